@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint test-gpu bench bench-gpu
+
+demo: .venv/installed
+	$(BIN)/hawkestorch fit
+
+test: .venv/installed
+	$(BIN)/pytest
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test-gpu: .venv/installed
+	$(BIN)/pytest -m gpu
+
+bench: .venv/bench
+	$(BIN)/python -m benchmarks.speed
+
+bench-gpu: .venv/installed
+	$(BIN)/python -m benchmarks.gpu
+
+.venv/installed: requirements.lock pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -r requirements.lock
+	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@
+
+.venv/bench: .venv/installed
+	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[bench]'
+	touch $@

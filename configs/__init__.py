@@ -1,0 +1,1 @@
+"""Hydra configs. They install as `hawkestorch.configs`."""

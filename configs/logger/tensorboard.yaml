@@ -1,0 +1,2 @@
+# Writes to the run's tensorboard/ folder.
+enabled: true

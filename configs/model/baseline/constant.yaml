@@ -1,0 +1,2 @@
+_target_: hawkestorch.baselines.Constant
+rate: null

@@ -1,0 +1,3 @@
+_target_: hawkestorch.baselines.Periodic
+period: week
+bins: 7

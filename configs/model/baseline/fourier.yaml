@@ -1,0 +1,4 @@
+_target_: hawkestorch.baselines.Fourier
+period: day
+harmonics: 2
+shared: true

@@ -1,0 +1,3 @@
+_target_: hawkestorch.baselines.Periodic
+period: day
+bins: 24

@@ -1,0 +1,2 @@
+_target_: hawkestorch.baselines.Piecewise
+breaks: ??? # times or dates

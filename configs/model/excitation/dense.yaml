@@ -1,0 +1,2 @@
+_target_: hawkestorch.excitations.Dense
+excitation: null

@@ -1,0 +1,3 @@
+_target_: hawkestorch.excitations.LowRank
+rank: 8
+seed: 0

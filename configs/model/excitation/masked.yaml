@@ -1,0 +1,2 @@
+_target_: hawkestorch.excitations.Masked
+mask: ??? # [target, source], in the order of the sorted labels

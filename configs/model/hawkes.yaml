@@ -1,0 +1,13 @@
+defaults:
+  - baseline: constant
+  - excitation: dense
+  - _self_
+
+_target_: hawkestorch.Hawkes
+num_decays: null # 1, unless decay says otherwise
+decay: null # starting values, or fixed ones with fixed: [decay]
+per_pair: false
+fixed: []
+backend: auto
+batch_size: null
+dtype: float64

@@ -1,0 +1,4 @@
+_target_: hawkestorch.penalties.L1
+strength: 1.0
+cap: null
+diagonal: true

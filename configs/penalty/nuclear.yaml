@@ -1,0 +1,3 @@
+_target_: hawkestorch.penalties.Nuclear
+strength: 1.0
+smoothing: 1.0e-4

@@ -1,0 +1,3 @@
+_target_: hawkestorch.penalties.Ridge
+strength: 1.0
+diagonal: true

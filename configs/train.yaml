@@ -1,0 +1,23 @@
+defaults:
+  - _self_
+  - data: file
+  - model: hawkes
+  - optimizer: lbfgs
+  - penalty: none
+  - trainer: default
+  - logger: tensorboard
+  - experiment: null
+
+out: null # the run's folder; by default the first free runs/N, or Hydra's own under scripts/train.py
+resume: false
+overwrite: false
+max_passes: null
+restarts: 0
+progress: true
+checkpoint_seconds: 60
+timeout_seconds: 300 # how long a rank waits for the others
+
+select:
+  over: null # strength or num_decays
+  values: null # a list, or null for a default grid
+  criterion: held_out # or bic

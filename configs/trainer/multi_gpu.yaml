@@ -1,0 +1,4 @@
+# Every GPU of this machine.
+accelerator: cuda
+devices: -1
+num_nodes: 1

@@ -1,0 +1,193 @@
+"""A finished fit from the command line: its folder and its summary."""
+
+import time
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import __version__
+from ..data.events import Events
+from ..data.files import write_text
+from ..models.files import save
+from ..models.hawkes import Hawkes
+from ..training.fitting import FitResult
+from .attribution import link_table
+from .evaluation import Evaluation, evaluate
+from .information import Probe
+from .rescaling import residuals
+from .selection import Selection
+from .tables import aligned_text, duration_text, estimate_table, number_text, plural, short, write_csv, write_json
+from .uncertainty import StandardErrors, errors_from
+
+CHECKED_EVENTS = 2_000_000
+"""Per-event checks look at no more than the first this many events, so that they fit in memory at any size."""
+_ERROR_SECONDS = 60
+_MOST_LINKS = 100_000
+
+
+class Checks:
+    """Residual tests, on all the events or on a first part of very many."""
+
+    def __init__(self, model: Hawkes, events: Events) -> None:
+        timeline, self.events = events._timeline, events
+        if len(events) > CHECKED_EVENTS:
+            history = int(timeline.search(np.zeros(1, int), timeline.starts[:1])[0])
+            head = timeline.slice(history, history + CHECKED_EVENTS)
+            ends = np.append(head.ends[:-1], max(head.times[-1], head.starts[-1]))
+            kept = np.arange(head.first, head.last + 1)
+            self.events = events._cut(kept, head.starts, ends)
+        self.residuals = residuals(model, self.events)
+        pvalues = self.residuals.ks_pvalue
+        self.tested, self.failed = int(np.isfinite(pvalues).sum()), int((pvalues < 0.05).sum())
+        scope = f", on the first {len(self.events):,} events" if self.events is not events else ""
+        self.verdict = f"{self.failed:,} of {plural(self.tested, 'node')} rejected by a KS test at the 5% level{scope}"
+
+
+@dataclass
+class Run:
+    model: Hawkes
+    result: FitResult
+    train: Events
+    test: Events | None
+    source: str
+    seconds: float
+    notes: list[str]
+    selection: Selection | None
+
+    @property
+    def excited(self) -> bool:
+        return "decay" in self.model._values()
+
+    @cached_property
+    def radius(self) -> float:
+        return self.model.spectral_radius()
+
+    @cached_property
+    def scores(self) -> Evaluation:
+        return evaluate(self.model, self.train)
+
+    @cached_property
+    def held_out(self) -> Evaluation | None:
+        return None if self.test is None else evaluate(self.model, self.test, train=self.train)
+
+    @cached_property
+    def checks(self) -> Checks:
+        return Checks(self.model, self.train)
+
+    @cached_property
+    def errors(self) -> StandardErrors | None:
+        """Unless they would take longer than both a minute and the fit."""
+        if self.excited and "excitation" not in self.model._values():
+            return None
+        began = time.monotonic()
+        probe = Probe(self.model, self.train)
+        seconds = probe.passes * min(time.monotonic() - began, self.seconds / max(self.result.passes, 1))
+        try:
+            if seconds <= max(_ERROR_SECONDS, self.seconds):
+                return errors_from(probe)
+            reason = f"they would take about {duration_text(seconds, 'seconds')}; ht.standard_errors computes them"
+        except ValueError as error:
+            reason = str(error)
+        self.notes.append(f"Standard errors were left out: {reason}")
+        return None
+
+    @cached_property
+    def links(self) -> pd.DataFrame:
+        return link_table(self.model, self.errors, top=_MOST_LINKS if self.model._arrays()[1] is None else 200)
+
+    def write_model(self, folder: Path) -> None:
+        """What matters most goes first, before any analysis can fail."""
+        model, events = self.model, self.train
+        save(model, folder / "model.safetensors")
+        summary: dict[str, Any] = {
+            **vars(self.result),
+            "num_events": len(events),
+            "num_nodes": model.num_nodes,
+            "num_sequences": events.num_sequences,
+            "num_ties": events._timeline.ties(),
+            "labels": model.labels,
+            **model._clock.to_json(),
+            "start": events.start,
+            "end": events.end,
+            "spectral_radius": self.radius,
+            **{name: getattr(self.scores, name) for name in ("poisson_log_likelihood", "num_parameters", "aic", "bic")},
+            "validation_poisson_log_likelihood": self.held_out and self.held_out.poisson_log_likelihood,
+            "selected": self.selection and {self.selection.table.columns[0]: self.selection.best},
+            "seconds": self.seconds,
+            "warnings": self.notes,
+            "version": __version__,
+        }
+        write_json(summary, folder / "summary.json")
+
+    def write_analysis(self, folder: Path) -> None:
+        from .report import report
+
+        model, errors = self.model, self.errors
+        tables = {"links": self.links} if self.excited else {}
+        tables |= {} if self.selection is None else {"selection": self.selection.table}
+        for (name, values), value in zip(model.estimates().items(), model._values().values(), strict=True):
+            extra = {} if errors is None else {"standard_error": errors[name], "status": errors.status[name]}
+            tables[name] = estimate_table(
+                values, _axes(name, values, value in model._by_target()), model.labels, **extra
+            )
+        for name, table in tables.items():
+            write_csv(table, folder / f"{name}.csv")
+        for stale in folder.glob("*.csv"):  # an overwritten run's other parameters
+            if stale.stem not in tables and stale.stem.split(".")[0] in _OURS and _is_ours(stale):
+                stale.unlink()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing from")
+            write_text(folder / "report.html", report(self))
+
+    def lines(self) -> dict[str, str]:
+        model, result = self.model, self.result
+        ending = "converged" if result.converged else "did NOT converge"
+        lines = {"Fit": f"{ending} in {plural(result.passes, 'pass')} ({self.seconds:.1f} s)"}
+        if self.selection is not None:
+            over, criterion = self.selection.table.columns[:2]
+            lines["Selected"] = (
+                f"{over} = {self.selection.best:g}, by {'BIC' if criterion == 'bic' else 'held-out fit'}"
+            )
+        lines |= self.scores.lines()
+        if (held := self.held_out) is not None:
+            gain = f"{held.gain_per_event:+.4f} per event over constant Poisson"
+            lines["Held out"] = f"{held.log_likelihood:,.3f} on {plural(held.num_events, 'event')} ({gain})"
+        if self.excited:
+            lines["Spectral radius"] = f"{self.radius:.3f} ({'stable' if self.radius < 1 else 'explosive'})"
+            delays = np.median(1 / model._arrays()[2].reshape(-1, model.num_decays), 0)
+            title = "Median delays" if model.per_pair else "Mean delay" + "s" * (len(delays) > 1)
+            lines[title] = ", ".join(duration_text(delay, model.unit) for delay in sorted(delays))
+        return lines | {"Residuals": self.checks.verdict}
+
+    def text(self, folder: Path) -> str:
+        lines = self.lines()
+        for place, link in enumerate(self.leading_links(5).itertuples() if self.excited else ()):
+            interval = "" if np.isnan(link.low) else f" ({number_text(link.low)} to {number_text(link.high)})"
+            arrow = f"{short(link.source)} -> {short(link.target)}"
+            lines["Strongest links" if place == 0 else " " * place] = f"{arrow}: {number_text(link.strength)}{interval}"
+        where = f"The model, its estimates and logs are in {folder}. Open {folder / 'report.html'}"
+        return f"\n{aligned_text(lines)}\n\n{where}"
+
+    def leading_links(self, count: int) -> pd.DataFrame:
+        """By the interval's lower end where there is one, so that flukes from rare sources do not lead."""
+        return self.links.sort_values(["low", "strength"], ascending=False).head(count)
+
+
+_OURS = ("baseline", "excitation", "decay", "links", "selection")
+
+
+def _is_ours(path: Path) -> bool:
+    with path.open(encoding="utf-8", errors="replace") as file:
+        return bool({"estimate", "mean_delay", "converged"} & set(file.readline(1000).strip().split(",")))
+
+
+def _axes(name: str, values: np.ndarray, by_target: bool) -> list[str]:
+    known = {"excitation.left": ["target", "factor", "k"], "excitation.right": ["source", "factor"]}
+    if name in ("excitation", "decay"):
+        return ["target", "source", "k"][-values.ndim :]
+    return known.get(name) or ["node"] * by_target + [f"index_{axis}" for axis in range(values.ndim - by_target)]

@@ -1,0 +1,102 @@
+"""Choosing a penalty's strength, or the number of decays."""
+
+import copy
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.events import Events, require_events
+from ..models.hawkes import Hawkes
+from ..models.model import require_model
+from ..training.fitting import FitResult, fit
+from ..training.penalties import L1
+from .evaluation import evaluate
+
+_FINAL_ONLY = ("validation", "log_dir", "resume", "overwrite", "logger", "callbacks")
+
+
+@dataclass(frozen=True)
+class Selection:
+    best: float  # the chosen value
+    model: Hawkes  # fitted to all the data with it
+    result: FitResult
+    table: pd.DataFrame  # a row for each candidate
+
+
+def select(
+    model: Hawkes,
+    data: Events,
+    over: str = "strength",
+    values: Sequence[float] | None = None,
+    *,
+    criterion: str = "held_out",
+    fraction: float = 0.8,
+    penalty: Any = None,
+    **fit_options: Any,
+) -> Selection:
+    """Fit a copy of `model` for each candidate, then fit the best to all of `data`. `model` itself is left alone.
+
+    Args:
+        over: "strength", of `penalty` (L1 by default), or "num_decays".
+        values: the candidates. By default 1 to 4 decays, or nine strengths from 0.1 to ten times √N.
+        criterion: "held_out" fits the first `fraction` of each window and scores the rest; "bic" fits it all.
+        fit_options: for `ht.fit`. Only the last fit is logged.
+    """
+    require_model(model)
+    require_events("data", data)
+    if over not in ("strength", "num_decays") or criterion not in ("held_out", "bic"):
+        raise ValueError(
+            f"over must be 'strength' or 'num_decays', and criterion 'held_out' or 'bic'; got {over!r}, {criterion!r}"
+        )
+    if "decay" not in model._values():
+        raise ValueError("a Poisson model has no excitation to penalise and no decays to count")
+    if over == "strength" and not hasattr(penalty := L1() if penalty is None else penalty, "strength"):
+        raise ValueError("to select a strength, the penalty must be one of ht.penalties")
+    if values is None:
+        values = [1, 2, 3, 4] if over == "num_decays" else np.geomspace(0.1, 10 * len(data) ** 0.5, 9).round(2).tolist()
+    if not len(values):
+        raise ValueError("values must hold at least one candidate")
+
+    def candidate(value: Any) -> tuple[Hawkes, Any]:
+        if over == "strength":
+            return copy.deepcopy(model), dataclasses.replace(penalty, strength=value)
+        return _with_decays(model, value), penalty
+
+    train, test = data.split(fraction) if criterion == "held_out" else (data, None)
+    if test is not None and not len(test):
+        raise ValueError("there are no events in the held-out part; lower fraction, or use criterion='bic'")
+    options, rows = {name: value for name, value in fit_options.items() if name not in _FINAL_ONLY}, []
+    for value in values:
+        trial, trial_penalty = candidate(value)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # the table says which converged, and the last fit warns
+            result = fit(trial, train, validation=test, penalty=trial_penalty, **options)
+        scores = evaluate(trial, train)
+        score = scores.bic if test is None else result.validation_log_likelihood
+        fitted = {"log_likelihood": result.log_likelihood, "parameters": scores.num_parameters}
+        rows.append({over: value, criterion: score, **fitted, "converged": result.converged})
+    table = pd.DataFrame(rows)
+    best = values[int(table[criterion].argmin() if test is None else table[criterion].argmax())]
+    chosen, chosen_penalty = candidate(best)
+    return Selection(best, chosen, fit(chosen, data, penalty=chosen_penalty, **fit_options), table)
+
+
+def _with_decays(model: Hawkes, count: int) -> Hawkes:
+    """The same kind of model, with its excitation and decays left to start from the data."""
+    if any(not name.startswith("baseline") for name in model._fixed()):
+        raise ValueError("the number of decays cannot be selected while the decay or the excitation is fixed")
+    return Hawkes(
+        model.num_nodes,
+        count,
+        baseline=copy.deepcopy(model.baseline),
+        excitation=type(model.excitation)(**model.excitation.arguments()),
+        per_pair=model.per_pair,
+        backend=model.backend,
+        batch_size=model.batch_size,
+        dtype=model._like.dtype,
+    ).to(model._like.device)

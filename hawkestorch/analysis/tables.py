@@ -1,0 +1,96 @@
+"""Results as text and files. A label from the user's file is only ever text: no formula, no terminal control."""
+
+import json
+import math
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.clock import Clock
+from ..data.events import Events
+from ..data.files import atomic_write, write_text
+from ..data.labels import as_cell
+
+LABEL_COLUMNS = ("node", "source", "target")
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+
+
+def short(label: Any, most: int = 28) -> str:
+    text = "".join(character if character.isprintable() else " " for character in str(label))
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def number_text(value: float) -> str:
+    if math.isnan(value):
+        return "–"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def moment_text(time: float, clock: Clock) -> str:
+    if clock.origin is None:
+        return f"{time:.12g}"
+    return clock.dates(time + clock.length_of("milliseconds") / 2)[0].isoformat(" ", "seconds")
+
+
+def duration_text(length: float, unit: str | None) -> str:
+    """In whichever unit reads best, if the data has one."""
+    if unit is None or not 0 < length < math.inf:
+        return number_text(length)
+    names = "years", "days", "hours", "minutes", "seconds", "milliseconds", "microseconds"
+    best = next((name for name in names if length >= 2 * Clock(unit).length_of(name)), names[-1])
+    return f"{number_text(length / Clock(unit).length_of(best))} {best}"
+
+
+def describe_events(events: Events) -> str:
+    clock, history = events._clock, len(events._timeline) - len(events)
+    text = f"{plural(len(events), 'event')} on {plural(events.num_nodes, 'node')}"
+    text += f" in {events.num_sequences:,} sequences" if events.num_sequences > 1 else ""
+    text += f", from {moment_text(events.start, clock)} to {moment_text(events.end, clock)}"
+    text += f" (times in {events.unit})" if events.unit else ""
+    return f"{text}; {events._timeline.ties():,} tied" + (f", and {history:,} earlier as history" if history else "")
+
+
+def aligned_text(lines: Mapping[str, str]) -> str:
+    width = max(map(len, lines))
+    return "\n".join(f"  {name:<{width}}  {text}" for name, text in lines.items())
+
+
+def frame_text(frame: pd.DataFrame) -> str:
+    cells = frame.map(lambda value: number_text(value) if isinstance(value, float) else short(value))
+    return "\n".join(f"  {line}" for line in cells.to_string(index=False).splitlines())
+
+
+def write_csv(frame: pd.DataFrame, path: Path | None) -> None:
+    """To standard output if there is no path."""
+    safe = frame.assign(**{name: frame[name].map(as_cell) for name in LABEL_COLUMNS if name in frame})
+    if path is None:
+        safe.to_csv(sys.stdout, index=False)
+        return
+    with atomic_write(path) as file:
+        safe.to_csv(file, index=False, encoding="utf-8")
+
+
+def write_json(values: Mapping[str, Any], path: Path) -> None:
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return list(map(plain, value))
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    write_text(path, json.dumps(plain(values), indent=2, ensure_ascii=False) + "\n")
+
+
+def estimate_table(values: np.ndarray, axes: list[str], labels: list[Any], **columns: np.ndarray) -> pd.DataFrame:
+    """A row for each entry, named by its place on each axis. Large arrays list only what is not zero."""
+    kept = np.flatnonzero(values) if values.size > 100_000 else np.arange(values.size)
+    places, names = np.unravel_index(kept, values.shape or (1,)), np.array(labels, dtype=object)
+    table = {axis: names[place] if axis in LABEL_COLUMNS else place for axis, place in zip(axes, places, strict=False)}
+    return pd.DataFrame(table | {name: each.ravel()[kept] for name, each in {"estimate": values, **columns}.items()})

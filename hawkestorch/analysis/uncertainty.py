@@ -1,0 +1,94 @@
+"""Standard errors."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..data.checks import as_number
+from ..data.events import Events
+from ..models.model import Model, require_model
+from .information import Information, Probe
+
+_FLAT = 1e-6  # an eigenvalue of the unit-diagonal information below this is a direction the data says nothing about
+_INVOLVED = 1e-4  # the squared weight in such a direction that leaves a parameter unidentified
+
+
+def quantile_of(level: float) -> float:
+    if not 0 < as_number("level", level) < 1:
+        raise ValueError(f"level must be between 0 and 1; got {level}")
+    return (1 + level) / 2
+
+
+class StandardErrors(dict[str, np.ndarray]):
+    """Keyed and shaped like `estimates()`, with NaN wherever a number would mean nothing.
+
+    `status[name]` says why, entry by entry: "ok", "boundary" (the estimate is zero, where the usual theory fails),
+    "unidentified" (the data cannot tell it from others, or the fit is not at a maximum) or "fixed".
+    """
+
+    status: dict[str, np.ndarray]
+    _estimates: dict[str, np.ndarray]
+    _kinds: dict[str, str]
+    _links: np.ndarray | None  # [M, M] errors of the excitation summed over decays
+
+    def interval(self, name: str, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Wald intervals: on the log scale for decays, and cut off at zero for baselines and excitations."""
+        estimate, half = self._estimates[name], ndtri(quantile_of(level)) * self[name]
+        if self._kinds[name] == "rate":
+            with np.errstate(over="ignore"):
+                return estimate * np.exp(-half / estimate), estimate * np.exp(half / estimate)
+        return np.maximum(estimate - half, 0 if self._kinds[name] == "mass" else -np.inf), estimate + half
+
+
+def standard_errors(model: Model, data: Events) -> StandardErrors:
+    """From the observed information at the model's parameters, which should be its fit to `data`.
+
+    Estimates on the boundary are held there. A penalty is not accounted for.
+    """
+    require_model(model)
+    return errors_from(Probe(model, model._restated(data)))
+
+
+def errors_from(probe: Probe) -> StandardErrors:
+    estimates, variance = probe.keyed(probe.point), np.full(len(probe.point), np.nan)
+    # For a whole link, which sums over decays: each entry's covariance with the entries of its own pair.
+    pair, summed = np.full(len(variance), -1), np.zeros(len(variance))
+    if (pairs := probe.keyed(pair).get("excitation")) is not None:
+        pairs[...] = np.arange(pairs[..., 0].size).reshape(*pairs.shape[:2], 1)
+    for own, covariance, identified in _covariances(probe.information()):
+        variance[own] = np.where(identified, covariance.diagonal(), np.nan)
+        summed[own] = np.where(identified, (covariance * (pair[own, None] == pair[own])).sum(1), np.nan)
+
+    errors = StandardErrors(probe.keyed(np.sqrt(variance)))
+    causes = ~probe.free, probe.boundary, np.isnan(variance)
+    words = np.array(["fixed", "boundary", "unidentified", "ok"], dtype=object)
+    errors.status, errors._estimates = probe.keyed(words[np.select(causes, [0, 1, 2], 3)]), estimates
+    errors._kinds = {name: getattr(value, "kind", "real") for name, value in probe.values.items()}
+    links = None if pairs is None else probe.keyed(summed)["excitation"].sum(2)
+    errors._links = None if links is None else np.sqrt(np.where(links > 0, links, np.nan))
+    return errors
+
+
+def _invert(matrix: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A pseudo-inverse, the flat directions as columns, and the scale that gives the matrix a unit diagonal."""
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / (2 * np.outer(scale, scale)))
+    firm, vectors = values > _FLAT, vectors / scale[:, None]
+    return (vectors[:, firm] / values[firm]) @ vectors[:, firm].T, vectors[:, ~firm], scale
+
+
+def _covariances(information: Information) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Indices, covariance and which are identified: for each target, then for the shared parameters."""
+    members, blocks, shared, columns = information
+    inverses = [_invert(block, block.diagonal()) for block in blocks]
+    leans = [inverse @ columns[own] for own, (inverse, _, _) in zip(members, inverses, strict=True)]
+    schur = columns[shared] - sum(columns[own].T @ lean for own, lean in zip(members, leans, strict=True))
+    common, common_flat, common_scale = _invert(schur, columns[shared].diagonal())
+
+    def identified(flat: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return np.square(flat * scale[:, None]).sum(1) < _INVOLVED
+
+    for own, (inverse, flat, scale), lean in zip(members, inverses, leans, strict=True):
+        yield own, inverse + lean @ common @ lean.T, identified(np.hstack([flat, lean @ common_flat]), scale)
+    yield shared, common, identified(common_flat, common_scale)

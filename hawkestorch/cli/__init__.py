@@ -1,0 +1,42 @@
+"""The `hawkestorch` command. Nothing heavy is imported until the arguments have been parsed."""
+
+import contextlib
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from .arguments import parse
+
+
+@contextlib.contextmanager
+def plain_errors() -> Iterator[None]:
+    """Warnings and bad input as single messages. HAWKESTORCH_TRACEBACK=1 brings the traceback back."""
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        print(f"warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        try:
+            yield
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            sys.exit(130)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(141)
+        except (ValueError, TypeError, OSError, MemoryError) as error:
+            if os.environ.get("HAWKESTORCH_TRACEBACK") == "1":
+                raise
+            message = error.strerror if isinstance(error, OSError) and error.errno and not error.filename else error
+            print(f"error: {message or 'out of memory'}", file=sys.stderr)
+            sys.exit(1)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    arguments = parse(sys.argv[1:] if argv is None else list(argv))
+    with plain_errors():
+        importlib.import_module(f".{arguments.command}", __name__).run(arguments)

@@ -1,0 +1,117 @@
+"""The command line's grammar. Paths and column names are ordinary arguments, since Hydra rejects or retypes many."""
+
+import argparse
+import os
+from typing import Any
+
+from .. import __version__
+
+READING = (
+    *("time", "node", "sequence", "unit", "input_unit", "start", "end", "drop_incomplete"),
+    *("day_first", "timezone", "decimal", "delimiter", "encoding", "sheet"),
+)
+
+_OVERRIDES = """Anything else of the form key=value is a Hydra override:
+
+  model.num_decays=3            model/baseline=hour_of_day   penalty=l1 penalty.strength=10
+  model.per_pair=true           model/excitation=low_rank    optimizer=adam
+  model.decay=[2] model.fixed=[decay]                        restarts=4
+  trainer.devices=2             trainer=multi_gpu            max_passes=500
+
+A run's config.yaml lists every key."""
+
+
+def _add_reading(parser: argparse.ArgumentParser, window: bool = True) -> None:
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--time", action="append", metavar="COLUMN", help="the time column; twice for a date and a time column")
+    add("--node", metavar="COLUMN", help="the column of node labels; without it there is one node")
+    add("--sequence", metavar="COLUMN", help="a column that separates independent sequences")
+    add("--unit", help="the unit of time for results, such as seconds or hours (days, for dates)")
+    add("--input-unit", metavar="UNIT", help="the times are Unix times in s, ms, us or ns")
+    if window:
+        add("--start", help="the window's start (the first event); earlier events are history")
+        add("--end", help="the window's end (the last event)")
+    add("--drop-incomplete", action="store_const", const=True, help="leave out rows with no time or node")
+    add("--day-first", action="store_const", const=True, help="01/02/2024 is in February")
+    add("--month-first", action="store_const", const=False, dest="day_first", help="01/02/2024 is in January")
+    add("--timezone", metavar="ZONE", help="the zone of dates with no UTC offset, such as America/Chicago")
+    add("--decimal", metavar="MARK", help="the decimal mark, . or ,")
+    add("--delimiter", metavar="CHARACTER", help="one character, tab or space (detected)")
+    add("--encoding", help="such as cp1250 (detected)")
+    add("--sheet", help="the sheet of an xlsx workbook")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(prog="hawkestorch", description="Fit Hawkes processes: events that trigger events.")
+    top.add_argument("--version", action="version", version=__version__)
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, out: str, **options: Any) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False, **options
+        )
+        if name not in ("fit", "convert"):
+            sub.add_argument("model", help="a run's folder, or a model file")
+        sub.add_argument("--out", metavar="PATH", required=name == "convert", help=out)
+        sub.add_argument("--overwrite", action="store_const", const=True, help="replace what is at --out")
+        return sub
+
+    layout: dict[str, Any] = {"epilog": _OVERRIDES, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    fit = command("fit", "fit a model to a file of events", "the run's folder (the first free runs/N)", **layout)
+    fit.add_argument("file", nargs="?", help="a table or an event store; without one, a simulated example")
+    fit.add_argument("--resume", action="store_const", const=True, help="go on from the checkpoint in --out")
+    fit.add_argument("--holdout", type=float, metavar="SHARE", help="score this last share of the window, unfitted")
+    fit.add_argument("--select", choices=["strength", "num_decays"], help="choose the penalty's strength or the decays")
+    fit.add_argument("--criterion", choices=["held_out", "bic"], help="what --select goes by (held_out)")
+    _add_reading(fit)
+
+    simulate = command("simulate", "draw events from a model", "a CSV file (standard output)")
+    simulate.add_argument("--end", dest="until", metavar="END", required=True, help="a time or a date to stop at")
+    simulate.add_argument("--history", dest="file", metavar="FILE", help="go on from the end of these events")
+    _add_reading(simulate, window=False)
+
+    forecast = command("forecast", "forecast the events that follow a history", "a CSV file to write as well")
+    forecast.add_argument("file", nargs="?", help="the history (the file that the run was fitted to)")
+    forecast.add_argument("--horizon", type=float, required=True, help="how far ahead, in the model's unit of time")
+    forecast.add_argument("--paths", type=int, default=1000, help="simulated futures (1000)")
+    forecast.add_argument("--level", type=float, default=0.9, help="the intervals' coverage (0.9)")
+    _add_reading(forecast)
+    for sub in simulate, forecast:
+        sub.add_argument("--seed", type=int, help="makes the result repeatable")
+        sub.add_argument("--max-events", type=int, metavar="N", help="the limit on simulated events (100 million)")
+
+    evaluate = command("evaluate", "score a model on a file of events", "a JSON file to write as well")
+    evaluate.add_argument("file", nargs="?", help="a table or an event store (the one that the run was fitted to)")
+    _add_reading(evaluate)
+
+    convert = command("convert", "stream tables of any size into an event store", "the store, a folder")
+    convert.add_argument("files", nargs="+", metavar="file", help="tables with the same columns, in any order")
+    convert.add_argument("--mark", metavar="COLUMN", help="a column of numbers to keep with the events")
+    _add_reading(convert)
+    return top
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    top = parser()
+    arguments, rest = top.parse_known_args(words or ["--help"])
+    if hasattr(arguments, "file") and arguments.command != "simulate":
+        # argparse gives up on an optional positional once it has met an option, and cannot tell one from an override.
+        rest = [*filter(None, [arguments.file]), *rest]
+        arguments.file = next((word for word in rest if not word.startswith("-") and not _is_override(word)), None)
+        if arguments.file is not None:
+            rest.remove(arguments.file)
+    if strays := [word for word in rest if arguments.command != "fit" or not _is_override(word)]:
+        top.error(f"unrecognised arguments: {' '.join(strays)}; see hawkestorch {arguments.command} --help")
+    arguments.overrides = rest
+    return arguments
+
+
+def _is_override(word: str) -> bool:
+    key = word.partition("=")[0]
+    looks = ("=" in word or word.startswith("~")) and not key.startswith(("-", "/", ".", "~/"))
+    return looks and not os.path.exists(word)
+
+
+def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The reading options that were given."""
+    return {name: value for name in READING if (value := getattr(arguments, name, None)) is not None}

@@ -1,0 +1,110 @@
+"""`hawkestorch fit`, and the job that `scripts/train.py` shares with it."""
+
+import argparse
+import itertools
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..analysis.run import Run
+from ..analysis.selection import select
+from ..analysis.tables import describe_events
+from ..data.checks import as_number
+from ..data.events import Events
+from ..training.fitting import FitResult, fit
+from ..training.folder import check_folder, is_first_rank
+from . import configs, inputs
+from .arguments import reading_options
+from .configs import Settings
+
+
+def run(arguments: argparse.Namespace) -> None:
+    def given(**values: Any) -> Settings:
+        return {name: value for name, value in values.items() if value is not None}
+
+    settings = configs.compose(arguments.overrides, has_path=arguments.file is not None)
+    settings |= given(out=arguments.out, resume=arguments.resume, overwrite=arguments.overwrite)
+    settings["data"] |= given(path=arguments.file, holdout=arguments.holdout) | reading_options(arguments)
+    settings["select"] |= given(over=arguments.select, criterion=arguments.criterion)
+    train(settings)
+
+
+def train(settings: Settings) -> FitResult:
+    """Read, fit, write the run's folder and print a summary. Every rank runs this, and the first one writes."""
+    first, folder = is_first_rank(), _folder(settings)
+    if settings["data"]["path"] is not None:
+        settings["data"]["path"] = os.path.abspath(os.path.expanduser(str(settings["data"]["path"])))
+    if first:
+        check_folder(folder, settings["resume"], settings["overwrite"])
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            parts = _read(settings["data"], say=first)
+            dtype = {"float64": torch.float64, "float32": torch.float32}.get(name := settings["model"]["dtype"], name)
+            model = configs.build(settings["model"], _partial_=True)
+            model = model(num_nodes=parts["data"].num_nodes, dtype=dtype)
+            # Over several ranks the events are handed over, so that each rank can free all but its own part.
+            alone = (settings["trainer"]["devices"], settings["trainer"]["num_nodes"]) == (1, 1)
+            fetch = parts.__getitem__ if alone or settings["select"]["over"] else parts.pop
+            began = time.monotonic()
+            model, result, selection = _fit(model, fetch, "validation" in parts, settings, folder)
+        except BaseException as error:
+            if first:
+                for warning in caught:
+                    print(f"warning: {warning.message}", file=sys.stderr)
+                if isinstance(error, KeyboardInterrupt | SystemExit) and (folder / "checkpoints/last.ckpt").exists():
+                    print(f"Stopped. To go on, repeat the command with --out {folder} --resume", file=sys.stderr)
+            raise
+        seconds = time.monotonic() - began
+        if first and not parts:
+            parts = _read(settings["data"], say=False)
+    if first:
+        notes = list(dict.fromkeys(str(warning.message) for warning in caught))
+        source = Path(settings["data"]["path"] or "a simulated example").name
+        finished = Run(model, result, parts["data"], parts.get("validation"), source, seconds, notes, selection)
+        finished.write_model(folder)
+        configs.write(settings | {"out": str(folder)}, folder / "config.yaml")
+        finished.write_analysis(folder)
+        print(finished.text(folder))
+        for note in finished.notes:
+            print(f"warning: {note}", file=sys.stderr)
+    return result
+
+
+def _folder(settings: Settings) -> Path:
+    if settings["out"] is not None:
+        return Path(str(settings["out"]))
+    if settings["resume"]:
+        raise ValueError("--resume needs --out, the folder of the run to go on with")
+    return next(path for number in itertools.count(1) if not (path := Path("runs", str(number))).exists())
+
+
+def _read(data: Settings, say: bool) -> dict[str, Events]:
+    if not 0 <= (holdout := as_number("holdout", data["holdout"])) < 1:
+        raise ValueError(f"holdout must be a share from 0 to below 1; got {holdout}")
+    events = inputs.read(data)
+    if say:
+        print(f"{'Read' if data['path'] else 'Simulated an example:'} {describe_events(events)}", flush=True)
+    return dict(zip(("data", "validation"), events.split(1 - holdout) if holdout else [events], strict=False))
+
+
+def _fit(
+    model: Any, fetch: Callable[[str], Events], validate: bool, settings: Settings, folder: Path
+) -> tuple[Any, FitResult, Any]:
+    passed = ("max_passes", "restarts", "resume", "overwrite", "checkpoint_seconds", "timeout_seconds")
+    options = {name: settings[name] for name in passed} | settings["trainer"]
+    options |= {} if settings["logger"]["enabled"] else {"logger": False}
+    options |= {name: configs.build(settings[name]) for name in ("penalty", "optimizer")}
+    options |= {"progress": settings["progress"] and sys.stderr.isatty(), "log_dir": folder}
+    options["validation"] = partial(fetch, "validation") if validate else None
+    if (over := settings["select"]["over"]) is None:
+        return model, fit(model, partial(fetch, "data"), **options), None
+    candidates = {"over": over, "values": settings["select"]["values"], "criterion": settings["select"]["criterion"]}
+    selection = select(model, fetch("data"), **candidates, **options)
+    return selection.model, selection.result, selection

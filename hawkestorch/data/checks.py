@@ -1,0 +1,65 @@
+"""Turning what users pass into arrays and numbers, or one clear error."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+MAX_NODES = 10_000_000
+
+
+def as_array(name: str, values: Any) -> np.ndarray:
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+    try:
+        return np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array: {error}") from None
+
+
+def as_floats(name: str, values: Any) -> np.ndarray:
+    """Finite float64 values; the error names the first row that is not."""
+    array = as_array(name, values)
+    if array.dtype.kind in "Mm":
+        raise ValueError(f"{name} must be numbers; use read_events to turn dates into numbers")
+    try:
+        if array.dtype.kind == "c":
+            raise TypeError
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be real numbers; got values of type {array.dtype}") from None
+    require(np.isfinite(array), f"{name} must be finite", array)
+    return array
+
+
+def require(holds: np.ndarray, rule: str, values: np.ndarray) -> None:
+    """Raise `rule` unless `holds` everywhere, with the number of exceptions and the first of them."""
+    if holds.all():
+        return
+    where = np.unravel_index(np.argmin(holds), holds.shape)
+    place = "" if not where else f" in row {where[0]}" if len(where) == 1 else f" at {[int(i) for i in where]}"
+    others = holds.size - np.count_nonzero(holds) - 1
+    raise ValueError(f"{rule}; got {values[where]}{place}" + (f" and {others:,} more" if others else ""))
+
+
+def as_number(name: str, value: Any, least: float = -math.inf, *, strict: bool = False) -> float:
+    array = as_floats(name, value)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number; got shape {array.shape}")
+    number = float(array.item())
+    if number < least or (strict and number == least):
+        raise ValueError(f"{name} must be {'above' if strict else 'at least'} {least:g}; got {number:g}")
+    return number
+
+
+def as_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}")
+    if value > most:
+        raise ValueError(f"{name} is {value:,}, over the limit of {most:,}")
+    return int(value)
+
+
+def listed(values: Any, most: int = 12) -> str:
+    values = list(values)
+    return ", ".join(repr(value) for value in values[:most]) + (", …" if len(values) > most else "")

@@ -1,0 +1,44 @@
+"""Node labels: their order, and matching one list to another. Labels are compared as text."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from .checks import listed
+
+Label = str | int
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)", re.ASCII)
+
+
+def in_order(labels: Iterable[str]) -> list[str]:
+    """Numbers by value, then the rest as text."""
+    return sorted(labels, key=lambda label: (0, Decimal(label), label) if _NUMBER.fullmatch(label) else (1, 0, label))
+
+
+def checked(labels: Iterable[Any]) -> list[Label]:
+    if isinstance(labels, str):
+        raise ValueError(f"labels must be a list with one label for each node; got {labels!r}")
+    labels = labels.tolist() if hasattr(labels, "tolist") else labels
+    plain: list[Label] = [int(label) if isinstance(label, int | np.integer) else str(label) for label in labels]
+    if repeated := [label for label, count in Counter(map(str, plain)).items() if count > 1]:
+        raise ValueError(f"labels must differ; repeated: {listed(repeated)}")
+    return plain
+
+
+def as_cell(label: Label) -> str:
+    """The label for a CSV file, with an apostrophe before anything that a spreadsheet would run as a formula."""
+    text = str(label)
+    return f"'{text}" if text.lstrip(" ").startswith(tuple("=+-@\t\r\n")) and not _NUMBER.fullmatch(text) else text
+
+
+def positions(labels: Iterable[Label], among: Sequence[Label], owner: str) -> np.ndarray:
+    index = {str(label): position for position, label in enumerate(among)}
+    index = {as_cell(label): position for label, position in index.items()} | index  # our own CSV files read back
+    names = [str(label) for label in labels]
+    if unknown := [name for name in names if name not in index]:
+        raise ValueError(f"unknown node label {listed(unknown)}: {owner} {listed(among)}")
+    return np.array([index[name] for name in names], dtype=np.int32)

@@ -1,0 +1,78 @@
+"""What every source of rows looks like to the rest of the reader."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..checks import listed
+
+CHUNK_ROWS = 1 << 20
+
+
+class CellError(ValueError):
+    """A value that cannot be read. `row` counts from the start of the chunk; the caller knows the line."""
+
+    def __init__(self, row: int, problem: str) -> None:
+        super().__init__(problem)
+        self.row = row
+
+
+def refuse_cells(bad: np.ndarray, cells: pa.Array, problem: str) -> None:
+    if bad.any():
+        row = int(np.argmax(bad))
+        raise CellError(row, f"{str(cells[row].as_py())[:80]!r} {problem}")
+
+
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    return pc.match_substring_regex(cells, f"^(?:{pattern})$").fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def present(cells: pa.Array) -> np.ndarray:
+    return cells.is_valid().to_numpy(zero_copy_only=False)
+
+
+def trimmed(cells: pa.Array) -> pa.Array:
+    """Text without the spaces around it, and null where nothing is left."""
+    text = pc.utf8_trim(cells.cast(pa.string()), " \t\r\n\u00a0\u202f\ufeff\x1a")
+    return pc.if_else(pc.equal(text, ""), None, text)
+
+
+def is_text(cells: pa.Array) -> bool:
+    return pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
+
+
+def column_key(name: object) -> str:
+    return " ".join(str(name).split()).casefold()
+
+
+class Table(ABC):
+    name: str
+    columns: list[str]
+    decimal: str | None = None  # the decimal mark that the format itself suggests
+
+    @abstractmethod
+    def chunks(self, columns: Sequence[int], streaming: bool = True) -> Iterator[list[pa.Array]]:
+        """The cells of `columns`, some rows at a time. Without `streaming`, memory may be spent on speed."""
+
+    def locate(self, row: int) -> str:
+        """Where a person would find row number `row`, counted from 0."""
+        return f"row {row}"
+
+    def blank_rows(self) -> np.ndarray:
+        """The rows with nothing in any column, which are spacing and not data."""
+        return np.zeros(0, np.int64)
+
+    def find(self, wanted: object, role: str) -> int:
+        """A column by its exact name, or else by its name in any letter case."""
+        for key in (str, column_key):
+            found = [index for index, name in enumerate(self.columns) if key(name) == key(wanted)]
+            if len(found) > 1:
+                raise ValueError(f"{self.name} has {len(found)} columns called {str(wanted)!r}; rename all but one")
+            if found:
+                return found[0]
+        raise ValueError(
+            f"{self.name} has no {role} column {str(wanted)!r}; its columns are {listed(self.columns, 40)}"
+        )

@@ -1,0 +1,102 @@
+"""The event store: a folder of `.npy` arrays and a JSON header, mapped into memory and read a batch at a time.
+
+`times`, `nodes` and the optional `rows` and `marks` have a row for each event, sorted by sequence and then time.
+`offsets` and `windows` describe the sequences, and `counts` the nodes.
+"""
+
+import contextlib
+import json
+import mmap
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .clock import Clock
+from .events import Events
+from .files import atomic_write, write_text
+from .labels import Label
+from .timeline import Stored, Timeline
+
+FORMAT, VERSION, HEADER = "hawkestorch events", 1, "store.json"
+KINDS = {"times": "<f8", "nodes": "<i4", "rows": "<i8", "marks": "<f8"}
+
+
+def is_store(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and (Path(source).expanduser() / HEADER).is_file()
+
+
+def write_store(
+    folder: Path,
+    chunks: Iterable[dict[str, np.ndarray]],
+    size: int,
+    windows: np.ndarray,
+    labels: list[Label] | None,
+    clock: Clock,
+) -> None:
+    """Write `size` rows, which arrive in order with their `sequences`, to a new folder."""
+    folder.mkdir()
+    lengths = np.zeros(len(windows), np.int64)
+    with contextlib.ExitStack() as stack:
+        files: dict[str, Any] = {}
+        for chunk in chunks:
+            for name in (name for name in KINDS if name in chunk):
+                if name not in files:
+                    files[name] = stack.enter_context((folder / f"{name}.npy").open("wb"))
+                    layout = {"descr": KINDS[name], "fortran_order": False, "shape": (size,)}
+                    np.lib.format.write_array_header_1_0(files[name], layout)
+                files[name].write(np.ascontiguousarray(chunk[name], KINDS[name]).data)
+            lengths += np.bincount(chunk["sequences"], minlength=len(windows))
+        for file in files.values():
+            file.flush()
+            os.fsync(file.fileno())
+    offsets, num_nodes = np.concatenate([[0], np.cumsum(lengths)]), len(labels or [0])
+    mappings, (times, nodes) = zip(*(_mapped(folder, name, size) for name in ("times", "nodes")), strict=True)
+    timeline = Timeline(
+        times, nodes, offsets, windows[:, 0], windows[:, 1], stored=Stored(str(folder), num_nodes, mappings)
+    )
+    for name, values in ("offsets", offsets), ("windows", windows), ("counts", timeline.totals(num_nodes)):
+        with atomic_write(folder / f"{name}.npy") as file:
+            np.save(file, values)
+    header = {"format": FORMAT, "version": VERSION, "size": size, "columns": list(files), "ties": timeline.ties()}
+    write_text(folder / HEADER, json.dumps(header | {"labels": labels, **clock.to_json()}, indent=1))
+
+
+def open_store(path: str | os.PathLike[str]) -> Events:
+    folder = Path(path).expanduser()
+    try:
+        header = json.loads((folder / HEADER).read_text(encoding="utf-8"))
+        if header["format"] != FORMAT or header["version"] != VERSION:
+            raise NotImplementedError(f"{header['format']} version {header['version']}")
+        files, columns = zip(*(_mapped(folder, name, header["size"]) for name in header["columns"]), strict=True)
+        arrays = dict(zip(header["columns"], columns, strict=True))
+        offsets, windows, counts = (np.load(folder / f"{name}.npy") for name in ("offsets", "windows", "counts"))
+        labels, clock = header["labels"], Clock.of(header["unit"], header["origin"])
+        if (offsets[0], offsets[-1]) != (0, header["size"]) or (np.diff(offsets) < 0).any():
+            raise ValueError("its offsets do not cover its events")
+        if windows.shape != (len(offsets) - 1, 2) or len(counts) != len(labels or [0]):
+            raise ValueError("its arrays disagree")
+        stored = Stored(str(folder), len(counts), files)
+        timeline = Timeline(
+            arrays.pop("times"), arrays.pop("nodes"), offsets, windows[:, 0], windows[:, 1], stored=stored
+        )
+        timeline.cache.update({("totals", len(counts)): counts, "ties": int(header["ties"])})
+    except NotImplementedError as found:
+        raise ValueError(f"{folder} is {found}, and this is {FORMAT} version {VERSION}; upgrade hawkestorch") from None
+    except (ValueError, KeyError, TypeError, IndexError, EOFError, FileNotFoundError) as error:
+        raise ValueError(f"the event store {folder} is damaged ({error}); convert it again") from None
+    return Events._of(timeline, len(counts), labels, clock, arrays)
+
+
+def _mapped(folder: Path, name: str, size: int) -> tuple[mmap.mmap, np.ndarray]:
+    kind = np.dtype(KINDS[name])
+    with (folder / f"{name}.npy").open("rb") as file:
+        np.lib.format.read_magic(file)
+        if np.lib.format.read_array_header_1_0(file) != ((size,), False, kind):
+            raise ValueError(f"{name}.npy has the wrong shape or type")
+        mapping = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        if len(mapping) != file.tell() + size * kind.itemsize:
+            raise ValueError(f"{name}.npy is cut short")
+        return mapping, np.frombuffer(mapping, kind, size, file.tell())

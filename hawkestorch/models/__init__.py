@@ -1,0 +1,1 @@
+"""The `nn.Module` models, their parts and their files."""

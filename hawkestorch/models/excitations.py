@@ -1,0 +1,126 @@
+"""Who may excite whom, and how that is parameterised. Every matrix is indexed `[target, source]`."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from ..data.checks import as_array, as_count, as_floats, require
+from ..data.shard import Summary
+from .memory import require_memory
+from .part import Part
+from .quantity import Quantity
+
+__all__ = ["Dense", "Excitation", "LowRank", "Masked"]
+
+
+class Excitation(Part):
+    """The expected number of direct offspring, for each target, source and decay."""
+
+    num_decays: int | None = None
+
+    def factors(self) -> tuple[Tensor, Tensor | None]:
+        """The whole `[M, M, K]` array and None, or `[M, R, K]` and `[M, R]` factors whose product over R it is."""
+        raise NotImplementedError(f"{type(self).__name__} must define factors()")
+
+    def _infer(self, name: str, value: Any, shape: str) -> None:
+        if value is not None and (array := as_floats(name, value)).ndim:
+            if array.ndim != 3:
+                raise ValueError(
+                    f"{name} must have shape {shape}, with a last axis for decays; got {list(array.shape)}"
+                )
+            self.num_nodes, self.num_decays = array.shape[0], array.shape[2]
+
+
+class Dense(Excitation):
+    """A free value for every pair. A plain `[M, M, K]` array given as a model's `excitation` means this."""
+
+    mask: np.ndarray | None = None
+
+    def __init__(self, excitation: Any = None) -> None:
+        super().__init__()
+        self._given = excitation
+        self._infer("excitation", excitation, "[M, M, K]")
+
+    def build(self, num_nodes: int) -> None:
+        assert self.num_decays is not None
+        shape = num_nodes, num_nodes, self.num_decays
+        hint = "use excitation=ht.excitations.LowRank(rank) (model/excitation=low_rank on the command line)"
+        require_memory(f"fitting a dense excitation for {num_nodes:,} nodes", 32 * 8 * int(np.prod(shape)), hint)
+        mask = None if self.mask is None else self.mask[:, :, None]
+        self.value = Quantity("excitation", "mass", shape, self._given, 0.5 / (num_nodes * self.num_decays), mask)
+        del self._given
+
+    def factors(self) -> tuple[Tensor, Tensor | None]:
+        return self.value(), None
+
+    def start(self, summary: Summary, share: float) -> None:
+        sources = np.maximum(summary.counts.sum() if self.mask is None else self.mask @ summary.counts, 1)
+        per_source = share * summary.counts / (sources * (self.num_decays or 1))
+        self.value.start(np.outer(per_source, summary.counts > 0)[:, :, None])
+
+    def sizes(self, summary: Summary) -> dict[nn.Module, Any]:
+        return {self.value: summary.exposure[None, :, None]}
+
+    def by_target(self) -> list[nn.Module]:
+        return [self.value]
+
+
+class Masked(Dense):
+    """Only the links where `mask[target, source]` is true; the rest are exactly zero."""
+
+    def __init__(self, mask: Any, excitation: Any = None) -> None:
+        super().__init__(excitation)
+        array = as_array("mask", mask)
+        if array.ndim != 2 or array.shape[0] != array.shape[1] or self.num_nodes not in (None, len(array)):
+            raise ValueError(f"mask must have shape [M, M]; got {list(array.shape)}")
+        require((array == 0) | (array == 1), "mask must hold only true and false", array)
+        self.mask, self.num_nodes = array.astype(bool), len(array)
+        if excitation is not None and (values := as_floats("excitation", excitation)).shape[:2] == array.shape:
+            require(self.mask[:, :, None] | (values == 0), "excitation must be 0 where the mask is false", values)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"mask": self.mask}
+
+
+class LowRank(Excitation):
+    """excitation[p, q, k] = Σ_r left[p, r, k] · right[q, r]. The matrix is never formed, and a pass costs N × rank.
+
+    Args:
+        left, right: `[M, rank, K]` and `[M, rank]`, not negative.
+        seed: for the start, which must be random to tell the factors apart.
+    """
+
+    def __init__(self, rank: int, left: Any = None, right: Any = None, seed: int = 0) -> None:
+        super().__init__()
+        self.rank, self.seed, self._given = as_count("rank", rank), as_count("seed", seed, 0), (left, right)
+        self._infer("left", left, "[M, rank, K]")
+
+    def build(self, num_nodes: int) -> None:
+        assert self.num_decays is not None
+        shape = num_nodes, self.rank, self.num_decays
+        require_memory(f"fitting rank {self.rank:,}", 32 * 8 * int(np.prod(shape)), "use a lower rank")
+        left, right = self._jitter(np.full(num_nodes, 0.5 / num_nodes))
+        self.left = Quantity("left", "mass", shape, self._given[0], left)
+        self.right = Quantity("right", "mass", shape[:2], self._given[1], right)
+
+    def _jitter(self, per_source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        left, right = np.random.default_rng(self.seed).uniform(0.5, 1.5, (2, len(per_source), self.rank))
+        return (left * per_source[:, None] / (self.rank * (self.num_decays or 1)))[:, :, None], right
+
+    def factors(self) -> tuple[Tensor, Tensor | None]:
+        return self.left(), self.right()
+
+    def start(self, summary: Summary, share: float) -> None:
+        left, right = self._jitter(share * summary.counts / summary.exposure.sum())
+        self.left.start(left)
+        self.right.start(right * (summary.counts > 0)[:, None])
+
+    def sizes(self, summary: Summary) -> dict[nn.Module, Any]:
+        return {self.left: summary.exposure.sum(), self.right: summary.exposure[:, None] * 0.5 / self.rank}
+
+    def by_target(self) -> list[nn.Module]:
+        return [self.left]
+
+    def arguments(self) -> dict[str, Any]:
+        return {"rank": self.rank, "seed": self.seed}

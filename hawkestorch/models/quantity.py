@@ -1,0 +1,100 @@
+"""A model's named parameter: raw inside, natural units outside."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..data.checks import as_floats
+from ..ops.likelihood import require_sign
+
+Kind = Literal["mass", "rate", "real"]
+
+
+class Quantity(nn.Module):
+    """Calling it gives the value.
+
+    A "mass" may be zero and a "rate" may not. Both are learned as their square root, which keeps them valid under any
+    optimiser and, unlike a logarithm, survives a trip through natural units bit for bit. A fixed value is a buffer.
+    """
+
+    mask: Tensor | None
+
+    def __init__(
+        self, name: str, kind: Kind, shape: tuple[int, ...], value: Any, placeholder: Any, mask: Any = None
+    ) -> None:
+        super().__init__()
+        self.kind, self.fixed, self.given = kind, False, value is not None
+        array = self.checked(name, placeholder if value is None else value)
+        if self.given and array.ndim and array.shape != shape:
+            raise ValueError(f"{name} must have shape {list(shape)}; got {list(array.shape)}")
+        self.register_buffer("mask", None if mask is None else torch.tensor(mask), persistent=False)
+        self.raw = nn.Parameter(torch.empty(shape, dtype=torch.float64))
+        self.assign(array)
+        self._exact = array.copy() if self.given else None  # for `fix`, since a square root can cost a last bit
+        self._before_fit: Tensor | None = None
+
+    def checked(self, name: str, value: Any) -> np.ndarray:
+        array = as_floats(name, value)
+        if self.kind != "real":
+            require_sign(name, array, strict=self.kind == "rate")
+        return array
+
+    def forward(self) -> Tensor:
+        if self.fixed:
+            return self.get_buffer("held")
+        value = self.raw if self.kind == "real" else self.raw.square()
+        return value if self.mask is None else value * self.mask
+
+    @torch.no_grad()
+    def assign(self, value: Any) -> None:
+        stored = self.get_buffer("held") if self.fixed else self.raw
+        value = value if isinstance(value, Tensor) else torch.tensor(np.asarray(value, dtype=np.float64))
+        value = value.to(stored.device) * (1 if self.mask is None else self.mask)
+        stored.copy_(value if self.fixed or self.kind == "real" else value.sqrt())
+
+    def fix(self) -> None:
+        if not self.fixed:
+            self.register_buffer("held", self().detach().clone())
+            del self.raw
+            self.fixed = True
+            if self._exact is not None:
+                self.assign(self._exact)
+
+    def start(self, from_data: Any) -> None:
+        """Begin a fit: from the data's suggestion, unless a value was given. Each new fit begins from that again."""
+        if not self.given:
+            self.assign(from_data)
+        elif self._before_fit is None:
+            self._before_fit, self._exact = self().detach().clone(), None
+        else:
+            self.assign(self._before_fit)
+
+    def mark_given(self) -> None:
+        self.given, self._exact, self._before_fit = True, None, None
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        super()._load_from_state_dict(state, prefix, *arguments)
+        if prefix + ("held" if self.fixed else "raw") in state:
+            self.mark_given()
+
+    def extra_repr(self) -> str:
+        return f"{list(self().shape)}{', fixed' * self.fixed}"
+
+
+def named_values(module: nn.Module) -> dict[str, Quantity | nn.Parameter]:
+    """Every parameter by its public name. A part's `value` goes by the part's own name."""
+    found: dict[str, Quantity | nn.Parameter] = {}
+    for path, child in module.named_modules():
+        if isinstance(child, Quantity):
+            found[path.removesuffix(".value")] = child
+        else:
+            found.update(child.named_parameters(path, recurse=False))
+    return found
+
+
+def natural(value: Quantity | nn.Parameter) -> np.ndarray:
+    return (value() if isinstance(value, Quantity) else value).detach().cpu().numpy().copy()

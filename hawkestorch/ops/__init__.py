@@ -1,0 +1,5 @@
+"""The autograd function behind the models, on plain tensors in natural units."""
+
+from .likelihood import log_likelihood
+
+__all__ = ["log_likelihood"]

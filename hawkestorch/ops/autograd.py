@@ -1,0 +1,178 @@
+"""The autograd functions. Each finds its gradients during its forward pass, batch by batch, and keeps only those."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..data.timeline import Timeline
+from .device import stream
+from .scan import Backend, Kernel, State
+
+
+class Varying(NamedTuple):
+    """A base rate that differs from row to row: any differentiable function of a batch and of `parameters`."""
+
+    rate: Callable[[Timeline], Tensor]
+    parameters: Sequence[Tensor]
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One sweep over a timeline.
+
+    If the timeline is a rank's part of a longer one, `exchange` trades this part's summary for the state before it.
+    """
+
+    timeline: Timeline
+    backend: Backend
+    batch_size: int
+    exchange: Callable[[State, Tensor], State] | None = None
+
+    def batches(self, device: torch.device) -> Iterator[Timeline]:
+        return stream(self.timeline, self.batch_size, device)
+
+    def with_states(self, kernel: Kernel) -> Iterator[tuple[Timeline, State]]:
+        """Each batch, with the state at its first row."""
+        decay, num_sources = kernel.decay, kernel.num_sources
+        state = State.empty(decay, num_sources)
+        if self.exchange is not None:
+            state = self.exchange(self.summary(decay, num_sources), decay)
+        remaining = len(self.timeline)
+        for batch in self.batches(decay.device):
+            state = state.entering(batch, decay)
+            yield batch, state
+            if remaining := remaining - len(batch):
+                state = state.then(self.backend.summarise(batch, decay, num_sources), decay)
+
+    def summary(self, decay: Tensor, num_sources: int) -> State:
+        """The state that this timeline alone leaves at its last row."""
+        state = State.empty(decay, num_sources)
+        for batch in self.batches(decay.device):
+            if batch.last == self.timeline.last:
+                state = state.then(self.backend.summarise(batch, decay, num_sources), decay)
+        return state
+
+
+class _Precomputed(torch.autograd.Function):
+    """A scalar whose gradients `forward` has already left in the context, for the inputs after the first."""
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        pairs = zip(ctx.saved_tensors, ctx.dtypes, strict=True)
+        return None, *(None if gradient is None else (gradient * upstream).to(dtype) for gradient, dtype in pairs)
+
+
+def _keep(ctx: Any, inputs: Sequence[Tensor | None], gradients: Sequence[Tensor | None]) -> None:
+    """A parameter that no batch touched has a gradient of zeros."""
+    needed = ctx.needs_input_grad[1:]
+    ctx.dtypes = [None if tensor is None else tensor.dtype for tensor in inputs]
+    ctx.save_for_backward(
+        *(
+            None if tensor is None or not need else torch.zeros_like(tensor) if gradient is None else gradient
+            for tensor, gradient, need in zip(inputs, gradients, needed, strict=True)
+        )
+    )
+
+
+def _add(totals: list[Tensor | None], terms: Iterable[Tensor | None]) -> None:
+    for index, term in enumerate(terms):
+        if term is not None:
+            total = totals[index]
+            totals[index] = term.double() if total is None else total + term
+
+
+def _gradients(output: Tensor, parameters: Sequence[Tensor], upstream: Tensor | None = None) -> Sequence[Tensor | None]:
+    if not output.requires_grad:
+        return [None] * len(parameters)
+    return torch.autograd.grad(output, parameters, upstream, allow_unused=True)
+
+
+class _LogRates(_Precomputed):
+    """Σ_i count_i · log rate_i, where, with S the state just before event i and U its lag-weighted twin,
+
+    rate_i                         = base_i + Σ_k amplitude[m_i, :, k] · S[:, k]
+    ∂ log rate_i / ∂ base_i        = 1 / rate_i
+    ∂ log rate_i / ∂ amplitude[m_i] = S / rate_i
+    ∂ log rate_i / ∂ decay_k       = −amplitude[m_i, :, k] · U[:, k] / rate_i
+    """
+
+    @staticmethod
+    def forward(ctx: Any, setting: tuple[Pass, Varying | None, bool], *inputs: Any) -> Tensor:
+        sweep, varying, gradient = setting
+        parts: list[Any] = [None if part is None else part.detach() for part in inputs[:3]]
+        kernel = Kernel(*parts)  # detached, because worker threads do not inherit no_grad
+        value = kernel.decay.new_zeros((), dtype=torch.float64)
+        totals: list[Tensor | None] = [None] * len(inputs)
+        for batch, state in sweep.with_states(kernel):
+            with torch.set_grad_enabled(gradient):
+                base = inputs[3] if varying is None else varying.rate(batch)
+            score = sweep.backend.score(batch, state, base.detach(), kernel, varying is not None, gradient)
+            value = value + score.value
+            if gradient:
+                d_base: Sequence[Tensor | None] = [score.d_base]
+                if varying is not None:
+                    assert score.inverse is not None
+                    d_base = _gradients(base, varying.parameters, score.inverse.to(base.dtype))
+                _add(totals, [score.d_amplitude, score.d_decay, score.d_factor, *d_base])
+        if gradient:
+            _keep(ctx, inputs, totals)
+        return value
+
+
+class _KernelMass(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, sweep: Pass, decay: Tensor, num_sources: int) -> Tensor:
+        zeros = State.empty(decay, num_sources)
+        mass, slope = zeros.total, zeros.lagged
+        for batch in sweep.batches(decay.device):
+            batch_mass, batch_slope = sweep.backend.kernel_mass(batch, decay, num_sources)
+            mass, slope = mass + batch_mass, slope + batch_slope
+        ctx.save_for_backward(slope, decay)
+        return mass
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[None, Tensor, None]:
+        slope, decay = ctx.saved_tensors
+        return None, (slope * upstream).sum_to_size(decay.shape).to(decay.dtype), None
+
+
+class _SumOfTerms(_Precomputed):
+    @staticmethod
+    def forward(ctx: Any, terms: Iterable[Callable[[], Tensor]], *parameters: Tensor) -> Tensor:
+        value = parameters[0].new_zeros((), dtype=torch.float64)
+        totals: list[Tensor | None] = [None] * len(parameters)
+        for term in terms:
+            with torch.enable_grad():
+                part = term()
+            value = value + part.detach()
+            _add(totals, _gradients(part, parameters))
+        _keep(ctx, parameters, totals)
+        return value
+
+
+def sum_log_rates(sweep: Pass, base: Tensor | Varying, kernel: Kernel) -> Tensor:
+    """The first half of a log-likelihood, as a float64 scalar."""
+    varying = base if isinstance(base, Varying) else None
+    inputs: list[Any] = [*kernel, *([base] if varying is None else varying.parameters)]
+    gradient = torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in inputs)
+    return _LogRates.apply((sweep, varying, gradient), *inputs)
+
+
+def kernel_mass(sweep: Pass, decay: Tensor, num_sources: int) -> Tensor:
+    """The offspring that each source's events would have inside the windows at an excitation of 1: `[G, Q, K]`."""
+    return _KernelMass.apply(sweep, decay, num_sources)
+
+
+def sum_of_terms(terms: Iterable[Callable[[], Tensor]], parameters: Sequence[Tensor]) -> Tensor | float:
+    """A differentiable sum that holds one term's graph at a time."""
+    if torch.is_grad_enabled() and parameters:
+        return _SumOfTerms.apply(terms, *parameters)
+    return sum((term().double() for term in terms), 0.0)

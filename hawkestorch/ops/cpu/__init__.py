@@ -1,0 +1,1 @@
+"""The Numba backend. Kernels are serial and release the GIL; `threads` runs them side by side."""

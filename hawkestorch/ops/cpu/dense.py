@@ -1,0 +1,191 @@
+"""The fused pass for a dense excitation and shared decays: the value and every gradient, nothing stored per event.
+
+The state is kept by source and as of a reference time, so that time passing costs nothing:
+
+    total[k, q]  = Σ_j w_j exp(decay_k x_j)        over earlier events j of source q, with x = t − reference
+    lagged[k, q] = Σ_j w_j exp(decay_k x_j) x_j
+    rate_i       = base_i + Σ_k exp(−decay_k x_i) amplitude[m_i, k, :] · total[k, :]
+
+The reference moves up to the present only when the exponent would pass `HEADROOM`. The decay's gradient
+takes lagged − x · total, which then cancels by at most that factor: two digits, however large the times are.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .jit import inline, jit
+from .simd import (
+    FLUSH,
+    HEADROOM,
+    LANES,
+    ahead,
+    exponentials,
+    load,
+    one_hot,
+    pointer,
+    splat,
+    store,
+    sum_lanes,
+    sum_logs,
+    where_below,
+)
+
+BLOCK = 128  # events whose exponentials are computed together
+
+
+def scratch_size(num_decays: int) -> int:
+    return 2 * BLOCK + num_decays * (2 * BLOCK + 2 * LANES)
+
+
+def variant(width: int, general: bool) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Facts for the compiler, as tuple lengths: a short row's vectors, and whether any optional array is in use."""
+    return (0,) * (width // LANES if width <= 8 * LANES else 0), (0,) * general
+
+
+@inline
+def _add_event(total: Any, lagged: Any, up: Any, i: int, x: float, source: int, weight: float, K: int, W: int) -> None:
+    # A whole vector is rewritten: a vector load would stall behind a store to just one of its lanes.
+    hit = one_hot(source & (LANES - 1)) * weight
+    at = source & -LANES if W > LANES else 0
+    for k in range(K):
+        added = hit * up[k * BLOCK + i]
+        store(total, at + k * W, load(total, at + k * W) + added)
+        store(lagged, at + k * W, load(lagged, at + k * W) + added * x)
+
+
+@jit
+def scan_dense(
+    rows: Any,  # times, nodes, weights, counts, offsets, starts; weights and counts may be empty
+    base_array: np.ndarray,  # [P], or [N] if `inverse_array` is not empty
+    amplitude_array: np.ndarray,  # [P, K, W], the sources padded to whole vectors
+    decays: Any,  # a tuple, so that K is known when compiling
+    state: Any,  # total [K, W], lagged [K, W], pending [W], as of the first row; overwritten
+    targets: tuple[int, int],  # only rows of these nodes are scored
+    gradient: bool,
+    sums: Any,  # gradients for base [P], amplitude [P, K, W] and decay [K]; added to
+    inverse_array: np.ndarray,  # [N] count / rate of each scored row
+    scratch: np.ndarray,
+    waiting_array: np.ndarray,  # [W] int64 scratch
+    known: Any,  # from `variant`
+) -> float:
+    times, nodes, weights, counts = pointer(rows[0]), pointer(rows[1]), pointer(rows[2]), pointer(rows[3])
+    general = len(known[1]) > 0
+    weighted, counted = general and len(rows[2]) > 0, general and len(rows[3]) > 0
+    per_event = general and len(inverse_array) > 0
+    offsets, starts = rows[4], rows[5]
+    base, amplitude, inverses = pointer(base_array), pointer(amplitude_array), pointer(inverse_array)
+    total, lagged, pending, waiting = pointer(state[0]), pointer(state[1]), pointer(state[2]), pointer(waiting_array)
+    d_base, d_amplitude = pointer(sums[0]), pointer(sums[1])
+    K, W = len(decays), LANES * len(known[0]) if len(known[0]) else amplitude_array.shape[2]
+    work = pointer(scratch)
+    lags, rates, up, down = work, ahead(work, BLOCK), ahead(work, 2 * BLOCK), ahead(work, (2 + K) * BLOCK)
+    slope = ahead(down, K * BLOCK)  # this event's ∂rate/∂decay, by lane
+    d_decay = ahead(slope, K * LANES)
+    horizon = HEADROOM / max(decays)
+    first_target, last_target = targets
+    for k in range(K):
+        store(d_decay, k * LANES, splat(0.0))
+
+    # Tied events wait in `pending` until time moves on; `waiting` lists their sources.
+    num_waiting = 0
+    for q in range(W):
+        if pending[q] != 0.0:
+            waiting[num_waiting] = q
+            num_waiting += 1
+
+    value = 0.0
+    for sequence in range(len(starts)):
+        low, high, start = offsets[sequence], offsets[sequence + 1], starts[sequence]
+        if low == high:
+            continue
+        if sequence > 0:
+            for at in range(0, K * W, LANES):
+                store(total, at, splat(0.0))
+                store(lagged, at, splat(0.0))
+        reference = times[low]
+        for block in range(low, high, BLOCK):
+            size = min(BLOCK, high - block)
+            if size == BLOCK and times[block + size - 1] - reference <= horizon:
+                for i in range(0, BLOCK, LANES):
+                    store(lags, i, load(times, block + i) - reference)
+            else:
+                for i in range(size):
+                    lags[i] = times[block + i] - reference
+                    if lags[i] > horizon:
+                        reference = times[block + i]
+            for k in range(K):
+                decay = decays[k]
+                for i in range(0, size, LANES):
+                    grown, shrunk, _ = exponentials(load(lags, i) * decay)
+                    store(up, k * BLOCK + i, grown)
+                    store(down, k * BLOCK + i, shrunk)
+            for i in range(0, size, LANES):
+                store(rates, i, splat(1.0))
+
+            for i in range(size):
+                row, x = block + i, lags[i]
+                time, node = times[row], np.int64(nodes[row])
+                if x > horizon:
+                    for k in range(K):
+                        factor = down[k * BLOCK + i]
+                        least = FLUSH / factor
+                        for at in range(k * W, (k + 1) * W, LANES):
+                            held = load(total, at)
+                            kept = where_below(held, least, 0.0, factor)
+                            store(lagged, at, (load(lagged, at) - held * x) * kept)
+                            store(total, at, held * kept)
+                        up[k * BLOCK + i] = down[k * BLOCK + i] = 1.0
+                    x = 0.0
+
+                count = counts[row] if counted else 1.0
+                if first_target <= node < last_target and time >= start and count != 0.0:
+                    origin = node * K * W
+                    excited = splat(0.0)
+                    for k in range(K):
+                        dot, lag_dot = splat(0.0), splat(0.0)
+                        for at in range(k * W, (k + 1) * W, LANES):
+                            strength = load(amplitude, origin + at)
+                            dot += strength * load(total, at)
+                            lag_dot += strength * load(lagged, at)
+                        excited += dot * down[k * BLOCK + i]
+                        store(slope, k * LANES, lag_dot - dot * x)
+                    rate = base[row if per_event else node] + sum_lanes(excited)
+                    rates[i] = rate
+                    inverse = count / rate
+                    if per_event:
+                        inverses[row] = inverse
+                    if gradient:
+                        d_base[node] += inverse
+                        for k in range(K):
+                            share = splat(inverse * down[k * BLOCK + i])
+                            store(d_decay, k * LANES, load(d_decay, k * LANES) + share * load(slope, k * LANES))
+                            for at in range(k * W, (k + 1) * W, LANES):
+                                store(
+                                    d_amplitude, origin + at, load(d_amplitude, origin + at) + share * load(total, at)
+                                )
+
+                weight = weights[row] if weighted else 1.0
+                if row + 1 < high and times[row + 1] == time:
+                    if weight != 0.0:
+                        waiting[num_waiting] = node
+                        num_waiting += pending[node] == 0.0
+                        pending[node] += weight
+                else:
+                    _add_event(total, lagged, up, i, x, node, weight, K, W)
+                    while num_waiting:
+                        num_waiting -= 1
+                        source = waiting[num_waiting]
+                        _add_event(total, lagged, up, i, x, source, pending[source], K, W)
+                        pending[source] = 0.0
+
+            if counted:
+                for i in range(size):
+                    value += counts[block + i] * math.log(rates[i])
+            else:
+                value += sum_logs(rates, (size + LANES - 1) & -LANES)
+
+    for k in range(K):
+        sums[2][k] += sum_lanes(load(d_decay, k * LANES))
+    return value

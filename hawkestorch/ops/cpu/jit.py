@@ -1,0 +1,23 @@
+"""The one way kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+# Fused multiply-adds only: full fast-math would drop the NaN checks and reorder the exponential's range reduction.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+def jit(function: Callable[..., Any]) -> Any:
+    """Compile on first use, and keep the result on disk if any cache folder is writable."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A helper that becomes part of the kernels that call it."""
+    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)

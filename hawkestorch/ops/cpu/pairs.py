@@ -1,0 +1,88 @@
+"""The fused pass for a decay per pair.
+
+Each source's state is as of its own last event, and holds all its targets. An event ages one row of the states to read
+its rate, and one column to add itself: 2 M K exponentials, eight at a time.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .jit import inline, jit
+from .simd import FLUSH, LANES, ahead, exponentials, load, pointer, splat, store, sum_lanes, where_below
+
+
+@jit
+def scan_pairs(
+    rows: Any,  # as for `scan_dense`
+    base: np.ndarray,
+    parameters: Any,  # amplitude and decay as padded [P, Q·K], and decay as padded [Q, P·K]
+    num_decays: int,
+    state: Any,  # total and lagged as padded [Q, P·K], and pending [Q]; overwritten
+    gradient: bool,
+    sums: Any,  # gradients for base [P], and amplitude and decay as padded [P, Q·K]; added to
+    inverses: np.ndarray,
+    scratch: np.ndarray,  # three rows of zeros, as long as amplitude's
+) -> float:
+    times, nodes, weights, counts, offsets, starts = rows
+    amplitude, row_decay, column_decay = pointer(parameters[0]), pointer(parameters[1]), pointer(parameters[2])
+    total, lagged, pending = pointer(state[0]), pointer(state[1]), state[2]
+    d_amplitude, d_decay = pointer(sums[1]), pointer(sums[2])
+    (P, row_width), (Q, column_width), K = parameters[0].shape, parameters[2].shape, num_decays
+    seen = pointer(scratch)
+    seen_lagged, ages = ahead(seen, row_width), ahead(seen, 2 * row_width)
+    last, last_sequence = np.full(Q, times[0]), np.zeros(Q, np.int64)
+
+    value = 0.0
+    for sequence in range(len(starts)):
+        for row in range(offsets[sequence], offsets[sequence + 1]):
+            time, node = times[row], np.int64(nodes[row])
+            count = counts[row] if len(counts) else 1.0
+            if node < P and time >= starts[sequence] and count != 0.0:
+                for q in range(Q):
+                    live = 1.0 if last_sequence[q] == sequence else 0.0
+                    age = (time - last[q]) * live
+                    joined = pending[q] if age > 0.0 else 0.0
+                    for k in range(K):
+                        held = q * column_width + node * K + k
+                        seen[q * K + k] = total[held] * live + joined
+                        seen_lagged[q * K + k] = lagged[held] * live
+                        ages[q * K + k] = age
+                origin, excited = node * row_width, splat(0.0)
+                for at in range(0, row_width, LANES):
+                    _age(seen, seen_lagged, at, load(ages, at), load(row_decay, origin + at), 0.0)
+                    excited += load(seen, at) * load(amplitude, origin + at)
+                rate = base[row if len(inverses) else node] + sum_lanes(excited)
+                value += count * math.log(rate)
+                inverse = count / rate
+                if len(inverses):
+                    inverses[row] = inverse
+                if gradient:
+                    sums[0][node] += inverse
+                    for at in range(0, row_width, LANES):
+                        slope = load(seen_lagged, at) * load(amplitude, origin + at)
+                        store(d_amplitude, origin + at, load(d_amplitude, origin + at) + load(seen, at) * inverse)
+                        store(d_decay, origin + at, load(d_decay, origin + at) - slope * inverse)
+
+            column = range(node * column_width, (node + 1) * column_width, LANES)
+            if last_sequence[node] != sequence:
+                for at in column:
+                    store(total, at, splat(0.0))
+                    store(lagged, at, splat(0.0))
+                pending[node] = 0.0
+            elif time > last[node]:
+                for at in column:
+                    _age(total, lagged, at, splat(time - last[node]), load(column_decay, at), pending[node])
+                pending[node] = 0.0
+            last[node], last_sequence[node] = time, sequence
+            pending[node] += weights[row] if len(weights) else 1.0
+    return value
+
+
+@inline
+def _age(total: Any, lagged: Any, at: int, age: Any, decay: Any, joined: float) -> None:
+    left = exponentials(age * decay)[1]
+    aged = (load(total, at) + joined) * left
+    store(lagged, at, where_below(aged, FLUSH, 0.0, load(lagged, at) * left + age * aged))
+    store(total, at, where_below(aged, FLUSH, 0.0, aged))

@@ -1,0 +1,86 @@
+"""Event by event: the likeliest parent, and each source's part of the rate.
+
+Both take the kernel as amplitude `[P, Q or R, K]`, factor `[Q, R]` (empty if there is none) and decay `[G, Q, K]`.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .jit import inline, jit
+
+
+@inline
+def _amplitude(amplitude: np.ndarray, factor: np.ndarray, p: int, q: int, k: int) -> float:
+    if not len(factor):
+        return amplitude[p, q, k]
+    total = 0.0
+    for r in range(factor.shape[1]):
+        total += amplitude[p, r, k] * factor[q, r]
+    return total
+
+
+@jit
+def likeliest_parents(rows: Any, kernel: Any, ceilings: Any, best: np.ndarray, parents: np.ndarray) -> None:
+    """Where an earlier event adds more to a row's rate than `best` holds, put that and its row there.
+
+    Kernels only fall, so the winner is some source's latest event. Sources are kept in order of recency, and the walk
+    stops once `ceilings`, each target's largest amplitudes and smallest decays `[P, K]`, rule out the rest.
+    """
+    (times, nodes, offsets), (amplitude, factor, decay), (most, slowest) = rows, kernel, ceilings
+    Q, K = decay.shape[1:]
+    latest, older, newer = np.full(Q + 1, -1), np.full(Q + 1, Q), np.full(Q + 1, Q)  # a ring, whose head is Q
+    for sequence in range(len(offsets) - 1):
+        added = low = offsets[sequence]
+        for row in range(low, offsets[sequence + 1]):
+            while times[added] < times[row]:
+                q = nodes[added]
+                if latest[q] >= 0:
+                    older[newer[q]], newer[older[q]] = older[q], newer[q]
+                older[q], newer[q] = older[Q], Q
+                newer[older[Q]], older[Q], latest[q] = q, q, added
+                added += 1
+            p, q = nodes[row], older[Q]
+            g = p if len(decay) > 1 else 0
+            while latest[q] >= low:
+                lag, ceiling, part = times[row] - times[latest[q]], 0.0, 0.0
+                for k in range(K):
+                    left = math.exp(-slowest[p, k] * lag)
+                    ceiling += most[p, k] * left
+                    if len(decay) > 1:
+                        left = math.exp(-decay[g, q, k] * lag)
+                    part += _amplitude(amplitude, factor, p, q, k) * left
+                if part > best[row]:
+                    best[row], parents[row] = part, latest[q]
+                if ceiling <= best[row]:
+                    break
+                q = older[q]
+
+
+@jit
+def rates_by_source(rows: Any, kernel: Any, places: np.ndarray, out: np.ndarray) -> None:
+    """For each row with a place that is not −1, write what each source adds to its rate to `out[place]`."""
+    (times, nodes, offsets), (amplitude, factor, decay) = rows, kernel
+    G, Q, K = decay.shape
+    total, latest = np.zeros((G, Q, K)), np.full(Q, -1)  # each source's state, as of its latest event
+    for sequence in range(len(offsets) - 1):
+        added = low = offsets[sequence]
+        for row in range(low, offsets[sequence + 1]):
+            while times[added] < times[row]:
+                q = nodes[added]
+                lag = times[added] - times[latest[q]] if latest[q] >= low else np.inf
+                for g in range(G):
+                    for k in range(K):
+                        total[g, q, k] = total[g, q, k] * math.exp(-decay[g, q, k] * lag) + 1.0
+                latest[q], added = added, added + 1
+            if places[row] >= 0:
+                p = nodes[row]
+                g = p if G > 1 else 0
+                for source in range(Q):
+                    if latest[source] >= low:
+                        for k in range(K):
+                            left = math.exp(-decay[g, source, k] * (times[row] - times[latest[source]]))
+                            out[places[row], source] += (
+                                _amplitude(amplitude, factor, p, source, k) * total[g, source, k] * left
+                            )

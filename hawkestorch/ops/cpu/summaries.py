@@ -1,0 +1,106 @@
+"""Sums over a piece's events that need no scan: the state it leaves, and the kernel mass inside its windows.
+
+Both take decays as `[G, Q, K]`, with G = 1 if they are shared and the number of targets if not. They walk back from
+the end only as far as an event still weighs anything.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .jit import inline, jit
+from .simd import FLUSH_EXPONENT, LANES, exponentials, load, pointer, store
+
+BLOCK = 128
+SCRATCH = 3 * BLOCK
+SPENT = 50.0  # this many decay lengths on, a kernel's mass rounds to exactly 1
+
+
+@inline
+def _first_after(times: Any, low: int, high: int, time: float) -> int:
+    """The first row in `low:high` that is not before `time`."""
+    while low < high:
+        middle = (low + high) >> 1
+        if times[middle] < time:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@inline
+def _decay_block(times: Any, nodes: Any, low: int, size: int, now: float, decay: Any, scratch: Any) -> None:
+    """Leave exp(−decay · age) and one minus it in the second and third blocks of `scratch`."""
+    for i in range(size):
+        scratch[i] = (now - times[low + i]) * decay[nodes[low + i]]
+    for i in range(0, size, LANES):
+        _, left, spent = exponentials(load(scratch, i))
+        store(scratch, BLOCK + i, left)
+        store(scratch, 2 * BLOCK + i, spent)
+
+
+@jit
+def summarise(rows: Any, decays: np.ndarray, state: Any, scratch_array: np.ndarray) -> None:
+    """Add the last sequence's events to total and lagged `[G, Q, K]` and pending `[Q]`, as of its last row."""
+    times, nodes, weights, weighted = pointer(rows[0]), pointer(rows[1]), pointer(rows[2]), len(rows[2]) > 0
+    scratch, (total, lagged, pending) = pointer(scratch_array), state
+    low, high = rows[4][-2], rows[4][-1]
+    now = times[high - 1]
+    tied = _first_after(times, low, high, now)
+    for row in range(tied, high):
+        pending[nodes[row]] += weights[row] if weighted else 1.0
+    for g in range(decays.shape[0]):
+        for k in range(decays.shape[2]):
+            decay = decays[g, :, k]
+            for block in range(_first_after(times, low, tied, now - FLUSH_EXPONENT / _least(decay)), tied, BLOCK):
+                size = min(BLOCK, tied - block)
+                _decay_block(times, nodes, block, size, now, decay, scratch)
+                for i in range(size):
+                    row = block + i
+                    left = scratch[BLOCK + i] * (weights[row] if weighted else 1.0)
+                    total[g, np.uint32(nodes[row]), k] += left
+                    lagged[g, np.uint32(nodes[row]), k] += left * (now - times[row])
+
+
+@jit
+def kernel_mass(
+    rows: Any, ends: np.ndarray, decays: np.ndarray, totals: np.ndarray, out: Any, scratch_array: np.ndarray
+) -> None:
+    """Add Σ_j w_j ∫_window decay · exp(−decay (t − t_j)) dt, and its derivative in the decay, to `out`."""
+    times, nodes, weights, weighted = pointer(rows[0]), pointer(rows[1]), pointer(rows[2]), len(rows[2]) > 0
+    offsets, starts, scratch, (mass, slope) = rows[4], rows[5], pointer(scratch_array), out
+    whole = np.empty_like(totals)  # events whose mass is 1; counted apart, so a tiny mass loses no digits to them
+    for g in range(decays.shape[0]):
+        for k in range(decays.shape[2]):
+            decay = decays[g, :, k]
+            reach = SPENT / _least(decay)
+            for q in range(len(totals)):
+                whole[q] = totals[q]
+            for sequence in range(len(starts)):
+                low, high, start, end = offsets[sequence], offsets[sequence + 1], starts[sequence], ends[sequence]
+                inside = _first_after(times, low, high, start)
+                for row in range(_first_after(times, low, inside, start - reach), inside):
+                    node, age = np.uint32(nodes[row]), start - times[row]
+                    left = np.exp(-decay[node] * age) * (weights[row] if weighted else 1.0)
+                    spent = -np.expm1(-decay[node] * (end - start))
+                    mass[g, node, k] += left * spent
+                    slope[g, node, k] += left * ((end - start) * (1.0 - spent) - age * spent)
+                for block in range(_first_after(times, inside, high, end - reach), high, BLOCK):
+                    size = min(BLOCK, high - block)
+                    _decay_block(times, nodes, block, size, end, decay, scratch)
+                    for i in range(size):
+                        row = block + i
+                        node, weight = np.uint32(nodes[row]), weights[row] if weighted else 1.0
+                        whole[node] -= weight
+                        mass[g, node, k] += weight * scratch[2 * BLOCK + i]
+                        slope[g, node, k] += weight * scratch[BLOCK + i] * (end - times[row])
+            for q in range(len(totals)):
+                mass[g, q, k] += whole[q]
+
+
+@inline
+def _least(values: np.ndarray) -> float:
+    least = np.inf
+    for value in values:
+        least = min(least, value)
+    return least

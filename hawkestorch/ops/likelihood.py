@@ -1,0 +1,92 @@
+"""The Hawkes log-likelihood, put together from the autograd functions."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..data.checks import as_floats, require
+from ..data.events import Events, require_events
+from ..data.shard import Shard
+from .autograd import Varying, kernel_mass, sum_log_rates
+from .backends import plan
+from .exchange import state_before
+from .scan import Kernel
+
+VARYING_BATCH = 1 << 18  # a varying baseline holds its autograd graph for a whole batch
+
+
+def log_likelihood(
+    events: Events, baseline: Any, excitation: Any, decay: Any, *, backend: str = "auto", batch_size: int | None = None
+) -> Tensor:
+    """The exact log-likelihood, differentiable in all three parameters.
+
+        rate_p(t) = baseline_p + Σ_{j: t_j < t} Σ_k excitation[p, m_j, k] · decay_k · exp(−decay_k (t − t_j))
+
+    Args:
+        baseline: `[M]`.
+        excitation: `[M, M, K]`, indexed `[target, source]`: the expected number of direct offspring.
+        decay: `[K]`, or `[M, M, K]` for a decay per pair.
+        backend: "numba" (what "auto" means on a CPU), "triton" (on a GPU) or "torch" (any device).
+        batch_size: events scanned at a time. It bounds memory and does not change the result.
+
+    Returns:
+        A scalar with the parameters' dtype, float64 or float32.
+    """
+    require_events("events", events)
+    given = {"baseline": baseline, "excitation": excitation, "decay": decay}
+    kinds = {(value.dtype, value.device) for value in given.values() if isinstance(value, Tensor)}
+    dtype, device = next(iter(kinds), (torch.float64, torch.device("cpu")))
+    if len(kinds) > 1 or dtype not in (torch.float32, torch.float64):
+        found = ", ".join(sorted(f"{dtype} on {device}" for dtype, device in kinds))
+        raise ValueError(
+            f"baseline, excitation and decay must be all float64 or all float32, on one device; got {found}"
+        )
+    baseline, excitation, decay = (
+        value if isinstance(value, Tensor) else torch.tensor(as_floats(name, value), dtype=dtype, device=device)
+        for name, value in given.items()
+    )
+    nodes, decays = events.num_nodes, decay.shape[-1] if decay.ndim else 0
+    if decays == 0 or decay.shape not in ((decays,), (nodes, nodes, decays)):
+        raise ValueError(f"decay must have shape [K] or [{nodes}, {nodes}, K]; got {list(decay.shape)}")
+    for name, value, shape in ("baseline", baseline, [nodes]), ("excitation", excitation, [nodes, nodes, decays]):
+        if list(value.shape) != shape:
+            raise ValueError(f"{name} must have shape {shape} for these events and decays; got {list(value.shape)}")
+    _check_signs(baseline=baseline, excitation=excitation, decay=decay)
+    scored = excited_terms(Shard.of(events), baseline, excitation, decay, None, backend, batch_size)
+    return (scored - baseline.double().sum() * events.duration).to(dtype)
+
+
+def _check_signs(**parameters: Tensor) -> None:
+    """One wait for the device, before the pass. Models skip it, since their parameters cannot go wrong."""
+    ranges = torch.stack([torch.stack(value.detach().aminmax()) for value in parameters.values()]).tolist()
+    for (name, value), (least, most) in zip(parameters.items(), ranges, strict=True):
+        if not (least > 0 or (least == 0 and name != "decay")) or most == torch.inf:
+            require_sign(name, value, strict=name == "decay")
+
+
+def require_sign(name: str, value: Any, strict: bool) -> None:
+    array = as_floats(name, value)
+    require(array > 0 if strict else array >= 0, f"{name} must {'be positive' if strict else 'not be negative'}", array)
+
+
+def excited_terms(
+    shard: Shard,
+    base: Tensor | Varying,
+    excitation: Tensor,
+    decay: Tensor,
+    factor: Tensor | None,
+    backend: str,
+    batch_size: int | None,
+) -> Tensor:
+    """All of a shard's log-likelihood but the baseline's integral, in float64. `factor` is as in `Kernel`."""
+    kernel = Kernel(excitation * decay, decay, factor)
+    sweep = plan(shard.timeline, kernel, backend, batch_size, state_before if shard.num_ranks > 1 else None)
+    if batch_size is None and isinstance(base, Varying):
+        sweep = replace(sweep, batch_size=min(sweep.batch_size, VARYING_BATCH))
+    mass = kernel_mass(sweep, decay, kernel.num_sources)
+    if factor is not None:
+        mass = factor.double().T @ mass
+    offspring = excitation if kernel.per_pair else excitation.sum(0, dtype=torch.float64)
+    return sum_log_rates(sweep, base, kernel) - (offspring * mass).sum()

@@ -1,0 +1,166 @@
+"""The CPU backend: cuts a batch into a piece for each thread and lays parameters out for the kernels in `cpu/`.
+
+It computes in float64 whatever the parameters' dtype.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.timeline import Timeline, frozen
+from .cpu import dense, low_rank, pairs, summaries
+from .cpu.simd import aligned, padded
+from .cpu.threads import side_by_side
+from .scan import Kernel, Score, State
+
+_NOTHING = frozen([], np.float64)
+_THREAD_WORK = 1 << 20  # multiply-adds that repay waking a thread
+_GRADIENT_BYTES = 1 << 31  # every thread has its own gradient; this bounds their sum
+_TILE_BYTES = 3 << 18  # a tile of targets, with its gradient, should stay in a core's own cache
+
+_Runner = Callable[[Timeline, State, np.ndarray, np.ndarray], tuple[float, list[np.ndarray]]]
+
+
+def default_batch_size(kernel: Kernel) -> int:
+    return 1 << (23 if kernel.factor is None else 20)
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().double().numpy()
+
+
+def _rows(batch: Timeline) -> tuple[np.ndarray, ...]:
+    weights, counts = (_NOTHING if values is None else values for values in (batch.weights, batch.counts))
+    return batch.times, batch.nodes, weights, counts, batch.offsets, batch.starts
+
+
+def _pieces(batch: Timeline, work_per_row: int, most: int = 1 << 30) -> list[Timeline]:
+    count = min(torch.get_num_threads(), most, len(batch) * (work_per_row + 64) // _THREAD_WORK)
+    if count <= 1:
+        return [batch]
+    if (key := ("pieces", count)) not in batch.cache:
+        size = -(-len(batch) // count)
+        batch.cache[key] = [batch.slice(low, min(low + size, len(batch))) for low in range(0, len(batch), size)]
+    return batch.cache[key]
+
+
+def _decay_table(decay: Tensor, num_sources: int) -> np.ndarray:
+    values = _array(decay)
+    return values.copy() if decay.ndim == 3 else np.tile(values, (1, num_sources, 1))
+
+
+def summarise(batch: Timeline, decay: Tensor, num_sources: int) -> State:
+    table = _decay_table(decay, num_sources)
+    parts = np.zeros(table.shape), np.zeros(table.shape), np.zeros(num_sources)
+    summaries.summarise(_rows(batch), table, parts, aligned(summaries.SCRATCH))
+    return State(float(batch.times[-1]), batch.last, *map(torch.from_numpy, parts))
+
+
+def kernel_mass(batch: Timeline, decay: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
+    table = _decay_table(decay, num_sources)
+
+    def run(piece: Timeline) -> np.ndarray:
+        out, totals = np.zeros((2, *table.shape)), piece.totals(num_sources)
+        summaries.kernel_mass(_rows(piece), piece.ends, table, totals, (out[0], out[1]), aligned(summaries.SCRATCH))
+        return out
+
+    # In one long sequence only the last few events cost anything.
+    busy = len(batch.starts) > 1 or table.min() * (batch.ends[0] - batch.times[len(batch) // 2]) < summaries.SPENT
+    mass, slope = np.sum(side_by_side(run, _pieces(batch, table.size // num_sources) if busy else [batch]), 0)
+    return torch.from_numpy(mass), torch.from_numpy(slope)
+
+
+def score(batch: Timeline, state: State, base: Tensor, kernel: Kernel, per_event: bool, gradient: bool) -> Score:
+    layout = _pairs if kernel.per_pair else _dense if kernel.factor is None else _low_rank
+    run, size = layout(kernel, gradient), kernel.amplitude.numel()
+    pieces = _pieces(batch, size // len(kernel.amplitude), most=max(2, _GRADIENT_BYTES // (8 * size)))
+
+    states = [state]
+    earlier = side_by_side(lambda piece: summarise(piece, kernel.decay, kernel.num_sources), pieces[:-1])
+    for summary, piece in zip(earlier, pieces[1:], strict=True):
+        states.append(states[-1].then(summary, kernel.decay).entering(piece, kernel.decay))
+
+    bases, inverse = np.array(_array(base)), np.zeros(len(batch) if per_event else 0)
+
+    def run_piece(index: int) -> tuple[float, list[np.ndarray]]:
+        rows = slice(index * len(pieces[0]), (index + 1) * len(pieces[0]))
+        return run(pieces[index], states[index], bases[rows] if per_event else bases, inverse[rows])
+
+    (value, sums), *others = side_by_side(run_piece, range(len(pieces)))
+    for other_value, other_sums in others:
+        value += other_value
+        for total, other in zip(sums, other_sums, strict=True):
+            total += other
+    gradients = map(torch.from_numpy, sums) if gradient else ()
+    return Score(torch.tensor(value, dtype=torch.float64), torch.from_numpy(inverse), *gradients)
+
+
+def _widened(values: np.ndarray) -> np.ndarray:
+    """A copy with its last axis padded to whole vectors."""
+    out = aligned(*values.shape[:-1], padded(values.shape[-1]))
+    out[..., : values.shape[-1]] = values
+    return out
+
+
+def _dense(kernel: Kernel, gradient: bool) -> _Runner:
+    amplitude, decays = _widened(_array(kernel.amplitude).transpose(0, 2, 1)), tuple(_array(kernel.decay).tolist())
+    num_targets, num_decays, width = amplitude.shape
+    # Every tile sweeps all the rows, so a tile that is too narrow costs more than the cache misses it saves.
+    tile = max(48, _TILE_BYTES // (16 * num_decays * width))
+    tile = -(-num_targets // max(1, round(num_targets / tile)))
+
+    def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
+        sums = np.zeros(num_targets), aligned(num_targets * gradient, num_decays, width), np.zeros(num_decays)
+        known = dense.variant(width, len(inverse) > 0 or piece.weights is not None or piece.counts is not None)
+        scratch, waiting = aligned(dense.scratch_size(num_decays)), np.zeros(width + 1, np.int64)
+        value, (total, lagged, pending) = 0.0, (part.numpy() for part in state.project(None))
+        for first in range(0, num_targets, tile):
+            held = _widened(total), _widened(-lagged), _widened(pending)  # the kernel counts time forwards
+            targets = first, min(first + tile, num_targets)
+            value += dense.scan_dense(
+                _rows(piece), base, amplitude, decays, held, targets, gradient, sums, inverse, scratch, waiting, known
+            )
+        return value, [sums[0], sums[1][:, :, : kernel.num_sources].transpose(0, 2, 1), sums[2]]
+
+    return run
+
+
+def _pairs(kernel: Kernel, gradient: bool) -> _Runner:
+    shape = num_targets, num_sources, num_decays = kernel.amplitude.shape
+
+    def by_target(values: Tensor) -> np.ndarray:
+        return _widened(_array(values).reshape(num_targets, -1))
+
+    def by_source(values: Tensor) -> np.ndarray:
+        return _widened(_array(values).transpose(1, 0, 2).reshape(num_sources, -1))
+
+    parameters = by_target(kernel.amplitude), by_target(kernel.decay), by_source(kernel.decay)
+
+    def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
+        sums = np.zeros(num_targets), aligned(*parameters[0].shape), aligned(*parameters[0].shape)
+        held = by_source(state.total), by_source(state.lagged), state.pending.numpy().copy()
+        scratch = aligned(3, parameters[0].shape[1])
+        value = pairs.scan_pairs(_rows(piece), base, parameters, num_decays, held, gradient, sums, inverse, scratch)
+        return value, [sums[0], *(part[:, : num_sources * num_decays].reshape(shape) for part in sums[1:])]
+
+    return run
+
+
+def _low_rank(kernel: Kernel, gradient: bool) -> _Runner:
+    assert kernel.factor is not None
+    parts = kernel.amplitude.transpose(1, 2), kernel.decay, kernel.factor
+    parameters: Any = tuple(np.ascontiguousarray(_array(part)) for part in parts)
+
+    def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
+        sums = np.zeros(len(kernel.amplitude)), *(np.zeros(part.shape) for part in parameters)
+        held = tuple(np.array(part.numpy(), order="C") for part in state.project(kernel.factor))
+        per_event = len(inverse) > 0
+        inverse = inverse if per_event else np.zeros(len(piece))
+        value = low_rank.scan_low_rank(_rows(piece), base, per_event, parameters, held, gradient, sums, inverse)
+        carried = state.pull_back(torch.from_numpy(held[0]), torch.from_numpy(held[2])).numpy()
+        return value, [sums[0], sums[1].transpose(0, 2, 1), sums[2], sums[3] + carried]
+
+    return run

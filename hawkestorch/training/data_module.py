@@ -1,0 +1,56 @@
+"""Handing each rank its part of the events."""
+
+from collections.abc import Callable
+from typing import Any
+
+import lightning.pytorch as lightning
+
+from ..data.events import Events, require_events
+from ..data.shard import Shard, Summary
+from ..models.model import Model
+
+Source = Events | Callable[[], Events]
+
+
+class EventsDataModule(lightning.LightningDataModule):
+    """Training events, and held-out ones if any. An epoch is one batch: this rank's whole part.
+
+    Every rank must be given the same events, and cuts out its own part. Pass a function that returns them, and the
+    rest is freed.
+    """
+
+    shard: Shard
+    summary: Summary
+
+    def __init__(self, data: Source, validation: Source | None = None) -> None:
+        super().__init__()
+        for name, source in ("data", data), ("validation", validation):
+            if not callable(source) and (source is not None or name == "data"):
+                require_events(name, source)
+        self.sources = data, validation
+        self.held_out: Shard | None = None
+        self.num_held_out = self.num_ties = 0
+
+    def cut_for(self, model: Model, rank: int, num_ranks: int) -> None:
+        data, validation = (source() if callable(source) else source for source in self.sources)
+        assert data is not None
+        if not len(data) or data.duration <= 0:
+            raise ValueError(f"a fit needs events and a window of some length; got {data!r}")
+        events = model._adopt(data)
+        self.summary, self.num_ties = Summary.of(events), events._timeline.ties()
+        self.shard = Shard.of(events, rank, num_ranks)
+        if validation is not None:
+            self.held_out, self.num_held_out = Shard.of(model._restated(validation), rank, num_ranks), len(validation)
+
+    def train_dataloader(self) -> Any:
+        return _OneBatch()
+
+
+class _OneBatch:
+    """Not a DataLoader, so Lightning adds no sampler; and it yields no data, so Lightning moves none."""
+
+    def __len__(self) -> int:
+        return 1
+
+    def __iter__(self) -> Any:
+        return iter([0])

@@ -1,0 +1,40 @@
+"""A run's folder: who writes it, and what may be replaced in it."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from .checkpoints import CHECKPOINT
+
+
+def is_first_rank() -> bool:
+    """Known before any process group exists, from what torchrun, Slurm or Lightning's own launcher set."""
+    if "RANK" in os.environ:
+        return os.environ["RANK"] == "0"
+    return all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+
+
+def check_folder(folder: Path, resume: bool, overwrite: bool) -> None:
+    """Refuse, before any work, to replace an earlier run unasked. Changes nothing."""
+    if resume and overwrite:
+        raise ValueError("resume and overwrite contradict each other; choose one")
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file, not a folder")
+    if not (resume or overwrite) and any((folder / name).exists() for name in ("model.safetensors", CHECKPOINT)):
+        raise FileExistsError(
+            f"{folder} already holds a run; go on with it (resume=True, --resume), "
+            "replace it (overwrite=True, --overwrite) or choose another folder"
+        )
+    if resume and (folder / "model.safetensors").exists() and not (folder / CHECKPOINT).exists():
+        raise FileExistsError(f"{folder} holds a finished run and no checkpoint to resume from")
+
+
+def open_folder(folder: Path) -> None:
+    """Make sure the folder can be written. An earlier run's results stay until new ones replace them."""
+    try:
+        (folder / CHECKPOINT).parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=(folder / CHECKPOINT).parent).close()
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write to {folder}: {error.strerror}") from None
+    for partial in (folder / CHECKPOINT).parent.glob(".*.partial"):  # left by a kill in mid-write
+        partial.unlink()

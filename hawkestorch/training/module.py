@@ -1,0 +1,170 @@
+"""The Lightning module."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import lightning.pytorch as lightning
+import torch
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
+from torch import Tensor
+
+from ..data.checks import as_count
+from ..data.clock import Clock
+from ..models.model import Model, require_model
+from .coordinates import Coordinates
+from .data_module import EventsDataModule
+from .monitor import Monitor
+from .optimizers import LBFGS, Adam, as_optimizer
+from .penalties import Penalty
+from .search import Search
+from .team import Status, Team
+
+CHECKPOINT_VERSION = 1
+
+
+class HawkesModule(lightning.LightningModule):
+    """Fits `model` in place: `Trainer(...).fit(HawkesModule(model), EventsDataModule(events))`.
+
+    An epoch is one step of the optimiser, and training stops by itself at the optimum. `status` then holds
+    `log_likelihood`, `converged` and `passes`. The arguments are those of `ht.fit`.
+    """
+
+    search: Search
+    team: Team
+
+    def __init__(
+        self,
+        model: Model,
+        penalty: Penalty | None = None,
+        optimizer: str | LBFGS | Adam = "lbfgs",
+        max_passes: int | None = None,
+        restarts: int = 0,
+    ) -> None:
+        super().__init__()
+        require_model(model)
+        if penalty is not None and (not callable(penalty) or isinstance(penalty, type)):
+            raise TypeError(f"penalty must be a penalty, such as ht.penalties.L1(1.0); got {penalty!r}")
+        self.model, self.penalty, self.method = model, penalty, as_optimizer(optimizer)
+        self.max_passes = None if max_passes is None else as_count("max_passes", max_passes)
+        self.restarts = as_count("restarts", restarts, 0)
+        self.automatic_optimization = False
+        self.status, self.backend = Status(), ""
+        self.validation_log_likelihood: float | None = None
+        # `ht.fit` changes these: it packs steps into each epoch, since an epoch costs more than a small pass.
+        self._epoch_seconds, self._checkpoint_seconds = 0.0, math.inf
+        self._after_step: Callable[[Search], None] = _nothing
+
+    def forward(self, data: Any) -> Tensor:
+        return self.model(data)
+
+    def setup(self, stage: str) -> None:
+        trainer, data = self.trainer, getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, EventsDataModule):
+            raise TypeError("HawkesModule needs an EventsDataModule: a DataLoader would cut or repeat the sequence")
+        if not isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy) or hasattr(trainer.strategy, "config"):
+            raise ValueError(f"HawkesModule runs on one device or under DDP, not {type(trainer.strategy).__name__}")
+        if trainer.precision not in ("32-true", "64-true"):
+            raise ValueError(f"precision={trainer.precision!r} would not be exact; set the model's dtype instead")
+        data.cut_for(self.model, trainer.global_rank, trainer.world_size)
+        self.events, fingerprint = data, data.summary.fingerprint
+        if trainer.world_size > 1 and not trainer.strategy.reduce_boolean_decision(
+            trainer.strategy.broadcast(fingerprint[:3]) == fingerprint[:3]
+        ):
+            raise ValueError("the ranks were given different events; give each of them all, and it takes its own part")
+        # A fit to the same data goes on from where the last one stopped; other data gets a fresh start.
+        if self.model._fitted_to != fingerprint:
+            self.model._start(data.summary, 0)
+        self.model._fitted_to = fingerprint
+
+    def configure_optimizers(self) -> Search:
+        summary, self.backend = self.events.summary, self.model._backend()
+        coordinates = Coordinates(self.model, summary)
+        self.team, self._monitor = Team(self.model, self.events.shard, coordinates, self.penalty), Monitor(self)
+        epsilon = torch.finfo(self.model._like.dtype).eps
+
+        def noise(loss: float) -> float:
+            return epsilon * (summary.num_events + abs(loss)) * (8 if epsilon < 1e-10 else 0.25)
+
+        starts = self._starts(coordinates)
+        self.search = Search(coordinates, self.team.evaluate, starts, self.method, self.max_passes, noise)
+        self._saved_at = time.monotonic()
+        return self.search
+
+    def _starts(self, coordinates: Coordinates) -> list[Tensor]:
+        starts = [coordinates.read()]
+        held = [buffer.clone() for buffer in self.model.buffers()] if self.restarts else []
+        for attempt in range(1, self.restarts + 1):
+            self.model._start(self.events.summary, attempt)
+            if not torch.equal(point := coordinates.read(), starts[-1]):
+                starts.append(point)
+        if self.restarts:
+            for buffer, value in zip(self.model.buffers(), held, strict=True):
+                buffer.copy_(value)
+            coordinates.write(starts[0])
+        return starts
+
+    def training_step(self, batch: Any) -> None:
+        def step() -> None:
+            self.status = self.team.step(self._work)
+
+        self.optimizers().step(closure=step)  # type: ignore[union-attr]
+        status = self.status
+        if self.events.held_out is not None:
+            with torch.no_grad():
+                self.validation_log_likelihood = self.team.total(self.model._log_likelihood(self.events.held_out))
+        self._monitor.record()
+        self.trainer.should_stop |= status.finished or bool(status.signal)
+
+    def _work(self) -> tuple[Tensor, Status]:
+        search, began, passes = self.search, time.monotonic(), self.search.passes
+        while not search.finished:
+            search.advance()
+            self._after_step(search)
+            early_point = self.logger is not None and search.passes >= 1.3 * passes  # so that short fits draw a curve
+            if early_point or self.team.signal or time.monotonic() - began >= self._epoch_seconds:
+                break
+        visit, now = search.leader, time.monotonic()
+        if save := now - self._saved_at >= self._checkpoint_seconds:
+            self._saved_at = now
+        norm = float(visit.gradient.norm())
+        status = visit.log_likelihood, norm, search.passes, search.finished, search.converged, save, self.team.signal
+        return visit.point, Status(*status)
+
+    def _task(self) -> dict[str, Any]:
+        """What a checkpoint must share with the fit that resumes from it."""
+        penalty = repr(self.penalty) if hasattr(self.penalty, "strength") or self.penalty is None else "a function"
+        return {
+            "data": list(self.events.summary.fingerprint),
+            "parameters": {name: list(value.shape) for name, value in self.model.named_parameters()},
+            "penalty": penalty,
+            "optimizer": type(self.method).__name__,
+        }
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["hawkestorch"] = {"version": CHECKPOINT_VERSION, "task": self._task()}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint.get("hawkestorch", {})
+        if saved.get("version") != CHECKPOINT_VERSION:
+            raise ValueError(f"the checkpoint has format version {saved.get('version')}, not {CHECKPOINT_VERSION}")
+        for name, value in self._task().items() if hasattr(self, "events") else ():
+            theirs = saved["task"][name]
+            same = all(map(math.isclose, value, theirs)) if name == "data" else value == theirs
+            if not same:
+                raise ValueError(f"cannot resume: the checkpoint is of a fit that differs in its {name}")
+
+    def get_extra_state(self) -> dict[str, Any]:
+        """Travels with the weights, which is how results get back from spawned processes."""
+        results = {"status": list(self.status), "validation": self.validation_log_likelihood, "backend": self.backend}
+        return {"labels": self.model._labels, **self.model._clock.to_json(), **results}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.status, self.validation_log_likelihood = Status(*state["status"]), state["validation"]
+        self.backend = state["backend"]
+        self.model._describe(state["labels"], Clock.of(state["unit"], state["origin"]))
+
+
+def _nothing(search: Search) -> None:
+    pass

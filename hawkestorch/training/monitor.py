@@ -1,0 +1,88 @@
+"""What a fit reports as it runs: metrics for loggers, and the progress bar."""
+
+from __future__ import annotations
+
+import time
+from typing import TYPE_CHECKING, Any
+
+import lightning.pytorch as lightning
+import numpy as np
+from lightning.pytorch.loggers import TensorBoardLogger
+from tqdm.auto import tqdm
+
+from .search import Search
+
+if TYPE_CHECKING:
+    from .module import HawkesModule
+
+_IMAGE_SECONDS = 30
+
+
+class Monitor:
+    """Logs against the number of passes. The slow metrics may take at most a tenth of the time."""
+
+    def __init__(self, module: HawkesModule) -> None:
+        self.module, self.passes, self.clock = module, 0, time.monotonic()
+        self.next_slow = self.next_image = 0.0
+
+    def record(self) -> None:
+        module, status, now = self.module, self.module.status, time.monotonic()
+        events = module.events.summary.num_events
+        metrics = {
+            "log_likelihood/train": status.log_likelihood / events,
+            "gradient_norm": status.gradient_norm,
+            "events_per_second": events * (status.passes - self.passes) / max(now - self.clock, 1e-9),
+        }
+        if module.validation_log_likelihood is not None:
+            metrics["log_likelihood/held_out"] = module.validation_log_likelihood / max(module.events.num_held_out, 1)
+        module.log_dict(metrics, logger=False, prog_bar=True, batch_size=1)  # for callbacks
+        if module.loggers and module.trainer.is_global_zero:
+            if now >= self.next_slow or status.finished:
+                metrics |= self._slow_metrics(now >= self.next_image or status.finished)
+                self.next_slow = now + 10 * (time.monotonic() - now)
+            for logger in module.loggers:
+                logger.log_metrics(metrics, step=status.passes)
+        self.passes, self.clock = status.passes, time.monotonic()
+
+    def _slow_metrics(self, with_image: bool) -> dict[str, float]:
+        model: Any = self.module.model
+        if "decay" not in (estimates := model._values()):
+            return {}
+        branching, decay = model._branching(), estimates["decay"]().detach().view(-1, model.num_decays)
+        for logger in self.module.loggers if with_image else ():
+            if isinstance(logger, TensorBoardLogger):
+                busiest = np.sort(np.argsort(-self.module.events.summary.counts)[:256])
+                image = _picture(branching.block(busiest, busiest))
+                logger.experiment.add_image("excitation", image, self.module.status.passes, dataformats="HWC")
+                self.next_image = time.monotonic() + _IMAGE_SECONDS
+        decays = {f"decay/{k}": value for k, value in enumerate(decay.median(0).values.tolist())}
+        return {"spectral_radius": branching.spectral_radius(), **decays}
+
+
+def _picture(matrix: np.ndarray) -> np.ndarray:
+    """White for zero and dark blue for the largest entry, with targets down and sources across."""
+    strength = np.sqrt(matrix / (matrix.max() or 1))[:, :, None]
+    zoom = 256 // len(matrix)
+    return (1 - strength * np.array([0.97, 0.8, 0.55])).repeat(zoom, 0).repeat(zoom, 1)
+
+
+class Progress(lightning.Callback):
+    """Counts passes. A fit cannot know how many it needs, so the bar has an end only if `max_passes` gives one."""
+
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        options = {"total": module.max_passes, "initial": module.search.passes, "disable": not trainer.is_global_zero}
+        self.bar = tqdm(desc="Fitting", unit=" passes", leave=False, mininterval=0.25, **options)
+        module._after_step = self._show
+
+    def _show(self, search: Search) -> None:
+        start = f", start {min(search.attempt + 1, len(search.starts))} of {len(search.starts)}"
+        text = f"log-likelihood {search.leader.log_likelihood:,.3f}" + start * (len(search.starts) > 1)
+        self.bar.set_postfix_str(text, refresh=False)
+        self.bar.update(search.passes - self.bar.n)
+
+    def on_train_end(self, *_: Any) -> None:
+        if hasattr(self, "bar"):
+            self.bar.close()
+
+    def on_exception(self, *_: Any) -> None:
+        self.on_train_end()

@@ -1,0 +1,48 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+GPU = torch.cuda.is_available()
+if not GPU:
+    os.environ["TRITON_INTERPRET"] = "1"
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "gpu" in item.keywords and not GPU:
+            item.add_marker(pytest.mark.skip(reason="no GPU"))
+
+
+@pytest.fixture(
+    params=[
+        pytest.param(("numba", "cpu"), id="numba"),
+        pytest.param(("torch", "cpu"), id="torch"),
+        pytest.param(("triton", "cpu"), id="triton-interpreted"),
+        pytest.param(("torch", "cuda"), id="torch-gpu", marks=pytest.mark.gpu),
+        pytest.param(("triton", "cuda"), id="triton-gpu", marks=pytest.mark.gpu),
+    ]
+)
+def engine(request):
+    """A backend and the device to run it on."""
+    if request.param[0] == "triton":
+        pytest.importorskip("triton")
+        if request.param[1] == "cpu" and os.environ.get("TRITON_INTERPRET") != "1":
+            pytest.skip("the kernels run on the GPU here")
+    return request.param
+
+
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("HAWKESTORCH_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("HAWKESTORCH_DATA does not name the folder of real data")
+    return Path(folder).resolve()

@@ -1,0 +1,121 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import hawkestorch as ht
+from hawkestorch import reference
+
+ROOT = Path(__file__).parent.parent
+CASES = json.loads((ROOT / "tests/cases.json").read_text())
+NAMES = ("baseline", "excitation", "decay")
+COMMAND = [str(Path(sys.executable).with_name("hawkestorch"))]
+
+
+def model_p(**options):
+    return ht.Hawkes(baseline=[0.5], excitation=[[[0.5]]], decay=[2.0], **options)
+
+
+def pair_model(**options):
+    """Two nodes whose parameters all differ, so that a transposed matrix shows."""
+    options = {"baseline": [0.6, 0.2], "excitation": [[[0.3], [0.05]], [[0.4], [0.2]]], "decay": [1.5]} | options
+    return ht.Hawkes(**options)
+
+
+def random_parameters(random, nodes, decays, per_pair=False):
+    decay = 10 ** random.uniform(-1, 1, (nodes, nodes, decays) if per_pair else decays)
+    excitation = random.uniform(0, 1 / nodes, (nodes, nodes, decays)) * (random.random((nodes, nodes, decays)) < 0.8)
+    return random.uniform(0.05, 1, nodes), excitation, decay
+
+
+def random_sequence(random, size, nodes, style):
+    gaps = {
+        "plain": lambda: random.exponential(0.3, size),
+        "ties": lambda: random.exponential(0.5, size) * (random.random(size) < 0.5),
+        "long ties": lambda: random.exponential(0.5, size) * (random.random(size) < 0.015),
+        "extreme gaps": lambda: 10 ** random.uniform(-9, 9, size),
+        "growing gaps": lambda: np.sort(10 ** random.uniform(-9, 9, size)),
+        "sparse": lambda: random.exponential(40, size),
+    }[style]()
+    times = np.cumsum(gaps)
+    start = float(random.choice([0, *times[size // 3 :][:1]]))
+    end = float(times.max(initial=0) + random.choice([0, 0.7]))
+    order = random.permutation(size)
+    return {"times": times[order], "nodes": random.integers(0, nodes, size), "start": start, "end": end}
+
+
+def literal(sequences, parameters):
+    """The reference value and gradients, summed over sequences."""
+    parts = [
+        reference.double_sum(each["times"], each["nodes"], *parameters, **{k: each[k] for k in ("start", "end")})
+        for each in sequences
+    ]
+    return [sum(values) for values in zip(*parts, strict=True)]
+
+
+def value_and_gradients(events, parameters, engine, dtype=torch.float64, **options):
+    backend, device = engine
+    tensors = [torch.tensor(values, dtype=dtype, device=device, requires_grad=True) for values in parameters]
+    value = ht.ops.log_likelihood(events, *tensors, backend=backend, **options)
+    assert value.dtype == dtype
+    return [value.item(), *(gradient.cpu().numpy() for gradient in torch.autograd.grad(value, tensors))]
+
+
+def assert_same(actual, expected, tolerance=1e-9, names=("value", *NAMES)):
+    for name, ours, theirs in zip(names, actual, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance, err_msg=name, equal_nan=False)
+
+
+def run(*arguments, cwd=None, check=True, env=None, timeout=600):
+    done = subprocess.run(
+        list(map(str, arguments)),
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        env=os.environ | (env or {}),
+    )
+    assert not check or done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+def quiet_fit(model, data, **options):
+    return ht.fit(model, data, **{"progress": False, "accelerator": "cpu"} | options)
+
+
+def dense_parameters(model):
+    left, right, decay = model._arrays()
+    return model.estimates()["baseline"], left if right is None else np.einsum("prk,qr->pqk", left, right), decay
+
+
+BASELINES = {
+    "piecewise": lambda: ht.baselines.Piecewise([4, 15, 4000], [[0.5, 0.1, 0.9, 0.3], [0.2, 0.6, 0.3, 0.4]]),
+    "periodic": lambda: ht.baselines.Periodic(7, 3, [[0.5, 0.1, 0.9], [0.2, 0.6, 0.3]]),
+    "fourier": lambda: ht.baselines.Fourier(5, 1, level=[0.6, 0.3], coefficients=[[[0.5, -0.2]], [[0.1, 0.6]]]),
+    "shared fourier": lambda: ht.baselines.Fourier(5, 2, True, [0.6, 0.3], [[0.4, -0.2], [0.1, 0.3]]),
+    "log-linear": lambda: ht.baselines.LogLinear(
+        np.arange(0, 8000, 4.0), np.sin(np.arange(4000.0) ** 2).reshape(-1, 2), False, [0.6, 0.3], [[1, 0], [-0.5, 0.4]]
+    ),
+    "sum": lambda: BASELINES["periodic"]() + BASELINES["shared fourier"](),
+}
+MODELS = {
+    "dense": lambda **k: pair_model(
+        excitation=[[[0.2, 0.1], [0.1, 0.05]], [[0.1, 0.3], [0.1, 0.2]]], decay=[0.7, 9], **k
+    ),
+    "per pair": lambda **k: pair_model(decay=[[[6.0], [0.8]], [[1.5], [3.0]]], **k),
+    "masked": lambda **k: pair_model(excitation=ht.excitations.Masked([[1, 0], [1, 1]], 0.3), **k),
+    "low rank": lambda **k: ht.Hawkes(
+        baseline=[0.5, 0.2, 0.3],
+        excitation=ht.excitations.LowRank(
+            2, [[[0.3], [0.05]], [[0.1], [0.4]], [[0.05], [0.2]]], [[1, 0.1], [0.2, 0.5], [0.4, 0.9]]
+        ),
+        decay=[2.0],
+        **k,
+    ),
+    "poisson": lambda **k: ht.Poisson(baseline=BASELINES["periodic"](), **k),
+    **{name: lambda make=make, **k: pair_model(baseline=make(), **k) for name, make in BASELINES.items()},
+}

@@ -1,0 +1,95 @@
+"""What each rank runs in `test_distributed.py`, under torchrun. Rank 0 prints the findings as JSON."""
+
+import json
+import sys
+import warnings
+
+import lightning.pytorch as lightning
+import numpy as np
+import torch
+import torch.distributed as distributed
+from helpers import MODELS, pair_model, quiet_fit
+
+import hawkestorch as ht
+from hawkestorch.data.shard import Shard, Summary
+from hawkestorch.training.coordinates import Coordinates
+from hawkestorch.training.team import Status, Team
+
+
+def data_sets():
+    random = np.random.default_rng(0)
+
+    def events(times, **window):
+        return ht.Events(times, random.integers(0, 2, len(times)), num_nodes=2, **{"end": 60} | window)
+
+    plain = random.uniform(0, 60, 150)
+    return {
+        "plain": events(plain),
+        "a tie run across every cut": events(np.r_[random.uniform(0, 60, 20), np.full(100, 30.0)]),
+        "a rank with no events": events([7.0]),
+        "a rank with only history": events(plain, start=45),
+        "sequences": ht.Events.stack([events(plain[:100]), events([]), events(plain[100:], start=9), events([1.0])]),
+    }
+
+
+def one_pass(model, events, rank, size):
+    """The loss and gradient that the leader gets."""
+    coordinates = Coordinates(model, Summary.of(events))
+    team, visits = Team(model, Shard.of(events, rank, size), coordinates, ht.penalties.ElasticNet(3.0)), []
+
+    def work():
+        visits.append(team.evaluate(coordinates.read()))
+        return visits[0].point, Status()
+
+    team.step(work)
+    return visits and np.r_[visits[0].loss, visits[0].gradient]
+
+
+def main():
+    warnings.simplefilter("ignore")
+    distributed.init_process_group("gloo")
+    rank, size, errors = distributed.get_rank(), distributed.get_world_size(), {}
+    models = {name: MODELS[name] for name in ("dense", "per pair", "low rank", "sum")}
+    models["a decay that spans the ranks"] = lambda: pair_model(decay=[0.01], batch_size=13)
+    models["torch"] = lambda: pair_model(decay=[0.05], backend="torch")
+    for data_name, events in data_sets().items():
+        for model_name, make in models.items():
+            restated = make()._restated(events)
+            shared = one_pass(make(), restated, rank, size)
+            if rank == 0:
+                alone = one_pass(make(), restated, 0, 1)
+                errors[f"{data_name}, {model_name}"] = np.max(np.abs(shared - alone) / np.maximum(np.abs(alone), 1))
+
+    train, test = MODELS["fourier"]().simulate(400, seed=0).split(0.8)
+    fits = {}
+    for optimizer in "lbfgs", "adam":
+        options = {"validation": test, "penalty": ht.penalties.L1(2.0), "optimizer": optimizer}
+        model = ht.Hawkes(2, baseline=ht.baselines.Fourier(5, 1))
+        result = quiet_fit(model, train, devices=size, **options)
+        fits[optimizer] = [
+            result.log_likelihood,
+            result.validation_log_likelihood,
+            model(train).item(),
+            result.converged,
+        ]
+
+    bare = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
+    module = ht.training.HawkesModule(ht.Hawkes(2))
+    trainer = lightning.Trainer(accelerator="cpu", devices=size, strategy="ddp", max_epochs=200, **bare)
+    trainer.fit(module, ht.training.EventsDataModule(train))
+    fits["own trainer"] = module.model(train).item()
+    try:
+        quiet_fit(ht.Hawkes(2), pair_model().simulate(50, seed=rank), devices=size)
+    except ValueError as error:
+        fits["different data"] = str(error)
+
+    every = [None] * size
+    distributed.all_gather_object(every, fits)
+    if rank == 0:
+        json.dump({"errors": errors, "fits": every}, sys.stdout)
+    distributed.destroy_process_group()
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    main()

@@ -1,0 +1,213 @@
+"""One contract for every kind of model, with simulation held to exact answers."""
+
+import json
+
+import numpy as np
+import pytest
+import safetensors.numpy
+import scipy.stats
+import torch
+from helpers import MODELS, dense_parameters, model_p, pair_model, quiet_fit
+
+import hawkestorch as ht
+from hawkestorch import reference
+from hawkestorch.models import files
+from hawkestorch.ops.cpu import branching
+
+every_model = pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
+constant_baselines = pytest.mark.parametrize("kind", ["dense", "per pair", "low rank", "masked"])
+
+
+@every_model
+def test_gradients_match_finite_differences(make):
+    model = make()
+    events = ht.Events.stack([model.simulate(30, seed=0).split(0.3)[1], model.simulate(9, seed=1)])
+    model.batch_size = 17
+    model(events).backward()
+    for name, parameter in model.named_parameters():
+        direction = torch.tensor(np.random.default_rng(0).normal(size=parameter.shape))
+        values = []
+        for step in 1e-6, -2e-6:
+            parameter.data += step * direction
+            values.append(model(events).item())
+        parameter.data += 1e-6 * direction
+        assert (parameter.grad * direction).sum().item() == pytest.approx((values[0] - values[1]) / 2e-6, rel=1e-5), (
+            name
+        )
+
+
+@every_model
+def test_backends_and_dtypes_agree(make, engine):
+    events, model = make().simulate(20, seed=0), make().to(engine[1])
+    model.backend = engine[0]
+    exact = make()
+    for each in model, exact:
+        each(events).backward()
+    for ours, theirs in zip(model.parameters(), exact.parameters(), strict=True):
+        torch.testing.assert_close(ours.grad.cpu(), theirs.grad, rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(model.intensity(events, [3, 20]), exact.intensity(events, [3, 20]), rtol=1e-9)
+    single = model.float()(events)
+    assert single.dtype == torch.float32 and single.item() == pytest.approx(exact(events).item(), rel=1e-5)
+
+
+@every_model
+def test_files_round_trip_exactly(make, tmp_path):
+    model = make(fixed=["baseline"])
+    ht.save(model, tmp_path / "model")
+    loaded = ht.load(tmp_path / "model")
+    np.testing.assert_equal(loaded.estimates(), model.estimates())
+    np.testing.assert_array_equal(loaded.simulate(30, seed=0).times, model.simulate(30, seed=0).times)
+    assert type(loaded) is type(model) and loaded.state_dict().keys() == model.state_dict().keys()
+
+
+@every_model
+def test_a_fit_recovers_what_was_simulated(make):
+    truth, model = make(), make()
+    events = truth.simulate(8000, seed=0)
+    for value in model._values().values():
+        value.given = False
+    result = quiet_fit(model, events)
+    # Twice the gain over the truth is about chi-squared, with at most a degree of freedom for each parameter.
+    size = sum(value.size for value in model.estimates().values())
+    assert result.converged and 0 <= 2 * (result.log_likelihood - truth(events).item()) < scipy.stats.chi2.ppf(
+        0.999, size
+    )
+    assert result.log_likelihood == pytest.approx(model(events).item(), abs=1e-8)
+
+
+@every_model
+def test_simulated_events_pass_the_time_rescaling_test(make):
+    model = make()
+    assert ht.residuals(model, model.simulate(20_000, seed=0)).ks_pvalue.min() > 0.001
+
+
+@constant_baselines
+def test_intensity_and_stationary_rate_match_the_formulas(kind):
+    model = MODELS[kind]()
+    events, (baseline, excitation, decay) = model.simulate(30, seed=0), dense_parameters(model)
+    at = [31, -1, events.times[5], 12.5, 12.5]
+    literal = [reference.intensity(events.times, events.nodes, baseline, excitation, decay, time) for time in at]
+    np.testing.assert_allclose(model.intensity(events.split(0.5)[1], at), literal, rtol=1e-12)
+    rates = model.stationary_rate()
+    np.testing.assert_allclose(baseline + excitation.sum(2) @ rates, rates)
+    assert model.spectral_radius() == pytest.approx(np.abs(np.linalg.eigvals(excitation.sum(2))).max())
+
+
+def test_simulation_has_the_same_law_as_thinning():
+    model, random = MODELS["per pair"](), np.random.default_rng(0)
+    ours = [model.simulate(6, seed=seed) for seed in range(1000)]
+    theirs = [reference.simulate_by_thinning(*dense_parameters(model), 6, random) for _ in range(1000)]
+    for statistic in lambda t, m: np.sum(m == 0), lambda t, m: t[m == 1].sum(), lambda t, m: np.diff(t).min(initial=9):
+        samples = [statistic(each.times, each.nodes) for each in ours], [statistic(*each) for each in theirs]
+        assert scipy.stats.ks_2samp(*samples).pvalue > 0.001
+
+
+def test_simulation_goes_on_from_a_history():
+    history, model = ht.Events([9, 9.5, 9.9], end=10), model_p()
+    futures = [model.simulate(12, history, seed) for seed in range(2000)]
+    counts = np.array(list(map(len, futures)))
+    assert abs(counts.mean() - 2.71071) < 4 * counts.std() / np.sqrt(len(counts))
+    assert all(each.start == 10 and (each.times > 10).all() for each in futures)
+    assert model.intensity(futures[0], [10]) == model.intensity(history, [10])
+    assert len(model.simulate(10, ht.Events([10], end=10))) == 0
+
+
+def test_alias_tables_hold_the_right_chances():
+    weights = np.random.default_rng(0).exponential(size=(50, 9)) ** 3 * (np.random.default_rng(1).random((50, 9)) < 0.6)
+    totals, offsets, keep, columns = branching.choices(weights)
+    for row in np.flatnonzero(totals):
+        own = slice(offsets[row], offsets[row + 1])
+        kept = keep[own].clip(max=1)
+        chances = np.bincount(columns[own, 0], kept, 9) + np.bincount(columns[own, 1], 1 - kept, 9)
+        np.testing.assert_allclose(chances / len(kept), weights[row] / totals[row], atol=1e-12)
+
+
+def test_very_bursty_simulations_come_out_sorted():
+    events = ht.Hawkes(baseline=[1e-6], excitation=[[[0.995]]], decay=[1e3]).simulate(1e9, seed=0)
+    assert len(events) > 10_000 and (np.diff(events.times) >= 0).all()
+
+
+def test_the_spectral_radius_of_large_awkward_matrices():
+    chain, random = np.eye(300, k=1), np.random.default_rng(0).random((300, 300)) / 300
+    cycle = 0.8 * np.roll(np.eye(300), 1, 0)
+    for matrix, radius in (chain, 0), (cycle, 0.8), (random, np.abs(np.linalg.eigvals(random)).max()):
+        assert ht.Hawkes(excitation=matrix[:, :, None]).spectral_radius() == pytest.approx(radius, abs=1e-9)
+
+
+def test_data_is_matched_by_label_unit_and_origin(tmp_path):
+    drawn, model = pair_model().simulate(100, seed=0), ht.Hawkes(2)
+    events = ht.Events(drawn.times, drawn.nodes, end=100, labels=["a", "b"], unit="days", origin="2024-01-02")
+    quiet_fit(model, events)
+    ht.save(model, tmp_path / "model")
+    restated = {"start": 24, "end": 2424, "unit": "hours", "origin": "2024-01-01"}
+    same = ht.Events(drawn.times * 24 + 24, 1 - drawn.nodes, labels=["b", "a"], **restated)
+    assert ht.load(tmp_path / "model")(same).item() == pytest.approx(model(events).item(), rel=1e-12)
+    with pytest.raises(ValueError, match="unknown node label 'c': the model has 'a', 'b'"):
+        model(ht.Events([1], ["c"], end=2))
+    with pytest.raises(ValueError, match="the data has 1 node"):
+        model(ht.Events([1], end=2))
+
+
+def test_fixed_values_are_exact_and_plain_torch_optimisers_stay_valid():
+    model, events = ht.Hawkes(1, decay=[0.3], fixed=["decay"]), model_p().simulate(200, seed=0)
+    optimiser = torch.optim.Adam(model.parameters(), 0.3)
+    for _ in range(30):
+        optimiser.zero_grad()
+        (-model(events)).backward()
+        optimiser.step()
+    assert model.estimates()["decay"] == [0.3] and torch.isfinite(model(events))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"baseline": [-1]}, "baseline must not be negative"),
+        ({"excitation": [[[0.1]], [[0.1]]]}, r"excitation must have shape \[2, 2, 1\]"),
+        ({"excitation": [[0.5]]}, "last axis for decays"),
+        ({"num_nodes": 3, "baseline": [1, 1]}, "num_nodes is 3 by num_nodes and 2 by baseline"),
+        ({"num_decays": 2, "decay": [1]}, "num_decays is 2"),
+        ({"num_nodes": 0}, "num_nodes must be a whole number"),
+        ({"fixed": ["alpha"]}, "fixed names 'alpha'"),
+        ({"dtype": torch.float16}, "dtype"),
+        ({"backend": "fast"}, "backend"),
+        ({"excitation": ht.excitations.LowRank(1), "per_pair": True}, "shared decays"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        ht.Hawkes(**arguments)
+
+
+def test_an_explosive_model_has_no_stationary_rate():
+    with pytest.raises(ValueError, match="explosive"):
+        ht.Hawkes(baseline=[1], excitation=[[[1.0]]]).stationary_rate()
+
+
+def test_any_damage_to_a_model_file_is_noticed(tmp_path):
+    ht.save(pair_model(), path := tmp_path / "model")
+    whole = path.read_bytes()
+    damaged = [whole[:cut] for cut in (0, 5, 100, len(whole) - 1)]
+    damaged += [whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in range(0, len(whole), 7)]
+    for content in damaged:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="damaged|not a hawkestorch model|format version"):
+            ht.load(path)
+
+
+def test_a_model_file_cannot_name_code(tmp_path):
+    header = json.dumps({"model": {"class": "os.system", "arguments": {}}, "dtype": "float64", "fixed": []})
+    metadata = {"format": files.FORMAT, "version": "1", "header": header, "sha256": files._checksum(header, {})}
+    safetensors.numpy.save_file({}, tmp_path / "model", metadata)
+    with pytest.raises(ValueError, match="'os.system', which this version"):
+        ht.load(tmp_path / "model")
+
+
+def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    ht.save(model_p(), tmp_path / "model")
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(OSError, match="cannot write.*No space"):
+        ht.save(pair_model(), tmp_path / "model")
+    assert ht.load(tmp_path / "model").num_nodes == 1 and len(list(tmp_path.iterdir())) == 1
