@@ -38,7 +38,7 @@ def test_calendar_bins_follow_the_datas_own_clock(unit, zone):
     events = ht.read_events(pd.DataFrame({"t": dates}), unit=unit, start=start, end=start + pd.Timedelta(days=700))
     for baseline, bins in (
         (ht.baselines.Periodic("day", 24), dates.hour),
-        (ht.baselines.Periodic("week", 7), dates.dayofweek),
+        (ht.baselines.Periodic("week", 7), dates.day_of_week),
     ):
         quiet_fit(model := ht.Poisson(baseline=baseline), events)
         expected = np.bincount(bins) / (events.duration / baseline.bins)

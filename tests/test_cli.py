@@ -102,7 +102,8 @@ def test_forecast_shows_dates_and_labels(fitted, tmp_path, capsys):
 )
 def test_bad_input_is_one_message_and_overwrites_nothing(fitted, words, message, capsys):
     files = {path: path.read_bytes() for path in (fitted / "run").rglob("*") if path.is_file()}
-    words = [word.format(file=fitted / FILE) for word in words]
+    if words[0] == "{file}":
+        words = [fitted / FILE, *([] if "--time" in words else ["--time", TIME]), *words[1:]]
     assert message in fails(capsys, "fit", *words, "--out", fitted / "run", "--overwrite")
     assert {path: path.read_bytes() for path in (fitted / "run").rglob("*") if path.is_file()} == files
 
@@ -114,7 +115,7 @@ def test_a_finished_run_is_replaced_only_on_request(fitted, tmp_path, capsys):
     assert "differs in its data" in fails(capsys, "fit", "--out", folder, "--resume")
     main(["fit", "--out", str(folder), "--overwrite", "model=poisson", "model/baseline=hour_of_day"])
     assert {path.name for path in folder.glob("*.csv")} == {"notes.csv", "baseline.rates.csv"}
-    assert len(list((folder / "tensorboard").iterdir())) == 1
+    assert len(list((folder / "tensorboard").glob("events.*"))) == 1
     (folder / "model.safetensors").write_bytes(b"damaged")
     assert "damaged" in fails(capsys, "evaluate", folder)
 

@@ -90,12 +90,12 @@ def test_the_command_on_two_ranks_reaches_the_known_answer(real_data, tmp_path):
     done = run(*COMMAND, "fit", real_data / "chicago_homicides.csv.gz", *CHICAGO, "trainer.devices=2", cwd=tmp_path)
     assert summary(tmp_path / "run")["log_likelihood"] == pytest.approx(-30839.12, abs=0.1)
     assert done.stdout.count("Strongest links") == 1 and [path.name for path in tmp_path.iterdir()] == ["run"]
-    assert len(list((tmp_path / "run/tensorboard").iterdir())) == 1
+    assert len(list((tmp_path / "run/tensorboard").glob("events.*"))) == 1
 
 
 @pytest.mark.slow
 def test_two_torchrun_nodes_reach_the_known_answer(real_data, tmp_path):
-    words, port = ["-m", "hawkestorch", "fit", real_data / "chicago_homicides.csv.gz", *CHICAGO], free_port()
+    words, port = ["-m", "--", "hawkestorch", "fit", real_data / "chicago_homicides.csv.gz", *CHICAGO], free_port()
     (other := tmp_path / "other machine").mkdir()
     with started(*torchrun(2, 1, 1, port), *words, "trainer.num_nodes=2", cwd=other) as second:
         run(*torchrun(2, 1, 0, port), *words, "trainer.num_nodes=2", cwd=tmp_path)

@@ -184,7 +184,8 @@ def test_selection_finds_two_decays_and_a_moderate_strength(sparse, criterion):
     chosen = ht.select(ht.Hawkes(1), events, "num_decays", [1, 2], **options)
     assert chosen.best == chosen.model.num_decays == 2 and chosen.table["num_decays"].tolist() == [1, 2]
     assert chosen.result.log_likelihood == pytest.approx(chosen.model(events).item())
-    assert ht.select(ht.Hawkes(5), sparse[1], values=[0, 50, 5000], **options).best == 50
+    table = (chosen := ht.select(ht.Hawkes(5), sparse[1], values=[5000, 50, 20_000], **options)).table
+    assert chosen.best == 50 and table["parameters"][1] > table["parameters"][2]
 
 
 @pytest.mark.parametrize(

@@ -89,7 +89,7 @@ def _add(totals: list[Tensor | None], terms: Iterable[Tensor | None]) -> None:
 
 
 def _gradients(output: Tensor, parameters: Sequence[Tensor], upstream: Tensor | None = None) -> Sequence[Tensor | None]:
-    if not output.requires_grad:
+    if not (output.requires_grad and parameters):
         return [None] * len(parameters)
     return torch.autograd.grad(output, parameters, upstream, allow_unused=True)
 

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 import signal
+import traceback
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -127,7 +128,7 @@ def _train(
         try:
             trainer = lightning.Trainer(**options)
             if trainer.world_size > 1 and options.get("strategy", "auto") in ("auto", "ddp") and _by_script(trainer):
-                options["strategy"] = DDPStrategy(timeout=timedelta(seconds=timeout), broadcast_buffers=False)
+                options["strategy"] = DDPStrategy(timeout=timedelta(seconds=timeout))
                 trainer = lightning.Trainer(**options)
         except (MisconfigurationException, TypeError) as error:
             raise ValueError(f"cannot set up the trainer: {error}") from None
@@ -135,7 +136,11 @@ def _train(
             with _threads_shared(trainer):
                 trainer.fit(module, datamodule=events)
         except RuntimeError as error:
-            if isinstance(error, torch.distributed.DistError) or (trainer.world_size > 1 and "gloo" in str(error)):
+            # Gloo raises plain RuntimeErrors, so go by where it came from.
+            if (
+                trainer.world_size > 1
+                and "distributed" in Path(traceback.extract_tb(error.__traceback__)[-1].filename).parts
+            ):
                 raise ConnectionError(f"lost contact with another rank: {str(error).splitlines()[0]}") from error
             raise
         finally:

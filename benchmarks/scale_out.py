@@ -1,0 +1,124 @@
+"""Ranks against one process, and passes over data on disk. The largest store takes 12 GB under the temporary folder."""
+
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as distributed
+import torch.multiprocessing
+
+import hawkestorch as ht
+from hawkestorch.data.clock import Clock
+from hawkestorch.data.shard import Shard, Summary
+from hawkestorch.data.store import write_store
+from hawkestorch.training.coordinates import Coordinates
+from hawkestorch.training.team import Status, Team
+
+from .common import (
+    DECAYS,
+    THREADS,
+    header,
+    in_turn,
+    isolated,
+    main,
+    memory,
+    one_pass,
+    reset_peak_memory,
+    row,
+    stream,
+)
+
+NODES = 22
+
+
+def _rank(rank: int, rendezvous: str) -> None:
+    """What a fit does for each pass: send the point, exchange states, scan, and sum the gradient."""
+    torch.set_num_threads(1)
+    distributed.init_process_group("gloo", f"file://{rendezvous}", rank=rank, world_size=2)
+    for nodes, size in (22, 1 << 24), (125, 1 << 22):
+        events, model = stream(nodes, size), ht.Hawkes(nodes, decay=DECAYS)
+        coordinates = Coordinates(model, Summary.of(events))
+        teams = [Team(model, Shard.of(events, rank % count, count), coordinates, None) for count in (1, 2)]
+
+        def step(team: Team, point: Any = coordinates.read()) -> None:  # noqa: B008
+            if rank == 0 or not team.alone:
+                team.step(lambda: (team.evaluate(point).point, Status()))
+
+        seconds = in_turn({str(count): lambda team=team: step(team) for count, team in enumerate(teams, 1)}, 9)
+        if rank == 0:
+            row(nodes, size, *(each / size * 1e9 for each in seconds.values()), seconds["1"] / seconds["2"])
+    distributed.destroy_process_group()
+
+
+def ranks() -> None:
+    header("Two one-thread Gloo ranks against one", "Nodes", "Events", "One, ns per event", "Two", "Ratio")
+    with tempfile.TemporaryDirectory() as folder:
+        torch.multiprocessing.spawn(_rank, (f"{folder}/rendezvous",), 2)
+
+
+def _chunks(size: int, step: int = 10**6) -> Iterator[dict[str, np.ndarray]]:
+    """The same million events again and again, at 30 per unit of time."""
+    one = stream(NODES, step)
+    for index in range(size // step):
+        times = (one.times / one.end + index) * step / 30
+        yield {"times": times, "nodes": one.nodes, "sequences": np.zeros(step, np.int32)}
+
+
+def _stored_pass(path: Path) -> list[float]:
+    torch.set_num_threads(THREADS)
+    imports = memory("VmRSS")
+    job = one_pass(events := ht.read_events(path))
+    reset_peak_memory()
+    job()
+    job()
+    peak = memory() - imports
+    resident, size = one_pass(stream(NODES, 10**7)), len(events)
+    seconds = in_turn(
+        {"disk": job, "memory": lambda: [resident() for _ in range(size // 10**7)]}, 2 if size > 1e8 else 5
+    )
+    return [peak, *(each / size * 1e9 for each in seconds.values()), seconds["memory"] / seconds["disk"]]
+
+
+def disk() -> None:
+    columns = "Peak GiB beyond imports", "From the store, ns per event", "In memory", "Speed against memory"
+    header(f"A pass over a store in the page cache, {NODES} nodes and 3 decays", "Events", *columns)
+    for power in 7, 8, 9:
+        with tempfile.TemporaryDirectory() as folder:
+            size, path = 10**power, Path(folder) / "store"
+            write_store(path, _chunks(size), size, np.array([[0, size / 30 + 1]]), list(range(NODES)), Clock())
+            row(f"10^{power}", *isolated(3600, _stored_pass, path))
+
+
+def _convert(file: Path) -> tuple[float, float]:
+    from hawkestorch.cli import convert, main  # noqa: F401
+
+    imports, began = memory("VmRSS"), time.perf_counter()
+    main(["convert", str(file), "--node", "node", "--out", str(file.with_suffix(".store"))])
+    return time.perf_counter() - began, memory() - imports
+
+
+def conversion() -> None:
+    import pyarrow as pa
+    import pyarrow.csv
+
+    random, found = np.random.default_rng(0), []
+    for millions in 10, 40:
+        with tempfile.TemporaryDirectory() as folder:
+            file, schema = Path(folder) / "events.csv", pa.schema({"time": pa.timestamp("ms"), "node": pa.int64()})
+            with pyarrow.csv.CSVWriter(file, schema) as writer:
+                for _ in range(millions):
+                    writer.write(
+                        pa.table([random.integers(0, 10**12, 10**6), random.integers(0, NODES, 10**6)], schema=schema)
+                    )
+            found.append((millions * 10**6, *isolated(3600, _convert, file)))
+    header("Converting an unsorted CSV file with dates", "Rows", "Seconds", "Peak GiB beyond imports")
+    for cells in found:
+        row(*cells)
+
+
+if __name__ == "__main__":
+    main(__doc__, ranks, disk, conversion)

@@ -1,0 +1,163 @@
+"""Us and the peers, in turn, on the same data with two threads. Needs the `bench` extra and about 12 GiB."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import hawkestorch as ht
+
+from . import peers
+from .common import (
+    THREADS,
+    header,
+    in_turn,
+    isolated,
+    main,
+    memory,
+    network,
+    one_pass,
+    parameters,
+    quiet_fit,
+    real_file,
+    row,
+    stream,
+)
+from .limits import limits
+
+TIME_LIMIT = 300
+
+
+def _agree(ours: float, theirs: float, peer: str) -> None:
+    if not np.isclose(ours, theirs, rtol=1e-8):
+        raise SystemExit(f"{peer} gives a log-likelihood of {theirs}, and we give {ours}: not comparing")
+
+
+def _untied(events: ht.Events) -> ht.Events:
+    """Peers differ on ties, so compare without them."""
+    first = np.diff(events.times, prepend=-1) > 0
+    return ht.Events(events.times[first], events.nodes[first], end=events.end, num_nodes=events.num_nodes)
+
+
+def _pass_seconds(events: ht.Events) -> dict[str, float]:
+    torch.set_num_threads(THREADS)
+    jobs = {"numba": one_pass(events), "tick": peers.tick_pass(events, *parameters(events.num_nodes))}
+    _agree(jobs["numba"](), jobs["tick"](), "tick")
+    seconds = {name: each / len(events) for name, each in in_turn(jobs, 9 if events.num_nodes < 500 else 3).items()}
+    if events.num_nodes <= 125:
+        head = events.window(0, events.times[20_000])
+        seconds["torch"] = in_turn({"torch": one_pass(head, "torch")}, 3)["torch"] / len(head)
+    return seconds
+
+
+def passes() -> None:
+    title = "One float64 pass with 3 decays, in ns per event"
+    header(title, "Data", "Nodes", "Events", "numba", "torch", "tick", "tick / numba")
+    sizes = (22, 1_000_000), (125, 500_000), (500, 200_000)
+    cases = [(name, stream(*size, rate)) for name, rate in (("busy", 30), ("sparse", 0.03)) for size in sizes]
+    if path := real_file("CollegeMsg.txt.gz"):
+        cases.append(("CollegeMsg", _untied(ht.read_events(path, node="src", input_unit="s"))))
+    for name, events in cases:
+        if (found := isolated(TIME_LIMIT, _pass_seconds, events)) is None:
+            row(name, events.num_nodes, len(events), "", "", f"over the limit of {TIME_LIMIT} s", "")
+            continue
+        times = (found[key] * 1e9 if key in found else "" for key in ("numba", "torch", "tick"))
+        row(name, events.num_nodes, len(events), *times, found["tick"] / found["numba"])
+
+
+def _fit_row(nodes: int, size: int) -> list[object]:
+    torch.set_num_threads(THREADS)
+    drawn, results = network(nodes).simulate(size / 30, seed=0), []
+    theirs: dict[str, list[peers.Fit]] = {"intensify": [], "tick": []}
+    seconds = []
+    for _ in range(4):
+        events = ht.Events(drawn.times, drawn.nodes, end=drawn.end)  # fresh, so that nothing is cached
+        began = time.perf_counter()
+        results.append(quiet_fit(ht.Hawkes(nodes), events))
+        seconds.append(time.perf_counter() - began)
+        theirs["intensify"].append(peers.intensify_fit(events, 1.0))
+        theirs["tick"].append(peers.tick_least_squares(events, 1.0))
+    ours = float(np.median(seconds[1:]))
+    cells: list[object] = [nodes, len(drawn), ours, results[0].passes]
+    for name, fits in theirs.items():
+        fit, taken = fits[-1], float(np.median([each.seconds for each in fits[1:]]))
+        value = float(ht.ops.log_likelihood(drawn, fit.baseline, fit.excitation, fit.decay))
+        _agree(value, value if fit.reported is None else fit.reported, name)
+        cells += [taken, taken / ours, results[0].log_likelihood - value]
+    return cells
+
+
+def fits() -> None:
+    columns = (f"{peer}{what}" for peer in ("intensify", "tick") for what in (", s", " / ours", " short by"))
+    title = "A whole fit: ours learns the decay, and the peers are told it"
+    header(title, "Nodes", "Events", "Ours, s", "Passes", *columns)
+    for nodes, size in (1, 1_000_000), (10, 1_000_000), (50, 200_000):
+        row(*(isolated(TIME_LIMIT, _fit_row, nodes, size) or [nodes, size, f"over the limit of {TIME_LIMIT} s"]))
+
+
+def simulation() -> None:
+    header("Simulation, in ns per event", "Nodes", "Events", "Ours", "hawkes-rs", "hawkes-rs / ours")
+    for nodes, size in (1, 1_000_000), (10, 1_000_000), (50, 200_000):
+        model, end = network(nodes), size / 30
+        jobs = {"ours": partial(model.simulate, end, seed=0), "theirs": peers.hawkes_rs_simulation(model, end)}
+        theirs = ht.read_events(list(jobs["theirs"]()), start=0, end=end)
+        if np.nanmin(ht.residuals(model, theirs).ks_pvalue) < 1e-4:
+            raise SystemExit("hawkes-rs simulates another model: not comparing")
+        seconds = in_turn(jobs, 5)
+        ours, other = seconds["ours"] / len(jobs["ours"]()), seconds["theirs"] / len(theirs)
+        row(nodes, size, ours * 1e9, other * 1e9, other / ours)
+
+
+def threads() -> None:
+    def with_threads(count: int) -> None:
+        torch.set_num_threads(count)
+        job()
+
+    header("Two threads against one, 2^22 events", "Nodes", "One, ns per event", "Two", "Ratio")
+    for nodes in 22, 125, 500:
+        job = one_pass(stream(nodes, 1 << 22))
+        seconds = in_turn({str(count): partial(with_threads, count) for count in (1, 2)}, 9 if nodes < 500 else 3)
+        row(nodes, *(each / 2**22 * 1e9 for each in seconds.values()), seconds["1"] / seconds["2"])
+
+
+def length() -> None:
+    header("Time per event against length, 22 nodes", "Events", "ns per event", "Against 2^20")
+    powers = 20, 22, 24, 26
+    passes = {power: one_pass(stream(22, 1 << power)) for power in powers}
+    # Short passes are repeated, so that every measurement lasts as long and meets the same noise.
+    jobs = {str(p): lambda p=p: [passes[p]() for _ in range(1 << 26 - p)] for p in powers}
+    seconds = in_turn(jobs, 3)
+    for power in powers:
+        row(f"2^{power}", seconds[str(power)] / 2**26 * 1e9, seconds[str(power)] / seconds["20"])
+
+
+def _large_pass() -> tuple[float, float]:
+    torch.set_num_threads(THREADS)
+    job, began = one_pass(stream(2000, 1 << 26)), time.perf_counter()
+    job()
+    return time.perf_counter() - began, memory()
+
+
+def large() -> None:
+    header("One pass at 2,000 nodes and 2^26 events", "Seconds", "Peak of the whole process, GiB")
+    row(*isolated(3600, _large_pass))
+
+
+def start_up() -> None:
+    command = str(Path(sys.executable).with_name("hawkestorch"))
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(*words: str) -> None:
+            subprocess.run([command, *words], cwd=folder, check=True, capture_output=True)
+
+        header("The command, in seconds", "--help", "A second fit of the example, with its report")
+        row(in_turn({"": partial(run, "--help")})[""], in_turn({"": partial(run, "fit")}, 1)[""])
+
+
+if __name__ == "__main__":
+    main(__doc__, passes, fits, simulation, threads, length, large, start_up, limits)
