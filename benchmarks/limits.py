@@ -1,5 +1,6 @@
 """How far the CPU pass is from what a core can load and multiply."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 
 from hawkestorch.ops.cpu.jit import jit
 from hawkestorch.ops.cpu.simd import LANES, aligned, load, padded, pointer, splat, store, sum_lanes
+from hawkestorch.ops.cpu.threads import side_by_side
 
 from .common import DECAYS, THREADS, header, in_turn, one_pass, row, stream
 
@@ -38,6 +40,14 @@ def _bare_rows(arrays: Any, nodes: np.ndarray, width: int) -> float:
         for at in range(0, width, LANES):
             store(gradient, node * width + at, load(gradient, node * width + at) + load(total, at) * 0.5)
     return sum_lanes(kept)
+
+
+def bare_loops(nodes: int, size: int, threads: int) -> Callable[[], Any]:
+    """The inner loops on private memory, split among threads: the best scaling this machine allows them just now."""
+    width = padded(nodes) * len(DECAYS)
+    private = [tuple(aligned(width) for _ in range(4)) for _ in range(threads)]
+    rows = np.zeros(size // threads, np.int64)
+    return partial(side_by_side, lambda arrays: _bare_rows(arrays, rows, width), private)
 
 
 def limits() -> None:

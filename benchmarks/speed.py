@@ -6,6 +6,7 @@ import tempfile
 import time
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,7 +29,7 @@ from .common import (
     row,
     stream,
 )
-from .limits import limits
+from .limits import bare_loops, limits
 
 TIME_LIMIT = 300
 
@@ -118,11 +119,13 @@ def threads() -> None:
         torch.set_num_threads(count)
         job()
 
-    header("Two threads against one, 2^22 events", "Nodes", "One, ns per event", "Two", "Ratio")
+    header("Two threads against one, 2^22 events", "Nodes", "One, ns per event", "Two", "Ratio", "Ratio of bare loops")
     for nodes in 22, 125, 500:
         job = one_pass(stream(nodes, 1 << 22))
-        seconds = in_turn({str(count): partial(with_threads, count) for count in (1, 2)}, 9 if nodes < 500 else 3)
-        row(nodes, *(each / 2**22 * 1e9 for each in seconds.values()), seconds["1"] / seconds["2"])
+        jobs: dict[str, Any] = {str(count): partial(with_threads, count) for count in (1, 2)}
+        jobs |= {f"bare {count}": bare_loops(nodes, 1 << 22, count) for count in (1, 2)}
+        one, two, bare_one, bare_two = in_turn(jobs, 11 if nodes < 500 else 3).values()
+        row(nodes, one / 2**22 * 1e9, two / 2**22 * 1e9, one / two, bare_one / bare_two)
 
 
 def length() -> None:

@@ -122,6 +122,15 @@ def test_alias_tables_hold_the_right_chances():
         np.testing.assert_allclose(chances / len(kept), weights[row] / totals[row], atol=1e-12)
 
 
+def test_a_seed_gives_the_same_events_on_any_number_of_threads(threads):
+    drawn = []
+    for count in 1, 3:
+        threads(count)
+        drawn.append(pair_model().simulate(200_000, seed=0))
+    np.testing.assert_array_equal([drawn[0].times, drawn[0].nodes], [drawn[1].times, drawn[1].nodes])
+    assert (np.diff(drawn[0].times) > 0).all() and ht.residuals(pair_model(), drawn[0]).ks_pvalue.min() > 0.001
+
+
 def test_very_bursty_simulations_come_out_sorted():
     events = ht.Hawkes(baseline=[1e-6], excitation=[[[0.995]]], decay=[1e3]).simulate(1e9, seed=0)
     assert len(events) > 10_000 and (np.diff(events.times) >= 0).all()

@@ -5,19 +5,23 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
 from ..data.checks import as_count, as_number
 from ..data.events import Events, require_events
 from ..data.timeline import Timeline
 from ..ops.cpu import branching
+from ..ops.cpu.threads import side_by_side
 from ..ops.probes import state_after
 
 if TYPE_CHECKING:
     from .hawkes import Hawkes
 
 MAX_EVENTS = 100_000_000
+_GROUP = 1 << 15  # background events whose families are grown and sorted together
+_DRAWS = 1 << 14  # random numbers are drawn this many at a time
 
-Paths = tuple[np.ndarray, np.ndarray, np.ndarray]  # times, nodes and path numbers, in no order
+Paths = tuple[np.ndarray, np.ndarray, np.ndarray]  # times, nodes and path numbers (or none), in no order
 
 
 def generator(seed: Any) -> np.random.Generator:
@@ -32,6 +36,7 @@ class Simulator:
 
     def __init__(self, model: Hawkes, seed: Any, max_events: int) -> None:
         self.model, self.kernel, self.random = model, model._kernel(), generator(seed)
+        self.single = model.num_nodes == 1
         self.limit = as_count("max_events", max_events, 1, 2**32 - 2)
         self.left, self.right, self.decay = left, right, decay = model._arrays()
         by_source = left.transpose(1, 0, 2) if right is None else right[:, :, None] * left.sum(0)
@@ -48,9 +53,34 @@ class Simulator:
         return owed if self.model.per_pair else owed.sum(1, keepdims=True)
 
     def paths(self, start: float, end: float, state: np.ndarray | None, count: int) -> Paths:
+        times, nodes = self._roots(start, end, state, count)
+        paths = self.random.integers(count, size=len(times), dtype=np.int32)
+        return self._descend((times, nodes, paths), end, self.random, {})
+
+    def one_path(self, start: float, end: float, state: np.ndarray | None) -> tuple[np.ndarray, ...]:
+        """Sorted times and nodes. Families are independent, so groups of them grow side by side, each with its own
+        random stream. The groups do not depend on the number of threads, so neither does the result.
+        """
+        roots, sizes = self._roots(start, end, state, 1), dict[int, int]()
+        count, threads = min(1 + len(roots[0]) // _GROUP, 64), torch.get_num_threads()
+        count += count % 2 * (count > 1)
+        groups = list(zip(*(np.array_split(each, count) for each in roots), self.random.spawn(count), strict=True))
+
+        def grow(group: Any) -> tuple[np.ndarray, ...]:
+            return _sorted(*self._descend((*group[:2], np.zeros(0, np.int32)), end, group[2], sizes)[:2], self.single)
+
+        grown = [each for low in range(0, count, threads) for each in side_by_side(grow, groups[low : low + threads])]
+        times, nodes = map(np.concatenate, zip(*grown, strict=True))
+        if self.single:
+            times.sort(kind="stable")  # a merge of the sorted runs
+            return times, nodes
+        order = np.argsort(times, kind="stable")
+        return times[order], nodes[order]
+
+    def _roots(self, start: float, end: float, state: np.ndarray | None, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Background events and the history's children, for `count` paths together."""
         random, baseline = self.random, self.model.baseline
-        nodes = self.repeats(count * baseline._expected(start, end))
-        times = baseline._draw_times(start, end, nodes, random)
+        times, nodes = baseline._draw(start, end, self.repeats(count * baseline._expected(start, end)), random)
         if state is not None:
             owed = self.owed(state)
             # Delays are exponential, so the children still owed arrive as if their parents had just happened.
@@ -58,10 +88,8 @@ class Simulator:
             within = -np.expm1(-decay * (end - start))
             cells = self.repeats(count * owed.ravel() * within)
             waits = -np.log1p(-random.random(len(cells)) * within[cells]) / decay[cells]
-            times, nodes = np.concatenate([times, start + waits]), np.concatenate([nodes, cells // owed[0].size])
-        times = times.clip(np.nextafter(start, end), end)
-        paths = random.integers(count, size=len(times), dtype=np.int32)
-        return self._descend((times, nodes, paths), end)
+            times, nodes = np.concatenate([times, start + waits]), np.concatenate([nodes, cells // np.int32(owed[0].size)])
+        return times.clip(np.nextafter(start, end), end, out=times), nodes
 
     def repeats(self, means: np.ndarray) -> np.ndarray:
         """Each index, a Poisson number of times."""
@@ -70,20 +98,21 @@ class Simulator:
             raise self._too_many()
         return np.arange(len(means), dtype=np.int32).repeat(counts)
 
-    def _descend(self, events: Paths, end: float) -> Paths:
-        done, size, owed = 0, len(events[0]), -1
+    def _descend(self, events: Paths, end: float, random: np.random.Generator, sizes: dict[int, int]) -> Paths:
+        """`sizes` is shared by the groups of one simulation, so that the limit holds for their sum."""
+        done, size, used = 0, len(events[0]), 0.0
+        choices = 2 if self.right is not None else int(self.left.size > 1)
         while done < size:
-            room = min(4 * size + 1024, self.limit + 1)  # pages are only touched as they fill
-            grown = np.empty(room), np.empty(room, np.int32), np.empty(room, np.int32)
-            if size > self.limit:
-                raise self._too_many()
-            for column in range(3):
-                grown[column][:size] = events[column][:size]
-            events = grown
+            draws = min(2 * (size - done) + 16, _DRAWS)
+            if size + draws > len(events[0]):
+                room = min(4 * size, self.limit) + draws  # pages are only touched as they fill
+                events = _grown(events[0][:size], room), _grown(events[1][:size], room), _grown(events[2][:size], room)
+            numbers = random.standard_exponential((2, draws)), random.random((choices, draws))
             tables = self.channels, self.targets, self.delays
-            done, size, owed = branching.descend(events, done, size, owed, *tables, end, self.random)
-        if size > self.limit:
-            raise self._too_many()
+            done, size, used = branching.descend(events, done, size, used, *tables, end, *numbers)
+            sizes[id(random)] = size
+            if sum(list(sizes.values())) > self.limit:
+                raise self._too_many()
         return events[0][:size], events[1][:size], events[2][:size]
 
     def _too_many(self) -> ValueError:
@@ -96,6 +125,12 @@ class Simulator:
         return ValueError(
             f"the simulation passed its limit of {self.limit:,} events because {cause}; shorten it or raise max_events"
         )
+
+
+def _grown(values: np.ndarray, room: int) -> np.ndarray:
+    grown = np.empty(room if len(values) else 0, values.dtype)
+    grown[: len(values)] = values
+    return grown
 
 
 def simulate(model: Hawkes, end: float, history: Events | None, seed: Any, max_events: int) -> Events:
@@ -112,19 +147,25 @@ def _nothing() -> Timeline:
     return Timeline(np.zeros(0), np.zeros(0), np.zeros(2), np.zeros(1), np.zeros(1))
 
 
+def _sorted(times: np.ndarray, nodes: np.ndarray, single: bool) -> tuple[np.ndarray, ...]:
+    if single or not len(times) or (start := times.min()) == (end := times.max()):
+        times.sort()
+        return times, nodes
+    out = np.empty_like(times), np.empty_like(nodes)
+    if branching.sort_by_buckets(times, nodes, start, end, out):
+        return out
+    order = np.argsort(times)
+    return times[order], nodes[order]
+
+
 def _continue(simulator: Simulator, history: Events, end: float) -> Events:
     past, start = history._timeline, history.end
     if end < start:
         raise ValueError(f"end ({end:g}) must not be before the simulation's start ({start:g})")
-    times, nodes, _ = simulator.paths(start, end, simulator.state(history) if len(past) else None, 1)
-    size = len(past) + len(times)
-    all_times, all_nodes = np.empty(size), np.empty(size, np.int32)
-    all_times[: len(past)], all_nodes[: len(past)] = past.times, past.nodes
-    out = all_times[len(past) :], all_nodes[len(past) :]
-    if len(times) and not branching.sort_by_buckets(times, nodes, start, end, out):
-        order = np.argsort(times)
-        out[0][:], out[1][:] = times[order], nodes[order]
+    times, nodes = simulator.one_path(start, end, simulator.state(history) if len(past) else None)
+    if len(past):
+        times, nodes = np.concatenate([past.times, times]), np.concatenate([past.nodes, nodes])
     if len(past) and past.times[-1] == start:  # an event on the very end of the history must stay history
         start = np.nextafter(start, np.inf)
-    timeline = Timeline(all_times, all_nodes, np.array([0, size]), np.array([start]), np.array([max(start, end)]))
+    timeline = Timeline(times, nodes, np.array([0, len(times)]), np.array([start]), np.array([max(start, end)]))
     return Events._of(timeline, history.num_nodes, history._labels, history._clock)

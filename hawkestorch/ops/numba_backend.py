@@ -113,7 +113,7 @@ def _dense(kernel: Kernel, gradient: bool) -> _Runner:
     tile = -(-num_targets // max(1, round(num_targets / tile)))
 
     def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
-        sums = np.zeros(num_targets), aligned(num_targets * gradient, num_decays, width), np.zeros(num_decays)
+        sums = aligned(num_targets), aligned(num_targets * gradient, num_decays, width), np.zeros(num_decays)
         known = dense.variant(width, len(inverse) > 0 or piece.weights is not None or piece.counts is not None)
         scratch, waiting = aligned(dense.scratch_size(num_decays)), np.zeros(width + 1, np.int64)
         value, (total, lagged, pending) = 0.0, (part.numpy() for part in state.project(None))
@@ -140,7 +140,7 @@ def _pairs(kernel: Kernel, gradient: bool) -> _Runner:
     parameters = by_target(kernel.amplitude), by_target(kernel.decay), by_source(kernel.decay)
 
     def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
-        sums = np.zeros(num_targets), aligned(*parameters[0].shape), aligned(*parameters[0].shape)
+        sums = aligned(num_targets), aligned(*parameters[0].shape), aligned(*parameters[0].shape)
         held = by_source(state.total), by_source(state.lagged), state.pending.numpy().copy()
         scratch = aligned(3, parameters[0].shape[1])
         value = pairs.scan_pairs(_rows(piece), base, parameters, num_decays, held, gradient, sums, inverse, scratch)

@@ -79,7 +79,7 @@ class Baseline(Part):
         assert self.num_nodes is not None
         return self._evaluate(self.integral, float(start), float(end), np.arange(self.num_nodes))
 
-    def _draw_times(self, start: float, end: float, nodes: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    def _draw(self, start: float, end: float, nodes: np.ndarray, random: np.random.Generator) -> tuple[Any, Any]:
         """A time for each of `nodes`, in proportion to the rate: the integral, inverted to the last bit."""
         wanted = random.random(len(nodes)) * self._expected(start, end)[nodes]
         lows, highs = np.full(len(nodes), start), np.full(len(nodes), end)
@@ -87,7 +87,7 @@ class Baseline(Part):
             middles = (lows + highs) / 2
             short = self._evaluate(self.integral, start, middles, nodes) < wanted
             lows, highs = np.where(short, middles, lows), np.where(short, highs, middles)
-        return highs
+        return highs, nodes
 
 
 def nodes_in(name: str, value: Any) -> int | None:
@@ -123,8 +123,11 @@ class Constant(Baseline):
     def by_target(self) -> list[nn.Module]:
         return [self.value]
 
-    def _draw_times(self, start: float, end: float, nodes: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        return random.uniform(start, end, len(nodes))
+    def _draw(self, start: float, end: float, nodes: np.ndarray, random: np.random.Generator) -> tuple[Any, Any]:
+        """Times do not depend on nodes here, so they can come sorted, which keeps the later sort in the cache."""
+        times = random.uniform(start, end, len(nodes))
+        times.sort()
+        return times, nodes if self.num_nodes == 1 else random.permutation(nodes)
 
 
 class Sum(Baseline):

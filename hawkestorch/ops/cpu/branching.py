@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .jit import inline, jit
+from .simd import pointer
 
 
 class Choices(NamedTuple):
@@ -46,64 +47,61 @@ def _pair_up(offsets: np.ndarray, keep: np.ndarray, columns: np.ndarray) -> None
 
 
 @inline
-def _choose(offsets: np.ndarray, keep: np.ndarray, columns: np.ndarray, row: int, random: Any) -> int:
+def _choose(table: Any, row: int, uniform: float) -> int:
+    offsets, keep, columns = table
     low, size = offsets[row], offsets[row + 1] - offsets[row]
-    if size == 1:
-        return columns[low, 0]
-    spot = random.random() * size
-    slot = min(int(spot), size - 1)
-    return columns[low + slot, int(spot - slot >= keep[low + slot])]
+    slot = min(int(uniform * size), size - 1)
+    return columns[2 * (low + slot) + (uniform * size - slot >= keep[low + slot])]
 
 
 @jit
 def descend(
-    events: Any,  # times, nodes and paths, with room to spare
+    events: Any,  # times, nodes and paths (which may be empty), with room for a child from every draw
     done: int,  # events whose children exist already
     size: int,
-    owed: int,  # children that event `done` still owes, or −1
+    used: float,  # how much of event `done`'s mean offspring has been walked through
     channels: Choices,  # by source; a channel is (target or factor) · K + k
     targets: Choices,  # by channel, for a low-rank excitation; empty otherwise
-    delays: np.ndarray,  # [1 or sources, 1 or targets, K] mean delays
+    delays_array: np.ndarray,  # [1 or sources, 1 or targets, K] mean delays
     end: float,
-    random: Any,
-) -> tuple[int, int, int]:
-    """Append children until every event has had its turn or the arrays are full. Returns done, size and owed."""
-    times, nodes, paths = events
-    means, offsets, keep, columns = channels
-    _, target_offsets, target_keep, target_columns = targets
-    childless, K, per_pair = np.exp(-means), delays.shape[2], delays.shape[0] > 1
-    while done < size:
+    exponentials: np.ndarray,  # [2, draws]
+    uniforms: np.ndarray,  # [0, 1 or 2, draws]: a row for each of the two choices that has more than one outcome
+) -> tuple[int, int, float]:
+    """Append a child for each draw, until every event has had its turn. Returns done, size and used.
+
+    Parents are laid end to end on a line, each as long as its mean offspring. The points of one unit-rate Poisson
+    process on that line then give each parent its Poisson number of children.
+    """
+    times, nodes, paths, has_paths = pointer(events[0]), pointer(events[1]), pointer(events[2]), len(events[2]) > 0
+    means, delays, (G, P, K) = pointer(channels.totals), pointer(delays_array), delays_array.shape
+    first = pointer(channels.offsets), pointer(channels.keep), pointer(channels.columns)
+    second = pointer(targets.offsets), pointer(targets.keep), pointer(targets.columns)
+    for draw in range(exponentials.shape[1]):
+        used += exponentials[0, draw]
+        while used >= means[nodes[done]]:
+            used -= means[nodes[done]]
+            done += 1
+            if done == size:
+                return done, size, used
         source = nodes[done]
-        if owed < 0 and means[source] > 20.0:
-            owed = random.poisson(min(means[source], 1e15))
-        elif owed < 0:
-            owed, chance, spot = 0, childless[source], random.random()
-            while spot > chance > 0.0:
-                spot -= chance
-                owed += 1
-                chance *= means[source] / owed
-        while owed:
-            if size == len(times):
-                return done, size, owed
-            channel = _choose(offsets, keep, columns, source, random)
-            target, k = (channel, 0) if K == 1 else divmod(channel, K)
-            if len(target_keep):
-                target = _choose(target_offsets, target_keep, target_columns, channel, random)
-            delay = delays[source, target, k] if per_pair else delays[0, 0, k]
-            time = times[done] + delay * random.standard_exponential()
-            if time == times[done]:
-                time = np.nextafter(time, math.inf)
-            times[size], nodes[size], paths[size] = time, target, paths[done]
-            size += time <= end
-            owed -= 1
-        done, owed = done + 1, -1
-    return done, size, owed
+        channel = _choose(first, source, uniforms[0, draw] if len(uniforms) else 0.0)
+        target, k = (channel, 0) if K == 1 else divmod(channel, K)
+        if len(uniforms) == 2:
+            target = _choose(second, channel, uniforms[1, draw])
+        time = times[done] + exponentials[1, draw] * delays[(source * P + target) * K + k if G > 1 else k]
+        if time == times[done]:
+            time = np.nextafter(time, math.inf)
+        times[size], nodes[size] = time, target
+        if has_paths:
+            paths[size] = paths[done]
+        size += time <= end
+    return done, size, used
 
 
 @jit
 def sort_by_buckets(times: np.ndarray, nodes: np.ndarray, start: float, end: float, out: Any) -> bool:
     """Sort in linear time, by bucket and then insertion. Gives up, returning False, on very uneven times."""
-    sorted_times, sorted_nodes = out
+    sorted_times, sorted_nodes = pointer(out[0]), pointer(out[1])
     buckets = len(times) + 1
     scale, firsts = (buckets - 1) / (end - start), np.zeros(buckets + 1, np.uint32)
     for time in times:

@@ -45,10 +45,10 @@ def padded(length: int) -> int:
 
 
 def aligned(*shape: int) -> np.ndarray:
-    """Zeros that start on a cache line, so no vector straddles two."""
+    """Zeros that start on a cache line, so no vector straddles two, and share no line with another thread's."""
     size = math.prod(shape)
-    raw = np.zeros(size + LANES)
-    skip = -raw.ctypes.data % 64 // 8
+    raw = np.zeros(size + 4 * LANES)
+    skip = LANES + -raw.ctypes.data % 64 // 8
     return raw[skip : skip + size].reshape(shape)
 
 
