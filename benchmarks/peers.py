@@ -62,7 +62,7 @@ def intensify_fit(events: ht.Events, decay: float) -> Fit:
 
     nodes, data, rate = events.num_nodes, by_node(events), 0.5 * len(events) / events.duration
     kernels = [[intensify.ExponentialKernel(0.5 / nodes, decay) for _ in range(nodes)] for _ in range(nodes)]
-    model: Any = intensify.MultivariateHawkes(n_dims=nodes, mu=[rate / nodes] * nodes, kernel=kernels)
+    model: Any = intensify.MultivariateHawkes(n_dims=nodes, mu=rate / nodes, kernel=kernels)
     candidates = [(model, data), *([(intensify.Hawkes(mu=rate, kernel=kernels[0][0]), data[0])] if nodes == 1 else [])]
     fits = []
     for model, given in candidates:

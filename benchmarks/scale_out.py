@@ -3,6 +3,7 @@
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ import torch.multiprocessing
 
 import hawkestorch as ht
 from hawkestorch.data.clock import Clock
+from hawkestorch.data.convert import convert
+from hawkestorch.data.reading.options import Options
 from hawkestorch.data.shard import Shard, Summary
 from hawkestorch.data.store import write_store
 from hawkestorch.training.coordinates import Coordinates
@@ -39,7 +42,7 @@ def _rank(rank: int, rendezvous: str) -> None:
     """What a fit does for each pass: send the point, exchange states, scan, and sum the gradient."""
     torch.set_num_threads(1)
     distributed.init_process_group("gloo", f"file://{rendezvous}", rank=rank, world_size=2)
-    for nodes, size in (22, 1 << 24), (125, 1 << 22):
+    for nodes, size in (22, 1 << 23), (125, 1 << 22):
         events, model = stream(nodes, size), ht.Hawkes(nodes, decay=DECAYS)
         coordinates = Coordinates(model, Summary.of(events))
         teams = [Team(model, Shard.of(events, rank % count, count), coordinates, None) for count in (1, 2)]
@@ -47,15 +50,23 @@ def _rank(rank: int, rendezvous: str) -> None:
         def step(team: Team, point: Any = coordinates.read()) -> None:  # noqa: B008
             if rank == 0 or not team.alone:
                 team.step(lambda: (team.evaluate(point).point, Status()))
+            distributed.barrier()
 
-        seconds = in_turn({str(count): lambda team=team: step(team) for count, team in enumerate(teams, 1)}, 9)
+        def apart(half: Any = one_pass(stream(nodes, size // 2))) -> None:  # noqa: B008
+            half()  # two processes that share nothing: the most that this machine gives just now
+            distributed.barrier()
+
+        seconds = in_turn({"1": partial(step, teams[0]), "2": partial(step, teams[1]), "apart": apart}, 15)
+        one, two, unconnected = seconds.values()
         if rank == 0:
-            row(nodes, size, *(each / size * 1e9 for each in seconds.values()), seconds["1"] / seconds["2"])
+            row(nodes, size, one / size * 1e9, two / size * 1e9, one / two, one / unconnected)
     distributed.destroy_process_group()
 
 
 def ranks() -> None:
-    header("Two one-thread Gloo ranks against one", "Nodes", "Events", "One, ns per event", "Two", "Ratio")
+    header(
+        "Two one-thread Gloo ranks against one", "Nodes", "Events", "One, ns per event", "Two", "Ratio", "Unconnected"
+    )
     with tempfile.TemporaryDirectory() as folder:
         torch.multiprocessing.spawn(_rank, (f"{folder}/rendezvous",), 2)
 
@@ -74,11 +85,10 @@ def _stored_pass(path: Path) -> list[float]:
     job = one_pass(events := ht.read_events(path))
     reset_peak_memory()
     job()
-    job()
     peak = memory() - imports
     resident, size = one_pass(stream(NODES, 10**7)), len(events)
     seconds = in_turn(
-        {"disk": job, "memory": lambda: [resident() for _ in range(size // 10**7)]}, 2 if size > 1e8 else 5
+        {"disk": job, "memory": lambda: [resident() for _ in range(size // 10**7)]}, 1 if size > 1e8 else 3
     )
     return [peak, *(each / size * 1e9 for each in seconds.values()), seconds["memory"] / seconds["disk"]]
 
@@ -94,10 +104,8 @@ def disk() -> None:
 
 
 def _convert(file: Path) -> tuple[float, float]:
-    from hawkestorch.cli import convert, main  # noqa: F401
-
     imports, began = memory("VmRSS"), time.perf_counter()
-    main(["convert", str(file), "--node", "node", "--out", str(file.with_suffix(".store"))])
+    convert([file], file.with_suffix(".store"), Options(node="node"))
     return time.perf_counter() - began, memory() - imports
 
 

@@ -31,7 +31,7 @@ from .common import (
 )
 from .limits import bare_loops, limits
 
-TIME_LIMIT = 300
+TIME_LIMIT = 180
 
 
 def _agree(ours: float, theirs: float, peer: str) -> None:
@@ -48,8 +48,13 @@ def _untied(events: ht.Events) -> ht.Events:
 def _pass_seconds(events: ht.Events) -> dict[str, float]:
     torch.set_num_threads(THREADS)
     jobs = {"numba": one_pass(events), "tick": peers.tick_pass(events, *parameters(events.num_nodes))}
-    _agree(jobs["numba"](), jobs["tick"](), "tick")
-    seconds = {name: each / len(events) for name, each in in_turn(jobs, 9 if events.num_nodes < 500 else 3).items()}
+    began = time.perf_counter()
+    theirs, once = jobs["tick"](), time.perf_counter() - began
+    _agree(jobs["numba"](), theirs, "tick")
+    timed = (
+        in_turn(jobs, 9 if once < 0.5 else 5) if once < 20 else in_turn({"numba": jobs["numba"]}, 3) | {"tick": once}
+    )
+    seconds = {name: each / len(events) for name, each in timed.items()}
     if events.num_nodes <= 125:
         head = events.window(0, events.times[20_000])
         seconds["torch"] = in_turn({"torch": one_pass(head, "torch")}, 3)["torch"] / len(head)
@@ -76,17 +81,18 @@ def _fit_row(nodes: int, size: int) -> list[object]:
     drawn, results = network(nodes).simulate(size / 30, seed=0), []
     theirs: dict[str, list[peers.Fit]] = {"intensify": [], "tick": []}
     seconds = []
-    for _ in range(4):
+    quiet_fit(ht.Hawkes(nodes), drawn, max_passes=2)  # compiles
+    for _ in range(3):
         events = ht.Events(drawn.times, drawn.nodes, end=drawn.end)  # fresh, so that nothing is cached
         began = time.perf_counter()
         results.append(quiet_fit(ht.Hawkes(nodes), events))
         seconds.append(time.perf_counter() - began)
         theirs["intensify"].append(peers.intensify_fit(events, 1.0))
         theirs["tick"].append(peers.tick_least_squares(events, 1.0))
-    ours = float(np.median(seconds[1:]))
+    ours = float(np.median(seconds))
     cells: list[object] = [nodes, len(drawn), ours, results[0].passes]
     for name, fits in theirs.items():
-        fit, taken = fits[-1], float(np.median([each.seconds for each in fits[1:]]))
+        fit, taken = fits[-1], float(np.median([each.seconds for each in fits]))
         value = float(ht.ops.log_likelihood(drawn, fit.baseline, fit.excitation, fit.decay))
         _agree(value, value if fit.reported is None else fit.reported, name)
         cells += [taken, taken / ours, results[0].log_likelihood - value]
@@ -124,7 +130,7 @@ def threads() -> None:
         job = one_pass(stream(nodes, 1 << 22))
         jobs: dict[str, Any] = {str(count): partial(with_threads, count) for count in (1, 2)}
         jobs |= {f"bare {count}": bare_loops(nodes, 1 << 22, count) for count in (1, 2)}
-        one, two, bare_one, bare_two = in_turn(jobs, 11 if nodes < 500 else 3).values()
+        one, two, bare_one, bare_two = in_turn(jobs, 15 if nodes < 500 else 2).values()
         row(nodes, one / 2**22 * 1e9, two / 2**22 * 1e9, one / two, bare_one / bare_two)
 
 
@@ -134,7 +140,7 @@ def length() -> None:
     passes = {power: one_pass(stream(22, 1 << power)) for power in powers}
     # Short passes are repeated, so that every measurement lasts as long and meets the same noise.
     jobs = {str(p): lambda p=p: [passes[p]() for _ in range(1 << 26 - p)] for p in powers}
-    seconds = in_turn(jobs, 3)
+    seconds = in_turn(jobs, 2)
     for power in powers:
         row(f"2^{power}", seconds[str(power)] / 2**26 * 1e9, seconds[str(power)] / seconds["20"])
 

@@ -201,6 +201,8 @@ def test_unwritable_folders_and_damaged_or_foreign_checkpoints_are_errors(tmp_pa
         quiet_fit(ht.Hawkes(2), events, log_dir=tmp_path)
     with pytest.raises(ValueError, match="differs in its parameters"):
         quiet_fit(ht.Hawkes(2, 2), events, log_dir=tmp_path, resume=True)
+    with pytest.raises(ValueError, match="differs in its structure"):
+        quiet_fit(ht.Hawkes(excitation=ht.excitations.Masked(np.eye(2))), events, log_dir=tmp_path, resume=True)
     file.write_bytes(file.read_bytes()[:-100])
     with pytest.raises(ValueError, match="damaged"):
         quiet_fit(ht.Hawkes(2), events, log_dir=tmp_path, resume=True)

@@ -157,6 +157,13 @@ def test_data_is_matched_by_label_unit_and_origin(tmp_path):
         model(ht.Events([1], end=2))
 
 
+def test_an_unlabelled_model_reads_its_own_node_numbers():
+    model, by_number = ht.Hawkes(baseline=[1, 2, 3]), ht.Events([1, 2], [2, 0], end=3)
+    assert model(ht.Events([1, 2], ["2", "0"], end=3)).item() == model(by_number).item()
+    with pytest.raises(ValueError, match="the data has 2 node"):
+        model(ht.Events([1, 2], ["a", "b"], end=3))
+
+
 def test_fixed_values_are_exact_and_plain_torch_optimisers_stay_valid():
     model, events = ht.Hawkes(1, decay=[0.3], fixed=["decay"]), model_p().simulate(200, seed=0)
     optimiser = torch.optim.Adam(model.parameters(), 0.3)

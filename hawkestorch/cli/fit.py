@@ -1,7 +1,6 @@
 """`hawkestorch fit`, and the job that `scripts/train.py` shares with it."""
 
 import argparse
-import itertools
 import os
 import sys
 import time
@@ -38,10 +37,12 @@ def run(arguments: argparse.Namespace) -> None:
 
 def train(settings: Settings) -> FitResult:
     """Read, fit, write the run's folder and print a summary. Every rank runs this, and the first one writes."""
-    first, folder = is_first_rank(), _folder(settings)
+    first, folder = is_first_rank(), Path(str(settings["out"] or "runs"))
+    if settings["resume"] and settings["out"] is None:
+        raise ValueError("--resume needs --out, the folder of the run to go on with")
     if settings["data"]["path"] is not None:
         settings["data"]["path"] = os.path.abspath(os.path.expanduser(str(settings["data"]["path"])))
-    if first:
+    if first and settings["out"] is not None:
         check_folder(folder, settings["resume"], settings["overwrite"])
     with warnings.catch_warnings(record=True) as caught:
         try:
@@ -52,7 +53,7 @@ def train(settings: Settings) -> FitResult:
             # Over several ranks the events are handed over, so that each rank can free all but its own part.
             alone = (settings["trainer"]["devices"], settings["trainer"]["num_nodes"]) == (1, 1)
             fetch = parts.__getitem__ if alone or settings["select"]["over"] else parts.pop
-            began = time.monotonic()
+            folder, began = _claim_in(folder) if first and settings["out"] is None else folder, time.monotonic()
             model, result, selection = _fit(model, fetch, "validation" in parts, settings, folder)
         except BaseException as error:
             if first:
@@ -77,12 +78,15 @@ def train(settings: Settings) -> FitResult:
     return result
 
 
-def _folder(settings: Settings) -> Path:
-    if settings["out"] is not None:
-        return Path(str(settings["out"]))
-    if settings["resume"]:
-        raise ValueError("--resume needs --out, the folder of the run to go on with")
-    return next(path for number in itertools.count(1) if not (path := Path("runs", str(number))).exists())
+def _claim_in(parent: Path) -> Path:
+    """The first free numbered folder. Creating it is the claim, so fits that start together never share one."""
+    number = 1
+    while True:
+        try:
+            (folder := parent / str(number)).mkdir(parents=True)
+            return folder
+        except FileExistsError:
+            number += 1
 
 
 def _read(data: Settings, say: bool) -> dict[str, Events]:

@@ -265,7 +265,9 @@ class Events:
         changes: dict[str, Any] = {}
         if labels is not None and self._labels is not None:
             order = node_labels.positions(self._labels, labels, owner) if self._labels != labels else None
-        elif self.num_nodes > num_nodes or (labels is not None and self.num_nodes != num_nodes):
+        elif self._labels is not None and all(node_labels.is_number_below(each, num_nodes) for each in self._labels):
+            order = np.array(list(map(int, self._labels)))  # unlabelled nodes go by their numbers
+        elif self.num_nodes > num_nodes or (self.num_nodes < num_nodes and len(old) and (labels or self._labels)):
             raise ValueError(
                 f"the data has {self.num_nodes} node(s), but {owner} {num_nodes}; "
                 "give num_nodes, or read the data with node= (--node)"

@@ -29,6 +29,11 @@ def checked(labels: Iterable[Any]) -> list[Label]:
     return plain
 
 
+def is_number_below(label: Label, limit: int) -> bool:
+    """Whether the label is how an unlabelled node, numbered from 0, is written."""
+    return bool(re.fullmatch("0|[1-9][0-9]{0,8}", str(label))) and int(label) < limit
+
+
 def as_cell(label: Label) -> str:
     """The label for a CSV file, with an apostrophe before anything that a spreadsheet would run as a formula."""
     text = str(label)

@@ -1,5 +1,6 @@
 """Who may excite whom, and how that is parameterised. Every matrix is indexed `[target, source]`."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,13 @@ from torch import Tensor, nn
 
 from ..data.checks import as_array, as_count, as_floats, require
 from ..data.shard import Summary
-from .memory import require_memory
+from .memory import LOW_RANK_HINT, require_memory
 from .part import Part
 from .quantity import Quantity
 
 __all__ = ["Dense", "Excitation", "LowRank", "Masked"]
+
+_BYTES_PER_ENTRY = 64  # the copies that one pass makes
 
 
 class Excitation(Part):
@@ -45,8 +48,9 @@ class Dense(Excitation):
     def build(self, num_nodes: int) -> None:
         assert self.num_decays is not None
         shape = num_nodes, num_nodes, self.num_decays
-        hint = "use excitation=ht.excitations.LowRank(rank) (model/excitation=low_rank on the command line)"
-        require_memory(f"fitting a dense excitation for {num_nodes:,} nodes", 32 * 8 * int(np.prod(shape)), hint)
+        require_memory(
+            f"a dense excitation for {num_nodes:,} nodes", _BYTES_PER_ENTRY * math.prod(shape), LOW_RANK_HINT
+        )
         mask = None if self.mask is None else self.mask[:, :, None]
         self.value = Quantity("excitation", "mass", shape, self._given, 0.5 / (num_nodes * self.num_decays), mask)
         del self._given
@@ -99,7 +103,7 @@ class LowRank(Excitation):
     def build(self, num_nodes: int) -> None:
         assert self.num_decays is not None
         shape = num_nodes, self.rank, self.num_decays
-        require_memory(f"fitting rank {self.rank:,}", 32 * 8 * int(np.prod(shape)), "use a lower rank")
+        require_memory(f"rank {self.rank:,}", _BYTES_PER_ENTRY * math.prod(shape), LOW_RANK_HINT)
         left, right = self._jitter(np.full(num_nodes, 0.5 / num_nodes))
         self.left = Quantity("left", "mass", shape, self._given[0], left)
         self.right = Quantity("right", "mass", shape[:2], self._given[1], right)

@@ -21,7 +21,7 @@ from ..data.files import atomic_write
 from . import baselines, excitations
 from .hawkes import Hawkes, Poisson
 from .model import Model, require_model
-from .quantity import Quantity
+from .quantity import Quantity, natural
 
 FORMAT, VERSION = "hawkestorch model", 1
 
@@ -79,6 +79,12 @@ def load(path: str | os.PathLike[str], **parts: nn.Module) -> Any:
         return _rebuild(json.loads(metadata["header"]), arrays, parts)
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise ValueError(f"cannot load {file}: {error}") from None
+
+
+def structure_digest(model: Model) -> str:
+    """Changes with anything about the model that a fit does not learn."""
+    arrays = {name: natural(model._values()[name]) for name in model._fixed()}
+    return _checksum(json.dumps(_encode(model, "model", arrays)), arrays)
 
 
 def _checksum(header: str, arrays: Arrays) -> str:

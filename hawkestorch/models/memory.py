@@ -6,6 +6,8 @@ import math
 import os
 from pathlib import Path
 
+LOW_RANK_HINT = "use a small ht.excitations.LowRank(rank) (model/excitation=low_rank on the command line)"
+
 
 @functools.cache
 def _available() -> float:

@@ -88,7 +88,10 @@ class Simulator:
             within = -np.expm1(-decay * (end - start))
             cells = self.repeats(count * owed.ravel() * within)
             waits = -np.log1p(-random.random(len(cells)) * within[cells]) / decay[cells]
-            times, nodes = np.concatenate([times, start + waits]), np.concatenate([nodes, cells // np.int32(owed[0].size)])
+            times, nodes = (
+                np.concatenate([times, start + waits]),
+                np.concatenate([nodes, cells // np.int32(owed[0].size)]),
+            )
         return times.clip(np.nextafter(start, end), end, out=times), nodes
 
     def repeats(self, means: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..data.timeline import Timeline, frozen
 from .cpu import dense, low_rank, pairs, summaries
-from .cpu.simd import aligned, padded
+from .cpu.simd import HEADROOM, aligned, padded
 from .cpu.threads import side_by_side
 from .scan import Kernel, Score, State
 
@@ -105,18 +105,28 @@ def _widened(values: np.ndarray) -> np.ndarray:
     return out
 
 
+def _num_tiles(piece: Timeline, amplitude: np.ndarray, fastest: float) -> int:
+    """Tiles of targets save cache misses, but each sweeps all the rows again, and repeats every rescaling of the state.
+
+    So a tile is never very narrow, and a sparse stream, which rescales at most rows, is not tiled at all.
+    """
+    tiles = round(len(amplitude) / max(48, _TILE_BYTES // (2 * amplitude[0].nbytes)))
+    if tiles > 1:
+        rescaled = np.minimum(piece.gaps(2048) * fastest / HEADROOM, 1).sum() / min(len(piece), 2048)
+        tiles = min(tiles, int(0.5 / (rescaled + len(piece.starts) / len(piece))))
+    return max(tiles, 1)
+
+
 def _dense(kernel: Kernel, gradient: bool) -> _Runner:
     amplitude, decays = _widened(_array(kernel.amplitude).transpose(0, 2, 1)), tuple(_array(kernel.decay).tolist())
     num_targets, num_decays, width = amplitude.shape
-    # Every tile sweeps all the rows, so a tile that is too narrow costs more than the cache misses it saves.
-    tile = max(48, _TILE_BYTES // (16 * num_decays * width))
-    tile = -(-num_targets // max(1, round(num_targets / tile)))
 
     def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
         sums = aligned(num_targets), aligned(num_targets * gradient, num_decays, width), np.zeros(num_decays)
         known = dense.variant(width, len(inverse) > 0 or piece.weights is not None or piece.counts is not None)
         scratch, waiting = aligned(dense.scratch_size(num_decays)), np.zeros(width + 1, np.int64)
         value, (total, lagged, pending) = 0.0, (part.numpy() for part in state.project(None))
+        tile = -(-num_targets // _num_tiles(piece, amplitude, max(decays)))
         for first in range(0, num_targets, tile):
             held = _widened(total), _widened(-lagged), _widened(pending)  # the kernel counts time forwards
             targets = first, min(first + tile, num_targets)

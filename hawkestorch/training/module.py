@@ -12,6 +12,8 @@ from torch import Tensor
 
 from ..data.checks import as_count
 from ..data.clock import Clock
+from ..models.files import structure_digest
+from ..models.memory import LOW_RANK_HINT, require_memory
 from ..models.model import Model, require_model
 from .coordinates import Coordinates
 from .data_module import EventsDataModule
@@ -22,6 +24,7 @@ from .search import Search
 from .team import Status, Team
 
 CHECKPOINT_VERSION = 1
+_BYTES_PER_PARAMETER = 256  # gradients, the optimiser's history and its working vectors
 
 
 class HawkesModule(lightning.LightningModule):
@@ -69,10 +72,11 @@ class HawkesModule(lightning.LightningModule):
             raise ValueError(f"precision={trainer.precision!r} would not be exact; set the model's dtype instead")
         data.cut_for(self.model, trainer.global_rank, trainer.world_size)
         self.events, fingerprint = data, data.summary.fingerprint
-        if trainer.world_size > 1 and not trainer.strategy.reduce_boolean_decision(
-            trainer.strategy.broadcast(fingerprint[:3]) == fingerprint[:3]
-        ):
+        mine = (*fingerprint, data.num_held_out)
+        if not trainer.strategy.reduce_boolean_decision(all(map(math.isclose, trainer.strategy.broadcast(mine), mine))):
             raise ValueError("the ranks were given different events; give each of them all, and it takes its own part")
+        size = sum(parameter.numel() for parameter in self.model.parameters() if parameter.requires_grad)
+        require_memory(f"a fit of {size:,} parameters", _BYTES_PER_PARAMETER * size, LOW_RANK_HINT)
         # A fit to the same data goes on from where the last one stopped; other data gets a fresh start.
         if self.model._fitted_to != fingerprint:
             self.model._start(data.summary, 0)
@@ -138,6 +142,7 @@ class HawkesModule(lightning.LightningModule):
         return {
             "data": list(self.events.summary.fingerprint),
             "parameters": {name: list(value.shape) for name, value in self.model.named_parameters()},
+            "structure or fixed values": structure_digest(self.model),
             "penalty": penalty,
             "optimizer": type(self.method).__name__,
         }
