@@ -60,14 +60,14 @@ def one_pass(
 
 
 def in_turn(jobs: Mapping[str, Callable[[], Any]], rounds: int = 7) -> dict[str, float]:
-    """Each job's median seconds, after one call to warm up. They take turns, so a busy spell slows all alike."""
+    """Each job's best seconds, after one call to warm up. They take turns, so a busy spell slows all alike."""
     seconds: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(rounds + 1):
         for name, job in jobs.items():
             began = time.perf_counter()
             job()
             seconds[name].append(time.perf_counter() - began)
-    return {name: float(np.median(each[1:])) for name, each in seconds.items()}
+    return {name: min(each[1:]) for name, each in seconds.items()}
 
 
 def isolated(limit: float, function: Callable[..., Any], *arguments: Any) -> Any:

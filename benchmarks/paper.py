@@ -120,7 +120,7 @@ def _draw(curves: dict[str, Any], powers: list[int], name: str) -> None:
 
 
 def scaling() -> None:
-    powers, curves = [10, 13, 16, 19, 22], {}
+    powers, curves = [12, 15, 18, 21], {}
     header("Seconds a pass on the hub-and-spoke network", "Nodes", *(f"2^{power}" for power in powers), "Extra GiB")
     for nodes in 125, 250, 500, 1000, 2000:
         curves[f"{nodes:,} nodes"] = points = isolated(3600, _series, "default backend", nodes, powers)
@@ -182,13 +182,12 @@ def _selected(events: ht.Events) -> tuple[dict[str, np.ndarray], float]:
 
 def recovery() -> None:
     title = "Relative errors of baseline, excitation and decay, in percent, from a million events"
-    header(title, "Nodes", "Table 1", "The paper's recipe", "Seconds", "L-BFGS, selected", "Strength", "Seconds")
+    header(title, "Nodes", "Table 1", "The paper's recipe", "L-BFGS, selected", "Its strength")
     curves: dict[str, list[Any]] = {"Table 1": [], "the paper's recipe": [], "L-BFGS, selected": []}
     for nodes, published in TABLE_1.items():
         truth = scale_free(nodes)
-        events, began = _first(truth, 1_000_000), time.perf_counter()
-        theirs, between = _papers_recipe(events), time.perf_counter()
-        (ours, strength), ended = _selected(events), time.perf_counter()
+        events = _first(truth, 1_000_000)
+        theirs, (ours, strength) = _papers_recipe(events), _selected(events)
         errors = [
             [np.linalg.norm(found[name] - value) / np.linalg.norm(value) for name, value in truth.estimates().items()]
             for found in (theirs, ours)
@@ -199,7 +198,7 @@ def recovery() -> None:
             ", ".join(f"{100 * value:.2g}" if value < 0.1 else f"{100 * value:.0f}" for value in curve[-1])
             for curve in curves.values()
         ]
-        row(nodes, texts[0], texts[1], between - began, texts[2], strength, ended - between)
+        row(nodes, *texts, strength)
     figure = Figure((10, 3.2), layout="constrained")
     for column, (ax, name) in enumerate(zip(figure.subplots(1, 3), ("baseline", "excitation", "decay"), strict=True)):
         for label, curve in curves.items():

@@ -46,8 +46,9 @@ def tick_least_squares(events: ht.Events, decay: float) -> Fit:
     from tick.hawkes import HawkesExpKern
 
     fits, data = [], by_node(events)
-    for solver, penalty in ("agd", "none"), ("bfgs", "l2"):  # its BFGS has no bounds, so that fit is clipped after
-        learner = HawkesExpKern(decay, gofit="least-squares", penalty=penalty, C=1e9, solver=solver, max_iter=1000)
+    # Its BFGS has no bounds, so that fit is clipped after; and it is dense, so past 10 nodes it takes minutes.
+    for solver in ["agd", *["bfgs"] * (events.num_nodes <= 10)]:
+        learner = HawkesExpKern(decay, gofit="least-squares", penalty="l2", C=1e9, solver=solver, max_iter=1000)
         learner._model_obj.n_threads = THREADS
         began = time.perf_counter()
         learner.fit(data)

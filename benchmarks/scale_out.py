@@ -42,7 +42,7 @@ def _rank(rank: int, rendezvous: str) -> None:
     """What a fit does for each pass: send the point, exchange states, scan, and sum the gradient."""
     torch.set_num_threads(1)
     distributed.init_process_group("gloo", f"file://{rendezvous}", rank=rank, world_size=2)
-    for nodes, size in (22, 1 << 23), (125, 1 << 22):
+    for nodes, size in (22, 1 << 22), (125, 1 << 21), (500, 1 << 20):
         events, model = stream(nodes, size), ht.Hawkes(nodes, decay=DECAYS)
         coordinates = Coordinates(model, Summary.of(events))
         teams = [Team(model, Shard.of(events, rank % count, count), coordinates, None) for count in (1, 2)]
@@ -56,7 +56,9 @@ def _rank(rank: int, rendezvous: str) -> None:
             half()  # two processes that share nothing: the most that this machine gives just now
             distributed.barrier()
 
-        seconds = in_turn({"1": partial(step, teams[0]), "2": partial(step, teams[1]), "apart": apart}, 15)
+        seconds = in_turn(
+            {"1": partial(step, teams[0]), "2": partial(step, teams[1]), "apart": apart}, 9 if nodes < 500 else 3
+        )
         one, two, unconnected = seconds.values()
         if rank == 0:
             row(nodes, size, one / size * 1e9, two / size * 1e9, one / two, one / unconnected)
@@ -86,11 +88,14 @@ def _stored_pass(path: Path) -> list[float]:
     reset_peak_memory()
     job()
     peak = memory() - imports
-    resident, size = one_pass(stream(NODES, 10**7)), len(events)
-    seconds = in_turn(
-        {"disk": job, "memory": lambda: [resident() for _ in range(size // 10**7)]}, 1 if size > 1e8 else 3
-    )
-    return [peak, *(each / size * 1e9 for each in seconds.values()), seconds["memory"] / seconds["disk"]]
+    size, resident = len(events), {"": one_pass(stream(NODES, 10**7))}
+    in_memory, on_disk = in_turn(resident, 5)[""], []
+    for _ in range(1 if size > 10**8 else 3):
+        began = time.perf_counter()
+        job()
+        on_disk.append(time.perf_counter() - began)
+    rates = min(on_disk) / size, min(in_memory, in_turn(resident, 5)[""]) / 10**7
+    return [peak, rates[0] * 1e9, rates[1] * 1e9, rates[1] / rates[0]]
 
 
 def disk() -> None:

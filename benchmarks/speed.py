@@ -52,7 +52,7 @@ def _pass_seconds(events: ht.Events) -> dict[str, float]:
     theirs, once = jobs["tick"](), time.perf_counter() - began
     _agree(jobs["numba"](), theirs, "tick")
     timed = (
-        in_turn(jobs, 9 if once < 0.5 else 5) if once < 20 else in_turn({"numba": jobs["numba"]}, 3) | {"tick": once}
+        in_turn(jobs, 9 if once < 0.5 else 3) if once < 20 else in_turn({"numba": jobs["numba"]}, 3) | {"tick": once}
     )
     seconds = {name: each / len(events) for name, each in timed.items()}
     if events.num_nodes <= 125:
@@ -88,11 +88,12 @@ def _fit_row(nodes: int, size: int) -> list[object]:
         results.append(quiet_fit(ht.Hawkes(nodes), events))
         seconds.append(time.perf_counter() - began)
         theirs["intensify"].append(peers.intensify_fit(events, 1.0))
-        theirs["tick"].append(peers.tick_least_squares(events, 1.0))
-    ours = float(np.median(seconds))
+        if sum(fit.seconds for fit in theirs["tick"]) < 10:
+            theirs["tick"].append(peers.tick_least_squares(events, 1.0))
+    ours = min(seconds)
     cells: list[object] = [nodes, len(drawn), ours, results[0].passes]
     for name, fits in theirs.items():
-        fit, taken = fits[-1], float(np.median([each.seconds for each in fits]))
+        fit, taken = fits[-1], min(each.seconds for each in fits)
         value = float(ht.ops.log_likelihood(drawn, fit.baseline, fit.excitation, fit.decay))
         _agree(value, value if fit.reported is None else fit.reported, name)
         cells += [taken, taken / ours, results[0].log_likelihood - value]
@@ -125,13 +126,13 @@ def threads() -> None:
         torch.set_num_threads(count)
         job()
 
-    header("Two threads against one, 2^22 events", "Nodes", "One, ns per event", "Two", "Ratio", "Ratio of bare loops")
-    for nodes in 22, 125, 500:
-        job = one_pass(stream(nodes, 1 << 22))
+    header("Two threads against one", "Nodes", "Events", "One, ns per event", "Two", "Ratio", "Ratio of bare loops")
+    for nodes, size in (22, 1 << 22), (125, 1 << 21), (500, 1 << 20):
+        job = one_pass(stream(nodes, size))
         jobs: dict[str, Any] = {str(count): partial(with_threads, count) for count in (1, 2)}
-        jobs |= {f"bare {count}": bare_loops(nodes, 1 << 22, count) for count in (1, 2)}
-        one, two, bare_one, bare_two = in_turn(jobs, 15 if nodes < 500 else 2).values()
-        row(nodes, one / 2**22 * 1e9, two / 2**22 * 1e9, one / two, bare_one / bare_two)
+        jobs |= {f"bare {count}": bare_loops(nodes, size, count) for count in (1, 2)}
+        one, two, bare_one, bare_two = in_turn(jobs, 9 if nodes < 500 else 3).values()
+        row(nodes, size, one / size * 1e9, two / size * 1e9, one / two, bare_one / bare_two)
 
 
 def length() -> None:
@@ -145,16 +146,15 @@ def length() -> None:
         row(f"2^{power}", seconds[str(power)] / 2**26 * 1e9, seconds[str(power)] / seconds["20"])
 
 
-def _large_pass() -> tuple[float, float]:
+def _large_pass() -> float:
     torch.set_num_threads(THREADS)
-    job, began = one_pass(stream(2000, 1 << 26)), time.perf_counter()
-    job()
-    return time.perf_counter() - began, memory()
+    one_pass(stream(2000, 1 << 26))()
+    return memory()
 
 
 def large() -> None:
-    header("One pass at 2,000 nodes and 2^26 events", "Seconds", "Peak of the whole process, GiB")
-    row(*isolated(3600, _large_pass))
+    header("One pass at 2,000 nodes and 2^26 events", "Peak of the whole process, GiB")
+    row(isolated(3600, _large_pass))
 
 
 def start_up() -> None:

@@ -82,6 +82,17 @@ def test_tiny_inputs_and_batches(times, batch_size, engine):
     assert_same(ours, literal([data], parameters))
 
 
+@pytest.mark.parametrize("decays", [1, 3])
+@pytest.mark.parametrize("count", [1, 2])
+def test_one_node_mixes_vectorised_and_plain_blocks(decays, count, threads):
+    random = np.random.default_rng(decays)
+    gaps = random.exponential(0.02, 3000) * random.choice([0, 1, 3000], 3000, p=[0.002, 0.997, 0.001])
+    data = {"times": gaps.cumsum(), "nodes": np.zeros(3000, int), "start": gaps[:200].sum(), "end": gaps.sum() + 1}
+    parameters = random_parameters(random, 1, decays)
+    threads(count)
+    assert_same(value_and_gradients(ht.Events(**data), parameters, ("numba", "cpu")), literal([data], parameters))
+
+
 def test_many_nodes_are_tiled(engine):
     random = np.random.default_rng(0)
     data, parameters = random_sequence(random, 400, 301, "ties"), random_parameters(random, 301, 2)

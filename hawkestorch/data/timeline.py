@@ -136,7 +136,8 @@ class Timeline:
                 inside = block.in_window()
                 rows = slice(None) if inside.all() else inside
                 weights = None if block.weights is None else block.weights[rows]
-                totals += np.bincount(block.nodes[rows], weights, num_nodes)
+                nodes = block.nodes[rows]
+                totals += len(nodes) if num_nodes == 1 and weights is None else np.bincount(nodes, weights, num_nodes)
             self.cache[key] = totals
         return self.cache[key]
 

@@ -123,7 +123,8 @@ def _dense(kernel: Kernel, gradient: bool) -> _Runner:
 
     def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
         sums = aligned(num_targets), aligned(num_targets * gradient, num_decays, width), np.zeros(num_decays)
-        known = dense.variant(width, len(inverse) > 0 or piece.weights is not None or piece.counts is not None)
+        general = len(inverse) > 0 or piece.weights is not None or piece.counts is not None
+        known = dense.variant(kernel.num_sources, general)
         scratch, waiting = aligned(dense.scratch_size(num_decays)), np.zeros(width + 1, np.int64)
         value, (total, lagged, pending) = 0.0, (part.numpy() for part in state.project(None))
         tile = -(-num_targets // _num_tiles(piece, amplitude, max(decays)))

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from . import single
 from .jit import inline, jit
 from .simd import (
     FLUSH,
@@ -36,12 +37,13 @@ BLOCK = 128  # events whose exponentials are computed together
 
 
 def scratch_size(num_decays: int) -> int:
-    return 2 * BLOCK + num_decays * (2 * BLOCK + 2 * LANES)
+    return 2 * BLOCK + num_decays * (4 * BLOCK + 2 * LANES)
 
 
-def variant(width: int, general: bool) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """Facts for the compiler, as tuple lengths: a short row's vectors, and whether any optional array is in use."""
-    return (0,) * (width // LANES if width <= 8 * LANES else 0), (0,) * general
+def variant(num_sources: int, general: bool) -> tuple[tuple[int, ...], ...]:
+    """Facts for the compiler, as tuple lengths: a short row's vectors, any optional array in use, and one node."""
+    vectors = -(-num_sources // LANES)
+    return (0,) * (vectors if vectors <= 8 else 0), (0,) * general, (0,) * (num_sources == 1 and not general)
 
 
 @inline
@@ -83,6 +85,7 @@ def scan_dense(
     lags, rates, up, down = work, ahead(work, BLOCK), ahead(work, 2 * BLOCK), ahead(work, (2 + K) * BLOCK)
     slope = ahead(down, K * BLOCK)  # this event's ∂rate/∂decay, by lane
     d_decay = ahead(slope, K * LANES)
+    seen = ahead(d_decay, K * LANES)
     horizon = HEADROOM / max(decays)
     first_target, last_target = targets
     for k in range(K):
@@ -107,7 +110,8 @@ def scan_dense(
         reference = times[low]
         for block in range(low, high, BLOCK):
             size = min(BLOCK, high - block)
-            if size == BLOCK and times[block + size - 1] - reference <= horizon:
+            steady = size == BLOCK and times[block + size - 1] - reference <= horizon
+            if steady:
                 for i in range(0, BLOCK, LANES):
                     store(lags, i, load(times, block + i) - reference)
             else:
@@ -121,6 +125,15 @@ def scan_dense(
                     grown, shrunk, _ = exponentials(load(lags, i) * decay)
                     store(up, k * BLOCK + i, grown)
                     store(down, k * BLOCK + i, shrunk)
+            plain = len(known[2]) > 0 and steady and block + size < high and not num_waiting and times[block] >= start
+            if plain and not single.has_ties(times, block, BLOCK):
+                arrays, gradients = (
+                    (lags, rates, up, down, seen, ahead(seen, K * BLOCK)),
+                    (d_base, d_amplitude, d_decay),
+                )
+                single.score_block(arrays, (total, lagged), base[0], amplitude, K, BLOCK, gradient, gradients)
+                value += sum_logs(rates, BLOCK)
+                continue
             for i in range(0, size, LANES):
                 store(rates, i, splat(1.0))
 

@@ -163,6 +163,7 @@ def _define(symbols: tuple[Callable[..., Any], ...], instruction: str) -> None:
 _define((operator.add, operator.iadd), "fadd")
 _define((operator.sub, operator.isub), "fsub")
 _define((operator.mul, operator.imul), "fmul")
+_define((operator.truediv,), "fdiv")
 
 FLUSH_EXPONENT = 460.0
 """exp(−460) is 1e-200. Anything smaller becomes zero, which keeps slow subnormal numbers out of the loops."""

@@ -1,0 +1,48 @@
+"""A block of the dense pass when there is one node, with the lanes running along time and not along sources."""
+
+from typing import Any
+
+from .jit import inline
+from .simd import LANES, load, splat, store, sum_lanes, where_below
+
+
+@inline
+def has_ties(times: Any, low: int, size: int) -> bool:
+    """Whether any of `size` rows shares its time with the row after it."""
+    tied = splat(0.0)
+    for row in range(low, low + size, LANES):
+        tied += where_below(load(times, row), load(times, row + 1), 0.0, 1.0)
+    return sum_lanes(tied) > 0.0
+
+
+@inline
+def score_block(
+    work: Any, state: Any, base: float, amplitude: Any, K: int, size: int, gradient: bool, sums: Any
+) -> None:
+    """Untied rows that are all scored and share one reference. Arrays are laid out as in `scan_dense`."""
+    (lags, rates, up, down, seen, seen_lagged), (total, lagged), (d_base, d_amplitude, d_decay) = work, state, sums
+    for k in range(K):
+        running, running_lagged = total[k * LANES], lagged[k * LANES]
+        for at in range(k * size, (k + 1) * size):
+            seen[at], seen_lagged[at] = running, running_lagged
+            running += up[at]
+            running_lagged += up[at] * lags[at - k * size]
+        total[k * LANES], lagged[k * LANES] = running, running_lagged
+
+    for i in range(0, size, LANES):
+        rate = splat(base)
+        for k in range(K):
+            rate += load(seen, k * size + i) * load(down, k * size + i) * amplitude[k * LANES]
+        store(rates, i, rate)
+    for k in range(K if gradient else 0):
+        inverses, shares, slopes = splat(0.0), splat(0.0), splat(0.0)
+        for i in range(0, size, LANES):
+            inverse, held = 1.0 / load(rates, i), load(seen, k * size + i)
+            share = inverse * load(down, k * size + i)
+            inverses += inverse
+            shares += share * held
+            slopes += share * (load(seen_lagged, k * size + i) - held * load(lags, i))
+        d_amplitude[k * LANES] += sum_lanes(shares)
+        d_decay[k * LANES] += sum_lanes(slopes) * amplitude[k * LANES]
+        if k == 0:
+            d_base[0] += sum_lanes(inverses)
