@@ -31,8 +31,8 @@ def calibration() -> None:
     header(
         f"{DATA_SETS} data sets of about {len(past):,} events on 3 nodes", "How often", "Should be", "Found", "Trials"
     )
-    for (name, nominal), values in hits.items():
-        row(name, nominal, f"{np.mean(values):.1%}", len(values))
+    for (name, nominal), trials in hits.items():
+        row(name, nominal, f"{np.mean(trials):.1%}", len(trials))
 
 
 if __name__ == "__main__":

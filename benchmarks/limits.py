@@ -59,7 +59,7 @@ def limits() -> None:
         arrays = aligned(nodes * width), aligned(nodes * width), aligned(width), aligned(width)
         for array in arrays:
             array += 1
-        jobs = {
+        jobs: dict[str, Any] = {
             "registers": partial(_multiply_adds, size * 3 * width // LANES, 0.5),
             "one row": partial(_bare_rows, arrays, np.zeros(size, np.int64), width),
             "all rows": partial(_bare_rows, arrays, events.nodes.astype(np.int64), width),

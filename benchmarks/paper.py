@@ -84,10 +84,10 @@ def _literal(formula: Any, events: ht.Events) -> Callable[[], float]:
 
 
 METHODS: dict[str, tuple[Callable[[ht.Events], Callable[[], float]], int]] = {  # and the largest power of two to try
-    "naive": (partial(_literal, reference.double_sum), 14),
-    "sequential": (partial(_literal, reference.recurrence), 16),
+    "naive": (partial(_literal, reference.double_sum), 12),
+    "sequential": (partial(_literal, reference.recurrence), 14),
     "scan, autograd": (_scan_by_autograd, 16),
-    "scan, by hand": (partial(one_pass, backend="torch", device=DEVICE), 18),
+    "scan, by hand": (partial(one_pass, backend="torch", device=DEVICE), 16),
     "default backend": (partial(one_pass, device=DEVICE), 20),
 }
 

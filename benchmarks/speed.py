@@ -112,7 +112,10 @@ def simulation() -> None:
     header("Simulation, in ns per event", "Nodes", "Events", "Ours", "hawkes-rs", "hawkes-rs / ours")
     for nodes, size in (1, 1_000_000), (10, 1_000_000), (50, 200_000):
         model, end = network(nodes), size / 30
-        jobs = {"ours": partial(model.simulate, end, seed=0), "theirs": peers.hawkes_rs_simulation(model, end)}
+        jobs: dict[str, Any] = {
+            "ours": partial(model.simulate, end, seed=0),
+            "theirs": peers.hawkes_rs_simulation(model, end),
+        }
         theirs = ht.read_events(list(jobs["theirs"]()), start=0, end=end)
         if np.nanmin(ht.residuals(model, theirs).ks_pvalue) < 1e-4:
             raise SystemExit("hawkes-rs simulates another model: not comparing")

@@ -67,7 +67,9 @@ class Simulator:
         groups = list(zip(*(np.array_split(each, count) for each in roots), self.random.spawn(count), strict=True))
 
         def grow(group: Any) -> tuple[np.ndarray, ...]:
-            return _sorted(*self._descend((*group[:2], np.zeros(0, np.int32)), end, group[2], sizes)[:2], self.single)
+            return _sorted(
+                *self._descend((group[0], group[1], np.zeros(0, np.int32)), end, group[2], sizes)[:2], self.single
+            )
 
         grown = [each for low in range(0, count, threads) for each in side_by_side(grow, groups[low : low + threads])]
         times, nodes = map(np.concatenate, zip(*grown, strict=True))
