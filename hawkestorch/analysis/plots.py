@@ -15,6 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from ..data.clock import Clock
 from ..data.events import Events, require_events
 from ..data.labels import Label, positions
+from ..models.baselines.calendar import period_lengths
 from ..models.hawkes import Hawkes
 from .attribution import link_table
 from .forecasting import Forecast
@@ -163,9 +164,14 @@ def kernels(model: Hawkes, *, links: Sequence[tuple[Label, Label]] | None = None
 
 def baseline(model: Hawkes, start: float, end: float, *, nodes: Any = None, ax: Axes | None = None) -> Axes:
     """The background rates of `nodes` (labels) from `start` to `end`, on the model's clock."""
+    if not end > start:
+        raise ValueError(f"end ({end}) must be after start ({start})")
     ax, part = _axes(ax), model.baseline
-    edges = np.linspace(start, end, max(100, min(1000, 2_000_000 // model.num_nodes)) + 1)[:, None]
-    # Means over short spans, so that a cycle too fast to draw averages out and does not alias.
+    step = (end - start) / max(100, min(1000, 2_000_000 // model.num_nodes))
+    # Means over short spans. A cycle too fast to draw fills each span a whole number of times, and so averages out.
+    for period in sorted(filter(None, period_lengths(part))):
+        step = period * np.ceil(step / period) if period < 16 * step else step
+    edges = np.arange(start, end + step / 2, step)[:, None]
     rates = part._evaluate(part.integral, edges[:-1], edges[1:], np.arange(model.num_nodes)) / np.diff(edges, axis=0)
     middles = _time_axis(ax, (edges[:-1, 0] + edges[1:, 0]) / 2, part.clock)
     ax = _curves(ax, middles, rates, model.labels, nodes, part.clock)

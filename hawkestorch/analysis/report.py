@@ -15,8 +15,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .. import __version__
-from ..data.events import Events
 from ..models.baselines import Constant
+from ..models.baselines.calendar import period_lengths
 from . import plots
 from .attribution import attribution
 from .forecasting import forecast
@@ -114,8 +114,8 @@ def _background(run: Run) -> Iterator[str]:
     model, events = run.model, run.checks.events
     yield _tag("h2", "Rates")
     if type(model.baseline) is not Constant:
-        periods = {getattr(part, "period", None) for part in getattr(model.baseline, "parts", [model.baseline])}
-        for length in sorted({_span(period, run.train) for period in periods}):
+        whole = run.train.end - run.train.start
+        for length in sorted({whole if period is None else 2 * period for period in period_lengths(model.baseline)}):
             yield _tag("p", f"The background rate over {duration_text(length, model.unit)}:")
             yield _figure("The baseline", plots.baseline, model, events.start, events.start + length)
     one = events.sequence(int(np.diff(events._timeline.offsets).argmax()))
@@ -123,12 +123,6 @@ def _background(run: Run) -> Iterator[str]:
         recent = one.window(one.times[-150] if len(one) > 150 and one.times[-150] < one.end else one.start)
         yield _tag("p", f"The whole rate, background and triggered, over a last stretch of {len(recent):,} events:")
         yield _figure("The intensity", plots.intensity, model, recent)
-
-
-def _span(period: float | str | None, events: Events) -> float:
-    """Two cycles of a periodic baseline, or the whole window of any other."""
-    length = events._clock.length_of(period) if isinstance(period, str) else period
-    return events.end - events.start if length is None else 2 * length
 
 
 def _checks(run: Run) -> Iterator[str]:

@@ -33,6 +33,12 @@ def cycles(times: Tensor, period: float | str, clock: Clock) -> tuple[Tensor, fl
     return times / length + elapsed % NANOSECONDS[period] / NANOSECONDS[period], length
 
 
+def period_lengths(baseline: Any) -> set[float | None]:
+    """The periods of a baseline or of a sum's parts, with None for any that does not repeat."""
+    periods = {getattr(part, "period", None) for part in getattr(baseline, "parts", [baseline])}
+    return {baseline.clock.length_of(period) if isinstance(period, str) else period for period in periods}
+
+
 def checked_moments(name: str, moments: Any) -> np.ndarray | list[str]:
     """Increasing numbers, or increasing dates as ISO text."""
     array = as_array(name, moments)
