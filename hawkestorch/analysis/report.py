@@ -95,6 +95,8 @@ def _links(run: Run) -> Iterator[str]:
         clear = int((run.links["low"] > 0).sum())
         text += f"Of {len(run.links):,} non-zero links, {clear:,} have a 95% interval above zero, and some would by "
         text += "chance. The table leads with the highest lower ends. "
+    else:
+        text += "The table leads with the links that triggered the most events. "
     yield _tag(
         "p", text + "A link shows that one node's events predict another's; a hidden common cause does that too."
     )

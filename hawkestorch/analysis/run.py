@@ -90,7 +90,7 @@ class Run:
         try:
             if seconds <= max(_ERROR_SECONDS, self.seconds):
                 return errors_from(probe)
-            reason = f"they would take about {duration_text(seconds, 'seconds')}; ht.standard_errors computes them"
+            reason = f"they would take about {duration_text(seconds, 'seconds')}; ht.standard_errors computes them."
         except ValueError as error:
             reason = str(error)
         self.notes.append(f"Standard errors were left out: {reason}")
@@ -174,8 +174,10 @@ class Run:
         return f"\n{aligned_text(lines)}\n\n{where}"
 
     def leading_links(self, count: int) -> pd.DataFrame:
-        """By the interval's lower end where there is one, so that flukes from rare sources do not lead."""
-        return self.links.sort_values(["low", "strength"], ascending=False).head(count)
+        """By the interval's lower end, or else by events triggered, so that flukes from rare sources do not lead."""
+        counts = dict(zip(self.model.labels, self.train._timeline.totals(self.model.num_nodes), strict=True))
+        links = self.links.assign(triggered=self.links["strength"] * self.links["source"].map(counts).astype(float))
+        return links.sort_values(["low", "triggered"], ascending=False).head(count)
 
 
 _OURS = ("baseline", "excitation", "decay", "links", "selection")
