@@ -168,13 +168,16 @@ class Hawkes(Model):
     def _start(self, summary: Summary, attempt: int) -> None:
         self.baseline.start(summary, 0.5)
         self.excitation.start(summary, 0.5)
-        known = attempt < len(_SPREADS)
-        slow, fast = _SPREADS[attempt] if known else 10 ** np.random.default_rng(attempt).uniform(-2, 2, 2)
+        self.decay.start(self._spread(summary, attempt))
+        if attempt and self.decay.given and not self.decay.fixed:  # given decays were the first start; now try ours
+            self.decay.assign(self._spread(summary, attempt - 1))
+
+    def _spread(self, summary: Summary, index: int) -> np.ndarray:
+        """Starting decays, across the data's own time scales."""
+        slow, fast = _SPREADS[index] if index < len(_SPREADS) else 10 ** np.random.default_rng(index).uniform(-2, 2, 2)
         slowest, fastest = slow * summary.exposure.sum() / summary.duration / 100, fast / summary.short_gap
         places = np.linspace(0, 1, self.num_decays) if self.num_decays > 1 else np.array([0.5])
-        self.decay.start(slowest * (fastest / slowest) ** places)
-        if attempt and self.decay.given and not self.decay.fixed:
-            self.decay.assign(self._arrays()[2] * slow * (fast / slow) ** places)
+        return slowest * (fastest / slowest) ** places
 
     def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
         offspring = summary.exposure[:, None, None] / self.num_nodes if self.per_pair else summary.exposure.sum()
