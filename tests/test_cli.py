@@ -185,3 +185,9 @@ def test_a_second_fit_compiles_nothing(tmp_path):
     outputs = [run(*COMMAND, "fit", cwd=tmp_path, env={"NUMBA_DEBUG_CACHE": "1"}).stdout for _ in range(2)]
     assert "data loaded" in outputs[1] and "data saved" not in outputs[1]
     assert {path.name for path in (tmp_path / "runs").iterdir()} == {"1", "2"}
+
+
+def test_a_broken_runs_link_is_an_error_and_not_a_hang(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "runs").symlink_to(tmp_path / "absent")
+    assert "runs" in fails(capsys, "fit")

@@ -80,10 +80,11 @@ def train(settings: Settings) -> FitResult:
 
 def _claim_in(parent: Path) -> Path:
     """The first free numbered folder. Creating it is the claim, so fits that start together never share one."""
+    parent.mkdir(parents=True, exist_ok=True)  # apart, so that its own failure is not taken for a used number
     number = 1
     while True:
         try:
-            (folder := parent / str(number)).mkdir(parents=True)
+            (folder := parent / str(number)).mkdir()
             return folder
         except FileExistsError:
             number += 1
