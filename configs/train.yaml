@@ -2,6 +2,7 @@ defaults:
   - _self_
   - data: file
   - model: hawkes
+  - background: uniform
   - optimizer: lbfgs
   - penalty: none
   - trainer: default

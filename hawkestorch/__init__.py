@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import ops, training
+    from . import bayes, ops, training
     from .analysis import plots
     from .analysis.attribution import attribution
     from .analysis.evaluation import evaluate
@@ -12,22 +12,37 @@ if TYPE_CHECKING:
     from .analysis.rescaling import residuals
     from .analysis.selection import select
     from .analysis.uncertainty import standard_errors
+    from .bayes.files import load, save
+    from .data.coarse import CoarseEvents
+    from .data.counts import Counts
     from .data.events import Events
     from .data.read import read_events
-    from .models import baselines, excitations
-    from .models.files import load, save
+    from .data.read_counts import read_coarse, read_counts
+    from .models import backgrounds, baselines, excitations
+    from .models.discrete import DiscreteHawkes
     from .models.hawkes import Hawkes, Poisson
+    from .models.histogram import HistogramHawkes
+    from .models.marked import MarkedHawkes
+    from .models.spatial import SpatioTemporalHawkes
     from .training import penalties
     from .training.fitting import fit
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CoarseEvents",
+    "Counts",
+    "DiscreteHawkes",
     "Events",
     "Hawkes",
+    "HistogramHawkes",
+    "MarkedHawkes",
     "Poisson",
+    "SpatioTemporalHawkes",
     "attribution",
+    "backgrounds",
     "baselines",
+    "bayes",
     "evaluate",
     "excitations",
     "fit",
@@ -36,6 +51,8 @@ __all__ = [
     "ops",
     "penalties",
     "plots",
+    "read_coarse",
+    "read_counts",
     "read_events",
     "residuals",
     "save",
@@ -45,7 +62,9 @@ __all__ = [
 ]
 
 _MODULES = {
+    "backgrounds": "models.backgrounds",
     "baselines": "models.baselines",
+    "bayes": "bayes",
     "excitations": "models.excitations",
     "ops": "ops",
     "penalties": "training.penalties",
@@ -53,17 +72,25 @@ _MODULES = {
     "training": "training",
 }
 _HOMES = {
+    "CoarseEvents": "data.coarse",
+    "Counts": "data.counts",
+    "DiscreteHawkes": "models.discrete",
     "Events": "data.events",
     "Hawkes": "models.hawkes",
+    "HistogramHawkes": "models.histogram",
+    "MarkedHawkes": "models.marked",
     "Poisson": "models.hawkes",
+    "SpatioTemporalHawkes": "models.spatial",
     "attribution": "analysis.attribution",
     "evaluate": "analysis.evaluation",
     "fit": "training.fitting",
     "forecast": "analysis.forecasting",
-    "load": "models.files",
+    "load": "bayes.files",
+    "read_coarse": "data.read_counts",
+    "read_counts": "data.read_counts",
     "read_events": "data.read",
     "residuals": "analysis.rescaling",
-    "save": "models.files",
+    "save": "bayes.files",
     "select": "analysis.selection",
     "standard_errors": "analysis.uncertainty",
 }

@@ -3,6 +3,9 @@ path: null
 time: null
 node: null
 sequence: null
+mark: null
+location: null
+jumps: null
 unit: null
 input_unit: null
 start: null
@@ -14,4 +17,16 @@ decimal: null
 delimiter: null
 encoding: null
 sheet: null
+
+# Any of these five says that the file is a table of counts, as for ht.read_counts or, with a location, ht.read_coarse.
+counts: false
+count: null
+labels: null
+cumulative: false
+negative: null
+
+bin: null # a width in time: events are binned to it, or known only to it
+cell: null # the same in space, for sampling
+smooth: null # an odd number of bins to average counts over
+lonlat: false # locations are degrees, to be projected to kilometres: true, or the centre
 holdout: 0.0 # the share at the end of each window that is scored but not fitted

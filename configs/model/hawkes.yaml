@@ -7,6 +7,7 @@ _target_: hawkestorch.Hawkes
 num_decays: null # 1, unless decay says otherwise
 decay: null # starting values, or fixed ones with fixed: [decay]
 per_pair: false
+mark_effect: null # proportional or exponential, which is what --mark alone means
 fixed: []
 backend: auto
 batch_size: null

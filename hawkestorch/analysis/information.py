@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..data.events import Events
-from ..data.shard import Shard, Summary
-from ..models.memory import require_memory
+from ..data.memory import require_memory
+from ..data.shard import Data, Summary
 from ..models.model import Model, free
 from ..models.quantity import Quantity, natural
 
@@ -33,8 +32,8 @@ class Information(NamedTuple):
 class Probe:
     """A float64 copy of a model, as a function from natural parameters to their gradient."""
 
-    def __init__(self, model: Model, events: Events) -> None:
-        self.model, self.shard, summary = copy.deepcopy(model).double(), Shard.of(events), Summary.of(events)
+    def __init__(self, model: Model, events: Data) -> None:
+        self.model, self.shard, summary = copy.deepcopy(model).double(), model._shard(events), Summary.of(events)
         self.values = self.model._values()
         sizes, by_target = self.model._sizes(summary), self.model._by_target()
         arrays = [natural(value) for value in self.values.values()]
@@ -53,6 +52,7 @@ class Probe:
                 scales = {
                     "mass": np.maximum(array, 1 / size),
                     "rate": array,
+                    "chance": np.minimum(array, np.abs(1 - array)),
                     "real": np.sqrt(summary.exposure.mean() / size),
                 }
                 steps[...] = scales[value.kind]

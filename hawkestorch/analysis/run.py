@@ -1,7 +1,6 @@
 """A finished fit from the command line: its folder and its summary."""
 
 import time
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
-from ..data.events import Events
-from ..data.files import write_text
+from ..data.counts import Counts
+from ..data.shard import Data
 from ..models.files import save
-from ..models.hawkes import Hawkes
+from ..models.hawkes import Poisson
+from ..models.model import Model
 from ..training.fitting import FitResult
-from .attribution import link_table
 from .evaluation import Evaluation, evaluate
 from .information import Probe
+from .links import link_table
+from .report import write_report
 from .rescaling import residuals
 from .selection import Selection
 from .tables import aligned_text, duration_text, estimate_table, number_text, plural, short, write_csv, write_json
@@ -26,6 +27,7 @@ from .uncertainty import StandardErrors, errors_from
 
 CHECKED_EVENTS = 2_000_000
 """Per-event checks look at no more than the first this many events, so that they fit in memory at any size."""
+_CHECKED_CELLS = 10**9
 _ERROR_SECONDS = 60
 _MOST_LINKS = 100_000
 
@@ -33,9 +35,14 @@ _MOST_LINKS = 100_000
 class Checks:
     """Residual tests, on all the events or on a first part of very many."""
 
-    def __init__(self, model: Hawkes, events: Events) -> None:
+    def __init__(self, model: Model, events: Any) -> None:
         timeline, self.events = events._timeline, events
-        if len(events) > CHECKED_EVENTS:
+        if isinstance(events, Counts):
+            running = np.cumsum(events._values[events._cells._scored])
+            last = events._cells.times[np.searchsorted(running, CHECKED_EVENTS) :][:1].min(initial=events.end)
+            last = min(last + 1, events.end, events.start + _CHECKED_CELLS // events.num_nodes)
+            self.events = events if last == events.end else events.window(None, last)
+        elif len(events) > CHECKED_EVENTS:
             history = int(timeline.search(np.zeros(1, int), timeline.starts[:1])[0])
             head = timeline.slice(history, history + CHECKED_EVENTS)
             ends = np.append(head.ends[:-1], max(head.times[-1], head.starts[-1]))
@@ -44,16 +51,16 @@ class Checks:
         self.residuals = residuals(model, self.events)
         pvalues = self.residuals.ks_pvalue
         self.tested, self.failed = int(np.isfinite(pvalues).sum()), int((pvalues < 0.05).sum())
-        scope = f", on the first {len(self.events):,} events" if self.events is not events else ""
+        scope = f", on the first {len(self.residuals.gaps):,} events" if self.events is not events else ""
         self.verdict = f"{self.failed:,} of {plural(self.tested, 'node')} rejected by a KS test at the 5% level{scope}"
 
 
 @dataclass
 class Run:
-    model: Hawkes
+    model: Any
     result: FitResult
-    train: Events
-    test: Events | None
+    train: Data
+    test: Data | None
     source: str
     seconds: float
     notes: list[str]
@@ -61,7 +68,7 @@ class Run:
 
     @property
     def excited(self) -> bool:
-        return "decay" in self.model._values()
+        return not isinstance(self.model, Poisson)
 
     @cached_property
     def radius(self) -> float:
@@ -82,7 +89,7 @@ class Run:
     @cached_property
     def errors(self) -> StandardErrors | None:
         """Unless they would take longer than both a minute and the fit."""
-        if self.excited and "excitation" not in self.model._values():
+        if self.excited and "excitation.left" in self.model._values():
             return None
         began = time.monotonic()
         probe = Probe(self.model, self.train)
@@ -98,7 +105,7 @@ class Run:
 
     @cached_property
     def links(self) -> pd.DataFrame:
-        return link_table(self.model, self.errors, top=_MOST_LINKS if self.model._arrays()[1] is None else 200)
+        return link_table(self.model, self.errors, top=_MOST_LINKS if self.model._branching().right is None else 200)
 
     def write_model(self, folder: Path) -> None:
         """What matters most goes first, before any analysis can fail."""
@@ -106,10 +113,13 @@ class Run:
         save(model, folder / "model.safetensors")
         summary: dict[str, Any] = {
             **vars(self.result),
-            "num_events": len(events),
+            "model": type(model).__name__,
+            "num_events": self.scores.num_events,
             "num_nodes": model.num_nodes,
-            "num_sequences": events.num_sequences,
-            "num_ties": events._timeline.ties(),
+            "num_sequences": len(events._timeline.starts),
+            **(
+                {"bin_width": events.bin_width} if isinstance(events, Counts) else {"num_ties": events._timeline.ties()}
+            ),
             "labels": model.labels,
             **model._clock.to_json(),
             "start": events.start,
@@ -125,24 +135,20 @@ class Run:
         write_json(summary, folder / "summary.json")
 
     def write_analysis(self, folder: Path) -> None:
-        from .report import report
-
         model, errors = self.model, self.errors
         tables = {"links": self.links} if self.excited else {}
         tables |= {} if self.selection is None else {"selection": self.selection.table}
-        for (name, values), value in zip(model.estimates().items(), model._values().values(), strict=True):
+        for name, values in model.estimates().items():
             extra = {} if errors is None else {"standard_error": errors[name], "status": errors.status[name]}
             tables[name] = estimate_table(
-                values, _axes(name, values, value in model._by_target()), model.labels, **extra
+                values, _axes(name, values, model._values().get(name) in model._by_target()), model.labels, **extra
             )
         for name, table in tables.items():
             write_csv(table, folder / f"{name}.csv")
         for stale in folder.glob("*.csv"):  # an overwritten run's other parameters
             if stale.stem not in tables and stale.stem.split(".")[0] in _OURS and _is_ours(stale):
                 stale.unlink()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing from")
-            write_text(folder / "report.html", report(self))
+        write_report(self, folder / "report.html")
 
     def lines(self) -> dict[str, str]:
         model, result = self.model, self.result
@@ -159,9 +165,13 @@ class Run:
             lines["Held out"] = f"{held.log_likelihood:,.3f} on {plural(held.num_events, 'event')} ({gain})"
         if self.excited:
             lines["Spectral radius"] = f"{self.radius:.3f} ({'stable' if self.radius < 1 else 'explosive'})"
-            delays = np.median(1 / model._arrays()[2].reshape(-1, model.num_decays), 0)
-            title = "Median delays" if model.per_pair else "Mean delay" + "s" * (len(delays) > 1)
+            delays = model._time_scales() * model._step_length()
+            title = "Typical delay" if getattr(model, "per_pair", False) and model.num_nodes > 1 else "Mean delay"
+            title += "s" * (len(delays) > 1)
             lines[title] = ", ".join(duration_text(delay, model.unit) for delay in sorted(delays))
+        for name, label in ("mark_coefficient", "Mark coefficient"), ("variance", "Typical variance"):
+            if name in (estimates := model.estimates()):
+                lines[label] = number_text(float(np.median(estimates[name])))
         return lines | {"Residuals": self.checks.verdict}
 
     def text(self, folder: Path) -> str:
@@ -180,7 +190,9 @@ class Run:
         return links.sort_values(["low", "triggered"], ascending=False).head(count)
 
 
-_OURS = ("baseline", "excitation", "decay", "links", "selection")
+_BY_PAIR = ("excitation", "decay", "mark_excitation", "variance", "initial", "jump_shape", "jump_rate", "jump_size")
+_OURS = (*_BY_PAIR, "baseline", "kernel", "profile", "background", "links", "selection")
+_OURS += ("mark_probability", "mark_coefficient", "mark_reference")
 
 
 def _is_ours(path: Path) -> bool:
@@ -190,6 +202,7 @@ def _is_ours(path: Path) -> bool:
 
 def _axes(name: str, values: np.ndarray, by_target: bool) -> list[str]:
     known = {"excitation.left": ["target", "factor", "k"], "excitation.right": ["source", "factor"]}
-    if name in ("excitation", "decay"):
-        return ["target", "source", "k"][-values.ndim :]
+    known |= {"kernel": ["target", "source", "lag"], "profile": ["bin"]}
+    if name in _BY_PAIR:
+        return ["k"] if values.ndim == 1 else ["target", "source", "k"][: values.ndim]
     return known.get(name) or ["node"] * by_target + [f"index_{axis}" for axis in range(values.ndim - by_target)]

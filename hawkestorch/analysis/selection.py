@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.events import Events, require_events
-from ..models.hawkes import Hawkes
-from ..models.model import require_model
+from ..data.shard import Data
+from ..models.hawkes import Hawkes, Poisson
+from ..models.model import Model, require_model
 from ..training.fitting import FitResult, fit
 from ..training.penalties import L1
 from .evaluation import evaluate
@@ -23,14 +23,14 @@ _FINAL_ONLY = ("validation", "log_dir", "resume", "overwrite", "logger", "callba
 @dataclass(frozen=True)
 class Selection:
     best: float  # the chosen value
-    model: Hawkes  # fitted to all the data with it
+    model: Any  # fitted to all the data with it
     result: FitResult
     table: pd.DataFrame  # a row for each candidate
 
 
 def select(
-    model: Hawkes,
-    data: Events,
+    model: Model,
+    data: Data,
     over: str = "strength",
     values: Sequence[float] | None = None,
     *,
@@ -48,27 +48,29 @@ def select(
         fit_options: for `ht.fit`. Only the last fit is logged.
     """
     require_model(model)
-    require_events("data", data)
+    size = model._accepted("data", data)._timeline.totals(data.num_nodes).sum()
     if over not in ("strength", "num_decays") or criterion not in ("held_out", "bic"):
         raise ValueError(
             f"over must be 'strength' or 'num_decays', and criterion 'held_out' or 'bic'; got {over!r}, {criterion!r}"
         )
-    if "decay" not in model._values():
+    if isinstance(model, Poisson):
         raise ValueError("a Poisson model has no excitation to penalise and no decays to count")
+    if over == "num_decays" and not isinstance(model, Hawkes):
+        raise ValueError(f"a {type(model).__name__} has one decay for each link, so there is no number to select")
     if over == "strength" and not hasattr(penalty := L1() if penalty is None else penalty, "strength"):
         raise ValueError("to select a strength, the penalty must be one of ht.penalties")
     if values is None:
-        values = [1, 2, 3, 4] if over == "num_decays" else np.geomspace(0.1, 10 * len(data) ** 0.5, 9).round(2).tolist()
+        values = [1, 2, 3, 4] if over == "num_decays" else np.geomspace(0.1, 10 * size**0.5, 9).round(2).tolist()
     if not len(values):
         raise ValueError("values must hold at least one candidate")
 
-    def candidate(value: Any) -> tuple[Hawkes, Any]:
+    def candidate(value: Any) -> tuple[Any, Any]:
         if over == "strength":
             return copy.deepcopy(model), dataclasses.replace(penalty, strength=value)
         return _with_decays(model, value), penalty
 
     train, test = data.split(fraction) if criterion == "held_out" else (data, None)
-    if test is not None and not len(test):
+    if test is not None and not test._timeline.totals(data.num_nodes).any():
         raise ValueError("there are no events in the held-out part; lower fraction, or use criterion='bic'")
     options, rows = {name: value for name, value in fit_options.items() if name not in _FINAL_ONLY}, []
     for value in values:
@@ -86,9 +88,9 @@ def select(
     return Selection(best, chosen, fit(chosen, data, penalty=chosen_penalty, **fit_options), table)
 
 
-def _with_decays(model: Hawkes, count: int) -> Hawkes:
+def _with_decays(model: Any, count: int) -> Hawkes:
     """The same kind of model, with its excitation and decays left to start from the data."""
-    if any(not name.startswith("baseline") for name in model._fixed()):
+    if any(name.startswith(("excitation", "decay")) for name in model._fixed()):
         raise ValueError("the number of decays cannot be selected while the decay or the excitation is fixed")
     return Hawkes(
         model.num_nodes,
@@ -96,6 +98,7 @@ def _with_decays(model: Hawkes, count: int) -> Hawkes:
         baseline=copy.deepcopy(model.baseline),
         excitation=type(model.excitation)(**model.excitation.arguments()),
         per_pair=model.per_pair,
+        mark_effect=model.mark_effect,
         backend=model.backend,
         batch_size=model.batch_size,
         dtype=model._like.dtype,

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..data.clock import Clock
+from ..data.coarse import CoarseEvents
+from ..data.counts import Counts
 from ..data.events import Events
 from ..data.files import atomic_write, write_text
 from ..data.labels import as_cell
@@ -18,8 +20,8 @@ from ..data.labels import as_cell
 LABEL_COLUMNS = ("node", "source", "target")
 
 
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+def plural(count: float, noun: str) -> str:
+    return f"{count:,.12g} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
 
 
 def short(label: Any, most: int = 28) -> str:
@@ -45,10 +47,29 @@ def duration_text(length: float, unit: str | None) -> str:
         return number_text(length)
     names = "years", "days", "hours", "minutes", "seconds", "milliseconds", "microseconds"
     best = next((name for name in names if length >= 2 * Clock(unit).length_of(name)), names[-1])
-    return f"{number_text(length / Clock(unit).length_of(best))} {best}"
+    whole = next((name for name in names if math.isclose(length, Clock(unit).length_of(name))), None)
+    return f"1 {whole[:-1]}" if whole else f"{number_text(length / Clock(unit).length_of(best))} {best}"
 
 
-def describe_events(events: Events) -> str:
+def describe(data: Events | Counts | CoarseEvents) -> str:
+    if isinstance(data, CoarseEvents):
+        widths, cells = np.unique(np.diff(data.intervals).round(12)), data.cells
+        known = "exact in time" if not widths.any() else f"each known to within {duration_text(widths[-1], data.unit)}"
+        place = (
+            ""
+            if cells is None
+            else f", and to within {number_text(float(np.diff(cells)[:, ::2].max(initial=0)))} in space"
+        )
+        return f"{_describe_events(data._events).rpartition('; ')[0]}; {known}{place}"
+    if isinstance(data, Events):
+        return _describe_events(data)
+    start, end = (moment_text(data._times(edge), data._clock) for edge in (data.start, data.end))
+    text = f"{data.num_events:,.10g} events on {plural(data.num_nodes, 'node')} in {plural(len(data), 'bin')}"
+    text += f" of {duration_text(data.bin_width, data.unit)}, from {start} to {end}"
+    return text + (", with earlier bins as history" if len(data._timeline) > len(data._cells) else "")
+
+
+def _describe_events(events: Events) -> str:
     clock, history = events._clock, len(events._timeline) - len(events)
     text = f"{plural(len(events), 'event')} on {plural(events.num_nodes, 'node')}"
     text += f" in {events.num_sequences:,} sequences" if events.num_sequences > 1 else ""
@@ -62,8 +83,8 @@ def aligned_text(lines: Mapping[str, str]) -> str:
     return "\n".join(f"  {name:<{width}}  {text}" for name, text in lines.items())
 
 
-def frame_text(frame: pd.DataFrame) -> str:
-    cells = frame.map(lambda value: number_text(value) if isinstance(value, float) else short(value))
+def frame_text(frame: pd.DataFrame, most: int = 28) -> str:
+    cells = frame.map(lambda value: number_text(value) if isinstance(value, float) else short(value, most))
     return "\n".join(f"  {line}" for line in cells.to_string(index=False).splitlines())
 
 
@@ -92,5 +113,8 @@ def estimate_table(values: np.ndarray, axes: list[str], labels: list[Any], **col
     """A row for each entry, named by its place on each axis. Large arrays list only what is not zero."""
     kept = np.flatnonzero(values) if values.size > 100_000 else np.arange(values.size)
     places, names = np.unravel_index(kept, values.shape or (1,)), np.array(labels, dtype=object)
-    table = {axis: names[place] if axis in LABEL_COLUMNS else place for axis, place in zip(axes, places, strict=False)}
+    table = {
+        axis: names[place] if axis in LABEL_COLUMNS else place + (axis == "lag")
+        for axis, place in zip(axes, places, strict=False)
+    }
     return pd.DataFrame(table | {name: each.ravel()[kept] for name, each in {"estimate": values, **columns}.items()})

@@ -7,25 +7,53 @@ from typing import Any
 from .. import __version__
 
 READING = (
-    *("time", "node", "sequence", "unit", "input_unit", "start", "end", "drop_incomplete"),
+    *("time", "node", "sequence", "mark", "location", "jumps", "unit", "input_unit", "start", "end", "drop_incomplete"),
     *("day_first", "timezone", "decimal", "delimiter", "encoding", "sheet"),
 )
+COUNTS = ("counts", "count", "labels", "cumulative", "negative")  # any of these means a table of counts
+SHAPING = ("bin", "cell", "smooth", "lonlat")
+
+_SAMPLING = """Anything else of the form key=value is a Hydra override:
+
+  sampler=histogram sampler.max_lag=30       chains=8 draws=2000 warmup=2000 thin=5
+  sampler.region=[0,100,0,100]               'priors.baseline={gamma:[1,0.01]}'
+
+A run's config.yaml lists every key."""
 
 _OVERRIDES = """Anything else of the form key=value is a Hydra override:
 
   model.num_decays=3            model/baseline=hour_of_day   penalty=l1 penalty.strength=10
   model.per_pair=true           model/excitation=low_rank    optimizer=adam
   model.decay=[2] model.fixed=[decay]                        restarts=4
+  model=histogram               model.profile=hour_of_day    model.mark_effect=proportional
   trainer.devices=2             trainer=multi_gpu            max_passes=500
 
+The model is hawkes; or discrete for counts, spatiotemporal with --location, and marked with --jump.
 A run's config.yaml lists every key."""
+
+
+def _add_counts(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("counts, bins and places").add_argument
+    on: dict[str, Any] = {"action": "store_const", "const": True}
+    add("--bin", metavar="WIDTH", help="count events in bins this wide, such as 5min or 1day; or a table's own width")
+    add("--counts", help="the file holds counts: long, or with a column for each node or for each date", **on)
+    add("--count", metavar="COLUMN", help="the column of counts in a long table")
+    add("--label", action="append", dest="labels", metavar="LABEL", help="a node to keep from a table of counts (all)")
+    add("--cumulative", help="the counts are running totals", **on)
+    add("--negative", choices=["zero", "earlier"], help="make negative counts zero, or take them off earlier bins")
+    add("--smooth", type=int, metavar="BINS", help="average counts over this odd number of bins")
+    add("--location", nargs=2, metavar=("X", "Y"), help="the two columns of coordinates")
+    add("--lonlat", help="they are longitude and latitude, to be projected to kilometres", **on)
+    add("--cell", type=float, metavar="WIDTH", help="locations are known only to cells this wide")
+    add("--jump", action="append", dest="jumps", metavar="COLUMN", help="observed jumps; once for each node, in order")
 
 
 def _add_reading(parser: argparse.ArgumentParser, window: bool = True) -> None:
     add = parser.add_argument_group("reading the file").add_argument
     add("--time", action="append", metavar="COLUMN", help="the time column; twice for a date and a time column")
-    add("--node", metavar="COLUMN", help="the column of node labels; without it there is one node")
+    add("--node", action="append", metavar="COLUMN", help="the column of node labels; without it there is one node")
     add("--sequence", metavar="COLUMN", help="a column that separates independent sequences")
+    add("--mark", metavar="COLUMN", help="a number for each event, such as a magnitude, or a flag such as an alarm")
     add("--unit", help="the unit of time for results, such as seconds or hours (days, for dates)")
     add("--input-unit", metavar="UNIT", help="the times are Unix times in s, ms, us or ns")
     if window:
@@ -50,8 +78,8 @@ def parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False, **options
         )
-        if name not in ("fit", "convert"):
-            sub.add_argument("model", help="a run's folder, or a model file")
+        if name not in ("fit", "sample", "convert"):
+            sub.add_argument("model", help="a run's folder, or the file of a model or a posterior")
         sub.add_argument("--out", metavar="PATH", required=name == "convert", help=out)
         sub.add_argument("--overwrite", action="store_const", const=True, help="replace what is at --out")
         return sub
@@ -65,6 +93,15 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--criterion", choices=["held_out", "bic"], help="what --select goes by (held_out)")
     _add_reading(fit)
 
+    layout["epilog"] = _SAMPLING
+    sample = command("sample", "draw from a Bayesian posterior", "the run's folder (the first free runs/N)", **layout)
+    sample.add_argument("file", nargs="?", help="a table of events or counts; without one, a simulated example")
+    sample.add_argument("--sampler", choices=["aggregated", "histogram", "marked"], help="(aggregated)")
+    sample.add_argument("--priors", metavar="FILE", help="YAML, with lines such as baseline: {gamma: [1, 0.01]}")
+    sample.add_argument("--phase", action="append", dest="phases", metavar="CUT", help="a bin or date to cut counts at")
+    sample.add_argument("--seed", type=int, help="makes the result repeatable")
+    _add_reading(sample)
+
     simulate = command("simulate", "draw events from a model", "a CSV file (standard output)")
     simulate.add_argument("--end", dest="until", metavar="END", required=True, help="a time or a date to stop at")
     simulate.add_argument("--history", dest="file", metavar="FILE", help="go on from the end of these events")
@@ -72,7 +109,7 @@ def parser() -> argparse.ArgumentParser:
 
     forecast = command("forecast", "forecast the events that follow a history", "a CSV file to write as well")
     forecast.add_argument("file", nargs="?", help="the history (the file that the run was fitted to)")
-    forecast.add_argument("--horizon", type=float, required=True, help="how far ahead, in the model's unit of time")
+    forecast.add_argument("--horizon", required=True, help="how far ahead: the model's units or bins, or such as 7days")
     forecast.add_argument("--paths", type=int, default=1000, help="simulated futures (1000)")
     forecast.add_argument("--level", type=float, default=0.9, help="the intervals' coverage (0.9)")
     _add_reading(forecast)
@@ -86,8 +123,9 @@ def parser() -> argparse.ArgumentParser:
 
     convert = command("convert", "stream tables of any size into an event store", "the store, a folder")
     convert.add_argument("files", nargs="+", metavar="file", help="tables with the same columns, in any order")
-    convert.add_argument("--mark", metavar="COLUMN", help="a column of numbers to keep with the events")
     _add_reading(convert)
+    for sub in fit, sample, simulate, forecast, evaluate:
+        _add_counts(sub)
     return top
 
 
@@ -100,7 +138,7 @@ def parse(words: list[str]) -> argparse.Namespace:
         arguments.file = next((word for word in rest if not word.startswith("-") and not _is_override(word)), None)
         if arguments.file is not None:
             rest.remove(arguments.file)
-    if strays := [word for word in rest if arguments.command != "fit" or not _is_override(word)]:
+    if strays := [word for word in rest if arguments.command not in ("fit", "sample") or not _is_override(word)]:
         top.error(f"unrecognised arguments: {' '.join(strays)}; see hawkestorch {arguments.command} --help")
     arguments.overrides = rest
     return arguments
@@ -114,4 +152,11 @@ def _is_override(word: str) -> bool:
 
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The reading options that were given."""
-    return {name: value for name in READING if (value := getattr(arguments, name, None)) is not None}
+    options = {
+        name: value for name in (*READING, *COUNTS, *SHAPING) if (value := getattr(arguments, name, None)) is not None
+    }
+    return options | ({"node": options["node"][0]} if len(options.get("node", ())) == 1 else {})
+
+
+def flag(name: str) -> str:
+    return "--" + {"jumps": "jump", "labels": "label"}.get(name, name).replace("_", "-")

@@ -25,9 +25,16 @@ def _as_value_errors() -> Iterator[None]:
         raise ValueError(str(cause).split("\nConfig search path")[0].split("\n    full_key")[0].strip()) from None
 
 
-def compose(overrides: Sequence[str], has_path: bool) -> Settings:
+def given(**values: Any) -> Settings:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def compose(name: str, overrides: Sequence[str], has_path: bool, **implied: str | None) -> Settings:
+    """`implied` chooses from a config group, unless an override or an experiment does."""
+    chosen = {override.partition("=")[0] for override in overrides}
+    choices = [f"{group}={choice}" for group, choice in given(**implied).items() if not chosen & {group, "experiment"}]
     with _as_value_errors(), hydra.initialize_config_module("hawkestorch.configs", version_base="1.3"):
-        config = hydra.compose("train", list(overrides))
+        config = hydra.compose(name, [*choices, *overrides])
         if has_path:
             config.data.path = None
         return resolved(config)

@@ -2,13 +2,13 @@
 
 import argparse
 
-from ..analysis.tables import describe_events
+from ..analysis.tables import describe
 from ..data.convert import convert
 from ..data.reading.options import Options
 from .arguments import reading_options
 
 
 def run(arguments: argparse.Namespace) -> None:
-    options = Options(**reading_options(arguments), mark=arguments.mark)
+    options = Options(**reading_options(arguments))
     events = convert(arguments.files, arguments.out, options, overwrite=bool(arguments.overwrite))
-    print(f"Stored {describe_events(events)}\nWrote {arguments.out}")
+    print(f"Stored {describe(events)}\nWrote {arguments.out}")

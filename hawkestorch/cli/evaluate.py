@@ -4,17 +4,22 @@ import argparse
 
 from ..analysis.evaluation import evaluate
 from ..analysis.run import Checks
-from ..analysis.tables import aligned_text, describe_events, write_json
-from ..models.files import load
+from ..analysis.tables import aligned_text, describe, write_json
+from ..bayes.files import load
+from ..bayes.posterior import Posterior
 from . import inputs
 
 
 def run(arguments: argparse.Namespace) -> None:
     model, out = load(arguments.model), inputs.output_file(arguments)
-    events = inputs.read_for_model(arguments)
-    print(f"Read {describe_events(events)}\n", flush=True)
+    events = inputs.read_for(model, arguments)
+    model = model.model() if isinstance(model, Posterior) else model
+    print(f"Read {describe(events)}\n", flush=True)
     scores, checks = evaluate(model, events), Checks(model, events)
     print(aligned_text({**scores.lines(), "Residuals": checks.verdict}))
     if out:
         pvalues = dict(zip(map(str, model.labels), checks.residuals.ks_pvalue.tolist(), strict=True))
-        write_json(vars(scores) | {"per_event": scores.per_event, "unit": model.unit, "ks_pvalue": pvalues}, out)
+        plain = {name: value for name, value in vars(scores).items() if not name.startswith("_")}
+        by_node = dict(zip(pvalues, scores.by_node.tolist(), strict=True)) if checks.events is events else None
+        more = {"per_event": scores.per_event, "unit": model.unit, "ks_pvalue": pvalues, "by_node": by_node}
+        write_json(plain | more, out)

@@ -1,7 +1,6 @@
 """`hawkestorch fit`, and the job that `scripts/train.py` shares with it."""
 
 import argparse
-import os
 import sys
 import time
 import warnings
@@ -14,21 +13,22 @@ import torch
 
 from ..analysis.run import Run
 from ..analysis.selection import select
-from ..analysis.tables import describe_events
+from ..analysis.tables import describe
 from ..data.checks import as_number
-from ..data.events import Events
+from ..data.shard import Data
 from ..training.fitting import FitResult, fit
 from ..training.folder import check_folder, is_first_rank
 from . import configs, inputs
-from .arguments import reading_options
-from .configs import Settings
+from .arguments import COUNTS, reading_options
+from .configs import Settings, given
 
 
 def run(arguments: argparse.Namespace) -> None:
-    def given(**values: Any) -> Settings:
-        return {name: value for name, value in values.items() if value is not None}
-
-    settings = configs.compose(arguments.overrides, has_path=arguments.file is not None)
+    counted = arguments.bin is not None or any(getattr(arguments, name) for name in COUNTS)
+    implied = (
+        "discrete" if counted else "spatiotemporal" if arguments.location else "marked" if arguments.jumps else None
+    )
+    settings = configs.compose("train", arguments.overrides, arguments.file is not None, model=implied)
     settings |= given(out=arguments.out, resume=arguments.resume, overwrite=arguments.overwrite)
     settings["data"] |= given(path=arguments.file, holdout=arguments.holdout) | reading_options(arguments)
     settings["select"] |= given(over=arguments.select, criterion=arguments.criterion)
@@ -40,8 +40,9 @@ def train(settings: Settings) -> FitResult:
     first, folder = is_first_rank(), Path(str(settings["out"] or "runs"))
     if settings["resume"] and settings["out"] is None:
         raise ValueError("--resume needs --out, the folder of the run to go on with")
-    if settings["data"]["path"] is not None:
-        settings["data"]["path"] = os.path.abspath(os.path.expanduser(str(settings["data"]["path"])))
+    inputs.anchored(settings["data"])
+    if settings["data"]["mark"] is not None and settings["model"].get("mark_effect", "") is None:
+        settings["model"]["mark_effect"] = "exponential"
     if first and settings["out"] is not None:
         check_folder(folder, settings["resume"], settings["overwrite"])
     with warnings.catch_warnings(record=True) as caught:
@@ -49,11 +50,15 @@ def train(settings: Settings) -> FitResult:
             parts = _read(settings["data"], say=first)
             dtype = {"float64": torch.float64, "float32": torch.float32}.get(name := settings["model"]["dtype"], name)
             model = configs.build(settings["model"], _partial_=True)
-            model = model(num_nodes=parts["data"].num_nodes, dtype=dtype)
+            model = model(
+                num_nodes=parts["data"].num_nodes,
+                dtype=dtype,
+                **given(background=configs.build(settings["background"])),
+            )
             # Over several ranks the events are handed over, so that each rank can free all but its own part.
             alone = (settings["trainer"]["devices"], settings["trainer"]["num_nodes"]) == (1, 1)
             fetch = parts.__getitem__ if alone or settings["select"]["over"] else parts.pop
-            folder, began = _claim_in(folder) if first and settings["out"] is None else folder, time.monotonic()
+            folder, began = inputs.claim_in(folder) if first and settings["out"] is None else folder, time.monotonic()
             model, result, selection = _fit(model, fetch, "validation" in parts, settings, folder)
         except BaseException as error:
             if first:
@@ -70,6 +75,7 @@ def train(settings: Settings) -> FitResult:
         source = Path(settings["data"]["path"] or "a simulated example").name
         finished = Run(model, result, parts["data"], parts.get("validation"), source, seconds, notes, selection)
         finished.write_model(folder)
+        (folder / "posterior.safetensors").unlink(missing_ok=True)  # an overwritten run's
         configs.write(settings | {"out": str(folder)}, folder / "config.yaml")
         finished.write_analysis(folder)
         print(finished.text(folder))
@@ -78,29 +84,19 @@ def train(settings: Settings) -> FitResult:
     return result
 
 
-def _claim_in(parent: Path) -> Path:
-    """The first free numbered folder. Creating it is the claim, so fits that start together never share one."""
-    parent.mkdir(parents=True, exist_ok=True)  # apart, so that its own failure is not taken for a used number
-    number = 1
-    while True:
-        try:
-            (folder := parent / str(number)).mkdir()
-            return folder
-        except FileExistsError:
-            number += 1
-
-
-def _read(data: Settings, say: bool) -> dict[str, Events]:
+def _read(data: Settings, say: bool) -> dict[str, Data]:
     if not 0 <= (holdout := as_number("holdout", data["holdout"])) < 1:
         raise ValueError(f"holdout must be a share from 0 to below 1; got {holdout}")
     events = inputs.read(data)
     if say:
-        print(f"{'Read' if data['path'] else 'Simulated an example:'} {describe_events(events)}", flush=True)
+        print(f"{'Read' if data['path'] else 'Simulated an example:'} {describe(events)}", flush=True)
+    if holdout and not hasattr(events, "split"):
+        raise ValueError("counts by cell cannot be fitted; use hawkestorch sample")
     return dict(zip(("data", "validation"), events.split(1 - holdout) if holdout else [events], strict=False))
 
 
 def _fit(
-    model: Any, fetch: Callable[[str], Events], validate: bool, settings: Settings, folder: Path
+    model: Any, fetch: Callable[[str], Data], validate: bool, settings: Settings, folder: Path
 ) -> tuple[Any, FitResult, Any]:
     passed = ("max_passes", "restarts", "resume", "overwrite", "checkpoint_seconds", "timeout_seconds")
     options = {name: settings[name] for name in passed} | settings["trainer"]

@@ -5,8 +5,11 @@ import argparse
 import numpy as np
 
 from ..analysis.forecasting import forecast
-from ..analysis.tables import describe_events, duration_text, frame_text, moment_text, write_csv
-from ..models.files import load
+from ..analysis.tables import describe, duration_text, frame_text, moment_text, write_csv
+from ..bayes.files import load
+from ..bayes.posterior import Posterior
+from ..data.grid import as_length
+from ..models.binned import CountModel
 from ..models.simulation import MAX_EVENTS
 from . import inputs
 
@@ -15,13 +18,18 @@ _SHOWN = 25
 
 def run(arguments: argparse.Namespace) -> None:
     model, out = load(arguments.model), inputs.output_file(arguments)
-    history = inputs.read_for_model(arguments)
-    print(f"Read {describe_events(history)}\n", flush=True)
+    history = inputs.read_for(model, arguments)
+    print(f"Read {describe(history)}\n", flush=True)
     limit = MAX_EVENTS if arguments.max_events is None else arguments.max_events
-    ahead = forecast(model, history, arguments.horizon, paths=arguments.paths, seed=arguments.seed, max_events=limit)
+    single = model.model() if isinstance(model, Posterior) else model
+    step, horizon = single._step_length(), as_length("--horizon", arguments.horizon, model._clock)
+    if arguments.horizon.strip()[-1].isalpha() and isinstance(single, CountModel):
+        horizon = round(horizon / step, 9)
+    ahead = forecast(model, history, horizon, paths=arguments.paths, seed=arguments.seed, max_events=limit)
     table, level = ahead.to_frame(arguments.level), arguments.level
-    span = f"from {moment_text(ahead.start, ahead._clock)} to {moment_text(ahead.start + ahead.horizon, ahead._clock)}"
-    if history.num_sequences > 1:
+    start, end = (moment_text(ahead._times(ahead.start + lag), ahead._clock) for lag in (0, horizon))
+    span = f"from {start} to {end}"
+    if not ahead._single:
         span = f"in the {duration_text(ahead.horizon, model.unit)} after each sequence's end, summed"
     low, high = np.quantile(ahead.counts.sum(1), [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf")
     print(f"Events {span}, with {100 * level:g}% intervals:\n")
@@ -30,6 +38,6 @@ def run(arguments: argparse.Namespace) -> None:
     if len(table) > _SHOWN:
         print(f"  (the {_SHOWN} busiest of {len(table):,} nodes; --out writes all)")
     print(f"\nIn all: {ahead.mean.sum():,.1f} expected ({low:,} to {high:,}).")
-    print(f"The median wait for the next event is {duration_text(float(np.median(ahead.waits)), model.unit)}.")
+    print(f"The median wait for the next event is {duration_text(float(np.median(ahead.waits)) * step, model.unit)}.")
     if out:
         write_csv(table, out)

@@ -1,13 +1,17 @@
-"""The events that a command works on, and where its one output file goes."""
+"""The data that a command works on, and where its output goes."""
 
 import argparse
+import os
 from pathlib import Path
+from typing import Any
 
+from ..bayes.posterior import Posterior
 from ..data.events import Events
 from ..data.read import read_events
+from ..data.read_counts import read_coarse, read_counts
 from ..data.store import is_store
 from ..models.hawkes import Hawkes
-from .arguments import READING, reading_options
+from .arguments import COUNTS, READING, flag, reading_options
 from .configs import Settings, data_settings_of
 
 
@@ -20,26 +24,89 @@ def example() -> Events:
     return Events(drawn.times, drawn.nodes, end=365, labels=labels, unit="days", origin="2025-01-01")
 
 
-def read(data: Settings) -> Events:
-    if data["path"] is None:
-        if given := [name for name in READING if data.get(name)]:
-            raise ValueError(f"--{given[0].replace('_', '-')} was given, but no file to read")
-        return example()
-    return read_events(str(data["path"]), **{name: data[name] for name in READING if name in data})
+def read(data: Settings, coarse: bool = False) -> Any:
+    """With `coarse`, a bin or a cell says how well events are known; otherwise a bin makes counts of them.
+
+    A projection's centre is written back to `data`, so that a run's config.yaml holds it.
+    """
+    given = {
+        name: value for name, value in data.items() if value is not None and (value is not False or name == "day_first")
+    }
+    options = {name: given[name] for name in READING if name in given}
+    if "path" not in given:
+        _refuse(given, [*READING, *COUNTS], "there is no file to read")
+    if not coarse:
+        _refuse(given, ["cell"], "only the aggregated sampler takes cells; use hawkestorch sample")
+    if given.keys() & COUNTS:
+        found = _read_table(given, options)
+    else:
+        found = read_events(str(given["path"]), **options) if "path" in given else example()
+    if "lonlat" in given:
+        if not hasattr(found, "project"):
+            raise ValueError("--lonlat needs --location")
+        found = found.project(None if given["lonlat"] is True else given["lonlat"])
+        data["lonlat"] = list(found.centre)
+    if isinstance(found, Events) and coarse and given.keys() & {"bin", "cell"}:
+        found = found.coarsen(given.get("bin", 0), given.get("cell", 0 if "location" in given else None))
+    elif isinstance(found, Events) and "bin" in given:
+        _refuse(
+            given, ["location", "jumps"], "counts in bins have neither; for binned locations, use hawkestorch sample"
+        )
+        found = found.bin(given["bin"])
+    if "smooth" in given and not hasattr(found, "smooth"):
+        raise ValueError("--smooth needs counts: a table of them, or --bin")
+    return found.smooth(given["smooth"]) if "smooth" in given else found
 
 
-def read_for_model(arguments: argparse.Namespace) -> Events:
+def _read_table(given: Settings, options: Settings) -> Any:
+    _refuse(given, ["sequence", "jumps"], "a table of counts has neither sequences nor jumps")
+    options |= {name: given[name] for name in COUNTS if name in given and name != "counts"} | {
+        "bin_width": given.get("bin")
+    }
+    if "location" not in given:
+        _refuse(given, ["cell"], "there is no --location")
+        return read_counts(str(given["path"]), **options)
+    _refuse(given, ["labels", "cumulative", "negative", "mark"], "a table of counts by cell does not take it")
+    return read_coarse(str(given["path"]), cell_width=given.get("cell", 0), **options)
+
+
+def _refuse(given: Settings, names: list[str], reason: str) -> None:
+    for name in names:
+        if name in given:
+            raise ValueError(f"{flag(name)} was given, but {reason}")
+
+
+def read_for(model: Any, arguments: argparse.Namespace) -> Any:
     """Another file is read as the run's own was, except for its window; options given now come first."""
     data = data_settings_of(arguments.model)
     if arguments.file is not None:
-        inherited = {} if is_store(arguments.file) else data | {"start": None, "end": None, "sheet": None}
-        data = inherited | {"path": arguments.file}
+        stored = is_store(arguments.file)
+        data = {name: value for name, value in data.items() if not (name in READING and stored)}
+        data |= {"path": arguments.file, "start": None, "end": None, "sheet": None}
     elif "path" not in data:
         raise ValueError("name a file of events; the model is not in a run's folder, which would remember one")
-    return read(data | reading_options(arguments))
+    return read(data | reading_options(arguments), isinstance(model, Posterior) and model.sampler == "aggregated")
 
 
 def output_file(arguments: argparse.Namespace) -> Path | None:
     if arguments.out is not None and Path(arguments.out).exists() and not arguments.overwrite:
         raise FileExistsError(f"{arguments.out} exists; choose another --out, or pass --overwrite")
     return None if arguments.out is None else Path(arguments.out)
+
+
+def anchored(data: Settings) -> None:
+    """A run remembers its file by a path that holds from anywhere."""
+    if data["path"] is not None:
+        data["path"] = os.path.abspath(os.path.expanduser(str(data["path"])))
+
+
+def claim_in(parent: Path) -> Path:
+    """The first free numbered folder. Creating it is the claim, so runs that start together never share one."""
+    parent.mkdir(parents=True, exist_ok=True)  # apart, so that its own failure is not taken for a used number
+    number = 1
+    while True:
+        try:
+            (folder := parent / str(number)).mkdir()
+            return folder
+        except FileExistsError:
+            number += 1

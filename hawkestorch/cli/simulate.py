@@ -3,21 +3,24 @@
 import argparse
 import sys
 
-from ..analysis.tables import describe_events, write_csv
-from ..models.baselines.calendar import as_times, checked_moments
-from ..models.files import load
+from ..analysis.tables import describe, write_csv
+from ..bayes.files import load
+from ..bayes.posterior import Posterior
+from ..models.binned import CountModel
 from ..models.simulation import MAX_EVENTS
 from . import inputs
 
 
 def run(arguments: argparse.Namespace) -> None:
     model, out = load(arguments.model), inputs.output_file(arguments)
-    history = None if arguments.file is None else model._restated(inputs.read_for_model(arguments))
+    history = None if arguments.file is None else inputs.read_for(model, arguments)
+    model = model.model() if isinstance(model, Posterior) else model
+    history = None if history is None else model._restated(history, "history")
     try:
         end = float(arguments.until)
     except ValueError:
-        end = float(as_times(checked_moments("--end", [arguments.until]), model._clock)[0])
+        end = arguments.until if isinstance(model, CountModel) else model._clock.time_of("--end", arguments.until)
     limit = MAX_EVENTS if arguments.max_events is None else arguments.max_events
     events = model.simulate(end, history, arguments.seed, max_events=limit)
     write_csv(events.to_frame(), out)
-    print(f"Simulated {describe_events(events)}" + (f"\nWrote {out}" if out else ""), file=sys.stderr)
+    print(f"Simulated {describe(events)}" + (f"\nWrote {out}" if out else ""), file=sys.stderr)

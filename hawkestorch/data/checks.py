@@ -60,6 +60,13 @@ def as_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> i
     return int(value)
 
 
+def quantile_of(level: float) -> float:
+    """The upper quantile of a central interval."""
+    if not 0 < as_number("level", level) < 1:
+        raise ValueError(f"level must be between 0 and 1; got {level}")
+    return (1 + level) / 2
+
+
 def listed(values: Any, most: int = 12) -> str:
     values = list(values)
     return ", ".join(repr(value) for value in values[:most]) + (", …" if len(values) > most else "")

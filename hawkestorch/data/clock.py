@@ -74,6 +74,18 @@ class Clock:
         elapsed = (seconds - first_seconds) * 1e9 + (nanoseconds - first_nanoseconds)
         return elapsed / NANOSECONDS[self.unit]
 
+    def time_of(self, name: str, date: Any) -> float:
+        """A date as a time. One with no UTC offset is in the origin's zone."""
+        if self.origin is None:
+            raise ValueError(f"{name} is a date, but the data has no origin; read it from dates, or use a number")
+        try:
+            if pd.isna(moment := pd.Timestamp(date)):
+                raise ValueError("it is missing")
+            moment = moment.tz_localize(self.origin.tz) if moment.tz is None else moment
+            return Clock(self.unit, moment).conversion_to(self)[1]
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a date, such as '2024-01-31 08:00'; got {date!r} ({error})") from None
+
     def dates(self, times: Any) -> pd.DatetimeIndex:
         """Times as dates, to the microsecond."""
         assert self.origin is not None

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,17 @@ import pandas as pd
 from . import labels as node_labels
 from .checks import MAX_NODES, as_array, as_count, as_floats, as_number, require
 from .clock import Clock
+from .described import Described
+from .grid import projected
 from .labels import Label
 from .timeline import Timeline, frozen
 
+if TYPE_CHECKING:
+    from .coarse import CoarseEvents
+    from .counts import Counts
 
-class Events:
+
+class Events(Described):
     """Event times and their nodes, observed over the window `[start, end]`.
 
     Rows may come in any order and may tie. Events before `start` are history: they excite but are not scored, and
@@ -33,9 +39,9 @@ class Events:
 
     _timeline: Timeline
     _columns: dict[str, np.ndarray]  # more per-row arrays, in the timeline's order
-    _labels: list[Label] | None
-    _clock: Clock
-    num_nodes: int
+    _opened: np.ndarray | None = None  # [S] where each sequence's window began before any cut
+    centre: tuple[float, float] | None = None
+    """The longitude and latitude at (0, 0), once `project` has made the locations kilometres."""
 
     def __init__(
         self,
@@ -104,16 +110,19 @@ class Events:
         if len({(part.unit is None, part.origin is None) for part in parts}) > 1:
             raise ValueError("either every sequence has a unit and an origin, or the same ones are missing from all")
         parts = [part._restated(num_nodes, labels, parts[0]._clock, "the other sequences have") for part in parts]
-        if len({frozenset(part._columns.keys() - {"rows"}) for part in parts}) > 1:
+        if len({frozenset(part._columns.keys() - {"rows", "causes"}) for part in parts}) > 1:
             raise ValueError("marks, jumps and locations must be given for every sequence or for none")
 
         def joined(name: str) -> np.ndarray:
             return np.concatenate([getattr(part._timeline, name) for part in parts])
 
         offsets = np.cumsum(np.concatenate([[0], *(np.diff(part._timeline.offsets) for part in parts)]))
-        columns = {name: np.concatenate([p._column(name) for p in parts]) for name in {"rows", *parts[0]._columns}}
+        names = {"rows"} | set.intersection(*(set(part._columns) for part in parts))
+        columns = {name: np.concatenate([part._column(name) for part in parts]) for name in names}
         timeline = Timeline(joined("times"), joined("nodes"), offsets, joined("starts"), joined("ends"))
-        return cls._of(timeline, num_nodes, labels, parts[0]._clock, columns)
+        events = cls._of(timeline, num_nodes, labels, parts[0]._clock, columns)
+        events._opened, events.centre = np.concatenate([part._openings for part in parts]), parts[0].centre
+        return events
 
     def __len__(self) -> int:
         return int(self._timeline.totals(self.num_nodes).sum())
@@ -131,6 +140,17 @@ class Events:
 
     def _column(self, name: str) -> np.ndarray:
         return np.arange(len(self._timeline)) if name == "rows" and name not in self._columns else self._columns[name]
+
+    def _require(self, holds: np.ndarray, rule: str, values: np.ndarray) -> None:
+        """Raise `rule` unless it `holds` for every row, history included. The error gives the row in the input."""
+        if not holds.all():
+            bad, rows = np.flatnonzero(~holds.reshape(len(holds), -1).all(1)), self._column("rows")
+            first, more = bad[rows[bad].argmin()], f" and {len(bad) - 1:,} more" * (len(bad) > 1)
+            raise ValueError(f"{rule}; got {values[first]} in row {rows[first]}{more}")
+
+    @property
+    def _openings(self) -> np.ndarray:
+        return self._timeline.starts if self._opened is None else self._opened
 
     def _optional(self, name: str) -> np.ndarray | None:
         return frozen(self._columns[name][self._scored], np.float64) if name in self._columns else None
@@ -168,16 +188,9 @@ class Events:
         return self._optional("locations")
 
     @property
-    def labels(self) -> list[Label]:
-        return list(self._labels or range(self.num_nodes))
-
-    @property
-    def unit(self) -> str | None:
-        return self._clock.unit
-
-    @property
-    def origin(self) -> pd.Timestamp | None:
-        return self._clock.origin
+    def causes(self) -> np.ndarray | None:
+        """`[N]`, from `MarkedHawkes.simulate`: the parent's node, −1 for background, or −2 for an initial term."""
+        return frozen(self._columns["causes"][self._scored], np.int64) if "causes" in self._columns else None
 
     @property
     def num_sequences(self) -> int:
@@ -186,7 +199,7 @@ class Events:
     @property
     def windows(self) -> np.ndarray:
         """`[sequences, 2]`: each one's start and end."""
-        return np.stack([self._timeline.starts, self._timeline.ends], 1)
+        return self._timeline.windows
 
     @property
     def start(self) -> float:
@@ -210,7 +223,48 @@ class Events:
             columns["mark"] = self.marks
         if self.locations is not None:
             columns["x"], columns["y"] = self.locations.T
+        if self.jumps is not None:
+            columns |= {f"jump {label}": values for label, values in zip(self.labels, self.jumps.T, strict=True)}
         return pd.DataFrame(columns)
+
+    def bin(self, width: float | str) -> Counts:
+        """Counts in bins of `width`, a number or words such as "5min", laid from `start`. Marks become shares.
+
+        The last bin counts as whole. An event on the window's very end opens a bin, as a file of bare dates needs.
+        """
+        from .counts import binned
+
+        return binned(self, width)
+
+    def coarsen(self, time: Any = 1.0, space: Any = None, *, edges: Any = None) -> CoarseEvents:
+        """Forget all but each event's bin and cell.
+
+        Args:
+            time, space: widths, for all nodes or for each (a list, or a dictionary by label). Zero keeps exact values.
+                Bins are laid from `start` and square cells from (0, 0). Without `space`, locations are left out.
+            edges: the edges of unequal bins, in place of `time`.
+        """
+        from .coarse import coarsened
+
+        return coarsened(self, time, space, edges)
+
+    def project(self, centre: Any = None) -> Events:
+        """Locations in degrees of longitude and latitude, as kilometres east and north of `centre`.
+
+        The default centre is the data's middle, and the result's `centre` holds it: pass that on for any other data
+        that the same model will see. The projection suits a country, not a hemisphere.
+        """
+        if "locations" not in self._columns:
+            raise ValueError("there are no locations to project")
+        locations, centre = projected(self._columns["locations"], centre)
+        events = self._like(self._timeline, self._columns | {"locations": locations}, self._opened)
+        events.centre = centre
+        return events
+
+    def _like(self, timeline: Timeline, columns: dict[str, np.ndarray], opened: np.ndarray | None) -> Events:
+        events = Events._of(timeline, self.num_nodes, self._labels, self._clock, columns)
+        events._opened, events.centre = opened, self.centre
+        return events
 
     def split(self, fraction: float) -> tuple[Events, Events]:
         """Cut every sequence at `fraction` of its window. The later part keeps the earlier as history.
@@ -257,7 +311,7 @@ class Events:
             columns["rows"] = np.r_[rows]
         stored = old.stored if contiguous else None
         timeline = Timeline(old.times[rows], old.nodes[rows], offsets, starts, ends, stored=stored)
-        return Events._of(timeline, self.num_nodes, self._labels, self._clock, columns)
+        return self._like(timeline, columns, self._openings[kept])
 
     def _restated(self, num_nodes: int, labels: Sequence[Label] | None, clock: Clock, owner: str) -> Events:
         """The same events with nodes numbered, and times measured, as `owner` does."""
@@ -277,12 +331,15 @@ class Events:
         if order is not None:
             if not np.array_equal(order, np.arange(self.num_nodes)):
                 changes["nodes"] = order[old.nodes]
+                columns.pop("causes", None)
             if "jumps" in columns:
                 columns["jumps"] = np.zeros((len(old), num_nodes))
                 columns["jumps"][:, order] = self._columns["jumps"]
         scale, shift = self._clock.conversion_to(clock)
         if (scale, shift) != (1, 0):
             changes |= {name: getattr(old, name) * scale + shift for name in ("times", "starts", "ends")}
+            columns |= {"latest": columns["latest"] * scale + shift} if "latest" in columns else {}
+            columns |= {"jumps": columns["jumps"] / scale} if "jumps" in columns else {}  # they are rates
         elif order is None:
             return self
         if clock.unit is None or self.unit is None:
@@ -292,7 +349,9 @@ class Events:
         if changes:
             old.verify()
             changes["stored"] = None
-        return Events._of(replace(old, **changes), num_nodes, None if labels is None else list(labels), clock, columns)
+        events = self._like(replace(old, **changes), columns, self._openings * scale + shift)
+        events.num_nodes, events._labels, events._clock = num_nodes, None if labels is None else list(labels), clock
+        return events
 
 
 def require_events(name: str, data: Any) -> Events:

@@ -21,6 +21,7 @@ def read_events(
     sequence: str | None = None,
     mark: str | None = None,
     location: Sequence[str] | None = None,
+    jumps: Sequence[str] | None = None,
     unit: str | None = None,
     input_unit: str | None = None,
     start: Any = None,
@@ -43,6 +44,7 @@ def read_events(
         node: the column of node labels. Without it all events are on one node.
         sequence: a column that separates independent sequences.
         mark, location: a column with a number for each event, and two with its coordinates.
+        jumps: for `MarkedHawkes`, a column for each node in the order of the sorted labels.
         unit: dates become this many (days by default) since the window's start. Plain numbers are only labelled.
         input_unit: says that numbers are Unix times, in "s", "ms", "us" or "ns".
         start, end: the window, as dates or in the column's own numbers. By default each sequence runs from its first
@@ -57,7 +59,11 @@ def read_events(
         return _from_store(path_or_frame, options)
     if isinstance(path_or_frame, list | tuple) and path_or_frame and isinstance(path_or_frame[0], list | np.ndarray):
         return _from_arrays(path_or_frame, options)
-    reader = RowReader([path_or_frame], options)
+    return read_rows(RowReader([path_or_frame], options))
+
+
+def read_rows(reader: RowReader) -> Events:
+    options = reader.options
     chunks = list(reader.chunks(streaming=False))
     nothing = dict.fromkeys(("whole", "nanoseconds", "rows"), np.zeros(0))
     rows = in_time_order(joined([reader.finish(chunk) for chunk in chunks or [nothing]]))
@@ -66,7 +72,9 @@ def read_events(
     edges = (times[offsets[:-1]], times[offsets[1:] - 1]) if len(times) else np.full((2, 1), -np.inf)
     timeline = Timeline(times, nodes, offsets, *reader.windows(*edges))
     labels = reader.node_labels
-    return Events._of(timeline, len(labels) if labels else 1, labels, reader.clock, rows)
+    if len(options.jumps) not in (0, num_nodes := len(labels or [0])):
+        raise ValueError(f"jumps must name a column for each of the {num_nodes} node(s); got {options.jumps}")
+    return Events._of(timeline, num_nodes, labels, reader.clock, rows)
 
 
 def joined(chunks: Sequence[Chunk]) -> Chunk:

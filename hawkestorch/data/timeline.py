@@ -65,6 +65,10 @@ class Timeline:
     def last(self) -> int:
         return self.first + len(self.starts) - 1
 
+    @property
+    def windows(self) -> np.ndarray:
+        return np.stack([self.starts, self.ends], 1)
+
     def slice(self, low: int, high: int) -> Timeline:
         """Rows `low:high` as views, with the sequences from the first row's to the last row's."""
         head = int(np.searchsorted(self.offsets, low, "right")) - 1

@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackError, eigs
 
-from .memory import require_memory
+from ..data.memory import require_memory
 
 
 class Branching(NamedTuple):

@@ -7,10 +7,11 @@ import numpy as np
 from torch import Tensor, nn
 
 from ..data.checks import as_array, as_count, as_floats, require
+from ..data.memory import LOW_RANK_HINT, require_memory
 from ..data.shard import Summary
-from .memory import LOW_RANK_HINT, require_memory
 from .part import Part
 from .quantity import Quantity
+from .starts import agreed, even_links
 
 __all__ = ["Dense", "Excitation", "LowRank", "Masked"]
 
@@ -59,9 +60,7 @@ class Dense(Excitation):
         return self.value(), None
 
     def start(self, summary: Summary, share: float) -> None:
-        sources = np.maximum(summary.counts.sum() if self.mask is None else self.mask @ summary.counts, 1)
-        per_source = share * summary.counts / (sources * (self.num_decays or 1))
-        self.value.start(np.outer(per_source, summary.counts > 0)[:, :, None])
+        self.value.start(even_links(summary, share / (self.num_decays or 1), self.mask)[:, :, None])
 
     def sizes(self, summary: Summary) -> dict[nn.Module, Any]:
         return {self.value: summary.exposure[None, :, None]}
@@ -75,16 +74,22 @@ class Masked(Dense):
 
     def __init__(self, mask: Any, excitation: Any = None) -> None:
         super().__init__(excitation)
-        array = as_array("mask", mask)
-        if array.ndim != 2 or array.shape[0] != array.shape[1] or self.num_nodes not in (None, len(array)):
-            raise ValueError(f"mask must have shape [M, M]; got {list(array.shape)}")
-        require((array == 0) | (array == 1), "mask must hold only true and false", array)
-        self.mask, self.num_nodes = array.astype(bool), len(array)
-        if excitation is not None and (values := as_floats("excitation", excitation)).shape[:2] == array.shape:
-            require(self.mask[:, :, None] | (values == 0), "excitation must be 0 where the mask is false", values)
+        self.mask = checked_mask(mask, excitation=excitation)
+        self.num_nodes = agreed("num_nodes", None, {"mask": len(self.mask), "excitation": self.num_nodes})
 
     def arguments(self) -> dict[str, Any]:
         return {"mask": self.mask}
+
+
+def checked_mask(mask: Any, **given: Any) -> np.ndarray:
+    array = as_array("mask", mask)
+    if array.ndim != 2 or array.shape[0] != array.shape[1]:
+        raise ValueError(f"mask must have shape [M, M]; got {list(array.shape)}")
+    require((array == 0) | (array == 1), "mask must hold only true and false", array)
+    for name, value in given.items():
+        if value is not None and (values := as_floats(name, value)).shape[:2] == array.shape:
+            require(((array.T == 1) | (values.T == 0)).T, f"{name} must be 0 where the mask is false", values)
+    return array.astype(bool)
 
 
 class LowRank(Excitation):

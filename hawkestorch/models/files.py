@@ -18,17 +18,23 @@ from torch import nn
 
 from ..data.clock import Clock
 from ..data.files import atomic_write
-from . import baselines, excitations
+from . import backgrounds, baselines, excitations
+from .discrete import DiscreteHawkes
 from .hawkes import Hawkes, Poisson
+from .histogram import HistogramHawkes
+from .marked import MarkedHawkes
 from .model import Model, require_model
-from .quantity import Quantity, natural
+from .quantity import Quantity
+from .spatial import SpatioTemporalHawkes
 
 FORMAT, VERSION = "hawkestorch model", 1
 
 _BUILT_IN: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(Hawkes, Poisson, excitations.Dense, excitations.Masked, excitations.LowRank),
+        *(Hawkes, Poisson, DiscreteHawkes, HistogramHawkes, MarkedHawkes, SpatioTemporalHawkes),
+        *(excitations.Dense, excitations.Masked, excitations.LowRank),
+        *(getattr(backgrounds, name) for name in backgrounds.__all__),
         *(getattr(baselines, name) for name in baselines.__all__ if name != "Baseline"),
     )
 }
@@ -36,30 +42,27 @@ Arrays = dict[str, np.ndarray]
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a model with its labels, time unit and origin. An existing file is replaced only by a complete one."""
     require_model(model)
-    arrays = model.estimates() | {name: buffer.cpu().numpy() for name, buffer in _other_buffers(model).items()}
-    header = {
-        "model": _encode(model, "model", arrays),
-        "fixed": model._fixed(),
-        "dtype": str(model._like.dtype).removeprefix("torch."),
-        "labels": model._labels,
-        **model._clock.to_json(),
-    }
     if not all(np.isfinite(array).all() for array in model.estimates().values()):
         raise ValueError("the model has parameters that are not finite, so it was not saved")
+    write(path, FORMAT, VERSION, *encoded(model))
+
+
+def encoded(model: Model) -> tuple[dict[str, Any], Arrays]:
+    arrays = model.estimates() | {name: buffer.cpu().numpy() for name, buffer in _other_buffers(model).items()}
+    header = {"model": _encode(model, "model", arrays), "fixed": model._fixed(), "labels": model._labels}
+    return header | {"dtype": str(model._like.dtype).removeprefix("torch."), **model._clock.to_json()}, arrays
+
+
+def write(path: str | os.PathLike[str], kind: str, version: int, header: dict[str, Any], arrays: Arrays) -> None:
     text, arrays = json.dumps(header), {name: np.array(array, order="C") for name, array in arrays.items()}
-    metadata = {"format": FORMAT, "version": str(VERSION), "header": text, "sha256": _checksum(text, arrays)}
+    metadata = {"format": kind, "version": str(version), "header": text, "sha256": _checksum(text, arrays)}
     with atomic_write(path) as file:
         file.write(safetensors.numpy.save(arrays, metadata))
 
 
-def load(path: str | os.PathLike[str], **parts: nn.Module) -> Any:
-    """Read a model from its file or its run folder, onto the CPU. No code in or named by the file is run.
-
-    A part of your own class is handed back in, and gets its saved parameters: `load(path, baseline=MyBaseline())`.
-    """
-    file = Path(path) / "model.safetensors" if Path(path).is_dir() else Path(path)
+def read(file: Path, versions: dict[str, int]) -> tuple[str, str, Arrays]:
+    """The format, header and arrays of a file of one of the formats in `versions`."""
     if not file.is_file():
         raise FileNotFoundError(f"no such model file: {file}")
     try:
@@ -67,23 +70,18 @@ def load(path: str | os.PathLike[str], **parts: nn.Module) -> Any:
             metadata, arrays = opened.metadata() or {}, {name: opened.get_tensor(name) for name in opened.keys()}  # noqa: SIM118
     except (safetensors.SafetensorError, TypeError) as error:
         raise ValueError(f"{file} is damaged, or is not a hawkestorch model file ({error})") from None
-    if metadata.get("format") != FORMAT:
+    if (kind := metadata.get("format", "")) not in versions:
         raise ValueError(f"{file} is not a hawkestorch model file")
-    if metadata.get("version") != str(VERSION):
-        raise ValueError(
-            f"{file} has format version {metadata.get('version')}, and this is {VERSION}; upgrade hawkestorch"
-        )
+    if (version := metadata.get("version")) != str(versions[kind]):
+        raise ValueError(f"{file} has format version {version}, and this is {versions[kind]}; upgrade hawkestorch")
     if metadata.get("sha256") != _checksum(metadata.get("header", ""), arrays):
         raise ValueError(f"{file} is damaged: its checksum does not match")
-    try:
-        return _rebuild(json.loads(metadata["header"]), arrays, parts)
-    except (KeyError, TypeError, AttributeError, ValueError) as error:
-        raise ValueError(f"cannot load {file}: {error}") from None
+    return kind, metadata["header"], arrays
 
 
 def structure_digest(model: Model) -> str:
     """Changes with anything about the model that a fit does not learn."""
-    arrays = {name: natural(model._values()[name]) for name in model._fixed()}
+    arrays = {name: value for name, value in model.estimates().items() if name in model._fixed()}
     return _checksum(json.dumps(_encode(model, "model", arrays)), arrays)
 
 
@@ -96,7 +94,11 @@ def _checksum(header: str, arrays: Arrays) -> str:
 
 def _other_buffers(model: Model) -> dict[str, torch.Tensor]:
     """The buffers of a user's own parts."""
-    owners = ((path, module) for path, module in model.named_modules() if not isinstance(module, Quantity))
+    owners = (
+        (path, module)
+        for path, module in model.named_modules()
+        if not isinstance(module, Quantity) and type(module) not in _BUILT_IN.values()
+    )
     return {f"buffer/{name}": buffer for path, module in owners for name, buffer in module.named_buffers(path, False)}
 
 
@@ -136,22 +138,16 @@ def _decode(value: Any, path: str, arrays: Arrays, **replaced: Any) -> Any:
     return _BUILT_IN[value["class"]](**arguments, **replaced)
 
 
-def _rebuild(header: dict[str, Any], arrays: Arrays, parts: dict[str, nn.Module]) -> Model:
+def rebuilt(header: dict[str, Any], arrays: Arrays, parts: dict[str, nn.Module]) -> Model:
     if unknown := parts.keys() - header["model"]["arguments"].keys():
         raise ValueError(f"the model has no part called {unknown.pop()!r}")
     dtype = {"float32": torch.float32, "float64": torch.float64}[header["dtype"]]
     model: Model = _decode(header["model"], "", arrays, **parts, fixed=header["fixed"], dtype=dtype)
-    values = model._values()
     saved = {name: array.shape for name, array in arrays.items() if "/" not in name}
     if saved != (expected := {name: array.shape for name, array in model.estimates().items()}):
         raise ValueError(f"it holds the parameters {saved}, but the model needs {expected}")
+    model._assign(arrays)
     with torch.no_grad():
-        for name, value in values.items():
-            if isinstance(value, Quantity):
-                value.assign(value.checked(name, arrays[name]))
-                value.mark_given()
-            else:
-                value.copy_(torch.tensor(arrays[name]))
         for name, buffer in _other_buffers(model).items():
             buffer.copy_(torch.tensor(arrays[name]))
     model._describe(header["labels"], Clock.of(header["unit"], header["origin"]))

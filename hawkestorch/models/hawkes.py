@@ -3,35 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..data.checks import MAX_NODES, as_count, as_floats
+from ..data.checks import as_floats
 from ..data.events import Events
-from ..data.shard import Shard, Summary
+from ..data.shard import Shard, Summary, span_of
 from ..data.timeline import Timeline
 from ..ops.autograd import Varying, sum_of_terms
-from ..ops.backends import check_name
 from ..ops.device import rows_on
 from ..ops.likelihood import excited_terms
-from ..ops.probes import excited_at
+from ..ops.probes import state_after
 from ..ops.scan import Kernel
-from . import simulation
+from . import marks as marking
 from .baselines import Baseline, Constant
-from .cascade import Branching
+from .continuous import ContinuousModel
 from .excitations import Dense, Excitation, LowRank
-from .memory import require_memory
-from .model import Model
-from .quantity import Quantity
-
-# Each restart stretches the slowest and the fastest starting decay by these factors; later ones draw them at random.
-_SPREADS = [(1, 1), (10, 10), (0.1, 0.1), (0.1, 10), (10, 100), (0.01, 1), (100, 1)]
+from .generations import WithMarks
+from .quantity import Quantity, named_values
+from .simulation import MAX_EVENTS, Simulator, simulate
+from .starts import agreed, spread
 
 
-class Hawkes(Model):
+class Hawkes(ContinuousModel):
     """rate_p(t) = baseline_p(t) + Σ_{j: t_j < t} Σ_k excitation[p, m_j, k] · decay_k · exp(−decay_k (t − t_j))
 
     Kernels integrate to 1, so `excitation[target, source]` is the expected number of direct offspring. A parameter
@@ -44,6 +42,10 @@ class Hawkes(Model):
         excitation: `[M, M, K]`, or a module from `ht.excitations`.
         decay: `[K]`, or `[M, M, K]` for a decay per pair.
         per_pair: learn a decay for each pair when `decay` is left out, or starts the same for all.
+        mark_effect: how `Events.marks` scale an event's excitation: "proportional", by the mark itself, or
+            "exponential", by exp(mark_coefficient · (mark − mark_reference)). The coefficient is learned. The reference
+            is held: if left out it is 0, until a fit makes it the mean mark, unless an excitation was given.
+        marks: the values that simulated marks are drawn from. A fit takes the data's.
         fixed: names of parameters that a fit must leave alone.
         backend, batch_size: as in `ht.ops.log_likelihood`.
     """
@@ -57,16 +59,20 @@ class Hawkes(Model):
         excitation: Any = None,
         decay: Any = None,
         per_pair: bool = False,
+        mark_effect: str | None = None,
+        mark_coefficient: float | None = None,
+        mark_reference: float | None = None,
+        marks: Any = None,
         fixed: Iterable[str] = (),
         backend: str = "auto",
         batch_size: int | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> None:
-        super().__init__()
+        super().__init__(backend, batch_size)
         for name, part, kind in ("baseline", baseline, Baseline), ("excitation", excitation, Excitation):
             if isinstance(part, nn.Module) and not isinstance(part, kind):
                 raise TypeError(f"a {name} module must subclass ht.{name}s.{kind.__name__}")
-        self.baseline: Baseline = baseline if isinstance(baseline, Baseline) else Constant(baseline)
+        self.baseline = baseline if isinstance(baseline, Baseline) else Constant(baseline)
         self.excitation: Excitation = excitation if isinstance(excitation, Excitation) else Dense(excitation)
         decay = None if decay is None else as_floats("decay", decay)
         shown = [] if decay is None else list(decay.shape)
@@ -74,9 +80,9 @@ class Hawkes(Model):
             raise ValueError(f"decay must have shape [K] or [M, M, K]; got {shown}")
         self.per_pair = bool(per_pair) or len(shown) == 3
         sizes = {"baseline": self.baseline.num_nodes, "excitation": self.excitation.num_nodes}
-        self.num_nodes = _agreed("num_nodes", num_nodes, sizes | {"decay": shown[0] if len(shown) == 3 else None})
+        self.num_nodes = agreed("num_nodes", num_nodes, sizes | {"decay": shown[0] if len(shown) == 3 else None})
         sizes = {"excitation": self.excitation.num_decays, "decay": shown[-1] if shown else None}
-        self.num_decays = self.excitation.num_decays = _agreed("num_decays", num_decays, sizes)
+        self.num_decays = self.excitation.num_decays = agreed("num_decays", num_decays, sizes)
         self.baseline.attach(self.num_nodes)
         self.excitation.attach(self.num_nodes)
         if self.per_pair and self.excitation.factors()[1] is not None:
@@ -84,47 +90,71 @@ class Hawkes(Model):
         shape = (*[self.num_nodes] * (2 * self.per_pair), self.num_decays)
         decay = np.broadcast_to(decay, shape) if decay is not None and decay.ndim == 1 else decay
         self.decay = Quantity("decay", "rate", shape, decay, 10.0 ** np.arange(self.num_decays).clip(max=30))
-        self.backend = check_name(backend)
-        self.batch_size = None if batch_size is None else as_count("batch_size", batch_size)
+        self._add_mark_effect(mark_effect, mark_coefficient, mark_reference, marks)
         self._finish(fixed, dtype)
 
-    def intensity(self, data: Events, at: Any, *, sequence: int | None = None) -> np.ndarray:
-        """`[len(at), M]`: every node's rate at the times `at`, given the events strictly before each.
-
-        `at` is on the data's clock and may be in any order; rates are per unit of the model's. With several sequences,
-        say which.
-        """
-        events, times = self._restated(data), np.atleast_1d(as_floats("at", at))
-        if times.ndim != 1:
-            raise ValueError(f"at must be a list of times; got shape {list(times.shape)}")
-        if sequence is None and events.num_sequences > 1:
-            raise ValueError(f"the data has {events.num_sequences} sequences; choose one with sequence=")
-        require_memory("the intensity at that many times", 100 * len(times) * self.num_nodes, "ask for fewer")
-        scale, shift = data._clock.conversion_to(self._clock)
-        timeline, kernel = events.sequence(sequence or 0)._timeline, self._kernel()
-        times, nodes = (
-            grid.ravel() for grid in np.meshgrid(times * scale + shift, range(self.num_nodes), indexing="ij")
-        )
-        excited = excited_at(timeline, kernel, self.backend, np.zeros(len(times), int), times, nodes)
-        return (self.baseline._evaluate(self.baseline.rate, times, nodes) + excited).reshape(-1, self.num_nodes)
+    def _add_mark_effect(self, effect: str | None, coefficient: Any, reference: Any, marks: Any) -> None:
+        if effect not in marking.EFFECTS:
+            raise ValueError(f"mark_effect must be 'proportional', 'exponential' or None; got {effect!r}")
+        self.mark_effect, self._marks = effect, None if marks is None else np.sort(as_floats("marks", marks), None)
+        if effect == "exponential":
+            self.mark_coefficient = Quantity("mark_coefficient", "real", (), coefficient, 0.0)
+            self.mark_reference = Quantity("mark_reference", "real", (), reference, 0.0)
+            self.mark_reference.fix()
+            self.mark_reference.given |= any(each.given for each in named_values(self.excitation).values())  # type: ignore[union-attr]
+        elif coefficient is not None or reference is not None:
+            raise ValueError("mark_coefficient and mark_reference need mark_effect='exponential'")
+        if marks is not None and (effect is None or not np.size(marks)):
+            raise ValueError("marks needs a mark_effect, and at least one value")
 
     def simulate(
-        self, end: float, history: Events | None = None, seed: Any = None, *, max_events: int = simulation.MAX_EVENTS
+        self,
+        end: float,
+        history: Events | None = None,
+        seed: Any = None,
+        *,
+        max_events: int = MAX_EVENTS,
+        marks: Any = None,
     ) -> Events:
         """Exact events from time 0, or onward from the end of `history`, up to `end`.
 
         The result is on the model's clock and keeps `history` as its history. More than `max_events` is an error.
+        With a `mark_effect`, marks come from `marks`, a list of values or a torch or SciPy distribution. By default
+        they come from those that the model was fitted to, or else from the history's.
         """
-        return simulation.simulate(self, end, history, seed, max_events)
+        return simulate(self._simulator(seed, max_events, marks, history), end, history)
 
-    def spectral_radius(self) -> float:
-        """The growth of a cascade from one generation to the next. The process is stable if this is below 1."""
-        return self._branching().spectral_radius()
+    def _simulator(self, seed: Any, max_events: int, marks: Any = None, history: Events | None = None) -> Simulator:
+        if self.mark_effect is None:
+            if marks is not None:
+                raise ValueError("marks was given, but the model has no mark_effect")
+            return Simulator(self, seed, max_events)
+        seen = history._columns.get("marks") if isinstance(history, Events) and self._marks is None else self._marks
+        return WithMarks(self, seed, max_events, seen if marks is None else marks)
 
-    def stationary_rate(self) -> np.ndarray:
-        """`[M]`: the long-run mean rates, (I − Σ_k excitation)⁻¹ · baseline."""
-        mean = self.baseline.mean_rate().detach().double().cpu().numpy()
-        return self._branching().with_descendants(mean, "stationary rate")
+    def _weights(self, events: Events) -> np.ndarray | None:
+        if self.mark_effect is None:
+            return None
+        return marking.weights_of(marking.marks_of(events, self.mark_effect), self)[:, None]
+
+    def _sources(self, events: Events) -> Timeline:
+        weights = self._weights(events)
+        return events._timeline if weights is None else replace(events._timeline, weights=weights[:, 0])
+
+    def _state(self, history: Events, weight: float = 1.0) -> np.ndarray:
+        """`weight` is an average event's."""
+        state = state_after(self._sources(history), self._kernel(), self.backend, history.end)
+        return state * self._arrays(1.0)[0] if self.per_pair else state / weight
+
+    def _shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
+        shard = Shard.of(data, rank, num_ranks)
+        if self.mark_effect is None:
+            return shard
+        marks = marking.marks_of(data, self.mark_effect)
+        own = marks[span_of(len(marks), rank, num_ranks)]
+        if self.mark_effect == "proportional":
+            return replace(shard, timeline=replace(shard.timeline, weights=own))
+        return replace(shard, extras=(own, float(marks.min()) if len(marks) else 0.0))
 
     def _log_likelihood(self, shard: Shard) -> Tensor:
         (excitation, factor), decay = self.excitation.factors(), self.decay()
@@ -132,16 +162,25 @@ class Hawkes(Model):
         background: Tensor | float
         if type(self.baseline) is Constant:
             base = self.baseline.value()
-            background = base.double().sum() * float(np.ptp(shard.windows, axis=1).sum())
+            background = base.double().sum() * shard.duration
         else:
             parameters = [parameter for parameter in self.baseline.parameters() if parameter.requires_grad]
             base = Varying(self._base_rates, parameters)
             background = sum_of_terms(self.baseline._total_terms(shard.windows), parameters)
-        return excited_terms(shard, base, excitation, decay, factor, self.backend, self.batch_size) - background
+        kernel = Kernel(excitation * decay, decay, factor)
+        if self.mark_effect != "exponential":
+            return excited_terms(shard, base, kernel, excitation, self.backend, self.batch_size) - background
+        (marks, least), coefficient = shard.extras, self.mark_coefficient()
+        timeline = replace(shard.timeline, weights=marking.weights_of(marks, self))
+        if coefficient.requires_grad and torch.is_grad_enabled():
+            offsets = marks - least, least - float(self.mark_reference())
+            timeline, kernel = marking.with_slope(timeline, *offsets, coefficient, kernel)
+        shard = replace(shard, timeline=timeline)
+        return excited_terms(shard, base, kernel, None, self.backend, self.batch_size) - background
 
     def _base_rates(self, batch: Timeline) -> Tensor:
         rows = rows_on(batch, self._like.device)
-        rates = self.baseline.rate(rows.times, rows.nodes.long())
+        rates = self.baseline.rate(rows.times, rows.nodes.long() % self.num_nodes)
         if rates.shape != rows.times.shape:
             raise ValueError(f"{type(self.baseline).__name__}.rate must give one rate a point; got {list(rates.shape)}")
         return rates.to(self._like.dtype)
@@ -153,43 +192,51 @@ class Hawkes(Model):
         return Kernel(excitation * decay, decay, None if factor is None else factor.double())
 
     @torch.no_grad()
-    def _arrays(self) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-        """The excitation's factors and the decay, in float64."""
+    def _arrays(self, weight: float | None = None) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+        """`weight` is an average event's, by default that of the marks seen."""
         left, right, decay = (
             None if part is None else part.double().cpu().numpy() for part in (*self.excitation.factors(), self.decay())
         )
         assert left is not None and decay is not None
-        return left, right, decay
+        weight = marking.mean_weight(self) if weight is None else weight
+        return left if weight == 1 else left * weight, right, decay
 
-    def _branching(self) -> Branching:
-        left, right, _ = self._arrays()
-        return Branching(left.sum(2), right)
+    def _penalised(self) -> list[tuple[Tensor, Tensor | None]]:
+        return [self.excitation.factors()]
+
+    def _link_slopes(self) -> dict[str, Any]:
+        return {"excitation": marking.mean_weight(self)} if "excitation" in self._values() else {}
+
+    def _observe(self, data: Events) -> None:
+        if self.mark_effect is not None:
+            self._marks = marking.sample_of(marking.marks_of(data, self.mark_effect)[data._scored])
 
     def _start(self, summary: Summary, attempt: int) -> None:
+        if self.mark_effect == "exponential" and self._marks is not None:
+            self.mark_reference.start(self._marks.mean())
+            self.mark_coefficient.start(0.0)
         self.baseline.start(summary, 0.5)
-        self.excitation.start(summary, 0.5)
-        self.decay.start(self._spread(summary, attempt))
-        if attempt and self.decay.given and not self.decay.fixed:  # given decays were the first start; now try ours
-            self.decay.assign(self._spread(summary, attempt - 1))
-
-    def _spread(self, summary: Summary, index: int) -> np.ndarray:
-        """Starting decays, across the data's own time scales."""
-        slow, fast = _SPREADS[index] if index < len(_SPREADS) else 10 ** np.random.default_rng(index).uniform(-2, 2, 2)
-        slowest, fastest = slow * summary.exposure.sum() / summary.duration / 100, fast / summary.short_gap
-        places = np.linspace(0, 1, self.num_decays) if self.num_decays > 1 else np.array([0.5])
-        return slowest * (fastest / slowest) ** places
+        self.excitation.start(summary, 0.5 / (marking.mean_weight(self) or 1))
+        self.decay.restart(lambda index: spread(summary, index, self.num_decays), attempt)
 
     def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
         offspring = summary.exposure[:, None, None] / self.num_nodes if self.per_pair else summary.exposure.sum()
-        decays: dict[nn.Module, Any] = {self.decay: np.maximum(offspring * 0.25 / self.num_decays, 1)}
-        return {**self.baseline.sizes(summary), **self.excitation.sizes(summary), **decays}
+        sizes = self.baseline.sizes(summary) | self.excitation.sizes(summary)
+        sizes[self.decay] = np.maximum(offspring * 0.25 / self.num_decays, 1)
+        if self._marks is not None:
+            for quantity in self.excitation.by_target():
+                sizes[quantity] = sizes[quantity] * (marking.mean_weight(self) or 1)
+            if self.mark_effect == "exponential":
+                sizes[self.mark_coefficient] = 0.25 * summary.exposure.sum() * (self._marks.var() or 1)
+        return sizes
 
     def _by_target(self) -> list[nn.Module]:
         return [*self.baseline.by_target(), *self.excitation.by_target(), *[self.decay] * self.per_pair]
 
     def _arguments(self) -> dict[str, Any]:
         sizes = {"num_nodes": self.num_nodes, "num_decays": self.num_decays, "per_pair": self.per_pair}
-        return sizes | {"baseline": self.baseline, "excitation": self.excitation}
+        marks = {} if self.mark_effect is None else {"mark_effect": self.mark_effect, "marks": self._marks}
+        return sizes | {"baseline": self.baseline, "excitation": self.excitation} | marks
 
 
 class Poisson(Hawkes):
@@ -216,11 +263,3 @@ class Poisson(Hawkes):
 
     def _arguments(self) -> dict[str, Any]:
         return {"num_nodes": self.num_nodes, "baseline": self.baseline}
-
-
-def _agreed(name: str, stated: int | None, implied: dict[str, int | None]) -> int:
-    sizes = {key: size for key, size in ({name: stated} | implied).items() if size is not None}
-    if len(set(sizes.values())) > 1:
-        found = " and ".join(f"{size} by {key}" for key, size in sizes.items())
-        raise ValueError(f"the shapes disagree: {name} is {found}")
-    return as_count(name, next(iter(sizes.values()), 1), 1, MAX_NODES)

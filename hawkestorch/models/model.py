@@ -7,55 +7,89 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from ..data.checks import listed
+from ..data.checks import as_count, listed
 from ..data.clock import Clock
-from ..data.events import Events, require_events
+from ..data.described import Described
 from ..data.labels import Label
-from ..data.shard import Shard, Summary
-from ..ops.backends import resolve
+from ..data.shard import Data, Shard, Summary
+from ..ops.backends import check_name, resolve
+from .cascade import Branching
 from .part import Part
 from .quantity import Quantity, named_values, natural
 
 
-class Model(nn.Module):
+class Model(nn.Module, Described):
     """A point process. It remembers the labels and clock of its training data, and restates other data to match."""
 
-    num_nodes: int
-    backend = "auto"
-
-    def __init__(self) -> None:
+    def __init__(self, backend: str = "auto", batch_size: int | None = None) -> None:
         super().__init__()
+        self.backend = check_name(backend)
+        self.batch_size = None if batch_size is None else as_count("batch_size", batch_size)
         self._labels: list[Label] | None = None
         self._clock = Clock()
         self._fitted_to: tuple[float, ...] | None = None  # the data's fingerprint
         self._described = False  # labels and clock came with the parameters, from a file, and so outlast a new fit
 
-    def forward(self, data: Events) -> Tensor:
+    def forward(self, data: Data) -> Tensor:
         return self.log_likelihood(data)
 
-    def log_likelihood(self, data: Events) -> Tensor:
+    def log_likelihood(self, data: Data) -> Tensor:
         """The whole log-likelihood, as a differentiable scalar: not divided by N, with no penalty."""
-        return self._log_likelihood(Shard.of(self._restated(data))).to(self._like.dtype)
+        return self._log_likelihood(self._shard(self._restated(data))).to(self._like.dtype)
 
     def estimates(self) -> dict[str, np.ndarray]:
         """The parameters in natural units, under the names and shapes that the constructor takes."""
         return {name: natural(value) for name, value in self._values().items()}
 
-    @property
-    def labels(self) -> list[Label]:
-        return list(self._labels or range(self.num_nodes))
+    def spectral_radius(self) -> float:
+        """The growth of a cascade from one generation to the next. The process is stable if this is below 1."""
+        return self._branching().spectral_radius()
 
-    @property
-    def unit(self) -> str | None:
-        return self._clock.unit
+    def stationary_rate(self) -> np.ndarray:
+        """`[M]`: the long-run mean rates, (I − B)⁻¹ · baseline, where B holds an event's mean direct offspring."""
+        return self._branching().with_descendants(self._mean_baseline(), "stationary rate")
 
-    @property
-    def origin(self) -> pd.Timestamp | None:
-        return self._clock.origin
+    def _accepted(self, name: str, data: Any) -> Any:
+        """`data`, if it is of the model's kind."""
+        raise NotImplementedError
+
+    def _branching(self) -> Branching:
+        raise NotImplementedError
+
+    def _mean_baseline(self) -> np.ndarray:
+        raise NotImplementedError
+
+    def _mean_delays(self, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _time_scales(self) -> np.ndarray:
+        """A typical delay for each of the kernel's components."""
+        raise NotImplementedError
+
+    def _penalised(self) -> list[tuple[Tensor, Tensor | None]]:
+        """What penalties act on, as in `Excitation.factors`. The first is the plain excitation."""
+        raise NotImplementedError
+
+    def _link_slopes(self) -> dict[str, Any]:
+        """By name in `_values`: the slope of a pair's entry in `_branching` in that pair's own parameters."""
+        return {"excitation": 1.0}
+
+    def _common_terms(self, data: Any) -> float:
+        """What a constant Poisson model's log-likelihood of this kind of data holds besides its rates."""
+        return 0.0
+
+    def _step_length(self) -> float:
+        """The model's own unit of time, in `unit`."""
+        return 1.0
+
+    def _observe(self, data: Any) -> None:
+        """Take what is not learned from the training data."""
+
+    def _shard(self, data: Any, rank: int = 0, num_ranks: int = 1) -> Shard:
+        return Shard.of(data, rank, num_ranks)
 
     def _log_likelihood(self, shard: Shard) -> Tensor:
         """This shard's part, in float64."""
@@ -83,6 +117,19 @@ class Model(nn.Module):
     def _values(self) -> dict[str, Quantity | nn.Parameter]:
         return named_values(self)
 
+    def _float_estimates(self) -> dict[str, np.ndarray]:
+        return {name: value.astype(np.float64) for name, value in self.estimates().items()}
+
+    @torch.no_grad()
+    def _assign(self, arrays: dict[str, np.ndarray]) -> None:
+        """The inverse of `estimates`. The values count as given."""
+        for name, value in self._values().items():
+            if isinstance(value, Quantity):
+                value.assign(value.checked(name, arrays[name]))
+                value.mark_given()
+            else:
+                value.copy_(torch.tensor(arrays[name]))
+
     def _fixed(self) -> list[str]:
         return [name for name, value in self._values().items() if not free(value)]
 
@@ -100,7 +147,7 @@ class Model(nn.Module):
             if not (named := [value for key, value in values.items() if f"{key}.".startswith(f"{name}.")]):
                 if isinstance(getattr(self, name, None), Part):
                     continue  # a part with nothing to learn
-                raise ValueError(f"fixed names {name!r}, but the parameters are {listed(values)}")
+                raise ValueError(f"fixed names {name!r}, but the parameters are {listed(self.estimates())}")
             for value in named:
                 value.fix() if isinstance(value, Quantity) else value.requires_grad_(False)
         self.to(dtype)
@@ -111,23 +158,24 @@ class Model(nn.Module):
             if isinstance(module, Part):
                 module.clock = clock
 
-    def _restated(self, data: Events) -> Events:
-        events = require_events("data", data)._restated(self.num_nodes, self._labels, self._clock, "the model has")
+    def _restated(self, data: Any, name: str = "data") -> Any:
+        events = self._accepted(name, data)._restated(self.num_nodes, self._labels, self._clock, "the model has")
         if self._clock.unit is None:  # until a fit, calendar baselines follow the clock of the data at hand
             for module in self.modules():
                 if isinstance(module, Part):
                     module.clock = events._clock
         return events
 
-    def _adopt(self, data: Events) -> Events:
+    def _adopt(self, data: Any) -> Any:
         """Take on the labels and clock of training data."""
-        require_events("data", data)
+        self._accepted("data", data)
         if not self._described:
             if data.num_nodes > self.num_nodes or (data._labels and data.num_nodes < self.num_nodes):
                 raise ValueError(f"the data has {data.num_nodes} node(s), but the model has num_nodes={self.num_nodes}")
             self._describe(data._labels, data._clock)
         events = self._restated(data)
         self._describe(self._labels or events._labels, self._clock if self.unit else events._clock)
+        self._observe(events)
         return events
 
 

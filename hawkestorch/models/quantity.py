@@ -2,29 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..data.checks import as_floats
+from ..data.checks import as_floats, require
 from ..ops.likelihood import require_sign
 
-Kind = Literal["mass", "rate", "real"]
+Kind = Literal["mass", "rate", "chance", "real"]
 
 
 class Quantity(nn.Module):
     """Calling it gives the value.
 
     A "mass" may be zero and a "rate" may not. Both are learned as their square root, which keeps them valid under any
-    optimiser and, unlike a logarithm, survives a trip through natural units bit for bit. A fixed value is a buffer.
+    optimiser and, unlike a logarithm, survives a trip through natural units bit for bit. A "chance" is a rate below 1; a
+    raw value past 1 stands for its inverse. A fixed value is a buffer, and so is the `floor` of a floored one.
     """
 
     mask: Tensor | None
+    floor: Tensor | None
 
     def __init__(
-        self, name: str, kind: Kind, shape: tuple[int, ...], value: Any, placeholder: Any, mask: Any = None
+        self,
+        name: str,
+        kind: Kind,
+        shape: tuple[int, ...],
+        value: Any,
+        placeholder: Any,
+        mask: Any = None,
+        floored: bool = False,
     ) -> None:
         super().__init__()
         self.kind, self.fixed, self.given = kind, False, value is not None
@@ -32,6 +42,7 @@ class Quantity(nn.Module):
         if self.given and array.ndim and array.shape != shape:
             raise ValueError(f"{name} must have shape {list(shape)}; got {list(array.shape)}")
         self.register_buffer("mask", None if mask is None else torch.tensor(mask), persistent=False)
+        self.register_buffer("floor", torch.zeros((), dtype=torch.float64) if floored else None)
         self.raw = nn.Parameter(torch.empty(shape, dtype=torch.float64))
         self.assign(array)
         self._exact = array.copy() if self.given else None  # for `fix`, since a square root can cost a last bit
@@ -40,13 +51,18 @@ class Quantity(nn.Module):
     def checked(self, name: str, value: Any) -> np.ndarray:
         array = as_floats(name, value)
         if self.kind != "real":
-            require_sign(name, array, strict=self.kind == "rate")
+            require_sign(name, array, strict=self.kind != "mass")
+        if self.kind == "chance":
+            require(array < 1, f"{name} must be below 1", array)
         return array
 
     def forward(self) -> Tensor:
         if self.fixed:
             return self.get_buffer("held")
         value = self.raw if self.kind == "real" else self.raw.square()
+        if self.kind == "chance":
+            value = torch.minimum(value, 1 / value.clamp(min=1)).clamp(max=1 - torch.finfo(value.dtype).eps)
+        value = value if self.floor is None else value.clamp(min=self.floor)
         return value if self.mask is None else value * self.mask
 
     @torch.no_grad()
@@ -72,6 +88,12 @@ class Quantity(nn.Module):
             self._before_fit, self._exact = self().detach().clone(), None
         else:
             self.assign(self._before_fit)
+
+    def restart(self, suggestions: Callable[[int], Any], attempt: int) -> None:
+        """`start`, for one of several attempts. A given value is the first, and the data's suggestions follow it."""
+        self.start(suggestions(attempt))
+        if attempt and self.given and not self.fixed:
+            self.assign(suggestions(attempt - 1))
 
     def mark_given(self) -> None:
         self.given, self._exact, self._before_fit = True, None, None

@@ -12,15 +12,16 @@ from ..data.events import Events, require_events
 from ..data.timeline import Timeline
 from ..ops.cpu import branching
 from ..ops.cpu.threads import side_by_side
-from ..ops.probes import state_after
+from .cascade import Branching
 
 if TYPE_CHECKING:
-    from .hawkes import Hawkes
+    from .continuous import ContinuousModel
 
 MAX_EVENTS = 100_000_000
 _GROUP = 1 << 15  # background events whose families are grown and sorted together
 _DRAWS = 1 << 14  # random numbers are drawn this many at a time
 
+Columns = dict[str, np.ndarray]
 Paths = tuple[np.ndarray, np.ndarray, np.ndarray]  # times, nodes and path numbers (or none), in no order
 
 
@@ -34,34 +35,38 @@ def generator(seed: Any) -> np.random.Generator:
 class Simulator:
     """A model's parameters, laid out for drawing."""
 
-    def __init__(self, model: Hawkes, seed: Any, max_events: int) -> None:
-        self.model, self.kernel, self.random = model, model._kernel(), generator(seed)
+    exact = True  # `left` is exactly an average event's
+
+    def __init__(self, model: ContinuousModel, seed: Any, max_events: int, arrays: Any = None) -> None:
+        self.model, self.random = model, generator(seed)
         self.single = model.num_nodes == 1
         self.limit = as_count("max_events", max_events, 1, 2**32 - 2)
-        self.left, self.right, self.decay = left, right, decay = model._arrays()
+        self.left, self.right, self.decay = left, right, decay = arrays or model._arrays()
         by_source = left.transpose(1, 0, 2) if right is None else right[:, :, None] * left.sum(0)
         self.channels = branching.choices(by_source.reshape(len(by_source), -1))
         self.targets = branching.choices(np.zeros((1, 1)) if right is None else left.reshape(len(left), -1).T)
         self.delays = np.ascontiguousarray(1 / (decay.transpose(1, 0, 2) if model.per_pair else decay[None, None]))
 
     def state(self, history: Events) -> np.ndarray:
-        return state_after(history._timeline, self.kernel, self.model.backend, history.end)
+        return self.model._state(history)
 
     def owed(self, state: np.ndarray) -> np.ndarray:
         """The direct offspring that a history has still to produce: `[M, 1, K]`, or `[M, M, K]` by pair."""
-        owed = self.left * (state if self.right is None else self.right.T @ state)
-        return owed if self.model.per_pair else owed.sum(1, keepdims=True)
+        if self.model.per_pair:
+            return state
+        return (self.left * (state if self.right is None else self.right.T @ state)).sum(1, keepdims=True)
 
     def paths(self, start: float, end: float, state: np.ndarray | None, count: int) -> Paths:
-        times, nodes = self._roots(start, end, state, count)
+        times, nodes, _ = self._roots(start, end, state, count)
         paths = self.random.integers(count, size=len(times), dtype=np.int32)
         return self._descend((times, nodes, paths), end, self.random, {})
 
-    def one_path(self, start: float, end: float, state: np.ndarray | None) -> tuple[np.ndarray, ...]:
+    def one_path(self, history: Events, end: float) -> Columns:
         """Sorted times and nodes. Families are independent, so groups of them grow side by side, each with its own
         random stream. The groups do not depend on the number of threads, so neither does the result.
         """
-        roots, sizes = self._roots(start, end, state, 1), dict[int, int]()
+        state = self.state(history) if len(history._timeline) else None
+        roots, sizes = self._roots(history.end, end, state, 1)[:2], dict[int, int]()
         count, threads = min(1 + len(roots[0]) // _GROUP, 64), torch.get_num_threads()
         count += count % 2 * (count > 1)
         groups = list(zip(*(np.array_split(each, count) for each in roots), self.random.spawn(count), strict=True))
@@ -75,13 +80,13 @@ class Simulator:
         times, nodes = map(np.concatenate, zip(*grown, strict=True))
         if self.single:
             times.sort(kind="stable")  # a merge of the sorted runs
-            return times, nodes
+            return {"times": times, "nodes": nodes}
         order = np.argsort(times, kind="stable")
-        return times[order], nodes[order]
+        return {"times": times[order], "nodes": nodes[order]}
 
-    def _roots(self, start: float, end: float, state: np.ndarray | None, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Background events and the history's children, for `count` paths together."""
-        random, baseline = self.random, self.model.baseline
+    def _roots(self, start: float, end: float, state: np.ndarray | None, count: int) -> tuple[np.ndarray, ...]:
+        """Background events, then the history's children, for `count` paths together; and the latter's places in `owed`."""
+        random, baseline, cells = self.random, self.model.baseline, np.zeros(0, np.int32)
         times, nodes = baseline._draw(start, end, self.repeats(count * baseline._expected(start, end)), random)
         if state is not None:
             owed = self.owed(state)
@@ -94,12 +99,12 @@ class Simulator:
                 np.concatenate([times, start + waits]),
                 np.concatenate([nodes, cells // np.int32(owed[0].size)]),
             )
-        return times.clip(np.nextafter(start, end), end, out=times), nodes
+        return times.clip(np.nextafter(start, end), end, out=times), nodes, cells
 
-    def repeats(self, means: np.ndarray) -> np.ndarray:
-        """Each index, a Poisson number of times."""
+    def repeats(self, means: np.ndarray, spare: int = 1) -> np.ndarray:
+        """Each index, a Poisson number of times. `spare` loosens the limit, for draws of which many will be dropped."""
         counts = self.random.poisson(means.clip(max=2.0**40))
-        if counts.sum() > self.limit:
+        if counts.sum() > min(spare * self.limit, max(self.limit, MAX_EVENTS)):
             raise self._too_many()
         return np.arange(len(means), dtype=np.int32).repeat(counts)
 
@@ -121,15 +126,15 @@ class Simulator:
         return events[0][:size], events[1][:size], events[2][:size]
 
     def _too_many(self) -> ValueError:
-        radius = self.model.spectral_radius()
-        cause = (
-            f"the model is explosive (spectral radius {radius:.3g})"
-            if radius >= 1
-            else "the window is long or the paths are many"
-        )
-        return ValueError(
-            f"the simulation passed its limit of {self.limit:,} events because {cause}; shorten it or raise max_events"
-        )
+        return too_many(self.limit, Branching(self.left.sum(2), self.right).spectral_radius())
+
+
+def too_many(limit: int, radius: float) -> ValueError:
+    explosive = f"the model is explosive (spectral radius {radius:.3g})"
+    cause = explosive if radius >= 1 else "the window is long or the paths are many"
+    return ValueError(
+        f"the simulation passed its limit of {limit:,} events because {cause}; shorten it or raise max_events"
+    )
 
 
 def _grown(values: np.ndarray, room: int) -> np.ndarray:
@@ -138,13 +143,13 @@ def _grown(values: np.ndarray, room: int) -> np.ndarray:
     return grown
 
 
-def simulate(model: Hawkes, end: float, history: Events | None, seed: Any, max_events: int) -> Events:
-    simulator, end = Simulator(model, seed, max_events), as_number("end", end)
+def simulate(simulator: Simulator, end: float, history: Events | None) -> Events:
+    model, end = simulator.model, as_number("end", end)
     if history is None:
         return _continue(simulator, Events._of(_nothing(), model.num_nodes, model._labels, model._clock), end)
     scale, shift = require_events("history", history)._clock.conversion_to(model._clock)
-    history = model._restated(history)
-    parts = [_continue(simulator, history.sequence(i), end * scale + shift) for i in range(history.num_sequences)]
+    past = model._restated(history, "history")
+    parts = [_continue(simulator, past.sequence(i), end * scale + shift) for i in range(past.num_sequences)]
     return parts[0] if len(parts) == 1 else Events.stack(parts)
 
 
@@ -167,10 +172,14 @@ def _continue(simulator: Simulator, history: Events, end: float) -> Events:
     past, start = history._timeline, history.end
     if end < start:
         raise ValueError(f"end ({end:g}) must not be before the simulation's start ({start:g})")
-    times, nodes = simulator.one_path(start, end, simulator.state(history) if len(past) else None)
+    columns = simulator.one_path(history, end)
     if len(past):
-        times, nodes = np.concatenate([past.times, times]), np.concatenate([past.nodes, nodes])
+        known = {"times": past.times, "nodes": past.nodes} | history._columns
+        for name, values in columns.items():  # a history need not say where its events came from, nor constant jumps
+            before = known[name] if name in known else np.full((len(past), *values.shape[1:]), -1, values.dtype)
+            columns[name] = np.concatenate([before, values])
     if len(past) and past.times[-1] == start:  # an event on the very end of the history must stay history
         start = np.nextafter(start, np.inf)
+    times, nodes = columns.pop("times"), columns.pop("nodes")
     timeline = Timeline(times, nodes, np.array([0, len(times)]), np.array([start]), np.array([max(start, end)]))
-    return Events._of(timeline, history.num_nodes, history._labels, history._clock)
+    return history._like(timeline, columns, history._openings)

@@ -59,7 +59,7 @@ class Pass:
         return state
 
 
-class _Precomputed(torch.autograd.Function):
+class Precomputed(torch.autograd.Function):
     """A scalar whose gradients `forward` has already left in the context, for the inputs after the first."""
 
     @staticmethod
@@ -69,7 +69,7 @@ class _Precomputed(torch.autograd.Function):
         return None, *(None if gradient is None else (gradient * upstream).to(dtype) for gradient, dtype in pairs)
 
 
-def _keep(ctx: Any, inputs: Sequence[Tensor | None], gradients: Sequence[Tensor | None]) -> None:
+def keep(ctx: Any, inputs: Sequence[Tensor | None], gradients: Sequence[Tensor | None]) -> None:
     """A parameter that no batch touched has a gradient of zeros."""
     needed = ctx.needs_input_grad[1:]
     ctx.dtypes = [None if tensor is None else tensor.dtype for tensor in inputs]
@@ -94,7 +94,7 @@ def _gradients(output: Tensor, parameters: Sequence[Tensor], upstream: Tensor | 
     return torch.autograd.grad(output, parameters, upstream, allow_unused=True)
 
 
-class _LogRates(_Precomputed):
+class _LogRates(Precomputed):
     """Σ_i count_i · log rate_i, where, with S the state just before event i and U its lag-weighted twin,
 
     rate_i                         = base_i + Σ_k amplitude[m_i, :, k] · S[:, k]
@@ -122,7 +122,7 @@ class _LogRates(_Precomputed):
                     d_base = _gradients(base, varying.parameters, score.inverse.to(base.dtype))
                 _add(totals, [score.d_amplitude, score.d_decay, score.d_factor, *d_base])
         if gradient:
-            _keep(ctx, inputs, totals)
+            keep(ctx, inputs, totals)
         return value
 
 
@@ -144,7 +144,7 @@ class _KernelMass(torch.autograd.Function):
         return None, (slope * upstream).sum_to_size(decay.shape).to(decay.dtype), None
 
 
-class _SumOfTerms(_Precomputed):
+class _SumOfTerms(Precomputed):
     @staticmethod
     def forward(ctx: Any, terms: Iterable[Callable[[], Tensor]], *parameters: Tensor) -> Tensor:
         value = parameters[0].new_zeros((), dtype=torch.float64)
@@ -154,7 +154,7 @@ class _SumOfTerms(_Precomputed):
                 part = term()
             value = value + part.detach()
             _add(totals, _gradients(part, parameters))
-        _keep(ctx, parameters, totals)
+        keep(ctx, parameters, totals)
         return value
 
 

@@ -54,7 +54,9 @@ def log_likelihood(
         if list(value.shape) != shape:
             raise ValueError(f"{name} must have shape {shape} for these events and decays; got {list(value.shape)}")
     _check_signs(baseline=baseline, excitation=excitation, decay=decay)
-    scored = excited_terms(Shard.of(events), baseline, excitation, decay, None, backend, batch_size)
+    scored = excited_terms(
+        Shard.of(events), baseline, Kernel(excitation * decay, decay), excitation, backend, batch_size
+    )
     return (scored - baseline.double().sum() * events.duration).to(dtype)
 
 
@@ -74,14 +76,17 @@ def require_sign(name: str, value: Any, strict: bool) -> None:
 def excited_terms(
     shard: Shard,
     base: Tensor | Varying,
-    excitation: Tensor,
-    decay: Tensor,
-    factor: Tensor | None,
+    kernel: Kernel,
+    excitation: Tensor | None,
     backend: str,
     batch_size: int | None,
 ) -> Tensor:
-    """All of a shard's log-likelihood but the baseline's integral, in float64. `factor` is as in `Kernel`."""
-    kernel = Kernel(excitation * decay, decay, factor)
+    """All of a shard's log-likelihood but the baseline's integral, in float64.
+
+    `excitation` is the offspring that the kernel's amplitudes stand for: by default, amplitude / decay.
+    """
+    _, decay, factor = kernel
+    excitation = kernel.amplitude / decay if excitation is None else excitation
     sweep = plan(shard.timeline, kernel, backend, batch_size, state_before if shard.num_ranks > 1 else None)
     if batch_size is None and isinstance(base, Varying):
         sweep = replace(sweep, batch_size=min(sweep.batch_size, VARYING_BATCH))

@@ -1,12 +1,14 @@
 """Reading the excited part of the rate at chosen points, by scanning them along with the events."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 
-from ..data.timeline import Timeline
+from ..data.timeline import Timeline, frozen
 from .backends import plan
+from .cpu import parents
 from .scan import Kernel, State
 
 
@@ -50,3 +52,35 @@ def state_after(timeline: Timeline, kernel: Kernel, backend: str, time: float) -
     state: State = plan(timeline, kernel, backend).summary(kernel.decay, kernel.num_sources)
     state = state.at(time, timeline.last, kernel.decay)
     return (state.total + state.pending[:, None]).cpu().numpy()
+
+
+def _walk_inputs(timeline: Timeline, kernel: Kernel, weights: np.ndarray | None) -> tuple[Any, Any]:
+    amplitude, decay, factor = kernel
+    table = decay if kernel.per_pair else decay.expand(1, kernel.num_sources, -1)
+    parts = amplitude, amplitude.new_zeros(0, 1) if factor is None else factor, table
+    rows = (
+        timeline.times,
+        timeline.nodes,
+        timeline.offsets,
+        frozen(np.ones((0, 1)) if weights is None else weights, float),
+    )
+    return rows, tuple(part.detach().double().cpu().contiguous().numpy() for part in parts)
+
+
+def by_source_at(timeline: Timeline, kernel: Kernel, weights: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
+    """`[rows, Q]`: what each source adds to these rows' rates. `weights` is `[N, 1]`, or `[N, P]` by target."""
+    distinct, order = np.unique(rows, return_inverse=True)
+    places, out = np.full(len(timeline), -1), np.zeros((len(distinct), kernel.num_sources))
+    places[distinct] = np.arange(len(distinct))
+    parents.rates_by_source(*_walk_inputs(timeline, kernel, weights), places, out)
+    return out[order]
+
+
+def likeliest_parents(timeline: Timeline, kernel: Kernel, weights: np.ndarray | None, best: np.ndarray) -> np.ndarray:
+    """`[N]`: the row that adds most to each row's rate, or −1 if none beats `best`, which is raised to match."""
+    rows, (amplitude, factor, decay) = _walk_inputs(timeline, kernel, weights)
+    most = np.einsum("prk,r->pk", amplitude, factor.max(0)) if len(factor) else amplitude.max(1)
+    most = most if weights is None else most * weights.max(0, initial=0)[:, None]
+    walk, found = parents.likeliest_parents if weights is None else parents.likeliest_weighted, np.full(len(best), -1)
+    walk(rows, (amplitude, factor, decay), (most, decay.min(1) + np.zeros_like(most)), best, found)
+    return found

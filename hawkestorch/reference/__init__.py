@@ -1,6 +1,7 @@
 """Slow, literal NumPy versions of the formulas, for tests to hold the fast code to. Imports nothing else of ours."""
 
+from . import discrete, marked, samplers, spatial
 from .hawkes import Likelihood, compensator, double_sum, intensity, recurrence
 from .thinning import simulate_by_thinning
 
-__all__ = ["Likelihood", "compensator", "double_sum", "intensity", "recurrence", "simulate_by_thinning"]
+__all__ = ["Likelihood", "compensator", "discrete", "double_sum", "intensity", "marked", "recurrence", "samplers", "simulate_by_thinning", "spatial"]

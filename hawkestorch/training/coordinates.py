@@ -16,6 +16,8 @@ from ..data.shard import Summary
 from ..models.model import Model
 from ..models.quantity import Kind, Quantity
 
+_LOGGED = ("rate", "chance")  # moved by their logarithm, or that of their odds
+
 
 class _Block(NamedTuple):
     parameter: nn.Parameter
@@ -45,10 +47,10 @@ class Coordinates:
                 kind = "real" if quantity is None else quantity.kind
                 span = slice(end, end := end + parameter.numel())
                 events = sizes[quantity] if quantity in sizes else summary.exposure.sum() / parameter.numel()
-                scale = torch.tensor(np.sqrt(events) / (2 if kind == "rate" else 1), device=device)
+                scale = torch.tensor(np.sqrt(events) / (2 if kind in _LOGGED else 1), device=device)
                 self.blocks.append(_Block(parameter, kind, scale, span))
                 self.typical[span].view_as(parameter).copy_(scale)
-                self.stiffness[span] = 0.6 if kind == "rate" else 2.0
+                self.stiffness[span] = 0.6 if kind in _LOGGED else 2.0
                 if quantity is not None and kind == "mass":
                     self.masses[span].view_as(parameter)[...] = True if quantity.mask is None else quantity.mask
                     self.links[span] = self.masses[span] & (not name.startswith("baseline"))
@@ -68,6 +70,8 @@ class Coordinates:
         point = torch.empty_like(self.masses, dtype=torch.float64)
         for parameter, kind, scale, span in self.blocks:
             raw = parameter.double()
+            if kind == "chance":
+                raw = torch.minimum(raw.square(), 1 / raw.square()).logit(1e-300).clamp(max=30)
             point[span] = (scale * (raw.square().log() if kind == "rate" else raw)).flatten()
         return point
 
@@ -75,7 +79,9 @@ class Coordinates:
     def write(self, point: Tensor) -> None:
         for parameter, kind, scale, span in self.blocks:
             value = point[span].view_as(parameter) / scale
-            parameter.copy_((value / 2).exp() if kind == "rate" else value)
+            parameter.copy_(
+                (value / 2).exp() if kind == "rate" else value.sigmoid().sqrt() if kind == "chance" else value
+            )
 
     @torch.no_grad()
     def gradient(self, raw_gradients: Sequence[Tensor | None]) -> Tensor:
@@ -83,11 +89,12 @@ class Coordinates:
         gradient = torch.zeros_like(self.masses, dtype=torch.float64)
         for (parameter, kind, scale, span), raw in zip(self.blocks, raw_gradients, strict=True):
             if raw is not None:
-                torch.div(raw * parameter / 2 if kind == "rate" else raw, scale, out=gradient[span].view_as(parameter))
+                raw = raw * (1 - parameter.square()) if kind == "chance" else raw
+                torch.div(raw * parameter / 2 if kind in _LOGGED else raw, scale, out=gradient[span].view_as(parameter))
         return gradient
 
     def longest_step(self, direction: Tensor) -> float:
         """How far along `direction` no decay changes by more than a factor of e²."""
-        rates = [block for block in self.blocks if block.kind == "rate"]
+        rates = [block for block in self.blocks if block.kind in _LOGGED]
         moves = [float((direction[span].view_as(p) / scale).abs().max()) for p, _, scale, span in rates]
         return 2 / max([*moves, 1e-300])

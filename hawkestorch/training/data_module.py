@@ -4,16 +4,19 @@ from collections.abc import Callable
 from typing import Any
 
 import lightning.pytorch as lightning
+import numpy as np
 
-from ..data.events import Events, require_events
-from ..data.shard import Shard, Summary
+from ..data.coarse import CoarseEvents
+from ..data.counts import Counts
+from ..data.events import Events
+from ..data.shard import Data, Shard, Summary
 from ..models.model import Model
 
-Source = Events | Callable[[], Events]
+Source = Data | Callable[[], Data]
 
 
 class EventsDataModule(lightning.LightningDataModule):
-    """Training events, and held-out ones if any. An epoch is one batch: this rank's whole part.
+    """Training events or counts, and held-out ones if any. An epoch is one batch: this rank's whole part.
 
     Every rank must be given the same events, and cuts out its own part. Pass a function that returns them, and the
     rest is freed.
@@ -25,22 +28,25 @@ class EventsDataModule(lightning.LightningDataModule):
     def __init__(self, data: Source, validation: Source | None = None) -> None:
         super().__init__()
         for name, source in ("data", data), ("validation", validation):
-            if not callable(source) and (source is not None or name == "data"):
-                require_events(name, source)
+            if not (callable(source) or isinstance(source, Events | Counts)) and (source is not None or name == "data"):
+                hint = "; coarse events need ht.bayes.sample_aggregated" * isinstance(source, CoarseEvents)
+                raise TypeError(f"{name} must be Events or Counts; got {type(source).__name__}{hint}")
         self.sources = data, validation
         self.held_out: Shard | None = None
-        self.num_held_out = self.num_ties = 0
+        self.num_held_out, self.num_ties = 0.0, 0
 
     def cut_for(self, model: Model, rank: int, num_ranks: int) -> None:
         data, validation = (source() if callable(source) else source for source in self.sources)
-        assert data is not None
-        if not len(data) or data.duration <= 0:
+        data = model._accepted("data", data)
+        if not data._timeline.totals(data.num_nodes).any() or not np.ptp(data._timeline.windows, axis=1).any():
             raise ValueError(f"a fit needs events and a window of some length; got {data!r}")
         events = model._adopt(data)
-        self.summary, self.num_ties = Summary.of(events), events._timeline.ties()
-        self.shard = Shard.of(events, rank, num_ranks)
+        self.summary, self.num_ties = Summary.of(events), events._timeline.ties() if isinstance(events, Events) else 0
+        self.shard = model._shard(events, rank, num_ranks)
         if validation is not None:
-            self.held_out, self.num_held_out = Shard.of(model._restated(validation), rank, num_ranks), len(validation)
+            held_out = model._restated(validation, "validation")
+            self.held_out = model._shard(held_out, rank, num_ranks)
+            self.num_held_out = float(held_out._timeline.totals(model.num_nodes).sum())
 
     def train_dataloader(self) -> Any:
         return _OneBatch()

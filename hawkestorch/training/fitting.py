@@ -208,6 +208,7 @@ def _warn_about(model: Any, status: Status, events: EventsDataModule) -> None:
     if events.num_ties and (share := events.num_ties / events.summary.num_events) >= TIED_SHARE:
         warn(
             f"{share:.0%} of the events share their time with another. Tied events cannot excite each other, so "
-            "excitation faster than the clock's resolution is missed. Rounded times call for a discrete-time model "
-            "of counts, or a model of aggregated data."
+            "excitation faster than the clock's resolution is missed. Rounded times call for the discrete-time "
+            "model, ht.DiscreteHawkes on events.bin(WIDTH) (hawkestorch fit FILE --bin WIDTH), or the aggregated one, "
+            "ht.bayes.sample_aggregated(events.coarsen(WIDTH)) (hawkestorch sample FILE --bin WIDTH)."
         )

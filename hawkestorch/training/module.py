@@ -12,8 +12,9 @@ from torch import Tensor
 
 from ..data.checks import as_count
 from ..data.clock import Clock
+from ..data.memory import LOW_RANK_HINT, require_memory
+from ..models.binned import CountModel
 from ..models.files import structure_digest
-from ..models.memory import LOW_RANK_HINT, require_memory
 from ..models.model import Model, require_model
 from .coordinates import Coordinates
 from .data_module import EventsDataModule
@@ -163,11 +164,14 @@ class HawkesModule(lightning.LightningModule):
     def get_extra_state(self) -> dict[str, Any]:
         """Travels with the weights, which is how results get back from spawned processes."""
         results = {"status": list(self.status), "validation": self.validation_log_likelihood, "backend": self.backend}
+        results["bin_width"] = getattr(self.model, "bin_width", None)
         return {"labels": self.model._labels, **self.model._clock.to_json(), **results}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.status, self.validation_log_likelihood = Status(*state["status"]), state["validation"]
         self.backend = state["backend"]
+        if isinstance(self.model, CountModel):
+            self.model.bin_width = state["bin_width"]
         self.model._describe(state["labels"], Clock.of(state["unit"], state["origin"]))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm.auto import tqdm
 
+from ..models.hawkes import Poisson
 from .search import Search
 
 if TYPE_CHECKING:
@@ -46,16 +47,16 @@ class Monitor:
 
     def _slow_metrics(self, with_image: bool) -> dict[str, float]:
         model: Any = self.module.model
-        if "decay" not in (estimates := model._values()):
+        if isinstance(model, Poisson):
             return {}
-        branching, decay = model._branching(), estimates["decay"]().detach().view(-1, model.num_decays)
+        branching = model._branching()
         for logger in self.module.loggers if with_image else ():
             if isinstance(logger, TensorBoardLogger):
                 busiest = np.sort(np.argsort(-self.module.events.summary.counts)[:256])
                 image = _picture(branching.block(busiest, busiest))
                 logger.experiment.add_image("excitation", image, self.module.status.passes, dataformats="HWC")
                 self.next_image = time.monotonic() + _IMAGE_SECONDS
-        decays = {f"decay/{k}": value for k, value in enumerate(decay.median(0).values.tolist())}
+        decays = {f"decay/{k}": value for k, value in enumerate((1 / model._time_scales()).tolist())}
         return {"spectral_radius": branching.spectral_radius(), **decays}
 
 

@@ -1,9 +1,11 @@
 """Penalties on the excitation. A fit minimises the negative log-likelihood plus the penalty, so a strength is in
 units of log-likelihood, not per event. Any function from a model to a scalar tensor serves as well.
+
+A `mark_excitation` is penalised too, with its diagonal whatever `diagonal` says.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -24,8 +26,10 @@ class _Penalty:
         as_number("strength", self.strength, 0)
 
     def __call__(self, model: Any) -> Tensor:
-        left, right = model.excitation.factors()
-        return self.strength * self._size(left.double(), None if right is None else right.double())
+        (left, right), *others = model._penalised()
+        size = self._size(left.double(), None if right is None else right.double())
+        whole = replace(self, diagonal=True) if hasattr(self, "diagonal") else self  # type: ignore[call-arg]
+        return self.strength * (size + sum(whole._size(other.double(), None) for other, _ in others))
 
     def _size(self, left: Tensor, right: Tensor | None) -> Tensor:
         raise NotImplementedError

@@ -14,6 +14,7 @@ class Options:
     sequence: Any = None
     mark: Any = None
     location: Any = None
+    jumps: Any = None
     unit: str | None = None
     input_unit: str | None = None
     start: Any = None
@@ -25,9 +26,13 @@ class Options:
     delimiter: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    numbers: Any = None  # more columns of numbers, for the readers of counts
 
     def __post_init__(self) -> None:
-        self.time, self.location = _names(self.time), _names(self.location)
+        self.time, self.location = names(self.time), names(self.location)
+        self.jumps, self.numbers = names(self.jumps), names(self.numbers)
+        if isinstance(self.node, list | tuple):
+            raise ValueError(f"node must name one column, except in a table of counts by date; got {self.node}")
         if len(self.time) > 2:
             raise ValueError(f"time must name one column, or a date column and a time column; got {self.time}")
         if len(self.location) not in (0, 2):
@@ -35,11 +40,11 @@ class Options:
 
     @property
     def columns(self) -> list[str]:
-        named = [*self.time, self.node, self.sequence, self.mark, *self.location]
+        named = [*self.time, self.node, self.sequence, self.mark, *self.location, *self.jumps, *self.numbers]
         return [str(name) for name in named if name is not None]
 
 
-def _names(value: Any) -> list[Any]:
+def names(value: Any) -> list[Any]:
     return (
         [] if value is None else list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
     )

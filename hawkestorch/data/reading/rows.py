@@ -80,7 +80,9 @@ class RowReader:
             if column is not None:
                 readers[name] = [table.find(column, role)], self.labels[name].read
         places = zip(("x", "y"), options.location, ("location", "location"), strict=False)
-        for name, column, role in [("marks", options.mark, "mark"), *places]:
+        lists = (("jumps", options.jumps, "jump"), ("numbers", options.numbers, "count"))
+        listed = [(f"{name} {i}", column, role) for name, columns, role in lists for i, column in enumerate(columns)]
+        for name, column, role in [("marks", options.mark, "mark"), *places, *listed]:
             if column is not None:
                 index = table.find(column, role)
                 parser = NumberParser(partial(_one_column, table, index), options.decimal, table.decimal)
@@ -162,22 +164,24 @@ class RowReader:
     def clock(self) -> Clock:
         return self.time.clock(self.time.bound("start", self.options.start) or self.first or (0, 0))
 
-    def _times(self, whole: Any, nanoseconds: Any) -> Any:
+    def times(self, whole: Any, nanoseconds: Any) -> Any:
         return whole if self.clock.origin is None else self.clock.since_origin(whole, nanoseconds)
 
     def finish(self, chunk: Chunk) -> Chunk:
-        """Times, nodes, sequences and rows, with marks and locations if they were asked for."""
+        """Times, nodes, sequences and rows, with whatever other columns were asked for."""
         rows: Chunk = {name: chunk[name] for name in ("rows", "marks") if name in chunk}
-        rows["times"] = self._times(chunk["whole"], chunk["nanoseconds"])
+        rows["times"] = self.times(chunk["whole"], chunk["nanoseconds"])
         for name, (_, places) in self._orders.items():
             rows[name] = places[chunk[name]] if name in chunk else np.zeros(len(chunk["rows"]), np.int32)
-        return rows | ({"locations": np.stack([chunk["x"], chunk["y"]], 1)} if "x" in chunk else {})
+        stacked = {name: [key for key in chunk if key.startswith(f"{name} ")] for name in ("jumps", "numbers")}
+        stacked["locations"] = ["x", "y"] if "x" in chunk else []
+        return rows | {name: np.stack([chunk[key] for key in keys], 1) for name, keys in stacked.items() if keys}
 
     def windows(self, firsts: np.ndarray, lasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each sequence's window: from its first event to its last, except where `start` or `end` was given."""
         start, end = (self.time.bound(name, getattr(self.options, name)) for name in ("start", "end"))
-        starts = firsts if start is None else np.full(len(firsts), self._times(*start))
-        ends = np.maximum(lasts, starts) if end is None else np.full(len(lasts), self._times(*end))
+        starts = firsts if start is None else np.full(len(firsts), self.times(*start))
+        ends = np.maximum(lasts, starts) if end is None else np.full(len(lasts), self.times(*end))
         if end is None and start is not None and lasts.max() < starts[0]:
             raise ValueError(f"start ({self.options.start}) is after the last event; give end as well")
         if (lasts > ends).any():

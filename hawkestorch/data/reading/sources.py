@@ -37,6 +37,8 @@ def reporting_damage(name: object) -> Iterator[None]:
 def open_table(
     source: Any, wanted: Sequence[str], encoding: str | None, delimiter: str | None, sheet: str | None
 ) -> Table:
+    if isinstance(source, Table):
+        return source
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         if not path.exists():

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...data.checks import as_floats
 from ...data.shard import Summary
 from ..part import Part
 from ..quantity import Quantity
+from ..starts import nodes_in
 
 POINTS = 1 << 17
 """How many points a baseline is asked about at once."""
@@ -88,11 +88,6 @@ class Baseline(Part):
             short = self._evaluate(self.integral, start, middles, nodes) < wanted
             lows, highs = np.where(short, middles, lows), np.where(short, highs, middles)
         return highs, nodes
-
-
-def nodes_in(name: str, value: Any) -> int | None:
-    """The number of nodes that a given parameter implies."""
-    return None if value is None or (array := as_floats(name, value)).ndim == 0 else len(array)
 
 
 class Constant(Baseline):

@@ -56,8 +56,4 @@ def checked_moments(name: str, moments: Any) -> np.ndarray | list[str]:
 def as_times(moments: np.ndarray | Sequence[str], clock: Clock) -> np.ndarray:
     if isinstance(moments, np.ndarray):
         return moments
-    if clock.origin is None:
-        raise ValueError("a baseline given dates needs data with an origin; read the events from dates, or use numbers")
-    dates = [pd.Timestamp(moment) for moment in moments]
-    dates = [date.tz_localize(clock.origin.tz) if date.tz is None else date for date in dates]
-    return np.array([Clock(clock.unit, date).conversion_to(clock)[1] for date in dates])
+    return np.array([clock.time_of(repr(moment), moment) for moment in moments])

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from ...data.checks import as_count
 from ...data.shard import Summary
 from ..quantity import Quantity
-from .base import Baseline, nodes_in
+from ..starts import nodes_in
+from .base import Baseline
 from .calendar import checked_period, cycles
 
 

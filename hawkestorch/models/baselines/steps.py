@@ -11,7 +11,8 @@ from ...data.checks import as_count, as_floats
 from ...data.clock import Clock
 from ...data.shard import Summary
 from ..quantity import Quantity
-from .base import POINTS, Baseline, nodes_in
+from ..starts import nodes_in
+from .base import POINTS, Baseline
 from .calendar import as_times, checked_moments, checked_period, cycles
 
 

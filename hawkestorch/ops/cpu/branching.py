@@ -55,6 +55,46 @@ def _choose(table: Any, row: int, uniform: float) -> int:
 
 
 @jit
+def choose_each(table: Choices, rows: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    arrays, chosen = (
+        (pointer(table.offsets), pointer(table.keep), pointer(table.columns)),
+        np.empty(len(rows), np.int64),
+    )
+    for index in range(len(rows)):
+        chosen[index] = _choose(arrays, rows[index], uniforms[index])
+    return chosen
+
+
+@jit
+def draw_jumps(nodes: np.ndarray, shapes: np.ndarray, rates: np.ndarray, delays: np.ndarray, random: Any) -> Any:
+    """Gamma jumps `[N, M]`, and each event's mean number of children. The matrices are `[source, target]`."""
+    jumps, means = np.empty((len(nodes), len(shapes))), np.zeros(len(nodes))
+    for row, q in enumerate(nodes):
+        for p in range(len(shapes)):
+            jumps[row, p] = max(random.standard_gamma(shapes[q, p]) / rates[q, p], 1e-300)  # it can underflow to 0
+            means[row] += jumps[row, p] * delays[q, p]
+    return jumps, means
+
+
+@jit
+def choose_by_jumps(
+    jumps: np.ndarray, nodes: np.ndarray, delays: np.ndarray, parents: np.ndarray, uniforms: np.ndarray
+) -> np.ndarray:
+    """A target for a child of each of `parents`, which are in order."""
+    targets, running = np.empty(len(parents), np.int64), np.empty(jumps.shape[1])
+    for child, row in enumerate(parents):
+        if child == 0 or row != parents[child - 1]:
+            total = 0.0
+            for p in range(len(running)):
+                running[p] = total = total + jumps[row, p] * delays[nodes[row], p]
+        wanted, target = uniforms[child] * running[-1], 0
+        for p in range(len(running) - 1):
+            target += running[p] <= wanted
+        targets[child] = target
+    return targets
+
+
+@jit
 def descend(
     events: Any,  # times, nodes and paths (which may be empty), with room for a child from every draw
     done: int,  # events whose children exist already

@@ -21,3 +21,9 @@ def inline(function: Callable[..., Any]) -> Any:
     """A helper that becomes part of the kernels that call it."""
     options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
     return numba.njit(**options)(function)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function that only kernels call. It is cached with them, so it may be a closure."""
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**options)(function)

@@ -1,6 +1,7 @@
 """Event by event: the likeliest parent, and each source's part of the rate.
 
 Both take the kernel as amplitude `[P, Q or R, K]`, factor `[Q, R]` (empty if there is none) and decay `[G, Q, K]`.
+Rows are times, nodes, offsets and weights: `[N, 1]`, `[N, P]` by target, or empty.
 """
 
 import math
@@ -28,7 +29,7 @@ def likeliest_parents(rows: Any, kernel: Any, ceilings: Any, best: np.ndarray, p
     Kernels only fall, so the winner is some source's latest event. Sources are kept in order of recency, and the walk
     stops once `ceilings`, each target's largest amplitudes and smallest decays `[P, K]`, rule out the rest.
     """
-    (times, nodes, offsets), (amplitude, factor, decay), (most, slowest) = rows, kernel, ceilings
+    (times, nodes, offsets, _), (amplitude, factor, decay), (most, slowest) = rows, kernel, ceilings
     Q, K = decay.shape[1:]
     latest, older, newer = np.full(Q + 1, -1), np.full(Q + 1, Q), np.full(Q + 1, Q)  # a ring, whose head is Q
     for sequence in range(len(offsets) - 1):
@@ -59,9 +60,30 @@ def likeliest_parents(rows: Any, kernel: Any, ceilings: Any, best: np.ndarray, p
 
 
 @jit
+def likeliest_weighted(rows: Any, kernel: Any, ceilings: Any, best: np.ndarray, parents: np.ndarray) -> None:
+    """The same for rows with weights, where an older event may win: the walk is over all of them."""
+    (times, nodes, offsets, weights), (amplitude, factor, decay), (most, slowest) = rows, kernel, ceilings
+    for sequence in range(len(offsets) - 1):
+        for row in range(offsets[sequence], offsets[sequence + 1]):
+            p = nodes[row]
+            for other in range(row - 1, offsets[sequence] - 1, -1):
+                q, lag, ceiling, part = nodes[other], times[row] - times[other], 0.0, 0.0
+                for k in range(decay.shape[2]):
+                    ceiling += most[p, k] * math.exp(-slowest[p, k] * lag)
+                    part += _amplitude(amplitude, factor, p, q, k) * math.exp(
+                        -decay[min(p, len(decay) - 1), q, k] * lag
+                    )
+                part *= weights[other, min(p, weights.shape[1] - 1)]
+                if lag > 0.0 and part > best[row]:
+                    best[row], parents[row] = part, other
+                if ceiling <= best[row]:
+                    break
+
+
+@jit
 def rates_by_source(rows: Any, kernel: Any, places: np.ndarray, out: np.ndarray) -> None:
     """For each row with a place that is not −1, write what each source adds to its rate to `out[place]`."""
-    (times, nodes, offsets), (amplitude, factor, decay) = rows, kernel
+    (times, nodes, offsets, weights), (amplitude, factor, decay) = rows, kernel
     G, Q, K = decay.shape
     total, latest = np.zeros((G, Q, K)), np.full(Q, -1)  # each source's state, as of its latest event
     for sequence in range(len(offsets) - 1):
@@ -71,8 +93,9 @@ def rates_by_source(rows: Any, kernel: Any, places: np.ndarray, out: np.ndarray)
                 q = nodes[added]
                 lag = times[added] - times[latest[q]] if latest[q] >= low else np.inf
                 for g in range(G):
+                    weight = weights[added, min(g, weights.shape[1] - 1)] if len(weights) else 1.0
                     for k in range(K):
-                        total[g, q, k] = total[g, q, k] * math.exp(-decay[g, q, k] * lag) + 1.0
+                        total[g, q, k] = total[g, q, k] * math.exp(-decay[g, q, k] * lag) + weight
                 latest[q], added = added, added + 1
             if places[row] >= 0:
                 p = nodes[row]

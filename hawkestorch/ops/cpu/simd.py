@@ -206,3 +206,25 @@ def sum_logs(values: Any, size: int) -> float:
     for i in range(size):
         total += math.log(values[i])
     return total
+
+
+@intrinsic
+def _exponent_bits(_: Any, value: Any) -> Any:
+    """For x = m · 2^n with m in [1, 2): n + 1023, as a double."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.lshr(builder.bitcast(values[0], _LONGS), _LONGS([52] * LANES))
+        return builder.sitofp(builder.trunc(bits, _INDICES), _DOUBLES)
+
+    return _vector(_vector), generate
+
+
+@inline
+def logarithms(x: Any) -> Any:
+    """log x for 1e-300 ≤ x ≤ 1e300, as n log 2 + 2 atanh s with |s| < 0.172."""
+    n = _exponent_bits(x * math.sqrt(2.0)) - 1023.0
+    m = x * _power_of_two(_ROUND - n)
+    s = (m - 1.0) / (m + 1.0)
+    z = s * s
+    tail = 1 / 11 + z * (1 / 13 + z * (1 / 15 + z * (1 / 17 + z * (1 / 19))))
+    return n * math.log(2) + (s + s) * (1.0 + z * (1 / 3 + z * (1 / 5 + z * (1 / 7 + z * (1 / 9 + z * tail)))))

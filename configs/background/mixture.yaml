@@ -1,0 +1,4 @@
+_target_: hawkestorch.backgrounds.Mixture
+centres: ???
+roads: null
+resolution: 128

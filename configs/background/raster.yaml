@@ -1,0 +1,2 @@
+_target_: hawkestorch.backgrounds.Raster
+values: ??? # rows from the lowest y; it needs a region

@@ -1,0 +1,5 @@
+_target_: hawkestorch.HistogramHawkes
+max_lag: 14
+kernel: null
+fixed: []
+dtype: float64

@@ -1,0 +1,4 @@
+name: histogram
+max_lag: 14
+kernel: histogram # or geometric
+prior_only: false

@@ -1,0 +1,76 @@
+"""The pieces of `report.html`, one self-contained page. Everything from the user's file reaches it through `escape`."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from html import escape
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from .. import __version__
+from ..data.files import write_text
+from ..models.binned import CountModel
+from . import plots
+from .forecasting import forecast
+from .tables import duration_text, number_text, short
+
+ROWS = 15
+
+
+def write_page(path: Path, title: str, *sections: Iterable[str]) -> None:
+    page = Template(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        body = "\n".join(part for section in sections for part in section)
+    write_text(path, page.substitute(title=escape(title), body=body, version=__version__))
+
+
+def tag(name: str, text: str, style: str = "") -> str:
+    return f"<{name}{f' class={style}' if style else ''}>{escape(text)}</{name}>"
+
+
+def table(frame: pd.DataFrame) -> str:
+    def cell(value: Any) -> str:
+        return tag("td", number_text(value) if isinstance(value, float) else short(value, 60))
+
+    head = "".join(tag("th", str(name)) for name in frame.columns)
+    rows = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in frame.itertuples(index=False))
+    return f"<table><tr>{head}</tr>{rows}</table>"
+
+
+def facts(lines: Mapping[str, str]) -> str:
+    rows = "".join(f"<tr>{tag('th', name)}{tag('td', text)}</tr>" for name, text in lines.items())
+    return f"<table>{rows}</table>"
+
+
+def figure(description: str, draw: Callable[..., Any], *arguments: Any, height: float = 3.2, **options: Any) -> str:
+    canvas, png = Figure((8.6, height), layout="constrained"), io.BytesIO()
+    draw(*arguments, ax=canvas.subplots(), **options)
+    canvas.savefig(png, format="png", dpi=130)
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+
+
+def data_figure(data: Any) -> str:
+    return figure("Events over time", plots.events, data, height=min(2.2 + 0.1 * data.num_nodes, 4.6))
+
+
+def outlook(model: Any, history: Any, horizon: float, step: float) -> Iterator[str]:
+    """`step` is the model's unit of time, in the data's."""
+    yield tag("h2", "What comes next")
+    in_bins = isinstance(getattr(model, "_template", model), CountModel)  # where many events cost no more than few
+    try:
+        ahead = forecast(model, history, horizon, paths=400, seed=0, max_events=10**12 if in_bins else 5_000_000)
+    except ValueError as error:
+        yield tag("p", f"There is no forecast: {error}.")
+        return
+    low, high = np.quantile(ahead.counts.sum(1), [0.05, 0.95], method="inverted_cdf")
+    span, total = duration_text(horizon * step, model.unit), number_text(float(ahead.mean.sum()))
+    yield tag("p", f"Over the next {span}, the model expects {total} events (90% interval: {low:,} to {high:,}).")
+    yield figure("The forecast", plots.forecast, ahead)

@@ -1,0 +1,21 @@
+"""Plots. Each draws on `ax`, or on a new figure, and returns the axes.
+
+With many nodes they show the busiest few by name, or the total, or a matrix, so that they stay readable.
+"""
+
+from .checks import forecast, qq, waiting_times
+from .data import baseline, events, intensity, intensity_map
+from .parameters import excitation, kernels, trace
+
+__all__ = [
+    "baseline",
+    "events",
+    "excitation",
+    "forecast",
+    "intensity",
+    "intensity_map",
+    "kernels",
+    "qq",
+    "trace",
+    "waiting_times",
+]

@@ -1,0 +1,87 @@
+"""Residuals and forecasts."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ...data.clock import Clock
+from ...data.counts import Counts
+from ...data.events import Events
+from ..forecasting import Forecast
+from ..rescaling import Residuals
+from .common import axes_of, chosen_nodes, legend, text_of, time_axis
+
+
+def qq(residuals: Residuals, *, nodes: Any = None, ax: Axes | None = None) -> Axes:
+    """Rescaled waits against Exp(1), pooled and for `nodes` (labels). A model that fits follows the diagonal."""
+    ax, labels = axes_of(ax), residuals.labels
+    chosen: Any = (
+        chosen_nodes(nodes, labels, np.bincount(residuals.nodes, minlength=len(labels))) if len(labels) > 1 else []
+    )
+    lines: list[Any] = []
+    names = []
+    groups = [(text_of(labels[node]), residuals.gaps[residuals.nodes == node]) for node in chosen]
+    for name, gaps in [("all nodes", residuals.gaps), *groups]:
+        if len(gaps):
+            ranks = np.unique(len(gaps) - np.geomspace(len(gaps), 1, 400).round().astype(int))
+            style: dict[str, Any] = {"linewidth": 1} if lines else {"color": "black", "linewidth": 2, "zorder": 3}
+            lines += ax.plot(-np.log1p(-(ranks + 0.5) / len(gaps)), np.sort(gaps)[ranks], **style)
+            names.append(name)
+    ax.axline((0, 0), slope=1, color="grey", linestyle="--", linewidth=1)
+    reach = max(1.0, np.log(2 * max(len(residuals.gaps), 1)))
+    ax.set(xlabel="expected wait, if the model is right", ylabel="rescaled wait", xlim=(0, reach))
+    ax.set_ylim(0, min(max(reach, ax.dataLim.y1), 3 * reach))
+    if len(lines) > 1:
+        legend(ax, lines, names)
+    return ax
+
+
+def waiting_times(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """The table from `ht.residuals(model, counts).waiting_times()`: observed shares, on the simulated ones."""
+    ax, x = axes_of(ax), np.arange(len(table))
+    bars = ax.bar(x, table["simulated"], color="C0", alpha=0.35)
+    ranges, dots = (
+        ax.vlines(x, table["low"], table["high"], "C0"),
+        ax.scatter(x, table["observed"], 18, "black", zorder=3),
+    )
+    ends = zip(table["shortest"], table["longest"], strict=True)
+    names = [f"{low:.0f}+" if np.isinf(high) else f"{low:.0f}" + f"–{high:.0f}" * (high > low) for low, high in ends]
+    ax.set_xticks(x, names, fontsize="small", rotation=45 if len(x) > 8 else 0)
+    ax.set(xlabel="bins until the next occupied one", ylabel="share of waits")
+    legend(ax, [dots, bars, ranges], ["observed", "simulated", "95% of simulations"])
+    return ax
+
+
+def forecast(forecast: Forecast, *, nodes: Any = None, ax: Axes | None = None) -> Axes:
+    """Events counted from the start of the forecast, on `nodes` (labels) or on all, with the recent past."""
+    ax, past, horizon, drawn = axes_of(ax), forecast._history, forecast.horizon, forecast._futures
+    steps = int(horizon) if isinstance(past, Counts) and horizon <= 300 else 100
+    chosen = np.arange(len(forecast.labels)) if nodes is None else chosen_nodes(nodes, forecast.labels, np.zeros(0))
+    own, paths, single = np.isin(drawn.nodes, chosen), len(forecast.counts), forecast._single
+    step = np.ceil(drawn.lags[own] * steps / horizon).astype(int).clip(1, steps)
+    cells = drawn.paths[own].astype(np.int64) * (steps + 1) + step
+    running = np.bincount(cells, drawn.sizes[own], paths * (steps + 1)).reshape(paths, -1).cumsum(1)
+    start, clock = (forecast.start, forecast._clock) if single else (0.0, Clock(forecast._clock.unit))
+    x = time_axis(ax, forecast._times(start + np.linspace(0, horizon, steps + 1)), clock)
+    low, lower, middle, upper, high = np.quantile(running, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+    handles: list[Any] = [*ax.plot(x, middle, color="C0")]
+    for below, above, alpha in (lower, upper, 0.35), (low, high, 0.2):
+        handles.append(ax.fill_between(x, below, above, color="C0", alpha=alpha, linewidth=0))
+    if single and (earliest := max(past.start, start - horizon)) < start:
+        rows, grid = (
+            past._timeline,
+            np.linspace(earliest, start, 400 if isinstance(past, Events) else int(min(start - earliest, 400)) + 1),
+        )
+        first = np.searchsorted(rows.times, earliest)
+        sizes = np.isin(rows.nodes[first:], chosen) * (1 if rows.weights is None else rows.weights[first:])
+        seen = np.append(0, np.cumsum(sizes))[
+            np.searchsorted(rows.times[first:], grid, "right" if rows.weights is None else "left")
+        ]
+        handles += ax.plot(time_axis(ax, forecast._times(grid), clock), seen - sizes.sum(), color="black")
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set_ylabel("events since the start")
+    legend(ax, handles, ["median", "50% of paths", "90% of paths", "observed"][: len(handles)])
+    return ax

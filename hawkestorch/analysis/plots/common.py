@@ -1,0 +1,67 @@
+"""What the plots share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.dates
+import numpy as np
+from matplotlib.axes import Axes
+
+from ...data.clock import Clock
+from ...data.labels import Label, positions
+from ..tables import short
+
+LINES, NAMED, CELLS = 6, 30, 200  # the most curves, tick labels and matrix rows that can be told apart
+
+
+def axes_of(ax: Axes | None) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(7, 4), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def text_of(label: Label) -> str:
+    return short(label, 22).replace("$", r"\$")  # a pair of dollar signs would start math text
+
+
+def legend(ax: Axes, handles: Sequence[Any], names: Sequence[str], title: str | None = None) -> None:
+    ax.legend(handles, names, title=title, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def time_axis(ax: Axes, times: Any, clock: Clock) -> np.ndarray:
+    """Label the x axis, and give the positions of `times` on it."""
+    if clock.origin is None:
+        ax.set_xlabel(f"time ({clock.unit})" if clock.unit else "time")
+        return np.asarray(times)
+    ax.xaxis.set_major_locator(locator := matplotlib.dates.AutoDateLocator(maxticks=9))
+    ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+    return matplotlib.dates.date2num(clock.origin.tz_localize(None).asm8) + np.asarray(times) / clock.length_of("days")
+
+
+def per(clock: Clock) -> str:
+    return f"events per {clock.unit[:-1] if clock.unit else 'unit of time'}"
+
+
+def chosen_nodes(nodes: Any, labels: list[Label], sizes: np.ndarray) -> np.ndarray:
+    if nodes is None:
+        return np.sort(np.argsort(-sizes, kind="stable")[:LINES])
+    return positions([nodes] if isinstance(nodes, str | int) else nodes, labels, "the labels are")
+
+
+def name_ticks(axis: Any, labels: Sequence[Label], **style: Any) -> None:
+    places = range(0, len(labels), 1 if len(labels) <= NAMED else -(-len(labels) // 15))
+    axis.set_ticks(places, [text_of(labels[place]) for place in places], fontsize="small", **style)
+
+
+def curves(ax: Axes, x: np.ndarray, rates: np.ndarray, labels: list[Label], nodes: Any, title: str) -> Axes:
+    """`rates` is `[len(x), M]`."""
+    chosen = chosen_nodes(nodes, labels, rates.sum(0))
+    lines = ax.plot(x, rates[:, chosen], linewidth=1)
+    ax.set(ylabel=title, xlim=(x[0], x[-1]), ylim=(0, None))
+    if len(labels) > 1:
+        note = f"highest {len(chosen)} of {len(labels):,}" if nodes is None and len(labels) > LINES else None
+        legend(ax, lines, [text_of(labels[node]) for node in chosen], note)
+    return ax

@@ -1,0 +1,132 @@
+"""Events, and the rates along them."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, PowerNorm
+
+from ...bayes.aggregated import scattered
+from ...data.coarse import CoarseEvents
+from ...data.counts import Counts
+from ...data.events import Events, require_events
+from ...models.baselines.calendar import period_lengths
+from ...models.binned import CountModel
+from ...models.spatial import SpatioTemporalHawkes
+from .common import CELLS, LINES, axes_of, chosen_nodes, curves, name_ticks, per, time_axis
+
+
+def events(data: Events | Counts | CoarseEvents, *, ax: Axes | None = None) -> Axes:
+    """A tick for each event, by node; or, for many events, their density. Sequences are drawn together."""
+    ax, sizes = axes_of(ax), None
+    if isinstance(data, Counts):
+        if data.num_nodes <= LINES and len(data) <= 2000:
+            x = time_axis(ax, data._times(np.arange(data.start, data.end) + 0.5), data._clock)
+            return curves(ax, x, data.counts, data.labels, None, "events per bin")
+        cells, sizes = data._cells, data._values[data._cells._scored]
+        described: dict[str, Any] = {"labels": data.labels, "unit": data.unit, "origin": data.origin}
+        edges = {"start": data._times(data.start), "end": data._times(data.end)}
+        data = Events(data._times(cells.times + 0.5), cells.nodes, **edges, **described)
+    elif isinstance(data, CoarseEvents):
+        data = scattered(data, np.random.default_rng(0))
+    require_events("data", data)
+    x, (left, right) = time_axis(ax, data.times, data._clock), time_axis(ax, [data.start, data.end], data._clock)
+    if len(data) <= 2000 and data.num_nodes <= CELLS and (sizes is None or sizes.sum() <= 2000):
+        ax.vlines(x, data.nodes - 0.35, data.nodes + 0.35, linewidth=0.6, alpha=0.7)
+    elif data.num_nodes == 1:
+        ax.hist(x, 200, range=(left, right), weights=sizes)
+        ax.set(xlim=(left, right), ylabel="events per bar")
+        return ax
+    else:
+        limits = (-0.5, data.num_nodes - 0.5), (left, right)
+        density = np.histogram2d(data.nodes, x, (min(data.num_nodes, 100), 200), limits, weights=sizes)[0]
+        extent = left, right, data.num_nodes - 0.5, -0.5
+        image = ax.imshow(density, "Blues", PowerNorm(0.4), aspect="auto", interpolation="nearest", extent=extent)
+        ax.figure.colorbar(image, ax=ax, label="events per cell", pad=0.02)
+    name_ticks(ax.yaxis, data.labels)
+    ax.set(xlim=(left, right if right > left else None), ylim=(data.num_nodes - 0.5, -0.5), ylabel="node")
+    return ax
+
+
+def intensity(model: Any, data: Any, *, nodes: Any = None, sequence: int = 0, ax: Axes | None = None) -> Axes:
+    """The rates of `nodes` (labels) over one sequence, above a tick for each event. Zoom with `data.window`."""
+    data, ax = model._restated(data), axes_of(ax)
+    if isinstance(model, CountModel):
+        return _expected_counts(model, data, nodes, ax)
+    data = data.sequence(sequence)
+    budget = max(50, min(1500, 1_500_000 // model.num_nodes))
+    times = np.linspace(data.start, data.end, budget)
+    if len(data) <= budget // 2:  # both sides of every jump
+        times = np.sort(np.concatenate([times, data.times, np.nextafter(data.times, np.inf)]))
+    rates = model.intensity(data, times)
+    curves(ax, time_axis(ax, times, data._clock), rates, data.labels, nodes, per(data._clock))
+    chosen = chosen_nodes(nodes, data.labels, rates.sum(0))
+    for node, line in zip(chosen, ax.get_lines()[-len(chosen) :], strict=True):
+        if len(own := data.times[data.nodes == node]) <= 500:
+            ax.vlines(time_axis(ax, own, data._clock), 0, 0.03, line.get_color(), transform=ax.get_xaxis_transform())
+    return ax
+
+
+def _expected_counts(model: CountModel, counts: Counts, nodes: Any, ax: Axes) -> Axes:
+    bins = np.unique(np.linspace(counts.start, counts.end - 1, min(len(counts), 3000)).round())
+    rates, x = model.intensity(counts, bins), time_axis(ax, counts._times(bins + 0.5), counts._clock)
+    curves(ax, x, rates, counts.labels, nodes, "events per bin")
+    chosen, cells, values = (
+        chosen_nodes(nodes, counts.labels, rates.sum(0)),
+        counts._cells,
+        counts._values[counts._cells._scored],
+    )
+    for node, line in zip(chosen, ax.get_lines()[-len(chosen) :], strict=True):
+        own = time_axis(ax, counts._times(cells.times[cells.nodes == node] + 0.5), counts._clock)
+        if rates.max() > 1:
+            ax.scatter(own, values[cells.nodes == node], 4, line.get_color(), alpha=0.5, linewidths=0)
+        elif len(own) <= 500:
+            ax.vlines(own, 0, 0.03, line.get_color(), transform=ax.get_xaxis_transform())
+    ax.set_ylim(0, 1.05 * ax.dataLim.y1 or 1)
+    return ax
+
+
+def intensity_map(
+    model: SpatioTemporalHawkes,
+    data: Events,
+    at: float | None = None,
+    *,
+    nodes: Any = None,
+    sequence: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The rate per unit of area at time `at`, by default the end, summed over `nodes` (labels) or over all."""
+    if not isinstance(model, SpatioTemporalHawkes):
+        raise TypeError(f"a map needs a SpatioTemporalHawkes; got {type(model).__name__}")
+    ax, box, at = axes_of(ax), model.background._box, data.end if at is None else at
+    x, y = (np.linspace(low, high, 601)[1::2] for low, high in box.reshape(2, 2))
+    chosen = slice(None) if nodes is None else chosen_nodes(nodes, model.labels, np.zeros(0))
+    rates = model.intensity_map(data, at, x, y, sequence=sequence)[chosen].sum(0)
+    top = max(rates.max(), 1e-300)
+    scale = LogNorm(min(max(rates.min(), top * 1e-6), top / 10), top, clip=True)
+    image = ax.imshow(rates.clip(1e-300), "magma_r", scale, origin="lower", extent=tuple(box))
+    ax.figure.colorbar(image, ax=ax, label=f"{per(model._clock)} and unit of area", pad=0.02)
+    unit = " (km)" if data.centre is not None else ""
+    ax.set(xlabel=f"x{unit}", ylabel=f"y{unit}")
+    return ax
+
+
+def baseline(model: Any, start: float, end: float, *, nodes: Any = None, ax: Axes | None = None) -> Axes:
+    """The background rates of `nodes` (labels) from `start` to `end`, on the model's clock."""
+    if not end > start:
+        raise ValueError(f"end ({end}) must be after start ({start})")
+    ax, part = axes_of(ax), model.baseline
+    if isinstance(model, CountModel):
+        nothing, bins = model.simulate(0), np.unique(np.linspace(start, end - 1, 3000).round())
+        x = time_axis(ax, nothing._times(bins + 0.5), model._clock)
+        return curves(ax, x, model.intensity(nothing, bins), model.labels, nodes, "events per bin")
+    step = (end - start) / max(100, min(1000, 2_000_000 // model.num_nodes))
+    # Means over short spans. A cycle too fast to draw fills each span a whole number of times, and so averages out.
+    for period in sorted(filter(None, period_lengths(part))):
+        step = period * np.ceil(step / period) if period < 16 * step else step
+    edges = np.arange(start, end + step / 2, step)[:, None]
+    rates = part._evaluate(part.integral, edges[:-1], edges[1:], np.arange(model.num_nodes)) / np.diff(edges, axis=0)
+    middles = time_axis(ax, (edges[:-1, 0] + edges[1:, 0]) / 2, part.clock)
+    ax = curves(ax, middles, rates, model.labels, nodes, per(part.clock))
+    ax.set_ylim(0, 1.1 * ax.dataLim.y1 or 1)
+    return ax

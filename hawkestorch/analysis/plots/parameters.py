@@ -1,0 +1,124 @@
+"""Excitations, kernels and draws."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ...bayes.posterior import Posterior
+from ...data.checks import listed, quantile_of
+from ...data.labels import Label, positions
+from ...models.binned import CountModel
+from ...models.continuous import ContinuousModel
+from ..links import link_table
+from ..tables import duration_text, short
+from .common import CELLS, LINES, axes_of, legend, name_ticks, per, text_of
+
+
+def excitation(model: Any, *, ax: Axes | None = None) -> Axes:
+    """Direct offspring per event, summed over decays. Of more than 200 nodes, the 60 with the most links' weight."""
+    model = model.model() if isinstance(model, Posterior) else model
+    ax, branching, shown = axes_of(ax), model._branching(), np.arange(model.num_nodes)
+    if model.num_nodes > CELLS:
+        left, right = branching
+        weight = left.sum(0) + left.sum(1) if right is None else right @ left.sum(0) + left @ right.sum(0)
+        shown = np.sort(np.argsort(-weight)[:60])
+        ax.set_title(f"the {len(shown)} most linked of {model.num_nodes:,} nodes", fontsize="medium")
+    matrix, labels = branching.block(shown, shown), [model.labels[node] for node in shown]
+    top = float(np.quantile(matrix[matrix > 0], 0.98 if len(shown) > 8 else 1)) if matrix.any() else 1.0
+    image = ax.imshow(matrix, "Blues", vmin=0, vmax=top, interpolation="nearest")
+    ax.figure.colorbar(
+        image, ax=ax, label="direct offspring per event", extend="max" if matrix.max() > top else "neither"
+    )
+    name_ticks(ax.xaxis, labels, rotation=90 if len(shown) > 5 or max(len(str(each)) for each in labels) > 8 else 0)
+    name_ticks(ax.yaxis, labels)
+    for (row, column), value in np.ndenumerate(matrix) if len(shown) <= 8 else ():
+        ax.text(column, row, f"{value:.2f}", ha="center", va="center", color="white" if value > 0.6 * top else "black")
+    ax.set(xlabel="source", ylabel="target")
+    return ax
+
+
+def kernels(
+    model: Any, *, links: Sequence[tuple[Label, Label]] | None = None, level: float = 0.8, ax: Axes | None = None
+) -> Axes:
+    """What an event adds to a rate over time, for `links` as (source, target) labels; by default the strongest.
+
+    Of a `Posterior`, the median and a central band of that `level`.
+    """
+    ax, posterior = axes_of(ax), model if isinstance(model, Posterior) else None
+    model = model if posterior is None else posterior.model()
+    if links is None:
+        strongest = link_table(model, None, top=LINES if posterior is None else 4)
+        links = list(zip(strongest["source"], strongest["target"], strict=True))
+    sources, targets = (positions([link[side] for link in links], model.labels, "the labels are") for side in (0, 1))
+    lags, values = (_in_bins if isinstance(model, CountModel) else _in_time)(ax, model, targets, sources)
+    stepped = "mid" if isinstance(model, CountModel) and len(lags) <= 200 else None
+    if posterior is not None:
+        low, values, high = np.quantile(
+            _drawn(posterior, lags, targets, sources), [1 - quantile_of(level), 0.5, quantile_of(level)], 0
+        )
+    lines = ax.plot(lags, values, linewidth=1.3, drawstyle="steps-mid" if stepped else "default")
+    for index, line in enumerate(lines if posterior is not None else []):
+        ax.fill_between(
+            lags, low[:, index], high[:, index], step=stepped, color=line.get_color(), alpha=0.2, linewidth=0
+        )  # type: ignore[arg-type]
+    if ax.get_yscale() == "linear":
+        ax.set_ylim(0, None)
+    if model.num_nodes > 1 and lines:
+        legend(ax, lines, [f"{text_of(source)} → {text_of(target)}" for source, target in links])
+    return ax
+
+
+def _in_time(
+    ax: Axes, model: ContinuousModel, targets: np.ndarray, sources: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    masses, decays = model._by_decay(targets, sources)
+    used = decays[masses > 0] if masses.any() else model._arrays()[2]
+    spread = used.max() > 20 * used.min()
+    lags = np.geomspace(0.05 / used.max(), 5 / used.min(), 300) if spread else np.linspace(0, 5 / used.min(), 300)
+    values = (masses * decays * np.exp(-decays * lags[:, None, None])).sum(2)
+    ax.set(xlabel=f"lag ({model.unit})" if model.unit else "lag", ylabel=f"added {per(model._clock)}")
+    if spread and masses.any():
+        floor = 0.02 * (masses * decays)[masses > 0.01 * masses.max()].min()
+        ax.set(xscale="log", yscale="log", ylim=(floor, 2 * values.max()))
+    ax.set_xlim(lags[0], lags[-1])
+    return lags, values
+
+
+def _in_bins(ax: Axes, model: CountModel, targets: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    values = model._kernels(targets, sources).T * model._branching().left[targets, sources]
+    width = f" of {duration_text(model._step_length(), model.unit)}" if model.unit else ""
+    ax.set(xlabel=f"lag (bins{width})", ylabel="added events per bin")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return np.arange(1, len(values) + 1), values
+
+
+def _drawn(posterior: Posterior, lags: np.ndarray, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """`[draws, lags, links]`, from at most about 2,000 draws."""
+    step = 1 + posterior.num_chains * posterior.num_draws // 2000
+    own = {
+        name: np.concatenate(x[:, ::step, targets, sources])[:, None]
+        for name, x in posterior.draws.items()
+        if x.ndim >= 4
+    }
+    if "kernel" in own:
+        return own["excitation"] * own["kernel"][:, 0].transpose(0, 2, 1)
+    jumps = own["jump_shape"] / own["jump_rate"] if "jump_rate" in own else own["excitation"] * own["decay"]
+    return jumps * np.exp(-own["decay"] * lags[:, None])
+
+
+def trace(posterior: Posterior, entry: str = "baseline", *, ax: Axes | None = None) -> Axes:
+    """Each chain's draws of one `entry`, named as in `posterior.summary()`. A parameter's name means its first entry."""
+    name = entry.partition("[")[0]
+    values, entries, ax = posterior._flat(name), posterior._entries(name), axes_of(ax)
+    if entry != name and entry not in entries:
+        raise ValueError(f"there is no entry {entry!r}; those of {name} are {listed(entries)}")
+    index = entries.index(entry) if entry != name else 0
+    lines = ax.plot(values[:, :, index].T, linewidth=0.5, alpha=0.75)
+    ax.set(xlabel="draw", xlim=(0, max(posterior.num_draws - 1, 1)))
+    ax.set_title(short(entries[index], 70).replace("$", r"\$"), fontsize="medium", loc="left")
+    if 1 < len(lines) <= 8:
+        legend(ax, lines, [f"chain {chain}" for chain in range(len(lines))])
+    return ax

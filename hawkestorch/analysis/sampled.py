@@ -1,0 +1,127 @@
+"""A finished sampling job from the command line: its folder, its summary and its report."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import __version__
+from ..bayes.files import save
+from ..bayes.posterior import DISAGREEMENT, Posterior
+from ..data.coarse import CoarseEvents
+from ..data.counts import Counts
+from . import page, plots
+from .page import figure, tag
+from .tables import aligned_text, describe, frame_text, plural, write_csv, write_json
+
+_SHOWN = 24
+
+
+@dataclass
+class Sampled:
+    posterior: Posterior
+    data: Any
+    source: str
+    seconds: float
+    notes: list[str]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        return self.posterior.summary().reset_index()
+
+    @cached_property
+    def radii(self) -> np.ndarray:
+        """The spectral radius at about 200 draws."""
+        draws = {
+            name: np.concatenate(x)[:: 1 + x.shape[0] * x.shape[1] // 200] for name, x in self.posterior.draws.items()
+        }
+        matrices = (
+            draws["excitation"] if "excitation" in draws else draws["jump_shape"] / draws["jump_rate"] / draws["decay"]
+        )
+        return np.abs(np.linalg.eigvals(matrices)).max(1)
+
+    def leading(self) -> pd.DataFrame:
+        """Without the kernels' many entries; of many pairs, those whose link is strongest."""
+        table = self.table[~self.table["parameter"].str.startswith("kernel[")]
+        if len(table) > _SHOWN:
+            posterior, strengths = self.posterior, self.posterior.model()._branching().left.ravel()
+            best = np.argsort(-strengths)[: max(2, _SHOWN // len(posterior.draws))]
+            picks = {
+                name: best if x.ndim == 4 else np.arange(x[0, 0].size)[: len(best)]
+                for name, x in posterior.draws.items()
+            }
+            kept = [posterior._entries(name)[index] for name, own in picks.items() for index in own]
+            table = table[table["parameter"].isin(kept)]
+        return table[["parameter", "mean", "low", "high", "r_hat", "ess"]]
+
+    def lines(self) -> dict[str, str]:
+        posterior, (low, middle, high) = self.posterior, np.quantile(self.radii, [0.025, 0.5, 0.975])
+        worst, fewest = self.table["r_hat"].max(), self.table["ess"].min()
+        verdict = "too few draws to tell" if np.isnan(worst) else "agree" if worst <= DISAGREEMENT else "DISAGREE"
+        return {
+            "Draws": f"{plural(posterior.num_chains, 'chain')} of {posterior.num_draws:,} ({self.seconds:.1f} s)",
+            "Chains": f"{verdict} (R-hat at most {worst:.3f}, effective sample size at least {fewest:,.0f})",
+            "Spectral radius": f"{middle:.3f} (95% interval: {low:.3f} to {high:.3f})",
+        }
+
+    def text(self, folder: Path) -> str:
+        where = f"The draws and every estimate are in {folder}. Open {folder / 'report.html'}"
+        return f"\n{aligned_text(self.lines())}\n\n{frame_text(self.leading(), 60)}\n\n{where}"
+
+    def write_model(self, folder: Path) -> None:
+        save(self.posterior, folder / "posterior.safetensors")
+
+    def write_analysis(self, folder: Path) -> None:
+        posterior, size = self.posterior, self.data.num_events if isinstance(self.data, Counts) else len(self.data)
+        write_csv(self.table, folder / "posterior.csv")
+        summary = {"sampler": posterior.sampler, "chains": posterior.num_chains, "draws": posterior.num_draws}
+        summary |= {
+            "r_hat": float(self.table["r_hat"].max()),
+            "ess": float(self.table["ess"].min()),
+            "num_events": size,
+        }
+        summary |= {
+            "labels": posterior.labels,
+            **posterior._clock.to_json(),
+            "spectral_radius": float(np.median(self.radii)),
+        }
+        write_json(
+            summary | {"seconds": self.seconds, "warnings": self.notes, "version": __version__}, folder / "summary.json"
+        )
+        page.write_page(folder / "report.html", f"Posterior for {self.source}", self._body(), self._outlook(size))
+
+    def _body(self) -> Iterator[str]:
+        posterior, leading = self.posterior, self.leading()
+        yield from (tag("p", note, "warning") for note in self.notes)
+        yield tag("h2", "What was read")
+        yield tag("p", f"{describe(self.data)}.")
+        yield page.data_figure(self.data)
+        yield tag("h2", "The posterior")
+        yield page.facts(self.lines())
+        yield tag(
+            "p", "Means and 95% intervals. Pairs are [target, source], and an excitation is direct offspring per event."
+        )
+        yield page.table(leading.rename(columns={"r_hat": "R-hat", "ess": "effective draws"}))
+        yield tag("h2", "Who excites whom")
+        if posterior.num_nodes > 1:
+            yield figure(
+                "The excitation matrix", plots.excitation, posterior, height=4 if posterior.num_nodes <= 8 else 6
+            )
+        yield tag("p", "How the effect of one event fades, with 80% bands:")
+        yield figure("Kernels", plots.kernels, posterior)
+        yield tag("h2", "Did the chains mix?")
+        yield tag("p", "The three slowest entries above. Chains that have mixed lie on one another, with no drift.")
+        for entry in leading.nsmallest(3, "ess")["parameter"]:
+            yield figure("A trace", plots.trace, posterior, entry, height=2)
+
+    def _outlook(self, size: float) -> Iterator[str]:
+        data = self.data
+        if isinstance(data, Counts) or (data._events if isinstance(data, CoarseEvents) else data).num_sequences == 1:
+            in_bins, step = self.posterior.sampler == "histogram", self.posterior._template._step_length()
+            length = (data.end - data.start) * (data.bin_width if isinstance(data, Counts) and not in_bins else 1)
+            horizon = np.ceil(0.05 * length) if in_bins else length * min(0.05, 500 / size)
+            yield from page.outlook(self.posterior, data, horizon, step)

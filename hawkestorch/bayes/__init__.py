@@ -1,0 +1,8 @@
+"""Bayesian inference: three compiled samplers, and the posterior that they return."""
+
+from .aggregated import sample_aggregated
+from .histogram import histogram_priors, sample_histogram, sample_phases
+from .marked import sample_marked
+from .posterior import Posterior
+
+__all__ = ["Posterior", "histogram_priors", "sample_aggregated", "sample_histogram", "sample_marked", "sample_phases"]

@@ -1,0 +1,191 @@
+"""`sample_aggregated`, after Zhou and Papadogeorgou, "Bayesian inference for aggregated Hawkes processes"."""
+
+import copy
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..data.coarse import CoarseEvents, as_coarse
+from ..data.events import Events
+from ..data.memory import require_memory
+from ..models.backgrounds import Background, Mixture, as_background, bounding_box
+from ..models.hawkes import Hawkes
+from ..models.model import Model
+from ..models.spatial import SpatioTemporalHawkes, typical_variance, variance_floor
+from ..models.starts import even_links, spread
+from ..ops.cpu.simd import padded
+from .chains import Plan
+from .posterior import Posterior, template_for
+from .priors import Shapes, flattened, log_spread, prior_table, starting_point
+from .scales import summary_of, time_priors
+from .sweeps import aggregated as sweeps
+from .sweeps.ancestry import laid_out
+from .sweeps.latent import Boxes, Map, sort_rows
+
+
+def sample_aggregated(
+    data: Any,
+    region: Any = None,
+    background: Any = None,
+    *,
+    priors: Any = None,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 1000,
+    thin: int | None = None,
+    seed: Any = None,
+    progress: bool = True,
+) -> Posterior:
+    """The posterior of the continuous process behind `Counts`, `CoarseEvents` or exact `Events`, in units of time.
+
+    The draws are of `baseline` `[M]`, `excitation` and `decay` `[M, M]`. With locations or cells, the model is
+    `SpatioTemporalHawkes`: there is `variance` too, and the parameters of a `Mixture` background under dotted names.
+
+    Args:
+        region, background: as for `SpatioTemporalHawkes`. The default region is the box around the cells.
+        priors: by default they follow the data's scales. `background.weight` takes a Dirichlet.
+
+    The other arguments are those of `sample_histogram`.
+    """
+    plan, coarse = Plan(chains, draws, warmup, thin, seed, progress), as_coarse(data)
+    nodes, columns, size = coarse.num_nodes, coarse._events._columns, len(coarse._events._timeline)
+    require_memory("sampling these events", chains * size * (100 + 8 * nodes), "use fewer chains, or a shorter window")
+    typical = scattered(coarse, np.random.default_rng(0))
+    summary, pairs = summary_of(typical), (nodes, nodes)
+    shapes: Shapes = {"baseline": (nodes,), "excitation": pairs, "decay": pairs}
+    defaults = time_priors(summary) | {"excitation": {"gamma": [1, 0.5]}}
+    guesses = {
+        "baseline": summary.exposure / summary.duration / 2,
+        "excitation": even_links(summary, 0.5) + 1e-3 / nodes,
+    }
+    guesses["decay"], floor = spread(summary, 0), 0.0
+    if (cells := columns.get("cells")) is None:
+        if region is not None or background is not None:
+            raise ValueError("region and background need data with locations; coarsen(space=0) keeps exact ones")
+        template: Model = Hawkes(nodes, per_pair=True)
+    else:
+        chart = as_background(copy.deepcopy(background), region)
+        chart.region = bounding_box(cells[:, :2], cells[:, 2:]) if chart.region is None else chart.region
+        template = SpatioTemporalHawkes(nodes, background=chart)
+        floor = variance_floor(cells[(cells[:, ::2] == cells[:, 1::2]).all(1), ::2])
+        guesses["variance"] = np.maximum(typical_variance(typical._columns["locations"], chart.region) / 4, 4 * floor)
+        defaults["variance"] = {"inverse_gamma": [1, guesses["variance"] / 25]}
+        if isinstance(chart, Mixture):
+            chart.start(summary, 1.0)
+            for name, value in template.estimates().items():
+                if name.startswith("background"):
+                    guesses[name], defaults[name] = value, {"inverse_gamma": [1, value / 25]}
+            defaults["background.weight"] = {"dirichlet": 1}
+        shapes = {name: value.shape for name, value in template.estimates().items()}
+    table = prior_table(priors, defaults, shapes, "sample_aggregated", {"background.weight": ["dirichlet"]})
+    guess = np.concatenate([np.broadcast_to(guesses[name], shape).ravel() for name, shape in shapes.items()])
+    start = partial(AggregatedChain, coarse, getattr(template, "background", None), floor, flattened(table), guess)
+    work = (size + 50 * nodes) * nodes * (1 if cells is None else 3) + 5000 * ("background.weight" in shapes)
+    posterior = Posterior("aggregated", plan.run(start, shapes, work), template_for(template, coarse))
+    _warn_of_wide_bins(posterior, coarse, table["decay"])
+    return posterior._checked()
+
+
+def scattered(coarse: CoarseEvents, random: np.random.Generator) -> Events:
+    """The events, each anywhere in its interval and cell."""
+    rows, old = coarse._events, coarse._events._timeline
+    times = _within(old.times, rows._columns["latest"], random)
+    order = np.lexsort((times, old.sequences()))
+    cells = rows._columns.get("cells")
+    columns = {} if cells is None else {"locations": _within(cells[:, ::2], cells[:, 1::2], random)[order]}
+    return rows._like(replace(old, times=times[order], nodes=old.nodes[order]), columns | {"rows": order}, None)
+
+
+def _within(lows: np.ndarray, highs: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    drawn = lows + (highs - lows) * random.random(lows.shape)
+    return np.where(drawn < highs, drawn, lows)
+
+
+class AggregatedChain:
+    def __init__(
+        self,
+        coarse: CoarseEvents,
+        background: Background | None,
+        floor: float,
+        priors: np.ndarray,
+        guess: np.ndarray,
+        random: np.random.Generator,
+    ) -> None:
+        given, size = coarse._events, len(coarse._events._timeline)
+        intervals = np.stack([given._timeline.times, given._columns["latest"]], 1)
+        self.given, self.random, self.frozen, (self.rows, self.lists) = given, random, False, laid_out(given)
+        self.rows.times[:] = _within(*intervals.T, random)  # type: ignore[call-arg]
+        cells = np.array(given._columns.get("cells", np.zeros((0, 4))), order="C")
+        locations = np.ascontiguousarray(_within(cells[:, ::2], cells[:, 1::2], random))
+        latent = cells if (cells[:, ::2] < cells[:, 1::2]).any() else cells[:0]
+        self.boxes = Boxes(
+            np.arange(size, dtype=np.int32), self.rows.nodes.copy(), intervals, latent, locations, _gaps(intervals)
+        )
+        if len(self.boxes.gaps):
+            sort_rows(self.rows, self.boxes)
+        theta, scratch = starting_point(guess, priors, random), np.tile([np.inf, 0], (size, 1))
+        self.state = sweeps.State(theta, priors, np.full(len(theta), 0.3), np.zeros(1, np.int64), scratch)
+        self.background, self.space = background, None if background is None else self._space(background, floor)
+
+    def _space(self, background: Background, floor: float) -> tuple[Map, np.ndarray, float]:
+        nodes, theta, squares = self.given.num_nodes, self.state.theta, np.zeros((0, 0))
+        variances = theta[nodes + 2 * nodes**2 :][: nodes**2]
+        variances[:] = variances.clip(2 * floor)
+        if isinstance(background, Mixture):
+            squares = background._squares()
+            squares = np.pad(squares, [(0, 0), (0, padded(squares.shape[1]) - squares.shape[1])], constant_values=1e150)
+            weights = theta[nodes + 3 * nodes**2 :][: len(background.centres)]
+            weights /= weights.sum()
+        chart = Map(background._box.copy(), background.shape, background._densities().detach().numpy().copy())
+        # Start where there is background, if the cell has any.
+        cells, locations = self.boxes.cells, self.boxes.locations
+        for _ in range(30 if len(cells) else 0):
+            bare = np.flatnonzero(chart.densities[background._pixels(locations)] == 0)
+            locations[bare] = _within(cells[bare, ::2], cells[bare, 1::2], self.random)
+        return chart, squares, float(floor)
+
+    def advance(self, out: np.ndarray, thin: int, tuning: bool) -> None:
+        held, how = (self.state, self.rows, self.lists, self.boxes), (out, thin, tuning, self.frozen, self.random)
+        if self.space is None:
+            sweeps.sweep_in_time(*held, *how)
+        elif (event := sweeps.sweep_in_space(*held, self.space, *how)) >= 0 and not tuning:
+            raise ValueError(
+                f"the event of row {self.given._column('rows')[event]} has no background density and no earlier event "
+                "in reach, so the model cannot explain it; widen the region, or raise the raster there"
+            )
+
+    def events(self) -> Events:
+        """The latent events as they are now."""
+        timeline = replace(self.given._timeline, times=self.rows.times.copy(), nodes=self.rows.nodes.copy())
+        columns = {} if self.space is None else {"locations": self.boxes.locations[self.boxes.events]}
+        return self.given._like(timeline, columns, None)
+
+
+def _gaps(intervals: np.ndarray) -> np.ndarray:
+    """Strides up to a quarter of the events in a crowded interval."""
+    lows, highs = intervals.T
+    if not (highs > lows).any():
+        return np.zeros(0, np.int64)
+    ordered = np.sort(lows)
+    crowd = np.quantile(np.searchsorted(ordered, highs) - np.searchsorted(ordered, lows), 0.95)
+    return np.array([*(gap for power in range(18, 1, -1) if 4 * (gap := int(2.6**power) | 1) < crowd), 1])
+
+
+def _warn_of_wide_bins(posterior: Posterior, coarse: CoarseEvents, prior: np.ndarray) -> None:
+    """Only offspring that cross a bin's edge speak for the decay. A link with no offspring is left out."""
+    sizes = np.bincount(coarse.nodes, minlength=coarse.num_nodes)
+    widths = np.bincount(coarse.nodes, np.diff(coarse.intervals)[:, 0], coarse.num_nodes) / np.maximum(sizes, 1)
+    decay, linked = posterior.draws["decay"], np.quantile(posterior.draws["excitation"], 0.1, (0, 1)) > 0.05
+    delays_in_a_bin = np.median(decay, (0, 1)) * np.maximum.outer(widths, widths)
+    vague = np.log(decay).std((0, 1)) > 0.5 * log_spread(prior)
+    if (lost := linked & ((delays_in_a_bin > 10) | ((delays_in_a_bin > 2) & vague))).any():
+        target, source = (posterior.labels[each] for each in np.argwhere(lost)[0])
+        warnings.warn(
+            f"The bins are so wide that decay[{target}, {source}] is little more than its prior: a bin holds about "
+            f"{delays_in_a_bin[lost][0]:.0f} mean delays. The data only say that the decay is fast. Baselines and "
+            "excitations suffer less.",
+            stacklevel=3,
+        )

@@ -1,0 +1,154 @@
+"""`sample_histogram`, after Browning, Rousseau and Mengersen, "A flexible, random histogram kernel for discrete-time
+Hawkes processes".
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ..data.checks import as_floats, require
+from ..data.counts import Counts, require_counts
+from ..data.memory import require_memory
+from ..models.histogram import HistogramHawkes
+from ..models.simulation import generator
+from ..ops.cpu.simd import LANES
+from ..ops.lagged import lagged_totals
+from .chains import Plan
+from .posterior import Posterior, template_for
+from .priors import Shapes, prior_table, starting_point
+from .sweeps import histogram as moves
+from .sweeps.updates import UNIFORM
+
+
+def sample_histogram(
+    counts: Counts,
+    max_lag: int = 14,
+    *,
+    kernel: str = "histogram",
+    prior_only: bool = False,
+    priors: Any = None,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 1000,
+    thin: int | None = None,
+    seed: Any = None,
+    progress: bool = True,
+) -> Posterior:
+    """The posterior of a `HistogramHawkes` whose kernels are step functions with an unknown number of steps.
+
+    The number of steps is uniform on 1 to `max_lag`, and given that, so are the knots. The draws are of `baseline`,
+    `excitation`, `kernel` and `num_steps`.
+
+    Args:
+        kernel: "geometric" samples a geometric kernel cut off at `max_lag` instead, with `decay` in place of the steps.
+        prior_only: switch the likelihood off.
+        priors: for `baseline`, `excitation` and `height`, a step's height against the first's; each LogNormal(0, 1) by
+            default. `histogram_priors` gives others. A geometric `decay` is uniform by default.
+        draws, warmup: kept and discarded draws in each chain. Proposals are tuned during warm-up only.
+        thin: sweeps for each draw. By default 1, and up to 10 where the data are small enough that they cost little.
+    """
+    plan, nodes = Plan(chains, draws, warmup, thin, seed, progress), require_counts("counts", counts).num_nodes
+    if kernel not in ("histogram", "geometric"):
+        raise ValueError(f"kernel must be 'histogram' or 'geometric'; got {kernel!r}")
+    template = template_for(HistogramHawkes(nodes, max_lag, bin_width=counts.bin_width), counts)
+    geometric, pairs = kernel == "geometric", (nodes, nodes)
+    defaults = histogram_priors("relatively_informative") | {"decay": {"uniform": [0, 1]}}
+    shapes: Shapes = {"baseline": (nodes,), "excitation": pairs}
+    own = {"decay" if geometric else "height": pairs}
+    table = prior_table(priors, defaults, shapes | own, "sample_histogram", {"decay": ["beta", "uniform"]})
+    if geometric:
+        require(
+            (table["decay"][..., 0] != UNIFORM) | (table["decay"][..., 2] <= 1),
+            "the prior for decay must end by 1",
+            table["decay"][..., 2],
+        )
+    masses = np.concatenate([table["excitation"], table["baseline"][:, None]], 1)
+    rows = np.concatenate([masses.reshape(-1, 4), table[next(iter(own))].reshape(-1, 4)])
+    cells = laid_out(counts.window(counts.end) if prior_only else counts, max_lag)
+    shapes |= {"kernel": (*pairs, max_lag), "decay" if geometric else "num_steps": pairs}
+    work = 1 + nodes * max_lag * (len(cells.counts) + 100 * nodes) / 20
+    found = plan.run(partial(HistogramChain, cells, rows, geometric), shapes, work)
+    found |= {} if geometric else {"num_steps": found["num_steps"].astype(np.int64)}
+    return Posterior("histogram", found, template)._checked()
+
+
+def sample_phases(counts: Counts, cuts: Sequence[Any], max_lag: int = 14, **options: Any) -> list[Posterior]:
+    """`sample_histogram` for each phase between `cuts`, which are bins or dates. Earlier phases excite later ones."""
+    phases = phases_of(counts, cuts)
+    streams = generator(options.pop("seed", None)).spawn(len(phases))
+    return [
+        sample_histogram(phase, max_lag, seed=stream, **options) for phase, stream in zip(phases, streams, strict=True)
+    ]
+
+
+def phases_of(counts: Counts, cuts: Sequence[Any]) -> list[Counts]:
+    edges = [require_counts("counts", counts).start, *(counts._bin("cuts", cut) for cut in cuts), counts.end]
+    if any(low >= high for low, high in pairwise(edges)):
+        raise ValueError(
+            f"cuts must be increasing, and inside the bins {counts.start} to {counts.end}; got {edges[1:-1]}"
+        )
+    return [counts.window(*span) for span in pairwise(edges)]
+
+
+def histogram_priors(
+    setting: str, *, baseline: Any = None, excitation: Any = None, height: Any = None
+) -> dict[str, Any]:
+    """The paper's three settings, as `priors`.
+
+    "relatively_informative" is the default. "uninformative" makes each logarithm uniform from −5 to 5. "informative"
+    needs the three other arguments, and makes them the means of log-normals whose logarithms have a variance of 0.5.
+    """
+    means = {"baseline": baseline, "excitation": excitation, "height": height}
+    fixed = {
+        "relatively_informative": {"log_normal": [0, 1]},
+        "uninformative": {"log_uniform": [math.exp(-5), math.exp(5)]},
+    }
+    if setting in fixed and all(mean is None for mean in means.values()):
+        return dict.fromkeys(means, fixed[setting])
+    if setting != "informative" or any(mean is None for mean in means.values()):
+        raise ValueError(
+            "setting must be 'relatively_informative' or 'uninformative' alone, or 'informative' with a baseline, an "
+            f"excitation and a height; got {setting!r}"
+        )
+    arrays = {name: as_floats(name, mean) for name, mean in means.items()}
+    for name, mean in arrays.items():
+        require(mean > 0, f"{name} must be positive", mean)
+    return {name: {"log_normal": [np.log(mean) - 0.25, 0.5**0.5]} for name, mean in arrays.items()}
+
+
+def laid_out(counts: Counts, max_lag: int) -> moves.Cells:
+    cells, nodes, first = counts._cells, counts.num_nodes, counts.start - max_lag
+    require_memory("sampling from these counts", 16 * nodes * (len(counts) + max_lag + len(cells)), "use wider bins")
+    running = np.zeros((nodes, len(counts) + max_lag + 1))
+    np.cumsum(counts._dense(counts._values, first).T, 1, out=running[:, 1:])
+    sizes, order = np.bincount(cells.nodes, minlength=nodes), np.argsort(cells.nodes, kind="stable")
+    offsets = np.concatenate([[0], np.cumsum(-(-sizes // LANES) * LANES)])
+    places = np.arange(len(order)) + (offsets[:-1] - (np.cumsum(sizes) - sizes)).repeat(sizes)
+    values, bins = np.zeros(offsets[-1]), np.full(offsets[-1], max_lag)
+    values[places], bins[places] = counts._values[cells._scored][order], cells.times[order] - first
+    totals = np.concatenate([lagged_totals(counts._timeline, nodes, max_lag), np.full((1, max_lag), len(counts))])
+    return moves.Cells(offsets, values, bins, running, totals.astype(float))
+
+
+class HistogramChain:
+    """It starts from flat kernels, as in the paper."""
+
+    def __init__(self, cells: moves.Cells, priors: np.ndarray, geometric: bool, random: np.random.Generator) -> None:
+        (nodes, lags), size = cells.totals[:-1].shape, len(cells.counts)
+        events = np.diff(np.concatenate([[0], np.cumsum(cells.counts)])[cells.offsets])[:, None] + 1
+        shares = np.append(np.full(nodes, 0.5 / events.sum()), 0.5 / max(cells.totals[-1, 0], 1))
+        point = starting_point(np.concatenate([(events * shares).ravel(), np.full(nodes**2, 0.3)]), priors, random)
+        masses, decays = point[: -(nodes**2)].reshape(nodes, -1), point[-(nodes**2) :].reshape(nodes, nodes)
+        heights = (1 - decays[:, :, None] * geometric) ** np.arange(lags)
+        knots = np.broadcast_to((np.arange(lags) == 0) | geometric, heights.shape).copy()
+        running = np.ones((nodes + 1, size)), np.ones((3, size)), np.zeros(nodes)
+        tuning = np.full((nodes, nodes + 1, lags + 1), 0.5), np.zeros(1, np.int64)
+        self.state = moves.State(masses, heights, knots, decays[: nodes * geometric], priors, *running, *tuning)
+        self.cells, self.random = cells, random
+
+    def advance(self, out: np.ndarray, thin: int, tuning: bool) -> None:
+        moves.iterate(self.cells, self.state, out, thin, tuning, self.random)

@@ -1,0 +1,88 @@
+"""`sample_marked`: the Gibbs sampler of Lim, Lee, Hanlen and Zhao, with further moves for latent jumps."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..data.events import Events, require_events
+from ..data.memory import require_memory
+from ..models.marked import MarkedHawkes, checked_jumps, jump_moments
+from ..models.starts import even_links, spread
+from .chains import Plan
+from .posterior import Posterior, template_for
+from .priors import Shapes, flattened, prior_table, starting_point
+from .scales import summary_of, time_priors
+from .sweeps import marked as sweeps
+from .sweeps.ancestry import laid_out
+
+
+def sample_marked(
+    events: Events,
+    *,
+    priors: Any = None,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 1000,
+    thin: int | None = None,
+    seed: Any = None,
+    progress: bool = True,
+) -> Posterior:
+    """The posterior of a `MarkedHawkes`: `baseline`, `decay`, `jump_shape`, `jump_rate` and `initial`.
+
+    If the events have no `jumps`, those are latent. The times then say much about the branching ratio,
+    jump_shape / (jump_rate · decay), and little about the shape alone. Default priors follow the data's time scale.
+    The arguments are those of `sample_histogram`.
+    """
+    plan, nodes = Plan(chains, draws, warmup, thin, seed, progress), require_events("events", events).num_nodes
+    summary, template = summary_of(events), template_for(MarkedHawkes(nodes), events)
+    require_memory("sampling these events", 24 * chains * len(events._timeline) * (nodes + 2), "use fewer chains")
+    shapes: Shapes = {name: value.shape for name, value in template.estimates().items()}
+    rates, decay, links = (
+        summary.exposure / summary.duration,
+        spread(summary, 0),
+        even_links(summary, 0.5) + 1e-3 / nodes,
+    )
+    defaults = time_priors(summary) | {"initial": {"gamma": [1, nodes / rates[:, None]]}}
+    if "jumps" in events._columns:
+        count, sums, _ = jump_moments(events.nodes, checked_jumps(events)[events._scored])
+        mean = np.where(count > 0, sums / np.maximum(count, 1), sums.sum() / count.sum())
+        defaults |= {"jump_shape": {"gamma": [1, 0.01]}, "jump_rate": {"gamma": [1, 0.01 * mean]}}
+        decay = mean / links
+    else:
+        mean = links * decay
+        defaults |= {"jump_shape": {"gamma": [2, 1]}, "jump_rate": {"gamma": [0.5, decay / (100 * nodes)]}}
+    table = flattened(prior_table(priors, defaults, shapes, "sample_marked"))
+    guesses = {
+        "baseline": rates / 2,
+        "decay": decay,
+        "jump_shape": 2,
+        "jump_rate": 2 / mean,
+        "initial": rates[:, None] / nodes,
+    }
+    guess = np.concatenate([np.broadcast_to(guesses[name], shape).ravel() for name, shape in shapes.items()])
+    work = (len(events._timeline) + 300 * nodes) * nodes * (1 if "jumps" in events._columns else 2)
+    return Posterior("marked", plan.run(partial(MarkedChain, events, table, guess), shapes, work), template)._checked()
+
+
+class MarkedChain:
+    def __init__(self, events: Events, priors: np.ndarray, guess: np.ndarray, random: np.random.Generator) -> None:
+        self.theta, self.priors, self.random = starting_point(guess, priors, random), priors, random
+        (self.rows, self.lists), nodes, self.frozen = laid_out(events), events.num_nodes, False
+        self.given = events
+        if "jumps" in events._columns:
+            values, children = np.array(checked_jumps(events), order="C"), np.zeros((0, nodes), np.int32)
+        else:
+            _, shape, rate, _ = self.theta[nodes:].reshape(4, nodes, nodes)
+            values = np.ascontiguousarray((shape / rate).T[self.rows.nodes])
+            children = np.zeros(values.shape, np.int32)
+        moments = jump_moments(events.nodes, values[events._scored]).reshape(3, -1).astype(float)
+        self.jumps = sweeps.Jumps(values, moments, moments[1].copy(), children)
+
+    def advance(self, out: np.ndarray, thin: int, tuning: bool) -> None:
+        sweeps.sweep(self.theta, self.priors, self.rows, self.lists, self.jumps, out, thin, self.frozen, self.random)
+
+    def events(self) -> Events:
+        """The events with their jumps as they are now."""
+        given = self.given
+        return given._like(given._timeline, {"jumps": self.jumps.values.clip(1e-300)}, given._openings)

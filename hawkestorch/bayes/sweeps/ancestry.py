@@ -1,0 +1,285 @@
+"""Drawing every event's parent exactly, with no cut-off, in about constant time an event.
+
+Each source's events are listed in order, with the recursive state that each leaves for each target. An event draws its
+source from those states, then walks back through that source's list only as far as the draw needs.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...data.events import Events
+from ...ops.cpu.jit import helper, inline, jit
+from ...ops.cpu.simd import pointer
+
+BACKGROUND, UNSCORED, INITIAL = -1, -2, -3  # the initial term of source q is INITIAL − q
+SPENT = 40.0  # exp(−40) is below the rounding of 1
+_WALK = 24  # steps back, before a binary search takes over
+
+
+class Rows(NamedTuple):
+    """The events in order of sequence and time."""
+
+    times: np.ndarray
+    nodes: np.ndarray
+    offsets: np.ndarray  # [S + 1]
+    windows: np.ndarray  # [S, 3]: the opening, the start and the end
+    parents: np.ndarray  # [N] rows, or the constants above
+
+
+class Lists(NamedTuple):
+    """The same events by source. Source q's in sequence s have the places `bounds[s, q]` to `bounds[s + 1, q]`."""
+
+    bounds: np.ndarray  # [S + 1, M]
+    scored: np.ndarray  # [S, M] the first place that is not history
+    rows: np.ndarray  # [N]
+    times: np.ndarray  # [N]
+    states: np.ndarray  # [N, M] Σ_{j ≤ i} w_j exp(−decay (t_i − t_j)) for each target
+
+
+def laid_out(events: Events) -> tuple[Rows, Lists]:
+    timeline, nodes, size = events._timeline, events.num_nodes, len(events._timeline)
+    windows = np.stack([events._openings, timeline.starts, timeline.ends], 1)
+    rows = Rows(
+        *(each.copy() for each in (timeline.times, timeline.nodes, timeline.offsets)), windows, np.empty(size, np.int32)
+    )
+    cells = timeline.sequences() * nodes + timeline.nodes
+    sizes, past = (
+        np.bincount(each, minlength=len(windows) * nodes).reshape(-1, nodes)
+        for each in (cells, cells[~timeline.in_window()])
+    )
+    bounds = np.cumsum(np.concatenate([[np.cumsum(sizes.sum(0)) - sizes.sum(0)], sizes]), 0)
+    return rows, Lists(bounds, bounds[:-1] + past, np.empty(size, np.int32), np.empty(size), np.empty((size, nodes)))
+
+
+@inline
+def _extend(listed: Any, row: int, time: float, q: int, first: int, place: int, law: Any, known: float) -> None:
+    """List a row. `known` is how far its own target's state has faded since the place before, or −1."""
+    (rows, times, states, M), (decay, weights, weighted) = listed, law
+    rows[place], times[place] = row, time
+    for p in range(M):
+        held = 0.0
+        if place > first:
+            fade = known if p == q and known >= 0.0 else _fade(decay[p * M + q] * (time - times[place - 1]))
+            held = states[(place - 1) * M + p] * fade
+        states[place * M + p] = held + (weights[row * M + p] if weighted else 1.0)
+
+
+@inline
+def _fade(exponent: float) -> float:
+    return math.exp(-exponent) if exponent < 460.0 else 0.0
+
+
+@inline
+def _pick(listed: Any, p: int, q: int, first: int, place: int, law: Any, uniform: float) -> int:
+    """A row from the places `first` to `place`, in proportion to what each adds to target p."""
+    (rows, times, states, M), (decay, weights, weighted) = listed, law
+    for _ in range(_WALK):
+        weight, held = weights[rows[place] * M + p] if weighted else 1.0, states[place * M + p]
+        if uniform * held < weight or place == first or held <= weight:
+            return rows[place]
+        uniform, place = (uniform * held - weight) / (held - weight), place - 1
+    wanted, now = (1.0 - uniform) * states[place * M + p], times[place]
+    while first < place:  # the states, as seen from now, rise along the list
+        middle = (first + place) >> 1
+        reached = states[middle * M + p] * _fade(decay[p * M + q] * (now - times[middle])) > wanted
+        first, place = (first, middle) if reached else (middle + 1, place)
+    return rows[place]
+
+
+@jit
+def draw_parents(
+    rows: Any,
+    lists: Any,
+    baseline_array: np.ndarray,
+    amplitude_array: np.ndarray,  # [M · M]
+    decay_array: np.ndarray,
+    initial_array: np.ndarray,  # [M · M], or empty
+    weights: np.ndarray,  # [N, M], or empty
+    tallies: np.ndarray,  # [4, M · M], overwritten: background events; and by pair, offspring, their lags, the initial's
+    random: Any,
+) -> None:
+    times, nodes, parents, M = pointer(rows.times), pointer(rows.nodes), pointer(rows.parents), len(baseline_array)
+    baseline, amplitude, decay = pointer(baseline_array), pointer(amplitude_array), pointer(decay_array)
+    initial, tally, pairs = pointer(initial_array), pointer(tallies), M * M
+    listed = pointer(lists.rows), pointer(lists.times), pointer(lists.states), M
+    law, own_times, states = (decay, pointer(weights), len(weights) > 0), listed[1], listed[2]
+    scratch, places = np.empty(2 * M), np.empty(2 * M, np.int64)
+    parts, next_place = pointer(scratch), pointer(places)
+    tallies[:] = 0.0
+    for sequence in range(len(rows.windows)):
+        for q in range(M):
+            next_place[q] = next_place[M + q] = lists.bounds[sequence, q]
+        added, high, known, known_at = rows.offsets[sequence], rows.offsets[sequence + 1], -1.0, -1
+        opened, start = rows.windows[sequence, 0], rows.windows[sequence, 1]
+        fresh = len(initial_array) > 0
+        slowest = decay_array.min()
+        for row in range(added, high + 1):
+            time = times[row] if row < high else math.inf
+            while added < row and times[added] < time:
+                q = np.int64(nodes[added])
+                fade = known if added == row - 1 and known_at == next_place[q] else -1.0
+                _extend(listed, added, times[added], q, next_place[M + q], next_place[q], law, fade)
+                next_place[q], added = next_place[q] + 1, added + 1
+            if row == high:
+                break
+            parents[row], known_at = UNSCORED, -1
+            if time < start:
+                continue
+            p = np.int64(nodes[row])
+            total = baseline[p]
+            for q in range(M):
+                place, part = next_place[q] - 1, 0.0
+                if place >= next_place[M + q]:
+                    fade = _fade(decay[p * M + q] * (time - own_times[place]))
+                    part = amplitude[p * M + q] * states[place * M + p] * fade
+                    if q == p:
+                        known, known_at = fade, place + 1
+                parts[q] = part
+                total += part
+            fresh = fresh and slowest * (time - opened) < 460.0
+            for q in range(M if fresh else 0):
+                parts[M + q] = initial[p * M + q] * _fade(decay[p * M + q] * (time - opened))
+                total += parts[M + q]
+            left, parent = random.random() * total, BACKGROUND
+            for q in range(2 * M if fresh else M):
+                if left < parts[q]:
+                    if q < M:
+                        parent = _pick(listed, p, q, next_place[M + q], next_place[q] - 1, law, left / parts[q])
+                        tally[pairs + p * M + q] += 1.0
+                        tally[2 * pairs + p * M + q] += time - times[parent]
+                    else:
+                        parent = INITIAL - (q - M)
+                        tally[3 * pairs + p * M + q - M] += 1.0
+                        tally[2 * pairs + p * M + q - M] += time - opened
+                    break
+                left -= parts[q]
+            parents[row] = parent
+            tally[p] += parent == BACKGROUND
+    scratch[0] = places[0] = 0  # keeps both alive until here
+
+
+@jit
+def draw_parents_in_space(
+    rows: Any,
+    lists: Any,
+    locations: np.ndarray,  # [N, 2]
+    base: np.ndarray,  # [N] baseline times density
+    amplitude: np.ndarray,  # [M · M] at a lag and a distance of 0
+    decay: np.ndarray,
+    variance: np.ndarray,
+    tallies: np.ndarray,  # as above, but the last row is squared distances
+    running: np.ndarray,  # [N] scratch
+    random: Any,
+) -> int:
+    """Returns an event that nothing could have caused, or −1.
+
+    Recent events get their exact terms. The older ones together are bounded by their terms at no distance, which the
+    states give. A draw that lands there picks one by time alone, and keeps it with the chance that its distance leaves.
+    The walk stops where further steps would cost more than the rejections they save.
+    """
+    times, nodes, parents, M = rows.times, rows.nodes, rows.parents, lists.states.shape[1]
+    listed = pointer(lists.rows), pointer(lists.times), pointer(lists.states), M
+    law, impossible = (pointer(decay), pointer(decay), False), -1
+    parts, next_place, older = np.empty(M), np.empty(M, np.int64), np.empty(M, np.int64)
+    tallies[:] = 0.0
+    for sequence in range(len(rows.windows)):
+        for q in range(M):
+            next_place[q] = lists.bounds[sequence, q]
+        added = low = rows.offsets[sequence]
+        high = rows.offsets[sequence + 1]
+        for row in range(low, high + 1):
+            time = times[row] if row < high else math.inf
+            while added < row and times[added] < time:
+                q = np.int64(nodes[added])
+                _extend(listed, added, times[added], q, lists.bounds[sequence, q], next_place[q], law, -1.0)
+                next_place[q], added = next_place[q] + 1, added + 1
+            if row == high:
+                break
+            parents[row] = UNSCORED
+            if time < rows.windows[sequence, 1]:
+                continue
+            p, x, y, total, steps, bound = np.int64(nodes[row]), locations[row, 0], locations[row, 1], base[row], 0, 0.0
+            for q in range(M):
+                older[q] = next_place[q] - 1
+            while True:
+                for _ in range(min(max(steps // 2, 4), added - steps - low)):
+                    other = added - 1 - steps
+                    pair = p * M + nodes[other]
+                    square = (x - locations[other, 0]) ** 2 + (y - locations[other, 1]) ** 2
+                    total += amplitude[pair] * _fade(
+                        decay[pair] * (time - times[other]) + 0.5 * square / variance[pair]
+                    )
+                    running[steps], steps = total, steps + 1
+                    older[nodes[other]] -= 1
+                bound = 0.0
+                for q in range(M):
+                    parts[q] = 0.0
+                    if older[q] >= lists.bounds[sequence, q]:
+                        fade = _fade(decay[p * M + q] * (time - lists.times[older[q]]))
+                        parts[q] = amplitude[p * M + q] * lists.states[older[q], p] * fade
+                    bound += parts[q]
+                if bound <= total * (1.0 + steps / 16):
+                    break
+            parent, square = BACKGROUND, 0.0
+            if total == 0.0:
+                impossible = row
+            while total > 0.0:
+                left = random.random() * (total + bound)
+                if left < base[row]:
+                    parent = BACKGROUND
+                    break
+                if left < total:
+                    step = 0
+                    while running[step] <= left:
+                        step += 1
+                    parent = added - 1 - step
+                    square = (x - locations[parent, 0]) ** 2 + (y - locations[parent, 1]) ** 2
+                    break
+                rest, q = left - total, 0
+                while q < M and rest >= parts[q]:
+                    rest, q = rest - parts[q], q + 1
+                if q < M:
+                    parent = _pick(listed, p, q, lists.bounds[sequence, q], older[q], law, random.random())
+                    square = (x - locations[parent, 0]) ** 2 + (y - locations[parent, 1]) ** 2
+                    if 0.5 * square / variance[p * M + q] < random.standard_exponential():
+                        break
+            parents[row] = parent
+            if parent == BACKGROUND:
+                tallies[0, p] += 1.0
+            else:
+                pair = p * M + nodes[parent]
+                tallies[1, pair] += 1.0
+                tallies[2, pair] += time - times[parent]
+                tallies[3, pair] += square
+    return impossible
+
+
+@helper
+def kernel_share(windows: np.ndarray, sequence: int, time: float, decay: float) -> tuple[float, float]:
+    """The share of a kernel begun at `time` that lies in the window, and its slope in the decay."""
+    age = max(windows[sequence, 1] - time, 0.0)
+    span = windows[sequence, 2] - time - age
+    left, spent = _fade(decay * age) if age else 1.0, -math.expm1(-decay * span)
+    return left * spent, left * (span * (1.0 - spent) - age * spent)
+
+
+@helper
+def kernel_mass(
+    windows: np.ndarray, lists: Any, weights: np.ndarray, p: int, q: int, decay: float, whole: float
+) -> tuple[float, float]:
+    """`kernel_share` summed over source q's weighted events. `whole` is the weight of those that are not history."""
+    mass = slope = 0.0
+    for sequence in range(len(windows)):
+        start, end, scored = windows[sequence, 1], windows[sequence, 2], lists.scored[sequence, q]
+        for low, high, edge in (lists.bounds[sequence, q], scored, start), (scored, lists.bounds[sequence + 1, q], end):
+            for place in range(high - 1, low - 1, -1):
+                if decay * (edge - lists.times[place]) > SPENT:
+                    break
+                weight = weights[lists.rows[place], p] if len(weights) else 1.0
+                share, change = kernel_share(windows, sequence, lists.times[place], decay)
+                mass, slope, whole = mass + weight * share, slope + weight * change, whole - weight * (place >= scored)
+                if place == scored and len(windows) == 1:
+                    whole = 0.0  # and not its rounding error, which a tiny decay would magnify
+    return mass + max(whole, 0.0), slope

@@ -1,0 +1,325 @@
+"""Reversible-jump moves on step-function kernels.
+
+Each occupied cell keeps its rate, and what each source adds to it at an excitation of 1. A move on one pair touches its
+target's cells and no other source, so its cost does not grow with the number of nodes.
+
+Every change of shape sets a run of lags, all of one old height, to a new one. For a birth from J steps, the knot sets'
+prior ratio J / (L − J) cancels the proposals' (L − J) / J, which leaves the new height's prior over its proposal. Birth
+and death are each tried half the time, and fail where they are impossible, so the ends need no correction.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...ops.cpu.jit import helper, jit
+from ...ops.cpu.simd import LANES, load, logarithms, pointer, splat, store, sum_lanes, where_below
+from .updates import accepts, gain_at, log_prior, tuned
+
+_BIRTH_SPREADS = 0.05, 0.35, 2.0  # a new log height is this far from the one it splits off, each a third of the time
+_REFRESH = 32  # iterations between recomputing the running sums from nothing
+
+
+class Cells(NamedTuple):
+    """Occupied cells by target, each target's padded to whole vectors with counts of 0."""
+
+    offsets: np.ndarray  # [M + 1]
+    counts: np.ndarray
+    bins: np.ndarray  # places in `running`
+    running: np.ndarray  # [M, bins]: each source's events before a bin
+    totals: np.ndarray  # [M + 1, L] as `lagged_totals`, with the window's length in the last row
+
+
+class State(NamedTuple):
+    masses: np.ndarray  # [M, M + 1]: excitations, then the baseline
+    heights: np.ndarray  # [M, M, L] by lag, the first step's being 1
+    knots: np.ndarray  # [M, M, L]: whether a step begins at this lag
+    decays: np.ndarray  # [M, M] of geometric kernels, or empty
+    priors: np.ndarray  # rows for masses, then for heights or decays by pair
+    parts: np.ndarray  # [M + 1, cells]
+    rates: np.ndarray  # [3, cells]: the present, a proposal's, and a proposal's part
+    scores: np.ndarray  # [M] Σ count · log rate
+    steps: np.ndarray  # [M, M + 1, L + 1] of the random walks: a step's by its first lag, then the mass's
+    iterations: np.ndarray  # [1]
+
+
+@helper
+def _score(cells: Any, state: Any, p: int, q: int, change: float, other: int, other_change: float) -> float:
+    """The gain in Σ count · log rate with two parts' masses changed. `other` −1 is the proposal's part."""
+    size, total = len(cells.counts), splat(0.0)
+    rates, parts, counts = pointer(state.rates), pointer(state.parts), pointer(cells.counts)
+    second, shift = (rates, 2 * size) if other < 0 else (parts, other * size)
+    for at in range(cells.offsets[p], cells.offsets[p + 1], LANES):
+        rate = load(rates, at) + load(parts, q * size + at) * change + load(second, shift + at) * other_change
+        rate = where_below(rate, 1e-300, 1e-300, rate)
+        store(rates, size + at, rate)
+        total += load(counts, at) * logarithms(rate)
+    return sum_lanes(total) - state.scores[p]
+
+
+@helper
+def _adopt(cells: Any, state: Any, p: int, q: int, gain: float) -> None:
+    """Take on the proposal's rates, and its part as source q's unless that is −1."""
+    size, rates, parts = len(cells.counts), pointer(state.rates), pointer(state.parts)
+    state.scores[p] += gain
+    for at in range(cells.offsets[p], cells.offsets[p + 1], LANES):
+        store(rates, at, load(rates, size + at))
+        if q >= 0:
+            store(parts, q * size + at, load(rates, 2 * size + at))
+
+
+@helper
+def _add_lags(
+    cells: Any, state: Any, p: int, q: int, low: int, high: int, keep: float, height: float, own: bool
+) -> None:
+    """Make the proposal's part `keep` times source q's part, or its `own`, plus `height` times the lags low to high."""
+    running, out, old = cells.running[q], state.rates[2], state.rates[2] if own else state.parts[q]
+    for cell in range(np.uint64(cells.offsets[p]), np.uint64(cells.offsets[p + 1])):
+        window = running[np.uint64(cells.bins[cell] - low)] - running[np.uint64(cells.bins[cell] - high)]
+        out[cell] = keep * old[cell] + height * window
+
+
+@helper
+def _sums(cells: Any, state: Any, p: int, q: int) -> tuple[float, float]:
+    """The heights' sum, and the offspring expected in the window at an excitation of that much."""
+    if q == len(state.scores):
+        return 1.0, cells.totals[q, 0]
+    area = exposure = 0.0
+    for lag in range(state.heights.shape[2]):
+        area, exposure = area + state.heights[p, q, lag], exposure + state.heights[p, q, lag] * cells.totals[q, lag]
+    return area, exposure
+
+
+@helper
+def _whole_part(cells: Any, state: Any, p: int, q: int) -> None:
+    """The proposal's part, from the pair's heights."""
+    area, low = _sums(cells, state, p, q)[0], 0
+    while low < state.heights.shape[2]:
+        high = _step_end(state, p, q, low)
+        _add_lags(cells, state, p, q, low, high, 1.0 * (low > 0), state.heights[p, q, low] / area, low > 0)
+        low = high
+
+
+@helper
+def _step_end(state: Any, p: int, q: int, lag: int) -> int:
+    lag += 1
+    while lag < state.knots.shape[2] and not state.knots[p, q, lag]:
+        lag += 1
+    return lag
+
+
+@helper
+def _refresh(cells: Any, state: Any, p: int) -> None:
+    M, span = len(state.scores), range(cells.offsets[p], cells.offsets[p + 1])
+    for cell in span:
+        state.rates[0, cell] = state.masses[p, M]
+    for q in range(M):
+        _whole_part(cells, state, p, q)
+        for cell in span:
+            state.parts[q, cell] = state.rates[2, cell]
+            state.rates[0, cell] += state.masses[p, q] * state.rates[2, cell]
+    state.scores[p] += _score(cells, state, p, M, 0.0, M, 0.0)
+
+
+@helper
+def _try_masses(cells: Any, state: Any, p: int, q: int, new: float, other: int, other_new: float, random: Any) -> bool:
+    """A symmetric proposal for one log mass, if `other` is q, and else for the log ratio of two."""
+    M, masses, ratio = len(state.scores), state.masses, 0.0
+    if not (new > 0.0 and other_new > 0.0):
+        return False
+    for source, value in ((q, new), (other, other_new)):
+        at, (area, exposure) = p * (M + 1) + source, _sums(cells, state, p, source)
+        ratio += log_prior(state.priors, at, math.log(value)) - log_prior(state.priors, at, math.log(masses[p, source]))
+        ratio -= (value - masses[p, source]) * exposure / area
+        if other == q:
+            break
+    if ratio == -math.inf:
+        return False
+    gain = _score(cells, state, p, q, new - masses[p, q], other, (other_new - masses[p, other]) * (other != q))
+    accepted = accepts(ratio + gain, random)
+    if accepted:
+        masses[p, other], masses[p, q] = other_new, new
+        _adopt(cells, state, p, -1, gain)
+    return accepted
+
+
+@helper
+def _try_lags(
+    cells: Any, state: Any, p: int, q: int, low: int, high: int, height: float, ratio: float, random: Any
+) -> bool:
+    """`ratio` is the log ratio of priors and proposals."""
+    if ratio == -math.inf:
+        return False
+    (area, exposure), change, mass, added = (
+        _sums(cells, state, p, q),
+        height - state.heights[p, q, low],
+        state.masses[p, q],
+        0.0,
+    )
+    for lag in range(low, high):
+        added += change * cells.totals[q, lag]
+    new_area = area + change * (high - low)
+    _add_lags(cells, state, p, q, low, high, area / new_area, change / new_area, False)
+    gain = _score(cells, state, p, q, -mass, -1, mass)
+    accepted = accepts(ratio + gain - mass * ((exposure + added) / new_area - exposure / area), random)
+    if accepted:
+        state.heights[p, q, low:high] = height
+        _adopt(cells, state, p, q, gain)
+    return accepted
+
+
+@helper
+def _birth_ratio(priors: np.ndarray, at: int, height: float, beside: float) -> float:
+    density, distance = 0.0, math.log(height / beside)
+    for spread in _BIRTH_SPREADS:
+        density += math.exp(-0.5 * (distance / spread) ** 2) / (spread * 3 * math.sqrt(2 * math.pi))
+    return log_prior(priors, at, math.log(height)) - math.log(max(density, 1e-300))
+
+
+@helper
+def _nth_lag(state: Any, p: int, q: int, knot: bool, random: Any) -> int:
+    """A lag past the first at which a step begins, or one at which none does, at random; 0 if there is none."""
+    count = 0
+    for lag in range(1, state.knots.shape[2]):
+        count += state.knots[p, q, lag] == knot
+    count = int(random.random() * count)
+    for lag in range(1, state.knots.shape[2]):
+        if state.knots[p, q, lag] == knot:
+            if count == 0:
+                return lag
+            count -= 1
+    return 0
+
+
+@helper
+def _move_steps(cells: Any, state: Any, p: int, q: int, gain: float, random: Any) -> None:
+    M, L, priors, heights, knots = len(state.scores), state.knots.shape[2], state.priors, state.heights, state.knots
+    at, low = M * (M + 1) + p * M + q, 0
+    while low < L:
+        high = _step_end(state, p, q, low)
+        if high - low == L:
+            break
+        old, change = (
+            heights[p, q, low],
+            state.steps[p, q, low] * random.standard_normal() * math.exp(2 * random.random() - 1),
+        )
+        ratio = log_prior(priors, at, math.log(old) + change) - log_prior(priors, at, math.log(old)) if low else 0.0
+        for lag in range(1, 0 if low else L):  # the first height stays 1, so raising it lowers all the others
+            if knots[p, q, lag]:
+                level = math.log(heights[p, q, lag])
+                ratio += log_prior(priors, at, level - change) - log_prior(priors, at, level)
+        accepted = _try_lags(cells, state, p, q, low, high, old * math.exp(change), ratio, random)
+        for lag in range(L - 1, -1, -1) if accepted and not low else range(0, 0, -1):
+            heights[p, q, lag] /= heights[p, q, 0]
+        state.steps[p, q, low], low = tuned(state.steps[p, q, low], accepted, gain), high
+
+    before, knot = 0, _step_end(state, p, q, 0)
+    while knot < L:  # shift each knot to a free place between its neighbours
+        after = _step_end(state, p, q, knot)
+        if after - before > 2:
+            new = before + 1 + int(random.random() * (after - before - 2))
+            new += new >= knot
+            height = heights[p, q, knot if new < knot else before]
+            if _try_lags(cells, state, p, q, min(new, knot), max(new, knot), height, 0.0, random):
+                knots[p, q, knot], knots[p, q, new], knot = False, True, new
+        before, knot = knot, after
+
+    for _ in range(1 + L // 2):
+        dies = random.random() < 0.5
+        lag = _nth_lag(state, p, q, dies, random)
+        if lag:
+            beside = heights[p, q, lag - 1]
+            height = (
+                beside
+                if dies
+                else beside * math.exp(_BIRTH_SPREADS[int(3 * random.random())] * random.standard_normal())
+            )
+            ratio = (
+                -_birth_ratio(priors, at, heights[p, q, lag], beside)
+                if dies
+                else _birth_ratio(priors, at, height, beside)
+            )
+            if _try_lags(cells, state, p, q, lag, _step_end(state, p, q, lag), height, ratio, random):
+                knots[p, q, lag] = not dies
+
+
+@helper
+def _set_geometric(state: Any, p: int, q: int, decay: float) -> None:
+    state.decays[p, q] = decay
+    for lag in range(state.heights.shape[2]):
+        state.heights[p, q, lag] = (1.0 - decay) ** lag
+
+
+@helper
+def _move_geometric(cells: Any, state: Any, p: int, q: int, gain: float, random: Any) -> None:
+    """A random walk on the log odds."""
+    M, old, mass, (area, exposure) = (
+        len(state.scores),
+        state.decays[p, q],
+        state.masses[p, q],
+        _sums(cells, state, p, q),
+    )
+    at, new = (
+        M * (M + 1) + p * M + q,
+        1 / (1 + (1 - old) / old * math.exp(state.steps[p, q, 0] * random.standard_normal())),
+    )
+    ratio = log_prior(state.priors, at, math.log(new)) - log_prior(state.priors, at, math.log(old))
+    _set_geometric(state, p, q, new)
+    _whole_part(cells, state, p, q)
+    (new_area, new_exposure), score = _sums(cells, state, p, q), _score(cells, state, p, q, -mass, -1, mass)
+    ratio += math.log((1 - new) / (1 - old)) + score - mass * (new_exposure / new_area - exposure / area)
+    accepted = accepts(ratio, random)
+    if accepted:
+        _adopt(cells, state, p, q, score)
+    else:
+        _set_geometric(state, p, q, old)
+    state.steps[p, q, 0] = tuned(state.steps[p, q, 0], accepted, gain)
+
+
+@jit
+def iterate(cells: Any, state: Any, out: np.ndarray, thin: int, tuning: bool, random: Any) -> None:
+    """Fill `out` with every `thin`-th state: baseline, excitation, kernel, then num_steps or decay."""
+    (M, _, L), masses, geometric = state.heights.shape, state.masses, len(state.decays) > 0
+    for turn in range(len(out) * thin):
+        gain = gain_at(state.iterations[0], tuning)
+        for p in range(M):
+            if state.iterations[0] % _REFRESH == 0:
+                _refresh(cells, state, p)
+            for q in range(M + 1):
+                new = masses[p, q] * math.exp(state.steps[p, q, L] * random.standard_normal())
+                state.steps[p, q, L] = tuned(
+                    state.steps[p, q, L], _try_masses(cells, state, p, q, new, q, new, random), gain
+                )
+
+                # The data fix a target's expected count far better than its split, so also trade events between two parts.
+                other = (q + 1 + int(random.random() * M)) % (M + 1)
+                (area, exposure), (other_area, other_exposure) = (
+                    _sums(cells, state, p, q),
+                    _sums(cells, state, p, other),
+                )
+                if exposure > 0.0 and other_exposure > 0.0:
+                    own, theirs = masses[p, q] * exposure / area, masses[p, other] * other_exposure / other_area
+                    odds = math.exp(random.standard_normal() * 3 * 0.02 ** random.random())
+                    scale = (own + theirs) / (own * odds + theirs)
+                    _try_masses(
+                        cells, state, p, q, masses[p, q] * odds * scale, other, masses[p, other] * scale, random
+                    )
+                if q < M and geometric:
+                    _move_geometric(cells, state, p, q, gain, random)
+                elif q < M:
+                    _move_steps(cells, state, p, q, gain, random)
+        state.iterations[0] += 1
+        if (turn + 1) % thin == 0:
+            draw = out[turn // thin]
+            for p in range(M):
+                draw[p] = masses[p, M]
+                for q in range(M):
+                    pair, area, steps = p * M + q, _sums(cells, state, p, q)[0], 0
+                    for lag in range(L):
+                        draw[M + M * M + pair * L + lag] = state.heights[p, q, lag] / area
+                        steps += state.knots[p, q, lag]
+                    draw[M + pair], draw[M + M * M * (L + 1) + pair] = (
+                        masses[p, q],
+                        state.decays[p, q] if geometric else steps,
+                    )

@@ -1,0 +1,152 @@
+"""The latent times and locations of coarse events, given their parents.
+
+Rows are visited from last to first, so children move before their parents and hand them what they need. Only that
+relative order matters, and it is fixed by the parents, not by the times being drawn.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...ops.cpu.jit import helper, jit
+from ...ops.cpu.simd import pointer
+from .ancestry import BACKGROUND, SPENT, kernel_share
+
+
+class Boxes(NamedTuple):
+    """What is known of each event. All but `events` is in the order of the input, and `events` maps rows to that."""
+
+    events: np.ndarray  # [N] int32
+    nodes: np.ndarray
+    intervals: np.ndarray  # [N, 2]
+    cells: np.ndarray  # [N, 4], or empty
+    locations: np.ndarray  # [N, 2], the present ones
+    gaps: np.ndarray  # falling strides for Shell's sort, the last of them 1; empty if no time is latent
+
+
+class Map(NamedTuple):
+    """The background's density."""
+
+    region: np.ndarray
+    shape: tuple[int, int]
+    densities: np.ndarray  # by pixel, with a last zero for the outside
+
+
+@helper
+def pixel_of(chart: Any, x: float, y: float) -> int:
+    region, (height, width) = chart.region, chart.shape
+    if not (region[0] <= x <= region[1] and region[2] <= y <= region[3]):
+        return height * width
+    column = min(int((x - region[0]) / ((region[1] - region[0]) / width)), width - 1)
+    return min(int((y - region[2]) / ((region[3] - region[2]) / height)), height - 1) * width + column
+
+
+@jit
+def move_times(
+    rows: Any, boxes: Any, excitation: np.ndarray, decay_array: np.ndarray, scratch: np.ndarray, random: Any
+) -> None:
+    """Between its parent and its first child, a time's density is exp(slope · t), times a factor near the window's
+    edges. `scratch` is `[N, 2]`: each row's first child's time and its children's summed decays; ∞ and 0 between calls.
+    """
+    times, nodes, parents, events = (
+        pointer(rows.times),
+        pointer(rows.nodes),
+        pointer(rows.parents),
+        pointer(boxes.events),
+    )
+    intervals, below, decay = pointer(boxes.intervals), pointer(scratch), pointer(decay_array)
+    M, reach = int(math.sqrt(len(decay_array)) + 0.5), SPENT / decay_array.min()
+    for sequence in range(len(rows.windows)):
+        start, far = rows.windows[sequence, 1], rows.windows[sequence, 2] - reach
+        for row in range(rows.offsets[sequence + 1] - 1, rows.offsets[sequence] - 1, -1):
+            event, parent, time, q = np.int64(events[row]), np.int64(parents[row]), times[row], np.int64(nodes[row])
+            low, high, slope = intervals[2 * event], min(intervals[2 * event + 1], below[2 * row]), below[2 * row + 1]
+            # An event with no parent stands in as its own, with a decay of 0, which saves the branches.
+            born = parent >= 0
+            parent = parent if born else row
+            pull = decay[q * M + nodes[parent]] if born else 0.0
+            earliest = times[parent] if born else -math.inf
+            low, slope = max(low, earliest), slope - pull
+            if high > low:
+                uniform, steep = random.random(), abs(slope) * (high - low)
+                new = low + uniform * (high - low)
+                gain = slope * (new - time)
+                if steep > 2.5:  # draw from the exponential itself
+                    inward = -math.log1p(uniform * math.expm1(-steep)) / abs(slope)
+                    new, gain = high - inward if slope > 0.0 else low + inward, 0.0
+                if high > far or time < start:
+                    for p in range(M):
+                        before = kernel_share(rows.windows, sequence, time, decay[p * M + q])[0]
+                        after = kernel_share(rows.windows, sequence, new, decay[p * M + q])[0]
+                        gain += excitation[p * M + q] * (before - after)
+                moves = (gain > -random.standard_exponential()) & (new > earliest) & (new >= low) & (new < high)
+                times[row] = time = new if moves else time
+            below[2 * parent], below[2 * parent + 1] = min(below[2 * parent], time), below[2 * parent + 1] + pull
+            below[2 * row], below[2 * row + 1] = math.inf, 0.0
+
+
+@jit
+def move_locations(rows: Any, boxes: Any, chart: Any, variance: np.ndarray, random: Any) -> None:
+    """A location's density is a normal about its parent and children, times the background's if it has no parent."""
+    M, pulls = int(math.sqrt(len(variance)) + 0.5), np.zeros((len(rows.times), 3))  # precision · (1, x, y)
+    cells, locations = boxes.cells, boxes.locations
+    for row in range(len(rows.times) - 1, -1, -1):
+        event, parent = boxes.events[row], rows.parents[row]
+        x, y, own = locations[event, 0], locations[event, 1], 0.0
+        precision, sum_x, sum_y = pulls[row, 0], pulls[row, 1], pulls[row, 2]
+        if parent >= 0:
+            own, other = 1 / variance[rows.nodes[row] * M + rows.nodes[parent]], boxes.events[parent]
+            precision, sum_x, sum_y = (
+                precision + own,
+                sum_x + own * locations[other, 0],
+                sum_y + own * locations[other, 1],
+            )
+        if cells[event, 1] > cells[event, 0] or cells[event, 3] > cells[event, 2]:
+            new_x, gain_x = _propose(x, cells[event, 0], cells[event, 1], precision, sum_x, random)
+            new_y, gain_y = _propose(y, cells[event, 2], cells[event, 3], precision, sum_y, random)
+            gain = gain_x + gain_y
+            if parent == BACKGROUND and gain > -math.inf:
+                here, there = chart.densities[pixel_of(chart, x, y)], chart.densities[pixel_of(chart, new_x, new_y)]
+                gain += 0.0 if here == there else math.log(there / here)
+            if gain >= 0.0 or gain > -random.standard_exponential():
+                locations[event, 0], locations[event, 1] = x, y = new_x, new_y
+        if parent >= 0:
+            pulls[parent, 0] += own
+            pulls[parent, 1] += own * x
+            pulls[parent, 2] += own * y
+
+
+@helper
+def _propose(old: float, low: float, high: float, precision: float, pulled: float, random: Any) -> tuple[float, float]:
+    """From the normal if it is narrow and centred in the cell, and else from the cell; with the log ratio."""
+    if high == low:
+        return old, 0.0
+    mean = pulled / precision if precision > 0.0 else old
+    if precision * (high - low) ** 2 > 9.0:
+        spread = 1 / math.sqrt(precision)
+        if low - spread < mean < high + spread:
+            new = mean + spread * random.standard_normal()
+            return new, 0.0 if low <= new < high else -math.inf
+        # The normal's tail, from the nearer edge, is about exponential.
+        edge, slope = low if mean < low else high, precision * (max(low - mean, mean - high))
+        new = edge + math.copysign(random.standard_exponential() / slope, edge - mean)
+        return new, 0.5 * precision * ((old - edge) ** 2 - (new - edge) ** 2) if low <= new < high else -math.inf
+    new = low + (high - low) * random.random()
+    return new, 0.5 * precision * ((old - mean) ** 2 - (new - mean) ** 2) if new < high else -math.inf
+
+
+@jit
+def sort_rows(rows: Any, boxes: Any) -> None:
+    """Rows only move within their bins, so Shell's sort needs no stride longer than a crowded bin."""
+    times, events = pointer(rows.times), pointer(boxes.events)
+    for sequence in range(len(rows.windows)):
+        low, high = rows.offsets[sequence], rows.offsets[sequence + 1]
+        for gap in boxes.gaps:
+            for row in range(low + gap, high):
+                time, event, place = times[row], events[row], row
+                while place - gap >= low and times[place - gap] > time:
+                    times[place], events[place], place = times[place - gap], events[place - gap], place - gap
+                times[place], events[place] = time, event
+    for row in range(len(rows.times)):
+        rows.nodes[row] = boxes.nodes[events[row]]

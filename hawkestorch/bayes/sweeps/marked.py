@@ -1,0 +1,232 @@
+"""One Gibbs sweep of `MarkedHawkes`. `theta` is baseline, then decay, jump_shape, jump_rate and initial by pair."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...ops.cpu.jit import helper, jit
+from .ancestry import SPENT, draw_parents, kernel_mass, kernel_share
+from .rejection import digamma, rejection_sampler
+from .updates import GAMMA, HUGE, TINY, log_prior, slice_sampler, update_rate
+
+
+class Jumps(NamedTuple):
+    values: np.ndarray  # [N, M]
+    moments: np.ndarray  # [3, M · M] of those whose density counts: their number, sum and summed logarithms
+    scored: np.ndarray  # [M · M] the sum of those that are not history
+    children: np.ndarray  # [N, M] if they are latent, and else empty
+
+
+@helper
+def _initial_mass(windows: np.ndarray, decay: float) -> tuple[float, float]:
+    mass = slope = 0.0
+    for sequence in range(len(windows)):
+        share, change = kernel_share(windows, sequence, windows[sequence, 0], decay)
+        mass, slope = mass + share, slope + change
+    return mass, slope
+
+
+@helper
+def _decay_likelihood(data: Any, decay: float) -> tuple[float, float]:
+    """−decay · Σ lags − Σ Y ∫ exp(−decay · lag), which is concave, and its slope."""
+    _, _, windows, lists, jumps, p, q, whole, initial, lags = data
+    mass, slope = kernel_mass(windows, lists, jumps, p, q, decay, whole)
+    share, change = _initial_mass(windows, decay)
+    mass, slope = mass + initial * share, slope + initial * change
+    return -decay * lags - mass / decay, (mass / decay - slope) / decay - lags
+
+
+@helper
+def _decay_density(data: Any, decay: float) -> tuple[float, float]:
+    (value, slope), shape, rate = _decay_likelihood(data, decay), data[0][data[1], 1], data[0][data[1], 2]
+    return value + (shape - 1) * math.log(decay) - rate * decay, slope + (shape - 1) / decay - rate
+
+
+@helper
+def _log_decay_density(data: Any, u: float) -> float:
+    return log_prior(data[0], data[1], u) + _decay_likelihood(data, math.exp(u))[0]
+
+
+@helper
+def _shape_likelihood(data: Any, shape: float) -> tuple[float, float]:
+    """With a gamma prior the rate is integrated out, since the two are strongly correlated. It stays concave."""
+    priors, _, rate_at, rate, count, total, logs = data
+    value, slope = shape * logs - count * math.lgamma(shape), logs - count * digamma(shape)
+    if priors[rate_at, 0] != GAMMA:
+        return value + count * shape * math.log(rate), slope + count * math.log(rate)
+    whole, scale = count * shape + priors[rate_at, 1], math.log(priors[rate_at, 2] + total)
+    return value + math.lgamma(whole) - whole * scale, slope + count * (digamma(whole) - scale)
+
+
+@helper
+def _shape_density(data: Any, x: float) -> tuple[float, float]:
+    (value, slope), shape, rate = _shape_likelihood(data, x), data[0][data[1], 1], data[0][data[1], 2]
+    return value + (shape - 1) * math.log(x) - rate * x, slope + (shape - 1) / x - rate
+
+
+@helper
+def _log_shape_density(data: Any, u: float) -> float:
+    return log_prior(data[0], data[1], u) + _shape_likelihood(data, math.exp(u))[0]
+
+
+@helper
+def _without_jumps(data: Any, step: float) -> float:
+    """The density of a pair's log decay, shape and rate, `step` along `direction`, with latent jumps integrated out.
+
+    An event's number of children is then negative binomial. `more[c]` events have more than c children.
+    """
+    theta, priors, at, pairs, direction, windows, lists, children, p, q, more, lags = data
+    logs = [math.log(theta[at + part * pairs]) + step * direction[part] for part in range(3)]
+    value = log_prior(priors, at, logs[0]) + log_prior(priors, at + pairs, logs[1])
+    value += log_prior(priors, at + 2 * pairs, logs[2])
+    if value == -math.inf:
+        return value
+    decay, shape, rate = math.exp(logs[0]), math.exp(logs[1]), math.exp(logs[2])
+    value -= decay * lags + theta[at + 3 * pairs] * _initial_mass(windows, decay)[0] / decay
+    spent_events = spent_children = 0.0  # those whose whole kernel is in the window
+    for count in range(len(more)):
+        value += more[count] * (math.log(shape + count) - logs[2])
+        spent_children += more[count]
+    for sequence in range(len(windows)):
+        scored, high = lists.scored[sequence, q], lists.bounds[sequence + 1, q]
+        edge = high
+        while edge > scored and decay * (windows[sequence, 2] - lists.times[edge - 1]) <= SPENT:
+            edge -= 1
+        spent_events += edge - scored
+        for low, top in (lists.bounds[sequence, q], scored), (edge, high):
+            for place in range(low, top):
+                own, share = (
+                    children[lists.rows[place], p],
+                    kernel_share(windows, sequence, lists.times[place], decay)[0],
+                )
+                value -= (shape + own) * math.log1p(share / (decay * rate))
+                spent_children -= own
+    return value - (shape * spent_events + spent_children) * math.log1p(1 / (decay * rate))
+
+
+_draw_decay, _slice_decay = rejection_sampler(_decay_density), slice_sampler(_log_decay_density)
+_draw_shape, _slice_shape = rejection_sampler(_shape_density), slice_sampler(_log_shape_density)
+_slice_without_jumps = slice_sampler(_without_jumps)
+# The mean jump alone, then the two directions along which the branching ratio stays as it is.
+_DIRECTIONS = (0.0, 0.0, 1.0), (0.0, 1.0, 1.0), (1.0, 0.0, -1.0)
+
+
+@helper
+def _move_without_jumps(
+    theta: np.ndarray, priors: np.ndarray, rows: Any, lists: Any, jumps: Any, pair: int, lags: float, random: Any
+) -> None:
+    """Many latent jumps pin their own law down, so updates given them would crawl."""
+    M, children = jumps.values.shape[1], jumps.children
+    (p, q), most = divmod(pair, M), 0
+    places = range(lists.bounds[0, q], lists.bounds[-1, q])
+    for place in places:
+        most = max(most, children[lists.rows[place], p])
+    more = np.zeros(most + 1)
+    for place in places:
+        more[children[lists.rows[place], p]] += 1.0
+    for count in range(most - 1, -1, -1):
+        more[count] += more[count + 1]
+    for direction in _DIRECTIONS:
+        data = theta, priors, M + pair, M * M, direction, rows.windows, lists, children, p, q, more[1:], lags
+        step = _slice_without_jumps(data, 0.0, random)
+        for part in range(3):
+            theta[M + pair + part * M * M] *= math.exp(step * direction[part])
+
+
+@helper
+def _draw_jumps(theta: np.ndarray, rows: Any, jumps: Any, random: Any) -> None:
+    values, moments, M = jumps.values, jumps.moments, jumps.values.shape[1]
+    moments[:] = 0.0
+    jumps.scored[:] = 0.0
+    products = np.ones(M * M)  # of jumps whose logarithms have not been taken yet
+    for sequence in range(len(rows.windows)):
+        for row in range(rows.offsets[sequence], rows.offsets[sequence + 1]):
+            time = rows.times[row]
+            scored = time >= rows.windows[sequence, 1]
+            for p in range(M):
+                pair = p * M + rows.nodes[row]
+                decay, shape, share = theta[M + pair], theta[M + M * M + pair] + jumps.children[row, p], 1.0
+                if not scored or decay * (rows.windows[sequence, 2] - time) <= SPENT:
+                    share = kernel_share(rows.windows, sequence, time, decay)[0]
+                scale = decay / (decay * theta[M + 2 * M * M + pair] + share)
+                jump = random.standard_gamma(shape if shape >= 1.0 else shape + 1.0) * scale
+                products[pair] *= jump
+                if shape < 1.0:  # Gamma(a) is Gamma(a + 1) · U^(1 / a), whose logarithm outlives an underflow
+                    shrink = random.standard_exponential() / shape
+                    moments[2, pair] -= shrink
+                    jump *= math.exp(-min(shrink, 300.0))
+                if not 1e-100 < products[pair] < 1e100:
+                    moments[2, pair] += math.log(products[pair])
+                    products[pair] = 1.0
+                values[row, p] = jump
+                moments[0, pair] += 1.0
+                moments[1, pair] += jump
+                jumps.scored[pair] += jump * scored
+    for pair in range(M * M):
+        moments[2, pair] += math.log(products[pair])
+
+
+@jit
+def sweep(
+    theta: np.ndarray,
+    priors: np.ndarray,
+    rows: Any,
+    lists: Any,
+    jumps: Any,
+    out: np.ndarray,
+    thin: int,
+    frozen: bool,
+    random: Any,
+) -> None:
+    """Fill `out` with every `thin`-th state. With `frozen`, only parents and jumps move."""
+    M, latent, duration = jumps.values.shape[1], len(jumps.children) > 0, 0.0
+    pairs, tallies, ones = M * M, np.empty((4, M * M)), np.ones(M * M)
+    for sequence in range(len(rows.windows)):
+        duration += rows.windows[sequence, 2] - rows.windows[sequence, 1]
+    for turn in range(len(out) * thin):
+        decays, initials = theta[M : M + pairs], theta[M + 3 * pairs :]
+        draw_parents(rows, lists, theta[:M], ones, decays, initials, jumps.values, tallies, random)
+        if latent:
+            jumps.children[:] = 0
+            for row in range(len(rows.parents)):
+                if rows.parents[row] >= 0:
+                    jumps.children[rows.parents[row], rows.nodes[row]] += 1
+            for pair in range(0 if frozen else pairs):
+                _move_without_jumps(theta, priors, rows, lists, jumps, pair, tallies[2, pair], random)
+            _draw_jumps(theta, rows, jumps, random)
+        for p in range(0 if frozen else M):
+            update_rate(theta, priors, p, tallies[0, p], duration, random)
+        for pair in range(0 if frozen else pairs):
+            at, shape_at, rate_at, initial_at = M + pair, M + pairs + pair, M + 2 * pairs + pair, M + 3 * pairs + pair
+            exposure = _initial_mass(rows.windows, theta[at])[0] / theta[at]
+            update_rate(theta, priors, initial_at, tallies[3, pair], exposure, random)
+
+            # A gamma prior with a shape of 1 or more keeps both densities log-concave. Slices need no such thing.
+            p, q = divmod(pair, M)
+            data = (
+                priors,
+                at,
+                rows.windows,
+                lists,
+                jumps.values,
+                p,
+                q,
+                jumps.scored[pair],
+                theta[initial_at],
+                tallies[2, pair],
+            )
+            if priors[at, 0] == GAMMA and priors[at, 1] >= 1.0:
+                theta[at] = _draw_decay(data, theta[at], 1 / math.sqrt(1 + tallies[1, pair]), random)
+            else:
+                theta[at] = math.exp(_slice_decay(data, math.log(theta[at]), random))
+
+            count, total, logs = jumps.moments[0, pair], jumps.moments[1, pair], jumps.moments[2, pair]
+            seen = priors, shape_at, rate_at, theta[rate_at], count, total, logs
+            if priors[shape_at, 0] == GAMMA and priors[shape_at, 1] >= 1.0 and count > 0:
+                theta[shape_at] = min(max(_draw_shape(seen, theta[shape_at], 2 / math.sqrt(count), random), TINY), HUGE)
+            else:
+                theta[shape_at] = math.exp(_slice_shape(seen, math.log(theta[shape_at]), random))
+            update_rate(theta, priors, rate_at, count * theta[shape_at], total, random)
+        for at in range(len(theta)):
+            out[turn // thin, at] = theta[at]

@@ -1,0 +1,80 @@
+"""`hawkestorch sample`."""
+
+import argparse
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from .. import bayes
+from ..analysis.sampled import Sampled
+from ..analysis.tables import describe
+from ..bayes.histogram import phases_of
+from ..models.simulation import generator
+from ..training.folder import check_folder, open_folder
+from . import configs, inputs
+from .arguments import reading_options
+from .configs import Settings, given
+
+_SAMPLERS: dict[str, Any] = {name: getattr(bayes, f"sample_{name}") for name in ("aggregated", "histogram", "marked")}
+
+
+def run(arguments: argparse.Namespace) -> None:
+    implied = arguments.sampler or ("marked" if arguments.jumps else None)
+    settings = configs.compose("sample", arguments.overrides, arguments.file is not None, sampler=implied)
+    settings |= given(out=arguments.out, overwrite=arguments.overwrite, seed=arguments.seed, phases=arguments.phases)
+    settings["data"] |= given(path=arguments.file) | reading_options(arguments)
+    settings["priors"] |= {} if arguments.priors is None else _read_priors(arguments.priors)
+    inputs.anchored(settings["data"])
+    if settings["out"] is not None:
+        check_folder(Path(str(settings["out"])), False, settings["overwrite"], resumable=False)
+    options = dict(settings["sampler"])
+    if (name := options.pop("name")) not in _SAMPLERS:
+        raise ValueError(f"sampler.name must be one of {', '.join(_SAMPLERS)}; got {name!r}")
+    if settings["data"]["holdout"]:
+        raise ValueError("data.holdout is for fits; cut the data with --end instead")
+    options |= {key: settings[key] for key in ("priors", "chains", "draws", "warmup", "thin")}
+    options |= given(background=configs.build(settings["background"])) | {
+        "progress": settings["progress"] and sys.stderr.isatty()
+    }
+    data = inputs.read(settings["data"], coarse=name == "aggregated")
+    print(f"{'Read' if settings['data']['path'] else 'Simulated an example:'} {describe(data)}", flush=True)
+    cuts = [int(cut) if str(cut).lstrip("-").isdigit() else cut for cut in settings["phases"]]
+    parts = phases_of(data, cuts) if cuts else [data]
+    seeds = generator(settings["seed"]).spawn(len(parts)) if cuts else [settings["seed"]]
+    folder = inputs.claim_in(Path("runs")) if settings["out"] is None else Path(str(settings["out"]))
+    for number, (part, seed) in enumerate(zip(parts, seeds, strict=True), 1):
+        if cuts:
+            print(f"\nPhase {number}: {describe(part)}", flush=True)
+        _sample(name, part, options | {"seed": seed}, settings, folder / f"phase-{number}" if cuts else folder)
+
+
+def _sample(name: str, data: Any, options: Settings, settings: Settings, folder: Path) -> None:
+    check_folder(folder, False, settings["overwrite"], resumable=False)
+    open_folder(folder, checkpoints=False)
+    began = time.monotonic()
+    with warnings.catch_warnings(record=True) as caught:
+        posterior = _SAMPLERS[name](data, **options)
+    notes, source = [str(each.message) for each in caught], Path(settings["data"]["path"] or "a simulated example").name
+    finished = Sampled(posterior, data, source, time.monotonic() - began, notes)
+    finished.write_model(folder)
+    (folder / "model.safetensors").unlink(missing_ok=True)  # an overwritten fit's
+    configs.write(settings | {"out": str(folder)}, folder / "config.yaml")
+    finished.write_analysis(folder)
+    print(finished.text(folder))
+    for note in notes:
+        print(f"warning: {note}", file=sys.stderr)
+
+
+def _read_priors(path: str) -> Settings:
+    try:
+        priors = yaml.safe_load(Path(path).read_text(encoding="utf-8-sig"))
+    except (yaml.YAMLError, UnicodeError) as error:
+        raise ValueError(f"cannot read {path} as YAML: {error}") from None
+    priors = priors.get("priors", priors) if isinstance(priors, dict) else priors
+    if not isinstance(priors, dict):
+        raise ValueError(f"{path} must hold a line for each prior, such as baseline: {{gamma: [1, 0.01]}}")
+    return priors

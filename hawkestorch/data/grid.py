@@ -1,0 +1,57 @@
+"""Placing times and coordinates in equal bins, and longitudes and latitudes on a plane."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from .checks import as_floats, as_number, require
+from .clock import Clock, unit_name
+
+MAX_BINS = 10**12
+EARTH_RADIUS = 6371.0088  # kilometres
+_LENGTH = re.compile(r"\s*([\d.]+(?:e[+-]?\d+)?)?\s*([a-z]*)\s*", re.IGNORECASE)
+
+
+def as_length(name: str, value: Any, clock: Clock, *, strict: bool = True) -> float:
+    """A length of time in the clock's unit, from a number or from words such as "5 min" or "day"."""
+    if isinstance(value, str):
+        if not (parts := _LENGTH.fullmatch(value)) or not any(parts.groups()):
+            raise ValueError(f"{name} must be a number, or a length such as '5min' or '1 day'; got {value!r}")
+        if parts[2] and clock.unit is None:
+            raise ValueError(f"{name}={value!r} needs data with a unit; give unit= (--unit), or a plain number")
+        size = clock.length_of(unit_name(parts[2], f"the unit of {name}")) if parts[2] else 1
+        value = as_number(name, parts[1] or 1) * size
+    return as_number(name, value, 0, strict=strict)
+
+
+def places(values: Any, zero: Any, width: Any) -> np.ndarray:
+    """Which bin holds each value. One that was logged on an edge must not drop into the bin before through rounding."""
+    position = (values - zero) / width
+    if np.size(position) and not np.abs(position).max() <= MAX_BINS:
+        raise ValueError(f"that width needs {np.abs(position).max():.3g} bins, over the limit of {MAX_BINS:,}")
+    return np.floor(position + 1e-9 + 4e-16 * (np.abs(values) + np.abs(zero)) / width)
+
+
+def projected(degrees: np.ndarray, centre: Any) -> tuple[np.ndarray, tuple[float, float]]:
+    """Kilometres east and north of `centre`, for `[..., 2]` longitudes and latitudes, and that centre.
+
+    The projection is equirectangular, so a box in degrees stays a box. East-west distances are true at the centre's
+    latitude, and off by about tan(latitude) · 1.7% for each degree north or south of it.
+    """
+    longitudes, latitudes = degrees[..., 0], degrees[..., 1]
+    require(np.abs(latitudes) <= 90, "latitudes, the second coordinate, must be from -90 to 90", latitudes)
+    require(np.abs(longitudes) <= 360, "longitudes, the first coordinate, must be from -360 to 360", longitudes)
+    if centre is None:
+        if not degrees.size:
+            raise ValueError("there are no locations to take a centre from; give centre")
+        # The data may straddle the 180th meridian, so its middle is opposite the widest empty arc.
+        around = np.unique(longitudes % 360)
+        arcs = np.diff(around, append=around[0] + 360)
+        centre = (around[arcs.argmax()] + arcs.max() / 2) % 360 - 180, (latitudes.min() + latitudes.max()) / 2
+    centre = as_floats("centre", centre)
+    if centre.shape != (2,) or abs(centre[1]) >= 90:
+        raise ValueError(f"centre must be a longitude and a latitude between the poles; got {centre.tolist()}")
+    east = ((longitudes - centre[0] + 180) % 360 - 180) * np.cos(np.radians(centre[1]))
+    kilometres = EARTH_RADIUS * np.radians(np.stack([east, latitudes - centre[1]], -1))
+    return kilometres, (float(centre[0]), float(centre[1]))

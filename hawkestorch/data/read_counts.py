@@ -1,0 +1,270 @@
+"""`read_counts` and `read_coarse`. Both find the table's layout, then read its rows as `read_events` does."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .checks import as_floats, listed
+from .coarse import CoarseEvents
+from .counts import Counts, cells_of
+from .events import Events
+from .grid import as_length, places
+from .labels import Label, positions
+from .read import read_rows
+from .reading.options import Options, names
+from .reading.rows import RowReader
+from .reading.sources import open_table, reporting_damage
+from .reading.table import Table, column_key
+from .reading.time_column import TimeColumn
+from .reading.wide import MeltedTable, date_columns
+
+_COUNT_NAMES = {"count", "counts", "n", "events", "cases", "deaths", "value"}
+_REMEDIES = (None, "zero", "earlier")
+
+
+class _Entries(NamedTuple):
+    """A table's numbers, one by one."""
+
+    table: Table
+    events: Events  # a row for each of the table's
+    rows: np.ndarray  # positions in its timeline
+    nodes: np.ndarray
+    values: np.ndarray
+    labels: list[Label] | None
+
+
+def read_counts(
+    path_or_frame: Any,
+    *,
+    time: str | Sequence[str] | None = None,
+    node: str | Sequence[str] | None = None,
+    count: str | None = None,
+    mark: str | None = None,
+    labels: Sequence[str] | None = None,
+    bin_width: float | str | None = None,
+    cumulative: bool = False,
+    negative: str | None = None,
+    unit: str | None = None,
+    input_unit: str | None = None,
+    start: Any = None,
+    end: Any = None,
+    drop_incomplete: bool = False,
+    day_first: bool | None = None,
+    timezone: str | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Counts:
+    """Read a table of counts in any of three layouts. Entries for the same bin and node are added.
+
+    - Long: columns `time`, `count` and, for several nodes, `node`. A bin with no row had no events.
+    - A column for each node, beside `time`: leave out `node` and `count`.
+    - A column for each date: `node` names the column of labels, or several, which are joined with commas.
+
+    Args:
+        mark: in a long table, the share of each row's events that are marked.
+        labels: the nodes to keep, in this order. By default all.
+        bin_width: a number or words such as "5min". By default the step between the table's times.
+        cumulative: the table holds running totals. Each node's first total counts as that bin's events.
+        negative: what to do with a negative count, as a corrected total gives: "zero", or "earlier", which takes it
+            off the bins before and so keeps the total. By default it is refused.
+        start, end: the first bin and the last, written like the table's times. Earlier bins become history, and later
+            ones are left out.
+
+    The other arguments are those of `read_events`.
+    """
+    given = dict(locals())
+    if negative not in _REMEDIES:
+        raise ValueError(f"negative must be 'zero', 'earlier' or None; got {negative!r}")
+    options = Options(**{name: given[name] for name in vars(Options()).keys() & given.keys() - {"node", "end"}})
+    entries, last = _entries(path_or_frame, options, names(node), count, labels, end)
+    events, timeline = entries.events, entries.events._timeline
+    width = _width(entries, bin_width)
+    bins = _bins(events, width)[entries.rows]
+    stop = (bins.max(initial=0) if last is None else float(places(last, events.start, width))) + 1
+    if stop <= 0:
+        raise ValueError(f"end ({end}) must not be before start ({start})")
+    shares = events._columns.get("marks")
+    if shares is not None:
+        if cumulative or (count is None and not names(node)):
+            raise ValueError("mark needs a long table of plain counts, with a row for each bin and node")
+        _refuse(
+            entries, ((shares < 0) | (shares > 1))[entries.rows], shares[entries.rows], "mark", "is not from 0 to 1"
+        )
+    first = float(places(events.start, 0.0, width))
+    nodes, values = entries.nodes, entries.values
+    if cumulative or (values < 0).any():
+        bins, nodes, values, kept = _settled(entries, bins, cumulative, negative, stop)
+        shares = None if shares is None else shares[entries.rows][kept]
+    elif shares is not None:
+        shares = shares[entries.rows]
+    inside = bins < stop
+    parts = bins[inside] + first, nodes[inside], values[inside], None if shares is None else shares[inside]
+    cells = cells_of(*parts, (first, first + stop), len(entries.labels or [0]), entries.labels)
+    return Counts._of(cells, width, events._clock, max(float(timeline.starts[0]) - first * width, 0.0))
+
+
+def read_coarse(
+    path_or_frame: Any,
+    *,
+    count: str | None = None,
+    location: Sequence[str] | None = None,
+    bin_width: float | str | None = None,
+    cell_width: Any = 0.0,
+    centred: bool = False,
+    **options: Any,
+) -> CoarseEvents:
+    """Read a long table with a row for each bin, cell and node that had events.
+
+    Args:
+        count: the column of counts. Without it each row is one event.
+        location, cell_width: the two columns with each cell's lowest x and y, and its side or its two sides.
+        centred: `location` is the cell's centre instead.
+        bin_width: as for `read_counts`. Each row's time is its bin's start.
+        options: as for `read_events`, except `sequence`, `mark` and `jumps`.
+    """
+    if refused := options.keys() & {"sequence", "mark", "jumps", "numbers"}:
+        raise TypeError(f"read_coarse takes no {refused.pop()}")
+    reading = Options(**options, location=location, numbers=count)
+    table = open_table(path_or_frame, reading.columns, reading.encoding, reading.delimiter, reading.sheet)
+    events = read_rows(RowReader([table], reading))
+    timeline, rows = events._timeline, np.arange(len(events._timeline))
+    values = events._columns["numbers"][:, 0] if count is not None else np.ones(len(rows))
+    entries = _Entries(table, events, rows, timeline.nodes, values, events._labels)
+    _refuse(entries, (values < 0) | (values % 1 > 0), values, "count", "is not a whole number of events")
+    width, sides = _width(entries, bin_width), as_floats("cell_width", cell_width)
+    if sides.shape not in ((), (2,)) or (sides < 0).any():
+        raise ValueError(f"cell_width must be one width or two, and not negative; got {cell_width}")
+    intervals = events.start + width * (_bins(events, width)[:, None] + [0, 1])
+    cells = None
+    if location is not None:
+        corners = events._columns["locations"] - sides / 2 * bool(centred)
+        cells = np.stack([corners, corners + sides], 2).reshape(-1, 4)
+    described: dict[str, Any] = {"labels": events._labels, "unit": events.unit, "origin": events.origin}
+    end = max(events.end, intervals.max(initial=-np.inf))
+    return CoarseEvents(intervals, timeline.nodes, start=events.start, end=end, counts=values, cells=cells, **described)
+
+
+def _entries(
+    source: Any, options: Options, node: list[str], count: str | None, labels: Sequence[str] | None, end: Any
+) -> tuple[_Entries, float | None]:
+    """And `end` as a time."""
+    wanted = [*options.columns, *node, *names(count)]
+    table = open_table(source, wanted, options.encoding, options.delimiter, options.sheet)
+    columns: list[str] = []
+    with reporting_damage(table.name):
+        if not options.time and count is None and (dates := date_columns(table)):
+            table = MeltedTable(table, dates, node)
+            options = replace(options, time="time", node="node", numbers="count")
+        elif len(node) > 1:
+            raise ValueError("node may name several columns only in a table with a column for each date")
+        else:
+            taken = [table.find(name, "count") for name in (*node, *names(count), *names(options.mark))]
+            taken += [] if node or count else [table.find(name, "node") for name in names(labels)]
+            taken += TimeColumn(table, options, taken).columns
+            others = [name for index, name in enumerate(table.columns) if index not in taken and name]
+            if count is None and node:
+                count = _only_count(table, others)
+            columns = [] if count else list(map(str, names(labels))) or others
+            if not (count or columns):
+                raise ValueError(f"{table.name} has no column of counts; for a table of events, use events.bin (--bin)")
+            options = replace(options, node=next(iter(node), None), numbers=count or columns)
+    reader = RowReader([table], options)
+    events = read_rows(reader)
+    last = None if end is None else float(reader.times(*reader.time.bound("end", end) or ()))
+    numbers, size = events._columns["numbers"], len(events._timeline)
+    if columns:
+        rows, nodes = np.divmod(np.arange(numbers.size), len(columns))
+        return _Entries(table, events, rows, nodes, numbers.ravel(), list(columns)), last
+    entries = _Entries(table, events, np.arange(size), events._timeline.nodes, numbers[:, 0], events._labels)
+    if labels is not None:
+        order = np.full(events.num_nodes, -1)
+        order[positions(names(labels), events.labels, "the table has")] = np.arange(len(names(labels)))
+        kept = np.flatnonzero(order[entries.nodes] >= 0)
+        chosen: list[Label] = list(map(str, names(labels)))
+        entries = entries._replace(rows=kept, nodes=order[entries.nodes[kept]], values=numbers[kept, 0], labels=chosen)
+    return entries, last
+
+
+def _only_count(table: Table, others: list[str]) -> str:
+    candidates = others if len(others) == 1 else [name for name in others if column_key(name) in _COUNT_NAMES]
+    if len(candidates) != 1:
+        raise ValueError(
+            f"name the column of counts in {table.name} with count= (--count); it could be {listed(others) or 'none'}. "
+            "For a table with a row for each event, use events.bin (--bin)"
+        )
+    return candidates[0]
+
+
+def _refuse(entries: _Entries, bad: np.ndarray, values: np.ndarray, noun: str, problem: str) -> None:
+    if bad.any():
+        rows = entries.events._column("rows")[entries.rows]
+        first, more = np.flatnonzero(bad)[rows[bad].argmin()], int(bad.sum()) - 1
+        node = f" for {entries.labels[entries.nodes[first]]!r}" if entries.labels else ""
+        where = f"{entries.table.name}, {entries.table.locate(int(rows[first]))}"
+        problem = problem.replace("{more}", f", as are {more:,} more" * (more > 0))
+        raise ValueError(f"{where}: the {noun} {values[first]:.10g}{node} {problem}")
+
+
+def _slack(events: Events, width: float) -> float:
+    """Local midnights in a zone with daylight saving are up to an hour off an even grid."""
+    zoned = events.origin is not None and events.origin.tz is not None
+    return events._clock.length_of("hours") if zoned and width >= events._clock.length_of("days") else 0.0
+
+
+def _bins(events: Events, width: float) -> np.ndarray:
+    times, slack = events._timeline.times, _slack(events, width)
+    nearest = np.round((times - events.start) / width)
+    on_edge = np.abs(times - events.start - nearest * width) <= slack + 1e-4 * width
+    return np.where(on_edge, nearest, places(times, events.start, width))
+
+
+def _width(entries: _Entries, given: Any) -> float:
+    events = entries.events
+    if given is not None:
+        return as_length("bin_width", given, events._clock)
+    times = np.unique(events._timeline.times)
+    if len(times) < 2:
+        raise ValueError(f"{entries.table.name} has fewer than two times, so give bin_width= (--bin)")
+    width = float(np.diff(times).min())
+    if _slack(events, 1.05 * width) and events._clock.length_of("days") * 0.95 < width:
+        width = round(width / events._clock.length_of("days")) * events._clock.length_of("days")
+    steps = np.round(np.diff(times) / width)
+    if not _slack(events, width):  # the whole span gives the step to more digits than its smallest gap
+        width = float(f"{(times[-1] - times[0]) / steps.sum():.15g}")
+    if (np.abs(np.diff(times) - steps * width) > _slack(events, width) + 1e-4 * width).any():
+        raise ValueError(
+            f"the times in {entries.table.name} are not evenly spaced, so give bin_width= (--bin). "
+            "Unequal bins, such as months, need ht.CoarseEvents"
+        )
+    wide = isinstance(entries.table, MeltedTable) or len(entries.rows) > len(events._timeline)
+    if wide and (missing := int(steps.sum()) - len(steps)):
+        warnings.warn(f"{entries.table.name} skips {missing:,} bin(s), which were read as empty", stacklevel=3)
+    return width
+
+
+def _settled(
+    entries: _Entries, bins: np.ndarray, cumulative: bool, negative: str | None, stop: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Bins, nodes and counts that are not negative, and the entry that each came from."""
+    times = entries.events._timeline.times[entries.rows]
+    order = np.lexsort((times, entries.nodes))
+    order = order[bins[order] < stop]
+    nodes, values = entries.nodes[order], entries.values[order]
+    if cumulative:  # parts of one node, such as provinces, are added before the totals are differenced
+        firsts = np.flatnonzero((np.diff(times[order], prepend=-np.inf) != 0) | (np.diff(nodes, prepend=-1) != 0))
+        order, nodes, totals = order[firsts], nodes[firsts], np.add.reduceat(values, firsts)
+        values = np.where(np.diff(nodes, prepend=-1) != 0, totals, np.diff(totals, prepend=0))
+    if negative is None:
+        problem = "is negative{more}; to go on, set negative='zero' or 'earlier' (--negative)"
+        shown = entries._replace(rows=entries.rows[order], nodes=nodes)
+        _refuse(shown, values < 0, values, "change in the total" if cumulative else "count", problem)
+    elif negative == "earlier":
+        for own in np.split(values, np.flatnonzero(np.diff(nodes)) + 1):
+            if (own < 0).any():
+                own[:] = np.diff(np.minimum.accumulate(np.cumsum(own)[::-1])[::-1].clip(0), prepend=0)
+    return bins[order], nodes, np.maximum(values, 0), order

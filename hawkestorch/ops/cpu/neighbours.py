@@ -1,0 +1,105 @@
+"""The space-time pass: each event against the earlier events near enough to matter.
+
+Events are listed by the cell of a grid, in order of time. An event reads the cells around it, and walks back through
+each until all that is left could not change its rate's last bit.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .jit import jit
+
+_UNDERFLOW = 1e-300
+
+
+class Grid(NamedTuple):
+    side: float
+    height: int  # cell (x, y) is number x · height + y
+    cells: np.ndarray  # [N]
+    offsets: np.ndarray  # [cells + 1] into members
+    members: np.ndarray  # [N] rows
+
+
+def cutoff(peak: Any, size: int, rate: Any) -> Any:
+    """The exponent past which all `size` events together add less than rounding error to `rate`."""
+    return np.log(peak * size * 2.0**53) - np.log(np.maximum(rate, _UNDERFLOW))
+
+
+def grid_of(locations: np.ndarray, side: float) -> Grid:
+    """Cells of at least `side`, and no more of them than events."""
+    low, extent = locations.min(0), np.ptp(locations, axis=0)
+    side = max(side, extent.max() / min(math.isqrt(len(locations)), 255), _UNDERFLOW)
+    x, y = ((locations - low) / side).astype(np.int64).T
+    cells = x * (height := int(y.max()) + 1) + y
+    offsets = np.concatenate([[0], np.cumsum(np.bincount(cells, minlength=(x.max() + 1) * height))])
+    return Grid(side, height, cells, offsets, np.argsort(cells.astype(np.uint16), kind="stable"))
+
+
+@jit
+def scan_neighbours(
+    rows: Any,  # times, nodes, locations and the first row of each row's sequence
+    scored: np.ndarray,  # the rows to score
+    base: np.ndarray,  # [scored]
+    parameters: Any,  # excitation, decay and variance, each [M, M]
+    grid: Any,
+    gradients: np.ndarray,  # [3, M, M], added to
+    out: Any,  # rates, the largest single terms and their rows, each [scored]; by source [scored or 0, M]
+) -> None:
+    (times, nodes, locations, firsts), (excitation, decay, variance) = rows, parameters
+    (rates, best, parents, by_source), M = out, len(decay)
+    heights, narrowness = decay / (2 * math.pi * variance), 0.5 / variance
+    slowest, widest, room = np.full(M, np.inf), np.zeros(M), np.full(M, -np.inf)
+    for p in range(M):
+        for q in range(M):  # an excitation of 0 still has a gradient, so it counts as 1 here
+            slowest[p], widest[p] = min(slowest[p], decay[p, q]), max(widest[p], variance[p, q])
+            room[p] = max(room[p], math.log(heights[p, q] * max(excitation[p, q], 1.0) * len(times) * 2.0**53))
+    sums, width = np.zeros((M, 3)), (len(grid.offsets) - 1) // grid.height
+    for place in range(len(scored)):
+        row = scored[place]
+        p, rate, time, x, y = nodes[row], base[place], times[row], locations[row, 0], locations[row, 1]
+        home_x, home_y = divmod(grid.cells[row], grid.height)
+        limit, ring = room[p] - math.log(max(rate, _UNDERFLOW)), 0
+        # Cells in ring r are at least r − 1 sides away.
+        while ring < max(width, grid.height) and (max(ring - 1, 0) * grid.side) ** 2 < 2 * widest[p] * limit:
+            before = rate
+            for cell_x in range(max(home_x - ring, 0), min(home_x + ring + 1, width)):
+                stride = 1 if abs(cell_x - home_x) == ring else 2 * ring
+                for cell_y in range(home_y - ring, home_y + ring + 1, stride):
+                    if not 0 <= cell_y < grid.height:
+                        continue
+                    cell = cell_x * grid.height + cell_y
+                    first = low = grid.offsets[cell]
+                    high = grid.offsets[cell + 1]
+                    while low < high:
+                        middle = (low + high) >> 1
+                        low, high = (middle + 1, high) if grid.members[middle] < row else (low, middle)
+                    for index in range(low - 1, first - 1, -1):
+                        other = grid.members[index]
+                        q, lag = nodes[other], time - times[other]
+                        if other < firsts[row] or lag * slowest[p] > limit:
+                            break
+                        square = (x - locations[other, 0]) ** 2 + (y - locations[other, 1]) ** 2
+                        exponent = decay[p, q] * lag + square * narrowness[p, q]
+                        if lag > 0.0 and exponent < limit:
+                            term = heights[p, q] * math.exp(-exponent)
+                            sums[q, 0] += term
+                            sums[q, 1] += term * lag
+                            sums[q, 2] += term * square
+                            rate += term * excitation[p, q]
+                            if term * excitation[p, q] > best[place]:
+                                best[place], parents[place] = term * excitation[p, q], other
+            if rate > 2 * before:
+                limit = room[p] - math.log(max(rate, _UNDERFLOW))
+            ring += 1
+        rates[place] = rate
+        for q in range(M):
+            if sums[q, 0] > 0.0:
+                share = excitation[p, q] / rate
+                gradients[0, p, q] += sums[q, 0] / rate
+                gradients[1, p, q] += share * (sums[q, 0] / decay[p, q] - sums[q, 1])
+                gradients[2, p, q] += share * (sums[q, 2] * narrowness[p, q] - sums[q, 0]) / variance[p, q]
+                if len(by_source):
+                    by_source[place, q] = excitation[p, q] * sums[q, 0]
+                sums[q, 0] = sums[q, 1] = sums[q, 2] = 0.0

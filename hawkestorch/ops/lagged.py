@@ -1,0 +1,72 @@
+"""The histogram kernel's likelihood, as one matrix product for each batch of occupied bins, on any device."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.shard import span_of
+from ..data.timeline import Timeline
+from .autograd import sum_of_terms
+
+_BATCH_ENTRIES, _KEPT_ENTRIES = 1 << 21, 1 << 25
+
+
+def lagged_counts(cells: Timeline, bins: np.ndarray, num_nodes: int, max_lag: int) -> np.ndarray:
+    """`[bins, source, lag − 1]`."""
+    assert cells.weights is not None
+    lows, highs = np.searchsorted(cells.times, bins - max_lag), np.searchsorted(cells.times, bins)
+    owners = np.arange(len(bins)).repeat(highs - lows)
+    rows = np.arange(len(owners)) + (highs - np.cumsum(highs - lows))[owners]
+    out = np.zeros((len(bins), num_nodes, max_lag))
+    out[owners, cells.nodes[rows], (bins[owners] - cells.times[rows] - 1).astype(np.int64)] = cells.weights[rows]
+    return out
+
+
+def lagged_totals(cells: Timeline, num_nodes: int, max_lag: int) -> np.ndarray:
+    """`[source, lag − 1]`: `lagged_counts` summed over every bin of the window."""
+    assert cells.weights is not None
+    lags = np.arange(1, max_lag + 1)
+    lows, highs = (
+        np.searchsorted(cells.times, cells.starts[0] - lags),
+        np.searchsorted(cells.times, cells.ends[0] - lags),
+    )
+    return np.stack(
+        [np.bincount(cells.nodes[a:b], cells.weights[a:b], num_nodes) for a, b in zip(lows, highs, strict=True)], 1
+    )
+
+
+class Lagged:
+    """One rank's occupied bins. Their lagged counts are kept between passes if they are small."""
+
+    def __init__(self, cells: Timeline, num_nodes: int, max_lag: int, rank: int, num_ranks: int) -> None:
+        self.cells, self.shape, bins = cells, (num_nodes, max_lag), np.unique(cells.times[cells.in_window()])
+        self.bins = bins[span_of(len(bins), rank, num_ranks)]
+        self.totals = lagged_totals(cells, num_nodes, max_lag) * (rank == 0)
+        self.kept: dict[tuple[int, torch.device], tuple[Tensor, ...]] = {}
+
+    def terms(self, baseline: Tensor, amplitude: Tensor) -> Tensor:
+        """Σ count · log rate, less the offspring expected in the window. `amplitude` is `[M, M, L]`, in float64."""
+        step = max(1, _BATCH_ENTRIES // amplitude[0].numel())
+
+        def term(low: int) -> Tensor:
+            lagged, places, nodes, counts = self._batch(low, step, amplitude.device)
+            return counts @ (baseline[nodes] + (lagged @ amplitude.flatten(1).T)[places, nodes]).log()
+
+        terms: Iterator[partial[Tensor]] = (partial(term, low) for low in range(0, len(self.bins), step))
+        scored = sum_of_terms(terms, [each for each in (baseline, amplitude) if each.requires_grad])
+        return scored - (amplitude.sum(0) * amplitude.new_tensor(self.totals)).sum()
+
+    def _batch(self, low: int, size: int, device: torch.device) -> tuple[Tensor, ...]:
+        if (batch := self.kept.get((low, device))) is None:
+            bins, cells = self.bins[low : low + size], self.cells
+            assert cells.counts is not None
+            rows = slice(*np.searchsorted(cells.times, [bins[0], bins[-1] + 1]))
+            lagged = lagged_counts(cells, bins, *self.shape).reshape(len(bins), -1)
+            arrays = lagged, np.searchsorted(bins, cells.times[rows]), cells.nodes[rows].astype(int), cells.counts[rows]
+            batch = tuple(torch.tensor(each, device=device) for each in arrays)
+            if len(self.bins) * lagged.shape[1] <= _KEPT_ENTRIES:
+                self.kept[low, device] = batch
+        return batch

@@ -1,0 +1,82 @@
+"""Σ log rate in space and time, with hand-derived gradients. It runs on the CPU, wherever the parameters are."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.events import Events
+from ..data.timeline import frozen
+from .autograd import Precomputed, keep
+from .cpu import neighbours
+from .cpu.threads import side_by_side
+
+_THREAD_ROWS = 1024
+
+
+class Neighbourhood(NamedTuple):
+    """For each scored row."""
+
+    rates: np.ndarray
+    best: np.ndarray  # the largest single term, the base included
+    parents: np.ndarray  # its row, or −1 for the base
+    by_source: np.ndarray  # [scored, M], if asked for
+    gradients: np.ndarray  # [3, M, M] of Σ log rate in excitation, decay and variance
+
+
+def rows_of(events: Events) -> tuple[np.ndarray, ...]:
+    timeline = events._timeline
+    firsts = timeline.offsets[timeline.sequences()]
+    return timeline.times, timeline.nodes, frozen(events._columns["locations"], np.float64), firsts
+
+
+def neighbourhood(
+    rows: tuple[np.ndarray, ...],
+    scored: np.ndarray,
+    base: np.ndarray,
+    parameters: Sequence[Any],
+    by_source: bool = False,
+) -> Neighbourhood:
+    excitation, decay, variance = arrays = tuple(np.array(each, np.float64, order="C") for each in parameters)
+    size, gradients = len(scored), np.zeros((3, *decay.shape))
+    out = np.empty(size), base.copy(), np.full(size, -1), np.zeros((size * by_source, len(decay)))
+    if size and all(np.isfinite(each).all() for each in (*arrays, 1 / decay, 1 / variance)):
+        typical = neighbours.cutoff((decay / variance).max(), len(rows[0]), base.mean())
+        grid = neighbours.grid_of(rows[2], np.sqrt(2 * np.median(variance) * max(typical, 1)) / 1.9)
+
+        def run(span: slice) -> np.ndarray:
+            own = np.zeros_like(gradients)
+            neighbours.scan_neighbours(rows, scored[span], base[span], arrays, grid, own, tuple(x[span] for x in out))
+            return own
+
+        step = -(-size // min(torch.get_num_threads(), 1 + size // _THREAD_ROWS))
+        gradients = np.sum(side_by_side(run, [slice(low, low + step) for low in range(0, size, step)]), 0)
+    else:
+        out[0][:] = np.nan  # a line search has overflowed, and will step back
+    return Neighbourhood(*out, gradients)
+
+
+class _LogRates(Precomputed):
+    """With T a pair's term at an excitation of 1, and r² its squared distance,
+
+    ∂ log rate / ∂ excitation = Σ T / rate
+    ∂ log rate / ∂ decay      = excitation · Σ T (1 / decay − lag) / rate
+    ∂ log rate / ∂ variance   = excitation · Σ T (r² / (2 variance) − 1) / (variance · rate)
+    """
+
+    @staticmethod
+    def forward(ctx: Any, setting: tuple[Any, np.ndarray], *inputs: Tensor) -> Tensor:
+        base, *parameters = (each.detach().double().cpu().numpy() for each in inputs)
+        with np.errstate(all="ignore"):
+            found = neighbourhood(*setting, np.ascontiguousarray(base), parameters)
+            results = np.log(found.rates).sum(), 1 / found.rates, *found.gradients
+        value, *gradients = (torch.tensor(each, device=inputs[0].device) for each in results)
+        keep(ctx, inputs, gradients)
+        return value
+
+
+def sum_log_rates(rows: tuple[np.ndarray, ...], scored: np.ndarray, base: Tensor, *parameters: Tensor) -> Tensor:
+    """`base` is `[scored]`, and the parameters are excitation, decay and variance."""
+    return _LogRates.apply((rows, scored), base, *parameters)
