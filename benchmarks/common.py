@@ -1,6 +1,7 @@
 """Data, timing and output that the benchmarks share."""
 
 import argparse
+import functools
 import multiprocessing
 import os
 import platform
@@ -10,11 +11,13 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
 
 import hawkestorch as ht
+from hawkestorch.bayes.chains import Plan
 
 RESULTS = Path(__file__).parent / "results"
 DECAYS = [0.1, 1.0, 10.0]
@@ -59,6 +62,27 @@ def one_pass(
     return run
 
 
+def model_pass(model: Any, data: Any) -> Callable[[], Any]:
+    """The value and all gradients as a fit computes them, with the data already laid out."""
+    shard, learned = model._shard(model._restated(data)), list(model.parameters())
+    return lambda: torch.autograd.grad(model._log_likelihood(shard), learned)
+
+
+def sweep_seconds(sampler: Callable[..., Any], data: Any, others: Mapping[str, Callable[[], Any]]) -> dict[str, float]:
+    """One sweep of a warmed-up chain, timed in turn with `others`."""
+    caught, run = [], Plan.run
+
+    def keeping(plan: Plan, start: Any, shapes: Any, work: float) -> Any:
+        caught.append(chain := start(np.random.default_rng(0)))
+        return run(plan, lambda _: chain, shapes, work)
+
+    with mock.patch.object(Plan, "run", keeping):
+        draws = sampler(data, chains=1, draws=1, warmup=30, thin=1, progress=False).draws
+    out, count = np.empty((1, sum(each.size for each in draws.values()))), 1 + 300_000 // len(data)
+    seconds = in_turn({"sweep": lambda: caught[0].advance(out, count, False), **others})
+    return seconds | {"sweep": seconds["sweep"] / count}
+
+
 def in_turn(jobs: Mapping[str, Callable[[], Any]], rounds: int = 7) -> dict[str, float]:
     """Each job's best seconds, after one call to warm up. They take turns, so a busy spell slows all alike."""
     seconds: dict[str, list[float]] = {name: [] for name in jobs}
@@ -79,6 +103,21 @@ def isolated(limit: float, function: Callable[..., Any], *arguments: Any) -> Any
             return None
 
 
+def _alone() -> None:
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", UserWarning)
+
+
+def side_by_side_over(function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """A study's data sets, shared among processes of one thread each."""
+    return _pool().starmap(function, jobs, chunksize=1 + len(jobs) // 64)
+
+
+@functools.cache
+def _pool() -> Any:
+    return multiprocessing.get_context("spawn").Pool(THREADS, _alone)
+
+
 def memory(field: str = "VmHWM") -> float:
     """This process's peak resident memory in GiB, or another field of its status."""
     return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 2**20
@@ -88,7 +127,7 @@ def reset_peak_memory() -> None:
     Path("/proc/self/clear_refs").write_text("5")
 
 
-def quiet_fit(model: Any, events: ht.Events, **options: Any) -> Any:
+def quiet_fit(model: Any, events: Any, **options: Any) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         return ht.fit(model, events, progress=False, **options)

@@ -119,3 +119,47 @@ MODELS = {
     "poisson": lambda **k: ht.Poisson(baseline=BASELINES["periodic"](), **k),
     **{name: lambda make=make, **k: pair_model(baseline=make(), **k) for name, make in BASELINES.items()},
 }
+
+PAIRS = {"baseline": [0.6, 0.2], "excitation": [[0.3, 0.05], [0.4, 0.2]]}
+JUMPS = {"baseline": [0.6, 0.2], "decay": [[6.0, 2.0], [3.0, 5.0]], "initial": [[1.0, 0.5], [0.3, 2.0]]}
+GAMMAS = {"jump_shape": [[4.0, 2.0], [1.0, 6.0]], "jump_rate": [[2.0, 5.0], [4.0, 3.0]]}
+SPACE = PAIRS | {"decay": [[1.0, 2.0], [0.5, 1.5]], "variance": [[0.3, 0.1], [0.6, 0.2]], "region": [0, 20, 0, 10]}
+KERNELS = [[[0.5, 0.3, 0.2], [0.2, 0.2, 0.6]], [[0.1, 0.8, 0.1], [0.4, 0.4, 0.2]]]
+RASTER = [[1, 0, 2, 5], [3, 1, 1, 0.5]]
+
+
+def mixture():
+    centres, roads = [[4, 3], [[15, 7], [18, 2]]], [[[0, 0], [10, 6], [20, 6]]]
+    return ht.backgrounds.Mixture(
+        centres, roads, resolution=30, weight=[0.3, 0.7], centre_variance=[4, 12], road_variance=3
+    )
+
+
+def maker(kind, **arguments):
+    return lambda **options: kind(**arguments | options)
+
+
+MODELS |= {
+    "proportional marks": maker(pair_model, mark_effect="proportional", marks=[0.2, 0.5, 2.0]),
+    "exponential marks": maker(
+        pair_model, mark_effect="exponential", mark_coefficient=0.7, mark_reference=5, marks=[4, 4.5, 6]
+    ),
+    "marks, per pair": maker(MODELS["per pair"], mark_effect="exponential", mark_coefficient=-0.5, marks=[-1, 0, 2]),
+    "marks, low rank": maker(MODELS["low rank"], mark_effect="exponential", mark_coefficient=0.3, marks=[-1, 0, 1]),
+    "marks, periodic": maker(MODELS["periodic"], mark_effect="exponential", mark_coefficient=0.3, marks=[-1, 0, 1]),
+    "geometric": maker(ht.DiscreteHawkes, **PAIRS, decay=0.3),
+    "geometric, all": maker(
+        ht.DiscreteHawkes,
+        **PAIRS,
+        decay=[[0.4, 0.7], [0.2, 0.6]],
+        mark_excitation=[[0.2, 0.3], [0.1, 0.4]],
+        mark_probability=0.25,
+        profile=[0.5, 1, 1.5],
+    ),
+    "histogram": maker(ht.HistogramHawkes, **PAIRS, kernel=KERNELS),
+    "gamma jumps": maker(ht.MarkedHawkes, **JUMPS, **GAMMAS),
+    "constant jumps": maker(ht.MarkedHawkes, **JUMPS, jump_size=[[2.0, 0.4], [0.9, 1.5]]),
+    "space": maker(ht.SpatioTemporalHawkes, **SPACE),
+    "space, raster": maker(ht.SpatioTemporalHawkes, **SPACE, background=RASTER),
+    "space, mixture": lambda **options: ht.SpatioTemporalHawkes(**SPACE | options, background=mixture()),
+}

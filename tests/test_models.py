@@ -1,4 +1,4 @@
-"""One contract for every kind of model, with simulation held to exact answers."""
+"""`Hawkes` and model files, with simulation held to exact answers."""
 
 import json
 
@@ -14,71 +14,7 @@ from hawkestorch import reference
 from hawkestorch.models import files
 from hawkestorch.ops.cpu import branching
 
-every_model = pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
 constant_baselines = pytest.mark.parametrize("kind", ["dense", "per pair", "low rank", "masked"])
-
-
-@every_model
-def test_gradients_match_finite_differences(make):
-    model = make()
-    events = ht.Events.stack([model.simulate(30, seed=0).split(0.3)[1], model.simulate(9, seed=1)])
-    model.batch_size = 17
-    model(events).backward()
-    for name, parameter in model.named_parameters():
-        direction = torch.tensor(np.random.default_rng(0).normal(size=parameter.shape))
-        values = []
-        for step in 1e-6, -2e-6:
-            parameter.data += step * direction
-            values.append(model(events).item())
-        parameter.data += 1e-6 * direction
-        assert (parameter.grad * direction).sum().item() == pytest.approx((values[0] - values[1]) / 2e-6, rel=1e-5), (
-            name
-        )
-
-
-@every_model
-def test_backends_and_dtypes_agree(make, engine):
-    events, model = make().simulate(20, seed=0), make().to(engine[1])
-    model.backend = engine[0]
-    exact = make()
-    for each in model, exact:
-        each(events).backward()
-    for ours, theirs in zip(model.parameters(), exact.parameters(), strict=True):
-        torch.testing.assert_close(ours.grad.cpu(), theirs.grad, rtol=1e-9, atol=1e-9)
-    np.testing.assert_allclose(model.intensity(events, [3, 20]), exact.intensity(events, [3, 20]), rtol=1e-9)
-    single = model.float()(events)
-    assert single.dtype == torch.float32 and single.item() == pytest.approx(exact(events).item(), rel=1e-5)
-
-
-@every_model
-def test_files_round_trip_exactly(make, tmp_path):
-    model = make(fixed=["baseline"])
-    ht.save(model, tmp_path / "model")
-    loaded = ht.load(tmp_path / "model")
-    np.testing.assert_equal(loaded.estimates(), model.estimates())
-    np.testing.assert_array_equal(loaded.simulate(30, seed=0).times, model.simulate(30, seed=0).times)
-    assert type(loaded) is type(model) and loaded.state_dict().keys() == model.state_dict().keys()
-
-
-@every_model
-def test_a_fit_recovers_what_was_simulated(make):
-    truth, model = make(), make()
-    events = truth.simulate(8000, seed=0)
-    for value in model._values().values():
-        value.given = False
-    result = quiet_fit(model, events)
-    # Twice the gain over the truth is about chi-squared, with at most a degree of freedom for each parameter.
-    size = sum(value.size for value in model.estimates().values())
-    assert result.converged and 0 <= 2 * (result.log_likelihood - truth(events).item()) < scipy.stats.chi2.ppf(
-        0.999, size
-    )
-    assert result.log_likelihood == pytest.approx(model(events).item(), abs=1e-8)
-
-
-@every_model
-def test_simulated_events_pass_the_time_rescaling_test(make):
-    model = make()
-    assert ht.residuals(model, model.simulate(20_000, seed=0)).ks_pvalue.min() > 0.001
 
 
 @constant_baselines

@@ -143,7 +143,7 @@ class SpatioTemporalHawkes(ContinuousModel):
     def estimates(self) -> dict[str, np.ndarray]:
         values = super().estimates()
         if "background.weight" in values and abs((total := values["background.weight"].sum()) - 1) > 1e-12:
-            values["background.weight"] /= total
+            values["background.weight"] = np.sqrt(values["background.weight"] / total) ** 2  # as a load will hold it
         return values
 
     def _common_terms(self, data: Events) -> float:

@@ -4,4 +4,15 @@ from . import discrete, marked, samplers, spatial
 from .hawkes import Likelihood, compensator, double_sum, intensity, recurrence
 from .thinning import simulate_by_thinning
 
-__all__ = ["Likelihood", "compensator", "discrete", "double_sum", "intensity", "marked", "recurrence", "samplers", "simulate_by_thinning", "spatial"]
+__all__ = [
+    "Likelihood",
+    "compensator",
+    "discrete",
+    "double_sum",
+    "intensity",
+    "marked",
+    "recurrence",
+    "samplers",
+    "simulate_by_thinning",
+    "spatial",
+]

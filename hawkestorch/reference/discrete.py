@@ -7,7 +7,14 @@ from scipy.special import gammaln, xlogy
 
 
 def geometric_rate(
-    t: int, counts: Any, baseline: Any, excitation: Any, decay: Any, marks: Any = 0, mark_excitation: Any = 0, profile: Any = (1,)
+    t: int,
+    counts: Any,
+    baseline: Any,
+    excitation: Any,
+    decay: Any,
+    marks: Any = 0,
+    mark_excitation: Any = 0,
+    profile: Any = (1,),
 ) -> np.ndarray:
     """`[M]`: the expected counts in bin t."""
     counts = np.asarray(counts, dtype=float)
@@ -30,7 +37,9 @@ def poisson_terms(counts: Any, rates: Any) -> np.ndarray:
 
 
 def geometric_log_likelihood(counts: Any, start: int = 0, **parameters: Any) -> float:
-    return float(sum(poisson_terms(counts[t], geometric_rate(t, counts, **parameters)).sum() for t in range(start, len(counts))))
+    return float(
+        sum(poisson_terms(counts[t], geometric_rate(t, counts, **parameters)).sum() for t in range(start, len(counts)))
+    )
 
 
 def histogram_log_likelihood(counts: Any, start: int = 0, **parameters: Any) -> float:

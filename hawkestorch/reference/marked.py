@@ -50,9 +50,16 @@ def simulate_by_superposition(
             waits = np.column_stack([np.where(inside > 0, -np.log(inside) / delta, np.inf), random.exponential(1 / mu)])
         node, part = divmod(int(waits.argmin()), waits.shape[1])
         if (now := now + waits.min()) > end:
-            return np.array(drawn[0]), np.array(drawn[1], int), np.reshape(drawn[2], (-1, size)), np.array(drawn[3], int)
+            return (
+                np.array(drawn[0]),
+                np.array(drawn[1], int),
+                np.reshape(drawn[2], (-1, size)),
+                np.array(drawn[3], int),
+            )
         jump = random.gamma(shape[:, node], 1 / rate[:, node])
         parts *= np.exp(-delta * waits.min())
         parts[:, node] += jump
-        for values, value in zip(drawn, (now, node, jump, part if part < size else -1 - (part < 2 * size)), strict=True):
+        for values, value in zip(
+            drawn, (now, node, jump, part if part < size else -1 - (part < 2 * size)), strict=True
+        ):
             values.append(value)

@@ -16,7 +16,9 @@ Priors = dict[str, Callable[[], np.ndarray]]
 Draws = dict[str, np.ndarray]
 
 
-def _metropolis(log_likelihood: Callable[..., float], priors: Priors, sweeps: int, random: np.random.Generator) -> Draws:
+def _metropolis(
+    log_likelihood: Callable[..., float], priors: Priors, sweeps: int, random: np.random.Generator
+) -> Draws:
     state, kept = {name: draw() for name, draw in priors.items()}, []
     with np.errstate(divide="ignore"):
         value = log_likelihood(**state)
@@ -46,14 +48,23 @@ def histogram(counts: Any, max_lag: int, priors: Priors, sweeps: int, random: np
         return levels / levels.sum(2, keepdims=True)
 
     def log_likelihood(baseline: Any, excitation: Any, **steps: Any) -> float:
-        return discrete.histogram_log_likelihood(counts, baseline=baseline, excitation=excitation, kernel=kernel_of(**steps))
+        return discrete.histogram_log_likelihood(
+            counts, baseline=baseline, excitation=excitation, kernel=kernel_of(**steps)
+        )
 
-    knots: Priors = {"keys": lambda: random.random((*shape, max_lag - 1)), "num_steps": lambda: random.integers(1, max_lag + 1, shape)}
+    knots: Priors = {
+        "keys": lambda: random.random((*shape, max_lag - 1)),
+        "num_steps": lambda: random.integers(1, max_lag + 1, shape),
+    }
     draws = _metropolis(log_likelihood, priors | knots, sweeps, random)
-    return draws | {"kernel": np.array(list(map(kernel_of, draws.pop("height"), draws.pop("keys"), draws["num_steps"])))}
+    return draws | {
+        "kernel": np.array(list(map(kernel_of, draws.pop("height"), draws.pop("keys"), draws["num_steps"])))
+    }
 
 
-def with_jumps(times: Any, nodes: Any, jumps: Any, priors: Priors, sweeps: int, random: np.random.Generator, **window: float) -> Draws:
+def with_jumps(
+    times: Any, nodes: Any, jumps: Any, priors: Priors, sweeps: int, random: np.random.Generator, **window: float
+) -> Draws:
     """Latent jumps, for `jumps=None`, are sampled as their quantiles in the gamma law."""
 
     def observed(**parameters: Any) -> float:
@@ -76,4 +87,6 @@ def aggregated(
     latent: Priors = {"times": lambda: random.uniform(intervals[:, 0], intervals[:, 1])}
     if cells is not None:
         latent["locations"] = lambda: random.uniform(cells[:, ::2], cells[:, 1::2])
-    return _metropolis(lambda **state: spatial.log_likelihood(nodes=nodes, **setting, **state), priors | latent, sweeps, random)
+    return _metropolis(
+        lambda **state: spatial.log_likelihood(nodes=nodes, **setting, **state), priors | latent, sweeps, random
+    )

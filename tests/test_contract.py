@@ -1,0 +1,141 @@
+"""One contract for every kind of model."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import scipy.stats
+import torch
+from helpers import MODELS, quiet_fit
+
+import hawkestorch as ht
+
+every_model = pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
+
+
+def with_history(model):
+    """Events in two sequences, or counts, whose window begins after some of them."""
+    later = model.simulate(30, seed=0).split(0.3)[1]
+    return later if isinstance(later, ht.Counts) else ht.Events.stack([later, model.simulate(9, seed=1)])
+
+
+def same_data(first, second):
+    return first.to_frame().equals(second.to_frame())
+
+
+@every_model
+def test_gradients_match_finite_differences(make):
+    model = make()
+    data, model.batch_size = with_history(model), 17
+    model(data).backward()
+    for name, parameter in model.named_parameters():
+        direction, values = torch.tensor(np.random.default_rng(0).normal(size=parameter.shape)), []
+        for step in 1e-6, -2e-6:
+            parameter.data += step * direction
+            values.append(model(data).item())
+        parameter.data += 1e-6 * direction
+        assert (parameter.grad * direction).sum().item() == pytest.approx((values[0] - values[1]) / 2e-6, rel=1e-5), (
+            name
+        )
+
+
+@every_model
+def test_backends_and_dtypes_agree(make, engine):
+    data, model, exact = make().simulate(20, seed=0), make().to(engine[1]), make()
+    model.backend = engine[0]
+    for each in model, exact:
+        each(data).backward()
+    for ours, theirs in zip(model.parameters(), exact.parameters(), strict=True):
+        torch.testing.assert_close(ours.grad.cpu(), theirs.grad, rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(model.intensity(data, [3, 20]), exact.intensity(data, [3, 20]), rtol=1e-9)
+    single = model.float()(data)
+    assert single.dtype == torch.float32 and single.item() == pytest.approx(exact(data).item(), rel=1e-5)
+
+
+@every_model
+def test_the_parts_of_a_split_and_the_nodes_add_up(make):
+    model = make()
+    data = model.simulate(50, seed=0)
+    assert sum(model(part).item() for part in data.split(0.04)) == pytest.approx(model(data).item(), rel=1e-12)
+    scores = ht.evaluate(model, data)
+    jumps = model._common_terms(data) if isinstance(model, ht.MarkedHawkes) else 0
+    assert scores.by_node.sum() + jumps == pytest.approx(scores.log_likelihood, rel=1e-10)
+
+
+@every_model
+def test_files_and_copies_are_exact(make, tmp_path):
+    model = make(fixed=["baseline"])
+    ht.save(model, tmp_path / "model")
+    for again in ht.load(tmp_path / "model"), pickle.loads(pickle.dumps(model)), copy.deepcopy(model):
+        np.testing.assert_equal(again.estimates(), model.estimates())
+        assert same_data(again.simulate(30, seed=0), model.simulate(30, seed=0))
+        assert type(again) is type(model) and again.state_dict().keys() == model.state_dict().keys()
+
+
+@every_model
+def test_a_fit_recovers_what_was_simulated(make, tmp_path):
+    truth, model = make(), make()
+    data = truth.simulate(8000, seed=0)
+    for value in model._values().values():
+        value.given = getattr(value, "fixed", False)
+    result = quiet_fit(model, data)
+    # Twice the gain over the truth is about chi-squared, with at most a degree of freedom for each parameter.
+    size, gain = sum(value.size for value in model.estimates().values()), result.log_likelihood - truth(data).item()
+    assert result.converged and 0 <= 2 * gain < scipy.stats.chi2.ppf(0.999, size)
+    assert result.log_likelihood == pytest.approx(model(data).item(), abs=1e-8)
+    ht.save(model, tmp_path / "model")
+    np.testing.assert_equal(ht.load(tmp_path / "model").estimates(), model.estimates())
+
+    errors = ht.standard_errors(model, data)
+    assert {name: value.shape for name, value in errors.items()} == {k: v.shape for k, v in model.estimates().items()}
+    for name, value in model.estimates().items():
+        known = errors.status[name] == "ok"
+        assert name == "initial" or (np.abs(value - truth.estimates()[name])[known] < 5 * errors[name][known]).all(), (
+            name
+        )
+
+
+@every_model
+def test_simulations_pass_the_time_rescaling_test(make):
+    model = make()
+    assert ht.residuals(model, model.simulate(20_000, seed=0)).ks_pvalue.min() > 0.001
+
+
+@every_model
+def test_shares_of_origin_sum_to_one(make):
+    model = make()
+    origins = ht.attribution(model, with_history(model))
+    np.testing.assert_allclose(origins.background + origins.by_source().sum(1), 1)
+    for node, shares in enumerate(origins.shares):
+        np.testing.assert_allclose(shares, origins.by_source()[origins.nodes == node].mean(0))
+
+
+@every_model
+def test_forecasts_agree_with_simulations_and_their_own_mean(make):
+    model = make()
+    history = model.simulate(12, seed=3)
+    ahead = ht.forecast(model, history, 3, paths=20_000, seed=0)
+    assert (np.abs(ahead.counts.mean(0) - ahead.mean) <= 4 * ahead.counts.std(0) / 20_000**0.5).all()
+    assert (ahead.waits <= 3).tolist() == ahead.counts.any(1).tolist()
+    futures = [model.simulate(15, history, seed) for seed in range(150)]
+    totals = [each.num_events if isinstance(each, ht.Counts) else len(each) for each in futures]
+    assert abs(np.mean(totals) - ahead.mean.sum()) < 4 * ahead.counts.sum(1).std() / 150**0.5
+    assert np.isfinite(model(futures[0]).item())
+
+
+@every_model
+def test_bad_input_is_named(make):
+    model = make()
+    wrong = ht.Events([1.0], end=2) if isinstance(model.simulate(1, seed=0), ht.Counts) else ht.Counts([[1, 0]])
+    for call in model, lambda data: quiet_fit(model, data), lambda data: ht.forecast(model, data, 1):
+        with pytest.raises(TypeError, match="must be (Events|Counts)"):
+            call(wrong)
+    with pytest.raises(ValueError, match="fixed names 'beta'"):
+        make(fixed=["beta"])
+    with pytest.raises(ValueError, match="dtype"):
+        make(dtype=torch.int64)
+    with pytest.raises(ValueError, match="limit of 10 events"):
+        model.simulate(1000, seed=0, max_events=10)
+    with pytest.raises(ValueError, match="end"):
+        model.simulate(-1)
