@@ -19,7 +19,7 @@ SETS: dict[str, dict[str, Any]] = {
     "pair": {"baseline": [0.3, 0.5], "excitation": [[0.7, 0.3], [0.15, 0.5]]},
 }
 # By table, set and width: the paper's mean interval lengths for baseline, excitation, decay and, in space, γ.
-TABLES = {
+TABLES: dict[str, dict[tuple[str, float], list[float]]] = {
     "1": {
         ("1", 0): [0.1674, 0.2057, 0.6090],
         ("1", 1): [0.1688, 0.2070, 0.6793],
@@ -97,7 +97,7 @@ def sweeps() -> None:
         if size <= 10**4:
             began, posterior = (
                 time.perf_counter(),
-                ht.bayes.sample_aggregated(events.coarsen(1), chains=1, draws=4000, seed=0, progress=False),
+                ht.bayes.sample_aggregated(events.coarsen(1), chains=1, draws=4000, thin=1, seed=0, progress=False),
             )
             speed = f"{1 / (time.perf_counter() - began) * posterior.summary()['ess'].min():.3g}"
         spatial = sweep_seconds(ht.bayes.sample_aggregated, events.coarsen(1, 1), {})["sweep"]
@@ -127,11 +127,8 @@ def _japan(split: bool, width: Any, cell: float | None) -> list[str]:
     events = ht.Events(
         world.times[own], nodes, labels=labels, locations=world.locations[own], end=365, unit="days"
     ).project((138, 38))
-    region = (
-        None
-        if cell is None
-        else np.transpose(ht.Events([0, 0], locations=corners, end=0).project((138, 38)).locations).ravel()
-    )  # type: ignore[arg-type]
+    box: Any = ht.Events([0, 0], locations=corners, end=0).project((138, 38)).locations
+    region = None if cell is None else box.T.ravel()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         posterior = ht.bayes.sample_aggregated(

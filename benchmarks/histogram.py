@@ -14,7 +14,7 @@ from hawkestorch.bayes.histogram import HistogramChain, laid_out
 from .common import header, in_turn, main, real_file, row, save_figure, side_by_side_over
 
 # The paper shows its kernels only as pictures. These have its seven lags and three steps.
-SHAPES = {
+SHAPES: dict[str, Any] = {
     "falling": [1, 1, 0.5, 0.5, 0.1, 0.1, 0.1],
     "peaked": [1, 1, 6, 6, 6, 0.5, 0.5],
     "geometric": 0.6 ** np.arange(7),
@@ -117,8 +117,8 @@ def study() -> None:
     for shape, ax in zip(KERNELS, figure.subplots(1, 3, sharey=True), strict=True):
         settings = [(shape, 1, 500, "relatively_informative", kernel) for kernel in ("histogram", "geometric")]
         row(shape, *(_mean_error(*setting) for setting in settings))
-        for setting in settings:
-            ht.plots.kernels(_sampled(*setting, 0), ax=ax).lines[-1].set_label(setting[-1])
+        for each in settings:
+            ht.plots.kernels(_sampled(*each, 0), ax=ax).lines[-1].set_label(each[-1])
         ax.step(np.arange(1, 8), 0.9 * KERNELS[shape], "k--", where="mid", label="truth")
         ax.set(title=shape, ylim=(0, 0.55))
     ax.legend(frameon=False)
@@ -181,7 +181,7 @@ def covid() -> None:
     row("Largest R-hat", *(f"{table['r_hat'].max():.3f}" for table in tables))
     figure = Figure((11, 6), layout="constrained")
     for number, (phase, ax) in enumerate(zip(phases, figure.subplots(2, 2).flat, strict=True), 1):
-        ht.plots.kernels(phase, links=list(product(phase.labels, repeat=2)), ax=ax).set_title(f"phase {number}")
+        ht.plots.kernels(phase, links=list(product(phase.labels, phase.labels)), ax=ax).set_title(f"phase {number}")
     save_figure(figure, "covid.png")
 
 

@@ -148,7 +148,7 @@ def sweeps() -> None:
             if size == 10**4:
                 began, posterior = (
                     time.perf_counter(),
-                    ht.bayes.sample_marked(data, chains=1, draws=4000, seed=0, progress=False),
+                    ht.bayes.sample_marked(data, chains=1, draws=4000, thin=1, seed=0, progress=False),
                 )
                 speed = f"{1 / (time.perf_counter() - began) * posterior.summary()['ess'].min():.3g}"
             row(

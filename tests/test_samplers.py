@@ -133,7 +133,8 @@ def test_marked_against_a_plain_sampler_with_history_and_awkward_priors(observed
 @pytest.mark.parametrize("in_space", [False, True])
 def test_aggregated_against_a_plain_sampler_with_history(in_space):
     setting, random = {"region": [0, 3, 0, 2], "start": 2, "end": 8}, np.random.default_rng(0)
-    drawn = MODELS["space"](region=setting["region"]).simulate(8, seed=4)
+    times, nodes = [0.4, 1.7, 1.9, 2.2, 2.6, 2.7, 4.5, 6.3, 7.1, 7.8], [0, 1, 0, 0, 1, 1, 0, 1, 0, 0]
+    drawn = ht.Events(times, nodes, locations=random.uniform(0, [3.5, 2], (10, 2)), end=8)
     whole = drawn.coarsen([1, 2], [0.9, 0] if in_space else None)
     coarse = drawn.window(2).coarsen([1, 2], [0.9, 0] if in_space else None)
     fast, plain = gamma_priors(
@@ -216,7 +217,9 @@ def test_exact_data_give_the_maximum_likelihood_fit_and_its_errors(kind):
     events = model.simulate(5000, seed=0)
     quiet_fit(model, events)
     errors, options = ht.standard_errors(model, events), {"region": SPACE["region"]} if kind == "space" else {}
-    for name, draws in ht.bayes.sample_aggregated(events, **options, warmup=200, draws=700, **QUIET).draws.items():
+    for name, draws in ht.bayes.sample_aggregated(
+        events, **options, warmup=200, draws=700, thin=1, **QUIET
+    ).draws.items():
         estimate, error = (each[name].reshape(draws.shape[2:]) for each in (model.estimates(), errors))
         np.testing.assert_array_less(np.abs(draws.mean((0, 1)) - estimate), 0.4 * error, name)
         np.testing.assert_allclose(draws.std((0, 1)), error, rtol=0.2, err_msg=name)
@@ -226,21 +229,21 @@ def test_exact_data_give_the_maximum_likelihood_fit_and_its_errors(kind):
 def test_parameters_are_recovered_under_an_uneven_background(kind):
     truth = MODELS[kind]()
     coarse, background = truth.simulate(1500, seed=0).coarsen(1, 0.5), mixture() if "mixture" in kind else RASTER
-    draws = ht.bayes.sample_aggregated(coarse, SPACE["region"], background, chains=2, warmup=500, **QUIET).draws
+    draws = ht.bayes.sample_aggregated(coarse, SPACE["region"], background, chains=2, warmup=500, thin=1, **QUIET).draws
     assert draws.keys() == truth.estimates().keys()
     for name, value in truth.estimates().items():
         np.testing.assert_array_less(np.abs(draws[name].mean((0, 1)) - value), 4 * draws[name].std((0, 1)), name)
         assert np.min(draws[name].std((0, 1)) / value) < 0.2
 
 
-def test_sequences_are_independent():
-    one = MODELS["gamma jumps"]().simulate(200, seed=0)
-    for sampler in ht.bayes.sample_marked, ht.bayes.sample_aggregated:
-        single, many = (
-            sampler(ht.Events.stack([one] * n), chains=2, warmup=300, thin=2, **QUIET).draws["baseline"] for n in (1, 9)
-        )
-        np.testing.assert_allclose(many.std((0, 1)), single.std((0, 1)) / 3, rtol=0.25)
-        np.testing.assert_array_less(np.abs(many.mean((0, 1)) - single.mean((0, 1))), single.std((0, 1)))
+def test_many_short_sequences_give_the_maximum_likelihood_fit():
+    truth = ht.MarkedHawkes(baseline=[1], decay=1, jump_shape=3, jump_rate=5, initial=2)
+    events = ht.Events.stack(truth.simulate(2, seed=seed) for seed in range(600))
+    for model, sampler in (ht.MarkedHawkes(), ht.bayes.sample_marked), (ht.Hawkes(), ht.bayes.sample_aggregated):
+        quiet_fit(model, events)
+        errors = ht.standard_errors(model, events)
+        for name, draws in sampler(events, chains=2, warmup=300, thin=3, **QUIET).draws.items():
+            assert abs(draws.mean() - model.estimates()[name].item()) < 0.5 * errors[name].item(), name
 
 
 @njit

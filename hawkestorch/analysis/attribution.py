@@ -180,4 +180,5 @@ def attribution(model: Model, data: Data) -> Any:
     """Where the events came from, according to the model."""
     require_model(model)
     kind: Any = CountAttribution if isinstance(model, CountModel) else EventAttribution
-    return (SpatialAttribution if isinstance(model, SpatioTemporalHawkes) else kind)(model, model._restated(data))
+    kind = SpatialAttribution if isinstance(model, SpatioTemporalHawkes) else kind
+    return kind(model, model._restated(data))

@@ -56,11 +56,11 @@ def residuals(model: Model, data: Data, *, seed: Any = 0) -> Any:
     In space, the test is of the times alone.
     """
     require_model(model)
-    data = model._restated(data)
+    restated = model._restated(data)
     if isinstance(model, CountModel):
-        return _of_counts(model, data, generator(seed))  # type: ignore[arg-type]
-    clocks, expected = integrated_rates(model, data)  # type: ignore[arg-type]
-    return Residuals(*_tested(clocks, data.nodes, data.labels, expected))  # type: ignore[union-attr]
+        return _of_counts(model, restated, generator(seed))
+    clocks, expected = integrated_rates(model, restated)  # type: ignore[arg-type]
+    return Residuals(*_tested(clocks, restated.nodes, restated.labels, expected))
 
 
 def _tested(clocks: np.ndarray, nodes: np.ndarray, labels: list[Label], expected: np.ndarray) -> tuple[Any, ...]:

@@ -191,7 +191,7 @@ class Run:
 
 
 _BY_PAIR = ("excitation", "decay", "mark_excitation", "variance", "initial", "jump_shape", "jump_rate", "jump_size")
-_OURS = (*_BY_PAIR, "baseline", "kernel", "profile", "background", "links", "selection")
+_OURS: tuple[str, ...] = (*_BY_PAIR, "baseline", "kernel", "profile", "background", "links", "selection")
 _OURS += ("mark_probability", "mark_coefficient", "mark_reference")
 
 

@@ -15,12 +15,12 @@ from ..models.backgrounds import Background, Mixture, as_background, bounding_bo
 from ..models.hawkes import Hawkes
 from ..models.model import Model
 from ..models.spatial import SpatioTemporalHawkes, typical_variance, variance_floor
-from ..models.starts import even_links, spread
+from ..models.starts import even_links
 from ..ops.cpu.simd import padded
 from .chains import Plan
 from .posterior import Posterior, template_for
 from .priors import Shapes, flattened, log_spread, prior_table, starting_point
-from .scales import summary_of, time_priors
+from .scales import starting_decay, summary_of, time_priors
 from .sweeps import aggregated as sweeps
 from .sweeps.ancestry import laid_out
 from .sweeps.latent import Boxes, Map, sort_rows
@@ -61,7 +61,7 @@ def sample_aggregated(
         "baseline": summary.exposure / summary.duration / 2,
         "excitation": even_links(summary, 0.5) + 1e-3 / nodes,
     }
-    guesses["decay"], floor = spread(summary, 0), 0.0
+    guesses["decay"], floor = starting_decay(summary), 0.0
     if (cells := columns.get("cells")) is None:
         if region is not None or background is not None:
             raise ValueError("region and background need data with locations; coarsen(space=0) keeps exact ones")

@@ -8,11 +8,11 @@ import numpy as np
 from ..data.events import Events, require_events
 from ..data.memory import require_memory
 from ..models.marked import MarkedHawkes, checked_jumps, jump_moments
-from ..models.starts import even_links, spread
+from ..models.starts import even_links
 from .chains import Plan
 from .posterior import Posterior, template_for
 from .priors import Shapes, flattened, prior_table, starting_point
-from .scales import summary_of, time_priors
+from .scales import starting_decay, summary_of, time_priors
 from .sweeps import marked as sweeps
 from .sweeps.ancestry import laid_out
 
@@ -40,7 +40,7 @@ def sample_marked(
     shapes: Shapes = {name: value.shape for name, value in template.estimates().items()}
     rates, decay, links = (
         summary.exposure / summary.duration,
-        spread(summary, 0),
+        starting_decay(summary),
         even_links(summary, 0.5) + 1e-3 / nodes,
     )
     defaults = time_priors(summary) | {"initial": {"gamma": [1, nodes / rates[:, None]]}}
@@ -75,7 +75,7 @@ class MarkedChain:
         else:
             _, shape, rate, _ = self.theta[nodes:].reshape(4, nodes, nodes)
             values = np.ascontiguousarray((shape / rate).T[self.rows.nodes])
-            children = np.zeros(values.shape, np.int32)
+            children = np.zeros((len(values), nodes), np.int32)
         moments = jump_moments(events.nodes, values[events._scored]).reshape(3, -1).astype(float)
         self.jumps = sweeps.Jumps(values, moments, moments[1].copy(), children)
 

@@ -67,7 +67,7 @@ class Posterior(Described):
         except ModuleNotFoundError as error:
             raise ModuleNotFoundError("to_arviz needs ArviZ: install hawkestorch with its [arviz] extra") from error
         axes = {name: self._axes(name) for name in self.draws}
-        described = {"dims": {name: list(each) for name, each in axes.items()}}
+        described: dict[str, Any] = {"dims": {name: list(each) for name, each in axes.items()}}
         described["coords"] = {axis: values for each in axes.values() for axis, values in each.items()}
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=self.draws, **described)

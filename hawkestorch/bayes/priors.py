@@ -52,7 +52,7 @@ def _described(name: str, prior: Any) -> tuple[str, list[Any]]:
         ((family, parameters),) = prior.items()
         family = {key.replace("_", ""): key for key in _FAMILIES}.get(str(family).lower().replace("_", ""), family)
         single = not isinstance(parameters, list | tuple) or (family == "dirichlet" and np.size(parameters[0]) == 1)
-        return family, [parameters] if single else list(parameters)
+        return str(family), [parameters] if single else list(parameters)
     if not isinstance(prior, distributions.Distribution):
         raise ValueError(
             f"the prior for {name} must be a torch distribution, or like {{gamma: [1, 0.01]}}; got {prior!r}"

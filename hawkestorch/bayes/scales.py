@@ -4,6 +4,7 @@ from typing import Any
 
 from ..data.events import Events
 from ..data.shard import Summary
+from ..models.starts import spread
 
 
 def summary_of(events: Events) -> Summary:
@@ -18,3 +19,8 @@ def time_priors(summary: Summary) -> dict[str, Any]:
         "baseline": {"gamma": [1, 0.1 * summary.duration / summary.exposure]},
         "decay": {"gamma": [1, summary.short_gap]},
     }
+
+
+def starting_decay(summary: Summary) -> Any:
+    """On the fast side: a very slow kernel can stand in for the baseline, and a chain is long in leaving that."""
+    return spread(summary, 1)

@@ -198,7 +198,9 @@ def _boxes(name: str, values: Any, size: int | None, width: int) -> np.ndarray:
     array = array.reshape(0, width) if not array.size else array
     if array.ndim != 2 or array.shape != (len(array) if size is None else size, width):
         raise ValueError(f"{name} must have shape [{size or 'R'}, {width}]; got {list(array.shape)}")
-    require((array[:, ::2] <= array[:, 1::2]).all(1), f"{name} must give each minimum before its maximum", array)
+    require(
+        np.asarray((array[:, ::2] <= array[:, 1::2]).all(1)), f"{name} must give each minimum before its maximum", array
+    )
     return array
 
 

@@ -117,7 +117,7 @@ class Counts(Described):
         frame = pd.DataFrame(columns | ({"mark": cells.marks} if self._marked else {}))
         if len(self):
             silent = np.flatnonzero(self._timeline.totals(self.num_nodes) == 0)
-            edges = [(self.start, node) for node in silent]
+            edges = [(self.start, int(node)) for node in silent]
             edges += [(time, 0) for time in {self.start, self.start + 1, self.end - 1} if time not in cells.times]
             empty = pd.DataFrame([edge for edge in set(edges) if edge[0] < self.end], columns=["time", "node"])
             frame = pd.concat([frame, empty.astype(int)]).fillna(0).sort_values(["time", "node"], ignore_index=True)

@@ -44,8 +44,8 @@ class CountModel(Model):
         if bins.ndim != 1:
             raise ValueError(f"at must be a list of bins; got shape {list(bins.shape)}")
         wanted, order = np.unique(bins.astype(np.int64) + counts.start - data.start, return_inverse=True)
-        span = (wanted[0], wanted[-1] + 1) if len(wanted) else (0, 0)
-        return self._replay(counts, *span, wanted=wanted).rates[order]
+        start, end = (wanted[0], wanted[-1] + 1) if len(wanted) else (0, 0)
+        return self._replay(counts, start, end, wanted).rates[order]
 
     def simulate(
         self, end: int, history: Counts | None = None, seed: Any = None, *, max_events: int = MAX_EVENTS
@@ -55,7 +55,7 @@ class CountModel(Model):
         The result keeps `history` as its history. More than `max_events` is an error.
         """
         if history is None:
-            nothing = cells_of(*np.zeros((3, 0)), None, (0, 0), self.num_nodes, self._labels)  # type: ignore[call-arg, arg-type]
+            nothing = cells_of(np.zeros(0), np.zeros(0), np.zeros(0), None, (0, 0), self.num_nodes, self._labels)
             history = Counts._of(nothing, self.bin_width or 1.0, self._clock)
         past = self._restated(history, "history")
         if (last := history._bin("end", end) + past.start - history.start) < past.end:
@@ -63,8 +63,8 @@ class CountModel(Model):
         _, bins, nodes, counts, marked = self._draw(past, last, 1, generator(seed), max_events).T
         old = past._timeline
         shares = np.concatenate([past._columns.get("marks", 0 * old.times), marked / counts]) if self.marked else None
-        parts = (np.concatenate(pair) for pair in ((old.times, bins), (old.nodes, nodes), (past._values, counts)))
-        return past._with(cells_of(*parts, shares, (past.end, last), self.num_nodes, past._labels))  # type: ignore[call-arg, arg-type]
+        bins, nodes, counts = map(np.append, (old.times, old.nodes, past._values), (bins, nodes, counts))
+        return past._with(cells_of(bins, nodes, counts, shares, (past.end, last), self.num_nodes, past._labels))
 
     def _rule(self, counts: Counts) -> Rule:
         """The model as a recursion over these counts' bins."""

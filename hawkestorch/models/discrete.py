@@ -214,7 +214,7 @@ class DiscreteHawkes(CountModel):
 
     def _branching(self) -> Branching:
         values = self._float_estimates()
-        return Branching(sum(values[name] * slope for name, slope in self._link_slopes().items()), None)
+        return Branching(np.sum([values[name] * slope for name, slope in self._link_slopes().items()], 0), None)
 
     def _link_slopes(self) -> dict[str, Any]:
         return {"excitation": 1.0} | ({"mark_excitation": natural(self.mark_probability)} if self.marked else {})
@@ -243,12 +243,12 @@ class DiscreteHawkes(CountModel):
     def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
         season = float(natural(self.profile).mean()) if hasattr(self, "profile") else 1.0
         offspring = offspring_by_pair(summary) if self.per_pair else max(0.25 * summary.exposure.sum(), 1)
-        sizes = {
+        sizes: dict[nn.Module, Any] = {
             self.baseline: summary.duration * season,
             self.excitation: summary.exposure[None],
             self.decay: offspring,
         }
-        marked = (
+        marked: dict[nn.Module, Any] = (
             {self.mark_excitation: np.maximum(summary.exposure[None] * self._marked_share, 1)} if self.marked else {}
         )
         return {**sizes, **marked}

@@ -223,7 +223,10 @@ class MarkedHawkes(ContinuousModel):
 
     def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
         decay, sources = natural(self.decay).astype(float), summary.exposure[None, :]
-        sizes = {self.decay: 4 * offspring_by_pair(summary), self.initial: len(summary.windows) / decay}
+        sizes: dict[nn.Module, Any] = {
+            self.decay: 4 * offspring_by_pair(summary),
+            self.initial: len(summary.windows) / decay,
+        }
         if self.constant_jumps:
             return {**self.baseline.sizes(summary), **sizes, self.jump_size: sources / decay}
         seen = 4 * sources * natural(self.jump_shape).astype(float).clip(1, 1e6)

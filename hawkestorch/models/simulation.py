@@ -21,6 +21,7 @@ MAX_EVENTS = 100_000_000
 _GROUP = 1 << 15  # background events whose families are grown and sorted together
 _DRAWS = 1 << 14  # random numbers are drawn this many at a time
 
+Arrays = tuple[np.ndarray, np.ndarray | None, np.ndarray]  # as `ContinuousModel._arrays`
 Columns = dict[str, np.ndarray]
 Paths = tuple[np.ndarray, np.ndarray, np.ndarray]  # times, nodes and path numbers (or none), in no order
 
@@ -37,11 +38,12 @@ class Simulator:
 
     exact = True  # `left` is exactly an average event's
 
-    def __init__(self, model: ContinuousModel, seed: Any, max_events: int, arrays: Any = None) -> None:
+    def __init__(self, model: ContinuousModel, seed: Any, max_events: int, arrays: Arrays | None = None) -> None:
         self.model, self.random = model, generator(seed)
         self.single = model.num_nodes == 1
         self.limit = as_count("max_events", max_events, 1, 2**32 - 2)
-        self.left, self.right, self.decay = left, right, decay = arrays or model._arrays()
+        left, right, decay = arrays or model._arrays()
+        self.left, self.right, self.decay = left, right, decay
         by_source = left.transpose(1, 0, 2) if right is None else right[:, :, None] * left.sum(0)
         self.channels = branching.choices(by_source.reshape(len(by_source), -1))
         self.targets = branching.choices(np.zeros((1, 1)) if right is None else left.reshape(len(left), -1).T)

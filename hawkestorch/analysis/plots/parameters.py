@@ -54,7 +54,7 @@ def kernels(
         links = list(zip(strongest["source"], strongest["target"], strict=True))
     sources, targets = (positions([link[side] for link in links], model.labels, "the labels are") for side in (0, 1))
     lags, values = (_in_bins if isinstance(model, CountModel) else _in_time)(ax, model, targets, sources)
-    stepped = "mid" if isinstance(model, CountModel) and len(lags) <= 200 else None
+    stepped: Any = "mid" if isinstance(model, CountModel) and len(lags) <= 200 else None
     if posterior is not None:
         low, values, high = np.quantile(
             _drawn(posterior, lags, targets, sources), [1 - quantile_of(level), 0.5, quantile_of(level)], 0
@@ -63,7 +63,7 @@ def kernels(
     for index, line in enumerate(lines if posterior is not None else []):
         ax.fill_between(
             lags, low[:, index], high[:, index], step=stepped, color=line.get_color(), alpha=0.2, linewidth=0
-        )  # type: ignore[arg-type]
+        )
     if ax.get_yscale() == "linear":
         ax.set_ylim(0, None)
     if model.num_nodes > 1 and lines:

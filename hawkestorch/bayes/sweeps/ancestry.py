@@ -42,7 +42,7 @@ def laid_out(events: Events) -> tuple[Rows, Lists]:
     timeline, nodes, size = events._timeline, events.num_nodes, len(events._timeline)
     windows = np.stack([events._openings, timeline.starts, timeline.ends], 1)
     rows = Rows(
-        *(each.copy() for each in (timeline.times, timeline.nodes, timeline.offsets)), windows, np.empty(size, np.int32)
+        timeline.times.copy(), timeline.nodes.copy(), timeline.offsets.copy(), windows, np.empty(size, np.int32)
     )
     cells = timeline.sequences() * nodes + timeline.nodes
     sizes, past = (
@@ -118,7 +118,7 @@ def draw_parents(
         for row in range(added, high + 1):
             time = times[row] if row < high else math.inf
             while added < row and times[added] < time:
-                q = np.int64(nodes[added])
+                q = int(np.int64(nodes[added]))
                 fade = known if added == row - 1 and known_at == next_place[q] else -1.0
                 _extend(listed, added, times[added], q, next_place[M + q], next_place[q], law, fade)
                 next_place[q], added = next_place[q] + 1, added + 1
@@ -192,7 +192,7 @@ def draw_parents_in_space(
         for row in range(low, high + 1):
             time = times[row] if row < high else math.inf
             while added < row and times[added] < time:
-                q = np.int64(nodes[added])
+                q = int(np.int64(nodes[added]))
                 _extend(listed, added, times[added], q, lists.bounds[sequence, q], next_place[q], law, -1.0)
                 next_place[q], added = next_place[q] + 1, added + 1
             if row == high:

@@ -64,7 +64,7 @@ def move_times(
             low, high, slope = intervals[2 * event], min(intervals[2 * event + 1], below[2 * row]), below[2 * row + 1]
             # An event with no parent stands in as its own, with a decay of 0, which saves the branches.
             born = parent >= 0
-            parent = parent if born else row
+            parent = parent if born else np.int64(row)
             pull = decay[q * M + nodes[parent]] if born else 0.0
             earliest = times[parent] if born else -math.inf
             low, slope = max(low, earliest), slope - pull

@@ -17,10 +17,10 @@ def date_columns(table: Table) -> list[int]:
     """The columns that are named by dates. A header of dates looks like data, so it may not have been seen as one."""
     if isinstance(table, RowTable) and not any(map(looks_like_date, table.columns)):
         for line, cells in islice(table.lines(), HEAD_ROWS):
-            dates = sum(map(looks_like_date, cells))
-            if dates >= max(3, filled(cells) / 2):
+            found = sum(map(looks_like_date, cells))
+            if found >= max(3, filled(cells) / 2):
                 table.header_line, table.columns = line, [cell.strip() for cell in cells]
-            if dates or (table.header_line and line >= table.header_line and not table.columns[0].isdigit()):
+            if found or (table.header_line and line >= table.header_line and not table.columns[0].isdigit()):
                 break
     dates = [index for index, name in enumerate(table.columns) if looks_like_date(name)]
     return dates if len(dates) > 1 else []
