@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/hawkestorch fit
 
 test: .venv/installed
-	$(BIN)/pytest
+	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses=2 --dist=worksteal
 
 lint: .venv/installed
 	$(BIN)/ruff check .

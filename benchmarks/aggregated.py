@@ -132,7 +132,14 @@ def _japan(split: bool, width: Any, cell: float | None) -> list[str]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         posterior = ht.bayes.sample_aggregated(
-            events.coarsen(width, cell), region, chains=2, warmup=500, thin=2, seed=0, progress=False
+            events.coarsen(width, cell),
+            region,
+            chains=2,
+            warmup=200,
+            draws=500,
+            thin=20 if cell is None else 1,
+            seed=0,
+            progress=False,
         )
     cells = []
     for name in "baseline", "excitation", "decay", "variance":

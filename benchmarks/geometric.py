@@ -12,7 +12,7 @@ from .common import header, in_turn, main, model_pass, network, quiet_fit, real_
 
 WARDS = np.array([530, 153, 81, 354, 1882, 247, 313, 181, 111, 723, 550, 82])  # the paper's Table 1
 BINS = round(6.5 * 365.25) * 288
-STRENGTHS = [0.1, 1, 10, 100, 1000, 10_000]
+STRENGTHS = [0.1, 1, 10, 100, 1000, 10_000, 100_000]
 
 
 def hospital(seed: int = 0) -> ht.Counts:
@@ -119,7 +119,7 @@ def _compare(title: str, counts: ht.Counts) -> None:
     best = np.argmax([by_node for _, by_node, _ in found.values()], 0)
     for index, (name, (strength, by_node, shares)) in enumerate(found.items()):
         parts = f"{shares[0]:.1f}%", f"{shares[1]:.1f}%, {shares[2]:.1f}%", f"{shares[3]:.1f}%, {shares[4]:.1f}%"
-        row(name, f"{strength:g}" if strength else "", f"{by_node.sum():,.1f}", int((best == index).sum()), *parts)
+        row(name, f"{strength:,g}" if strength else "", f"{by_node.sum():,.1f}", int((best == index).sum()), *parts)
     table = ht.residuals(model, test).waiting_times(seed=0)
     print(
         f"\nHeld-out waits inside the last model's 95% bands: {table['observed'].between(table['low'], table['high']).sum()} of {len(table)} ranges"

@@ -11,9 +11,11 @@ import torch.distributed as distributed
 from helpers import MODELS, pair_model, quiet_fit
 
 import hawkestorch as ht
-from hawkestorch.data.shard import Shard, Summary
+from hawkestorch.data.shard import Summary
 from hawkestorch.training.coordinates import Coordinates
 from hawkestorch.training.team import Status, Team
+
+FAMILIES = "proportional marks", "marks, periodic", "geometric, all", "histogram", "gamma jumps", "space, mixture"
 
 
 def data_sets():
@@ -35,7 +37,7 @@ def data_sets():
 def one_pass(model, events, rank, size):
     """The loss and gradient that the leader gets."""
     coordinates = Coordinates(model, Summary.of(events))
-    team, visits = Team(model, Shard.of(events, rank, size), coordinates, ht.penalties.ElasticNet(3.0)), []
+    team, visits = Team(model, model._shard(events, rank, size), coordinates, ht.penalties.ElasticNet(3.0)), []
 
     def work():
         visits.append(team.evaluate(coordinates.read()))
@@ -59,6 +61,13 @@ def main():
             if rank == 0:
                 alone = one_pass(make(), restated, 0, 1)
                 errors[f"{data_name}, {model_name}"] = np.max(np.abs(shared - alone) / np.maximum(np.abs(alone), 1))
+    for name in FAMILIES:
+        drawn = MODELS[name]().simulate(40, seed=0)
+        for data_name, data in ("history", drawn.split(0.5)[1]), ("next to nothing", drawn.window(0, 1)):
+            shared = one_pass(MODELS[name](), data, rank, size)
+            if rank == 0:
+                alone = one_pass(MODELS[name](), data, 0, 1)
+                errors[f"{data_name}, {name}"] = np.max(np.abs(shared - alone) / np.maximum(np.abs(alone), 1))
 
     train, test = MODELS["fourier"]().simulate(400, seed=0).split(0.8)
     fits = {}

@@ -1,8 +1,10 @@
+import inspect
 import json
 import shutil
 import sys
 import zipfile
 
+import matplotlib
 import pandas as pd
 import pytest
 import yaml
@@ -140,7 +142,18 @@ def test_other_models_get_a_report(words, tmp_path, monkeypatch):
 @pytest.mark.parametrize("choice", GROUPS)
 def test_every_config_composes_and_builds(choice):
     needs = {"piecewise": ["model.baseline.breaks=[1]"], "masked": ["model.excitation.mask=[[1,0],[0,1]]"]}
-    settings = configs.compose([choice, *needs.get(choice.split("=")[1], [])], has_path=True)
+    needs |= {"mixture": ["background.centres=[[1,2]]"], "raster": ["background.values=[[1,2]]"]}
+    group, name = choice.split("=")
+    settings = configs.compose(
+        "sample" if group == "sampler" else "train", [choice, *needs.get(name, [])], has_path=True
+    )
+    assert (configs.build(settings["background"]) is None) == (not settings["background"])
+    if group == "sampler":
+        assert (
+            settings["sampler"].keys() - {"name"}
+            <= inspect.signature(getattr(ht.bayes, f"sample_{name}")).parameters.keys()
+        )
+        return
     assert configs.build(settings["model"], num_nodes=2, dtype=ht.Hawkes()._like.dtype).num_nodes == 2
     assert configs.build(settings["optimizer"]).tolerance > 0
     assert (configs.build(settings["penalty"]) is None) == (not settings["penalty"])
@@ -168,8 +181,19 @@ def test_the_wheel_fits_a_real_file_outside_the_checkout(real_data, tmp_path):
     yamls = {f"hawkestorch/{path.relative_to(source)}" for path in (source / "configs").rglob("*.yaml")}
     assert modules | yamls | {"hawkestorch/py.typed"} <= names
 
-    site = {"PYTHONPATH": str(tmp_path / "site")}
+    # No Triton, no compiler on the path, and nowhere for Numba to keep its cache.
+    site = {
+        "PYTHONPATH": str(tmp_path / "site"),
+        "PATH": "",
+        "NUMBA_CACHE_DIR": "/dev/null/none",
+        "XDG_CACHE_HOME": "/dev/null/none",
+    }
+    site["MPLCONFIGDIR"] = matplotlib.get_cachedir()
     run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", tmp_path / "site", wheel)
+    (tmp_path / "site/sitecustomize.py").write_text("import sys\nsys.modules['triton'] = None\n")
+    for folder in list((tmp_path / "site/hawkestorch").rglob("__pycache__")):
+        shutil.rmtree(folder)
+        folder.touch()  # a file in its place stops even root from writing there
     where = run(sys.executable, "-c", "import hawkestorch.configs as c; print(c.__file__)", cwd=tmp_path, env=site)
     assert where.stdout.startswith(str(tmp_path / "site"))
     words = real_data / "chicago_homicides.csv.gz", "--time", "Date", "--node", "District", "--out", "run"

@@ -47,7 +47,7 @@ class Evaluation:
         """Over the constant Poisson model, in nats."""
         return (self.log_likelihood - self.poisson_log_likelihood) / max(self.num_events, 1)
 
-    def lines(self) -> dict[str, str]:
+    def _lines(self) -> dict[str, str]:
         return {
             "Log-likelihood": f"{self.log_likelihood:,.3f} ({self.per_event:.4f} per event)",
             "Constant Poisson": f"{self.poisson_log_likelihood:,.3f} (gain {self.gain_per_event:+.4f} per event)",

@@ -53,6 +53,8 @@ class Checks:
         self.tested, self.failed = int(np.isfinite(pvalues).sum()), int((pvalues < 0.05).sum())
         scope = f", on the first {len(self.residuals.gaps):,} events" if self.events is not events else ""
         self.verdict = f"{self.failed:,} of {plural(self.tested, 'node')} rejected by a KS test at the 5% level{scope}"
+        if isinstance(events, Counts):  # which sees little of a misfit where counts are large
+            self.verdict += f", and {int((self.residuals.dispersion_pvalue < 0.05).sum()):,} by a dispersion test"
 
 
 @dataclass
@@ -159,7 +161,7 @@ class Run:
             lines["Selected"] = (
                 f"{over} = {self.selection.best:g}, by {'BIC' if criterion == 'bic' else 'held-out fit'}"
             )
-        lines |= self.scores.lines()
+        lines |= self.scores._lines()
         if (held := self.held_out) is not None:
             gain = f"{held.gain_per_event:+.4f} per event over constant Poisson"
             lines["Held out"] = f"{held.log_likelihood:,.3f} on {plural(held.num_events, 'event')} ({gain})"

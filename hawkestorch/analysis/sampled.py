@@ -56,7 +56,8 @@ class Sampled:
             }
             kept = [posterior._entries(name)[index] for name, own in picks.items() for index in own]
             table = table[table["parameter"].isin(kept)]
-        return table[["parameter", "mean", "low", "high", "r_hat", "ess"]]
+        shown = table[["parameter", "mean", "low", "high", "r_hat", "ess"]]
+        return shown.assign(r_hat=shown["r_hat"].map("{:.2f}".format).replace("nan", "–"), ess=shown["ess"].round())
 
     def lines(self) -> dict[str, str]:
         posterior, (low, middle, high) = self.posterior, np.quantile(self.radii, [0.025, 0.5, 0.975])

@@ -96,7 +96,7 @@ def _with_decays(model: Any, count: int) -> Hawkes:
         model.num_nodes,
         count,
         baseline=copy.deepcopy(model.baseline),
-        excitation=type(model.excitation)(**model.excitation.arguments()),
+        excitation=type(model.excitation)(**model.excitation._arguments()),
         per_pair=model.per_pair,
         mark_effect=model.mark_effect,
         backend=model.backend,

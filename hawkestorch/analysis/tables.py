@@ -21,7 +21,7 @@ LABEL_COLUMNS = ("node", "source", "target")
 
 
 def plural(count: float, noun: str) -> str:
-    return f"{count:,.12g} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+    return f"{count:,.0f} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
 
 
 def short(label: Any, most: int = 28) -> str:
@@ -64,7 +64,7 @@ def describe(data: Events | Counts | CoarseEvents) -> str:
     if isinstance(data, Events):
         return _describe_events(data)
     start, end = (moment_text(data._times(edge), data._clock) for edge in (data.start, data.end))
-    text = f"{data.num_events:,.10g} events on {plural(data.num_nodes, 'node')} in {plural(len(data), 'bin')}"
+    text = f"{data.num_events:,.0f} events on {plural(data.num_nodes, 'node')} in {plural(len(data), 'bin')}"
     text += f" of {duration_text(data.bin_width, data.unit)}, from {start} to {end}"
     return text + (", with earlier bins as history" if len(data._timeline) > len(data._cells) else "")
 

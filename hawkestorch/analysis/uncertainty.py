@@ -89,7 +89,7 @@ def _factor(errors: StandardErrors, model: HistogramHawkes, summed: np.ndarray) 
     at_zero = {"excitation": (status == "boundary").all(2), "kernel": status == "boundary"}
     errors._estimates = model.estimates()
     for name, values in found.items():
-        held, shape = name in model.held, errors._estimates[name].shape
+        held, shape = name in model._held, errors._estimates[name].shape
         errors[name], errors._kinds[name] = np.full(shape, np.nan) if held else values, "mass"
         causes = [np.full(shape, held), np.broadcast_to(at_zero[name], shape), np.isnan(errors[name])]
         errors.status[name] = np.select(causes, ["fixed", "boundary", "unidentified"], "ok").astype(object)

@@ -74,7 +74,7 @@ def sample_aggregated(
         guesses["variance"] = np.maximum(typical_variance(typical._columns["locations"], chart.region) / 4, 4 * floor)
         defaults["variance"] = {"inverse_gamma": [1, guesses["variance"] / 25]}
         if isinstance(chart, Mixture):
-            chart.start(summary, 1.0)
+            chart._start(summary, 1.0)
             for name, value in template.estimates().items():
                 if name.startswith("background"):
                     guesses[name], defaults[name] = value, {"inverse_gamma": [1, value / 25]}
@@ -139,7 +139,7 @@ class AggregatedChain:
             squares = np.pad(squares, [(0, 0), (0, padded(squares.shape[1]) - squares.shape[1])], constant_values=1e150)
             weights = theta[nodes + 3 * nodes**2 :][: len(background.centres)]
             weights /= weights.sum()
-        chart = Map(background._box.copy(), background.shape, background._densities().detach().numpy().copy())
+        chart = Map(background._box.copy(), background._shape, background._densities().detach().numpy().copy())
         # Start where there is background, if the cell has any.
         cells, locations = self.boxes.cells, self.boxes.locations
         for _ in range(30 if len(cells) else 0):

@@ -16,7 +16,7 @@ def run(arguments: argparse.Namespace) -> None:
     model = model.model() if isinstance(model, Posterior) else model
     print(f"Read {describe(events)}\n", flush=True)
     scores, checks = evaluate(model, events), Checks(model, events)
-    print(aligned_text({**scores.lines(), "Residuals": checks.verdict}))
+    print(aligned_text({**scores._lines(), "Residuals": checks.verdict}))
     if out:
         pvalues = dict(zip(map(str, model.labels), checks.residuals.ks_pvalue.tolist(), strict=True))
         plain = {name: value for name, value in vars(scores).items() if not name.startswith("_")}

@@ -356,7 +356,12 @@ class Events(Described):
 
 def require_events(name: str, data: Any) -> Events:
     if not isinstance(data, Events):
-        raise TypeError(f"{name} must be Events, from ht.Events or ht.read_events; got {type(data).__name__}")
+        hints = {
+            "Counts": ", which suit DiscreteHawkes, HistogramHawkes and their samplers",
+            "CoarseEvents": ", which have no likelihood in closed form; they suit ht.bayes.sample_aggregated",
+        }
+        found = type(data).__name__
+        raise TypeError(f"{name} must be Events, from ht.Events or ht.read_events; got {found}{hints.get(found, '')}")
     return data
 
 

@@ -1,6 +1,7 @@
 """Placing times and coordinates in equal bins, and longitudes and latitudes on a plane."""
 
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,13 @@ def projected(degrees: np.ndarray, centre: Any) -> tuple[np.ndarray, tuple[float
     centre = as_floats("centre", centre)
     if centre.shape != (2,) or abs(centre[1]) >= 90:
         raise ValueError(f"centre must be a longitude and a latitude between the poles; got {centre.tolist()}")
+    stretch = np.cos(np.radians(centre[1])) / np.cos(np.radians(latitudes.clip(-89, 89)))
+    if degrees.size and not 0.7 < stretch.min() <= stretch.max() < 1.5:
+        warnings.warn(
+            f"The locations span too many latitudes for one plane: east-west distances come out {stretch.min():.2g} to "
+            f"{stretch.max():.2g} times their true length. Fit one region at a time.",
+            stacklevel=3,
+        )
     east = ((longitudes - centre[0] + 180) % 360 - 180) * np.cos(np.radians(centre[1]))
     kilometres = EARTH_RADIUS * np.radians(np.stack([east, latitudes - centre[1]], -1))
     return kilometres, (float(centre[0]), float(centre[1]))

@@ -31,7 +31,7 @@ def bounding_box(xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
 
 
 class Background(Part):
-    shape = 1, 1  # pixels in y and in x
+    _shape = 1, 1  # pixels in y and in x
 
     def __init__(self, region: Any) -> None:
         super().__init__()
@@ -50,26 +50,26 @@ class Background(Part):
     @property
     def _pixel(self) -> np.ndarray:
         """Its width and height."""
-        return np.diff(self._box)[::2] / self.shape[::-1]
+        return np.diff(self._box)[::2] / self._shape[::-1]
 
     def _pixels(self, locations: np.ndarray) -> np.ndarray:
         """Each location's pixel; one past the last outside the region."""
         low, high = self._box[::2], self._box[1::2]
-        x, y = np.clip((locations - low) / self._pixel, 0, np.array(self.shape[::-1]) - 1).astype(np.int64).T
-        return np.where(((locations >= low) & (locations <= high)).all(1), y * self.shape[1] + x, np.prod(self.shape))
+        x, y = np.clip((locations - low) / self._pixel, 0, np.array(self._shape[::-1]) - 1).astype(np.int64).T
+        return np.where(((locations >= low) & (locations <= high)).all(1), y * self._shape[1] + x, np.prod(self._shape))
 
     def _densities(self) -> Tensor:
         """By pixel, with a last zero for the outside."""
         return nn.functional.pad(self._masses() / float(self._pixel.prod()), (0, 1))
 
     def _corners(self, pixels: np.ndarray) -> np.ndarray:
-        return self._box[::2] + np.stack(np.divmod(pixels, self.shape[1])[::-1], 1) * self._pixel
+        return self._box[::2] + np.stack(np.divmod(pixels, self._shape[1])[::-1], 1) * self._pixel
 
     def _draw(self, size: int, random: np.random.Generator) -> np.ndarray:
         masses = self._masses().detach().cpu().numpy()
         return self._corners(random.choice(len(masses), size, p=masses)) + random.random((size, 2)) * self._pixel
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         return {"region": self.region}
 
 
@@ -92,12 +92,12 @@ class Raster(Background):
         require(self.values >= 0, "the raster's values must not be negative", self.values)
         if self.values.ndim != 2 or not self.values.any():
             raise ValueError(f"a raster must have shape [y, x], and not be all zero; got {list(self.values.shape)}")
-        self.shape = self.values.shape
+        self._shape = self.values.shape
 
     def _masses(self) -> Tensor:
         return torch.tensor(self.values.ravel() / self.values.sum())
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         return {"values": self.values, "region": self.region}
 
 
@@ -130,7 +130,7 @@ class Mixture(Background):
             _point_lists("centres", centres),
             [] if roads is None else _point_lists("roads", roads),
         )
-        self.shape, size = (as_count("resolution", resolution, 1, 4096),) * 2, len(self.centres)
+        self._shape, size = (as_count("resolution", resolution, 1, 4096),) * 2, len(self.centres)
         self.weight = Quantity("weight", "mass", (size,), weight, 1 / size)
         if not self.weight().any():
             raise ValueError("weight must not be all zero")
@@ -144,7 +144,7 @@ class Mixture(Background):
     def _squares(self) -> np.ndarray:
         """`[C + 1, pixels]` squared distances, the roads' last."""
         if self._known[0] != self._box.tobytes():
-            middles = self._corners(np.arange(np.prod(self.shape))) + self._pixel / 2
+            middles = self._corners(np.arange(np.prod(self._shape))) + self._pixel / 2
             distances = [KDTree(points).query(middles)[0] for points in self.centres]
             roads = [_along(line, self._pixel.min() / 16) for line in self.roads]
             distances.append(KDTree(np.concatenate(roads)).query(middles)[0] if roads else np.zeros(len(middles)))
@@ -163,23 +163,23 @@ class Mixture(Background):
         """`[C + 1]`: broad enough that every pixel has some density."""
         return np.maximum(self._squares().mean(1) / 4, self._pixel.prod())
 
-    def start(self, summary: Summary, share: float) -> None:
+    def _start(self, summary: Summary, share: float) -> None:
         self.weight.start(1 / len(self.centres))
         self.centre_variance.start(self._typical_variances()[:-1])
         if self.roads:
             self.road_variance.start(self._typical_variances()[-1])
 
-    def sizes(self, summary: Summary) -> dict[nn.Module, Any]:
+    def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
         events = summary.exposure.sum() / 2
         sizes: dict[nn.Module, Any] = {self.weight: events, self.centre_variance: events / len(self.centres)}
         return sizes | ({self.road_variance: events} if self.roads else {})
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         return {
             "centres": self.centres,
             "roads": self.roads or None,
             "region": self.region,
-            "resolution": self.shape[0],
+            "resolution": self._shape[0],
         }
 
 

@@ -59,13 +59,13 @@ class Dense(Excitation):
     def factors(self) -> tuple[Tensor, Tensor | None]:
         return self.value(), None
 
-    def start(self, summary: Summary, share: float) -> None:
+    def _start(self, summary: Summary, share: float) -> None:
         self.value.start(even_links(summary, share / (self.num_decays or 1), self.mask)[:, :, None])
 
-    def sizes(self, summary: Summary) -> dict[nn.Module, Any]:
+    def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
         return {self.value: summary.exposure[None, :, None]}
 
-    def by_target(self) -> list[nn.Module]:
+    def _by_target(self) -> list[nn.Module]:
         return [self.value]
 
 
@@ -77,7 +77,7 @@ class Masked(Dense):
         self.mask = checked_mask(mask, excitation=excitation)
         self.num_nodes = agreed("num_nodes", None, {"mask": len(self.mask), "excitation": self.num_nodes})
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         return {"mask": self.mask}
 
 
@@ -120,16 +120,16 @@ class LowRank(Excitation):
     def factors(self) -> tuple[Tensor, Tensor | None]:
         return self.left(), self.right()
 
-    def start(self, summary: Summary, share: float) -> None:
+    def _start(self, summary: Summary, share: float) -> None:
         left, right = self._jitter(share * summary.counts / summary.exposure.sum())
         self.left.start(left)
         self.right.start(right * (summary.counts > 0)[:, None])
 
-    def sizes(self, summary: Summary) -> dict[nn.Module, Any]:
+    def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
         return {self.left: summary.exposure.sum(), self.right: summary.exposure[:, None] * 0.5 / self.rank}
 
-    def by_target(self) -> list[nn.Module]:
+    def _by_target(self) -> list[nn.Module]:
         return [self.left]
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         return {"rank": self.rank, "seed": self.seed}

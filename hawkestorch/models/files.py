@@ -115,7 +115,7 @@ def _encode(value: Any, path: str, arrays: Arrays) -> Any:
         name = next(kind.__name__ for kind in type(value).__mro__ if kind in _BUILT_IN.values())
     elif _BUILT_IN.get(name) is not type(value):
         return {"custom": name}
-    arguments = value._arguments() if isinstance(value, Model) else value.arguments()  # type: ignore[operator]
+    arguments = value._arguments()  # type: ignore[operator]
     return {
         "class": name,
         "arguments": {key: _encode(item, f"{path}/{key}", arrays) for key, item in arguments.items()},

@@ -83,8 +83,8 @@ class Hawkes(ContinuousModel):
         self.num_nodes = agreed("num_nodes", num_nodes, sizes | {"decay": shown[0] if len(shown) == 3 else None})
         sizes = {"excitation": self.excitation.num_decays, "decay": shown[-1] if shown else None}
         self.num_decays = self.excitation.num_decays = agreed("num_decays", num_decays, sizes)
-        self.baseline.attach(self.num_nodes)
-        self.excitation.attach(self.num_nodes)
+        self.baseline._attach(self.num_nodes)
+        self.excitation._attach(self.num_nodes)
         if self.per_pair and self.excitation.factors()[1] is not None:
             raise ValueError("a low-rank excitation needs shared decays: a decay per pair would be M × M again")
         shape = (*[self.num_nodes] * (2 * self.per_pair), self.num_decays)
@@ -215,23 +215,23 @@ class Hawkes(ContinuousModel):
         if self.mark_effect == "exponential" and self._marks is not None:
             self.mark_reference.start(self._marks.mean())
             self.mark_coefficient.start(0.0)
-        self.baseline.start(summary, 0.5)
-        self.excitation.start(summary, 0.5 / (marking.mean_weight(self) or 1))
+        self.baseline._start(summary, 0.5)
+        self.excitation._start(summary, 0.5 / (marking.mean_weight(self) or 1))
         self.decay.restart(lambda index: spread(summary, index, self.num_decays), attempt)
 
     def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
         offspring = summary.exposure[:, None, None] / self.num_nodes if self.per_pair else summary.exposure.sum()
-        sizes = self.baseline.sizes(summary) | self.excitation.sizes(summary)
+        sizes = self.baseline._sizes(summary) | self.excitation._sizes(summary)
         sizes[self.decay] = np.maximum(offspring * 0.25 / self.num_decays, 1)
         if self._marks is not None:
-            for quantity in self.excitation.by_target():
+            for quantity in self.excitation._by_target():
                 sizes[quantity] = sizes[quantity] * (marking.mean_weight(self) or 1)
             if self.mark_effect == "exponential":
                 sizes[self.mark_coefficient] = 0.25 * summary.exposure.sum() * (self._marks.var() or 1)
         return sizes
 
     def _by_target(self) -> list[nn.Module]:
-        return [*self.baseline.by_target(), *self.excitation.by_target(), *[self.decay] * self.per_pair]
+        return [*self.baseline._by_target(), *self.excitation._by_target(), *[self.decay] * self.per_pair]
 
     def _arguments(self) -> dict[str, Any]:
         sizes = {"num_nodes": self.num_nodes, "num_decays": self.num_decays, "per_pair": self.per_pair}
@@ -259,7 +259,7 @@ class Poisson(Hawkes):
         return {name: value for name, value in super()._values().items() if name.startswith("baseline")}
 
     def _start(self, summary: Summary, attempt: int) -> None:
-        self.baseline.start(summary, 1.0)
+        self.baseline._start(summary, 1.0)
 
     def _arguments(self) -> dict[str, Any]:
         return {"num_nodes": self.num_nodes, "baseline": self.baseline}

@@ -62,7 +62,7 @@ class HistogramHawkes(CountModel):
         by_pair = kernel if len(shown) == 3 else None
         nodes = self.num_nodes = agreed_nodes(num_nodes, lags, baseline=baseline, excitation=excitation, kernel=by_pair)
         fixed = [fixed] if isinstance(fixed, str) else list(fixed)
-        self.held = [name for name in ("excitation", "kernel") if name in fixed]
+        self._held = [name for name in ("excitation", "kernel") if name in fixed]
         self.baseline = Quantity("baseline", "mass", (nodes,), baseline, 1.0)
         # What is learned is their product, in which the log-likelihood is concave.
         self.offspring = Quantity("offspring", "mass", (nodes, nodes, 1 if "kernel" in fixed else lags), None, 0.0)
@@ -71,7 +71,7 @@ class HistogramHawkes(CountModel):
             0.5 / nodes if excitation is None else excitation, np.full(lags, 1 / lags) if kernel is None else kernel
         )
         self.offspring.given = excitation is not None or "excitation" in fixed
-        self._finish([name for name in fixed if name not in self.held] + ["offspring"] * (len(self.held) == 2), dtype)
+        self._finish([name for name in fixed if name not in self._held] + ["offspring"] * (len(self._held) == 2), dtype)
         self.offspring.assign(self._product())
 
     @torch.no_grad()
@@ -97,18 +97,18 @@ class HistogramHawkes(CountModel):
 
     def _product(self) -> Tensor:
         stated = self.get_buffer("stated")
-        return stated[..., :1] * (1 if "kernel" in self.held else stated[..., 1:])
+        return stated[..., :1] * (1 if "kernel" in self._held else stated[..., 1:])
 
     def _factors(self) -> tuple[Tensor, Tensor]:
         offspring, stated = self.offspring(), self.get_buffer("stated")
         total = offspring.sum(2, keepdim=True)
         shares = torch.where(total > 0, offspring / torch.where(total > 0, total, 1), stated[..., 1:])
-        return stated[..., :1] if "excitation" in self.held else total, stated[
+        return stated[..., :1] if "excitation" in self._held else total, stated[
             ..., 1:
-        ] if "kernel" in self.held else shares
+        ] if "kernel" in self._held else shares
 
     def _amplitude(self) -> Tensor:
-        return torch.mul(*self._factors()) if self.held else self.offspring()
+        return torch.mul(*self._factors()) if self._held else self.offspring()
 
     @torch.no_grad()
     def estimates(self) -> dict[str, np.ndarray]:
@@ -125,7 +125,7 @@ class HistogramHawkes(CountModel):
             value.mark_given()
 
     def _fixed(self) -> list[str]:
-        return ["baseline"] * self.baseline.fixed + self.held
+        return ["baseline"] * self.baseline.fixed + self._held
 
     def _shard(self, data: Counts, rank: int = 0, num_ranks: int = 1) -> Shard:
         cells = data._timeline
@@ -169,7 +169,7 @@ class HistogramHawkes(CountModel):
         return Branching(self._float_estimates()["excitation"], None)
 
     def _link_slopes(self) -> dict[str, Any]:
-        return {} if "excitation" in self.held else {"offspring": 1.0}
+        return {} if "excitation" in self._held else {"offspring": 1.0}
 
     def _mean_baseline(self) -> np.ndarray:
         return self._float_estimates()["baseline"]
@@ -179,7 +179,7 @@ class HistogramHawkes(CountModel):
 
     def _start(self, summary: Summary, attempt: int) -> None:
         self.baseline.start(0.5 * summary.counts / summary.duration)
-        shares = 1 if "kernel" in self.held else self.get_buffer("stated")[..., 1:].cpu().numpy()
+        shares = 1 if "kernel" in self._held else self.get_buffer("stated")[..., 1:].cpu().numpy()
         self.offspring.start(even_links(summary, 0.5)[:, :, None] * shares)
 
     def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:

@@ -70,7 +70,7 @@ class MarkedHawkes(ContinuousModel):
         given = {"decay": decay, "jump_shape": jump_shape, "jump_rate": jump_rate, "jump_size": jump_size}
         nodes = self.num_nodes = agreed_nodes(num_nodes, 4, baseline=baseline, initial=initial, **given)
         self.baseline, pairs = Constant(baseline), (nodes, nodes)
-        self.baseline.attach(nodes)
+        self.baseline._attach(nodes)
         self.decay = Quantity("decay", "rate", pairs, decay, 1.0)
         if self.constant_jumps:
             self.jump_size = Quantity("jump_size", "mass", pairs, jump_size, 0.5 / nodes)
@@ -208,7 +208,7 @@ class MarkedHawkes(ContinuousModel):
             self._observed = np.stack([shape, shape / mean])
 
     def _start(self, summary: Summary, attempt: int) -> None:
-        self.baseline.start(summary, 0.5)
+        self.baseline._start(summary, 0.5)
         links = even_links(summary, 0.5)
         if self.constant_jumps:
             self.decay.restart(lambda index: spread(summary, index), attempt)
@@ -228,9 +228,9 @@ class MarkedHawkes(ContinuousModel):
             self.initial: len(summary.windows) / decay,
         }
         if self.constant_jumps:
-            return {**self.baseline.sizes(summary), **sizes, self.jump_size: sources / decay}
+            return {**self.baseline._sizes(summary), **sizes, self.jump_size: sources / decay}
         seen = 4 * sources * natural(self.jump_shape).astype(float).clip(1, 1e6)
-        return {**self.baseline.sizes(summary), **sizes, self.jump_shape: seen, self.jump_rate: seen}
+        return {**self.baseline._sizes(summary), **sizes, self.jump_shape: seen, self.jump_rate: seen}
 
     def _by_target(self) -> list[nn.Module]:
         return [value for value in self._values().values() if isinstance(value, Quantity)]

@@ -100,15 +100,15 @@ class Model(nn.Module, Described):
         raise NotImplementedError
 
     def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
-        """As `Part.sizes`."""
+        """As `Part._sizes`."""
         raise NotImplementedError
 
     def _by_target(self) -> list[nn.Module]:
-        """As `Part.by_target`."""
+        """As `Part._by_target`."""
         raise NotImplementedError
 
     def _arguments(self) -> dict[str, Any]:
-        """As `Part.arguments`."""
+        """As `Part._arguments`."""
         raise NotImplementedError
 
     def _backend(self) -> str:

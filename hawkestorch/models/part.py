@@ -18,22 +18,22 @@ class Part(nn.Module):
     def build(self, num_nodes: int) -> None:
         """Create the parameters."""
 
-    def start(self, summary: Summary, share: float) -> None:
+    def _start(self, summary: Summary, share: float) -> None:
         """Set the parameters that were left out, so that this part explains `share` of the events."""
 
-    def sizes(self, summary: Summary) -> dict[nn.Module, Any]:
+    def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
         """How many events rest on a unit of each `Quantity`. The optimiser scales its steps by this."""
         return {}
 
-    def by_target(self) -> list[nn.Module]:
+    def _by_target(self) -> list[nn.Module]:
         """The quantities whose first axis is the target, and which affect no other target's rate."""
         return []
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         """What a model file must record to make a built-in part again, apart from its parameters."""
         return {}
 
-    def attach(self, num_nodes: int) -> None:
+    def _attach(self, num_nodes: int) -> None:
         if self.num_nodes not in (None, num_nodes):
             raise ValueError(f"{type(self).__name__} is for {self.num_nodes} node(s), but the model has {num_nodes}")
         if not getattr(self, "_built", False):

@@ -62,7 +62,7 @@ class SpatioTemporalHawkes(ContinuousModel):
         given = {"baseline": baseline, "excitation": excitation, "decay": decay, "variance": variance}
         nodes = self.num_nodes = agreed_nodes(num_nodes, 3, **given)
         self.baseline, pairs = Constant(baseline), (nodes, nodes)
-        self.baseline.attach(nodes)
+        self.baseline._attach(nodes)
         self.excitation = Quantity("excitation", "mass", pairs, excitation, 0.5 / nodes)
         self.decay = Quantity("decay", "rate", pairs, decay, 1.0)
         self.variance = Quantity("variance", "rate", pairs, variance, 1.0, floored=True)
@@ -168,16 +168,16 @@ class SpatioTemporalHawkes(ContinuousModel):
             self.variance.get_buffer("floor").fill_(variance_floor(locations))
 
     def _start(self, summary: Summary, attempt: int) -> None:
-        self.baseline.start(summary, 0.5)
+        self.baseline._start(summary, 0.5)
         self.excitation.start(even_links(summary, 0.5))
         self.decay.restart(lambda index: spread(summary, index), attempt)
         self.variance.start(max(self._near, 4 * float(self.variance.get_buffer("floor"))))
-        self.background.start(summary, 1.0)
+        self.background._start(summary, 1.0)
 
     def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
         pairs = offspring_by_pair(summary)
         sizes: dict[nn.Module, Any] = {self.excitation: summary.exposure[None], self.decay: pairs, self.variance: pairs}
-        return self.baseline.sizes(summary) | sizes | self.background.sizes(summary)
+        return self.baseline._sizes(summary) | sizes | self.background._sizes(summary)
 
     def _by_target(self) -> list[nn.Module]:
         return [self.baseline.value, self.excitation, self.decay, self.variance]

@@ -6,9 +6,8 @@ from typing import Any
 import lightning.pytorch as lightning
 import numpy as np
 
-from ..data.coarse import CoarseEvents
 from ..data.counts import Counts
-from ..data.events import Events
+from ..data.events import Events, require_events
 from ..data.shard import Data, Shard, Summary
 from ..models.model import Model
 
@@ -28,9 +27,8 @@ class EventsDataModule(lightning.LightningDataModule):
     def __init__(self, data: Source, validation: Source | None = None) -> None:
         super().__init__()
         for name, source in ("data", data), ("validation", validation):
-            if not (callable(source) or isinstance(source, Events | Counts)) and (source is not None or name == "data"):
-                hint = "; coarse events need ht.bayes.sample_aggregated" * isinstance(source, CoarseEvents)
-                raise TypeError(f"{name} must be Events or Counts; got {type(source).__name__}{hint}")
+            if not (callable(source) or isinstance(source, Counts)) and (source is not None or name == "data"):
+                require_events(name, source)
         self.sources = data, validation
         self.held_out: Shard | None = None
         self.num_held_out, self.num_ties = 0.0, 0

@@ -54,7 +54,7 @@ class LBFGS:
         as_count("history", self.history)
         as_number("tolerance", self.tolerance, 0, strict=True)
 
-    def step(self, problem: Problem, here: Visit, memory: dict[str, Any]) -> Step:
+    def _step(self, problem: Problem, here: Visit, memory: dict[str, Any]) -> Step:
         tolerance = max(self.tolerance, problem.noise)
         direction = self._direction(Curvature(problem.coordinates, here.point, here.gradient), here.gradient, memory)
         slope, losses = float(direction @ here.gradient), memory.setdefault("losses", [])
@@ -135,7 +135,7 @@ class Adam:
         as_number("lr", self.lr, 0, strict=True)
         as_number("tolerance", self.tolerance, 0, strict=True)
 
-    def step(self, problem: Problem, here: Visit, memory: dict[str, Any]) -> Step:
+    def _step(self, problem: Problem, here: Visit, memory: dict[str, Any]) -> Step:
         tolerance, gradient = max(self.tolerance, problem.noise), here.gradient
         if not memory:
             memory |= {"mean": torch.zeros_like(gradient), "square": torch.zeros_like(gradient), "steps": 0}

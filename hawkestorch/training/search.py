@@ -86,7 +86,7 @@ class Search(torch.optim.Optimizer):
     def _step(self, here: Visit) -> None:
         noise = self.noise(here.loss)
         tolerance = max(self.method.tolerance, noise)
-        here, settled, stuck = self.method.step(Problem(self._pass, self.coordinates, noise), here, self.memory)
+        here, settled, stuck = self.method._step(Problem(self._pass, self.coordinates, noise), here, self.memory)
         self.here = here
         if settled and self.lifted_at - here.loss > tolerance and self._lift(here, tolerance):
             return

@@ -79,7 +79,7 @@ def _expected_counts(model: CountModel, counts: Counts, nodes: Any, ax: Axes) ->
     for node, line in zip(chosen, ax.get_lines()[-len(chosen) :], strict=True):
         own = time_axis(ax, counts._times(cells.times[cells.nodes == node] + 0.5), counts._clock)
         if rates.max() > 1:
-            ax.scatter(own, values[cells.nodes == node], 4, line.get_color(), alpha=0.5, linewidths=0)
+            ax.scatter(own, values[cells.nodes == node], 4, color=line.get_color(), alpha=0.5, linewidths=0)
         elif len(own) <= 500:
             ax.vlines(own, 0, 0.03, line.get_color(), transform=ax.get_xaxis_transform())
     ax.set_ylim(0, 1.05 * ax.dataLim.y1 or 1)

@@ -55,6 +55,8 @@ def kernels(
     sources, targets = (positions([link[side] for link in links], model.labels, "the labels are") for side in (0, 1))
     lags, values = (_in_bins if isinstance(model, CountModel) else _in_time)(ax, model, targets, sources)
     stepped: Any = "mid" if isinstance(model, CountModel) and len(lags) <= 200 else None
+    if stepped:  # so that the first and last steps are as wide as the rest
+        lags, values = np.r_[0.5, lags, len(lags) + 0.5], np.concatenate([values[:1], values, values[-1:]])
     if posterior is not None:
         low, values, high = np.quantile(
             _drawn(posterior, lags, targets, sources), [1 - quantile_of(level), 0.5, quantile_of(level)], 0
@@ -104,7 +106,8 @@ def _drawn(posterior: Posterior, lags: np.ndarray, targets: np.ndarray, sources:
         if x.ndim >= 4
     }
     if "kernel" in own:
-        return own["excitation"] * own["kernel"][:, 0].transpose(0, 2, 1)
+        steps = (np.ceil(lags - 0.5) - 1).clip(0).astype(int)
+        return own["excitation"] * own["kernel"][:, 0].transpose(0, 2, 1)[:, steps]
     jumps = own["jump_shape"] / own["jump_rate"] if "jump_rate" in own else own["excitation"] * own["decay"]
     return jumps * np.exp(-own["decay"] * lags[:, None])
 

@@ -131,7 +131,7 @@ class RowReader:
                     f"{table.name} has {count}; {first_incomplete}. "
                     "To leave them out, set drop_incomplete=True (--drop-incomplete)"
                 )
-            warnings.warn(f"Left out {count} of {table.name}; {first_incomplete}", stacklevel=4)
+            warnings.warn(f"Left out {count} of {table.name}; {first_incomplete}", stacklevel=5)
 
     def _note(self, chunk: Chunk, time: TimeColumn) -> None:
         """Keep the earliest time, and which labels occur."""

@@ -109,13 +109,13 @@ class Constant(Baseline):
     def mean_rate(self) -> Tensor:
         return self.value()
 
-    def start(self, summary: Summary, share: float) -> None:
+    def _start(self, summary: Summary, share: float) -> None:
         self.value.start(share * summary.counts / summary.duration)
 
-    def sizes(self, summary: Summary) -> dict[nn.Module, Any]:
+    def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
         return {self.value: summary.duration}
 
-    def by_target(self) -> list[nn.Module]:
+    def _by_target(self) -> list[nn.Module]:
         return [self.value]
 
     def _draw(self, start: float, end: float, nodes: np.ndarray, random: np.random.Generator) -> tuple[Any, Any]:
@@ -137,7 +137,7 @@ class Sum(Baseline):
 
     def build(self, num_nodes: int) -> None:
         for part in self.parts:
-            part.attach(num_nodes)
+            part._attach(num_nodes)
 
     def rate(self, times: Tensor, nodes: Tensor) -> Tensor:
         return torch.stack([part.rate(times, nodes).double() for part in self.parts]).sum(0)
@@ -148,17 +148,17 @@ class Sum(Baseline):
     def mean_rate(self) -> Tensor:
         return torch.stack([part.mean_rate() for part in self.parts]).sum(0)
 
-    def start(self, summary: Summary, share: float) -> None:
+    def _start(self, summary: Summary, share: float) -> None:
         for part in self.parts:
-            part.start(summary, share / len(self.parts))
+            part._start(summary, share / len(self.parts))
 
-    def sizes(self, summary: Summary) -> dict[nn.Module, Any]:
-        return {quantity: size for part in self.parts for quantity, size in part.sizes(summary).items()}
+    def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
+        return {quantity: size for part in self.parts for quantity, size in part._sizes(summary).items()}
 
-    def by_target(self) -> list[nn.Module]:
-        return [quantity for part in self.parts for quantity in part.by_target()]
+    def _by_target(self) -> list[nn.Module]:
+        return [quantity for part in self.parts for quantity in part._by_target()]
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         return {"parts": list(self.parts)}
 
     def _cost(self) -> int:

@@ -67,18 +67,18 @@ class Fourier(Baseline):
     def mean_rate(self) -> Tensor:
         return self.level()
 
-    def start(self, summary: Summary, share: float) -> None:
+    def _start(self, summary: Summary, share: float) -> None:
         self.level.start(share * summary.counts / summary.duration)
         self.coefficients.start(0.0)
 
-    def sizes(self, summary: Summary) -> dict[nn.Module, Any]:
+    def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
         events = summary.exposure.sum() if self.shared else summary.exposure[:, None, None]
         return {self.level: summary.duration, self.coefficients: events}
 
-    def by_target(self) -> list[nn.Module]:
+    def _by_target(self) -> list[nn.Module]:
         return [self.level] if self.shared else [self.level, self.coefficients]
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         return {"period": self.period, "harmonics": self.harmonics, "shared": self.shared}
 
 

@@ -74,19 +74,19 @@ class Piecewise(_Steps):
     def rate(self, times: Tensor, nodes: Tensor) -> Tensor:
         return self.rates()[nodes, torch.searchsorted(self._edges(times), times, right=True)]
 
-    def start(self, summary: Summary, share: float) -> None:
+    def _start(self, summary: Summary, share: float) -> None:
         self.rates.start(share * summary.counts[:, None] / summary.duration)
 
-    def sizes(self, summary: Summary) -> dict[nn.Module, Any]:
+    def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
         # The exact time spent in each piece. One that was never observed keeps its start, the mean.
         edges = np.concatenate([[-np.inf], as_times(self.breaks, self.clock), [np.inf]])
         spent = np.array([np.ptp(summary.windows.clip(a, b), axis=1).sum() for a, b in pairwise(edges)])
         return {self.rates: np.where(spent > 0, spent, summary.duration)}
 
-    def by_target(self) -> list[nn.Module]:
+    def _by_target(self) -> list[nn.Module]:
         return [self.rates]
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         return {"breaks": self.breaks}
 
 
@@ -126,19 +126,19 @@ class LogLinear(_Steps):
         covariates = self._tensor(self.covariates)[torch.searchsorted(self._edges(times), times, right=True)]
         return self.level()[nodes] * torch.exp((self._coefficients(nodes) * covariates).sum(1))
 
-    def start(self, summary: Summary, share: float) -> None:
+    def _start(self, summary: Summary, share: float) -> None:
         self.level.start(share * summary.counts / summary.duration)
         self.coefficients.start(0.0)
 
-    def sizes(self, summary: Summary) -> dict[nn.Module, Any]:
+    def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
         spread = np.mean(self.covariates**2, 0)
         events = summary.exposure.sum() if self.shared else summary.exposure[:, None]
         return {self.level: summary.duration, self.coefficients: events * np.where(spread > 0, spread, 1) / 2}
 
-    def by_target(self) -> list[nn.Module]:
+    def _by_target(self) -> list[nn.Module]:
         return [self.level] if self.shared else [self.level, self.coefficients]
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         return {"times": self.times, "covariates": self.covariates, "shared": self.shared}
 
 
@@ -181,14 +181,14 @@ class Periodic(Baseline):
     def mean_rate(self) -> Tensor:
         return self.rates().mean(1)
 
-    def start(self, summary: Summary, share: float) -> None:
+    def _start(self, summary: Summary, share: float) -> None:
         self.rates.start(share * summary.counts[:, None] / summary.duration)
 
-    def sizes(self, summary: Summary) -> dict[nn.Module, Any]:
+    def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
         return {self.rates: summary.duration / self.bins}
 
-    def by_target(self) -> list[nn.Module]:
+    def _by_target(self) -> list[nn.Module]:
         return [self.rates]
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         return {"period": self.period, "bins": self.bins}

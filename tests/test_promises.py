@@ -1,0 +1,68 @@
+"""Programs written against a release keep working, and what it stored keeps opening. See `promises/record.py`."""
+
+import ast
+import json
+import shutil
+
+import numpy as np
+import pytest
+from helpers import ROOT
+from promises import record
+
+import hawkestorch as ht
+
+RECORDED = set((record.HERE / "interface.txt").read_text(encoding="utf-8").splitlines())
+every_version = pytest.mark.parametrize("folder", sorted(record.HERE.glob("v*")), ids=lambda folder: folder.name)
+LAYERS = ["reference", "data", "ops", "models", "bayes", "training", "analysis", "cli"]
+
+
+def test_nothing_promised_has_changed():
+    assert sorted(RECORDED - record.interface()) == []
+
+
+def test_whatever_is_public_is_recorded_and_in_the_manual():
+    assert sorted(record.interface() - RECORDED) == []
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    names = [*ht.__all__, *(name for each in ht.__all__ for name in getattr(getattr(ht, each), "__all__", ()))]
+    assert [name for name in names if name not in page] == []
+
+
+@every_version
+def test_stored_models_and_posteriors_open_whole(folder):
+    expected = json.loads((folder / "expected.json").read_text())
+    assert expected.keys() == {path.stem for path in folder.glob("*.safetensors")}
+    for name, then in expected.items():
+        now = record.described(ht.load(folder / f"{name}.safetensors"))
+        assert now["about"] == then["about"] and list(now["numbers"]) == list(then["numbers"])
+        np.testing.assert_allclose(
+            list(now["numbers"].values()), list(then["numbers"].values()), rtol=1e-10, err_msg=name
+        )
+
+
+@every_version
+def test_a_stored_event_store_opens_whole(folder):
+    stored, table = ht.read_events(folder / "store"), ht.read_events(folder / "events.csv", node="node", mark="mark")
+    assert stored.to_frame().equals(table.to_frame()) and stored.rows.tolist() == table.rows.tolist()
+    assert (stored.labels, stored.unit, stored.windows.tolist()) == (["007", "é"], "days", table.windows.tolist())
+
+
+@every_version
+def test_a_stored_checkpoint_resumes(folder, tmp_path):
+    shutil.copytree(folder / "checkpoints", tmp_path / "run/checkpoints")
+    resumed, fresh = (
+        record.resumable_fit(folder / "store", tmp_path / "run", resume=True),
+        record.resumable_fit(folder / "store", None),
+    )
+    assert resumed.converged and resumed.log_likelihood == pytest.approx(fresh.log_likelihood, abs=1e-3)
+    with pytest.raises(ValueError, match="differs in its penalty"):  # so the checkpoint was read
+        shutil.copytree(folder / "checkpoints", tmp_path / "other/checkpoints")
+        record.resumable_fit(folder / "store", tmp_path / "other", resume=True, penalty=ht.penalties.L1())
+
+
+def test_imports_point_down():
+    for path in (ROOT / "hawkestorch").glob("*/**/*.py"):
+        parts = path.relative_to(ROOT / "hawkestorch").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for name in [node.module.split(".")[0]] if node.module else [each.name for each in node.names]:
+                    assert name == "__version__" or 0 < LAYERS.index(name) < LAYERS.index(parts[0]), (path, name)
