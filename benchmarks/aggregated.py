@@ -39,18 +39,13 @@ def _one(name: str, width: float, in_space: bool, seed: int) -> np.ndarray:
     truth = ht.SpatioTemporalHawkes(**SETS[name], decay=1, variance=1, region=REGION)
     coarse = truth.simulate(500, seed=seed).coarsen(width, width if in_space else None)
     priors = PRIORS | ({"variance": {"inverse_gamma": [0.001, 0.001]}} if in_space else {})
-    options: dict[str, Any] = {
-        "chains": 1,
-        "warmup": 150,
-        "thin": 1 if in_space else 5,
-        "seed": seed,
-        "progress": False,
-    }
+    options: dict[str, Any] = {"chains": 1, "seed": seed, "progress": False}
+    options |= {"warmup": 100, "draws": 600, "thin": 1} if in_space else {"warmup": 150, "draws": 1000, "thin": 5}
     draws = ht.bayes.sample_aggregated(coarse, REGION if in_space else None, priors=priors, **options).draws
     found = []
     for (key, values), entry in zip(draws.items(), [0, 1, 0, 2] if name == "pair" else [0] * 4, strict=False):
         own, exact = (
-            values[0].reshape(1000, -1)[:, entry] ** (0.5 if key == "variance" else 1),
+            values[0].reshape(options["draws"], -1)[:, entry] ** (0.5 if key == "variance" else 1),
             truth.estimates()[key].flat[entry],
         )
         low, high = np.quantile(own, [0.025, 0.975])

@@ -179,3 +179,18 @@ def test_bad_tables(read, content, options, message):
 def test_bad_arguments(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("top", ["Date", "Week", "Report\n\nreported"])
+def test_numbered_nodes_as_column_names(read, top):
+    counts = read(f"{top},001,014\n2024-01-01,1,2\n2024-01-08,3,4\n")
+    assert (counts.labels, counts.counts.tolist(), counts.bin_width) == (["001", "014"], [[1, 2], [3, 4]], 7)
+
+
+def test_dates_saved_as_numbers(read):
+    assert read("date,a\n20240131,1\n20240201,2\n", end=20240202).counts.ravel().tolist() == [1, 2, 0]
+    with pytest.warns(UserWarning, match="looks like dates like 20240131"):
+        assert read("t\n20240131\n20240201\n", ht.read_events).duration == 70
+    with pytest.warns(UserWarning, match="a spreadsheet's day numbers"):
+        assert read("date\n45301.5\n45303\n", ht.read_events).duration == 1.5
+    assert read("t,m\n1,\u22121.5\n", ht.read_events, mark="m").marks == [-1.5]

@@ -1,7 +1,9 @@
 """The `hawkestorch` command. Nothing heavy is imported until the arguments have been parsed."""
 
+import codecs
 import contextlib
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -18,6 +20,9 @@ def plain_errors() -> Iterator[None]:
     def show(message: Any, *_: Any, **__: Any) -> None:
         print(f"warning: {message}", file=sys.stderr)
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label that the terminal cannot show must not end a run
+        ascii_only = codecs.lookup(sys.stdout.encoding).name == "ascii"
+        sys.stdout.reconfigure(encoding="utf-8" if ascii_only else None, errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = show
         try:

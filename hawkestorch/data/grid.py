@@ -54,7 +54,7 @@ def projected(degrees: np.ndarray, centre: Any) -> tuple[np.ndarray, tuple[float
     if centre.shape != (2,) or abs(centre[1]) >= 90:
         raise ValueError(f"centre must be a longitude and a latitude between the poles; got {centre.tolist()}")
     stretch = np.cos(np.radians(centre[1])) / np.cos(np.radians(latitudes.clip(-89, 89)))
-    if degrees.size and not 0.7 < stretch.min() <= stretch.max() < 1.5:
+    if degrees.size and not 0.7 < stretch.min() <= stretch.max() < 1.3:
         warnings.warn(
             f"The locations span too many latitudes for one plane: east-west distances come out {stretch.min():.2g} to "
             f"{stretch.max():.2g} times their true length. Fit one region at a time.",

@@ -163,7 +163,8 @@ def _entries(
         elif len(node) > 1:
             raise ValueError("node may name several columns only in a table with a column for each date")
         else:
-            taken = [table.find(name, "count") for name in (*node, *names(count), *names(options.mark))]
+            roles = {"node": node, "count": names(count), "mark": names(options.mark)}
+            taken = [table.find(name, role) for role, each in roles.items() for name in each]
             taken += [] if node or count else [table.find(name, "node") for name in names(labels)]
             taken += TimeColumn(table, options, taken).columns
             others = [name for index, name in enumerate(table.columns) if index not in taken and name]

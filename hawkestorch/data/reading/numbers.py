@@ -58,7 +58,7 @@ class NumberParser:
 
     def plain(self, cells: pa.Array) -> pa.Array:
         """The same numbers with a decimal point and no grouping."""
-        text = without_missing(cells)
+        text = pc.replace_substring(without_missing(cells), "\u2212", "-")
         if "," not in (self.given, self.usual) and (matches(text, _PLAIN) | ~present(text)).all():
             return text
         if self.decimal is None:

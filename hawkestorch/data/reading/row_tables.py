@@ -19,6 +19,7 @@ from .text_files import TextFile
 
 Row = tuple[int, list[str]]  # line number and cells
 HEAD_ROWS = 200
+TIME_NAMES = {"time", "times", "t", "timestamp", "time stamp", "date", "datetime", "date_time", "date time"}
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,:]*(e[+-]?\d+| ?[ap]m)?", re.IGNORECASE)  # or a time of day
 
 
@@ -47,8 +48,10 @@ def find_header(head: Sequence[Row], wanted: Sequence[str]) -> tuple[int, list[s
                 return line, _names(cells)
     width = Counter(filled(cells) for _, cells in reversed(rows)).most_common(1)[0][0]
     header = None
-    for line, cells in rows:
+    for place, (line, cells) in enumerate(rows):
         values = sum(map(is_value, cells))
+        if values and (header is None or filled(header[1]) < width) and _names_a_time(cells[0], rows[place + 1 :]):
+            return line, _names(cells)  # with a column for each node, some of them numbered
         if not values and (header is None or filled(cells) >= min(width, filled(header[1]))):
             if header is not None and filled(header[1]) >= max(width, 2):
                 break  # a second full row of words is data, however unreadable
@@ -61,6 +64,13 @@ def find_header(head: Sequence[Row], wanted: Sequence[str]) -> tuple[int, list[s
         before = 0 if header is None else header[0]
         return before, [str(index + 1) for index in range(max(filled(cells) for _, cells in rows))]
     return header[0], _names(header[1])
+
+
+def _names_a_time(cell: str, below: Sequence[Row]) -> bool:
+    dates = bool(below) and all(looks_like_date(cells[0]) for _, cells in below[:20])
+    return column_key(cell) in TIME_NAMES | {"day", "week", "bin"} or (
+        dates and cell.strip().isalpha() and len(cell) > 4
+    )
 
 
 def _names(cells: Sequence[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -15,9 +16,10 @@ from ..clock import Clock, join_instant, unit_name
 from .dates import TIME_OF_DAY, DateParser, Instants, looks_like_date
 from .numbers import NumberParser, looks_numeric, without_missing
 from .options import Options
-from .table import CellError, Table, column_key, is_text, refuse_cells, trimmed
+from .row_tables import TIME_NAMES
+from .table import CellError, Table, column_key, is_text, matches, refuse_cells, trimmed
 
-_USUAL_NAMES = {"time", "times", "t", "timestamp", "time stamp", "date", "datetime", "date_time", "date time"}
+_COMPACT = r"^\s*((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])\s*$"  # 20240131
 _CLOCK_TIME = re.compile(f"(?i)(?=.*[:m]){TIME_OF_DAY}")
 
 
@@ -47,7 +49,7 @@ def _only_plausible(table: Table, taken: Sequence[int]) -> list[int]:
     dates, hours, numbers = ([i for i in kinds if kinds[i] == kind] for kind in ("date", "time of day", "number"))
     if len(dates) == len(hours) == 1:
         return dates + hours
-    named = [index for index in free if column_key(table.columns[index]) in _USUAL_NAMES]
+    named = [index for index in free if column_key(table.columns[index]) in TIME_NAMES]
     candidates = named or dates or numbers
     if len(candidates) == 1:
         return candidates
@@ -65,6 +67,7 @@ class TimeColumn:
         self.numbers = NumberParser(self._whole_column, options.decimal, table.decimal)
         self.dates = DateParser(self._whole_column, options.day_first, options.timezone)
         self.kind: str | None = None
+        self.compact = False
 
     def _whole_column(self) -> Iterator[pa.Array]:
         return (self._joined(cells) for cells in self.table.chunks(self.columns))
@@ -84,7 +87,12 @@ class TimeColumn:
 
     def read(self, *parts: pa.Array) -> Instants:
         cells = self._joined(parts)
-        self.kind = self.kind or _kind(cells)
+        if self.kind is None:
+            self.kind = _kind(cells)
+            if self.kind == "number" and self.input_unit is None:
+                self._look_for_dates(cells)
+        if self.compact:
+            cells = pc.replace_substring_regex(cells.cast(pa.string()), _COMPACT, r"\1-\2-\3")
         if self.kind == "time of day":
             raise CellError(0, "holds times of day; name the date column too, as time=[date, time] (--time twice)")
         if self.kind == "date":
@@ -104,13 +112,31 @@ class TimeColumn:
             refuse_cells(np.abs(values) > 2**53, cells, problem)
         return Instants(values, np.zeros(len(values), np.int64), ~np.isnan(values))
 
+    def _look_for_dates(self, cells: pa.Array) -> None:
+        """Dates that were saved as numbers. Only the column's name can settle that they are."""
+        name, text = self.table.columns[self.columns[0]], without_missing(cells[:10_000]).drop_null()
+        named = bool(re.search("date|day", name, re.IGNORECASE))
+        if matches(text, _COMPACT).all():
+            self.compact, self.kind = named, "date" if named else self.kind
+            doubt = "" if named else "dates like 20240131; if they are, call the column date"
+        else:
+            serial = "date" in name.lower() and matches(text, r"[2-5]\d{4}([.,]\d*)?").all()
+            doubt = "a spreadsheet's day numbers; for dates, format the column as dates and save it again" * bool(
+                serial
+            )
+        if doubt:
+            warnings.warn(
+                f"Column {name!r} of {self.table.name} was read as plain numbers, but looks like {doubt}", stacklevel=2
+            )
+
     def bound(self, name: str, value: Any) -> tuple[Any, int] | None:
         """`start` or `end`, written as the column's own values are."""
         if value is None:
             return None
         if not self.dated:
             return as_number(name, value), 0
-        cells = trimmed(pa.array([value.isoformat() if isinstance(value, datetime.date) else str(value)]))
+        text = value.isoformat() if isinstance(value, datetime.date) else str(value)
+        cells = trimmed(pa.array([re.sub(_COMPACT, r"\1-\2-\3", text) if self.compact else text]))
         try:
             if self.input_unit is not None and looks_numeric(cells)[0]:
                 seconds, nanoseconds, _ = NumberParser(lambda: iter([]), ".", None).unix(cells, self.input_unit)
