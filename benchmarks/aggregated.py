@@ -55,13 +55,20 @@ def _one(name: str, width: float, in_space: bool, seed: int) -> np.ndarray:
 
 def _table(title: str) -> None:
     names, covered = ["baseline", "excitation", "decay", *["√variance"] * (title != "1")], []
+    notes = []
     header(f"Table {title}: mean estimate, mean interval length (the paper's) and coverage", "Set", "Width", *names)
     for (name, width), theirs in TABLES[title].items():
-        found = np.mean(side_by_side_over(_one, [(name, width, title != "1", seed) for seed in range(400)]), 0)
+        each = np.array(side_by_side_over(_one, [(name, width, title != "1", seed) for seed in range(400)]))
+        found, lengths = each.mean(0), each[:, 2, 1]
+        if (long := lengths > 10).any():
+            notes.append(
+                f"Set {name}, width {width:g}: {long.sum()} decay intervals are longer than 10. The median length is "
+                f"{np.median(lengths):.3f}, and the mean of the others {lengths[~long].mean():.3f}."
+            )
         cells = (f"{a:.3f}, {b:.3f} ({their:.3f}), {c:.1%}" for (a, b, c), their in zip(found, theirs, strict=True))
         row(name, f"{width:g}", *(cell.replace(" (nan)", "") for cell in cells))
         covered.append(found[:, 2])
-    print(f"\nPooled coverage: {np.mean(covered):.1%}")
+    print(f"\nPooled coverage: {np.mean(covered):.1%}", *notes, sep="\n")
 
 
 def in_time() -> None:

@@ -138,7 +138,7 @@ def test_counts_by_bin_and_cell(read):
     ("content", "options", "message"),
     [
         ("t,a\n1,2\n2,-3\n3,-1\n", {}, "line 3: the count -3 for 'a' is negative, as are 1 more"),
-        ("t,a\n1,2\n2,many\n", {}, "line 3, column 'a'"),
+        ("t,a\n1,2\n2,many\n", {}, "line 3, column 'a'.*labels="),
         ("t,a,b\n1,2,\n2,1,1\n", {}, "incomplete row"),
         ("month,a\n2024-01-01,2\n2024-02-01,1\n2024-03-01,1\n", {}, "not evenly spaced"),
         ("t,a\n1,2\n", {}, "give bin_width"),
@@ -185,6 +185,11 @@ def test_bad_arguments(make, message):
 def test_numbered_nodes_as_column_names(read, top):
     counts = read(f"{top},001,014\n2024-01-01,1,2\n2024-01-08,3,4\n")
     assert (counts.labels, counts.counts.tolist(), counts.bin_width) == (["001", "014"], [[1, 2], [3, 4]], 7)
+
+
+def test_a_word_in_a_table_with_no_header_is_not_taken_for_one(read):
+    assert len(read("0.5,day\n1.5,night\n", ht.read_events, time="1", node="2")) == 2
+    assert read("001,014,date\n1,2,2024-01-01\n3,4,2024-01-02\n").counts.tolist() == [[1, 2], [3, 4]]
 
 
 def test_dates_saved_as_numbers(read):

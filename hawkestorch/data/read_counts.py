@@ -175,7 +175,12 @@ def _entries(
                 raise ValueError(f"{table.name} has no column of counts; for a table of events, use events.bin (--bin)")
             options = replace(options, node=next(iter(node), None), numbers=count or columns)
     reader = RowReader([table], options)
-    events = read_rows(reader)
+    try:
+        events = read_rows(reader)
+    except ValueError as error:
+        if not any(f"column {name!r}" in str(error) or f"no {name!r}" in str(error) for name in columns):
+            raise
+        raise ValueError(f"{error}. If that column is not a node, name those that are with labels= (--label)") from None
     last = None if end is None else float(reader.times(*reader.time.bound("end", end) or ()))
     numbers, size = events._columns["numbers"], len(events._timeline)
     if columns:

@@ -36,7 +36,7 @@ def time_axis(ax: Axes, times: Any, clock: Clock) -> np.ndarray:
     if clock.origin is None:
         ax.set_xlabel(f"time ({clock.unit})" if clock.unit else "time")
         return np.asarray(times)
-    ax.xaxis.set_major_locator(locator := matplotlib.dates.AutoDateLocator(minticks=3, maxticks=9))
+    ax.xaxis.set_major_locator(locator := matplotlib.dates.AutoDateLocator(minticks=3, maxticks=7))
     ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
     return matplotlib.dates.date2num(clock.origin.tz_localize(None).asm8) + np.asarray(times) / clock.length_of("days")
 

@@ -50,7 +50,7 @@ def find_header(head: Sequence[Row], wanted: Sequence[str]) -> tuple[int, list[s
     header = None
     for place, (line, cells) in enumerate(rows):
         values = sum(map(is_value, cells))
-        if values and (header is None or filled(header[1]) < width) and _names_a_time(cells[0], rows[place + 1 :]):
+        if values and (header is None or filled(header[1]) < width) and _names_a_time(cells, rows[place + 1 :]):
             return line, _names(cells)  # with a column for each node, some of them numbered
         if not values and (header is None or filled(cells) >= min(width, filled(header[1]))):
             if header is not None and filled(header[1]) >= max(width, 2):
@@ -66,11 +66,15 @@ def find_header(head: Sequence[Row], wanted: Sequence[str]) -> tuple[int, list[s
     return header[0], _names(header[1])
 
 
-def _names_a_time(cell: str, below: Sequence[Row]) -> bool:
-    dates = bool(below) and all(looks_like_date(cells[0]) for _, cells in below[:20])
-    return column_key(cell) in TIME_NAMES | {"day", "week", "bin"} or (
-        dates and cell.strip().isalpha() and len(cell) > 4
-    )
+def _names_a_time(cells: Sequence[str], below: Sequence[Row]) -> bool:
+    """Whether some cell is a word for time above values, or any long word above dates."""
+    for index, cell in enumerate(cells):
+        column = [row[index] if index < len(row) else "" for _, row in below[:20]]
+        usual = column_key(cell) in TIME_NAMES | {"day", "week", "bin"}
+        worded = usual or (cell.strip().isalpha() and len(cell) > 4)
+        if worded and column and all(map(is_value if usual else looks_like_date, column)):
+            return True
+    return False
 
 
 def _names(cells: Sequence[str]) -> list[str]:
