@@ -69,24 +69,38 @@ def table_1() -> None:
         row(nodes, sizes.mean(), sizes.std(), theirs)
 
 
-def _estimates(seed: int) -> np.ndarray:
+def _estimates(length: int, seed: int) -> np.ndarray:
     """`[method, node, parameter]`. There are no initial terms, and both methods know it."""
-    events, model = ht.MarkedHawkes(**TRUTH).simulate(200, seed=seed), ht.MarkedHawkes(2, initial=0, fixed=["initial"])
+    events, model = (
+        ht.MarkedHawkes(**TRUTH).simulate(length, seed=seed),
+        ht.MarkedHawkes(2, initial=0, fixed=["initial"]),
+    )
     quiet_fit(model, events)
-    options: dict[str, Any] = {"chains": 1, "warmup": 200, "thin": 2, "seed": seed, "progress": False}
+    options: dict[str, Any] = {
+        "chains": 1,
+        "warmup": 200,
+        "thin": 2 if length < 1000 else 1,
+        "seed": seed,
+        "progress": False,
+    }
     draws = ht.bayes.sample_marked(events, priors={"initial": {"gamma": [1, 1e9]}}, **options).draws
     means = {name: each.mean((0, 1)) for name, each in draws.items()}
     return np.array([np.column_stack([found[name] for name in TRUTH]) for found in (model.estimates(), means)])
 
 
 def table_2() -> None:
+    for length in 200, 1000:
+        _table_2(length)
+
+
+def _table_2(length: int) -> None:
     found, truth = (
-        np.array(side_by_side_over(_estimates, [(seed,) for seed in range(500)])),
+        np.array(side_by_side_over(_estimates, [(length, seed) for seed in range(500)])),
         np.column_stack(list(TRUTH.values())),
     )
     names = ["baseline", *(f"{name}[·, {source}]" for name in list(TRUTH)[1:] for source in (0, 1))]
     header(
-        "Mean estimates over 500 data sets of length 200",
+        f"Mean estimates over 500 data sets of length {length:,}",
         "",
         *(f"Node {node}: {x}" for node in (0, 1) for x in ("true", "likelihood", "sampler")),
     )

@@ -125,6 +125,12 @@ def test_warnings():
         )
 
 
+@pytest.mark.filterwarnings("error:The bins are so wide")
+def test_a_node_with_no_events_says_nothing_about_the_bins():
+    counts = ht.Counts(np.c_[np.random.default_rng(0).poisson(1, 200), np.zeros(200)])
+    assert ht.bayes.sample_aggregated(counts, **SHORT).draws["baseline"][..., 1].mean() < 0.02
+
+
 def test_phases_and_the_papers_priors():
     counts = ht.Counts(np.repeat([2, 40], 30), unit="days", origin="2024-01-01")
     priors = ht.bayes.histogram_priors("informative", baseline=5, excitation=0.01, height=1)

@@ -175,10 +175,11 @@ def _gaps(intervals: np.ndarray) -> np.ndarray:
 
 
 def _warn_of_wide_bins(posterior: Posterior, coarse: CoarseEvents, prior: np.ndarray) -> None:
-    """Only offspring that cross a bin's edge speak for the decay. A link with no offspring is left out."""
+    """Only offspring that cross a bin's edge speak for the decay. A link with next to no offspring is left out."""
     sizes = np.bincount(coarse.nodes, minlength=coarse.num_nodes)
     widths = np.bincount(coarse.nodes, np.diff(coarse.intervals)[:, 0], coarse.num_nodes) / np.maximum(sizes, 1)
-    decay, linked = posterior.draws["decay"], np.quantile(posterior.draws["excitation"], 0.1, (0, 1)) > 0.05
+    decay, least = posterior.draws["decay"], np.quantile(posterior.draws["excitation"], 0.1, (0, 1))
+    linked = (least > 0.05) & (least * sizes > 3)
     delays_in_a_bin = np.median(decay, (0, 1)) * np.maximum.outer(widths, widths)
     vague = np.log(decay).std((0, 1)) > 0.5 * log_spread(prior)
     if (lost := linked & ((delays_in_a_bin > 10) | ((delays_in_a_bin > 2) & vague))).any():

@@ -7,6 +7,7 @@ import numpy as np
 from ..data.checks import MAX_NODES, as_count, as_floats
 from ..data.memory import require_memory
 from ..data.shard import Summary
+from .part import Part
 
 # Each restart stretches the slowest and the fastest starting decay by these factors; later ones draw them at random.
 _SPREADS = [(1, 1), (10, 10), (0.1, 0.1), (0.1, 10), (10, 100), (0.01, 1), (100, 1)]
@@ -46,6 +47,10 @@ def nodes_in(name: str, value: Any) -> int | None:
 
 def agreed_nodes(stated: int | None, depth: int = 1, **parameters: Any) -> int:
     """The number of nodes of a model with `depth` values for each pair."""
+    if parts := [name for name, value in parameters.items() if isinstance(value, Part)]:
+        raise TypeError(
+            f"{parts[0]} must be an array here; only Hawkes takes modules (DiscreteHawkes has mask= and profile=)"
+        )
     nodes = agreed("num_nodes", stated, {name: nodes_in(name, value) for name, value in parameters.items()})
     require_memory(f"a value for each pair of {nodes:,} nodes", 64 * depth * nodes**2, "use fewer nodes")
     return nodes
