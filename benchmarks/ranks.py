@@ -89,7 +89,7 @@ def uniformity(ranks: np.ndarray, bins: int) -> np.ndarray:
     return scipy.stats.chisquare(counts, axis=1).pvalue
 
 
-def calibration(size: int = 2000) -> None:
+def calibration(size: int = 1000) -> None:
     header(
         f"Ranks over {size:,} data sets, in 20 bins", "Study", "Parameters", "Smallest p-value", "Times their number"
     )

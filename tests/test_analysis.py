@@ -212,7 +212,7 @@ def test_plots_draw_with_few_legible_labels(nodes):
         "qq": [ht.residuals(model, events)],
         "forecast": [ht.forecast(model, events, 10, seed=0)],
     }
-    assert calls.keys() == set(ht.plots.__all__)
+    assert calls.keys() == set(ht.plots.__all__) - {"trace", "waiting_times", "intensity_map"}  # other families' plots
     for name, arguments in calls.items():
         ax = (figure := Figure()).subplots()
         assert getattr(ht.plots, name)(*arguments, ax=ax) is ax and ax.has_data()

@@ -4,6 +4,7 @@ import scipy.optimize
 import scipy.stats
 import torch
 from helpers import CASES, KERNELS, MODELS, PAIRS, quiet_fit
+from matplotlib.figure import Figure
 
 import hawkestorch as ht
 from hawkestorch.ops import lagged
@@ -103,6 +104,9 @@ def test_residual_checks_tell_a_wrong_model_from_the_right_one():
     for checks, fits in (right, True), (wrong, False):
         table = checks.waiting_times(seed=0)
         assert table[["observed", "simulated"]].sum().tolist() == pytest.approx([1, 1])
+        assert [bar.get_height() for bar in ht.plots.waiting_times(table, ax=Figure().subplots()).patches] == table[
+            "simulated"
+        ].tolist()
         assert (np.abs(table["observed"] - table["simulated"]).max() < 0.03) == fits
 
 

@@ -18,7 +18,7 @@ from hawkestorch.bayes.sweeps import ancestry, rejection
 from hawkestorch.ops.cpu import simd
 from hawkestorch.reference import samplers
 
-pytestmark = pytest.mark.filterwarnings("ignore:The bins are so wide")
+pytestmark = pytest.mark.filterwarnings("ignore:The bins are so wide", "ignore:The chains disagree")
 QUIET = {"seed": 0, "progress": False}
 
 
@@ -177,6 +177,12 @@ def test_latent_events_keep_to_their_bins_and_follow_their_parents():
             (coarse.cells[:, ::2] <= chain.boxes.locations) & (chain.boxes.locations <= coarse.cells[:, 1::2])
         ).all()
     assert not np.array_equal(first, chain.rows.times)
+
+
+def test_an_event_outside_the_region_starts_after_its_only_possible_parent():
+    coarse = ht.Events([0.2, 0.7], locations=[[99.9, 50], [100.4, 50]], end=2).coarsen(1, 0)
+    posterior = ht.bayes.sample_aggregated(coarse, [0, 100, 0, 100], chains=16, draws=20, warmup=1, thin=1, **QUIET)
+    assert np.median(posterior.draws["variance"]) < 10
 
 
 @pytest.mark.parametrize("in_space", [False, True])

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from helpers import CASES, MODELS, RASTER, SPACE, quiet_fit
+from matplotlib.figure import Figure
 
 import hawkestorch as ht
 from hawkestorch import reference
@@ -67,6 +68,8 @@ def test_a_map_integrates_to_the_intensity_and_matches_the_likelihoods_rate():
         model.intensity_map(events, 25, x, y).sum((1, 2)) * 0.05**2, model.intensity(events, [25])[0]
     )
     rate = model.intensity_map(events, events.times[-1], *events.locations[-1])[events.nodes[-1]]
+    image = ht.plots.intensity_map(model, events, 25, ax=Figure().subplots()).images[0]
+    assert image.get_array()[30, 150] == pytest.approx(model.intensity_map(events, 25, 150.5 / 15, 30.5 / 30).sum())
     assert rate == pytest.approx(ht.attribution(model, events)._rates[-1])
 
 

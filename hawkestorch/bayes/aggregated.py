@@ -124,11 +124,11 @@ class AggregatedChain:
         self.boxes = Boxes(
             np.arange(size, dtype=np.int32), self.rows.nodes.copy(), intervals, latent, locations, _gaps(intervals)
         )
-        if len(self.boxes.gaps):
-            sort_rows(self.rows, self.boxes)
         theta, scratch = starting_point(guess, priors, random), np.tile([np.inf, 0], (size, 1))
         self.state = sweeps.State(theta, priors, np.full(len(theta), 0.3), np.zeros(1, np.int64), scratch)
         self.background, self.space = background, None if background is None else self._space(background, floor)
+        if len(self.boxes.gaps):
+            sort_rows(self.rows, self.boxes)
 
     def _space(self, background: Background, floor: float) -> tuple[Map, np.ndarray, float]:
         nodes, theta, squares = self.given.num_nodes, self.state.theta, np.zeros((0, 0))
@@ -143,8 +143,11 @@ class AggregatedChain:
         # Start where there is background, if the cell has any.
         cells, locations = self.boxes.cells, self.boxes.locations
         for _ in range(30 if len(cells) else 0):
-            bare = np.flatnonzero(chart.densities[background._pixels(locations)] == 0)
+            bare = chart.densities[background._pixels(locations)] == 0
             locations[bare] = _within(cells[bare, ::2], cells[bare, 1::2], self.random)
+        # An event with none needs a parent. Start it last in its bin, or its true parent could be locked in as its child.
+        lows, highs = self.boxes.intervals[bare := chart.densities[background._pixels(locations)] == 0].T
+        self.rows.times[bare] = _within(highs - 1e-6 * (highs - lows), highs, self.random)
         return chart, squares, float(floor)
 
     def advance(self, out: np.ndarray, thin: int, tuning: bool) -> None:
