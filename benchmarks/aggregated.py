@@ -139,21 +139,16 @@ def _japan(split: bool, width: Any, cell: float | None) -> list[str]:
             chains=2,
             warmup=200,
             draws=500,
-            thin=20 if cell is None else 1,
+            thin=10 if cell is None else 1,
             seed=0,
             progress=False,
         )
     cells = []
-    for name in "baseline", "excitation", "decay", "variance":
-        draws = posterior.draws.get(name, np.zeros((1, 1, 0))) ** (0.5 if name == "variance" else 1)
-        low, middle, high = np.quantile(
-            draws.reshape(*draws.shape[:2], -1 if draws.size else 0), [0.025, 0.5, 0.975], (0, 1)
-        )
-        cells.append(
-            ", ".join(
-                f"{b:.3g}" + f" ({a:.3g} to {c:.3g})" * (not split) for a, b, c in zip(low, middle, high, strict=True)
-            )
-        )
+    for name, draws in posterior.draws.items():
+        values = draws.reshape(1000, -1) ** (0.5 if name == "variance" else 1)
+        entries = np.quantile(values, [0.5, 0.025, 0.975], 0).T
+        cells.append(", ".join(("{:.3g}" if split else "{:.3g} ({:.3g} to {:.3g})").format(*each) for each in entries))
+    cells += [""] * (cell is None)
     wide = ", wide bins" * any("so wide" in str(each.message) for each in caught)
     return [f"{len(events):,}", *cells, f"{posterior.summary()['r_hat'].max():.2f}{wide}"]
 

@@ -121,9 +121,8 @@ def _compare(title: str, counts: ht.Counts) -> None:
         parts = f"{shares[0]:.1f}%", f"{shares[1]:.1f}%, {shares[2]:.1f}%", f"{shares[3]:.1f}%, {shares[4]:.1f}%"
         row(name, f"{strength:,g}" if strength else "", f"{by_node.sum():,.1f}", int((best == index).sum()), *parts)
     table = ht.residuals(model, test).waiting_times(seed=0)
-    print(
-        f"\nHeld-out waits inside the last model's 95% bands: {table['observed'].between(table['low'], table['high']).sum()} of {len(table)} ranges"
-    )
+    inside = table["observed"].between(table["low"], table["high"]).sum()
+    print(f"\nHeld-out waits inside the last model's 95% bands: {inside} of {len(table)} ranges")
 
 
 def comparison() -> None:

@@ -104,9 +104,8 @@ def test_residual_checks_tell_a_wrong_model_from_the_right_one():
     for checks, fits in (right, True), (wrong, False):
         table = checks.waiting_times(seed=0)
         assert table[["observed", "simulated"]].sum().tolist() == pytest.approx([1, 1])
-        assert [bar.get_height() for bar in ht.plots.waiting_times(table, ax=Figure().subplots()).patches] == table[
-            "simulated"
-        ].tolist()
+        bars = ht.plots.waiting_times(table, ax=Figure().subplots()).patches
+        assert [bar.get_height() for bar in bars] == table["simulated"].tolist()
         assert (np.abs(table["observed"] - table["simulated"]).max() < 0.03) == fits
 
 

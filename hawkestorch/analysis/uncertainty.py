@@ -28,7 +28,7 @@ class StandardErrors(dict[str, np.ndarray]):
     _links: np.ndarray | None  # [M, M] errors of a pair's whole excitation
 
     def interval(self, name: str, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """Wald intervals: on the log scale for decays, or that of the odds below 1, and cut off at zero for baselines and excitations."""
+        """Wald intervals: on the log scale for decays (log odds in bins), and cut off at zero for what may be zero."""
         estimate, half = self._estimates[name], ndtri(quantile_of(level)) * self[name]
         if self._kinds[name] == "rate":
             with np.errstate(over="ignore"):

@@ -145,7 +145,7 @@ class AggregatedChain:
         for _ in range(30 if len(cells) else 0):
             bare = chart.densities[background._pixels(locations)] == 0
             locations[bare] = _within(cells[bare, ::2], cells[bare, 1::2], self.random)
-        # An event with none needs a parent. Start it last in its bin, or its true parent could be locked in as its child.
+        # An event with none needs a parent. Start it last in its bin, or that could be locked in as its child.
         lows, highs = self.boxes.intervals[bare := chart.densities[background._pixels(locations)] == 0].T
         self.rows.times[bare] = _within(highs - 1e-6 * (highs - lows), highs, self.random)
         return chart, squares, float(floor)

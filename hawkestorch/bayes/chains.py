@@ -41,7 +41,7 @@ class Plan:
         as_count("thin", 1 if self.thin is None else self.thin)
 
     def run(self, start: Callable[[np.random.Generator], Chain], shapes: Shapes, work: float) -> dict[str, np.ndarray]:
-        """Draws by name, each `[chain, draw, ...]`. `work` is a sweep's size in events, which sets the default `thin`."""
+        """Draws by name, each `[chain, draw, ...]`. `work`, a sweep's size in events, sets the default `thin`."""
         sizes, thin = [math.prod(shape) for shape in shapes.values()], self.thin or int(np.clip(40_000 // work, 1, 10))
         require_memory("that many draws", 16 * self.chains * self.draws * sum(sizes), "keep fewer, and raise thin")
         out, done, stop = np.empty((self.chains, self.draws, sum(sizes))), np.zeros(self.chains, int), threading.Event()

@@ -113,7 +113,7 @@ def _halves(values: np.ndarray) -> np.ndarray:
 
 
 def _diagnostic(name: str, values: np.ndarray) -> np.ndarray:
-    """NaN for an entry that never moves, and for under 8 draws. One chain is compared with itself, half against half."""
+    """NaN for an entry that never moves, and for under 8 draws. One chain's halves are compared."""
     from arviz_stats.base import array_stats
 
     found, moving = np.full(values.shape[2], np.nan), np.ptp(values, axis=(0, 1)) > 0

@@ -18,7 +18,7 @@ _FIRST_SWEEPS, _SWEEPS = 200, 10
 
 
 def scenarios(posterior: Posterior, history: Any, count: int, random: np.random.Generator) -> Iterator[tuple[Any, Any]]:
-    """Latent times, locations or jumps in the history are sampled afresh, by sweeps that hold each draw's parameters."""
+    """Latent times, locations or jumps in the history are sampled afresh, holding each draw's parameters."""
     template, total = posterior._template, posterior.num_chains * posterior.num_draws
     picks = [divmod(int(pick), posterior.num_draws) for pick in random.choice(total, count, replace=count > total)]
     chain: Any = None

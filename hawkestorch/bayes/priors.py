@@ -31,7 +31,7 @@ _POSITIVE = [family for family in _FAMILIES if family != "dirichlet"]
 def prior_table(
     given: Any, defaults: dict[str, Any], shapes: Shapes, sampler: str, only: Mapping[str, list[str]] | None = None
 ) -> dict[str, np.ndarray]:
-    """For each name in `shapes`, an array of that shape and 4 more. `only` narrows the families that a name may have."""
+    """For each name in `shapes`, an array of that shape and 4 more. `only` narrows a name's families."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"priors must map parameter names to distributions; got {type(given).__name__}")
     chosen = {name: prior for name, prior in (given or {}).items() if prior is not None}

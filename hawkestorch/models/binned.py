@@ -86,7 +86,8 @@ class CountModel(Model):
         if self.bin_width is not None and not math.isclose(counts.bin_width, self.bin_width, rel_tol=1e-9):
             unit = f" {self.unit}" if self.unit else ""
             raise ValueError(
-                f"the model counts time in bins of {self.bin_width:g}{unit}, but the {name}'s are {counts.bin_width:g} wide"
+                f"the model counts time in bins of {self.bin_width:g}{unit}, "
+                f"but the {name}'s are {counts.bin_width:g} wide"
             )
         return counts
 

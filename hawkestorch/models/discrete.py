@@ -35,8 +35,9 @@ from .starts import agreed_nodes, even_links, offspring_by_pair, spread
 
 
 class DiscreteHawkes(CountModel):
-    """rate_p(t) = baseline_p · profile[t mod P] + Σ_q Σ_{s < t} y_q(s) · (excitation[p, q] + mark_excitation[p, q] · mark_q(s))
-                                                              · decay · (1 − decay)^(t − s − 1)
+    """rate_p(t) = baseline_p · profile[t mod P]
+              + Σ_q Σ_{s < t} y_q(s) · (excitation[p, q] + mark_excitation[p, q] · mark_q(s))
+                                     · decay · (1 − decay)^(t − s − 1)
 
     Args:
         baseline, excitation: `[M]`, in events per bin, and `[M, M]`.

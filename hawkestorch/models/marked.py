@@ -1,5 +1,5 @@
-"""Random jumps, after Lim, Lee, Hanlen and Zhao, "Simulation and Calibration of a Fully Bayesian Marked Multidimensional Hawkes
-Process with Dissimilar Decays".
+"""Random jumps, after Lim, Lee, Hanlen and Zhao, "Simulation and Calibration of a Fully Bayesian Marked
+Multidimensional Hawkes Process with Dissimilar Decays".
 
 A row's jump differs by target, so each target has a scan of its own, in which the jumps are the rows' weights and the
 initial terms are M more sources that fire just before the window opens.

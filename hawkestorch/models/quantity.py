@@ -19,8 +19,8 @@ class Quantity(nn.Module):
     """Calling it gives the value.
 
     A "mass" may be zero and a "rate" may not. Both are learned as their square root, which keeps them valid under any
-    optimiser and, unlike a logarithm, survives a trip through natural units bit for bit. A "chance" is a rate below 1; a
-    raw value past 1 stands for its inverse. A fixed value is a buffer, and so is the `floor` of a floored one.
+    optimiser and, unlike a logarithm, survives a trip through natural units bit for bit. A "chance" is a rate below 1,
+    and a raw value past 1 stands for its inverse. A fixed value is a buffer, and so is a `floor`.
     """
 
     mask: Tensor | None

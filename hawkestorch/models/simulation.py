@@ -87,7 +87,7 @@ class Simulator:
         return {"times": times[order], "nodes": nodes[order]}
 
     def _roots(self, start: float, end: float, state: np.ndarray | None, count: int) -> tuple[np.ndarray, ...]:
-        """Background events, then the history's children, for `count` paths together; and the latter's places in `owed`."""
+        """Background events, then the history's children, for `count` paths; and the children's places in `owed`."""
         random, baseline, cells = self.random, self.model.baseline, np.zeros(0, np.int32)
         times, nodes = baseline._draw(start, end, self.repeats(count * baseline._expected(start, end)), random)
         if state is not None:

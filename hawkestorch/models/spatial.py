@@ -29,8 +29,9 @@ from .starts import agreed_nodes, even_links, offspring_by_pair, spread
 
 
 class SpatioTemporalHawkes(ContinuousModel):
-    """rate_p(t, x) = baseline_p · f(x) + Σ_{j: t_j < t} excitation[p, m_j] · decay[p, m_j] · exp(−decay[p, m_j] (t − t_j))
-                                                       · Normal₂(x; x_j, variance[p, m_j] · I)
+    """rate_p(t, x) = baseline_p · f(x)
+                 + Σ_{j: t_j < t} excitation[p, m_j] · decay[p, m_j] · exp(−decay[p, m_j] (t − t_j))
+                                  · Normal₂(x; x_j, variance[p, m_j] · I)
 
     f is the background density. Offspring may fall outside its region, and the normal is integrated over the plane.
     So the times alone follow a `Hawkes` with a decay per pair, which `intensity`, residuals and forecasts are about.

@@ -19,7 +19,7 @@ def log_likelihood(
     region: Any = None,
     density: Any = None,
 ) -> float:
-    """`density` is the background's at each event, by default uniform on `region`. Without locations, of times alone."""
+    """`density` is the background's at each event, by default uniform on `region`. Locations may be left out."""
     t, m, mu, alpha, beta = map(np.asarray, (times, nodes, baseline, excitation, decay))
     lags = t[:, None] - t
     terms = (alpha * beta)[m][:, m] * np.exp(-beta[m][:, m] * lags.clip(0)) * (lags > 0)

@@ -113,7 +113,7 @@ def _drawn(posterior: Posterior, lags: np.ndarray, targets: np.ndarray, sources:
 
 
 def trace(posterior: Posterior, entry: str = "baseline", *, ax: Axes | None = None) -> Axes:
-    """Each chain's draws of one `entry`, named as in `posterior.summary()`. A parameter's name means its first entry."""
+    """Each chain's draws of one `entry`, named as in `posterior.summary()`. A bare name means the first entry."""
     name = entry.partition("[")[0]
     values, entries, ax = posterior._flat(name), posterior._entries(name), axes_of(ax)
     if entry != name and entry not in entries:

@@ -99,7 +99,7 @@ def sweep_in_space(
     frozen: bool,
     random: Any,
 ) -> int:
-    """The same. Returns an event, by its place in the input, that nothing could have caused in the last sweep; or −1."""
+    """The same. Returns the place in the input of an event that nothing could cause in the last sweep, or −1."""
     (chart, squares, floor), theta, M, size = space, state.theta, lists.states.shape[1], len(rows.times)
     pairs, rest, impossible = M * M, M + 3 * M * M, -1
     excitation, decay, variance = theta[M : M + pairs], theta[M + pairs : M + 2 * pairs], theta[M + 2 * pairs : rest]

@@ -97,7 +97,7 @@ def draw_parents(
     decay_array: np.ndarray,
     initial_array: np.ndarray,  # [M · M], or empty
     weights: np.ndarray,  # [N, M], or empty
-    tallies: np.ndarray,  # [4, M · M], overwritten: background events; and by pair, offspring, their lags, the initial's
+    tallies: np.ndarray,  # [4, M · M], overwritten: background by node; by pair, offspring, lags, the initial's
     random: Any,
 ) -> None:
     times, nodes, parents, M = pointer(rows.times), pointer(rows.nodes), pointer(rows.parents), len(baseline_array)

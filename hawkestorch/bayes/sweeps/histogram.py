@@ -292,7 +292,7 @@ def iterate(cells: Any, state: Any, out: np.ndarray, thin: int, tuning: bool, ra
                     state.steps[p, q, L], _try_masses(cells, state, p, q, new, q, new, random), gain
                 )
 
-                # The data fix a target's expected count far better than its split, so also trade events between two parts.
+                # The data fix a target's expected count far better than its split, so trade events between parts.
                 other = (q + 1 + int(random.random() * M)) % (M + 1)
                 (area, exposure), (other_area, other_exposure) = (
                     _sums(cells, state, p, q),
