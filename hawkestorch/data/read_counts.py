@@ -183,6 +183,11 @@ def _entries(
         raise ValueError(f"{error}. If that column is not a node, name those that are with labels= (--label)") from None
     last = None if end is None else float(reader.times(*reader.time.bound("end", end) or ()))
     numbers, size = events._columns["numbers"], len(events._timeline)
+    if len(columns) > 1 and labels is None and events._timeline.ties():
+        raise ValueError(
+            f"{table.name} has several rows for one time. If it is a long table, name its node= and count= columns "
+            f"(--node, --count); if {listed(columns)} are nodes whose rows should be added, name them as labels="
+        )
     if columns:
         rows, nodes = np.divmod(np.arange(numbers.size), len(columns))
         return _Entries(table, events, rows, nodes, numbers.ravel(), list(columns)), last
