@@ -169,7 +169,7 @@ def test_a_file_that_turns_irregular_late_loses_no_row(read):
         ("t\n1700000000000\n", {"input_unit": "s"}, "year 9999"),
         ("t\n1\n9\n", {"end": 5}, "after end"),
         ("t\n2024-01-01\n", {"start": "whenever"}, "start: 'whenever'"),
-        (gzip.compress(b"t\n" + b"1\n" * 999)[:-12], {}, "cannot read"),
+        (gzip.compress(b"t\n" + b"1\n" * 999, mtime=0)[:-12], {}, "cannot read"),
         (b"PAR1 not really", {}, "cannot read"),
         (bytes(range(256)) * 4, {}, "not a table"),
         (codecs.BOM_UTF16_LE + b"t\x00\n\x00\x00\xd8", {}, "cannot read"),
