@@ -69,17 +69,17 @@ def table_1() -> None:
         row(nodes, sizes.mean(), sizes.std(), theirs)
 
 
-def _estimates(length: int, seed: int) -> np.ndarray:
+def _estimates(seed: int) -> np.ndarray:
     """`[method, node, parameter]`. There are no initial terms, and both methods know it."""
     events, model = (
-        ht.MarkedHawkes(**TRUTH).simulate(length, seed=seed),
+        ht.MarkedHawkes(**TRUTH).simulate(200, seed=seed),
         ht.MarkedHawkes(2, initial=0, fixed=["initial"]),
     )
     quiet_fit(model, events)
     options: dict[str, Any] = {
         "chains": 1,
         "warmup": 200,
-        "thin": 2 if length < 1000 else 1,
+        "thin": 2,
         "seed": seed,
         "progress": False,
     }
@@ -89,18 +89,13 @@ def _estimates(length: int, seed: int) -> np.ndarray:
 
 
 def table_2() -> None:
-    for length in 200, 1000:
-        _table_2(length)
-
-
-def _table_2(length: int) -> None:
     found, truth = (
-        np.array(side_by_side_over(_estimates, [(length, seed) for seed in range(500)])),
+        np.array(side_by_side_over(_estimates, [(seed,) for seed in range(500)])),
         np.column_stack(list(TRUTH.values())),
     )
     names = ["baseline", *(f"{name}[·, {source}]" for name in list(TRUTH)[1:] for source in (0, 1))]
     header(
-        f"Mean estimates over 500 data sets of length {length:,}",
+        "Mean estimates over 500 data sets of length 200",
         "",
         *(f"Node {node}: {x}" for node in (0, 1) for x in ("true", "likelihood", "sampler")),
     )
