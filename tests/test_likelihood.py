@@ -12,6 +12,7 @@ from hawkestorch.data.timeline import Timeline
 from hawkestorch.ops import numba_backend
 from hawkestorch.ops.blelloch import scan
 from hawkestorch.ops.likelihood import excited_terms
+from hawkestorch.ops.scan import Kernel
 
 HAWKES = {name: case for name, case in CASES.items() if case.get("model") == "Hawkes"}
 STYLES = ["plain", "ties", "long ties", "extreme gaps", "growing gaps", "sparse"]
@@ -99,6 +100,25 @@ def test_many_nodes_are_tiled(engine):
     assert_same(value_and_gradients(ht.Events(**data, num_nodes=301), parameters, engine), literal([data], parameters))
 
 
+@pytest.mark.parametrize("style", STYLES)
+def test_skipping_the_zeros_of_a_wide_state_changes_nothing(style, monkeypatch, threads):
+    random = np.random.default_rng(STYLES.index(style))
+    sequences = [random_sequence(random, size, 130, style) for size in (3, 400, 0, 1, 60)]
+    events = ht.Events.stack(ht.Events(**sequence, num_nodes=130) for sequence in sequences)
+    parameters = *random_parameters(random, 130, 2)[:2], [0.1, 10.0]
+    expected = literal(sequences, parameters)
+    monkeypatch.setattr(numba_backend, "_plan", lambda *_: (2, True))
+    threads(3)
+    for batch_size in None, 70:
+        assert_same(value_and_gradients(events, parameters, ("numba", "cpu"), batch_size=batch_size), expected)
+
+
+@pytest.mark.parametrize(("gap", "length", "listed"), [(0.03, 4000, False), (30, 4000, True), (0.03, 10, True)])
+def test_zeros_are_skipped_in_sparse_streams_and_short_sequences(gap, length, listed):
+    events = ht.Events.stack([ht.Events(gap * np.arange(length), end=gap * length)] * (4000 // length))
+    assert numba_backend._plan(events._timeline, np.zeros((500, 3, 504)), (0.1, 1, 10))[1] == listed
+
+
 @pytest.mark.parametrize("decay", [1e-9, 1e9])
 def test_extreme_decays(decay, engine):
     random = np.random.default_rng(0)
@@ -130,9 +150,9 @@ def test_weights_counts_and_extra_sources(style, structure, engine, threads):
         expected.append(np.einsum("pqk,prk->qr", exact.excitation, left))
     threads(3)
     factor = tensors[3] if structure == "low rank" else None
-    value = excited_terms(Shard(timeline, window), *tensors[:3], factor, backend, 50) - tensors[0].sum() * np.ptp(
-        window
-    )
+    kernel = Kernel(tensors[1] * tensors[2], tensors[2], factor)
+    value = excited_terms(Shard(timeline, window), tensors[0], kernel, None, backend, 50)
+    value = value - tensors[0].sum() * np.ptp(window)
     gradients = [gradient.cpu() for gradient in torch.autograd.grad(value, tensors[: len(expected) - 1])]
     assert_same([value.item(), *gradients], expected, names=["value", *NAMES, "right"][: len(expected)])
 

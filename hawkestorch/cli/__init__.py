@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import gc
 import importlib
 import io
 import os
@@ -41,7 +42,20 @@ def plain_errors() -> Iterator[None]:
             sys.exit(1)
 
 
+@contextlib.contextmanager
+def _importing() -> Iterator[None]:
+    """Torch and Lightning create many objects that last. Searching them for garbage costs seconds."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = parse(sys.argv[1:] if argv is None else list(argv))
     with plain_errors():
-        importlib.import_module(f".{arguments.command}", __name__).run(arguments)
+        with _importing() if argv is None else contextlib.nullcontext():  # only when the process is ours
+            command = importlib.import_module(f".{arguments.command}", __name__)
+        command.run(arguments)

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..data.timeline import Timeline, frozen
-from .cpu import dense, low_rank, pairs, summaries
-from .cpu.simd import HEADROOM, aligned, padded
+from .cpu import dense, live, low_rank, pairs, summaries
+from .cpu.simd import FLUSH_EXPONENT, HEADROOM, LANES, aligned, padded
 from .cpu.threads import side_by_side
 from .scan import Kernel, Score, State
 
@@ -20,6 +20,7 @@ _NOTHING = frozen([], np.float64)
 _THREAD_WORK = 1 << 20  # multiply-adds that repay waking a thread
 _GRADIENT_BYTES = 1 << 31  # every thread has its own gradient; this bounds their sum
 _TILE_BYTES = 3 << 18  # a tile of targets, with its gradient, should stay in a core's own cache
+_LISTED_FROM = 0.4  # the share of the state's vectors that are zero
 
 _Runner = Callable[[Timeline, State, np.ndarray, np.ndarray], tuple[float, list[np.ndarray]]]
 
@@ -105,16 +106,24 @@ def _widened(values: np.ndarray) -> np.ndarray:
     return out
 
 
-def _num_tiles(piece: Timeline, amplitude: np.ndarray, fastest: float) -> int:
-    """Tiles of targets save cache misses, but each sweeps all the rows again, and repeats every rescaling of the state.
+def _plan(piece: Timeline, amplitude: np.ndarray, decays: tuple[float, ...]) -> tuple[int, bool]:
+    """The number of tiles of targets, and whether enough of the state is zero to repay listing the rest.
 
-    So a tile is never very narrow, and a sparse stream, which rescales at most rows, is not tiled at all.
+    Tiles save cache misses, but each sweeps all the rows again, and repeats every rescaling of the state. So a tile is
+    never very narrow, and a sparse stream, which rescales at most rows, is not tiled at all.
     """
+    if amplitude.shape[2] <= dense.SHORT:
+        return 1, False
+    gaps = piece.gaps(2048)
+
+    def passed(span: float) -> float:
+        """How often, for each row, this much time goes by or a sequence begins."""
+        return np.minimum(gaps / span, 1).sum() / min(len(piece), 2048) + len(piece.starts) / len(piece)
+
     tiles = round(len(amplitude) / max(48, _TILE_BYTES // (2 * amplitude[0].nbytes)))
-    if tiles > 1:
-        rescaled = np.minimum(piece.gaps(2048) * fastest / HEADROOM, 1).sum() / min(len(piece), 2048)
-        tiles = min(tiles, int(0.5 / (rescaled + len(piece.starts) / len(piece))))
-    return max(tiles, 1)
+    tiles = min(tiles, int(0.5 / passed(HEADROOM / max(decays))))
+    dead = np.mean([np.exp(-LANES / amplitude.shape[2] / passed(FLUSH_EXPONENT / decay)) for decay in decays])
+    return max(tiles, 1), bool(dead > _LISTED_FROM)
 
 
 def _dense(kernel: Kernel, gradient: bool) -> _Runner:
@@ -124,15 +133,16 @@ def _dense(kernel: Kernel, gradient: bool) -> _Runner:
     def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
         sums = aligned(num_targets), aligned(num_targets * gradient, num_decays, width), np.zeros(num_decays)
         general = len(inverse) > 0 or piece.weights is not None or piece.counts is not None
-        known = dense.variant(kernel.num_sources, general)
-        scratch, waiting = aligned(dense.scratch_size(num_decays)), np.zeros(width + 1, np.int64)
+        tiles, listed = _plan(piece, amplitude, decays)
+        known, tile = dense.variant(kernel.num_sources, general, listed), -(-num_targets // tiles)
+        scratch = aligned(dense.scratch_size(num_decays))
+        integers = np.zeros(width + 1 + live.size(num_decays, width), np.int64)
         value, (total, lagged, pending) = 0.0, (part.numpy() for part in state.project(None))
-        tile = -(-num_targets // _num_tiles(piece, amplitude, max(decays)))
         for first in range(0, num_targets, tile):
             held = _widened(total), _widened(-lagged), _widened(pending)  # the kernel counts time forwards
             targets = first, min(first + tile, num_targets)
             value += dense.scan_dense(
-                _rows(piece), base, amplitude, decays, held, targets, gradient, sums, inverse, scratch, waiting, known
+                _rows(piece), base, amplitude, decays, held, targets, gradient, sums, inverse, scratch, integers, known
             )
         return value, [sums[0], sums[1][:, :, : kernel.num_sources].transpose(0, 2, 1), sums[2]]
 

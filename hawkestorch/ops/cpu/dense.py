@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from . import single
+from . import live, single
 from .jit import inline, jit
 from .simd import (
     FLUSH,
@@ -26,6 +26,7 @@ from .simd import (
     load,
     one_hot,
     pointer,
+    prefetch,
     splat,
     store,
     sum_lanes,
@@ -34,20 +35,24 @@ from .simd import (
 )
 
 BLOCK = 128  # events whose exponentials are computed together
+SHORT = 64  # up to this many sources, the loops over a row are unrolled
 
 
 def scratch_size(num_decays: int) -> int:
     return 2 * BLOCK + num_decays * (4 * BLOCK + 2 * LANES)
 
 
-def variant(num_sources: int, general: bool) -> tuple[tuple[int, ...], ...]:
-    """Facts for the compiler, as tuple lengths: a short row's vectors, any optional array in use, and one node."""
-    vectors = -(-num_sources // LANES)
-    return (0,) * (vectors if vectors <= 8 else 0), (0,) * general, (0,) * (num_sources == 1 and not general)
+def variant(num_sources: int, general: bool, listed: bool) -> tuple[tuple[int, ...], ...]:
+    """Facts for the compiler, as tuple lengths: a short row's vectors, any optional array in use, one node, and
+    whether to list the live vectors.
+    """
+    facts = -(-num_sources // LANES) * (num_sources <= SHORT), general, num_sources == 1 and not general, listed
+    return tuple((0,) * fact for fact in facts)
 
 
 @inline
-def _add_event(total: Any, lagged: Any, up: Any, i: int, x: float, source: int, weight: float, K: int, W: int) -> None:
+def _add_event(held: Any, up: Any, i: int, x: float, source: int, weight: float, K: int, W: int) -> None:
+    total, lagged, lists, listed = held
     # A whole vector is rewritten: a vector load would stall behind a store to just one of its lanes.
     hit = one_hot(source & (LANES - 1)) * weight
     at = source & -LANES if W > LANES else 0
@@ -55,6 +60,22 @@ def _add_event(total: Any, lagged: Any, up: Any, i: int, x: float, source: int, 
         added = hit * up[k * BLOCK + i]
         store(total, at + k * W, load(total, at + k * W) + added)
         store(lagged, at + k * W, load(lagged, at + k * W) + added * x)
+        live.add(lists, listed, k, at + k * W, K, W)
+
+
+@inline
+def _rescale(held: Any, k: int, factor: float, x: float, K: int, W: int) -> None:
+    """Move decay k's state on by the time x, over which it shrinks by `factor`."""
+    total, lagged, lists, listed = held
+    least, length = FLUSH / factor, live.length(lists, listed, k, W)
+    live.restart(lists, listed, k, W)
+    for j in range(length):
+        at = live.entry(lists, listed, k, j, W)
+        before = load(total, at)
+        kept = where_below(before, least, 0.0, factor)
+        store(lagged, at, (load(lagged, at) - before * x) * kept)
+        store(total, at, before * kept)
+        live.keep(lists, listed, k, at, sum_lanes(kept) != 0.0, K, W)
 
 
 @jit
@@ -69,7 +90,7 @@ def scan_dense(
     sums: Any,  # gradients for base [P], amplitude [P, K, W] and decay [K]; added to
     inverse_array: np.ndarray,  # [N] count / rate of each scored row
     scratch: np.ndarray,
-    waiting_array: np.ndarray,  # [W] int64 scratch
+    integers: np.ndarray,  # int64 scratch: W + 1, then `live.size`
     known: Any,  # from `variant`
 ) -> float:
     times, nodes, weights, counts = pointer(rows[0]), pointer(rows[1]), pointer(rows[2]), pointer(rows[3])
@@ -78,7 +99,7 @@ def scan_dense(
     per_event = general and len(inverse_array) > 0
     offsets, starts = rows[4], rows[5]
     base, amplitude, inverses = pointer(base_array), pointer(amplitude_array), pointer(inverse_array)
-    total, lagged, pending, waiting = pointer(state[0]), pointer(state[1]), pointer(state[2]), pointer(waiting_array)
+    total, lagged, pending, waiting = pointer(state[0]), pointer(state[1]), pointer(state[2]), pointer(integers)
     d_base, d_amplitude = pointer(sums[0]), pointer(sums[1])
     K, W = len(decays), LANES * len(known[0]) if len(known[0]) else amplitude_array.shape[2]
     work = pointer(scratch)
@@ -86,10 +107,15 @@ def scan_dense(
     slope = ahead(down, K * BLOCK)  # this event's ∂rate/∂decay, by lane
     d_decay = ahead(slope, K * LANES)
     seen = ahead(d_decay, K * LANES)
+    lists, listed = ahead(waiting, W + 1), len(known[3]) > 0
+    sources = total, lagged, lists, listed
     horizon = HEADROOM / max(decays)
     first_target, last_target = targets
     for k in range(K):
         store(d_decay, k * LANES, splat(0.0))
+        live.restart(lists, listed, k, W)
+        for at in range(k * W, (k + 1) * W, LANES):
+            live.keep(lists, listed, k, at, sum_lanes(load(total, at) - load(lagged, at)) != 0.0, K, W)
 
     # Tied events wait in `pending` until time moves on; `waiting` lists their sources.
     num_waiting = 0
@@ -104,9 +130,8 @@ def scan_dense(
         if low == high:
             continue
         if sequence > 0:
-            for at in range(0, K * W, LANES):
-                store(total, at, splat(0.0))
-                store(lagged, at, splat(0.0))
+            for k in range(K):
+                _rescale(sources, k, 0.0, 0.0, K, W)
         reference = times[low]
         for block in range(low, high, BLOCK):
             size = min(BLOCK, high - block)
@@ -142,23 +167,20 @@ def scan_dense(
                 time, node = times[row], np.int64(nodes[row])
                 if x > horizon:
                     for k in range(K):
-                        factor = down[k * BLOCK + i]
-                        least = FLUSH / factor
-                        for at in range(k * W, (k + 1) * W, LANES):
-                            held = load(total, at)
-                            kept = where_below(held, least, 0.0, factor)
-                            store(lagged, at, (load(lagged, at) - held * x) * kept)
-                            store(total, at, held * kept)
+                        _rescale(sources, k, down[k * BLOCK + i], x, K, W)
                         up[k * BLOCK + i] = down[k * BLOCK + i] = 1.0
                     x = 0.0
 
                 count = counts[row] if counted else 1.0
                 if first_target <= node < last_target and time >= start and count != 0.0:
-                    origin = node * K * W
+                    origin, coming = node * K * W, np.int64(nodes[min(row + 1, high - 1)]) * K * W
                     excited = splat(0.0)
                     for k in range(K):
                         dot, lag_dot = splat(0.0), splat(0.0)
-                        for at in range(k * W, (k + 1) * W, LANES):
+                        for j in range(live.length(lists, listed, k, W)):
+                            at = live.entry(lists, listed, k, j, W)
+                            if listed:  # the processor cannot guess these addresses
+                                prefetch(d_amplitude, origin + at)
                             strength = load(amplitude, origin + at)
                             dot += strength * load(total, at)
                             lag_dot += strength * load(lagged, at)
@@ -174,7 +196,10 @@ def scan_dense(
                         for k in range(K):
                             share = splat(inverse * down[k * BLOCK + i])
                             store(d_decay, k * LANES, load(d_decay, k * LANES) + share * load(slope, k * LANES))
-                            for at in range(k * W, (k + 1) * W, LANES):
+                            for j in range(live.length(lists, listed, k, W)):
+                                at = live.entry(lists, listed, k, j, W)
+                                if listed:
+                                    prefetch(amplitude, coming + at)
                                 store(
                                     d_amplitude, origin + at, load(d_amplitude, origin + at) + share * load(total, at)
                                 )
@@ -186,11 +211,11 @@ def scan_dense(
                         num_waiting += pending[node] == 0.0
                         pending[node] += weight
                 else:
-                    _add_event(total, lagged, up, i, x, node, weight, K, W)
+                    _add_event(sources, up, i, x, node, weight, K, W)
                     while num_waiting:
                         num_waiting -= 1
                         source = waiting[num_waiting]
-                        _add_event(total, lagged, up, i, x, source, pending[source], K, W)
+                        _add_event(sources, up, i, x, source, pending[source], K, W)
                         pending[source] = 0.0
 
             if counted:

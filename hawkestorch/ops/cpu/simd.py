@@ -97,6 +97,19 @@ def store(_: Any, data: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, data: Any, index: Any) -> Any:
+    """Start to bring an entry into the cache. Any index is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, word = builder.bitcast(builder.gep(values[0], [values[1]]), cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, word(0), word(3), word(1)])  # a read, to be kept, of data
+
+    return types.void(data, types.int64), generate
+
+
+@intrinsic
 def splat(_: Any, value: Any) -> Any:
     return _vector(value), lambda *arguments: _as_vectors(*arguments)[0]
 
