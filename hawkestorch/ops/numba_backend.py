@@ -121,7 +121,7 @@ def _plan(piece: Timeline, amplitude: np.ndarray, decays: tuple[float, ...]) -> 
         return np.minimum(gaps / span, 1).sum() / min(len(piece), 2048) + len(piece.starts) / len(piece)
 
     tiles = round(len(amplitude) / max(48, _TILE_BYTES // (2 * amplitude[0].nbytes)))
-    tiles = min(tiles, int(0.5 / passed(HEADROOM / max(decays))))
+    tiles = min(tiles, int(0.35 / np.mean([passed(HEADROOM / decay) for decay in decays])))
     dead = np.mean([np.exp(-LANES / amplitude.shape[2] / passed(FLUSH_EXPONENT / decay)) for decay in decays])
     return max(tiles, 1), bool(dead > _LISTED_FROM)
 

@@ -1,12 +1,12 @@
 """The fused pass for a dense excitation and shared decays: the value and every gradient, nothing stored per event.
 
-The state is kept by source and as of a reference time, so that time passing costs nothing:
+The state is kept by source and as of a reference time for each decay, so that time passing costs nothing:
 
     total[k, q]  = Σ_j w_j exp(decay_k x_j)        over earlier events j of source q, with x = t − reference
     lagged[k, q] = Σ_j w_j exp(decay_k x_j) x_j
     rate_i       = base_i + Σ_k exp(−decay_k x_i) amplitude[m_i, k, :] · total[k, :]
 
-The reference moves up to the present only when the exponent would pass `HEADROOM`. The decay's gradient
+A reference moves up to the present only when the exponent would pass `HEADROOM`. The decay's gradient
 takes lagged − x · total, which then cancels by at most that factor: two digits, however large the times are.
 """
 
@@ -39,7 +39,7 @@ SHORT = 64  # up to this many sources, the loops over a row are unrolled
 
 
 def scratch_size(num_decays: int) -> int:
-    return 2 * BLOCK + num_decays * (4 * BLOCK + 2 * LANES)
+    return BLOCK + num_decays * (5 * BLOCK + 3 * LANES)
 
 
 def variant(num_sources: int, general: bool, listed: bool) -> tuple[tuple[int, ...], ...]:
@@ -51,16 +51,37 @@ def variant(num_sources: int, general: bool, listed: bool) -> tuple[tuple[int, .
 
 
 @inline
-def _add_event(held: Any, up: Any, i: int, x: float, source: int, weight: float, K: int, W: int) -> None:
+def _add_event(held: Any, up: Any, lags: Any, i: int, source: int, weight: float, K: int, W: int) -> None:
     total, lagged, lists, listed = held
-    # A whole vector is rewritten: a vector load would stall behind a store to just one of its lanes.
+    if W > SHORT:
+        for k in range(K):
+            total[k * W + source] += weight * up[k * BLOCK + i]
+            lagged[k * W + source] += weight * up[k * BLOCK + i] * lags[k * BLOCK + i]
+            live.add(lists, listed, k, k * W + (source & -LANES), K, W)
+        return
+    # In a short row a whole vector is rewritten: the next load would stall behind a store to just one of its lanes.
     hit = one_hot(source & (LANES - 1)) * weight
     at = source & -LANES if W > LANES else 0
     for k in range(K):
         added = hit * up[k * BLOCK + i]
         store(total, at + k * W, load(total, at + k * W) + added)
-        store(lagged, at + k * W, load(lagged, at + k * W) + added * x)
-        live.add(lists, listed, k, at + k * W, K, W)
+        store(lagged, at + k * W, load(lagged, at + k * W) + added * lags[k * BLOCK + i])
+
+
+@inline
+def _lay_out(times: Any, size: int, decay: float, reference: Any, lags: Any) -> bool:
+    """A block's lags for one decay, each from the reference before its row. True of a full block that moves none."""
+    last = reference[0]
+    if size == BLOCK and (times[size - 1] - last) * decay <= HEADROOM:
+        for i in range(0, BLOCK, LANES):
+            store(lags, i, load(times, i) - last)
+        return True
+    for i in range(size):
+        lags[i] = times[i] - last
+        if lags[i] * decay > HEADROOM:
+            last = times[i]
+    reference[0] = last
+    return False
 
 
 @inline
@@ -103,13 +124,12 @@ def scan_dense(
     d_base, d_amplitude = pointer(sums[0]), pointer(sums[1])
     K, W = len(decays), LANES * len(known[0]) if len(known[0]) else amplitude_array.shape[2]
     work = pointer(scratch)
-    lags, rates, up, down = work, ahead(work, BLOCK), ahead(work, 2 * BLOCK), ahead(work, (2 + K) * BLOCK)
-    slope = ahead(down, K * BLOCK)  # this event's ∂rate/∂decay, by lane
+    lags, up, down, rates = work, ahead(work, K * BLOCK), ahead(work, 2 * K * BLOCK), ahead(work, 3 * K * BLOCK)
+    slope = ahead(rates, BLOCK)  # this event's ∂rate/∂decay, by lane
     d_decay = ahead(slope, K * LANES)
-    seen = ahead(d_decay, K * LANES)
+    references, seen = ahead(d_decay, K * LANES), ahead(d_decay, 2 * K * LANES)
     lists, listed = ahead(waiting, W + 1), len(known[3]) > 0
     sources = total, lagged, lists, listed
-    horizon = HEADROOM / max(decays)
     first_target, last_target = targets
     for k in range(K):
         store(d_decay, k * LANES, splat(0.0))
@@ -132,24 +152,18 @@ def scan_dense(
         if sequence > 0:
             for k in range(K):
                 _rescale(sources, k, 0.0, 0.0, K, W)
-        reference = times[low]
+        for k in range(K):
+            references[k] = times[low]
         for block in range(low, high, BLOCK):
             size = min(BLOCK, high - block)
-            steady = size == BLOCK and times[block + size - 1] - reference <= horizon
-            if steady:
-                for i in range(0, BLOCK, LANES):
-                    store(lags, i, load(times, block + i) - reference)
-            else:
-                for i in range(size):
-                    lags[i] = times[block + i] - reference
-                    if lags[i] > horizon:
-                        reference = times[block + i]
+            steady = True
             for k in range(K):
                 decay = decays[k]
-                for i in range(0, size, LANES):
-                    grown, shrunk, _ = exponentials(load(lags, i) * decay)
-                    store(up, k * BLOCK + i, grown)
-                    store(down, k * BLOCK + i, shrunk)
+                steady &= _lay_out(ahead(times, block), size, decay, ahead(references, k), ahead(lags, k * BLOCK))
+                for at in range(k * BLOCK, k * BLOCK + size, LANES):
+                    grown, shrunk, _ = exponentials(load(lags, at) * decay)
+                    store(up, at, grown)
+                    store(down, at, shrunk)
             plain = len(known[2]) > 0 and steady and block + size < high and not num_waiting and times[block] >= start
             if plain and not single.has_ties(times, block, BLOCK):
                 arrays, gradients = (
@@ -163,13 +177,14 @@ def scan_dense(
                 store(rates, i, splat(1.0))
 
             for i in range(size):
-                row, x = block + i, lags[i]
+                row = block + i
                 time, node = times[row], np.int64(nodes[row])
-                if x > horizon:
+                if not steady:
                     for k in range(K):
-                        _rescale(sources, k, down[k * BLOCK + i], x, K, W)
-                        up[k * BLOCK + i] = down[k * BLOCK + i] = 1.0
-                    x = 0.0
+                        at = k * BLOCK + i
+                        if lags[at] * decays[k] > HEADROOM:
+                            _rescale(sources, k, down[at], lags[at], K, W)
+                            lags[at], up[at], down[at] = 0.0, 1.0, 1.0
 
                 count = counts[row] if counted else 1.0
                 if first_target <= node < last_target and time >= start and count != 0.0:
@@ -179,13 +194,13 @@ def scan_dense(
                         dot, lag_dot = splat(0.0), splat(0.0)
                         for j in range(live.length(lists, listed, k, W)):
                             at = live.entry(lists, listed, k, j, W)
-                            if listed:  # the processor cannot guess these addresses
+                            if W > SHORT:  # the next loop's misses overlap with this one's
                                 prefetch(d_amplitude, origin + at)
                             strength = load(amplitude, origin + at)
                             dot += strength * load(total, at)
                             lag_dot += strength * load(lagged, at)
                         excited += dot * down[k * BLOCK + i]
-                        store(slope, k * LANES, lag_dot - dot * x)
+                        store(slope, k * LANES, lag_dot - dot * lags[k * BLOCK + i])
                     rate = base[row if per_event else node] + sum_lanes(excited)
                     rates[i] = rate
                     inverse = count / rate
@@ -198,7 +213,7 @@ def scan_dense(
                             store(d_decay, k * LANES, load(d_decay, k * LANES) + share * load(slope, k * LANES))
                             for j in range(live.length(lists, listed, k, W)):
                                 at = live.entry(lists, listed, k, j, W)
-                                if listed:
+                                if listed:  # the processor cannot guess these addresses
                                     prefetch(amplitude, coming + at)
                                 store(
                                     d_amplitude, origin + at, load(d_amplitude, origin + at) + share * load(total, at)
@@ -211,11 +226,11 @@ def scan_dense(
                         num_waiting += pending[node] == 0.0
                         pending[node] += weight
                 else:
-                    _add_event(sources, up, i, x, node, weight, K, W)
+                    _add_event(sources, up, lags, i, node, weight, K, W)
                     while num_waiting:
                         num_waiting -= 1
                         source = waiting[num_waiting]
-                        _add_event(sources, up, i, x, source, pending[source], K, W)
+                        _add_event(sources, up, lags, i, source, pending[source], K, W)
                         pending[source] = 0.0
 
             if counted:

@@ -19,14 +19,14 @@ def has_ties(times: Any, low: int, size: int) -> bool:
 def score_block(
     work: Any, state: Any, base: float, amplitude: Any, K: int, size: int, gradient: bool, sums: Any
 ) -> None:
-    """Untied rows that are all scored and share one reference. Arrays are laid out as in `scan_dense`."""
+    """Untied rows that are all scored and move no reference. Arrays are laid out as in `scan_dense`."""
     (lags, rates, up, down, seen, seen_lagged), (total, lagged), (d_base, d_amplitude, d_decay) = work, state, sums
     for k in range(K):
         running, running_lagged = total[k * LANES], lagged[k * LANES]
         for at in range(k * size, (k + 1) * size):
             seen[at], seen_lagged[at] = running, running_lagged
             running += up[at]
-            running_lagged += up[at] * lags[at - k * size]
+            running_lagged += up[at] * lags[at]
         total[k * LANES], lagged[k * LANES] = running, running_lagged
 
     for i in range(0, size, LANES):
@@ -41,7 +41,7 @@ def score_block(
             share = inverse * load(down, k * size + i)
             inverses += inverse
             shares += share * held
-            slopes += share * (load(seen_lagged, k * size + i) - held * load(lags, i))
+            slopes += share * (load(seen_lagged, k * size + i) - held * load(lags, k * size + i))
         d_amplitude[k * LANES] += sum_lanes(shares)
         d_decay[k * LANES] += sum_lanes(slopes) * amplitude[k * LANES]
         if k == 0:
