@@ -63,15 +63,15 @@ def long_runs() -> None:
         "Least",
     )
     ht.bayes.sample_histogram(ht.Counts([1]), draws=1, warmup=0, progress=False)
-    for nodes, thin in (3, 6), (10, 2):
+    for nodes in 3, 10:
         counts, began = _attacks(nodes), time.perf_counter()
         posterior = ht.bayes.sample_histogram(
-            counts, 30, chains=2, draws=5000, warmup=5000, thin=thin, seed=0, progress=False
+            counts, 30, chains=2, draws=5000, warmup=5000, thin=6, seed=0, progress=False
         )
         seconds, table = time.perf_counter() - began, posterior.summary()
         row(
             nodes,
-            10_000 * thin,
+            60_000,
             seconds / 60,
             f"{table['r_hat'].max():.3f}",
             table["ess"].median() / seconds,
