@@ -116,13 +116,13 @@ def _plan(piece: Timeline, amplitude: np.ndarray, decays: tuple[float, ...]) -> 
         return 1, False
     gaps = piece.gaps(2048)
 
-    def passed(span: float) -> float:
-        """How often, for each row, this much time goes by or a sequence begins."""
-        return np.minimum(gaps / span, 1).sum() / min(len(piece), 2048) + len(piece.starts) / len(piece)
+    def passed(frequency: float) -> float:
+        """How often, for each row, the time 1 / frequency goes by or a sequence begins. Probes use a decay of 0."""
+        return np.minimum(gaps * frequency, 1).sum() / min(len(piece), 2048) + len(piece.starts) / len(piece)
 
     tiles = round(len(amplitude) / max(48, _TILE_BYTES // (2 * amplitude[0].nbytes)))
-    tiles = min(tiles, int(0.35 / np.mean([passed(HEADROOM / decay) for decay in decays])))
-    dead = np.mean([np.exp(-LANES / amplitude.shape[2] / passed(FLUSH_EXPONENT / decay)) for decay in decays])
+    tiles = min(tiles, int(0.35 / np.mean([passed(decay / HEADROOM) for decay in decays])))
+    dead = np.mean([np.exp(-LANES / amplitude.shape[2] / passed(decay / FLUSH_EXPONENT)) for decay in decays])
     return max(tiles, 1), bool(dead > _LISTED_FROM)
 
 
