@@ -176,7 +176,7 @@ def _papers_recipe(events: ht.Events) -> dict[str, np.ndarray]:
 
 def _selected(events: ht.Events) -> tuple[dict[str, np.ndarray], float]:
     penalty = ht.penalties.L1(cap=0.05, diagonal=False)
-    chosen = ht.select(ht.Hawkes(events.num_nodes), events, values=[1e3, 1e4, 1e5], penalty=penalty, progress=False)
+    chosen = ht.select(ht.Hawkes(events.num_nodes), events, values=[10, 100, 1000], penalty=penalty, progress=False)
     return chosen.model.estimates(), chosen.best
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import scipy.stats
 import torch
-from helpers import MODELS, NAMES, dense_parameters, model_p, pair_model, quiet_fit
+from helpers import MODELS, NAMES, dense_parameters, model_p, pair_model, quiet_fit, random_parameters
 from matplotlib.figure import Figure
 
 import hawkestorch as ht
@@ -104,6 +104,21 @@ def test_residuals_are_the_literal_integrals(kind, monkeypatch):
         np.testing.assert_allclose(found.gaps, expected, atol=1e-10)
         np.testing.assert_allclose(found.expected, elapsed)
     assert found.ks_pvalue[1] == pytest.approx(scipy.stats.kstest(found.gaps[found.nodes == 1], "expon").pvalue)
+
+
+@pytest.mark.parametrize("gap", [0.03, 100], ids=["busy", "sparse"])
+def test_residuals_and_rates_of_a_wide_model(gap):
+    random = np.random.default_rng(0)
+    times, nodes = random.exponential(gap, 300).cumsum(), random.integers(0, 130, 300)
+    parameters = random_parameters(random, 130, 2)
+    events = ht.Events(times, nodes, end=times[-1], num_nodes=130)
+    model = ht.Hawkes(**dict(zip(NAMES, parameters, strict=True)))
+    clocks = np.array([reference.compensator(times, nodes, *parameters, 0, time) for time in times])
+    found = ht.residuals(model, events)
+    for node in set(nodes):
+        np.testing.assert_allclose(found.gaps[nodes == node].cumsum(), clocks[nodes == node, node], rtol=1e-9)
+    rates = model.intensity(events, times)[np.arange(300), nodes]
+    np.testing.assert_allclose(ht.attribution(model, events).background, parameters[0][nodes] / rates, rtol=1e-9)
 
 
 def test_residuals_accept_many_short_sequences_and_reject_a_wrong_model():
