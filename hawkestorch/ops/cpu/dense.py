@@ -44,7 +44,7 @@ def scratch_size(num_decays: int) -> int:
 
 def variant(num_sources: int, general: bool, listed: bool) -> tuple[tuple[int, ...], ...]:
     """Facts for the compiler, as tuple lengths: a short row's vectors, any optional array in use, one node, and
-    whether to list the live vectors.
+    whether to list the live vectors, which only rows longer than `SHORT` may do.
     """
     facts = -(-num_sources // LANES) * (num_sources <= SHORT), general, num_sources == 1 and not general, listed
     return tuple((0,) * fact for fact in facts)
