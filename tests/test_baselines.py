@@ -20,6 +20,25 @@ def test_integrals_equal_quadrature(kind):
         assert float(baseline._evaluate(baseline.integral, start, end, node)) == pytest.approx(exact[0], abs=1e-9)
 
 
+SILENT_AT_TIMES = {
+    "gaps": lambda: ht.baselines.Periodic(7, 3, [[0, 2, 0], [1e-9, 0, 50]]),
+    "touches zero": lambda: ht.baselines.Fourier(5, 1, level=[1, 1], coefficients=[[[1, 0]], [[3, -2]]]),
+}
+
+
+@pytest.mark.parametrize(("start", "end"), [(-3, 9), (0, 8000), (1.7e9, 1.7e9 + 40)])
+@pytest.mark.parametrize("kind", BASELINES | SILENT_AT_TIMES)
+def test_drawn_times_invert_the_integral(kind, start, end):
+    baseline, nodes = ht.Poisson(baseline=(BASELINES | SILENT_AT_TIMES)[kind]()).baseline, np.arange(2000) % 2
+    times = baseline._draw(start, end, nodes, np.random.default_rng(0))[0]
+    wanted = np.random.default_rng(0).random(2000) * baseline._expected(start, end)[nodes]
+    rates = baseline._evaluate(baseline.rate, times, nodes)
+    rounding = 32 * np.spacing(float(end)) * rates.max()  # a time's own rounding, as a count of events
+    found = baseline._evaluate(baseline.integral, float(start), times, nodes)
+    np.testing.assert_allclose(found, wanted, rtol=0, atol=rounding)
+    assert rates.min() > 0
+
+
 def test_the_fourier_and_log_linear_formulas():
     times, empty = np.array([0.3, 4.0, 9.9]), ht.Events([], end=10)
     angles = 2 * np.pi * times / 5

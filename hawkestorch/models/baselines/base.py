@@ -80,14 +80,26 @@ class Baseline(Part):
         return self._evaluate(self.integral, float(start), float(end), np.arange(self.num_nodes))
 
     def _draw(self, start: float, end: float, nodes: np.ndarray, random: np.random.Generator) -> tuple[Any, Any]:
-        """A time for each of `nodes`, in proportion to the rate: the integral, inverted to the last bit."""
-        wanted = random.random(len(nodes)) * self._expected(start, end)[nodes]
-        lows, highs = np.full(len(nodes), start), np.full(len(nodes), end)
-        for _ in range(54):
-            middles = (lows + highs) / 2
-            short = self._evaluate(self.integral, start, middles, nodes) < wanted
-            lows, highs = np.where(short, middles, lows), np.where(short, highs, middles)
-        return highs, nodes
+        """A time for each of `nodes`, in proportion to the rate: the integral, inverted to rounding error.
+
+        A Newton step gives way to a bisection if it would leave the bracket, or is over half the step before.
+        """
+        shares = random.random(len(nodes))
+        times, wanted = start + shares * (end - start), shares * self._expected(start, end)[nodes]
+        left, (low, high, last) = np.arange(len(nodes)), np.full((len(nodes), 3), [start, end, np.inf]).T
+        resolution = 16 * np.spacing(float(max(abs(start), abs(end))))
+        while len(left):
+            now, own = times[left], nodes[left]
+            excess = self._evaluate(self.integral, float(start), now, own) - wanted[left]
+            low, high = np.where(excess < 0, now, low), np.where(excess < 0, high, now)
+            with np.errstate(all="ignore"):  # where the rate is zero
+                step = excess / self._evaluate(self.rate, now, own)
+            close = np.abs(step) <= resolution
+            trusted = close | (low < now - step) & (now - step < high) & (np.abs(step) < last / 2)
+            times[left] = then = np.where(trusted, now - step, (low + high) / 2)
+            going = ~close & (high - low > resolution)
+            left, low, high, last = left[going], low[going], high[going], np.abs(then - now)[going]
+        return times, nodes
 
 
 class Constant(Baseline):
