@@ -1,12 +1,13 @@
 """Records what a release promises.
 
-python tests/promises/record.py interface     adds the present names, arguments, flags and config keys to interface.txt
-python tests/promises/record.py files FOLDER  writes a sample of each file format to a new folder, for a new version
+python -m tests.promises.record interface     adds the present names, arguments, flags and keys to interface.txt
+python -m tests.promises.record files FOLDER  writes a sample of each file format to a new folder, for a new version
 
 Neither removes or replaces anything: what is recorded must keep working.
 """
 
 import argparse
+import functools
 import inspect
 import json
 import sys
@@ -20,6 +21,8 @@ import hawkestorch as ht
 from hawkestorch.analysis import attribution, evaluation, forecasting, rescaling, selection, uncertainty
 from hawkestorch.cli import main
 from hawkestorch.cli.arguments import parser
+
+from . import results
 
 HERE = Path(__file__).parent
 RESULTS = (
@@ -75,6 +78,7 @@ def _keys(prefix, values):
             yield from _keys(f"{prefix}{key}.", value) if isinstance(value, dict) else [f"{prefix}{key}"]
 
 
+@functools.cache
 def interface():
     lines = {*_names("ht", ht), *(line for kind in RESULTS for line in _members(f"result {kind.__name__}", kind))}
     commands = next(action for action in parser()._actions if isinstance(action, argparse._SubParsersAction))
@@ -85,7 +89,7 @@ def interface():
     for path in (configs := HERE.parent.parent / "configs").rglob("*.yaml"):
         name = f"config {path.relative_to(configs).with_suffix('').as_posix()}"
         lines |= {name, *_keys(f"{name} ", yaml.safe_load(path.read_text(encoding="utf-8")))}
-    return lines
+    return lines | set(results.lines())
 
 
 def resumable_fit(store, folder, **options):
