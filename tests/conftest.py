@@ -4,10 +4,12 @@ from pathlib import Path
 
 import pytest
 import torch
+from interpreter import patch_once_per_launch
 
 GPU = torch.cuda.is_available()
 if not GPU:
     os.environ["TRITON_INTERPRET"] = "1"
+    patch_once_per_launch()
 
 
 def pytest_collection_modifyitems(items):
