@@ -34,7 +34,7 @@ def pytest_collection_finish():
 def engine(request):
     """A backend and the device to run it on."""
     if request.param[0] == "triton":
-        pytest.importorskip("triton")
+        pytest.importorskip("triton", minversion="3.7")
         if request.param[1] == "cpu" and os.environ.get("TRITON_INTERPRET") != "1":
             pytest.skip("the kernels run on the GPU here")
     return request.param

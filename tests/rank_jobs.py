@@ -96,6 +96,7 @@ def main():
     distributed.all_gather_object(every, fits)
     if rank == 0:
         json.dump({"errors": errors, "fits": every}, sys.stdout)
+    distributed.barrier()  # or torch 2.6 can deadlock, destroying the group while it frees the last tensors
     distributed.destroy_process_group()
 
 

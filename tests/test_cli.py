@@ -201,7 +201,9 @@ def test_the_wheel_fits_a_real_file_outside_the_checkout(real_data, tmp_path):
     summary = json.loads((tmp_path / "run/summary.json").read_text())
     assert summary["backend"] == "numba" and summary["log_likelihood"] == pytest.approx(-30839.12, abs=0.1)
     assert ht.load(tmp_path / "run").num_nodes == 22 and list((tmp_path / "run/tensorboard").glob("events.*"))
-    assert "converged" in done.stdout and not done.stderr
+    assert "converged" in done.stdout
+    # A CUDA build of torch ships with Triton, and itself logs that it is hidden.
+    assert not [line for line in done.stderr.splitlines() if "flop_counter.py" not in line]
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ import hawkestorch as ht
 from hawkestorch.ops import backends, torch_backend
 from hawkestorch.ops.scan import Kernel, State
 
-triton = pytest.importorskip("triton")
+triton = pytest.importorskip("triton", minversion="3.7")
 
 from triton.runtime.jit import KernelInterface  # noqa: E402
 
