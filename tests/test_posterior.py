@@ -7,6 +7,7 @@ import torch
 from helpers import MODELS, SPACE, mixture, model_p
 
 import hawkestorch as ht
+from hawkestorch.bayes.aggregated import AggregatedChain
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree", "ignore:The bins are so wide")
 SHORT = {"seed": 0, "progress": False, "chains": 2, "draws": 100, "warmup": 100, "thin": 1}
@@ -92,6 +93,21 @@ def test_the_predictive_carries_the_parameters_uncertainty():
         and ahead.mean == pytest.approx(20, rel=0.1)
         and ahead.counts.var() == pytest.approx(20 + 80, rel=0.3)
     )
+
+
+@pytest.mark.parametrize(("draws", "expected"), [(20, 25), (300, 60), (2000, 250)])
+def test_a_forecast_sweeps_in_proportion_to_the_run_and_shares_out_every_path(draws, expected, monkeypatch):
+    counts, sweeps = ht.Counts([1, 0, 2]), []
+    posterior = ht.bayes.sample_aggregated(counts, **SHORT | {"chains": 2, "draws": draws})
+    advance = AggregatedChain.advance
+
+    def counted(chain, out, thin, tuning):
+        sweeps.append(len(out) * thin)
+        advance(chain, out, thin, tuning)
+
+    monkeypatch.setattr(AggregatedChain, "advance", counted)
+    assert ht.forecast(posterior, counts, 1, paths=401, seed=0).counts.shape == (401, 1)
+    assert sweeps == [200] + [10] * (expected - 1)
 
 
 def test_a_burst_in_the_last_bin_raises_the_forecast():

@@ -19,8 +19,6 @@ from ..models.simulation import MAX_EVENTS, generator
 from . import futures
 from .futures import Futures
 
-_MOST_DRAWS = 250  # of a posterior, each of which gets an equal share of the paths
-
 
 class Forecast:
     """Simulated futures for `horizon` from `start`, on the model's clock: in bins, for a model of counts.
@@ -86,13 +84,14 @@ def forecast(
     seed: Any = None,
     max_events: int = MAX_EVENTS,
     marks: Any = None,
+    progress: bool = True,
 ) -> Forecast:
     """The next `horizon` units of the model's time, from `history.end`.
 
     A model's parameters are taken as known. A `Posterior` gives the posterior predictive, which is wider, and takes
     the same kind of history as its sampler. Several sequences each go on from their own end, and their counts are
     summed; pass `history.sequence(i)` for one. `max_events` limits all paths together, and `marks` is as in
-    `Hawkes.simulate`.
+    `Hawkes.simulate`. With `progress`, a posterior's forecast that takes a while shows a bar on a terminal.
     """
     if not isinstance(model, Posterior):
         require_model(model)
@@ -101,9 +100,9 @@ def forecast(
     if not isinstance(model, Posterior):
         past = model._restated(history, "history")
         return Forecast(_futures(model, past, horizon, paths, random, max_events, marks, True), past, horizon)
-    parts, done, count = [], 0, min(paths, _MOST_DRAWS)
-    for index, (drawn, past) in enumerate(scenarios(model, history, count, random)):
-        past, size = drawn._restated(past, "history"), paths * (index + 1) // count - done
+    parts, done = [], 0
+    for drawn, past, size in scenarios(model, history, paths, random, progress):
+        past = drawn._restated(past, "history")
         part = _futures(drawn, past, horizon, size, random, max_events, marks, False)
         parts.append(part._replace(paths=part.paths + done)[:-1])
         done, max_events = done + size, max(max_events - int(part.sizes.sum()), 1)

@@ -61,12 +61,13 @@ def data_figure(data: Any) -> str:
     return figure("Events over time", plots.events, data, height=min(2.2 + 0.1 * data.num_nodes, 4.6))
 
 
-def outlook(model: Any, history: Any, horizon: float, step: float) -> Iterator[str]:
+def outlook(model: Any, history: Any, horizon: float, step: float, progress: bool = False) -> Iterator[str]:
     """`step` is the model's unit of time, in the data's."""
     yield tag("h2", "What comes next")
     in_bins = isinstance(getattr(model, "_template", model), CountModel)  # where many events cost no more than few
+    limit = 10**12 if in_bins else 5_000_000
     try:
-        ahead = forecast(model, history, horizon, paths=400, seed=0, max_events=10**12 if in_bins else 5_000_000)
+        ahead = forecast(model, history, horizon, paths=400, seed=0, max_events=limit, progress=progress)
     except ValueError as error:
         yield tag("p", f"There is no forecast: {error}.")
         return

@@ -28,6 +28,7 @@ class Sampled:
     source: str
     seconds: float
     notes: list[str]
+    progress: bool
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -125,4 +126,4 @@ class Sampled:
             in_bins, step = self.posterior.sampler == "histogram", self.posterior._template._step_length()
             length = (data.end - data.start) * (data.bin_width if isinstance(data, Counts) and not in_bins else 1)
             horizon = np.ceil(0.05 * length) if in_bins else length * min(0.05, 500 / size)
-            yield from page.outlook(self.posterior, data, horizon, step)
+            yield from page.outlook(self.posterior, data, horizon, step, self.progress)

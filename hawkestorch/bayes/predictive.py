@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from tqdm.auto import tqdm
 
 from ..data.coarse import CoarseEvents, as_coarse
 from ..data.events import Events
@@ -15,32 +16,47 @@ from .sweeps.ancestry import SPENT
 
 _RECENT = 2000  # events that are always kept
 _FIRST_SWEEPS, _SWEEPS = 200, 10
+_FEWEST_DRAWS, _MOST_DRAWS = 25, 250
 
 
-def scenarios(posterior: Posterior, history: Any, count: int, random: np.random.Generator) -> Iterator[tuple[Any, Any]]:
-    """Latent times, locations or jumps in the history are sampled afresh, holding each draw's parameters."""
+def scenarios(
+    posterior: Posterior, history: Any, paths: int, random: np.random.Generator, progress: bool
+) -> Iterator[tuple[Any, Any, int]]:
+    """A model, a past and its share of the paths.
+
+    Latent times, locations or jumps in the history are sampled afresh, holding each draw's parameters. That takes
+    sweeps, so a short run lends fewer draws, and its forecast is short too.
+    """
     template, total = posterior._template, posterior.num_chains * posterior.num_draws
-    picks = [divmod(int(pick), posterior.num_draws) for pick in random.choice(total, count, replace=count > total)]
-    chain: Any = None
     if posterior.sampler != "aggregated":
         history = template._restated(history, "history")
-    for index, pick in enumerate(picks):
+    latent, chain = _is_latent(posterior, history), None
+    count = min(paths, _MOST_DRAWS, max(total // _SWEEPS, _FEWEST_DRAWS) if latent else paths)
+    picks = [divmod(int(pick), posterior.num_draws) for pick in random.choice(total, count, replace=count > total)]
+    bar = tqdm(picks, "Forecasting", unit=" draws", leave=False, delay=2, disable=None if progress else True)
+    for index, pick in enumerate(bar):
+        share = paths * (index + 1) // count - paths * index // count
         model, theta = posterior.model(*pick), np.concatenate([x[pick].ravel() for x in posterior.draws.values()])
-        if not index:
-            chain = _latent_chain(posterior, history, theta, random)
-        if chain is None:
-            yield model, history
+        if not latent:
+            yield model, history, share
             continue
+        chain = chain or _latent_chain(posterior, history, theta, random)
         (chain.theta if isinstance(chain, MarkedChain) else chain.state.theta)[:] = theta
         if getattr(chain, "space", None) is not None:
             chain.space[0].densities[:] = model.background._densities().detach().numpy()
         chain.advance(np.empty((1, len(theta))), _SWEEPS if index else _FIRST_SWEEPS, True)
-        yield model, chain.events()
+        yield model, chain.events(), share
+
+
+def _is_latent(posterior: Posterior, history: Any) -> bool:
+    if posterior.sampler == "marked":
+        return "jumps" not in history._columns and len(history._timeline) > 0
+    return posterior.sampler == "aggregated" and not isinstance(history, Events)
 
 
 def _latent_chain(posterior: Posterior, history: Any, theta: np.ndarray, random: np.random.Generator) -> Any:
     template, unused = posterior._template, np.tile([0.0, 1, 1, 0], (len(theta), 1))
-    if posterior.sampler == "aggregated" and not isinstance(history, Events):
+    if posterior.sampler == "aggregated":
         rows = as_coarse(history, "history")._events._restated(
             template.num_nodes, template._labels, template._clock, "the posterior has"
         )
@@ -50,10 +66,8 @@ def _latent_chain(posterior: Posterior, history: Any, theta: np.ndarray, random:
         rows = _recent(rows, posterior)
         columns = {name: values for name, values in rows._columns.items() if name != "cells" or background is not None}
         chain: Any = AggregatedChain(CoarseEvents._of(rows, columns), background, 0.0, unused, theta, random)
-    elif posterior.sampler == "marked" and "jumps" not in history._columns and len(history._timeline):
-        chain = MarkedChain(_recent(history, posterior), unused, theta, random)
     else:
-        return None
+        chain = MarkedChain(_recent(history, posterior), unused, theta, random)
     chain.frozen = True
     return chain
 

@@ -59,7 +59,7 @@ def _sample(name: str, data: Any, options: Settings, settings: Settings, folder:
     with warnings.catch_warnings(record=True) as caught:
         posterior = _SAMPLERS[name](data, **options)
     notes, source = [str(each.message) for each in caught], Path(settings["data"]["path"] or "a simulated example").name
-    finished = Sampled(posterior, data, source, time.monotonic() - began, notes)
+    finished = Sampled(posterior, data, source, time.monotonic() - began, notes, options["progress"])
     finished.write_model(folder)
     (folder / "model.safetensors").unlink(missing_ok=True)  # an overwritten fit's
     configs.write(settings | {"out": str(folder)}, folder / "config.yaml")
