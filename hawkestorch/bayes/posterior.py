@@ -100,7 +100,7 @@ class Posterior(Described):
         if r_hat.max(initial=0) > DISAGREEMENT:
             worst = [entry for name in self.draws for entry in self._entries(name)][suspects[r_hat.argmax()]]
             warnings.warn(
-                f"The chains disagree: R-hat is {r_hat.max():.2f} for {worst}, over {DISAGREEMENT}. Do not trust the "
+                f"The chains disagree: R-hat is {r_hat.max():.3f} for {worst}, over {DISAGREEMENT}. Do not trust the "
                 "intervals yet; raise warmup and thin, or use tighter priors.",
                 stacklevel=3,
             )
