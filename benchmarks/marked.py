@@ -41,8 +41,9 @@ def intensity() -> None:
     )
     rates = []
     for seed in range(50):
-        drawn = ht.forecast(model, ht.Events([], end=0, num_nodes=3), 10, paths=20_000, seed=seed)._futures
-        rates.append(np.bincount(drawn.nodes[drawn.lags > 5]) / (5 * 20_000))
+        ahead = ht.forecast(model, ht.Events([], end=0, num_nodes=3), 10, paths=20_000, seed=seed)
+        late = [np.bincount(rows.nodes[rows.lags > 5], minlength=3) for rows in ahead._paths.rows(0, 20_000)]
+        rates.append(np.sum(late, 0) / (5 * 20_000))
     header(
         "Mean rates from time 5 to 10 over a million paths",
         "Node",

@@ -42,23 +42,28 @@ def tick_pass(
 
 
 def tick_least_squares(events: ht.Events, decay: float) -> Fit:
-    """The faster of two solvers. Least squares is tick's quick route; it does not maximise the likelihood."""
-    from tick.hawkes import HawkesExpKern
+    """The fastest of its learners and solvers. Least squares is tick's quick route, and is not maximum likelihood."""
+    from tick.hawkes import HawkesExpKern, HawkesSumExpKern
 
-    fits, data = [], by_node(events)
-    # Its BFGS has no bounds, so that fit is clipped after; and it is dense, so past 10 nodes it takes minutes.
-    for solver in ["agd", *["bfgs"] * (events.num_nodes <= 10)]:
-        learner = HawkesExpKern(decay, gofit="least-squares", penalty="l2", C=1e9, solver=solver, max_iter=1000)
+    options = {"penalty": "l2", "C": 1e9, "max_iter": 1000}
+    # Its BFGS has no bounds, so that fit is clipped after. Past 10 nodes it takes minutes, and HawkesExpKern seconds.
+    is_small = events.num_nodes <= 10
+    learners = [HawkesSumExpKern([decay], solver=solver, **options) for solver in ["agd", *["bfgs"] * is_small]]
+    learners += [HawkesExpKern(decay, solver=solver, **options) for solver in ["agd", "bfgs"] * is_small]
+    data = by_node(events)
+    fits = []
+    for learner in learners:
         learner._model_obj.n_threads = THREADS
         began = time.perf_counter()
         learner.fit(data)
-        found = learner.baseline.clip(1e-12), learner.adjacency.clip(0)[:, :, None], np.array([decay])
-        fits.append(Fit(time.perf_counter() - began, *found))
+        seconds = time.perf_counter() - began
+        excitation = learner.adjacency.clip(0).reshape(len(data), len(data), 1)
+        fits.append(Fit(seconds, learner.baseline.clip(1e-12), excitation, np.array([decay])))
     return min(fits, key=lambda fit: fit.seconds)
 
 
 def intensify_fit(events: ht.Events, decay: float) -> Fit:
-    """Told the decay, which puts it on its cached Rust path. It has no thread setting."""
+    """Told the decay, which puts it on its cached Rust path. It runs on one thread, and has no setting for more."""
     import intensify
 
     nodes, data, rate = events.num_nodes, by_node(events), 0.5 * len(events) / events.duration

@@ -1,4 +1,4 @@
-"""Us and the peers, in turn, on the same data with two threads. Needs the `bench` extra and about 12 GiB."""
+"""Us and the peers, in turn, on the same data and the same threads. Needs the `bench` extra and about 12 GiB."""
 
 import subprocess
 import sys
@@ -76,40 +76,40 @@ def passes() -> None:
         row(name, events.num_nodes, len(events), *times, found["tick"] / found["numba"])
 
 
-def _fit_row(nodes: int, size: int) -> list[object]:
-    torch.set_num_threads(THREADS)
-    drawn, results = network(nodes).simulate(size / 30, seed=0), []
-    theirs: dict[str, list[peers.Fit]] = {"intensify": [], "tick": []}
-    seconds = []
+def _timed_fit(drawn: ht.Events, threads: int) -> tuple[float, float]:
+    """Seconds, and the log-likelihood."""
+    torch.set_num_threads(threads)
+    events = ht.Events(drawn.times, drawn.nodes, end=drawn.end)  # fresh, so that nothing is cached
+    began = time.perf_counter()
+    result = quiet_fit(ht.Hawkes(drawn.num_nodes), events)
+    return time.perf_counter() - began, result.log_likelihood
+
+
+def _fit_rows(nodes: int, size: int) -> list[list[object]]:
+    drawn = network(nodes).simulate(size / 30, seed=0)
     quiet_fit(ht.Hawkes(nodes), drawn, max_passes=2)  # compiles
-    for _ in range(3):
-        events = ht.Events(drawn.times, drawn.nodes, end=drawn.end)  # fresh, so that nothing is cached
-        began = time.perf_counter()
-        results.append(quiet_fit(ht.Hawkes(nodes), events))
-        seconds.append(time.perf_counter() - began)
-        theirs["intensify"].append(peers.intensify_fit(events, 1.0))
-        if sum(fit.seconds for fit in theirs["tick"]) < 10:
-            theirs["tick"].append(peers.tick_least_squares(events, 1.0))
-    ours = min(seconds)
-    cells: list[object] = [nodes, len(drawn), ours, results[0].passes]
-    for name, fits in theirs.items():
-        fit, taken = fits[-1], min(each.seconds for each in fits)
+    rows: list[list[object]] = []
+    for name, peer, threads in ("tick", peers.tick_least_squares, THREADS), ("intensify", peers.intensify_fit, 1):
+        rounds = [(_timed_fit(drawn, threads), peer(drawn, 1.0)) for _ in range(3)]
+        ours, best = min(each for each, _ in rounds)
+        fit = min((each for _, each in rounds), key=lambda each: each.seconds)
         value = float(ht.ops.log_likelihood(drawn, fit.baseline, fit.excitation, fit.decay))
         _agree(value, value if fit.reported is None else fit.reported, name)
-        cells += [taken, taken / ours, results[0].log_likelihood - value]
-    return cells
+        rows.append([nodes, len(drawn), name, threads, ours, fit.seconds, fit.seconds / ours, best - value])
+    return rows
 
 
 def fits() -> None:
-    columns = (f"{peer}{what}" for peer in ("intensify", "tick") for what in (", s", " / ours", " short by"))
     title = "A whole fit: ours learns the decay, and the peers are told it"
-    header(title, "Nodes", "Events", "Ours, s", "Passes", *columns)
+    header(title, "Nodes", "Events", "Peer", "Threads", "Ours, s", "The peer, s", "Peer / ours", "Peer short by")
     for nodes, size in (1, 1_000_000), (10, 1_000_000), (50, 200_000):
-        row(*(isolated(TIME_LIMIT, _fit_row, nodes, size) or [nodes, size, f"over the limit of {TIME_LIMIT} s"]))
+        for cells in isolated(TIME_LIMIT, _fit_rows, nodes, size) or [[nodes, size, f"over {TIME_LIMIT} s"]]:
+            row(*cells)
 
 
 def simulation() -> None:
-    header("Simulation, in ns per event", "Nodes", "Events", "Ours", "hawkes-rs", "hawkes-rs / ours")
+    torch.set_num_threads(1)  # as hawkes-rs has
+    header("Simulation on one thread, in ns per event", "Nodes", "Events", "Ours", "hawkes-rs", "hawkes-rs / ours")
     for nodes, size in (1, 1_000_000), (10, 1_000_000), (50, 200_000):
         model, end = network(nodes), size / 30
         jobs: dict[str, Any] = {
@@ -122,6 +122,7 @@ def simulation() -> None:
         seconds = in_turn(jobs, 5)
         ours, other = seconds["ours"] / len(jobs["ours"]()), seconds["theirs"] / len(theirs)
         row(nodes, size, ours * 1e9, other * 1e9, other / ours)
+    torch.set_num_threads(THREADS)
 
 
 def threads() -> None:

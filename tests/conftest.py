@@ -6,6 +6,8 @@ import pytest
 import torch
 from interpreter import patch_once_per_launch
 
+import hawkestorch as ht
+
 GPU = torch.cuda.is_available()
 if not GPU:
     os.environ["TRITON_INTERPRET"] = "1"
@@ -38,6 +40,17 @@ def engine(request):
         if request.param[1] == "cpu" and os.environ.get("TRITON_INTERPRET") != "1":
             pytest.skip("the kernels run on the GPU here")
     return request.param
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Write a file, and read it."""
+
+    def write_and_read(content, reader=ht.read_events, **options):
+        (tmp_path / "table").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return reader(tmp_path / "table", **options)
+
+    return write_and_read
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ from hawkestorch import reference
 
 ROOT = Path(__file__).parent.parent
 CASES = json.loads((ROOT / "tests/cases.json").read_text())
+FAULTS = ROOT / "tests/faults"
 NAMES = ("baseline", "excitation", "decay")
 COMMAND = [str(Path(sys.executable).with_name("hawkestorch"))]
 

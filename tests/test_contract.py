@@ -8,10 +8,13 @@ import pytest
 import scipy.stats
 import torch
 from helpers import MODELS, quiet_fit
+from literal import expected_counts, log_likelihood
 
 import hawkestorch as ht
 
 every_model = pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
+# One sequence says next to nothing of its first moments; factors and weights can be scaled against each other.
+UNIDENTIFIED = "initial", "excitation.left", "excitation.right", "background.weight"
 
 
 def with_history(model):
@@ -41,16 +44,28 @@ def test_gradients_match_finite_differences(make):
 
 
 @every_model
-def test_backends_and_dtypes_agree(make, engine):
-    data, model, exact = make().simulate(20, seed=0), make().to(engine[1]), make()
+def test_every_backend_gives_the_literal_value_and_its_gradient(make, engine):
+    data, model, moved = make().simulate(20, seed=0), make().to(engine[1]), make()
     model.backend = engine[0]
-    for each in model, exact:
-        each(data).backward()
-    for ours, theirs in zip(model.parameters(), exact.parameters(), strict=True):
+    value = model(data)
+    value.backward()
+    assert value.item() == pytest.approx(log_likelihood(moved, data), rel=1e-9)
+    for (name, ours), theirs in zip(model.named_parameters(), moved.parameters(), strict=True):
+        direction, values = torch.tensor(np.random.default_rng(0).normal(size=ours.shape)), []
+        start = theirs.data.clone()
+        for step in 2e-4, 1e-4, -1e-4, -2e-4, 0:
+            theirs.data = start + step * direction
+            values.append(log_likelihood(moved, data))
+        slope = np.dot(values, [-1, 8, -8, 1, 0]) / 12e-4
+        assert (ours.grad.cpu() * direction).sum().item() == pytest.approx(slope, rel=1e-7, abs=1e-8), name
+    other = make()
+    other.backend = "torch" if engine[0] == "numba" else "numba"
+    other(data).backward()
+    for ours, theirs in zip(model.parameters(), other.parameters(), strict=True):
         torch.testing.assert_close(ours.grad.cpu(), theirs.grad, rtol=1e-9, atol=1e-9)
-    np.testing.assert_allclose(model.intensity(data, [3, 20]), exact.intensity(data, [3, 20]), rtol=1e-9)
+    np.testing.assert_allclose(model.intensity(data, [3, 20]), other.intensity(data, [3, 20]), rtol=1e-9)
     single = model.float()(data)
-    assert single.dtype == torch.float32 and single.item() == pytest.approx(exact(data).item(), rel=1e-5)
+    assert single.dtype == torch.float32 and single.item() == pytest.approx(value.item(), rel=1e-5)
 
 
 @every_model
@@ -89,11 +104,17 @@ def test_a_fit_recovers_what_was_simulated(make, tmp_path):
 
     errors = ht.standard_errors(model, data)
     assert {name: value.shape for name, value in errors.items()} == {k: v.shape for k, v in model.estimates().items()}
+    squares = []
     for name, value in model.estimates().items():
-        known = errors.status[name] == "ok"
-        assert name == "initial" or (np.abs(value - truth.estimates()[name])[known] < 5 * errors[name][known]).all(), (
-            name
-        )
+        known, true = errors.status[name] == "ok", truth.estimates()[name]
+        if name not in UNIDENTIFIED and not name.startswith("baseline.parts"):
+            assert (known | (errors.status[name] == "fixed")).mean() >= 0.75, name  # a weak link may end at zero
+        if name != "initial":
+            assert (np.abs(value - true)[known] < 5 * errors[name][known]).all(), name
+            squares += list(((value - true)[known] / errors[name][known]) ** 2)
+    assert sum(squares) > scipy.stats.chi2.ppf(
+        0.001, len(squares)
+    )  # errors that are too wide would pass the test above
 
 
 @every_model
@@ -112,15 +133,17 @@ def test_shares_of_origin_sum_to_one(make):
 
 
 @every_model
-def test_forecasts_agree_with_simulations_and_their_own_mean(make):
+def test_forecasts_agree_with_the_renewal_equation_and_with_simulations(make):
     model = make()
     history = model.simulate(12, seed=3)
     ahead = ht.forecast(model, history, 3, paths=20_000, seed=0)
-    assert (np.abs(ahead.counts.mean(0) - ahead.mean) <= 4 * ahead.counts.std(0) / 20_000**0.5).all()
+    expected = expected_counts(model, history, 3)
+    assert (np.abs(ahead.counts.mean(0) - expected) <= 4 * ahead.counts.std(0) / 20_000**0.5).all()
+    assert ahead.mean == pytest.approx(expected if ahead.exact else ahead.counts.mean(0), rel=1e-4)
     assert (ahead.waits <= 3).tolist() == ahead.counts.any(1).tolist()
     futures = [model.simulate(15, history, seed) for seed in range(150)]
     totals = [each.num_events if isinstance(each, ht.Counts) else len(each) for each in futures]
-    assert abs(np.mean(totals) - ahead.mean.sum()) < 4 * ahead.counts.sum(1).std() / 150**0.5
+    assert abs(np.mean(totals) - expected.sum()) < 4 * ahead.counts.sum(1).std() / 150**0.5
     assert np.isfinite(model(futures[0]).item())
 
 

@@ -13,12 +13,8 @@ LABELS = ["007", "14", "NA"]
 
 
 @pytest.fixture
-def read(tmp_path):
-    def write_and_read(content, reader=ht.read_counts, **options):
-        (tmp_path / "table").write_text(content)
-        return reader(tmp_path / "table", **options)
-
-    return write_and_read
+def read(read):
+    return lambda content, reader=ht.read_counts, **options: read(content, reader, **options)
 
 
 def test_counts_are_sparse_and_cut_like_events():

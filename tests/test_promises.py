@@ -2,6 +2,7 @@
 
 import ast
 import json
+import re
 import shutil
 
 import numpy as np
@@ -24,7 +25,8 @@ def test_whatever_is_public_is_recorded_and_in_the_manual():
     assert sorted(record.interface() - RECORDED) == []
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     names = [*ht.__all__, *(name for each in ht.__all__ for name in getattr(getattr(ht, each), "__all__", ()))]
-    assert [name for name in names if name not in page] == []
+    named = {word for code in re.findall(r"`([^`]+)`", page) for word in re.findall(r"\w+", code)}
+    assert [name for name in names if name not in named] == []
 
 
 @every_version

@@ -22,15 +22,6 @@ FORMATS = [
 ]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (path := tmp_path / "events.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return ht.read_events(path, **options)
-
-    return read
-
-
 def table(random, size=40):
     seconds = random.integers(0, 400 * 86400, size)
     dates = pd.Timestamp("2023-11-05") + pd.to_timedelta(seconds, "s")
@@ -163,7 +154,6 @@ def test_a_file_that_turns_irregular_late_loses_no_row(read):
         ("t\n2023-02-29\n", {}, "not a real date"),
         ("t\n2024-01-01 10:00\n2024-01-01 11:00Z\n", {}, "with and without a UTC offset"),
         ("t\n2024-11-03 01:30\n", {"timezone": "America/Chicago"}, "repeated by the clock change"),
-        ("t\n10:00\n11:00\n", {}, "times of day"),
         ('t,n\n"1,002",a\n', {"time": "t"}, "--decimal"),
         ("t\n1700000000000000001\n", {}, "input_unit"),
         ("t\n1700000000000\n", {"input_unit": "s"}, "year 9999"),

@@ -17,6 +17,10 @@ decimal: null
 delimiter: null
 encoding: null
 sheet: null
+time_format: null
+rows: null
+seeds: false
+duration: null
 
 # Any of these five says that the file is a table of counts, as for ht.read_counts or, with a location, ht.read_coarse.
 counts: false

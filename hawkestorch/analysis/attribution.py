@@ -41,6 +41,13 @@ class Attribution:
         with np.errstate(invalid="ignore"):
             self.background: np.ndarray = base / rates
 
+    def __repr__(self) -> str:
+        total = float(self.weights.sum())
+        background = float(np.nansum(self.background * self.weights)) / (total or np.nan)
+        return (
+            f"{type(self).__name__}(events={total:,.10g}, background={background:.1%}, triggered={1 - background:.1%})"
+        )
+
     def _by_source(self, rows: np.ndarray) -> np.ndarray:
         """`[rows, M]` parts of the rate."""
         raise NotImplementedError
@@ -179,6 +186,7 @@ def cell_rates(model: CountModel, counts: Counts, rule: Any) -> tuple[np.ndarray
 def attribution(model: Model, data: Data) -> Any:
     """Where the events came from, according to the model."""
     require_model(model)
+    model._warn_of_placeholders()
     kind: Any = CountAttribution if isinstance(model, CountModel) else EventAttribution
     kind = SpatialAttribution if isinstance(model, SpatioTemporalHawkes) else kind
     return kind(model, model._restated(data))

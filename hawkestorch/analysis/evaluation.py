@@ -64,6 +64,7 @@ def evaluate(model: Model, data: Data, *, train: Data | None = None) -> Evaluati
     jumps, and is uniform over the box around any locations, so that the two log-likelihoods are of the same things.
     """
     require_model(model)
+    model._warn_of_placeholders()
     events = model._restated(data)
     source = events if train is None else model._restated(train)
     length, known_length = (float(np.ptp(each._timeline.windows, axis=1).sum()) for each in (events, source))

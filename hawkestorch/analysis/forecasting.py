@@ -1,5 +1,6 @@
 """What comes next."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,22 @@ import pandas as pd
 
 from ..bayes.posterior import Posterior
 from ..bayes.predictive import scenarios
-from ..data.checks import as_count, as_floats, as_number, quantile_of, require
+from ..data.checks import as_count, as_floats, quantile_of, require
 from ..data.counts import Counts, cells_of
 from ..data.events import Events
+from ..data.grid import as_length
 from ..data.memory import require_memory
+from ..data.progress import progress_bar
 from ..data.shard import Data
 from ..models.binned import CountModel
 from ..models.hawkes import Hawkes
 from ..models.model import Model, require_model
-from ..models.simulation import MAX_EVENTS, generator
-from . import futures
-from .futures import Futures
+from ..models.simulation import MAX_EVENTS, generator, too_many
+from .futures import CountFutures, EventFutures, Futures
+from .paths import Paths
+from .tables import frame_text, plural
+
+_SHOWN_NODES = 12
 
 
 class Forecast:
@@ -31,20 +37,27 @@ class Forecast:
             not cut off at the horizon.
     """
 
-    def __init__(self, drawn: Futures, history: Data, horizon: float) -> None:
-        self._futures, self._history, self._clock, self.labels = drawn, history, history._clock, history.labels
-        self.start, self.horizon, self.waits, self._single = (
-            history.end,
-            horizon,
-            drawn.waits,
-            len(history._timeline.ends) == 1,
-        )
-        cells, shape = (
-            drawn.paths.astype(np.int64) * history.num_nodes + drawn.nodes,
-            (len(drawn.waits), history.num_nodes),
-        )
-        self.counts = np.bincount(cells, drawn.sizes, shape[0] * shape[1]).astype(np.int64).reshape(shape)
-        self.exact, self.mean = drawn.mean is not None, self.counts.mean(0) if drawn.mean is None else drawn.mean
+    def __init__(self, paths: Paths, mean: np.ndarray | None, history: Data, horizon: float) -> None:
+        self._paths = paths
+        self._history = history
+        self._clock = history._clock
+        self._single = len(history._timeline.ends) == 1
+        self.labels = history.labels
+        self.start = history.end
+        self.horizon = horizon
+        self.counts = paths.counts
+        self.waits = paths.waits
+        self.exact = mean is not None
+        self.mean = self.counts.mean(0) if mean is None else mean
+
+    def __repr__(self) -> str:
+        table = self.to_frame()[["node", "expected", "low", "high"]]
+        unit = "bins" if isinstance(self._history, Counts) else self._clock.unit or "units of time"
+        title = f"Forecast for {self.horizon:g} {unit}, from {plural(len(self.counts), 'path')}, with 90% intervals"
+        if len(table) > _SHOWN_NODES:
+            title += f" (the {_SHOWN_NODES} busiest of {len(table):,} nodes)"
+            table = table.nlargest(_SHOWN_NODES, "expected")
+        return f"{title}:\n{frame_text(table)}"
 
     def quantile(self, q: Any) -> np.ndarray:
         """`[M]`, or `[len(q), M]`: quantiles of the counts, as whole numbers."""
@@ -54,10 +67,12 @@ class Forecast:
 
     def path(self, index: int) -> Any:
         """One simulated future, as `Events` or `Counts`, without marks, jumps or locations."""
-        own, past = self._futures.paths == as_count("index", index, 0, len(self.counts) - 1), self._history
-        times, nodes, end = self.start + self._futures.lags[own], self._futures.nodes[own], self.start + self.horizon
+        index = as_count("index", index, 0, len(self.counts) - 1)
+        lags, nodes, _, sizes = map(np.concatenate, zip(*self._paths.rows(index, index + 1), strict=True))
+        past = self._history
+        times = self.start + lags
+        end = self.start + self.horizon
         if isinstance(past, Counts):
-            sizes = self._futures.sizes[own]
             return past._with(cells_of(times - 1, nodes, sizes, None, (self.start, end), past.num_nodes, past._labels))
         described: dict[str, Any] = {"labels": self.labels, "unit": past.unit, "origin": past.origin}
         return Events(np.minimum(times, end), nodes, start=self.start, end=end, **described)
@@ -78,7 +93,7 @@ class Forecast:
 def forecast(
     model: Model | Posterior,
     history: Any,
-    horizon: float,
+    horizon: Any,
     *,
     paths: int = 1000,
     seed: Any = None,
@@ -86,44 +101,64 @@ def forecast(
     marks: Any = None,
     progress: bool = True,
 ) -> Forecast:
-    """The next `horizon` units of the model's time, from `history.end`.
+    """The next `horizon` from `history.end`: a number in the model's own time, a `Timedelta` or words like "1 week".
 
     A model's parameters are taken as known. A `Posterior` gives the posterior predictive, which is wider, and takes
     the same kind of history as its sampler. Several sequences each go on from their own end, and their counts are
-    summed; pass `history.sequence(i)` for one. `max_events` limits all paths together, and `marks` is as in
-    `Hawkes.simulate`. With `progress`, a posterior's forecast that takes a while shows a bar on a terminal.
+    summed; pass `history.sequence(i)` for one. Paths are drawn a group at a time, and only their counts need memory.
+
+    Args:
+        max_events: the most events in a path. If it is lowered, or the model is explosive, it is the most in all paths.
+        marks: as in `Hawkes.simulate`.
+        progress: a forecast that takes a while shows how far it is.
     """
-    if not isinstance(model, Posterior):
+    if isinstance(model, Posterior):
+        template = model._template
+    else:
         require_model(model)
-    random, horizon = generator(seed), as_number("horizon", horizon, 0, strict=True)
-    require_memory("that many paths", 32 * as_count("paths", paths, 1, 2**31 - 1) * model.num_nodes, "ask for fewer")
-    if not isinstance(model, Posterior):
-        past = model._restated(history, "history")
-        return Forecast(_futures(model, past, horizon, paths, random, max_events, marks, True), past, horizon)
-    parts, done = [], 0
-    for drawn, past, size in scenarios(model, history, paths, random, progress):
-        past = drawn._restated(past, "history")
-        part = _futures(drawn, past, horizon, size, random, max_events, marks, False)
-        parts.append(part._replace(paths=part.paths + done)[:-1])
-        done, max_events = done + size, max(max_events - int(part.sizes.sum()), 1)
-    return Forecast(Futures._make([*map(np.concatenate, zip(*parts, strict=True)), None]), past, horizon)
+        model._warn_of_placeholders()
+        template = model
+    horizon = _in_model_time(horizon, template, history)
+    random = generator(seed)
+    size = as_count("paths", paths, 1, 2**31 - 1)
+    require_memory("the counts of that many paths", 16 * size * (model.num_nodes + 1), "ask for fewer")
+    drawn = Paths(size, model.num_nodes, as_count("max_events", max_events), random)
+    mean = None
+    cases = scenarios(model, history, size, random) if isinstance(model, Posterior) else [(model, history, size)]
+    with progress_bar("Forecasting", "paths", progress, total=size, delay=2, unit_scale=True) as bar:
+        for each, past, share in cases:
+            past = each._restated(past, "history")
+            futures = _futures(each, past, horizon, marks)
+            if each is model:
+                mean = _mean_unless_it_explodes(futures, size, max_events)
+            drawn.add(futures, share, bar.update)
+            futures.forget()
+    drawn.finish()
+    return Forecast(drawn, mean, past, horizon)
 
 
-def _futures(
-    model: Any,
-    past: Any,
-    horizon: float,
-    paths: int,
-    random: np.random.Generator,
-    limit: int,
-    marks: Any,
-    with_mean: bool,
-) -> Futures:
+def _in_model_time(horizon: Any, model: Model, history: Any) -> float:
+    """A plain number is in the model's time already, which for counts is bins."""
+    clock = model._clock if model.unit else getattr(history, "_clock", model._clock)
+    length = as_length("horizon", horizon, clock)
+    has_unit = horizon.strip()[-1].isalpha() if isinstance(horizon, str) else np.asarray(horizon).dtype.kind in "Om"
+    if has_unit and isinstance(model, CountModel):
+        return round(length / (model.bin_width or history.bin_width), 9)
+    return length
+
+
+def _futures(model: Any, past: Any, horizon: float, marks: Any) -> Futures:
     if marks is not None and not isinstance(model, Hawkes):
         raise ValueError("marks is only for a Hawkes model with a mark_effect")
     if isinstance(model, CountModel):
-        return futures.of_counts(model, past, past._bin("horizon", horizon), paths, random, limit)
-    simulator = (
-        model._simulator(random, limit, marks, past) if isinstance(model, Hawkes) else model._simulator(random, limit)
-    )
-    return futures.of_events(simulator, past, horizon, paths, with_mean)
+        return CountFutures(model, past, past._bin("horizon", horizon))
+    return EventFutures(model, past, horizon, marks)
+
+
+def _mean_unless_it_explodes(futures: Futures, paths: int, max_events: int) -> np.ndarray | None:
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = futures.mean()
+        expected = 0 if mean is None else float(mean.sum()) * paths
+    if futures.radius >= 1 and (expected > 2 * max_events or math.isnan(expected)):
+        raise too_many(max_events, futures.radius)
+    return mean

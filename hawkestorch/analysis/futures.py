@@ -1,6 +1,8 @@
 """Simulated futures of one model, in continuous time or in bins, and their exact mean where there is one."""
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -9,49 +11,130 @@ from ..data.counts import Counts
 from ..data.events import Events
 from ..models.baselines import Constant
 from ..models.binned import CountModel
-from ..models.simulation import Simulator
+from ..models.continuous import ContinuousModel
+from ..models.hawkes import Hawkes
+from ..models.model import Model
+from ..models.simulation import MAX_EVENTS, Simulator
 
 _MOST_STATES = 2500  # a matrix exponential of this size takes a few seconds
 
 
-class Futures(NamedTuple):
+class Rows(NamedTuple):
     """A row for each simulated event or occupied cell, in no order."""
 
     lags: np.ndarray  # since the history's end; a bin's is that of its own end
     nodes: np.ndarray
     paths: np.ndarray
     sizes: np.ndarray  # events in the row
-    waits: np.ndarray  # [paths]
-    mean: np.ndarray | None  # [M], if it is exact
 
 
-def of_counts(
-    model: CountModel, history: Counts, horizon: int, paths: int, random: np.random.Generator, limit: int
-) -> Futures:
-    end, rule, state = history.end + horizon, model._rule(history), model._state(history)
-    numbers, bins, nodes, sizes, _ = model._draw(history, end, paths, random, limit).T
-    lags, numbers = bins - history.end + 1, numbers.astype(np.int64)
-    waits = _first(lags, numbers, paths)
-    after_quiet = model._replay(history, history.end, end, state=state).state
-    waits[np.isinf(waits)] = horizon + model._waits(rule, after_quiet, end, int(np.isinf(waits).sum()), random)
-    mean = model._replay(history, history.end, end, state=state, expect=True).sums[0]
-    return Futures(lags, nodes.astype(np.int32), numbers, sizes, waits, mean)
+class Futures(ABC):
+    """What may follow one history under one model."""
+
+    model: Model
+    num_sequences = 1
+    has_a_row_for_each_event = True
+
+    @cached_property
+    def radius(self) -> float:
+        return self.model.spectral_radius()
+
+    @abstractmethod
+    def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> Rows:
+        """Some paths of one sequence, which may have `limit` events in all."""
+
+    @abstractmethod
+    def later_waits(self, paths: int, random: np.random.Generator) -> np.ndarray:
+        """For paths with no event by the horizon, the time until their first."""
+
+    @abstractmethod
+    def mean(self) -> np.ndarray | None:
+        """`[M]` expected counts, if they have a closed form."""
+
+    def forget(self) -> None:
+        """Free what is cached. It is worked out again if a path is drawn later."""
+        for name in "simulator", "states", "summed_state":
+            vars(self).pop(name, None)
 
 
-def of_events(simulator: Simulator, history: Events, horizon: float, paths: int, with_mean: bool = True) -> Futures:
-    drawn, states, limit, ends = [], np.zeros(1), simulator.limit, history._timeline.ends
-    for index, end in enumerate(ends):
-        state = simulator.state(history.sequence(index))
-        times, nodes, numbers = simulator.paths(end, end + horizon, state, paths)
-        drawn.append((times - end, nodes, numbers))
-        states, simulator.limit = states + state, max(simulator.limit - len(times), 1)
-    simulator.limit = limit
-    lags, nodes, numbers = map(np.concatenate, zip(*drawn, strict=True))
-    waits = _first(lags, numbers, paths)
-    if quiet := int(np.isinf(waits).sum()):
-        waits[np.isinf(waits)] = horizon + _later_waits(simulator, states, ends, horizon, quiet)
-    mean = _exact_mean(simulator, states, len(ends), horizon) if with_mean and simulator.exact else None
-    return Futures(lags, nodes, numbers, np.broadcast_to(1.0, len(lags)), waits, mean)
+class CountFutures(Futures):
+    model: CountModel
+    has_a_row_for_each_event = False
+
+    def __init__(self, model: CountModel, history: Counts, horizon: int) -> None:
+        self.model = model
+        self.history = history
+        self.horizon = horizon
+        self.end = history.end + horizon
+
+    @cached_property
+    def summed_state(self) -> np.ndarray:
+        return self.model._state(self.history)
+
+    def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> Rows:
+        cells = self.model._draw(self.history, self.summed_state, self.end, paths, random, limit)
+        numbers, bins, nodes, sizes, _ = cells.T
+        return Rows(bins - self.history.end + 1, nodes.astype(np.int32), numbers.astype(np.int32), sizes.copy())
+
+    def later_waits(self, paths: int, random: np.random.Generator) -> np.ndarray:
+        after_quiet = self.model._replay(self.history, self.history.end, self.end, state=self.summed_state).state
+        return self.horizon + self.model._waits(self.model._rule(self.history), after_quiet, self.end, paths, random)
+
+    def mean(self) -> np.ndarray:
+        replay = self.model._replay(self.history, self.history.end, self.end, state=self.summed_state, expect=True)
+        return replay.sums[0]
+
+
+class EventFutures(Futures):
+    model: ContinuousModel
+
+    def __init__(self, model: ContinuousModel, history: Events, horizon: float, marks: Any) -> None:
+        self.model = model
+        self.history = history
+        self.horizon = horizon
+        self.marks = marks
+        self.num_sequences = history.num_sequences
+        self.ends = history._timeline.ends
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        if isinstance(self.model, Hawkes):
+            return self.model._simulator(None, MAX_EVENTS, self.marks, self.history)
+        return self.model._simulator(None, MAX_EVENTS)
+
+    @cached_property
+    def radius(self) -> float:
+        return self.simulator.spectral_radius()
+
+    @cached_property
+    def states(self) -> dict[int, np.ndarray]:
+        """That of the latest sequence only, since each may be as large as the model."""
+        return {}
+
+    def _state(self, sequence: int) -> np.ndarray:
+        if sequence not in self.states:
+            self.states.clear()
+            self.states[sequence] = self.simulator.state(self.history.sequence(sequence))
+        return self.states[sequence]
+
+    @cached_property
+    def summed_state(self) -> np.ndarray:
+        return sum(map(self._state, range(self.num_sequences)), np.zeros(1))
+
+    def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> Rows:
+        self.simulator.restart(random, limit)
+        end = self.ends[sequence]
+        times, nodes, numbers = self.simulator.paths(end, end + self.horizon, self._state(sequence), paths)
+        return Rows(times - end, nodes.copy(), numbers.copy(), np.broadcast_to(1.0, len(times)))
+
+    def later_waits(self, paths: int, random: np.random.Generator) -> np.ndarray:
+        self.simulator.restart(random, MAX_EVENTS)
+        return self.horizon + _later_waits(self.simulator, self.summed_state, self.ends, self.horizon, paths)
+
+    def mean(self) -> np.ndarray | None:
+        if not self.simulator.exact:
+            return None
+        return _exact_mean(self.simulator, self.summed_state, self.num_sequences, self.horizon)
 
 
 def _first(lags: np.ndarray, numbers: np.ndarray, paths: int) -> np.ndarray:

@@ -32,6 +32,7 @@ class Information(NamedTuple):
 class Probe:
     """A float64 copy of a model, as a function from natural parameters to their gradient."""
 
+    @torch.inference_mode(False)
     def __init__(self, model: Model, events: Data) -> None:
         self.model, self.shard, summary = copy.deepcopy(model).double(), model._shard(events), Summary.of(events)
         self.values = self.model._values()
@@ -75,6 +76,7 @@ class Probe:
         parts = zip(self.values.items(), np.split(flat, self.edges[1:-1]), strict=True)
         return {name: part.reshape(natural(value).shape) for (name, value), part in parts}
 
+    @torch.inference_mode(False)
     @torch.enable_grad()
     def _gradient(self, point: np.ndarray) -> np.ndarray:
         learned = []

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from html import escape
@@ -26,10 +27,15 @@ ROWS = 15
 
 def write_page(path: Path, title: str, *sections: Iterable[str]) -> None:
     page = Template(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        body = "\n".join(part for section in sections for part in section)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # the plots say that once, with the remedy
+        parts = [part for section in sections for part in section]
+    notes = list(dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, UserWarning)))
+    body = "\n".join([*(tag("p", note, "warning") for note in notes), *parts])
     write_text(path, page.substitute(title=escape(title), body=body, version=__version__))
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
 
 
 def tag(name: str, text: str, style: str = "") -> str:
@@ -38,11 +44,12 @@ def tag(name: str, text: str, style: str = "") -> str:
 
 def table(frame: pd.DataFrame) -> str:
     def cell(value: Any) -> str:
-        return tag("td", number_text(value) if isinstance(value, float) else short(value, 60))
+        text = number_text(value) if isinstance(value, float) else short(value, 60)
+        return tag("td", text, "label" if re.search(r"[^\s\d.,]{12}", text) else "")  # only a long word may break
 
     head = "".join(tag("th", str(name)) for name in frame.columns)
     rows = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in frame.itertuples(index=False))
-    return f"<table><tr>{head}</tr>{rows}</table>"
+    return f"<div class=table><table><tr>{head}</tr>{rows}</table></div>"
 
 
 def facts(lines: Mapping[str, str]) -> str:

@@ -56,6 +56,7 @@ def residuals(model: Model, data: Data, *, seed: Any = 0) -> Any:
     In space, the test is of the times alone.
     """
     require_model(model)
+    model._warn_of_placeholders()
     restated = model._restated(data)
     if isinstance(model, CountModel):
         return _of_counts(model, restated, generator(seed))

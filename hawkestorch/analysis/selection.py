@@ -13,6 +13,7 @@ import pandas as pd
 from ..data.shard import Data
 from ..models.hawkes import Hawkes, Poisson
 from ..models.model import Model, require_model
+from ..ops.backends import BackendWarning
 from ..training.fitting import FitResult, fit
 from ..training.penalties import L1
 from .evaluation import evaluate
@@ -77,6 +78,7 @@ def select(
         trial, trial_penalty = candidate(value)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # the table says which converged, and the last fit warns
+            warnings.simplefilter("always", BackendWarning)
             result = fit(trial, train, validation=test, penalty=trial_penalty, **options)
         scores = evaluate(trial, train)
         score = scores.bic if test is None else result.validation_log_likelihood

@@ -37,7 +37,7 @@ def number_text(value: float) -> str:
 
 def moment_text(time: float, clock: Clock) -> str:
     if clock.origin is None:
-        return f"{time:.12g}"
+        return f"{round(time, 200):.12g}"  # a window that opens just after a seed at 0 shows 0
     return clock.dates(time + clock.length_of("milliseconds") / 2)[0].isoformat(" ", "seconds")
 
 

@@ -45,6 +45,7 @@ def standard_errors(model: Model, data: Data) -> StandardErrors:
     Estimates on the boundary are held there. A penalty is not accounted for.
     """
     require_model(model)
+    model._warn_of_placeholders()
     return errors_from(Probe(model, model._restated(data)))
 
 

@@ -10,10 +10,10 @@ from typing import Any, Protocol
 
 import numpy as np
 import torch
-from tqdm.auto import tqdm
 
 from ..data.checks import as_count
 from ..data.memory import require_memory
+from ..data.progress import progress_bar
 from ..models.simulation import generator
 from .priors import Shapes
 
@@ -59,7 +59,7 @@ class Plan:
 
         total = self.chains * (self.warmup + self.draws)
         with (
-            tqdm(desc="Sampling", total=total, unit=" draws", leave=False, disable=not self.progress) as bar,
+            progress_bar("Sampling", "draws", self.progress, total=total) as bar,
             ThreadPoolExecutor(min(self.chains, torch.get_num_threads())) as pool,
         ):
             running = {pool.submit(run_chain, *each) for each in enumerate(generator(self.seed).spawn(self.chains))}

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..data.coarse import CoarseEvents, as_coarse
 from ..data.events import Events
@@ -20,7 +19,7 @@ _FEWEST_DRAWS, _MOST_DRAWS = 25, 250
 
 
 def scenarios(
-    posterior: Posterior, history: Any, paths: int, random: np.random.Generator, progress: bool
+    posterior: Posterior, history: Any, paths: int, random: np.random.Generator
 ) -> Iterator[tuple[Any, Any, int]]:
     """A model, a past and its share of the paths.
 
@@ -33,8 +32,7 @@ def scenarios(
     latent, chain = _is_latent(posterior, history), None
     count = min(paths, _MOST_DRAWS, max(total // _SWEEPS, _FEWEST_DRAWS) if latent else paths)
     picks = [divmod(int(pick), posterior.num_draws) for pick in random.choice(total, count, replace=count > total)]
-    bar = tqdm(picks, "Forecasting", unit=" draws", leave=False, delay=2, disable=None if progress else True)
-    for index, pick in enumerate(bar):
+    for index, pick in enumerate(picks):
         share = paths * (index + 1) // count - paths * index // count
         model, theta = posterior.model(*pick), np.concatenate([x[pick].ravel() for x in posterior.draws.values()])
         if not latent:

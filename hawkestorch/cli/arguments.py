@@ -8,7 +8,7 @@ from .. import __version__
 
 READING = (
     *("time", "node", "sequence", "mark", "location", "jumps", "unit", "input_unit", "start", "end", "drop_incomplete"),
-    *("day_first", "timezone", "decimal", "delimiter", "encoding", "sheet"),
+    *("day_first", "timezone", "decimal", "delimiter", "encoding", "sheet", "time_format", "rows", "seeds", "duration"),
 )
 COUNTS = ("counts", "count", "labels", "cumulative", "negative")  # any of these means a table of counts
 SHAPING = ("bin", "cell", "smooth", "lonlat")
@@ -50,15 +50,24 @@ def _add_counts(parser: argparse.ArgumentParser) -> None:
 
 def _add_reading(parser: argparse.ArgumentParser, window: bool = True) -> None:
     add = parser.add_argument_group("reading the file").add_argument
-    add("--time", action="append", metavar="COLUMN", help="the time column; twice for a date and a time column")
-    add("--node", action="append", metavar="COLUMN", help="the column of node labels; without it there is one node")
+    add("--time", action="append", metavar="COLUMN", help="the time column; repeat it for a time in several")
+    add("--time-format", metavar="FORMAT", help="how times are written, such as '%%y/%%m/%%d %%H:%%M' (detected)")
+    add(
+        "--node",
+        action="append",
+        metavar="COLUMN",
+        help="the column of node labels, or repeat it for several (one node)",
+    )
     add("--sequence", metavar="COLUMN", help="a column that separates independent sequences")
+    add("--rows", choices=["sequences", "nodes"], help="each line is the list of times of one of these")
+    add("--seeds", action="store_const", const=True, help="each sequence's first event is given, and not scored")
     add("--mark", metavar="COLUMN", help="a number for each event, such as a magnitude, or a flag such as an alarm")
     add("--unit", help="the unit of time for results, such as seconds or hours (days, for dates)")
-    add("--input-unit", metavar="UNIT", help="the times are Unix times in s, ms, us or ns")
+    add("--input-unit", metavar="UNIT", help="the times are numbers from a clock: s, ms, us, ns or spreadsheet")
     if window:
-        add("--start", help="the window's start (the first event); earlier events are history")
-        add("--end", help="the window's end (the last event)")
+        add("--start", help="the window's start, or a column of them (the first event); earlier events are history")
+        add("--end", help="the window's end, or a column of them (the last event)")
+    add("--duration", metavar="LENGTH", help="how long each sequence was watched from its start, such as 10 or 2days")
     add("--drop-incomplete", action="store_const", const=True, help="leave out rows with no time or node")
     add("--day-first", action="store_const", const=True, help="01/02/2024 is in February")
     add("--month-first", action="store_const", const=False, dest="day_first", help="01/02/2024 is in January")
@@ -66,7 +75,7 @@ def _add_reading(parser: argparse.ArgumentParser, window: bool = True) -> None:
     add("--decimal", metavar="MARK", help="the decimal mark, . or ,")
     add("--delimiter", metavar="CHARACTER", help="one character, tab or space (detected)")
     add("--encoding", help="such as cp1250 (detected)")
-    add("--sheet", help="the sheet of an xlsx workbook")
+    add("--sheet", help="the sheet of an xlsx workbook, or the list of a JSON file with several")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -115,7 +124,9 @@ def parser() -> argparse.ArgumentParser:
     _add_reading(forecast)
     for sub in simulate, forecast:
         sub.add_argument("--seed", type=int, help="makes the result repeatable")
-        sub.add_argument("--max-events", type=int, metavar="N", help="the limit on simulated events (100 million)")
+        sub.add_argument(
+            "--max-events", type=int, metavar="N", help="the limit on simulated events (100 million a path)"
+        )
 
     evaluate = command("evaluate", "score a model on a file of events", "a JSON file to write as well")
     evaluate.add_argument("file", nargs="?", help="a table or an event store (the one that the run was fitted to)")

@@ -1,16 +1,21 @@
 """Between Hydra and plain dictionaries."""
 
 import contextlib
+import difflib
+import inspect
+import re
 from collections.abc import Iterator, Sequence
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import hydra
 import yaml
-from hydra.errors import HydraException, InstantiationException
+from hydra.errors import ConfigCompositionException, HydraException, InstantiationException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from ..data.checks import listed
 from ..data.files import write_text
 
 Settings = dict[str, Any]
@@ -34,20 +39,78 @@ def compose(name: str, overrides: Sequence[str], has_path: bool, **implied: str 
     chosen = {override.partition("=")[0] for override in overrides}
     choices = [f"{group}={choice}" for group, choice in given(**implied).items() if not chosen & {group, "experiment"}]
     with _as_value_errors(), hydra.initialize_config_module("hawkestorch.configs", version_base="1.3"):
-        config = hydra.compose(name, [*choices, *overrides])
+        try:
+            config = hydra.compose(name, [*choices, *overrides])
+        except ConfigCompositionException as error:
+            if (found := re.match(r"Could not override '(.*?)'", str(error))) is None:
+                raise
+            groups = [each for each in overrides if _choices_in(each.partition("=")[0])]
+            raise ValueError(_no_such_key(found[1], list(_keys(hydra.compose(name, [*choices, *groups]))))) from None
         if has_path:
             config.data.path = None
         return resolved(config)
 
 
+def _choices_in(group: str) -> list[str]:
+    """The names in a config group, such as `model/baseline`; none if there is no such group."""
+    folder = files("hawkestorch.configs").joinpath(group)
+    names = [each.name for each in folder.iterdir()] if group and folder.is_dir() else []
+    return sorted(name.removesuffix(".yaml") for name in names if name.endswith(".yaml"))
+
+
+def _keys(config: DictConfig, prefix: str = "") -> Iterator[str]:
+    for name, value in config.items_ex(resolve=False):
+        key = f"{prefix}{name!s}"
+        if not key.endswith("_target_"):
+            yield key.replace(".", "/") if _choices_in(key.replace(".", "/")) else key
+        if isinstance(value, DictConfig):
+            yield from _keys(value, f"{key}.")
+
+
+def _no_such_key(key: str, known: list[str]) -> str:
+    same_ending = [each for each in known if re.split("[./]", each)[-1] == re.split("[./]", key)[-1]]
+    nearest = same_ending[:1] or difflib.get_close_matches(key, known, 1)
+    siblings = [each for each in known if each.rpartition(".")[0] == key.rpartition(".")[0]]
+    advice = f"did you mean {nearest[0]!r}?" if nearest else f"the keys there are {listed(siblings, 30) or 'none'}"
+    if key.startswith("trainer."):
+        advice += f" For another argument of Lightning's Trainer, write +{key}=…"
+    return f"there is no setting {key!r}; {advice}"
+
+
+def _require_groups_unspoiled(config: DictConfig) -> None:
+    """`model.baseline=hour_of_day` sets a value, where `model/baseline=hour_of_day` chooses from a group."""
+    for key in "model.baseline", "model.excitation":
+        group = key.replace(".", "/")
+        value = OmegaConf.select(config, key, throw_on_missing=False)
+        if isinstance(value, str):
+            nearest = difflib.get_close_matches(value, _choices_in(group), 1, cutoff=0)[0]
+            raise ValueError(
+                f"{key} takes numbers. To choose its kind, write a slash: {group}={nearest}. "
+                f"The kinds are {listed(_choices_in(group))}"
+            )
+
+
 def resolved(config: DictConfig) -> Settings:
     with _as_value_errors():
+        _require_groups_unspoiled(config)
         settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     return settings
 
 
+def _require_known_arguments(settings: Settings) -> None:
+    """A key that was added with `+` gets past Hydra, however it is spelled."""
+    if "_target_" in (settings or ()):
+        with _as_value_errors():
+            known = inspect.signature(hydra.utils.get_object(settings["_target_"])).parameters
+        takes_any = any(each.kind is each.VAR_KEYWORD for each in known.values())
+        for key in settings:
+            if not (takes_any or key in known or key.startswith("_")):
+                raise ValueError(_no_such_key(key, list(known)))
+
+
 def build(settings: Settings, **more: Any) -> Any:
     """The object that a config's `_target_` names; None for an empty config."""
+    _require_known_arguments(settings)
     with _as_value_errors():
         return hydra.utils.instantiate(settings, **more, _convert_="all") if settings else None
 

@@ -15,9 +15,10 @@ from ..analysis.run import Run
 from ..analysis.selection import select
 from ..analysis.tables import describe
 from ..data.checks import as_number
-from ..data.shard import Data
+from ..data.shard import Data, require_repeated_labels
 from ..training.fitting import FitResult, fit
-from ..training.folder import check_folder, is_first_rank
+from ..training.folder import check_folder
+from ..training.launch import is_alone, is_first_rank
 from . import configs, inputs
 from .arguments import COUNTS, reading_options
 from .configs import Settings, given
@@ -37,7 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def train(settings: Settings) -> FitResult:
     """Read, fit, write the run's folder and print a summary. Every rank runs this, and the first one writes."""
-    first, folder = is_first_rank(), Path(str(settings["out"] or "runs"))
+    first, folder = is_first_rank(settings["trainer"]), Path(str(settings["out"] or "runs"))
     if settings["resume"] and settings["out"] is None:
         raise ValueError("--resume needs --out, the folder of the run to go on with")
     inputs.anchored(settings["data"])
@@ -56,7 +57,7 @@ def train(settings: Settings) -> FitResult:
                 **given(background=configs.build(settings["background"])),
             )
             # Over several ranks the events are handed over, so that each rank can free all but its own part.
-            alone = (settings["trainer"]["devices"], settings["trainer"]["num_nodes"]) == (1, 1)
+            alone = is_alone(settings["trainer"])
             fetch = parts.__getitem__ if alone or settings["select"]["over"] else parts.pop
             folder, began = inputs.claim_in(folder) if first and settings["out"] is None else folder, time.monotonic()
             model, result, selection = _fit(model, fetch, "validation" in parts, settings, folder)
@@ -92,6 +93,8 @@ def _read(data: Settings, say: bool) -> dict[str, Data]:
         print(f"{'Read' if data['path'] else 'Simulated an example:'} {describe(events)}", flush=True)
     if holdout and not hasattr(events, "split"):
         raise ValueError("counts by cell cannot be fitted; use hawkestorch sample")
+    if isinstance(events, Data):
+        require_repeated_labels(events)
     return dict(zip(("data", "validation"), events.split(1 - holdout) if holdout else [events], strict=False))
 
 

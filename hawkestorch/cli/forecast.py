@@ -8,8 +8,6 @@ from ..analysis.forecasting import forecast
 from ..analysis.tables import describe, duration_text, frame_text, moment_text, write_csv
 from ..bayes.files import load
 from ..bayes.posterior import Posterior
-from ..data.grid import as_length
-from ..models.binned import CountModel
 from ..models.simulation import MAX_EVENTS
 from . import inputs
 
@@ -22,12 +20,10 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"Read {describe(history)}\n", flush=True)
     limit = MAX_EVENTS if arguments.max_events is None else arguments.max_events
     single = model.model() if isinstance(model, Posterior) else model
-    step, horizon = single._step_length(), as_length("--horizon", arguments.horizon, model._clock)
-    if arguments.horizon.strip()[-1].isalpha() and isinstance(single, CountModel):
-        horizon = round(horizon / step, 9)
-    ahead = forecast(model, history, horizon, paths=arguments.paths, seed=arguments.seed, max_events=limit)
+    step = single._step_length()
+    ahead = forecast(model, history, arguments.horizon, paths=arguments.paths, seed=arguments.seed, max_events=limit)
     table, level = ahead.to_frame(arguments.level), arguments.level
-    start, end = (moment_text(ahead._times(ahead.start + lag), ahead._clock) for lag in (0, horizon))
+    start, end = (moment_text(ahead._times(ahead.start + lag), ahead._clock) for lag in (0, ahead.horizon))
     span = f"from {start} to {end}"
     if not ahead._single:
         span = f"in the {duration_text(ahead.horizon, model.unit)} after each sequence's end, summed"

@@ -9,6 +9,7 @@ from ..bayes.posterior import Posterior
 from ..data.events import Events
 from ..data.read import read_events
 from ..data.read_counts import read_coarse, read_counts
+from ..data.reading.cells import Kind, kind_of
 from ..data.store import is_store
 from ..models.hawkes import Hawkes
 from .arguments import COUNTS, READING, flag, reading_options
@@ -40,6 +41,7 @@ def read(data: Settings, coarse: bool = False) -> Any:
     if given.keys() & COUNTS:
         found = _read_table(given, options)
     else:
+        options = {"mark": False, "location": False} | options  # a catalog's own would change the choice of model
         found = read_events(str(given["path"]), **options) if "path" in given else example()
     if "lonlat" in given:
         if not hasattr(found, "project"):
@@ -59,7 +61,7 @@ def read(data: Settings, coarse: bool = False) -> Any:
 
 
 def _read_table(given: Settings, options: Settings) -> Any:
-    _refuse(given, ["sequence", "jumps"], "a table of counts has neither sequences nor jumps")
+    _refuse(given, ["sequence", "jumps", "rows", "seeds", "duration"], "a table of counts does not take it")
     options |= {name: given[name] for name in COUNTS if name in given and name != "counts"} | {
         "bin_width": given.get("bin")
     }
@@ -77,15 +79,20 @@ def _refuse(given: Settings, names: list[str], reason: str) -> None:
 
 
 def read_for(model: Any, arguments: argparse.Namespace) -> Any:
-    """Another file is read as the run's own was, except for its window; options given now come first."""
+    """Another file is read as the run's own was, except for a fixed window; options given now come first."""
     data = data_settings_of(arguments.model)
     if arguments.file is not None:
         stored = is_store(arguments.file)
         data = {name: value for name, value in data.items() if not (name in READING and stored)}
-        data |= {"path": arguments.file, "start": None, "end": None, "sheet": None}
+        window = {name: None for name in ("start", "end") if not _may_be_a_column(data.get(name))}
+        data |= {"path": arguments.file, "sheet": None} | window
     elif "path" not in data:
         raise ValueError("name a file of events; the model is not in a run's folder, which would remember one")
     return read(data | reading_options(arguments), isinstance(model, Posterior) and model.sampler == "aggregated")
+
+
+def _may_be_a_column(edge: object) -> bool:
+    return isinstance(edge, str) and kind_of(edge) is Kind.TEXT and not any(map(str.isdigit, edge))
 
 
 def output_file(arguments: argparse.Namespace) -> Path | None:

@@ -13,6 +13,7 @@ from .. import bayes
 from ..analysis.sampled import Sampled
 from ..analysis.tables import describe
 from ..bayes.histogram import phases_of
+from ..data.shard import Data, require_repeated_labels
 from ..models.simulation import generator
 from ..training.folder import check_folder, open_folder
 from . import configs, inputs
@@ -42,6 +43,8 @@ def run(arguments: argparse.Namespace) -> None:
     }
     data = inputs.read(settings["data"], coarse=name == "aggregated")
     print(f"{'Read' if settings['data']['path'] else 'Simulated an example:'} {describe(data)}", flush=True)
+    if isinstance(data, Data):
+        require_repeated_labels(data)
     cuts = [int(cut) if str(cut).lstrip("-").isdigit() else cut for cut in settings["phases"]]
     parts = phases_of(data, cuts) if cuts else [data]
     seeds = generator(settings["seed"]).spawn(len(parts)) if cuts else [settings["seed"]]

@@ -6,7 +6,7 @@ import sys
 from ..analysis.tables import describe, write_csv
 from ..bayes.files import load
 from ..bayes.posterior import Posterior
-from ..models.binned import CountModel
+from ..data.grid import is_date
 from ..models.simulation import MAX_EVENTS
 from . import inputs
 
@@ -16,10 +16,7 @@ def run(arguments: argparse.Namespace) -> None:
     history = None if arguments.file is None else inputs.read_for(model, arguments)
     model = model.model() if isinstance(model, Posterior) else model
     history = None if history is None else model._restated(history, "history")
-    try:
-        end = float(arguments.until)
-    except ValueError:
-        end = arguments.until if isinstance(model, CountModel) else model._clock.time_of("--end", arguments.until)
+    end = arguments.until if is_date(arguments.until) else float(arguments.until)
     limit = MAX_EVENTS if arguments.max_events is None else arguments.max_events
     events = model.simulate(end, history, arguments.seed, max_events=limit)
     write_csv(events.to_frame(), out)

@@ -9,6 +9,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -32,7 +33,8 @@ def convert(sources: Sequence[Any], out: str | os.PathLike[str], options: Option
         raise FileExistsError(f"{out} exists; choose another --out{remedy}")
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=f".{target.name}.", suffix=".partial", dir=target.parent) as name:
-        scratch, reader = Path(name), RowReader(sources, options)
+        scratch = Path(name)
+        reader = RowReader(sources, replace(options, declined=("mark", "location")))
         with tempfile.TemporaryFile(dir=scratch) as parsed, tempfile.TemporaryFile(dir=scratch) as sorted_runs:
             sizes = [_spill(chunk, parsed) for chunk in _gathered(reader.chunks(streaming=True))]
             if not sizes:

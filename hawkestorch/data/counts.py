@@ -14,11 +14,11 @@ import scipy.ndimage
 import scipy.sparse
 
 from . import labels as node_labels
-from .checks import MAX_NODES, as_count, as_floats, as_number
+from .checks import MAX_NODES, as_array, as_count, as_floats, as_number, require
 from .clock import Clock
 from .described import Described
 from .events import Events
-from .grid import as_length, places
+from .grid import as_length, is_date, places
 from .labels import Label
 from .memory import require_memory
 from .timeline import Timeline, frozen
@@ -182,11 +182,22 @@ class Counts(Described):
         return self._zero + bins * self.bin_width
 
     def _bin(self, name: str, value: Any) -> int:
-        if isinstance(value, str) or hasattr(value, "isoformat") or isinstance(value, np.datetime64):
+        if isinstance(value, str) or is_date(value):
             return int(places(self._clock.time_of(name, value), self._zero, self.bin_width))
         if not (number := as_number(name, value)).is_integer():
             raise ValueError(f"{name} must be a whole number of bins; got {number:g}")
         return int(number)
+
+    def _bins(self, name: str, values: Any) -> np.ndarray:
+        """`[n]` bin numbers, from one or several numbers or dates."""
+        array = np.atleast_1d(as_array(name, values))
+        if array.ndim != 1:
+            raise ValueError(f"{name} must be a list of bins; got shape {list(array.shape)}")
+        if array.dtype.kind in "MOU":
+            return np.array([self._bin(name, value) for value in array], float)
+        bins = as_floats(name, array)
+        require(bins == np.floor(bins), f"{name} must be whole numbers of bins", bins)
+        return bins
 
     def _dense(self, values: np.ndarray, first: int | None = None) -> np.ndarray:
         first, timeline = self.start if first is None else first, self._cells._timeline

@@ -14,9 +14,9 @@ from . import labels as node_labels
 from .checks import MAX_NODES, as_array, as_count, as_floats, as_number, require
 from .clock import Clock
 from .described import Described
-from .grid import projected
+from .grid import as_time, projected
 from .labels import Label
-from .timeline import Timeline, frozen
+from .timeline import Timeline, frozen, just_after
 
 if TYPE_CHECKING:
     from .coarse import CoarseEvents
@@ -105,7 +105,7 @@ class Events(Described):
         named = [part._labels for part in parts if part._labels is not None]
         labels = named[0] if named else None
         if any(other != labels for other in named):
-            labels = list(node_labels.in_order({str(label) for other in named for label in other}))
+            labels = list(node_labels.distinct(str(label) for other in named for label in other))
         num_nodes = len(labels) if labels else max(part.num_nodes for part in parts)
         if len({(part.unit is None, part.origin is None) for part in parts}) > 1:
             raise ValueError("either every sequence has a unit and an origin, or the same ones are missing from all")
@@ -129,7 +129,7 @@ class Events(Described):
 
     def __repr__(self) -> str:
         sequences = f", sequences={self.num_sequences:,}" if self.num_sequences > 1 else ""
-        window = f"[{self.start:.10g}, {self.end:.10g}]" + (f" {self.unit}" if self.unit else "")
+        window = f"[{round(self.start, 200):.10g}, {self.end:.10g}]" + (f" {self.unit}" if self.unit else "")
         return f"Events(events={len(self):,}, nodes={self.num_nodes:,}{sequences}, window={window})"
 
     @cached_property
@@ -189,7 +189,7 @@ class Events(Described):
 
     @property
     def causes(self) -> np.ndarray | None:
-        """`[N]`, from `MarkedHawkes.simulate`: the parent's node, −1 for background, or −2 for an initial term."""
+        """`[N]`, of simulated events: the parent's node, −1 for background, or −2 for an initial term."""
         return frozen(self._columns["causes"][self._scored], np.int64) if "causes" in self._columns else None
 
     @property
@@ -277,15 +277,18 @@ class Events(Described):
         cuts, every = np.minimum(starts + fraction * (ends - starts), ends), np.arange(self.num_sequences)
         return self._cut(every, starts, cuts, closed=np.zeros(len(cuts), bool)), self._cut(every, cuts, ends)
 
-    def window(self, start: float | None = None, end: float | None = None) -> Events:
-        """The part from `start` to just before `end`, with what came earlier as history.
+    def window(self, start: Any = None, end: Any = None) -> Events:
+        """The part from `start` to just before `end`, which are times or dates, with what came earlier as history.
 
         The data's own end stays included. Sequences that lie outside the window are left out.
         """
-        low = self.start if start is None else as_number("start", start)
-        high = self.end if end is None else as_number("end", end)
+        low = self.start if start is None else as_time("start", start, self._clock)
+        high = self.end if end is None else as_time("end", end, self._clock)
+        low = self.start if just_after(low) == self.start else low  # from a seed on
         if not self.start <= low <= high <= self.end:
-            raise ValueError(f"the window [{low}, {high}] must lie inside the data's, [{self.start}, {self.end}]")
+            edges: Any = [low, high, self.start, self.end]
+            edges = edges if self.origin is None else self._clock.dates(edges)
+            raise ValueError("the window [{}, {}] must lie inside the data's, [{}, {}]".format(*edges))
         starts, ends = np.maximum(self._timeline.starts, low), np.minimum(self._timeline.ends, high)
         kept = np.flatnonzero(starts <= ends)
         if not len(kept):
@@ -338,6 +341,8 @@ class Events(Described):
         scale, shift = self._clock.conversion_to(clock)
         if (scale, shift) != (1, 0):
             changes |= {name: getattr(old, name) * scale + shift for name in ("times", "starts", "ends")}
+            changes["starts"] = _after_history(old, changes["times"], changes["starts"])
+            changes["ends"] = np.maximum(changes["ends"], changes["starts"])
             columns |= {"latest": columns["latest"] * scale + shift} if "latest" in columns else {}
             columns |= {"jumps": columns["jumps"] / scale} if "jumps" in columns else {}  # they are rates
         elif order is None:
@@ -352,6 +357,14 @@ class Events(Described):
         events = self._like(replace(old, **changes), columns, self._openings * scale + shift)
         events.num_nodes, events._labels, events._clock = num_nodes, None if labels is None else list(labels), clock
         return events
+
+
+def _after_history(old: Timeline, times: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """New starts, moved on where rounding has put one on a row that was history, such as a seed."""
+    firsts_scored = old.search(np.arange(len(starts)), old.starts)
+    has_history = firsts_scored > old.offsets[:-1]
+    starts[has_history] = np.maximum(starts[has_history], just_after(times[firsts_scored[has_history] - 1]))
+    return starts
 
 
 def require_events(name: str, data: Any) -> Events:
@@ -375,7 +388,9 @@ def _numbered(
     if values.dtype.kind in "OUT":
         require(~pd.isna(values), "nodes must not be missing", values)
         codes, found = pd.factorize(values.astype(str))
-        named = list(node_labels.in_order(found.tolist())) if named is None else named
+        if named is None:
+            named = list(node_labels.distinct(found.tolist()))
+            node_labels.warn_of_lookalikes(named)
         values = node_labels.positions(found, named, "the labels are")[codes]
     elif values.dtype.kind not in "iub":
         values = as_floats("nodes", values)

@@ -1,12 +1,14 @@
 """Placing times and coordinates in equal bins, and longitudes and latitudes on a plane."""
 
+import datetime
 import re
 import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .checks import as_floats, as_number, require
+from .checks import as_array, as_floats, as_number, require
 from .clock import Clock, unit_name
 
 MAX_BINS = 10**12
@@ -15,7 +17,9 @@ _LENGTH = re.compile(r"\s*([\d.]+(?:e[+-]?\d+)?)?\s*([a-z]*)\s*", re.IGNORECASE)
 
 
 def as_length(name: str, value: Any, clock: Clock, *, strict: bool = True) -> float:
-    """A length of time in the clock's unit, from a number or from words such as "5 min" or "day"."""
+    """A length of time in the clock's unit, from a number, a `Timedelta` or words such as "5 min" or "day"."""
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        value = f"{pd.Timedelta(value) / pd.Timedelta(seconds=1)!r} seconds"
     if isinstance(value, str):
         if not (parts := _LENGTH.fullmatch(value)) or not any(parts.groups()):
             raise ValueError(f"{name} must be a number, or a length such as '5min' or '1 day'; got {value!r}")
@@ -24,6 +28,29 @@ def as_length(name: str, value: Any, clock: Clock, *, strict: bool = True) -> fl
         size = clock.length_of(unit_name(parts[2], f"the unit of {name}")) if parts[2] else 1
         value = as_number(name, parts[1] or 1) * size
     return as_number(name, value, 0, strict=strict)
+
+
+def is_date(value: object) -> bool:
+    return isinstance(value, datetime.date | np.datetime64) or (isinstance(value, str) and not _is_number(value))
+
+
+def _is_number(text: str) -> bool:
+    return bool(re.fullmatch(r"\s*[+-]?[\d.]+(e[+-]?\d+)?\s*", text, re.IGNORECASE))
+
+
+def as_time(name: str, value: Any, clock: Clock) -> float:
+    """A time on the clock, from a number or a date."""
+    return clock.time_of(name, value) if is_date(value) else as_number(name, value)
+
+
+def as_times(name: str, values: Any, clock: Clock) -> np.ndarray:
+    """`[n]` times on the clock, from one or several numbers or dates."""
+    array = np.atleast_1d(as_array(name, values))
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be a list of times; got shape {list(array.shape)}")
+    if array.dtype.kind in "MOU":
+        return np.array([as_time(name, value, clock) for value in array])
+    return as_floats(name, array)
 
 
 def places(values: Any, zero: Any, width: Any) -> np.ndarray:

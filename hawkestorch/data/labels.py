@@ -1,6 +1,8 @@
 """Node labels: their order, and matching one list to another. Labels are compared as text."""
 
 import re
+import unicodedata
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
@@ -12,6 +14,33 @@ from .checks import listed
 
 Label = str | int
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)", re.ASCII)
+_SPACES = str.maketrans({"\u00a0": " ", "\u2007": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""})
+
+
+def canonical(label: str) -> str:
+    """One spelling for labels that look the same: accents composed, and no-break spaces as plain ones."""
+    return label if label.isascii() else unicodedata.normalize("NFC", label.translate(_SPACES))
+
+
+def distinct(labels: Iterable[str]) -> list[str]:
+    """Each label once, in order. One that is spelled in several ways gets its canonical spelling."""
+    spellings: dict[str, set[str]] = {}
+    for label in labels:
+        spellings.setdefault(canonical(label), set()).add(label)
+    return in_order(each.pop() if len(each) == 1 else key for key, each in spellings.items())
+
+
+def warn_of_lookalikes(labels: Iterable[Label]) -> None:
+    seen: dict[str, Label] = {}
+    for label in labels:
+        other = seen.setdefault(" ".join(unicodedata.normalize("NFKC", str(label)).casefold().split()), label)
+        if other != label:
+            warnings.warn(
+                f"The labels {other!r} and {label!r} differ only in letter case, width or spacing, and are separate "
+                "nodes. If they are one, spell them alike",
+                stacklevel=3,
+            )
+            return
 
 
 def in_order(labels: Iterable[str]) -> list[str]:
@@ -43,7 +72,8 @@ def as_cell(label: Label) -> str:
 def positions(labels: Iterable[Label], among: Sequence[Label], owner: str) -> np.ndarray:
     index = {str(label): position for position, label in enumerate(among)}
     index = {as_cell(label): position for label, position in index.items()} | index  # our own CSV files read back
-    names = [str(label) for label in labels]
+    index = {canonical(label): position for label, position in index.items()} | index
+    names = [name if name in index else canonical(name) for name in map(str, labels)]
     if unknown := [name for name in names if name not in index]:
         raise ValueError(f"unknown node label {listed(unknown)}: {owner} {listed(among)}")
     return np.array([index[name] for name in names], dtype=np.int32)

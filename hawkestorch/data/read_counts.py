@@ -14,10 +14,11 @@ from .events import Events
 from .grid import as_length, places
 from .labels import Label, positions
 from .read import read_rows
+from .reading.column_names import column_key
 from .reading.options import Options, names
 from .reading.rows import RowReader
 from .reading.sources import open_table, reporting_damage
-from .reading.table import Table, column_key
+from .reading.table import Table
 from .reading.time_column import TimeColumn
 from .reading.wide import MeltedTable, date_columns
 
@@ -58,10 +59,11 @@ def read_counts(
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    time_format: str | None = None,
 ) -> Counts:
     """Read a table of counts in any of three layouts. Entries for the same bin and node are added.
 
-    - Long: columns `time`, `count` and, for several nodes, `node`. A bin with no row had no events.
+    - Long: columns `time`, `count` and, for several nodes, one or more in `node`. A bin with no row had no events.
     - A column for each node, beside `time`: leave out `node` and `count`.
     - A column for each date: `node` names the column of labels, or several, which are joined with commas.
 
@@ -125,12 +127,12 @@ def read_coarse(
         location, cell_width: the two columns with each cell's lowest x and y, and its side or its two sides.
         centred: `location` is the cell's centre instead.
         bin_width: as for `read_counts`. Each row's time is its bin's start.
-        options: as for `read_events`, except `sequence`, `mark` and `jumps`.
+        options: as for `read_events`, except `sequence`, `mark`, `jumps`, `rows` and `seeds`.
     """
-    if refused := options.keys() & {"sequence", "mark", "jumps", "numbers"}:
+    if refused := options.keys() & {"sequence", "mark", "jumps", "numbers", "rows", "seeds", "declined"}:
         raise TypeError(f"read_coarse takes no {refused.pop()}")
     reading = Options(**options, location=location, numbers=count)
-    table = open_table(path_or_frame, reading.columns, reading.encoding, reading.delimiter, reading.sheet)
+    table = open_table(path_or_frame, reading)
     events = read_rows(RowReader([table], reading))
     timeline, rows = events._timeline, np.arange(len(events._timeline))
     values = events._columns["numbers"][:, 0] if count is not None else np.ones(len(rows))
@@ -153,27 +155,25 @@ def _entries(
     source: Any, options: Options, node: list[str], count: str | None, labels: Sequence[str] | None, end: Any
 ) -> tuple[_Entries, float | None]:
     """And `end` as a time."""
-    wanted = [*options.columns, *node, *names(count)]
-    table = open_table(source, wanted, options.encoding, options.delimiter, options.sheet)
+    table = open_table(source, options, [*node, *names(count)])
     columns: list[str] = []
     with reporting_damage(table.name):
-        if not options.time and count is None and (dates := date_columns(table)):
+        if not options.time and count is None and (dates := date_columns(table, options.time_format)):
             table = MeltedTable(table, dates, node)
             options = replace(options, time="time", node="node", numbers="count")
-        elif len(node) > 1:
-            raise ValueError("node may name several columns only in a table with a column for each date")
         else:
             roles = {"node": node, "count": names(count), "mark": names(options.mark)}
             taken = [table.find(name, role) for role, each in roles.items() for name in each]
             taken += [] if node or count else [table.find(name, "node") for name in names(labels)]
-            taken += TimeColumn(table, options, taken).columns
+            taken += TimeColumn(table, options, taken, of_counts=True).columns
             others = [name for index, name in enumerate(table.columns) if index not in taken and name]
             if count is None and node:
                 count = _only_count(table, others)
             columns = [] if count else list(map(str, names(labels))) or others
             if not (count or columns):
                 raise ValueError(f"{table.name} has no column of counts; for a table of events, use events.bin (--bin)")
-            options = replace(options, node=next(iter(node), None), numbers=count or columns)
+            options = replace(options, node=node, numbers=count or columns)
+    options = replace(options, declined=("mark", "location", "sequence"))
     reader = RowReader([table], options)
     try:
         events = read_rows(reader)
@@ -181,7 +181,7 @@ def _entries(
         if not any(f"column {name!r}" in str(error) or f"no {name!r}" in str(error) for name in columns):
             raise
         raise ValueError(f"{error}. If that column is not a node, name those that are with labels= (--label)") from None
-    last = None if end is None else float(reader.times(*reader.time.bound("end", end) or ()))
+    last = None if end is None else float(reader.times(*reader.time.bound("end", end)))
     numbers, size = events._columns["numbers"], len(events._timeline)
     if len(columns) > 1 and labels is None and events._timeline.ties():
         raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 
 from .counts import Counts
 from .events import Events
-from .timeline import Timeline
+from .timeline import Timeline, just_after
 
 Data = Events | Counts
 
@@ -23,15 +23,19 @@ class Summary:
     duration: float
     short_gap: float  # the 20th percentile of the gaps between events
     fingerprint: tuple[float, ...]  # differs between data sets
+    cascade_gap: float | None = None  # the 95th percentile, if the sequences grow from seeds
 
     @staticmethod
     def of(data: Data) -> Summary:
         timeline, windows = data._timeline, data._timeline.windows
         counts, gaps, duration = timeline.totals(data.num_nodes), timeline.gaps(), float(np.ptp(windows, axis=1).sum())
         short_gap = float(np.quantile(gaps, 0.2)) if len(gaps) else duration / max(counts.sum(), 1)
-        others = sum(np.abs(values[:1000]).sum() for name, values in data._columns.items() if name != "rows")
+        # Checkpoints hold the fingerprint, and in format version 1 it covers causes only beside jumps.
+        ignored = ("rows",) if "jumps" in data._columns else ("rows", "causes")
+        others = sum(np.abs(values[:1000]).sum() for name, values in data._columns.items() if name not in ignored)
         marks = counts.sum(), data.start, duration, gaps.sum(), counts @ np.arange(len(counts)), others
-        return Summary(counts, windows, duration, short_gap, tuple(map(float, marks)))
+        cascade_gap = float(np.quantile(gaps, 0.95)) if len(gaps) and _has_seeds(timeline) else None
+        return Summary(counts, windows, duration, short_gap, tuple(map(float, marks)), cascade_gap)
 
     @property
     def num_events(self) -> float:
@@ -60,6 +64,25 @@ class Shard:
     @property
     def duration(self) -> float:
         return float(np.ptp(self.windows, axis=1).sum())
+
+
+def _has_seeds(timeline: Timeline) -> bool:
+    has_events = np.diff(timeline.offsets) > 0
+    firsts = timeline.times[timeline.offsets[:-1][has_events]]
+    return np.array_equal(just_after(firsts), timeline.starts[has_events])
+
+
+def require_repeated_labels(data: Data) -> None:
+    """A column of ids, taken for the nodes, would make a model of events² parameters that says nothing."""
+    if data._labels is not None and data.num_nodes >= 100:
+        counts = data._timeline.totals(data.num_nodes)
+        share = np.count_nonzero(counts == 1) / max(counts.sum(), 1)
+        if share >= 0.95 and counts.sum() >= 100:
+            raise ValueError(
+                f"{'each' if share == 1 else 'nearly each'} label occurs once ({data.num_nodes:,} labels for "
+                f"{counts.sum():,.0f} events), so the nodes look like the events' ids. For node= (--node), choose a "
+                "column whose labels repeat, or none"
+            )
 
 
 def span_of(size: int, rank: int, num_ranks: int) -> slice:

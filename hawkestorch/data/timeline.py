@@ -20,6 +20,11 @@ def frozen(values: Any, dtype: Any) -> np.ndarray:
     return view
 
 
+def just_after(times: Any) -> Any:
+    """The earliest start that leaves these times as history. After 0 it is no subnormal, which may count as 0."""
+    return np.maximum(np.nextafter(times, np.inf), times + 1e-300)
+
+
 @dataclass(frozen=True, eq=False)
 class Stored:
     """The mapped files behind a timeline that is on disk."""

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
 
-from ..data.checks import as_count, as_floats, as_number, require
+from ..data.checks import as_count, as_number
 from ..data.counts import Counts, cells_of, require_counts
 from ..data.memory import require_memory
 from ..ops.cpu import recursion
@@ -38,11 +39,19 @@ class CountModel(Model):
         self.bin_width = None if bin_width is None else as_number("bin_width", bin_width, 0, strict=True)
 
     def intensity(self, data: Counts, at: Any) -> np.ndarray:
-        """`[len(at), M]`: every node's expected count in the bins numbered `at`, given the counts before each."""
-        counts, bins = self._restated(data), np.atleast_1d(as_floats("at", at))
-        require(bins == np.floor(bins), "at must be whole numbers of bins", bins)
-        if bins.ndim != 1:
-            raise ValueError(f"at must be a list of bins; got shape {list(bins.shape)}")
+        """`[len(at), M]`: the expected counts in the bins `at` (numbers or dates), given the earlier counts."""
+        self._warn_of_placeholders()
+        bins = require_counts("data", data)._bins("at", at)
+        if (bins > data.end).any():
+            warnings.warn(
+                f"The counts end before bin {data.end}, so the rate in bin {bins.max():.0f} supposes that the bins in "
+                "between are empty, and is too low. ht.forecast gives the expected counts",
+                stacklevel=2,
+            )
+        return self._rates(data, bins)
+
+    def _rates(self, data: Counts, bins: np.ndarray) -> np.ndarray:
+        counts = self._restated(data)
         wanted, order = np.unique(bins.astype(np.int64) + counts.start - data.start, return_inverse=True)
         start, end = (wanted[0], wanted[-1] + 1) if len(wanted) else (0, 0)
         return self._replay(counts, start, end, wanted).rates[order]
@@ -54,13 +63,14 @@ class CountModel(Model):
 
         The result keeps `history` as its history. More than `max_events` is an error.
         """
+        self._warn_of_placeholders()
         if history is None:
             nothing = cells_of(np.zeros(0), np.zeros(0), np.zeros(0), None, (0, 0), self.num_nodes, self._labels)
             history = Counts._of(nothing, self.bin_width or 1.0, self._clock)
         past = self._restated(history, "history")
         if (last := history._bin("end", end) + past.start - history.start) < past.end:
             raise ValueError(f"end ({end}) must not be before the simulation's start ({history.end})")
-        _, bins, nodes, counts, marked = self._draw(past, last, 1, generator(seed), max_events).T
+        _, bins, nodes, counts, marked = self._draw(past, self._state(past), last, 1, generator(seed), max_events).T
         old = past._timeline
         shares = np.concatenate([past._columns.get("marks", 0 * old.times), marked / counts]) if self.marked else None
         bins, nodes, counts = map(np.append, (old.times, old.nodes, past._values), (bins, nodes, counts))
@@ -137,11 +147,13 @@ class CountModel(Model):
     def _state(self, history: Counts) -> np.ndarray:
         return self._replay(history, history.end, history.end).state
 
-    def _draw(self, history: Counts, end: int, paths: int, random: np.random.Generator, max_events: int) -> np.ndarray:
+    def _draw(
+        self, history: Counts, state: np.ndarray, end: int, paths: int, random: np.random.Generator, max_events: int
+    ) -> np.ndarray:
         """As `recursion.draw`."""
         rule, limit = self._rule(history), as_count("max_events", max_events)
         _require_steps((end - history.end) * rule.keep.size * paths)
-        cells, whole = recursion.draw(rule, self._state(history), history.end, end, paths, float(limit), random)
+        cells, whole = recursion.draw(rule, state, history.end, end, paths, float(limit), random)
         if not whole:
             raise too_many(limit, self.spectral_radius())
         return cells

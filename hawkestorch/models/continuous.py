@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..data.checks import as_floats
 from ..data.events import Events, require_events
+from ..data.grid import as_times
 from ..data.memory import require_memory
 from ..data.timeline import Timeline
 from ..ops.probes import excited_at, excited_at_rows, state_after
@@ -31,8 +32,8 @@ class ContinuousModel(Model):
     def intensity(self, data: Events, at: Any, *, sequence: int | None = None) -> np.ndarray:
         """`[len(at), M]`: every node's rate at the times `at`, given the events strictly before each.
 
-        `at` is on the data's clock and may be in any order; rates are per unit of the model's. With several sequences,
-        say which.
+        `at` holds dates or times on the data's clock, in any order; rates are per unit of the model's. With several
+        sequences, say which.
         """
         events, times = self._asked(data, at, sequence)
         require_memory("the intensity at that many times", 100 * len(times) * self.num_nodes, "ask for fewer")
@@ -51,13 +52,20 @@ class ContinuousModel(Model):
 
     def _asked(self, data: Events, at: Any, sequence: int | None) -> tuple[Events, np.ndarray]:
         """One sequence and some times, on the model's clock."""
-        events, times = self._restated(data), np.atleast_1d(as_floats("at", at))
-        if times.ndim != 1:
-            raise ValueError(f"at must be a list of times; got shape {list(times.shape)}")
+        self._warn_of_placeholders()
+        events = self._restated(data)
+        times = as_times("at", at, data._clock)
         if sequence is None and events.num_sequences > 1:
             raise ValueError(f"the data has {events.num_sequences} sequences; choose one with sequence=")
+        events = events.sequence(sequence or 0)
+        if (times > (end := data._timeline.ends[sequence or 0])).any():
+            warnings.warn(
+                f"The data ends at {end:.10g}, so the rate at {times.max():.10g} supposes that no event comes in "
+                "between, and is too low. ht.forecast gives the expected counts",
+                stacklevel=3,
+            )
         scale, shift = data._clock.conversion_to(self._clock)
-        return events.sequence(sequence or 0), times * scale + shift
+        return events, times * scale + shift
 
     def _accepted(self, name: str, data: Any) -> Events:
         return require_events(name, data)

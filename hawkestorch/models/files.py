@@ -51,6 +51,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
 def encoded(model: Model) -> tuple[dict[str, Any], Arrays]:
     arrays = model.estimates() | {name: buffer.cpu().numpy() for name, buffer in _other_buffers(model).items()}
     header = {"model": _encode(model, "model", arrays), "fixed": model._fixed(), "labels": model._labels}
+    header |= {"placeholders": unset} if (unset := model._unset()) else {}
     return header | {"dtype": str(model._like.dtype).removeprefix("torch."), **model._clock.to_json()}, arrays
 
 
@@ -147,6 +148,7 @@ def rebuilt(header: dict[str, Any], arrays: Arrays, parts: dict[str, nn.Module])
     if saved != (expected := {name: array.shape for name, array in model.estimates().items()}):
         raise ValueError(f"it holds the parameters {saved}, but the model needs {expected}")
     model._assign(arrays)
+    model._placeholders = model._sums(header.get("placeholders", ()))
     with torch.no_grad():
         for name, buffer in _other_buffers(model).items():
             buffer.copy_(torch.tensor(arrays[name]))

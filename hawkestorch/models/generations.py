@@ -7,12 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..data.events import Events
-from ..data.memory import require_memory
 from ..ops.cpu import branching
 from .marks import KEPT, drawing_from, weights_of
-from .simulation import Columns, Paths, Simulator
-
-BACKGROUND, INITIAL = -1, -2
+from .simulation import INITIAL, Columns, Paths, Simulator
 
 
 class Generations(Simulator):
@@ -35,7 +32,9 @@ class Generations(Simulator):
     def _inherit(self, generation: Columns, parents: np.ndarray, nodes: np.ndarray) -> Columns:
         return {}
 
-    def _descend(self, events: Paths, end: float, random: np.random.Generator, sizes: dict[int, int]) -> Paths:
+    def _descend(
+        self, events: Paths, end: float, random: np.random.Generator, sizes: dict[int, int], inherit: bool
+    ) -> Paths:
         names = "times", "nodes", "paths"
         grown = self._grow(dict(zip(names, events, strict=True)), end, names)
         return grown["times"], grown["nodes"], grown["paths"]
@@ -43,8 +42,8 @@ class Generations(Simulator):
     def one_path(self, history: Events, end: float) -> Columns:
         state = self.state(history)
         times, nodes, cells = self._roots(history.end, end, state, 1)
-        roots = {"times": times, "nodes": nodes}
-        grown = self._grow(roots | self._first(roots, cells, history, state), end, ("times", "nodes", *self.kept))
+        roots = {"times": times, "nodes": nodes, "causes": self._causes_of_roots(len(times), cells, state)}
+        grown = self._grow(roots | self._first(roots, cells, history, state), end, (*roots, *self.kept))
         order = np.argsort(grown["times"], kind="stable")
         return {name: values.take(order, 0) for name, values in grown.items()}
 
@@ -53,7 +52,7 @@ class Generations(Simulator):
         while True:
             if (size := size + len(generation["times"])) > self.limit:
                 raise self._too_many()
-            require_memory("that many simulated events", 24 * size * (self.width + 4), "lower max_events or end")
+            self._require_memory(24 * size * (self.width + 4))
             parents = self.repeats(self._carry(generation), spare=8)
             done.append({name: generation[name] for name in names})
             if not len(parents):
@@ -68,10 +67,12 @@ class Generations(Simulator):
             born = generation["times"][parents]
             times = np.maximum(born + self.random.standard_exponential(len(born)) * delays, np.nextafter(born, np.inf))
             parents, times, nodes = (each[times <= end] for each in (parents, times, nodes.astype(np.int32)))
-            children = {"times": times, "nodes": nodes} | (
-                {"paths": generation["paths"][parents]} if "paths" in names else {}
-            )
-            generation = children | (self._inherit(generation, parents, nodes) if "paths" not in names else {})
+            children = {"times": times, "nodes": nodes}
+            if "paths" in names:
+                generation = children | {"paths": generation["paths"][parents]}
+            else:
+                children["causes"] = generation["nodes"][parents]
+                generation = children | self._inherit(generation, parents, nodes)
 
 
 class WithMarks(Generations):
@@ -99,7 +100,7 @@ class WithMarks(Generations):
 
 
 class WithJumps(Generations):
-    kept = ("jumps", "causes")
+    kept = ("jumps",)
 
     def __init__(self, model: Any, seed: Any, max_events: int) -> None:
         super().__init__(model, seed, max_events)
@@ -111,9 +112,9 @@ class WithJumps(Generations):
 
     def _first(self, roots: Columns, cells: np.ndarray, history: Events, state: np.ndarray | None) -> Columns:
         assert state is not None
-        _, sources, initial = np.unravel_index(cells, state.shape)
-        causes = np.where(initial, INITIAL, sources)
-        return {"causes": np.concatenate([np.full(len(roots["times"]) - len(cells), BACKGROUND), causes])}
+        causes = roots["causes"]
+        causes[len(causes) - len(cells) :][np.unravel_index(cells, state.shape)[2] == 1] = INITIAL
+        return {"causes": causes}
 
     def _carry(self, generation: Columns) -> np.ndarray:
         nodes = generation["nodes"]
@@ -129,9 +130,6 @@ class WithJumps(Generations):
             return super()._channels(generation, parents)
         uniforms = self.random.random(len(parents))
         return branching.choose_by_jumps(generation["jumps"], generation["nodes"], self.inverse, parents, uniforms)
-
-    def _inherit(self, generation: Columns, parents: np.ndarray, nodes: np.ndarray) -> Columns:
-        return {"causes": generation["nodes"][parents]}
 
 
 class WithLocations(Generations):

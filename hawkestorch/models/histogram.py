@@ -119,6 +119,7 @@ class HistogramHawkes(CountModel):
         return {"baseline": natural(self.baseline), "excitation": both[..., 0].copy(), "kernel": both[..., 1:].copy()}
 
     def _assign(self, arrays: dict[str, np.ndarray]) -> None:
+        self._placeholders = {}
         self._state_as(arrays["excitation"], arrays["kernel"])
         self.baseline.assign(self.baseline.checked("baseline", arrays["baseline"]))
         for value in self.baseline, self.offspring:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Iterable
 from itertools import chain
 from typing import Any
@@ -18,11 +20,13 @@ from ..data.shard import Data, Shard, Summary
 from ..ops.backends import check_name, resolve
 from .cascade import Branching
 from .part import Part
-from .quantity import Quantity, named_values, natural
+from .quantity import Quantity, in_brief, named_values, natural
 
 
 class Model(nn.Module, Described):
     """A point process. It remembers the labels and clock of its training data, and restates other data to match."""
+
+    _placeholders: dict[str, float] = {}  # the sum of each parameter that the constructor had to make up
 
     def __init__(self, backend: str = "auto", batch_size: int | None = None) -> None:
         super().__init__()
@@ -32,6 +36,15 @@ class Model(nn.Module, Described):
         self._clock = Clock()
         self._fitted_to: tuple[float, ...] | None = None  # the data's fingerprint
         self._described = False  # labels and clock came with the parameters, from a file, and so outlast a new fit
+
+    def __repr__(self) -> str:
+        about = [f"nodes={self.num_nodes:,}", *[f"unit={self.unit}"] * bool(self.unit)]
+        lines = [f"{type(self).__name__}({', '.join(about)})"]
+        if self._labels is not None:
+            lines.append(f"  labels: {listed(self._labels)}")
+        notes = dict.fromkeys(self._fixed(), " (fixed)") | dict.fromkeys(self._unset(), " (placeholder)")
+        lines += [f"  {name}: {in_brief(value)}{notes.get(name, '')}" for name, value in self.estimates().items()]
+        return "\n".join(lines)
 
     def forward(self, data: Data) -> Tensor:
         return self.log_likelihood(data)
@@ -50,6 +63,7 @@ class Model(nn.Module, Described):
 
     def stationary_rate(self) -> np.ndarray:
         """`[M]`: the long-run mean rates, (I − B)⁻¹ · baseline, where B holds an event's mean direct offspring."""
+        self._warn_of_placeholders()
         return self._branching().with_descendants(self._mean_baseline(), "stationary rate")
 
     def _accepted(self, name: str, data: Any) -> Any:
@@ -112,7 +126,27 @@ class Model(nn.Module, Described):
         raise NotImplementedError
 
     def _backend(self) -> str:
-        return resolve(self.backend, self._like.device, self._like.dtype)
+        """The one that scores the events. Triton hands what it has no kernels for to torch."""
+        name = resolve(self.backend, self._like.device, self._like.dtype)
+        is_handed_on = name == "triton" and (getattr(self, "per_pair", False) or self._penalised()[0][1] is not None)
+        return "torch" if is_handed_on else name
+
+    def _sums(self, names: Iterable[str]) -> dict[str, float]:
+        values = self._values()
+        return {name: float(natural(values[name]).sum(dtype=np.float64)) for name in names}
+
+    def _unset(self) -> list[str]:
+        """The parameters that were neither given nor fitted, nor changed in any other way."""
+        sums = self._sums(self._placeholders if self._fitted_to is None else ())
+        return [name for name, total in sums.items() if math.isclose(total, self._placeholders[name], rel_tol=1e-6)]
+
+    def _warn_of_placeholders(self) -> None:
+        if unset := self._unset():
+            warnings.warn(
+                f"The model was never fitted, and was given no values for {listed(unset)}, so this answer rests on "
+                "placeholders. Call ht.fit first, or give the values to the constructor",
+                stacklevel=3,
+            )
 
     def _values(self) -> dict[str, Quantity | nn.Parameter]:
         return named_values(self)
@@ -123,6 +157,7 @@ class Model(nn.Module, Described):
     @torch.no_grad()
     def _assign(self, arrays: dict[str, np.ndarray]) -> None:
         """The inverse of `estimates`. The values count as given."""
+        self._placeholders = {}
         for name, value in self._values().items():
             if isinstance(value, Quantity):
                 value.assign(value.checked(name, arrays[name]))
@@ -151,6 +186,18 @@ class Model(nn.Module, Described):
             for value in named:
                 value.fix() if isinstance(value, Quantity) else value.requires_grad_(False)
         self.to(dtype)
+        made_up = [name for name, value in values.items() if isinstance(value, Quantity) and not value.given]
+        self._placeholders = {name: total for name, total in self._sums(made_up).items() if total}  # 0 is a default
+
+    def _leave_inference_mode(self) -> None:
+        """Tensors that were made under `torch.inference_mode` take no gradients, so swap them for copies."""
+        for module in self.modules():
+            for name, parameter in list(module.named_parameters(recurse=False)):
+                if parameter.is_inference():
+                    setattr(module, name, nn.Parameter(parameter.detach().clone(), parameter.requires_grad))
+            for name, value in [*module.named_buffers(recurse=False), *vars(module).items()]:
+                if isinstance(value, Tensor) and value.is_inference():
+                    setattr(module, name, value.clone())
 
     def _describe(self, labels: list[Label] | None, clock: Clock) -> None:
         self._labels, self._clock = labels, clock

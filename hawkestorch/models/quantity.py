@@ -104,7 +104,15 @@ class Quantity(nn.Module):
             self.mark_given()
 
     def extra_repr(self) -> str:
-        return f"{list(self().shape)}{', fixed' * self.fixed}"
+        return in_brief(natural(self)) + ", fixed" * self.fixed
+
+
+def in_brief(array: np.ndarray) -> str:
+    """The numbers on one line or, if they are many, their shape and range."""
+    if array.size > 18:
+        return f"shape {list(array.shape)}, from {array.min():.4g} to {array.max():.4g}, mean {array.mean():.4g}"
+    text = np.array2string(array, separator=", ", formatter={"float_kind": "{:.4g}".format})
+    return " ".join(text.split())
 
 
 def named_values(module: nn.Module) -> dict[str, Quantity | nn.Parameter]:

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from ..data.checks import as_count, as_number
+from ..data.checks import as_count
 from ..data.events import Events, require_events
-from ..data.timeline import Timeline
+from ..data.grid import as_time
+from ..data.memory import require_memory
+from ..data.timeline import Timeline, just_after
 from ..ops.cpu import branching
 from ..ops.cpu.threads import side_by_side
 from .cascade import Branching
@@ -18,12 +20,17 @@ if TYPE_CHECKING:
     from .continuous import ContinuousModel
 
 MAX_EVENTS = 100_000_000
+BACKGROUND, INITIAL = -1, -2  # in `Events.causes`
 _GROUP = 1 << 15  # background events whose families are grown and sorted together
 _DRAWS = 1 << 14  # random numbers are drawn this many at a time
 
 Arrays = tuple[np.ndarray, np.ndarray | None, np.ndarray]  # as `ContinuousModel._arrays`
 Columns = dict[str, np.ndarray]
-Paths = tuple[np.ndarray, np.ndarray, np.ndarray]  # times, nodes and path numbers (or none), in no order
+Paths = tuple[np.ndarray, np.ndarray, np.ndarray]  # times, nodes and path numbers (or causes, or none), in no order
+
+
+class TooManyEvents(ValueError):
+    pass
 
 
 def generator(seed: Any) -> np.random.Generator:
@@ -39,15 +46,22 @@ class Simulator:
     exact = True  # `left` is exactly an average event's
 
     def __init__(self, model: ContinuousModel, seed: Any, max_events: int, arrays: Arrays | None = None) -> None:
-        self.model, self.random = model, generator(seed)
+        self.model = model
+        self.restart(seed, max_events)
         self.single = model.num_nodes == 1
-        self.limit = as_count("max_events", max_events, 1, 2**32 - 2)
         left, right, decay = arrays or model._arrays()
         self.left, self.right, self.decay = left, right, decay
         by_source = left.transpose(1, 0, 2) if right is None else right[:, :, None] * left.sum(0)
         self.channels = branching.choices(by_source.reshape(len(by_source), -1))
         self.targets = branching.choices(np.zeros((1, 1)) if right is None else left.reshape(len(left), -1).T)
         self.delays = np.ascontiguousarray(1 / (decay.transpose(1, 0, 2) if model.per_pair else decay[None, None]))
+
+    def restart(self, seed: Any, max_events: int) -> None:
+        self.random = generator(seed)
+        self.limit = as_count("max_events", max_events, 1, 2**32 - 2)
+
+    def spectral_radius(self) -> float:
+        return Branching(self.left.sum(2), self.right).spectral_radius()
 
     def state(self, history: Events) -> np.ndarray:
         return self.model._state(history)
@@ -61,30 +75,51 @@ class Simulator:
     def paths(self, start: float, end: float, state: np.ndarray | None, count: int) -> Paths:
         times, nodes, _ = self._roots(start, end, state, count)
         paths = self.random.integers(count, size=len(times), dtype=np.int32)
-        return self._descend((times, nodes, paths), end, self.random, {})
+        return self._descend((times, nodes, paths), end, self.random, {}, inherit=True)
 
     def one_path(self, history: Events, end: float) -> Columns:
-        """Sorted times and nodes. Families are independent, so groups of them grow side by side, each with its own
-        random stream. The groups do not depend on the number of threads, so neither does the result.
+        """Sorted times, nodes and causes. Families are independent, so groups of them grow side by side, each with its
+        own random stream. The groups do not depend on the number of threads, so neither does the result.
         """
         state = self.state(history) if len(history._timeline) else None
-        roots, sizes = self._roots(history.end, end, state, 1)[:2], dict[int, int]()
-        count, threads = min(1 + len(roots[0]) // _GROUP, 64), torch.get_num_threads()
+        times, nodes, cells = self._roots(history.end, end, state, 1)
+        background = times[: len(times) - len(cells)]
+        roots = times, nodes, np.zeros(0, np.int32) if self.single else self._causes_of_roots(len(times), cells, state)
+        sizes: dict[int, int] = {}
+        threads = torch.get_num_threads()
+        count = min(1 + len(times) // _GROUP, 64)
         count += count % 2 * (count > 1)
         groups = list(zip(*(np.array_split(each, count) for each in roots), self.random.spawn(count), strict=True))
 
         def grow(group: Any) -> tuple[np.ndarray, ...]:
-            return _sorted(
-                *self._descend((group[0], group[1], np.zeros(0, np.int32)), end, group[2], sizes)[:2], self.single
-            )
+            times, nodes, causes = self._descend(group[:3], end, group[3], sizes, inherit=False)
+            return _sorted(times, nodes if self.single else _paired(nodes, causes), self.single)
 
         grown = [each for low in range(0, count, threads) for each in side_by_side(grow, groups[low : low + threads])]
-        times, nodes = map(np.concatenate, zip(*grown, strict=True))
-        if self.single:
+        times, carried = map(np.concatenate, zip(*grown, strict=True))
+        if self.single:  # the times are sorted alone, which is far quicker, and the background is found among them
             times.sort(kind="stable")  # a merge of the sorted runs
-            return {"times": times, "nodes": nodes}
+            causes = np.zeros(len(times), np.int32)
+            causes[np.searchsorted(times, background)] = BACKGROUND
+            return {"times": times, "nodes": carried, "causes": causes}
         order = np.argsort(times, kind="stable")
-        return {"times": times[order], "nodes": nodes[order]}
+        nodes, causes = carried[order].view(np.int32).reshape(-1, 2).T
+        return {"times": times[order], "nodes": nodes, "causes": causes}
+
+    def _causes_of_roots(self, size: int, cells: np.ndarray, state: np.ndarray | None) -> np.ndarray:
+        """The background, then the sources in the history of the children that came from `cells` of `owed`."""
+        causes = np.full(size, BACKGROUND, np.int32)
+        children = causes[size - len(cells) :]
+        if state is not None and self.model.per_pair:
+            children[:] = np.unravel_index(cells, state.shape)[1]
+        elif state is not None:
+            for cell in np.unique(cells):
+                target, k = divmod(cell, self.left.shape[2])
+                links = self.left[target, :, k] if self.right is None else self.right @ self.left[target, :, k]
+                owed = links * state[0, :, k]
+                own = slice(*np.searchsorted(cells, [cell, cell + 1]))
+                children[own] = self.random.choice(len(owed), own.stop - own.start, p=owed / owed.sum())
+        return causes
 
     def _roots(self, start: float, end: float, state: np.ndarray | None, count: int) -> tuple[np.ndarray, ...]:
         """Background events, then the history's children, for `count` paths; and the children's places in `owed`."""
@@ -110,33 +145,56 @@ class Simulator:
             raise self._too_many()
         return np.arange(len(means), dtype=np.int32).repeat(counts)
 
-    def _descend(self, events: Paths, end: float, random: np.random.Generator, sizes: dict[int, int]) -> Paths:
-        """`sizes` is shared by the groups of one simulation, so that the limit holds for their sum."""
+    def _descend(
+        self, events: Paths, end: float, random: np.random.Generator, sizes: dict[int, int], inherit: bool
+    ) -> Paths:
+        """`sizes` is shared by the groups of one simulation, so that the limit holds for their sum.
+
+        With `inherit` a child takes its parent's path number, and otherwise its parent's node as its cause.
+        """
         done, size, used = 0, len(events[0]), 0.0
         choices = 2 if self.right is not None else int(self.left.size > 1)
         while done < size:
             draws = min(2 * (size - done) + 16, _DRAWS)
             if size + draws > len(events[0]):
                 room = min(4 * size, self.limit) + draws  # pages are only touched as they fill
+                self._require_memory(16 * room)
                 events = _grown(events[0][:size], room), _grown(events[1][:size], room), _grown(events[2][:size], room)
             numbers = random.standard_exponential((2, draws)), random.random((choices, draws))
             tables = self.channels, self.targets, self.delays
-            done, size, used = branching.descend(events, done, size, used, *tables, end, *numbers)
+            done, size, used = branching.descend(events, done, size, used, *tables, end, *numbers, inherit)
             sizes[id(random)] = size
             if sum(list(sizes.values())) > self.limit:
                 raise self._too_many()
         return events[0][:size], events[1][:size], events[2][:size]
 
-    def _too_many(self) -> ValueError:
-        return too_many(self.limit, Branching(self.left.sum(2), self.right).spectral_radius())
+    def _require_memory(self, size: float) -> None:
+        try:
+            require_memory("that many simulated events", size, "lower max_events, or simulate a shorter time")
+        except ValueError as error:
+            radius = self.spectral_radius()
+            raise ValueError(f"{_explosive(radius)}: {error}" if radius >= 1 else str(error)) from None
+
+    def _too_many(self) -> TooManyEvents:
+        return too_many(self.limit, self.spectral_radius())
 
 
-def too_many(limit: int, radius: float) -> ValueError:
-    explosive = f"the model is explosive (spectral radius {radius:.3g})"
-    cause = explosive if radius >= 1 else "the window is long or the paths are many"
-    return ValueError(
-        f"the simulation passed its limit of {limit:,} events because {cause}; shorten it or raise max_events"
+def _explosive(radius: float) -> str:
+    return f"the model is explosive (spectral radius {radius:.3g})"
+
+
+def too_many(limit: int, radius: float) -> TooManyEvents:
+    cause = "the window is long or the paths are many"
+    if radius >= 1:
+        cause = f"{_explosive(radius)}, so the number of events explodes"
+    return TooManyEvents(
+        f"the simulation would pass its limit of {limit:,} events because {cause}; shorten it or raise max_events"
     )
+
+
+def _paired(nodes: np.ndarray, causes: np.ndarray) -> np.ndarray:
+    """Two int32 as one int64, so that a sort moves them together."""
+    return np.stack([nodes, causes], 1).view(np.int64).ravel()
 
 
 def _grown(values: np.ndarray, room: int) -> np.ndarray:
@@ -145,11 +203,13 @@ def _grown(values: np.ndarray, room: int) -> np.ndarray:
     return grown
 
 
-def simulate(simulator: Simulator, end: float, history: Events | None) -> Events:
-    model, end = simulator.model, as_number("end", end)
+def simulate(simulator: Simulator, end: Any, history: Events | None) -> Events:
+    model = simulator.model
+    model._warn_of_placeholders()
+    end = as_time("end", end, (model if history is None else require_events("history", history))._clock)
     if history is None:
         return _continue(simulator, Events._of(_nothing(), model.num_nodes, model._labels, model._clock), end)
-    scale, shift = require_events("history", history)._clock.conversion_to(model._clock)
+    scale, shift = history._clock.conversion_to(model._clock)
     past = model._restated(history, "history")
     parts = [_continue(simulator, past.sequence(i), end * scale + shift) for i in range(past.num_sequences)]
     return parts[0] if len(parts) == 1 else Events.stack(parts)
@@ -181,7 +241,7 @@ def _continue(simulator: Simulator, history: Events, end: float) -> Events:
             before = known[name] if name in known else np.full((len(past), *values.shape[1:]), -1, values.dtype)
             columns[name] = np.concatenate([before, values])
     if len(past) and past.times[-1] == start:  # an event on the very end of the history must stay history
-        start = np.nextafter(start, np.inf)
+        start = just_after(start)
     times, nodes = columns.pop("times"), columns.pop("nodes")
     timeline = Timeline(times, nodes, np.array([0, len(times)]), np.array([start]), np.array([max(start, end)]))
     return history._like(timeline, columns, history._openings)

@@ -11,8 +11,9 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor, nn
 
-from ..data.checks import as_floats, as_number
+from ..data.checks import as_floats
 from ..data.events import Events
+from ..data.grid import as_time
 from ..data.memory import require_memory
 from ..data.shard import Shard, Summary, part_of, span_of
 from ..ops import spatial
@@ -81,9 +82,12 @@ class SpatioTemporalHawkes(ContinuousModel):
         """As `Hawkes.simulate`, with locations."""
         return simulate(WithLocations(self, seed, max_events), end, history)
 
-    def intensity_map(self, data: Events, at: float, x: Any, y: Any, *, sequence: int | None = None) -> np.ndarray:
+    def intensity_map(self, data: Events, at: Any, x: Any, y: Any, *, sequence: int | None = None) -> np.ndarray:
         """`[M, len(y), len(x)]`: every node's rate per unit of area at time `at`, on the grid of `x` and `y`."""
-        (events, (time,)), (x, y) = self._asked(data, as_number("at", at), sequence), _axes(x=x, y=y)
+        (events, (time,)), (x, y) = (
+            self._asked(data, as_time("at", at, self._accepted("data", data)._clock), sequence),
+            _axes(x=x, y=y),
+        )
         require_memory("a map that large", 32 * self.num_nodes * len(x) * len(y), "use a coarser grid")
         points, values = np.stack(np.meshgrid(x, y), 2).reshape(-1, 2), self._float_estimates()
         rates = values["baseline"][:, None, None] * self._density(points).reshape(len(y), len(x))

@@ -17,6 +17,8 @@ def spread(summary: Summary, index: int, count: int = 1) -> np.ndarray:
     """`count` starting decays, across the data's own time scales."""
     slow, fast = _SPREADS[index] if index < len(_SPREADS) else 10 ** np.random.default_rng(index).uniform(-2, 2, 2)
     slowest, fastest = slow * summary.exposure.sum() / summary.duration / 100, fast / summary.short_gap
+    if summary.cascade_gap is not None:  # the mean rate of a cascade says only how long it was watched
+        slowest = slow / summary.cascade_gap
     places = np.linspace(0, 1, count) if count > 1 else np.array([0.5])
     return slowest * (fastest / slowest) ** places
 

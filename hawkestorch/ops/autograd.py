@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ..data.timeline import Timeline
 from .device import stream
@@ -59,25 +58,45 @@ class Pass:
         return state
 
 
+class _FirstOrderOnly(torch.autograd.Function):
+    """A gradient, tied to the value that it is of, so that differentiating it again is an error and not zero."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, value: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        raise NotImplementedError(
+            "the log-likelihood has hand-derived first derivatives only, so it cannot be differentiated twice; use "
+            "ht.standard_errors for its curvature, or take differences of the gradient"
+        )
+
+
+def _guarded(gradient: Tensor, value: Tensor) -> Tensor:
+    return _FirstOrderOnly.apply(gradient, value) if torch.is_grad_enabled() else gradient
+
+
 class Precomputed(torch.autograd.Function):
     """A scalar whose gradients `forward` has already left in the context, for the inputs after the first."""
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        pairs = zip(ctx.saved_tensors, ctx.dtypes, strict=True)
-        return None, *(None if gradient is None else (gradient * upstream).to(dtype) for gradient, dtype in pairs)
+        value, *gradients = ctx.saved_tensors
+        pairs = zip(gradients, ctx.dtypes, strict=True)
+        return None, *(None if each is None else (_guarded(each, value) * upstream).to(dtype) for each, dtype in pairs)
 
 
-def keep(ctx: Any, inputs: Sequence[Tensor | None], gradients: Sequence[Tensor | None]) -> None:
+def keep(ctx: Any, value: Tensor, inputs: Sequence[Tensor | None], gradients: Sequence[Tensor | None]) -> None:
     """A parameter that no batch touched has a gradient of zeros."""
     needed = ctx.needs_input_grad[1:]
     ctx.dtypes = [None if tensor is None else tensor.dtype for tensor in inputs]
     ctx.save_for_backward(
+        value,
         *(
             None if tensor is None or not need else torch.zeros_like(tensor) if gradient is None else gradient
             for tensor, gradient, need in zip(inputs, gradients, needed, strict=True)
-        )
+        ),
     )
 
 
@@ -122,7 +141,7 @@ class _LogRates(Precomputed):
                     d_base = _gradients(base, varying.parameters, score.inverse.to(base.dtype))
                 _add(totals, [score.d_amplitude, score.d_decay, score.d_factor, *d_base])
         if gradient:
-            keep(ctx, inputs, totals)
+            keep(ctx, value, inputs, totals)
         return value
 
 
@@ -134,14 +153,13 @@ class _KernelMass(torch.autograd.Function):
         for batch in sweep.batches(decay.device):
             batch_mass, batch_slope = sweep.backend.kernel_mass(batch, decay, num_sources)
             mass, slope = mass + batch_mass, slope + batch_slope
-        ctx.save_for_backward(slope, decay)
+        ctx.save_for_backward(mass, slope, decay)
         return mass
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[None, Tensor, None]:
-        slope, decay = ctx.saved_tensors
-        return None, (slope * upstream).sum_to_size(decay.shape).to(decay.dtype), None
+        mass, slope, decay = ctx.saved_tensors
+        return None, (_guarded(slope, mass) * upstream).sum_to_size(decay.shape).to(decay.dtype), None
 
 
 class _SumOfTerms(Precomputed):
@@ -154,7 +172,7 @@ class _SumOfTerms(Precomputed):
                 part = term()
             value = value + part.detach()
             _add(totals, _gradients(part, parameters))
-        keep(ctx, parameters, totals)
+        keep(ctx, value, parameters, totals)
         return value
 
 

@@ -18,6 +18,10 @@ from .scan import Backend, Kernel, State
 NAMES = ("auto", "numba", "torch", "triton")
 
 
+class BackendWarning(UserWarning):
+    """Given once in a process, so it must not be silenced with the warnings of a trial fit."""
+
+
 def check_name(name: str) -> str:
     if name not in NAMES:
         raise ValueError(f"backend must be one of {', '.join(NAMES)}; got {name!r}")
@@ -79,6 +83,8 @@ def triton_agrees(device: torch.device, dtype: torch.dtype) -> bool:
         torch.testing.assert_close(tuple(ours), tuple(theirs), rtol=tolerance, atol=tolerance)
     except Exception as error:  # whatever a compiler or driver raises
         problem = "disagree with the torch backend" if isinstance(error, AssertionError) else "failed to run"
-        warnings.warn(f"The Triton kernels {problem} on {device}; using backend='torch'. {error}", stacklevel=2)
+        warnings.warn(
+            f"The Triton kernels {problem} on {device}; using backend='torch'. {error}", BackendWarning, stacklevel=2
+        )
         return False
     return True

@@ -32,7 +32,8 @@ def upload(values: np.ndarray, device: torch.device) -> Tensor:
 
 
 def rows_on(batch: Timeline, device: torch.device) -> Rows:
-    if (rows := batch.cache.get(device)) is None:
+    rows = batch.cache.get(device)
+    if rows is None or (rows.times.is_inference() and not torch.is_inference_mode_enabled()):
         arrays = batch.times, batch.nodes, batch.offsets, batch.starts, batch.ends
         times, nodes, offsets, starts, ends = (upload(array, device) for array in arrays)
         sequences = torch.searchsorted(offsets, torch.arange(len(batch), device=device), right=True, out_int32=True) - 1

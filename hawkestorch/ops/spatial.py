@@ -73,7 +73,7 @@ class _LogRates(Precomputed):
             found = neighbourhood(*setting, np.ascontiguousarray(base), parameters)
             results = np.log(found.rates).sum(), 1 / found.rates, *found.gradients
         value, *gradients = (torch.tensor(each, device=inputs[0].device) for each in results)
-        keep(ctx, inputs, gradients)
+        keep(ctx, value, inputs, gradients)
         return value
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data.counts import Counts
 from ..data.events import Events, require_events
-from ..data.shard import Data, Shard, Summary
+from ..data.shard import Data, Shard, Summary, require_repeated_labels
 from ..models.model import Model
 
 Source = Data | Callable[[], Data]
@@ -38,6 +38,7 @@ class EventsDataModule(lightning.LightningDataModule):
         data = model._accepted("data", data)
         if not data._timeline.totals(data.num_nodes).any() or not np.ptp(data._timeline.windows, axis=1).any():
             raise ValueError(f"a fit needs events and a window of some length; got {data!r}")
+        require_repeated_labels(data)
         events = model._adopt(data)
         self.summary, self.num_ties = Summary.of(events), events._timeline.ties() if isinstance(events, Events) else 0
         self.shard = model._shard(events, rank, num_ranks)

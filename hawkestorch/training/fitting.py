@@ -22,7 +22,8 @@ from ..data.checks import as_number
 from ..models.model import Model
 from .checkpoints import AtomicCheckpointIO, Survival
 from .data_module import EventsDataModule, Source
-from .folder import check_folder, is_first_rank, open_folder
+from .folder import check_folder, open_folder
+from .launch import as_a_job_of_its_own, ignore_requeue_checkpoints, is_first_rank, plugins_for
 from .module import HawkesModule
 from .monitor import Progress
 from .optimizers import LBFGS, Adam
@@ -41,6 +42,7 @@ class FitResult:
     backend: str = ""  # the one that ran
 
 
+@torch.inference_mode(False)
 def fit(
     model: Model,
     data: Source,
@@ -80,7 +82,8 @@ def fit(
         module._epoch_seconds = min(1.0, checkpoint_seconds)
     if folder is None and resume:
         raise ValueError("resume needs the log_dir to resume from")
-    if folder is not None and is_first_rank():
+    is_first = is_first_rank(trainer_options)
+    if folder is not None and is_first:
         check_folder(folder, resume, overwrite)
         open_folder(folder)
 
@@ -93,7 +96,7 @@ def fit(
     status = module.status
     if status.signal:
         raise KeyboardInterrupt if status.signal == signal.SIGINT else SystemExit(128 + status.signal)
-    if is_first_rank():
+    if is_first:
         _warn_about(model, status, events)
     held_out = module.validation_log_likelihood
     return FitResult(status.log_likelihood, status.converged, status.passes, held_out, module.backend)
@@ -118,13 +121,13 @@ def _train(
         "enable_model_summary": False,
         "use_distributed_sampler": False,
     } | given
-    for name, ours in ("callbacks", callbacks), ("plugins", [AtomicCheckpointIO()]):
+    for name, ours in ("callbacks", callbacks), ("plugins", [AtomicCheckpointIO(), *plugins_for(given)]):
         theirs = given.get(name) or []
         options[name] = [*ours, *(theirs if isinstance(theirs, list | tuple) else [theirs])]
     if options["accelerator"] == "auto":  # Lightning would pick Apple's GPU, which has no float64
         on_gpu = torch.cuda.is_available() and module.model.backend != "numba"
         options["accelerator"] = "cuda" if on_gpu else "cpu"
-    with _quiet_lightning():
+    with _quiet_lightning(), as_a_job_of_its_own(given):
         try:
             trainer = lightning.Trainer(**options)
             if trainer.world_size > 1 and options.get("strategy", "auto") in ("auto", "ddp") and _by_script(trainer):
@@ -132,6 +135,7 @@ def _train(
                 trainer = lightning.Trainer(**options)
         except (MisconfigurationException, TypeError) as error:
             raise ValueError(f"cannot set up the trainer: {error}") from None
+        ignore_requeue_checkpoints(trainer)
         try:
             with _threads_shared(trainer):
                 trainer.fit(module, datamodule=events)
@@ -183,9 +187,11 @@ def _quiet_lightning() -> Iterator[None]:
 @torch.no_grad()
 def _score_only(module: HawkesModule, events: EventsDataModule) -> None:
     """With every parameter fixed there is nothing to train."""
+    module.model._leave_inference_mode()
     events.cut_for(module.model, 0, 1)
     module.backend = module.model._backend()
     module.model._start(events.summary, 0)
+    module.model._placeholders = {}
     module.status = Status(float(module.model._log_likelihood(events.shard)), 0.0, 1, finished=True, converged=True)
     if events.held_out is not None:
         module.validation_log_likelihood = float(module.model._log_likelihood(events.held_out))

@@ -1,17 +1,9 @@
 """A run's folder: who writes it, and what may be replaced in it."""
 
-import os
 import tempfile
 from pathlib import Path
 
 from .checkpoints import CHECKPOINT
-
-
-def is_first_rank() -> bool:
-    """Known before any process group exists, from what torchrun, Slurm or Lightning's own launcher set."""
-    if "RANK" in os.environ:
-        return os.environ["RANK"] == "0"
-    return all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
 
 
 def check_folder(folder: Path, resume: bool, overwrite: bool, resumable: bool = True) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..data.checks import as_count
 from ..data.clock import Clock
-from ..data.memory import LOW_RANK_HINT, require_memory
+from ..data.memory import LOW_RANK_HINT, Limit, require_memory
 from ..models.binned import CountModel
 from ..models.files import structure_digest
 from ..models.model import Model, require_model
@@ -69,15 +69,19 @@ class HawkesModule(lightning.LightningModule):
             raise TypeError("HawkesModule needs an EventsDataModule: a DataLoader would cut or repeat the sequence")
         if not isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy) or hasattr(trainer.strategy, "config"):
             raise ValueError(f"HawkesModule runs on one device or under DDP, not {type(trainer.strategy).__name__}")
+        if torch.is_inference_mode_enabled():
+            raise ValueError("a Trainer cannot fit under torch.inference_mode(); leave it, or call ht.fit, which does")
         if trainer.precision not in ("32-true", "64-true"):
             raise ValueError(f"precision={trainer.precision!r} would not be exact; set the model's dtype instead")
+        self.model._leave_inference_mode()
         data.cut_for(self.model, trainer.global_rank, trainer.world_size)
         self.events, fingerprint = data, data.summary.fingerprint
         mine = (*fingerprint, data.num_held_out)
         if not trainer.strategy.reduce_boolean_decision(all(map(math.isclose, trainer.strategy.broadcast(mine), mine))):
             raise ValueError("the ranks were given different events; give each of them all, and it takes its own part")
         size = sum(parameter.numel() for parameter in self.model.parameters() if parameter.requires_grad)
-        require_memory(f"a fit of {size:,} parameters", _BYTES_PER_PARAMETER * size, LOW_RANK_HINT)
+        limit = _memory_of(trainer.strategy.root_device)
+        require_memory(f"a fit of {size:,} parameters", _BYTES_PER_PARAMETER * size, LOW_RANK_HINT, limit)
         # A fit to the same data goes on from where the last one stopped; other data gets a fresh start.
         if self.model._fitted_to != fingerprint:
             self.model._start(data.summary, 0)
@@ -173,6 +177,14 @@ class HawkesModule(lightning.LightningModule):
         if isinstance(self.model, CountModel):
             self.model.bin_width = state["bin_width"]
         self.model._describe(state["labels"], Clock.of(state["unit"], state["origin"]))
+
+
+def _memory_of(device: torch.device) -> Limit | None:
+    """A GPU's free memory, with what torch holds there for reuse; None for the CPU."""
+    if device.type != "cuda":
+        return None
+    reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return Limit(torch.cuda.mem_get_info(device)[0] + reusable, f"the GPU {device}")
 
 
 def _nothing(search: Search) -> None:

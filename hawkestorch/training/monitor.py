@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import lightning.pytorch as lightning
 import numpy as np
 from lightning.pytorch.loggers import TensorBoardLogger
-from tqdm.auto import tqdm
 
+from ..data.progress import progress_bar
 from ..models.hawkes import Poisson
 from .search import Search
 
@@ -71,8 +71,8 @@ class Progress(lightning.Callback):
     """Counts passes. A fit cannot know how many it needs, so the bar has an end only if `max_passes` gives one."""
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        options = {"total": module.max_passes, "initial": module.search.passes, "disable": not trainer.is_global_zero}
-        self.bar = tqdm(desc="Fitting", unit=" passes", leave=False, mininterval=0.25, **options)
+        options = {"total": module.max_passes, "initial": module.search.passes}
+        self.bar = progress_bar("Fitting", "passes", trainer.is_global_zero, **options)
         module._after_step = self._show
 
     def _show(self, search: Search) -> None:

@@ -14,6 +14,8 @@ from ..forecasting import Forecast
 from ..rescaling import Residuals
 from .common import axes_of, chosen_nodes, legend, text_of, time_axis
 
+_MOST_PATHS = 2000  # that a plot's bands are taken from
+
 
 def qq(residuals: Residuals, *, nodes: Any = None, ax: Axes | None = None) -> Axes:
     """Rescaled waits against Exp(1), pooled and for `nodes` (labels). A model that fits follows the diagonal."""
@@ -57,13 +59,11 @@ def waiting_times(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 def forecast(forecast: Forecast, *, nodes: Any = None, ax: Axes | None = None) -> Axes:
     """Events counted from the start of the forecast, on `nodes` (labels) or on all, with the recent past."""
-    ax, past, horizon, drawn = axes_of(ax), forecast._history, forecast.horizon, forecast._futures
+    ax, past, horizon = axes_of(ax), forecast._history, forecast.horizon
     steps = int(horizon) if isinstance(past, Counts) and horizon <= 300 else 100
     chosen = np.arange(len(forecast.labels)) if nodes is None else chosen_nodes(nodes, forecast.labels, np.zeros(0))
-    own, paths, single = np.isin(drawn.nodes, chosen), len(forecast.counts), forecast._single
-    step = np.ceil(drawn.lags[own] * steps / horizon).astype(int).clip(1, steps)
-    cells = drawn.paths[own].astype(np.int64) * (steps + 1) + step
-    running = np.bincount(cells, drawn.sizes[own], paths * (steps + 1)).reshape(paths, -1).cumsum(1)
+    single = forecast._single
+    running = _running_counts(forecast, chosen, steps)
     start, clock = (forecast.start, forecast._clock) if single else (0.0, Clock(forecast._clock.unit))
     x = time_axis(ax, forecast._times(start + np.linspace(0, horizon, steps + 1)), clock)
     low, lower, middle, upper, high = np.quantile(running, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
@@ -85,3 +85,14 @@ def forecast(forecast: Forecast, *, nodes: Any = None, ax: Axes | None = None) -
     ax.set_ylabel("events since the start")
     legend(ax, handles, ["median", "50% of paths", "90% of paths", "observed"][: len(handles)])
     return ax
+
+
+def _running_counts(forecast: Forecast, nodes: np.ndarray, steps: int) -> np.ndarray:
+    """`[paths, steps + 1]`: the events on `nodes` up to each step."""
+    counts = np.zeros((min(len(forecast.counts), _MOST_PATHS), steps + 1))
+    for rows in forecast._paths.rows(0, len(counts)):
+        own = np.isin(rows.nodes, nodes)
+        step = np.ceil(rows.lags[own] * steps / forecast.horizon).astype(int).clip(1, steps)
+        cells = rows.paths[own].astype(np.int64) * (steps + 1) + step
+        counts += np.bincount(cells, rows.sizes[own], counts.size).reshape(counts.shape)
+    return counts.cumsum(1)

@@ -6,12 +6,29 @@ from typing import Any
 import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from ...data.clock import Clock
 from ...data.labels import Label, positions
 from ..tables import short
+from .fonts import families_for
 
 LINES, NAMED, CELLS = 6, 30, 200  # the most curves, tick labels and matrix rows that can be told apart
+
+
+class _Locator(matplotlib.dates.AutoDateLocator):
+    """Ticks only in the years 1 to 9999, outside which Matplotlib has no dates. The axis may reach further."""
+
+    _DAYS = matplotlib.dates.date2num(np.array(["0001-01-02", "9999-12-30"], "datetime64[D]"))
+
+    def __call__(self) -> Any:
+        assert self.axis is not None
+        low, high = np.sort(self.axis.get_view_interval())
+        if self._DAYS[0] + (high - low) < low and high + (high - low) < self._DAYS[1]:
+            return super().__call__()
+        years = np.array(MaxNLocator(6, integer=True).tick_values(*(1970 + np.array([low, high]) / 365.2425)))
+        years = years[(years >= 1) & (years <= 9999)].astype(int)
+        return matplotlib.dates.date2num((years - 1970).astype("datetime64[Y]"))
 
 
 def axes_of(ax: Axes | None) -> Axes:
@@ -28,7 +45,8 @@ def text_of(label: Label) -> str:
 
 
 def legend(ax: Axes, handles: Sequence[Any], names: Sequence[str], title: str | None = None) -> None:
-    ax.legend(handles, names, title=title, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    font = {"family": families_for(names), "size": "small"}
+    ax.legend(handles, names, title=title, frameon=False, prop=font, loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def time_axis(ax: Axes, times: Any, clock: Clock) -> np.ndarray:
@@ -36,7 +54,8 @@ def time_axis(ax: Axes, times: Any, clock: Clock) -> np.ndarray:
     if clock.origin is None:
         ax.set_xlabel(f"time ({clock.unit})" if clock.unit else "time")
         return np.asarray(times)
-    ax.xaxis.set_major_locator(locator := matplotlib.dates.AutoDateLocator(minticks=3, maxticks=7))
+    locator = _Locator(minticks=3, maxticks=7)
+    ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
     return matplotlib.dates.date2num(clock.origin.tz_localize(None).asm8) + np.asarray(times) / clock.length_of("days")
 
@@ -53,7 +72,8 @@ def chosen_nodes(nodes: Any, labels: list[Label], sizes: np.ndarray) -> np.ndarr
 
 def name_ticks(axis: Any, labels: Sequence[Label], **style: Any) -> None:
     places = range(0, len(labels), 1 if len(labels) <= NAMED else -(-len(labels) // 15))
-    axis.set_ticks(places, [text_of(labels[place]) for place in places], fontsize="small", **style)
+    names = [text_of(labels[place]) for place in places]
+    axis.set_ticks(places, names, fontsize="small", fontfamily=families_for(names), **style)
 
 
 def curves(ax: Axes, x: np.ndarray, rates: np.ndarray, labels: list[Label], nodes: Any, title: str) -> Axes:

@@ -57,7 +57,7 @@ def intensity(model: Any, data: Any, *, nodes: Any = None, sequence: int = 0, ax
     budget = max(50, min(1500, 1_500_000 // model.num_nodes))
     times = np.linspace(data.start, data.end, budget)
     if len(data) <= budget // 2:  # both sides of every jump
-        times = np.sort(np.concatenate([times, data.times, np.nextafter(data.times, np.inf)]))
+        times = np.sort(np.concatenate([times, data.times, np.nextafter(data.times, data.end)]))
     rates = model.intensity(data, times)
     curves(ax, time_axis(ax, times, data._clock), rates, data.labels, nodes, per(data._clock))
     chosen = chosen_nodes(nodes, data.labels, rates.sum(0))
@@ -119,7 +119,7 @@ def baseline(model: Any, start: float, end: float, *, nodes: Any = None, ax: Axe
     if isinstance(model, CountModel):
         nothing, bins = model.simulate(0), np.unique(np.linspace(start, end - 1, 3000).round())
         x = time_axis(ax, nothing._times(bins + 0.5), model._clock)
-        return curves(ax, x, model.intensity(nothing, bins), model.labels, nodes, "events per bin")
+        return curves(ax, x, model._rates(nothing, bins), model.labels, nodes, "events per bin")
     step = (end - start) / max(100, min(1000, 2_000_000 // model.num_nodes))
     # Means over short spans. A cycle too fast to draw fills each span a whole number of times, and so averages out.
     for period in sorted(filter(None, period_lengths(part))):

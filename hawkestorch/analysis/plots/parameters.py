@@ -15,6 +15,7 @@ from ...models.continuous import ContinuousModel
 from ..links import link_table
 from ..tables import duration_text, short
 from .common import CELLS, LINES, axes_of, legend, name_ticks, per, text_of
+from .fonts import families_for
 
 
 def excitation(model: Any, *, ax: Axes | None = None) -> Axes:
@@ -121,7 +122,8 @@ def trace(posterior: Posterior, entry: str = "baseline", *, ax: Axes | None = No
     index = entries.index(entry) if entry != name else 0
     lines = ax.plot(values[:, :, index].T, linewidth=0.5, alpha=0.75)
     ax.set(xlabel="draw", xlim=(0, max(posterior.num_draws - 1, 1)))
-    ax.set_title(short(entries[index], 70).replace("$", r"\$"), fontsize="medium", loc="left")
+    title = short(entries[index], 70).replace("$", r"\$")
+    ax.set_title(title, fontsize="medium", fontfamily=families_for([title]), loc="left")
     if 1 < len(lines) <= 8:
         legend(ax, lines, [f"chain {chain}" for chain in range(len(lines))])
     return ax

@@ -1,10 +1,9 @@
-"""Dates as people write them: ISO, month or day first, month names, AM and PM, and UTC offsets."""
+"""Reading a column of dates as instants."""
 
 import datetime
 import re
 import zoneinfo
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,30 +11,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .date_forms import Fields, day_numbers, full_year
+from .date_order import Order, find_order
 from .numbers import without_missing
 from .table import CellError, is_text, present, refuse_cells
 
-_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
-_NAME = "(?:" + "|".join(month[:3] for month in _MONTHS) + ")[a-z]*"
-_SPACE = "[ \u00a0\u202f]"
-TIME_OF_DAY = (
-    r"(?P<hour>\d{1,2})(?:[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?)?"
-    rf"{_SPACE}*(?:(?P<half>[ap])\.? ?m\.?)?"
-    rf"{_SPACE}*(?P<utc>z|utc|gmt)?(?:(?P<sign>[+-])(?P<offset_hours>\d\d?):?(?P<offset_minutes>\d\d)?)?"
-)
-_DATE = (
-    r"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
-    rf"(?P<a>\d{{1,4}}|{_NAME})(?:st|nd|rd|th)?(?:[-/]|\.? +|\.)"
-    rf"(?P<b>\d{{1,2}}|{_NAME})(?:st|nd|rd|th)?(?:[-/]|[.,]? +|\.)"
-    rf"(?P<c>\d{{1,4}})(?:(?:t|_|,?{_SPACE}+(?:at )?){TIME_OF_DAY})?$"
-)
-_COMPILED = re.compile(_DATE)
-_NUMBERS_ONLY = re.compile(r"\d+(\.\d+)? +[\d. ]+|[1-9]\d{0,2}(\.\d{3})+")
-
-
-def looks_like_date(cell: str) -> bool:
-    cell = cell.strip()
-    return bool(_COMPILED.match(cell)) and not _NUMBERS_ONLY.fullmatch(cell)
+_OR_FORMAT = "or give its time_format= (--time-format)"
 
 
 class Instants(NamedTuple):
@@ -44,63 +25,31 @@ class Instants(NamedTuple):
     found: np.ndarray
 
 
-class _Fields:
-    """The parts of each date in a chunk, before it is known which is the day."""
-
-    def __init__(self, cells: pa.Array) -> None:
-        self.text = without_missing(cells)
-        self.found, self.parts = present(self.text), pc.extract_regex(self.text, _DATE)
-        problem = "is not a date that can be read; write it like 2024-01-31 17:05:00+01:00"
-        refuse_cells(self.found & ~present(self.parts), self.text, problem)
-        (self.a, self.a_named), (self.b, self.b_named) = self._number_or_month("a"), self._number_or_month("b")
-        self.c, self.year_first = self.number("c"), (self.length("a") > 2) & ~self.a_named
-        self.undecided = self.found & ~(self.year_first | self.a_named | self.b_named)
-
-    def word(self, name: str) -> pa.Array:
-        return pc.if_else(self.found, pc.utf8_lower(self.parts.field(name)), "")
-
-    def length(self, name: str) -> np.ndarray:
-        return pc.utf8_length(self.parts.field(name)).to_numpy() * self.found
-
-    def number(self, name: str) -> np.ndarray:
-        return pc.utf8_lpad(self.word(name), 1, "0").cast(pa.int64()).to_numpy()
-
-    def _number_or_month(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        encoded = self.word(name).dictionary_encode()
-        words, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
-        months = [next((n for n, month in enumerate(_MONTHS, 1) if month.startswith(word)), 0) for word in words]
-        values = [month if word.isalpha() else int(word or 0) for word, month in zip(words, months, strict=True)]
-        return np.array(values, np.int64)[codes], np.array([word.isalpha() for word in words], bool)[codes]
-
-
 class DateParser:
     """Reads one column. `zone` ends up as the zone of its first date, or None if its dates have none."""
 
     def __init__(
-        self, whole_column: Callable[[], Iterator[pa.Array]], day_first: bool | None, zone: str | None
+        self,
+        whole_column: Callable[[], Iterator[pa.Array]],
+        day_first: bool | None,
+        zone: str | None,
+        time_format: str | None = None,
     ) -> None:
-        self.whole_column, self.given_order = whole_column, day_first
+        self.whole_column = whole_column
+        self.day_first = day_first  # as given, until the column has settled it
+        self.time_format = time_format
         try:
             self.local = None if zone is None else zoneinfo.ZoneInfo(zone)
         except (KeyError, ValueError, OSError):
             raise ValueError(f"timezone {zone!r} is unknown; use a name like 'America/Chicago' or 'UTC'") from None
         self.zone: datetime.tzinfo | None = self.local
         self.zoned: bool | None = None
-
-    @cached_property
-    def day_first(self) -> bool | None:
-        """Decided by the first date in the column that fits only one way."""
-        if self.given_order is not None:
-            return self.given_order
-        for cells in self.whole_column():
-            parts = pc.extract_regex(cells.cast(pa.string()), r"^\D*(?P<a>\d\d?)[-/. ]+(?P<b>\d\d?)[-/. ]").drop_null()
-            a, b = (parts.field(name).cast(pa.int64()).to_numpy() > 12 for name in "ab")
-            if (a != b).any():
-                return bool(a[np.argmax(a != b)])
-        return None
+        self._order: Order | None = None
 
     def instants(self, cells: pa.Array) -> Instants:
-        if is_text(cells) and len(cells):
+        if self.time_format is not None and not (pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type)):
+            cells = self._formatted(without_missing(cells), self.time_format)
+        elif is_text(cells) and len(cells):
             cells = self._iso(cells)
         if pa.types.is_date(cells.type):
             cells = cells.cast(pa.timestamp("s"))
@@ -113,7 +62,7 @@ class DateParser:
             if self.zone is None and cells.type.tz is not None:
                 self.zone = pd.Timestamp(0, tz=cells.type.tz).tz
         else:
-            instants, zoned = self._written(_Fields(cells))
+            instants, zoned = self._written(Fields(cells))
         return self._on_one_clock(instants, zoned, cells)
 
     def _iso(self, cells: pa.Array) -> pa.Array:
@@ -126,35 +75,64 @@ class DateParser:
         self.zone = self.zone or zone
         return stamps
 
-    def _written(self, fields: _Fields) -> tuple[Instants, np.ndarray]:
-        a, b, c, text = fields.a, fields.b, fields.c, fields.text
-        day_first: bool | None = False
-        if (fields.undecided & (a != b)).any() and (day_first := self.day_first) is None:
-            problem = "could be day first or month first, as could every date in the column; set day_first=True or "
-            refuse_cells(fields.undecided & (a != b), text, problem + "False (--day-first or --month-first)")
-        month_first = fields.a_named | (fields.undecided & (not day_first))
-        year = np.where(fields.year_first, a, c + (fields.length("c") <= 2) * np.where(c < 69, 2000, 1900))
-        month, day = np.where(month_first, a, b), np.where(fields.year_first, c, np.where(month_first, b, a))
-        first, after = (
-            ((year - 1970) * 12 + month + step).astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
-            for step in (-1, 0)
-        )
+    def _formatted(self, text: pa.Array, time_format: str) -> pa.Array:
+        zoned = bool(re.search("%:?[zZ]", time_format))
+        try:
+            stamps = pd.to_datetime(text.to_pandas(), format=time_format, errors="coerce", utc=zoned)
+        except (ValueError, re.error) as error:
+            raise ValueError(f"time_format {time_format!r} cannot be used: {error}") from None
+        refuse_cells(present(text) & stamps.isna().to_numpy(), text, f"does not match the time_format {time_format!r}")
+        if zoned and self.zone is None and text.null_count < len(text):
+            self.zone = pd.to_datetime(text.drop_null()[0].as_py(), format=time_format).tzinfo
+        return pa.array(stamps, from_pandas=True)
+
+    def _settle_order(self, fields: Fields) -> None:
+        """The whole column is swept only if some date needs it."""
+        is_open = fields.undecided | (fields.short_year & ~fields.a_named)
+        if not is_open.any():
+            return
+        if self._order is None:
+            self._order = find_order(self.whole_column(), self.day_first)
+            self.day_first = self._order.day_first
+        if self._order.doubt:
+            refuse_cells(is_open, fields.text, self._order.doubt)
+        if self.day_first is None:
+            problem = (
+                "could be day first or month first, as could every date in the column; set day_first=True or False "
+                f"(--day-first or --month-first), {_OR_FORMAT}"
+            )
+            refuse_cells(fields.undecided & (fields.a != fields.b), fields.text, problem)
+
+    def _days(self, fields: Fields) -> tuple[np.ndarray, np.ndarray]:
+        self._settle_order(fields)
+        a, b, c = fields.a, fields.b, fields.c
+        month_first = fields.a_named | (fields.undecided & (not self.day_first))
+        year = np.where(fields.year_first, a, np.where(fields.short_year, full_year(c), c))
+        month = np.where(month_first, a, b)
+        day = np.where(fields.year_first, c, np.where(month_first, b, a))
+        return day_numbers(year, month, day)
+
+    def _written(self, fields: Fields) -> tuple[Instants, np.ndarray]:
+        text = fields.text
+        problem = f"is not a date that can be read; write it like 2024-01-31 17:05:00+01:00, {_OR_FORMAT}"
+        refuse_cells(fields.unreadable, text, problem)
+        days, real = self._days(fields)
         hour, minute, second = (fields.number(name) for name in ("hour", "minute", "second"))
         halved = fields.length("half") > 0
-        real = (month >= 1) & (month <= 12) & (day >= 1) & (day <= after - first) & (minute < 60) & (second <= 60)
+        real &= (minute < 60) & (second <= 60)
         real &= np.where(halved, hour <= 12, (hour < 24) | ((hour == 24) & (minute + second == 0)))
-        order = f" with the {'day' if day_first else 'month'} first" if fields.undecided.any() else ""
-        refuse_cells(fields.found & ~real, text, f"is not a real date and time{order}")
-        hour = np.where(halved, hour % 12 + 12 * _equals(fields.word("half"), "p"), hour)
+        order = f" with the {'day' if self.day_first else 'month'} first; correct it, {_OR_FORMAT}"
+        refuse_cells(fields.found & ~real, text, "is not a real date and time" + order * bool(fields.undecided.any()))
+        hour = np.where(halved, hour % 12 + 12 * fields.equals("half", "p"), hour)
 
         zoned = fields.length("utc") + fields.length("sign") > 0
         offset = fields.number("offset_hours") * 3600 + fields.number("offset_minutes") * 60
-        offset = np.where(_equals(fields.word("sign"), "-"), -offset, offset)
+        offset = np.where(fields.equals("sign", "-"), -offset, offset)
         refuse_cells(np.abs(offset) > 18 * 3600, text, "has an impossible UTC offset")
         if self.zone is None and zoned.any():
             self.zone = datetime.timezone(datetime.timedelta(seconds=int(offset[np.argmax(zoned)])))
         digits = pc.utf8_slice_codeunits(pc.utf8_rpad(fields.word("fraction"), 9, "0"), 0, 9)
-        seconds = (first + day - 1) * 86400 + hour * 3600 + minute * 60 + second - offset
+        seconds = days * 86400 + hour * 3600 + minute * 60 + second - offset
         return Instants(seconds * fields.found, digits.cast(pa.int64()).to_numpy(), fields.found), zoned
 
     def _on_one_clock(self, instants: Instants, zoned: np.ndarray, cells: pa.Array) -> Instants:
@@ -172,7 +150,3 @@ class DateParser:
                 row, f"{walls[row]} is skipped or repeated by the clock change in {self.local}; add its offset"
             )
         return instants._replace(seconds=np.where(zoned | ~instants.found, instants.seconds, placed.as_unit("s").asi8))
-
-
-def _equals(words: pa.Array, word: str) -> np.ndarray:
-    return pc.equal(words, word).to_numpy(zero_copy_only=False)

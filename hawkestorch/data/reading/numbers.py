@@ -12,23 +12,23 @@ from .table import CellError, is_text, matches, present, refuse_cells, trimmed
 
 _PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _GROUPING = "[ '\u2019\u00a0\u202f]"
-_MISSING = r"(?i:nan|nat|na|n/a|#n/a|null|none)"
+MISSING = r"(?i:nan|nat|na|n/a|#n/a|null|none)"
 
 
 def without_missing(cells: pa.Array) -> pa.Array:
     """Trimmed text, with the usual words for a missing value as nulls. Never used on labels."""
     text = trimmed(cells)
-    return pc.if_else(matches(text, _MISSING), None, text)
+    return pc.if_else(matches(text, MISSING), None, text)
 
 
-def _written_with(decimal: str) -> str:
+def written_with(decimal: str) -> str:
     point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
     whole = rf"(\d+|[1-9]\d{{0,2}}(({group}|{_GROUPING})\d{{3}})+)"
     return rf"[+-]?({whole}({point}\d*)?|{point}\d+)([eE][+-]?\d+)?"
 
 
 def looks_numeric(text: pa.Array) -> np.ndarray:
-    return matches(text, _written_with(".")) | matches(text, _written_with(","))
+    return matches(text, written_with(".")) | matches(text, written_with(","))
 
 
 class NumberParser:
@@ -47,7 +47,7 @@ class NumberParser:
         commas = points = False
         for cells in self.whole_column():
             text = trimmed(cells)
-            with_point, with_comma = matches(text, _written_with(".")), matches(text, _written_with(","))
+            with_point, with_comma = matches(text, written_with(".")), matches(text, written_with(","))
             if (with_point != with_comma).any():
                 return "." if with_point[np.argmax(with_point != with_comma)] else ","
             commas |= bool(matches(text, ".*,.*").any())
@@ -61,11 +61,12 @@ class NumberParser:
         text = pc.replace_substring(without_missing(cells), "\u2212", "-")
         if "," not in (self.given, self.usual) and (matches(text, _PLAIN) | ~present(text)).all():
             return text
+        refuse_cells(present(text) & ~looks_numeric(text), text, "is not a finite number")
         if self.decimal is None:
             problem = "could have a decimal mark or a thousands mark; say which is decimal with decimal= (--decimal)"
             refuse_cells(matches(text, r".*[.,].*"), text, problem)
         decimal = self.decimal or "."
-        refuse_cells(present(text) & ~matches(text, _written_with(decimal)), text, "is not a finite number")
+        refuse_cells(present(text) & ~matches(text, written_with(decimal)), text, "is not a finite number")
         text = pc.replace_substring_regex(text, f"{_GROUPING}|[{',' if decimal == '.' else '.'}]", "")
         return pc.replace_substring(text, ",", ".")
 

@@ -1,8 +1,10 @@
 """What the user says about a table."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
+
+_LISTS = ("time", "node", "location", "jumps", "numbers")
 
 
 @dataclass
@@ -26,25 +28,49 @@ class Options:
     delimiter: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    time_format: str | None = None
+    rows: str | None = None
+    seeds: bool = False
+    duration: Any = None
     numbers: Any = None  # more columns of numbers, for the readers of counts
+    declined: tuple[str, ...] = ()  # options that were False, so that a format's own column must not fill them
 
     def __post_init__(self) -> None:
-        self.time, self.location = names(self.time), names(self.location)
-        self.jumps, self.numbers = names(self.jumps), names(self.numbers)
-        if isinstance(self.node, list | tuple):
-            raise ValueError(f"node must name one column, except in a table of counts by date; got {self.node}")
-        if len(self.time) > 2:
-            raise ValueError(f"time must name one column, or a date column and a time column; got {self.time}")
+        for name in "mark", "location":
+            if getattr(self, name) is False:
+                self.declined += (name,)
+                setattr(self, name, None)
+        for name in _LISTS:
+            setattr(self, name, names(getattr(self, name)))
         if len(self.location) not in (0, 2):
             raise ValueError(f"location must name two columns, x and y; got {self.location}")
+        if self.rows not in (None, "sequences", "nodes"):
+            raise ValueError(f"rows must be 'sequences' or 'nodes'; got {self.rows!r}")
+        if self.time_format is not None and "%" not in str(self.time_format):
+            raise ValueError(f"time_format must be like '%Y-%m-%d %H:%M:%S'; got {self.time_format!r}")
+        if self.time_format is not None and self.input_unit is not None:
+            raise ValueError("time_format is for written dates and input_unit is for numbers; give only one")
 
     @property
     def columns(self) -> list[str]:
-        named = [*self.time, self.node, self.sequence, self.mark, *self.location, *self.jumps, *self.numbers]
+        named = [*self.time, *self.node, self.sequence, self.mark, *self.location, *self.jumps, *self.numbers]
         return [str(name) for name in named if name is not None]
+
+    def given(self) -> list[str]:
+        """The names of the options that differ from their defaults."""
+        return [name for name, value in vars(self).items() if name != "declined" and not _is_unset(name, value)]
+
+    def completed_by(self, implied: Mapping[str, Any]) -> "Options":
+        """These options, with a format's own choices for those that were left out."""
+        settled = {*self.given(), *self.declined}
+        return replace(self, **{name: value for name, value in implied.items() if name not in settled})
+
+
+def _is_unset(name: str, value: object) -> bool:
+    return not value if name in (*_LISTS, "drop_incomplete", "seeds") else value is None
 
 
 def names(value: Any) -> list[Any]:
-    return (
-        [] if value is None else list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
-    )
+    if value is None:
+        return []
+    return list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]

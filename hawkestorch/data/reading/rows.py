@@ -11,74 +11,57 @@ import pyarrow.compute as pc
 
 from ..checks import MAX_NODES
 from ..clock import Clock
-from ..labels import Label, in_order, positions
+from ..labels import Label, warn_of_lookalikes
+from .cells import Kind, column_kind
+from .dates import Instants
+from .doubts import Extremes, warn_of_unused_columns
+from .label_column import LabelColumn
 from .numbers import NumberParser
 from .options import Options
 from .sources import open_table, reporting_damage
-from .table import CellError, Table, is_text, matches, trimmed
-from .time_column import TimeColumn
+from .table import SAMPLE_ROWS, CellError, Table, is_text, matches
+from .time_column import Instant, TimeColumn
+from .windows import Edge, warn_of_default_windows, windows_of
 
 Chunk = dict[str, np.ndarray]
 _Readers = dict[str, tuple[list[int], Callable[..., Any]]]
-
-
-class _LabelColumn:
-    """Numbers labels as they appear. Text stays as typed; a float column's 14.0 is the label 14."""
-
-    def __init__(self) -> None:
-        self.codes: dict[str, int] = {}
-
-    def read(self, cells: pa.Array) -> np.ndarray:
-        """−1 where the label is missing."""
-        encoded = cells if pa.types.is_dictionary(cells.type) else cells.dictionary_encode()
-        indices = encoded.indices.cast(pa.int64()).fill_null(len(encoded.dictionary)).to_numpy()
-        used = np.flatnonzero(np.bincount(indices, minlength=1)[: len(encoded.dictionary)])
-        values, codes = encoded.dictionary.take(used), np.full(len(encoded.dictionary) + 1, -1, np.int32)
-        if pa.types.is_floating(values.type):
-            words = [None if v is None or v != v else str(int(v) if v.is_integer() else v) for v in values.to_pylist()]
-        elif pa.types.is_nested(values.type):
-            raise CellError(0, f"values of type {values.type} cannot be labels")
-        else:
-            words = trimmed(values).to_pylist()
-        codes[used] = [-1 if word is None else self.codes.setdefault(word, len(self.codes)) for word in words]
-        return codes[indices]
-
-    def ordered(self, used: np.ndarray) -> tuple[list[Label], np.ndarray]:
-        """The labels in `used` rows, sorted, and each code's position among them."""
-        kept = [label for label, code in self.codes.items() if code < len(used) and used[code]]
-        labels: list[Label] = list(in_order(kept))
-        places = np.zeros(len(self.codes), np.int32)
-        places[[self.codes[label] for label in kept]] = positions(kept, labels, "")
-        return labels, places
 
 
 class RowReader:
     """`chunks` yields raw rows. Once it is exhausted, `finish` restates each on the file's clock and labels."""
 
     def __init__(self, sources: Sequence[Any], options: Options) -> None:
-        self.sources, self.options = sources, options
-        self.labels = {"nodes": _LabelColumn(), "sequences": _LabelColumn()}
-        self.used = {name: np.zeros(0, bool) for name in self.labels}
-        self.first: tuple[Any, int] | None = None
+        self.sources = sources
+        self.options = options
+        self.labels = {"nodes": LabelColumn(), "sequences": LabelColumn()}
+        self.edges = {name: Edge(name, getattr(options, name)) for name in ("start", "end")}
+        self.first: Instant | None = None
         self.num_rows = 0
+        self.num_events = 0
+        self.numbered_nodes = False
         self.time: TimeColumn
 
     def chunks(self, streaming: bool) -> Iterator[Chunk]:
         for source in self.sources:
-            options = self.options
-            table = open_table(source, options.columns, options.encoding, options.delimiter, options.sheet)
+            table = open_table(source, self.options)
+            options = self.options.completed_by(table.implied)
+            if len(self.sources) > 1 and options.sequence != self.options.sequence:
+                raise ValueError(f"each file like {table.name} numbers its sequences from 0, so give one at a time")
             with reporting_damage(table.name):
-                yield from self._table_chunks(table, streaming)
+                yield from self._table_chunks(table, options, streaming)
+            self._declare(table, options)
         if self.first is None and (self.options.start is None or self.options.end is None or self.options.node):
-            raise ValueError(f"{table.name} holds no events")
+            raise ValueError(f"{table.name} holds no events" + ", so give start and end" * (not self.options.node))
+        warn_of_lookalikes(self.node_labels or [])
+        warn_of_default_windows(self.num_events, self.num_sequences, self.options)
 
-    def _readers(self, table: Table) -> _Readers:
+    def _readers(self, table: Table, options: Options) -> _Readers:
         """The columns to read besides the time, and how."""
-        options = self.options
         readers: _Readers = {}
-        for name, column, role in ("nodes", options.node, "node"), ("sequences", options.sequence, "sequence"):
-            if column is not None:
-                readers[name] = [table.find(column, role)], self.labels[name].read
+        if options.node:
+            readers["nodes"] = [table.find(name, "node") for name in options.node], self.labels["nodes"].read
+        if options.sequence is not None:
+            readers["sequences"] = [table.find(options.sequence, "sequence")], self.labels["sequences"].read
         places = zip(("x", "y"), options.location, ("location", "location"), strict=False)
         lists = (("jumps", options.jumps, "jump"), ("numbers", options.numbers, "count"))
         listed = [(f"{name} {i}", column, role) for name, columns, role in lists for i, column in enumerate(columns)]
@@ -86,71 +69,78 @@ class RowReader:
             if column is not None:
                 index = table.find(column, role)
                 parser = NumberParser(partial(_one_column, table, index), options.decimal, table.decimal)
-                readers[name] = [index], partial(_numbers, parser)
+                readers[name] = [index], partial(_numbers, parser, role)
         return readers
 
-    def _table_chunks(self, table: Table, streaming: bool) -> Iterator[Chunk]:
-        others = self._readers(table)
-        time = TimeColumn(table, self.options, [indices[0] for indices, _ in others.values()])
-        readers: _Readers = {"time": (time.columns, time.read), **others}
+    def _table_chunks(self, table: Table, options: Options, streaming: bool) -> Iterator[Chunk]:
+        readers = self._readers(table, options)
+        edges = {
+            name: table.find(edge.value, name) for name, edge in self.edges.items() if edge.names_a_column_of(table)
+        }
+        taken = [*(index for indices, _ in readers.values() for index in indices), *edges.values()]
+        time = TimeColumn(table, options, taken, of_counts=bool(options.numbers))
+        edge_columns = {name: time.beside(self.edges[name].value) for name in edges}
+        readers = {name: (each.columns, each.read) for name, each in {"time": time, **edge_columns}.items()} | readers
         columns = [index for indices, _ in readers.values() for index in indices]
-        done, incomplete, first_incomplete, blank = 0, 0, "", None
+        incomplete = _Incomplete(table)
+        extremes = Extremes()
+        done = 0
         for cells in table.chunks(columns, streaming):
-            size, remaining, chunk, missing = len(cells[0]), iter(cells), {}, {}
-            for name, (indices, read) in readers.items():
-                title = " and ".join(repr(table.columns[index]) for index in indices)
-                try:
-                    values = read(*(next(remaining) for _ in indices))
-                except CellError as error:
-                    raise ValueError(
-                        f"{table.name}, {table.locate(done + error.row)}, column {title}: {error}"
-                    ) from None
-                if name == "time":
-                    chunk["whole"], chunk["nanoseconds"], missing[title] = values[0], values[1], ~values[2]
-                else:
-                    chunk[name], missing[title] = values, values < 0 if name in self.labels else np.isnan(values)
-            chunk["rows"] = np.arange(self.num_rows + done, self.num_rows + done + size)
-            if (lacking := np.logical_or.reduce(list(missing.values()))).any():
-                blank = table.blank_rows() if blank is None else blank
-                rows = np.setdiff1d(np.flatnonzero(lacking), blank - done)
-                if len(rows) and not incomplete:
-                    title = next(title for title, mask in missing.items() if mask[rows[0]])
-                    first_incomplete = f"the first is {table.locate(done + int(rows[0]))}, which has no {title}"
-                incomplete += len(rows)
-                chunk = {name: values[~lacking] for name, values in chunk.items()}
-            done += size
+            chunk, missing = _parsed(table, readers, cells, done)
+            chunk["rows"] = np.arange(self.num_rows + done, self.num_rows + done + len(cells[0]))
+            chunk = incomplete.left_out_of(chunk, missing, done)
+            done += len(cells[0])
             if len(chunk["rows"]):
+                if not extremes.size:
+                    first_rows = {name: values[:SAMPLE_ROWS] for name, values in chunk.items()}
+                    warn_of_unused_columns(time, columns, options, first_rows)
+                extremes.note(chunk["whole"], chunk["rows"] - self.num_rows)
                 self._note(chunk, time)
+                for name, column in edge_columns.items():
+                    self._note_edge(chunk, name, column, time)
                 yield chunk
         self.num_rows += done
         self.time = self.time if self.first is not None else time
-        if incomplete:
-            count = f"{incomplete:,} incomplete row{'s' * (incomplete > 1)}"
-            if not self.options.drop_incomplete:
-                raise ValueError(
-                    f"{table.name} has {count}; {first_incomplete}. "
-                    "To leave them out, set drop_incomplete=True (--drop-incomplete)"
-                )
-            warnings.warn(f"Left out {count} of {table.name}; {first_incomplete}", stacklevel=5)
+        incomplete.report(options.drop_incomplete)
+        extremes.warn_of_strays(time, options)
 
     def _note(self, chunk: Chunk, time: TimeColumn) -> None:
         """Keep the earliest time, and which labels occur."""
         whole = chunk["whole"].min()
         first = whole, int(chunk["nanoseconds"][chunk["whole"] == whole].min())
         if self.first is None:
-            self.first, self.time = first, time
-        elif (time.dated, time.zone is None) != (self.time.dated, self.time.zone is None):
+            self.first = first
+            self.time = time
+        elif not _is_written_alike(time, self.time):
             raise ValueError(f"{time.table.name} writes its times differently from {self.time.table.name}")
         self.first = min(self.first, first)
+        self.num_events += len(chunk["rows"])
         for name in self.labels.keys() & chunk.keys():
-            self.used[name] = np.pad(self.used[name], (0, len(self.labels[name].codes) - len(self.used[name])))
-            self.used[name][chunk[name]] = True
-        if len(self.used["nodes"]) > MAX_NODES:
-            raise ValueError(f"column {self.options.node!r} has over {MAX_NODES:,} labels, the limit on nodes")
+            self.labels[name].use(chunk[name])
+        if len(self.labels["nodes"].used) > MAX_NODES:
+            raise ValueError(f"node={self.options.node!r} gives over {MAX_NODES:,} labels, the limit on nodes")
+
+    def _note_edge(self, chunk: Chunk, name: str, column: TimeColumn, time: TimeColumn) -> None:
+        table = time.table
+        title = f"column {self.edges[name].value!r}"
+        if not _is_written_alike(column, time):
+            raise ValueError(f"{table.name}, {title}: {name} must be written as the times are")
+        codes = chunk.get("sequences", np.zeros(len(chunk["rows"]), np.int32))
+        row = self.edges[name].note(codes, chunk.pop(f"{name} whole"), chunk.pop(f"{name} nanoseconds"))
+        if row is not None:
+            where = table.locate(int(chunk["rows"][row]) - self.num_rows)
+            raise ValueError(f"{table.name}, {where}, {title}: {name} must be the same in every row of a sequence")
+
+    def _declare(self, table: Table, options: Options) -> None:
+        """A format may say that a node or a sequence exists although it has no events."""
+        for name, columns in ("nodes", options.node), ("sequences", [options.sequence]):
+            if len(columns) == 1 and columns[0] in table.declared:
+                self.labels[name].declare(table.declared[columns[0]])
+        self.numbered_nodes = table.numbered_nodes
 
     @cached_property
     def _orders(self) -> dict[str, tuple[list[Label], np.ndarray]]:
-        return {name: column.ordered(self.used[name]) for name, column in self.labels.items()}
+        return {name: column.ordered() for name, column in self.labels.items()}
 
     @property
     def node_labels(self) -> list[Label] | None:
@@ -161,8 +151,12 @@ class RowReader:
         return len(self._orders["sequences"][0]) or 1
 
     @cached_property
+    def _edge_instants(self) -> dict[str, list[Instant]]:
+        return {name: edge.instants(self.time, *self._orders["sequences"]) for name, edge in self.edges.items()}
+
+    @cached_property
     def clock(self) -> Clock:
-        return self.time.clock(self.time.bound("start", self.options.start) or self.first or (0, 0))
+        return self.time.clock(min(self._edge_instants["start"], default=self.first or (0, 0)))
 
     def times(self, whole: Any, nanoseconds: Any) -> Any:
         return whole if self.clock.origin is None else self.clock.since_origin(whole, nanoseconds)
@@ -178,30 +172,84 @@ class RowReader:
         return rows | {name: np.stack([chunk[key] for key in keys], 1) for name, keys in stacked.items() if keys}
 
     def windows(self, firsts: np.ndarray, lasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each sequence's window: from its first event to its last, except where `start` or `end` was given."""
-        start, end = (self.time.bound(name, getattr(self.options, name)) for name in ("start", "end"))
-        starts = firsts if start is None else np.full(len(firsts), self.times(*start))
-        ends = np.maximum(lasts, starts) if end is None else np.full(len(lasts), self.times(*end))
-        if end is None and start is not None and lasts.max() < starts[0]:
-            raise ValueError(f"start ({self.options.start}) is after the last event; give end as well")
-        if (lasts > ends).any():
-            last = lasts.max() if self.clock.origin is None else self.clock.dates(lasts.max())[0]
+        """From each sequence's first and last time, which are infinite if it has no events."""
+        start, end = (np.array([self.times(*each) for each in self._edge_instants[name]]) for name in self.edges)
+        return windows_of(firsts, lasts, start, end, self.options, self.clock)
+
+
+class _Incomplete:
+    """Counts the rows of one table that lack a value."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.count = 0
+        self.first = ""
+
+    @cached_property
+    def blank(self) -> np.ndarray:
+        return self.table.blank_rows()
+
+    def left_out_of(self, chunk: Chunk, missing: dict[str, np.ndarray], done: int) -> Chunk:
+        lacking = np.logical_or.reduce(list(missing.values()))
+        if not lacking.any():
+            return chunk
+        rows = np.setdiff1d(np.flatnonzero(lacking), self.blank - done)
+        if len(rows) and not self.count:
+            title = next(title for title, mask in missing.items() if mask[rows[0]])
+            self.first = f"the first is {self.table.locate(done + int(rows[0]))}, which has no {title}"
+        self.count += len(rows)
+        return {name: values[~lacking] for name, values in chunk.items()}
+
+    def report(self, may_drop: bool) -> None:
+        count = f"{self.count:,} incomplete row{'s' * (self.count > 1)}"
+        if self.count and not may_drop:
             raise ValueError(
-                f"there are events after end ({self.options.end}), up to {last}; "
-                "move end, or read them all and cut with events.window"
+                f"{self.table.name} has {count}; {self.first}. "
+                "To leave them out, set drop_incomplete=True (--drop-incomplete)"
             )
-        if (ends < starts).any():
-            raise ValueError(f"end ({self.options.end}) must not be before start ({self.options.start})")
-        return starts, ends
+        if self.count:
+            warnings.warn(f"Left out {count} of {self.table.name}; {self.first}", stacklevel=6)
+
+
+def _parsed(table: Table, readers: _Readers, cells: list[pa.Array], done: int) -> tuple[Chunk, dict[str, np.ndarray]]:
+    """A chunk's values, and where each column has none, by the column's name."""
+    remaining = iter(cells)
+    chunk: Chunk = {}
+    missing = {}
+    for name, (indices, read) in readers.items():
+        title = " and ".join(repr(table.columns[index]) for index in indices)
+        try:
+            values = read(*(next(remaining) for _ in indices))
+        except CellError as error:
+            raise ValueError(f"{table.name}, {table.locate(done + error.row)}, column {title}: {error}") from None
+        if isinstance(values, Instants):
+            prefix = "" if name == "time" else f"{name} "
+            chunk[f"{prefix}whole"] = values.seconds
+            chunk[f"{prefix}nanoseconds"] = values.nanoseconds
+            missing[title] = ~values.found
+        else:
+            chunk[name] = values
+            missing[title] = values < 0 if name in ("nodes", "sequences") else np.isnan(values)
+    return chunk, missing
+
+
+def _is_written_alike(first: TimeColumn, second: TimeColumn) -> bool:
+    return first.dated == second.dated and (first.zone is None) == (second.zone is None)
 
 
 def _one_column(table: Table, index: int) -> Iterator[pa.Array]:
     return (cells[0] for cells in table.chunks([index]))
 
 
-def _numbers(parser: NumberParser, cells: pa.Array) -> np.ndarray:
+def _numbers(parser: NumberParser, role: str, cells: pa.Array) -> np.ndarray:
     """Marks and coordinates, where true and false count as 1 and 0."""
     if is_text(cells) and matches(cells[:100], r"(?i)\s*(true|false)\s*").any():
         for word, digit in ("true", "1"), ("false", "0"):
             cells = pc.replace_substring_regex(cells, rf"(?i)^\s*{word}\s*$", digit)
-    return parser.floats(cells)
+    try:
+        return parser.floats(cells)
+    except CellError as error:
+        if role != "mark" or column_kind(cells) is Kind.NUMBER:
+            raise
+        advice = "A mark is a number, or true or false; for a column of labels, use node= (--node)"
+        raise CellError(error.row, f"{error}. {advice}") from None

@@ -1,15 +1,20 @@
 """What every source of rows looks like to the rest of the reader."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..checks import listed
+from .column_names import column_key
 
 CHUNK_ROWS = 1 << 20
+SAMPLE_ROWS = 1000
+MAX_DEPTH = 64  # of JSON and XML
 
 
 class CellError(ValueError):
@@ -44,18 +49,28 @@ def is_text(cells: pa.Array) -> bool:
     return pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
 
 
-def column_key(name: object) -> str:
-    return " ".join(str(name).split()).casefold()
-
-
 class Table(ABC):
     name: str
     columns: list[str]
     decimal: str | None = None  # the decimal mark that the format itself suggests
+    headed = True  # the names of the columns are the source's own
+    has_lists = False  # some cells hold lists, which are not read
+    numbered_nodes = False  # the nodes' labels are only their positions
+    implied: Mapping[str, Any] = {}  # the options that the format settles, unless the user does
+    declared: Mapping[str, list[str]] = {}  # by column: labels that count even if no row has them
 
     @abstractmethod
     def chunks(self, columns: Sequence[int], streaming: bool = True) -> Iterator[list[pa.Array]]:
         """The cells of `columns`, some rows at a time. Without `streaming`, memory may be spent on speed."""
+
+    @cached_property
+    def sample(self) -> list[pa.Array]:
+        """The first rows of every column."""
+        first = next(self.chunks(range(len(self.columns))), self.no_rows())
+        return [cells[:SAMPLE_ROWS] for cells in first]
+
+    def no_rows(self) -> list[pa.Array]:
+        return [pa.array([], pa.string())] * len(self.columns)
 
     def locate(self, row: int) -> str:
         """Where a person would find row number `row`, counted from 0."""

@@ -34,7 +34,7 @@ class TextFile:
         if not marked and not encoding and b"\0" in head:
             even, odd = head[::2].count(0), head[1::2].count(0)
             if max(even, odd) < len(head) / 4 or min(even, odd) > len(head) / 20:
-                raise ValueError("it is not a table of text, Parquet or xlsx")
+                raise ValueError("it is not a table of text, JSON, QuakeML, Parquet or xlsx")
             marked = "utf-16-be" if even > odd else "utf-16-le"
         try:
             self.encoding = codecs.lookup(marked or encoding or "utf-8").name
@@ -71,6 +71,19 @@ class TextFile:
             if len(line) > MAX_LINE:
                 raise ValueError(f"{self.path}, line {number}: longer than the limit of {MAX_LINE:,} characters")
             yield line if line.isascii() else self._repaired(line, number)
+
+    def whole(self, most: int, what: str) -> str:
+        """All the text, which may have at most `most` characters of `what`."""
+        blocks: list[str] = []
+        with self.text() as file:
+            while block := file.read(MAX_LINE):
+                blocks.append(block)
+                if sum(map(len, blocks)) > most:
+                    raise ValueError(f"it is longer than the limit of {most:,} characters of {what}")
+        text = "".join(blocks)
+        if text.isascii():
+            return text
+        return "".join(self._repaired(line, number) for number, line in enumerate(text.splitlines(True), 1))
 
     def _repaired(self, line: str, number: int) -> str:
         try:

@@ -1,9 +1,10 @@
-"""Finding the time column, and reading it as numbers or as instants."""
+"""Reading the time column, or the several that hold the time, as numbers or as instants."""
 
 import datetime
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,152 +14,230 @@ import pyarrow.compute as pc
 
 from ..checks import as_number, listed
 from ..clock import Clock, join_instant, unit_name
-from .dates import TIME_OF_DAY, DateParser, Instants, looks_like_date
+from . import column_names, date_parts
+from .cells import Kind, all_match, column_kind, decoded, ends_in_a_number, first_texts, kind_of
+from .date_forms import COMPACT_DAY, COMPACT_MINUTE
+from .dates import DateParser, Instants
 from .numbers import NumberParser, looks_numeric, without_missing
 from .options import Options
-from .row_tables import TIME_NAMES
-from .table import CellError, Table, column_key, is_text, matches, refuse_cells, trimmed
+from .table import CellError, Table, is_text, present, refuse_cells, trimmed
+from .time_guess import guess_time, kind_with_name
 
-_COMPACT = r"^\s*((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])\s*$"  # 20240131
-_CLOCK_TIME = re.compile(f"(?i)(?=.*[:m]){TIME_OF_DAY}")
+SPREADSHEET = "spreadsheet"  # as an input unit: days since 30 December 1899, with no time zone
+_SPREADSHEET_1970 = 25_569
+_ANY_DAY = "1970-01-01"  # for times of day that have no date
+_UNIX_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+_UNIX_SECONDS = 6e8, 4.2e9  # about 1989 to 2103
+_DAY_NUMBERS = 20_000, 60_000  # 1954 to 2064
 
-
-def _kind(cells: pa.Array) -> str | None:
-    """What most of a column's first values are: dates, times of day or numbers."""
-    cells = cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
-    if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
-        return "date"
-    if pa.types.is_time(cells.type):
-        return "time of day"
-    if not is_text(cells):
-        return "number" if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) else None
-    text = without_missing(cells[:10_000]).drop_null()[:100]
-    votes = {
-        "number": int(looks_numeric(text).sum()),
-        "date": sum(map(looks_like_date, text.to_pylist())),
-        "time of day": sum(bool(_CLOCK_TIME.fullmatch(cell)) for cell in text.to_pylist()),
-    }
-    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
-
-
-def _only_plausible(table: Table, taken: Sequence[int]) -> list[int]:
-    free = [index for index in range(len(table.columns)) if index not in taken]
-    if len(free) == 1:
-        return free
-    kinds = dict(zip(free, map(_kind, next(table.chunks(free), [])), strict=False)) if free else {}
-    dates, hours, numbers = ([i for i in kinds if kinds[i] == kind] for kind in ("date", "time of day", "number"))
-    if len(dates) == len(hours) == 1:
-        return dates + hours
-    named = [index for index in free if column_key(table.columns[index]) in TIME_NAMES]
-    candidates = named or dates or numbers
-    if len(candidates) == 1:
-        return candidates
-    names = listed([table.columns[index] for index in candidates or free], 40)
-    raise ValueError(f"name the time column of {table.name} with time= (--time); it could be {names}")
+Instant = tuple[Any, int]
 
 
 class TimeColumn:
     """Gives each row's time as `(whole, nanoseconds)`: Unix seconds for dates, or the number itself and zero."""
 
-    def __init__(self, table: Table, options: Options, taken: Sequence[int]) -> None:
-        self.table, self.options = table, options
-        self.columns = [table.find(name, "time") for name in options.time] or _only_plausible(table, taken)
-        self.input_unit = None if options.input_unit is None else unit_name(options.input_unit, "input_unit")
+    def __init__(self, table: Table, options: Options, taken: Collection[int], of_counts: bool = False) -> None:
+        self.table = table
+        self.options = options
+        named = [table.find(name, "time") for name in options.time]
+        self.columns = named or guess_time(table, taken, of_counts, options.sequence is not None)
+        self.input_unit = _input_unit(options.input_unit)
         self.numbers = NumberParser(self._whole_column, options.decimal, table.decimal)
-        self.dates = DateParser(self._whole_column, options.day_first, options.timezone)
-        self.kind: str | None = None
-        self.compact = False
+        self.dates = DateParser(self._whole_column, options.day_first, options.timezone, options.time_format)
+        self.kind: Kind | None = None
+        self.begins_with_date = False
+        if len(self.columns) > 1 and options.time_format is None:
+            self._arrange_parts()
+
+    def beside(self, name: str) -> "TimeColumn":
+        """Another column of the table, whose times are written as this one's are."""
+        time_format = self.options.time_format if len(self.columns) == 1 else None
+        other = TimeColumn(self.table, replace(self.options, time=name, time_format=time_format), ())
+        other.dates.whole_column = lambda: iter([*other._whole_column(), *map(without_missing, self._whole_column())])
+        return other
+
+    def _arrange_parts(self) -> None:
+        names = {index: self.table.columns[index] for index in self.columns}
+        kinds = {index: column_kind(self.table.sample[index]) for index in self.columns}
+        by_name = column_names.date_parts(names)
+        by_name += [index for index in self.columns if len(by_name) == 3 and kinds[index] is Kind.CLOCK]
+        if sorted(by_name) == sorted(self.columns):
+            self.columns = by_name
+        first = self.columns[0]
+        self.begins_with_date = kinds[first] is Kind.DATE or all_match(self.table.sample[first], COMPACT_DAY)
+        if len(self.columns) > (4 if self.begins_with_date else 6):
+            raise ValueError(
+                "time must name a date and a time of day, or a year, a month and so on up to the second; for "
+                f"{listed(names.values())}, give time_format= (--time-format)"
+            )
 
     def _whole_column(self) -> Iterator[pa.Array]:
         return (self._joined(cells) for cells in self.table.chunks(self.columns))
 
-    @staticmethod
-    def _joined(cells: Sequence[pa.Array]) -> pa.Array:
-        cells = [part.dictionary_decode() if pa.types.is_dictionary(part.type) else part for part in cells]
+    def _joined(self, cells: Sequence[pa.Array]) -> pa.Array:
+        cells = list(map(decoded, cells))
         if len(cells) == 1:
             return cells[0]
-        # Spreadsheets and frames hold a bare date as its midnight.
-        day = pc.replace_substring_regex(without_missing(cells[0]), r"[T ]00:00(:00(\.0+)?)?$", "")
-        return pc.binary_join_element_wise(day, without_missing(cells[1]), " ")
+        if self.options.time_format is not None:
+            return date_parts.joined_by_spaces(cells)
+        return date_parts.date_and_time(cells[0], cells[1:]) if self.begins_with_date else date_parts.from_parts(cells)
 
     @property
     def dated(self) -> bool:
-        return self.kind == "date" or self.input_unit is not None
+        return self.kind in (Kind.DATE, Kind.CLOCK) or self.input_unit is not None
 
     def read(self, *parts: pa.Array) -> Instants:
         cells = self._joined(parts)
-        if self.kind is None:
-            self.kind = _kind(cells)
-            if self.kind == "number" and self.input_unit is None:
-                self._look_for_dates(cells)
-        if self.compact:
-            cells = pc.replace_substring_regex(cells.cast(pa.string()), _COMPACT, r"\1-\2-\3")
-        if self.kind == "time of day":
-            raise CellError(0, "holds times of day; name the date column too, as time=[date, time] (--time twice)")
-        if self.kind == "date":
-            if self.input_unit is not None:
-                raise CellError(0, "holds dates, but input_unit is for Unix times; choose the result's with unit=")
+        is_first = self.kind is None
+        if is_first:
+            self.kind = self._kind_of(cells)
+        if self.kind in (Kind.DATE, Kind.CLOCK) and self.input_unit is not None:
+            raise CellError(0, "holds dates, but input_unit is for Unix times; choose the result's with unit=")
+        if self.kind is Kind.CLOCK:
+            return self._times_of_day(cells)
+        if self.kind is Kind.DATE:
             return self.dates.instants(cells)
-        if is_text(cells) and self.kind is None:
-            text = without_missing(cells)
-            refuse_cells(text.is_valid().to_numpy(zero_copy_only=False), text, "is neither a number nor a date")
         if pa.types.is_duration(cells.type):
             raise CellError(0, "holds durations; divide them by a unit, such as pd.Timedelta(days=1)")
+        if is_text(cells):
+            self._refuse_lists(cells)
+        if is_text(cells) and self.kind is None:
+            text = without_missing(cells)
+            refuse_cells(present(text), text, "is neither a number nor a date; give its time_format= (--time-format)")
         if self.input_unit is not None:
-            return Instants(*self.numbers.unix(cells, self.input_unit))
+            return _from_unit(self.numbers, cells, self.input_unit)
         values = self.numbers.floats(cells)
         if not pa.types.is_floating(cells.type):
             problem = "has more digits than a float holds; if it is a Unix time, give input_unit= (--input-unit)"
             refuse_cells(np.abs(values) > 2**53, cells, problem)
+        if is_first:
+            self._warn_of_dates_as_numbers(cells, values[~np.isnan(values)])
         return Instants(values, np.zeros(len(values), np.int64), ~np.isnan(values))
 
-    def _look_for_dates(self, cells: pa.Array) -> None:
-        """Dates that were saved as numbers. Only the column's name can settle that they are."""
-        name, text = self.table.columns[self.columns[0]], without_missing(cells[:10_000]).drop_null()
-        named = bool(re.search("date|day", name, re.IGNORECASE))
-        if matches(text, _COMPACT).all():
-            self.compact, self.kind = named, "date" if named else self.kind
-            doubt = "" if named else "dates like 20240131; if they are, call the column date"
-        else:
-            serial = "date" in name.lower() and matches(text, r"[2-5]\d{4}([.,]\d*)?").all()
-            doubt = "a spreadsheet's day numbers; for dates, format the column as dates and save it again" * bool(
-                serial
+    def _kind_of(self, cells: pa.Array) -> Kind | None:
+        if self.options.time_format is not None or len(self.columns) > 1:
+            return Kind.DATE
+        name = self.table.columns[self.columns[0]]
+        texts = first_texts(cells)
+        if "," in name and texts and self.options.decimal is None and all(ends_in_a_number(t, ",") for t in texts):
+            problem = (
+                "seems to hold two columns, since its name has a comma too; split it, or give decimal= (--decimal)"
             )
+            raise CellError(0, problem)
+        kind = column_kind(cells)
+        if kind is Kind.NUMBER and self.input_unit is None:
+            has_clock = all_match(cells, rf"{COMPACT_DAY}{COMPACT_MINUTE}([0-5]\d(\.\d+)?)?")
+            return Kind.DATE if has_clock or kind_with_name(self.table, self.columns[0]) is Kind.DATE else kind
+        return kind
+
+    def _refuse_lists(self, cells: pa.Array) -> None:
+        for row, text in enumerate(cells[:100].to_pylist()):
+            if text and not self.table.headed and re.match(r"\s*([\d.eE+-]+[\s,;|]+)+[\d.eE+-]+[\s,;|]*$", text[:200]):
+                is_one_number = kind_of(text) is Kind.NUMBER
+                problem = "is a list; if each line is a list of times, set rows='sequences' or 'nodes' (--rows)"
+                refuse_cells((np.arange(row + 1) == row) & (not is_one_number), cells, problem)
+
+    def _times_of_day(self, cells: pa.Array) -> Instants:
+        """They are read as times of one day, unless the table shows that there are several days."""
+        table = self.table
+        dates = [name for index, name in enumerate(table.columns) if kind_with_name(table, index) is Kind.DATE]
+        dates += [name for name in table.columns if column_names.words(name) in (["date"], ["day"])]
+        if dates:
+            raise CellError(0, f"holds times of day; name {dates[0]!r} too, as time=[date, time] (--time twice)")
+        instants = self.dates.instants(_on_any_day(cells))
+        if self.options.sequence is None and (row := _first_new_day(instants)) is not None:
+            problem = (
+                "seems to begin another day; add a date column, or if all are times of one day, say so with "
+                "time_format='%H:%M:%S' (--time-format)"
+            )
+            refuse_cells(np.arange(row + 1) == row, cells, problem)
+        return instants
+
+    def _warn_of_dates_as_numbers(self, cells: pa.Array, values: np.ndarray) -> None:
+        if not len(values):
+            return
+        least, most = np.quantile(values[:10_000], [0.05, 0.95], method="nearest")
+        unit = None if self.options.unit is None else unit_name(self.options.unit)
+        doubt = ""
+        for power, (short, name) in enumerate(_UNIX_UNITS.items()):
+            if _UNIX_SECONDS[0] <= least / 1000**power <= most / 1000**power <= _UNIX_SECONDS[1] and unit != name:
+                doubt = f"Unix {name}; if so, set input_unit={short!r} (--input-unit {short})"
+        # Seconds since midnight are in the same range, and often come with no header.
+        if _DAY_NUMBERS[0] <= least <= most < _DAY_NUMBERS[1] and self.table.headed and unit != "seconds":
+            doubt = f"a spreadsheet's day numbers; if so, set input_unit={SPREADSHEET!r} (--input-unit {SPREADSHEET})"
+        if all_match(cells, COMPACT_DAY):
+            doubt = "dates like 20240131; if so, set time_format='%Y%m%d' (--time-format)"
         if doubt:
+            column = self.table.columns[self.columns[0]]
             warnings.warn(
-                f"Column {name!r} of {self.table.name} was read as plain numbers, but looks like {doubt}", stacklevel=2
+                f"Column {column!r} of {self.table.name} was read as plain numbers, but looks like {doubt}",
+                stacklevel=2,
             )
 
-    def bound(self, name: str, value: Any) -> tuple[Any, int] | None:
+    def bound(self, name: str, value: Any) -> Instant:
         """`start` or `end`, written as the column's own values are."""
-        if value is None:
-            return None
         if not self.dated:
             return as_number(name, value), 0
-        text = value.isoformat() if isinstance(value, datetime.date) else str(value)
-        cells = trimmed(pa.array([re.sub(_COMPACT, r"\1-\2-\3", text) if self.compact else text]))
+        text = value.isoformat() if isinstance(value, datetime.date | datetime.time) else str(value).strip()
+        cells = trimmed(pa.array([text]))
         try:
             if self.input_unit is not None and looks_numeric(cells)[0]:
-                seconds, nanoseconds, _ = NumberParser(lambda: iter([]), ".", None).unix(cells, self.input_unit)
-            else:
-                parser = DateParser(lambda: iter([cells, *self._whole_column()]), self.options.day_first, None)
-                seconds, nanoseconds, _ = parser.instants(cells)
-                if parser.zone is None and self.zone is not None:
-                    seconds = seconds - self.zone.utcoffset(join_instant(seconds[0], 0)).total_seconds()  # type: ignore
-                elif parser.zone is not None and self.zone is None:
-                    raise CellError(0, "has a UTC offset, but the dates have none; give their timezone= (--timezone)")
+                seconds, nanoseconds, _ = _from_unit(NumberParser(lambda: iter([]), ".", None), cells, self.input_unit)
+                return int(seconds[0]), int(nanoseconds[0])
+            parser = DateParser(lambda: iter([cells]), self.dates.day_first, None, self._format_of(text))
+            seconds, nanoseconds, found = parser.instants(_on_any_day(cells) if self.kind is Kind.CLOCK else cells)
+            refuse_cells(~found, pa.array([text]), "is not a date")
+            if parser.zone is None and self.zone is not None:
+                seconds = seconds - self.zone.utcoffset(join_instant(seconds[0], 0)).total_seconds()  # type: ignore
+            elif parser.zone is not None and self.zone is None:
+                raise CellError(0, "has a UTC offset, but the dates have none; give their timezone= (--timezone)")
         except CellError as error:
             raise ValueError(f"{name}: {error}") from None
         return int(seconds[0]), int(nanoseconds[0])
 
+    def _format_of(self, text: str) -> str | None:
+        """The column's `time_format` if the text has it, or has its part up to the first space."""
+        given = self.options.time_format
+        formats = [] if given is None else [given, given.split()[0]]
+        return next((each for each in formats if pd.notna(pd.to_datetime(text, format=each, errors="coerce"))), None)
+
     @property
     def zone(self) -> datetime.tzinfo | None:
-        return self.dates.zone or (datetime.UTC if self.input_unit else None)
+        return self.dates.zone or (None if self.input_unit in (None, SPREADSHEET) else datetime.UTC)
 
-    def clock(self, first: tuple[Any, int]) -> Clock:
+    def clock(self, first: Instant) -> Clock:
         """The clock on which `first` is time 0, if the column holds dates."""
         if not self.dated:
             return Clock.of(self.options.unit, None)
         origin: pd.Timestamp = join_instant(*first)
         zoned = origin if self.zone is None else origin.tz_localize("UTC").tz_convert(self.zone)
         return Clock.of(self.options.unit or "days", zoned)
+
+
+def _input_unit(given: str | None) -> str | None:
+    if given is None:
+        return None
+    return SPREADSHEET if str(given).casefold() in (SPREADSHEET, "excel") else unit_name(given, "input_unit")
+
+
+def _from_unit(numbers: NumberParser, cells: pa.Array, unit: str) -> Instants:
+    if unit != SPREADSHEET:
+        return Instants(*numbers.unix(cells, unit))
+    milliseconds = np.round((numbers.floats(cells) - _SPREADSHEET_1970) * 86_400_000)  # as fine as a sheet's clock
+    refuse_cells(np.abs(milliseconds) > 2.5e14, cells, "is past the year 9999 as a spreadsheet's day number")
+    return Instants(*numbers.unix(pa.array(milliseconds, from_pandas=True), "milliseconds"))
+
+
+def _on_any_day(cells: pa.Array) -> pa.Array:
+    return pc.binary_join_element_wise(_ANY_DAY, without_missing(cells), " ")
+
+
+def _first_new_day(instants: Instants) -> int | None:
+    """The first row where times that are otherwise in order, rising or falling, jump the other way."""
+    rows = np.flatnonzero(instants.found)
+    steps = np.diff(instants.seconds[rows])
+    steps = steps if np.count_nonzero(steps > 0) >= np.count_nonzero(steps < 0) else -steps
+    back = np.flatnonzero(steps < 0)
+    is_rare = 4 * len(back) <= np.count_nonzero(steps)
+    jumps = back[steps[back] < -3600] if is_rare else back[: len(back) * bool((steps[back] < -12 * 3600).all())]
+    return int(rows[jumps[0] + 1]) if len(jumps) else None

@@ -1,13 +1,14 @@
 """Tables whose columns have types of their own: data frames and Parquet files."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from .table import CHUNK_ROWS, Table
+from .table import CHUNK_ROWS, SAMPLE_ROWS, Table
 
 
 class FrameTable(Table):
@@ -20,6 +21,10 @@ class FrameTable(Table):
     def chunks(self, columns: Sequence[int], streaming: bool = True) -> Iterator[list[pa.Array]]:
         for low in range(0, len(self.frame), CHUNK_ROWS):
             yield [_cells(self.frame.iloc[low : low + CHUNK_ROWS, column]) for column in columns]
+
+    @cached_property
+    def sample(self) -> list[pa.Array]:
+        return [_cells(self.frame.iloc[:SAMPLE_ROWS, column]) for column in range(len(self.columns))]
 
 
 def _cells(column: pd.Series) -> pa.Array:
@@ -39,3 +44,8 @@ class ParquetTable(Table):
         with pq.ParquetFile(self.path, pre_buffer=False) as file:
             for batch in file.iter_batches(CHUNK_ROWS, columns=list(dict.fromkeys(names))):
                 yield [batch[name] for name in names]
+
+    @cached_property
+    def sample(self) -> list[pa.Array]:
+        with pq.ParquetFile(self.path, pre_buffer=False) as file:
+            return next((batch.columns for batch in file.iter_batches(SAMPLE_ROWS)), self.no_rows())

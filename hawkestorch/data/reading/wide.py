@@ -1,28 +1,19 @@
 """Tables with a column for each date, turned into a row for each date and node."""
 
 from collections.abc import Iterator, Sequence
-from itertools import islice
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..checks import listed
-from .dates import looks_like_date
-from .row_tables import HEAD_ROWS, RowTable, filled
+from .cells import Kind, kind_of
 from .table import Table, trimmed
 
 
-def date_columns(table: Table) -> list[int]:
-    """The columns that are named by dates. A header of dates looks like data, so it may not have been seen as one."""
-    if isinstance(table, RowTable) and not any(map(looks_like_date, table.columns)):
-        for line, cells in islice(table.lines(), HEAD_ROWS):
-            found = sum(map(looks_like_date, cells))
-            if found >= max(3, filled(cells) / 2):
-                table.header_line, table.columns = line, [cell.strip() for cell in cells]
-            if found or (table.header_line and line >= table.header_line and not table.columns[0].isdigit()):
-                break
-    dates = [index for index, name in enumerate(table.columns) if looks_like_date(name)]
+def date_columns(table: Table, time_format: str | None) -> list[int]:
+    """The columns that are named by dates, if there are several."""
+    dates = [index for index, name in enumerate(table.columns) if kind_of(name, time_format) is Kind.DATE]
     return dates if len(dates) > 1 else []
 
 

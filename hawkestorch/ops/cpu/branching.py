@@ -96,7 +96,7 @@ def choose_by_jumps(
 
 @jit
 def descend(
-    events: Any,  # times, nodes and paths (which may be empty), with room for a child from every draw
+    events: Any,  # times, nodes and paths or causes (which may be empty), with room for a child from every draw
     done: int,  # events whose children exist already
     size: int,
     used: float,  # how much of event `done`'s mean offspring has been walked through
@@ -106,6 +106,7 @@ def descend(
     end: float,
     exponentials: np.ndarray,  # [2, draws]
     uniforms: np.ndarray,  # [0, 1 or 2, draws]: a row for each of the two choices that has more than one outcome
+    inherit: bool,  # a child takes its parent's path, and not its parent's node as its cause
 ) -> tuple[int, int, float]:
     """Append a child for each draw, until every event has had its turn. Returns done, size and used.
 
@@ -133,7 +134,7 @@ def descend(
             time = np.nextafter(time, math.inf)
         times[size], nodes[size] = time, target
         if has_paths:
-            paths[size] = paths[done]
+            paths[size] = paths[done] if inherit else source
         size += time <= end
     return done, size, used
 

@@ -1,0 +1,120 @@
+"""Any model's log-likelihood and expected future, from its formula and `estimates()`. No scan is used."""
+
+import numpy as np
+import scipy.stats
+import torch
+
+import hawkestorch as ht
+from hawkestorch import reference
+
+
+def log_likelihood(model, data):
+    """Of one sequence that starts at 0, with no history."""
+    values = model.estimates()
+    if isinstance(data, ht.Counts):
+        rates = [_rate_in_bin(values, data.counts, data.marks, t) for t in range(len(data))]
+        return reference.discrete.poisson_terms(data.counts, np.array(rates)).sum()
+    times, nodes = data.times, data.nodes
+    lags = times[:, None] - times
+    terms = _added(model, data, lags)[nodes, np.arange(len(data))]
+    rates = _background(model, times)[nodes, np.arange(len(data))]
+    if "variance" in values:
+        variance = values["variance"][nodes[:, None], nodes]
+        squares = np.square(data.locations[:, None] - data.locations).sum(2)
+        terms = terms * np.exp(-squares / (2 * variance)) / (2 * np.pi * variance)
+        rates = rates * model._density(data.locations)
+    total = np.log(rates + terms.sum(1)).sum() - _integral(model, 0, data.end).sum()
+    total -= _added(model, data, data.end - times[None], cumulative=True).sum()
+    if "jump_shape" in values:
+        law = scipy.stats.gamma(values["jump_shape"].T[nodes], scale=1 / values["jump_rate"].T[nodes])
+        total += law.logpdf(data.jumps).sum()
+    return total
+
+
+def expected_counts(model, history, horizon, steps=1500):
+    """The mean rate solves a renewal equation: background, plus the history's part, plus its own convolution."""
+    values = model.estimates()
+    if isinstance(history, ht.Counts):
+        counts, marks = history.counts, history.marks
+        for t in range(len(history), len(history) + horizon):
+            counts = np.vstack([counts, _rate_in_bin(values, counts, marks, t)])
+            marks = None if marks is None else np.vstack([marks, np.full(model.num_nodes, values["mark_probability"])])
+        return counts[len(history) :].sum(0)
+    edges = history.end + np.linspace(0, horizon, steps + 1)
+    driven = np.diff(_added(model, history, edges[:, None] - history.times, cumulative=True).sum(2))
+    driven += np.transpose([_integral(model, *each) for each in zip(edges, edges[1:], strict=False)])
+    shares = np.diff(_kernel(model, np.maximum(np.arange(steps + 1) - 0.5, 0) * horizon / steps, cumulative=True))
+    shares *= _mean_weight(model)[:, :, None]
+    counts = np.zeros_like(driven)
+    for step in range(steps):  # each step's events are taken to be in its middle
+        earlier = np.einsum("pqs,qs->p", shares[:, :, step:0:-1], counts[:, :step])
+        counts[:, step] = np.linalg.solve(np.eye(model.num_nodes) - shares[:, :, 0], driven[:, step] + earlier)
+    return counts.sum(1)
+
+
+def _rate_in_bin(values, counts, marks, t):
+    if "kernel" in values:
+        return reference.discrete.histogram_rates(np.vstack([counts[:t], 0 * counts[:1]]), **values)[t]
+    parameters = {name: value for name, value in values.items() if name != "mark_probability"}
+    return reference.discrete.geometric_rate(t, counts, marks=0 if marks is None else marks, **parameters)
+
+
+def _kernel(model, lags, cumulative=False):
+    """`[target, source, *lags]`: what an event of weight 1 adds to the rate, or has added in all."""
+    values, size = model.estimates(), model.num_nodes
+    if isinstance(model, ht.Poisson):
+        return np.zeros((size, size, *lags.shape))
+    if isinstance(model, ht.MarkedHawkes):
+        offspring = values.get("jump_size", 1) / values["decay"]
+    elif "excitation.left" in values:
+        offspring = np.einsum("prk,qr->pqk", values["excitation.left"], values["excitation.right"])
+    else:
+        offspring = values["excitation"]
+    decay = np.broadcast_to(values["decay"], offspring.shape)
+    offspring, decay = (each.reshape(size, size, -1, *[1] * lags.ndim) for each in (offspring, decay))
+    left = np.exp(-decay * np.maximum(lags, 0))
+    return (offspring * (1 - left if cumulative else decay * left * (lags > 0))).sum(2)
+
+
+def _weights(model, marks):
+    values = model.estimates()
+    if "mark_coefficient" in values:
+        return np.exp(values["mark_coefficient"] * (marks - values["mark_reference"]))
+    return marks
+
+
+def _mean_weight(model):
+    """`[target, source]`."""
+    values = model.estimates()
+    if "jump_shape" in values:
+        return values["jump_shape"] / values["jump_rate"]
+    return np.full((1, 1), _weights(model, model._marks).mean() if getattr(model, "mark_effect", None) else 1.0)
+
+
+def _added(model, events, lags, cumulative=False):
+    """`[target, points, events]`, for `[points, events]` lags."""
+    added = _kernel(model, lags, cumulative)[:, events.nodes, :, np.arange(len(events))].transpose(1, 2, 0)
+    if "jump_shape" in model.estimates():
+        return added * events.jumps.T[:, None]
+    return added * _weights(model, events.marks) if getattr(model, "mark_effect", None) else added
+
+
+@torch.no_grad()
+def _background(model, times):
+    """`[node, times]`, with any initial terms."""
+    at, values = torch.tensor(times), model.estimates()
+    rates = np.array([model.baseline.rate(at, torch.full(at.shape, node)).numpy() for node in range(model.num_nodes)])
+    if "initial" in values:
+        rates += (values["initial"][..., None] * np.exp(-values["decay"][..., None] * times)).sum(1)
+    return rates
+
+
+@torch.no_grad()
+def _integral(model, start, end):
+    """`[node]`: of `_background`."""
+    edges = torch.tensor([[start], [end]], dtype=torch.float64).expand(2, model.num_nodes)
+    total = model.baseline.integral(*edges.contiguous(), torch.arange(model.num_nodes)).numpy()
+    if isinstance(model, ht.MarkedHawkes):
+        initial, decay = (model.estimates()[name] for name in ("initial", "decay"))
+        total = total + (initial / decay * (np.exp(-decay * start) - np.exp(-decay * end))).sum(1)
+    return total
