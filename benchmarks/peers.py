@@ -63,7 +63,7 @@ def tick_least_squares(events: ht.Events, decay: float) -> Fit:
 
 
 def intensify_fit(events: ht.Events, decay: float) -> Fit:
-    """Told the decay, which puts it on its cached Rust path. It runs on one thread, and has no setting for more."""
+    """Told the decay, which puts it on its cached Rust path. It has no thread setting, and keeps both cores busy."""
     import intensify
 
     nodes, data, rate = events.num_nodes, by_node(events), 0.5 * len(events) / events.duration

@@ -76,9 +76,8 @@ def passes() -> None:
         row(name, events.num_nodes, len(events), *times, found["tick"] / found["numba"])
 
 
-def _timed_fit(drawn: ht.Events, threads: int) -> tuple[float, float]:
+def _timed_fit(drawn: ht.Events) -> tuple[float, float]:
     """Seconds, and the log-likelihood."""
-    torch.set_num_threads(threads)
     events = ht.Events(drawn.times, drawn.nodes, end=drawn.end)  # fresh, so that nothing is cached
     began = time.perf_counter()
     result = quiet_fit(ht.Hawkes(drawn.num_nodes), events)
@@ -86,22 +85,23 @@ def _timed_fit(drawn: ht.Events, threads: int) -> tuple[float, float]:
 
 
 def _fit_rows(nodes: int, size: int) -> list[list[object]]:
+    torch.set_num_threads(THREADS)
     drawn = network(nodes).simulate(size / 30, seed=0)
     quiet_fit(ht.Hawkes(nodes), drawn, max_passes=2)  # compiles
     rows: list[list[object]] = []
-    for name, peer, threads in ("tick", peers.tick_least_squares, THREADS), ("intensify", peers.intensify_fit, 1):
-        rounds = [(_timed_fit(drawn, threads), peer(drawn, 1.0)) for _ in range(3)]
+    for name, peer in ("tick", peers.tick_least_squares), ("intensify", peers.intensify_fit):
+        rounds = [(_timed_fit(drawn), peer(drawn, 1.0)) for _ in range(3)]
         ours, best = min(each for each, _ in rounds)
         fit = min((each for _, each in rounds), key=lambda each: each.seconds)
         value = float(ht.ops.log_likelihood(drawn, fit.baseline, fit.excitation, fit.decay))
         _agree(value, value if fit.reported is None else fit.reported, name)
-        rows.append([nodes, len(drawn), name, threads, ours, fit.seconds, fit.seconds / ours, best - value])
+        rows.append([nodes, len(drawn), name, ours, fit.seconds, fit.seconds / ours, best - value])
     return rows
 
 
 def fits() -> None:
     title = "A whole fit: ours learns the decay, and the peers are told it"
-    header(title, "Nodes", "Events", "Peer", "Threads", "Ours, s", "The peer, s", "Peer / ours", "Peer short by")
+    header(title, "Nodes", "Events", "Peer", "Ours, s", "The peer, s", "Peer / ours", "Peer short by")
     for nodes, size in (1, 1_000_000), (10, 1_000_000), (50, 200_000):
         for cells in isolated(TIME_LIMIT, _fit_rows, nodes, size) or [[nodes, size, f"over {TIME_LIMIT} s"]]:
             row(*cells)

@@ -115,6 +115,13 @@ REAL = {
         22,
     ),
     "retweets_niwa.csv": ([], 1),
+    "miyagi_2003.csv.gz": ([], 1),
+    "japan_jma.csv.gz": ([], 1),
+    "japan_2015_2019.csv.gz": ([], 1),
+    "sanjac_qtm.csv.gz": ([], 1),
+    "tohoku_1885_1980.csv.gz": ([], 1),
+    "cockroach_spikes.csv.gz": (["--node", "neuron", "--unit", "seconds"], 4),
+    "simulated_bumps.csv.gz": (["--node", "node"], 3),
     "time_series_covid19_deaths_global.csv.gz": (
         [*COVID, "--label", "France", "--label", "Italy", "model=histogram"],
         2,

@@ -221,6 +221,14 @@ def test_causes_on_one_node_and_many_groups():
         assert (events.causes[chosen] == -1).mean() == pytest.approx(background[chosen].mean(), abs=0.006)
 
 
+def test_causes_among_very_many_nodes():
+    size, right = 40_000, np.zeros((40_000, 1))
+    right[-1] = 1  # only the last node has children
+    model = ht.Hawkes(size, baseline=0.01, excitation=ht.excitations.LowRank(1, 0.5 / size, right), decay=1)
+    events = model.simulate(2000, seed=0)
+    assert set(events.causes) == {-1, size - 1} and events.nodes.max() == size - 1
+
+
 @pytest.mark.slow
 def test_a_bad_job_does_not_end_a_sweep_and_jobs_have_their_own_folders(tmp_path):
     words = FAULTS.parent.parent / "scripts/train.py", "-m", "model.num_decays=1,0,2", "out=sweep", "logger=none"

@@ -86,6 +86,7 @@ class Simulator:
         background = times[: len(times) - len(cells)]
         roots = times, nodes, np.zeros(0, np.int32) if self.single else self._causes_of_roots(len(times), cells, state)
         sizes: dict[int, int] = {}
+        bits = 16 if self.model.num_nodes < 1 << 15 else 32
         threads = torch.get_num_threads()
         count = min(1 + len(times) // _GROUP, 64)
         count += count % 2 * (count > 1)
@@ -93,18 +94,18 @@ class Simulator:
 
         def grow(group: Any) -> tuple[np.ndarray, ...]:
             times, nodes, causes = self._descend(group[:3], end, group[3], sizes, inherit=False)
-            return _sorted(times, nodes if self.single else _paired(nodes, causes), self.single)
+            return _sorted(times, nodes if self.single else _paired(nodes, causes, bits), self.single)
 
         grown = [each for low in range(0, count, threads) for each in side_by_side(grow, groups[low : low + threads])]
         times, carried = map(np.concatenate, zip(*grown, strict=True))
         if self.single:  # the times are sorted alone, which is far quicker, and the background is found among them
             times.sort(kind="stable")  # a merge of the sorted runs
-            causes = np.zeros(len(times), np.int32)
-            causes[np.searchsorted(times, background)] = BACKGROUND
+            causes = np.zeros(len(times), np.int8)
+            branching.mark_among(times, np.sort(background, kind="stable"), BACKGROUND, causes)
             return {"times": times, "nodes": carried, "causes": causes}
         order = np.argsort(times, kind="stable")
-        nodes, causes = carried[order].view(np.int32).reshape(-1, 2).T
-        return {"times": times[order], "nodes": nodes, "causes": causes}
+        pairs = carried[order]
+        return {"times": times[order], "nodes": pairs & (1 << bits) - 1, "causes": np.right_shift(pairs, bits, out=pairs)}
 
     def _causes_of_roots(self, size: int, cells: np.ndarray, state: np.ndarray | None) -> np.ndarray:
         """The background, then the sources in the history of the children that came from `cells` of `owed`."""
@@ -192,9 +193,12 @@ def too_many(limit: int, radius: float) -> TooManyEvents:
     )
 
 
-def _paired(nodes: np.ndarray, causes: np.ndarray) -> np.ndarray:
-    """Two int32 as one int64, so that a sort moves them together."""
-    return np.stack([nodes, causes], 1).view(np.int64).ravel()
+def _paired(nodes: np.ndarray, causes: np.ndarray, bits: int) -> np.ndarray:
+    """Each node and its cause as one integer, so that a sort moves them together. It may overwrite `causes`."""
+    pairs = causes.astype(f"int{2 * bits}", copy=False)
+    pairs <<= bits
+    pairs |= nodes
+    return pairs
 
 
 def _grown(values: np.ndarray, room: int) -> np.ndarray:

@@ -140,6 +140,18 @@ def descend(
 
 
 @jit
+def mark_among(times: np.ndarray, wanted: np.ndarray, mark: int, out: np.ndarray) -> None:
+    """Write `mark` where `times` holds one of `wanted`. Both are sorted."""
+    found = 0
+    for row in range(len(times)):
+        if found == len(wanted):
+            break
+        is_wanted = times[row] == wanted[found]
+        out[row] = mark * is_wanted
+        found += is_wanted
+
+
+@jit
 def sort_by_buckets(times: np.ndarray, nodes: np.ndarray, start: float, end: float, out: Any) -> bool:
     """Sort in linear time, by bucket and then insertion. Gives up, returning False, on very uneven times."""
     sorted_times, sorted_nodes = pointer(out[0]), pointer(out[1])
