@@ -189,6 +189,7 @@ def test_xml_loads_no_entity(read, tmp_path):
         ('[{"t": 1, "t": 2}]', {}, "the key 't' twice"),
         ('[{"time_since_start": [1, 2], "type_event": [0]}]', {}, "record 1: 'type_event' has 1 values"),
         ('{"train": [{"t": 1}], "test": [{"t": 2}]}', {}, "'train', 'test'; choose one with sheet="),
+        ('// exported\n[{"t": 1}, {"t": 2}]', {}, "JSON below the line '// exported'"),
         ("[[1, 2], [3, 4]]", {}, "--rows"),
         ("<?xml version='1.0'?><html/>", {}, "only QuakeML"),
         ("<quakeml><eventParameters><event>", {}, "not valid XML"),

@@ -131,6 +131,7 @@ def test_a_table_of_counts_read_as_events_points_to_counts():
         ("time,Event Type\n1.5,a\n2,b\n", {}, "node='Event Type'"),
         ("time,seq_id\n1.5,a\n2,b\n", {}, "sequence='seq_id'"),
         ("date,hour\n2024-01-01,5\n2024-01-01,9\n", {}, "'hour' .* was not used"),
+        ("t,n\n1,14\n2,14.0\n", {"node": "n"}, "'14' and '14.0' differ only"),
         ("t,n\n1,Buy\n2,buy\n", {"node": "n"}, "'Buy' and 'buy' differ only in letter case"),
         ("t,n\n1,A1\n2,\uff21\uff11\n", {"node": "n"}, "differ only in letter case, width"),
         ("t\n1582329602111000\n1582329602116000\n", {}, "Unix microseconds.*--input-unit us"),

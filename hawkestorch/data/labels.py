@@ -33,11 +33,12 @@ def distinct(labels: Iterable[str]) -> list[str]:
 def warn_of_lookalikes(labels: Iterable[Label]) -> None:
     seen: dict[str, Label] = {}
     for label in labels:
-        other = seen.setdefault(" ".join(unicodedata.normalize("NFKC", str(label)).casefold().split()), label)
+        plain = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
+        other = seen.setdefault(re.sub(r"^(-?\d+)\.0+$", r"\1", plain), label)
         if other != label:
             warnings.warn(
-                f"The labels {other!r} and {label!r} differ only in letter case, width or spacing, and are separate "
-                "nodes. If they are one, spell them alike",
+                f"The labels {other!r} and {label!r} differ only in letter case, width or formatting, and are "
+                "separate nodes. If they are one, spell them alike",
                 stacklevel=3,
             )
             return

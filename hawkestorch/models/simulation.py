@@ -105,7 +105,11 @@ class Simulator:
             return {"times": times, "nodes": carried, "causes": causes}
         order = np.argsort(times, kind="stable")
         pairs = carried[order]
-        return {"times": times[order], "nodes": pairs & (1 << bits) - 1, "causes": np.right_shift(pairs, bits, out=pairs)}
+        return {
+            "times": times[order],
+            "nodes": pairs & (1 << bits) - 1,
+            "causes": np.right_shift(pairs, bits, out=pairs),
+        }
 
     def _causes_of_roots(self, size: int, cells: np.ndarray, state: np.ndarray | None) -> np.ndarray:
         """The background, then the sources in the history of the children that came from `cells` of `owed`."""

@@ -30,6 +30,7 @@ from .typed_tables import FrameTable, ParquetTable
 
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, csv.Error, pa.ArrowException, UnicodeError)
 _XML = re.compile(r"\s*<(\?xml|!--|!DOCTYPE|([\w.-]+:)?quakeml|html)", re.IGNORECASE)
+_BEFORE_JSON = re.compile(r'\s*((?:#|//|/\*|```)[^\r\n]*)\s+\[?\s*\{\s*"')
 
 
 @contextlib.contextmanager
@@ -118,6 +119,8 @@ def _open_file(path: Path, options: Options, hints: Hints) -> Table:
         return quakeml_table(file, options)
     if looks_like_json(opening):
         return json_table(file, options)
+    if preamble := _BEFORE_JSON.match(opening):
+        raise ValueError(f"it is JSON below the line {preamble[1]!r}, which JSON does not allow; remove that line")
     if options.rows is not None:
         return lists_in_text(file, options)
     return DelimitedTable(file, hints, options.delimiter)

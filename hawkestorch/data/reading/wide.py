@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..checks import listed
-from .cells import Kind, kind_of
+from .cells import Kind, first_texts, kind_of
 from .table import Table, trimmed
 
 
@@ -24,6 +24,7 @@ class MeltedTable(Table):
         self.wide, self.dates, self.name, self.decimal = wide, dates, wide.name, wide.decimal
         self.columns = ["time", "node", "count"]
         others = [index for index in range(len(wide.columns)) if index not in dates]
+        others = [index for index in others if wide.columns[index] or first_texts(wide.sample[index])]
         if not node and len(others) > 1:
             names = listed(wide.columns[index] for index in others)
             raise ValueError(f"{wide.name} has a column for each date; name its labels with node= (--node): {names}")
