@@ -9,6 +9,7 @@ import torch
 from helpers import model_p, pair_model, quiet_fit, run
 
 import hawkestorch as ht
+from hawkestorch.data.memory import Limit
 
 
 def poisson_rates(events):
@@ -156,7 +157,7 @@ def test_18_the_order_of_questions_does_not_matter():
 
 
 def test_19_a_dense_fit_of_40000_nodes_is_refused_with_the_memory_it_needs(monkeypatch):
-    monkeypatch.setattr("hawkestorch.data.memory._available", lambda: 2**36)
+    monkeypatch.setattr("hawkestorch.data.memory._fixed_limit", lambda: Limit(2**36, "this machine"))
     with pytest.raises(ValueError, match=r"needs about [\d,]+ GiB.*LowRank"):
         ht.Hawkes(num_nodes=40_000)
 

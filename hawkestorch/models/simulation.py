@@ -193,7 +193,7 @@ def too_many(limit: int, radius: float) -> TooManyEvents:
     if radius >= 1:
         cause = f"{_explosive(radius)}, so the number of events explodes"
     return TooManyEvents(
-        f"the simulation would pass its limit of {limit:,} events because {cause}; shorten it or raise max_events"
+        f"the simulation passed its limit of {limit:,} events because {cause}; shorten it or raise max_events"
     )
 
 

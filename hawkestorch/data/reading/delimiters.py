@@ -78,7 +78,7 @@ class Reading:
         """Whether the delimiter cuts the rows at all."""
         is_cut = 2 * sum(len(cells) > 1 for cells in self.rows) >= len(self.rows)
         has_columns = len(self.layout.columns) > 1
-        is_firm = self.delimiter != " " and self.has_wanted_columns and not self.hints.by_position
+        is_firm = self.delimiter != " " and self.has_wanted_columns and not self.layout.by_position
         return self.delimiter == ONE_COLUMN or (has_columns and (is_cut or is_firm))
 
     @property

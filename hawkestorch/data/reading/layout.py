@@ -35,7 +35,7 @@ class Hints:
 
     @property
     def by_position(self) -> bool:
-        return bool(self.keys) and all(key.isdigit() and int(key) for key in self.keys)
+        return bool(self.keys) and all(key.isdecimal() and int(key) for key in self.keys)
 
     def kinds(self, cells: Sequence[str]) -> list[Kind]:
         return [kind_of(cell, self.time_format) for cell in cells[:_MOST_COLUMNS]]
@@ -60,6 +60,8 @@ class Layout:
         self.hints = hints
         self.by_spaces = by_spaces
         self.width, self.values = self._signature()
+        # Names such as 2024 are too large to be positions.
+        self.by_position = hints.by_position and max(map(int, hints.keys)) <= max(len(row[1]) for row in self.rows)
         self.plain = [row for row in self.rows if not _is_marked(row[1]) or self.reads_as_data(row[1])]
         self.first_data = next((line for line, cells in self.plain if self.reads_as_data(cells)), HEAD_ROWS**2)
         header = next(self._headers(), None)
@@ -124,7 +126,7 @@ class Layout:
         return all(kind.is_value or kind is Kind.BLANK for kind in self.hints.kinds(cells))
 
     def _could_be_data(self, cells: Sequence[str]) -> bool:
-        is_title = self.hints.by_position and self._is_words(cells) and filled(cells) != self.width
+        is_title = self.by_position and self._is_words(cells) and filled(cells) != self.width
         return not is_title and (
             filled(cells) >= self.width or self.reads_as_data(cells) or self._is_all_figures(cells)
         )
@@ -141,15 +143,15 @@ class Layout:
         comments = [row for row in reversed(comments) if len(row[1]) >= self.width]
         full = [row for row in self.plain if filled(row[1]) >= self.width]
         above = [row for row in self.plain if row[0] < self.first_data]
-        if not self.hints.by_position:
+        if not self.by_position:
             yield from filter(self._holds_the_wanted_names, [*full, *comments, *self.plain])
         timed = [row for row in full if self._names_a_time(row[1])]
         yield from sorted(timed, key=lambda row: self.hints.has_value(row[1]))
         yield from filter(self._has_values_as_names, above)
         worded = [row for row in above if self._is_words(row[1])]
-        if self.values or not self.hints.by_position:
+        if self.values or not self.by_position:
             yield from self._nearest([row for row in worded if filled(row[1]) == self.width])
-        if not self.hints.by_position:
+        if not self.by_position:
             yield from self._nearest([row for row in worded if filled(row[1]) > self.width])
             yield from (row for row in comments if filled(row[1]) == self.width and self._names_a_time(row[1]))
             yield from (row for row in reversed(worded) if filled(row[1]) > 1)  # too short, so its rows are refused
@@ -192,7 +194,7 @@ class Layout:
         worded = [cells[i].strip() for i, usual in self.values.items() if usual is Kind.DATE and i < len(cells)]
         has_word = any(name.isalpha() and kind_of(name) is Kind.TEXT for name in worded)
         is_full = filled(cells) >= self.width and self.hints.has_value(cells)
-        return is_full and (found.count((Kind.DATE, Kind.NUMBER)) > 1 or (has_word and not self.hints.by_position))
+        return is_full and (found.count((Kind.DATE, Kind.NUMBER)) > 1 or (has_word and not self.by_position))
 
     def _is_numbered_by_pandas(self, cells: Sequence[str]) -> bool:
         """pandas writes 0, 1 and so on above columns that have no names, and nothing above an index."""
