@@ -7,13 +7,16 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import ROOT
-from promises import record
+import torch
+from helpers import MODELS, ROOT
+from promises import families, record
 
 import hawkestorch as ht
 
 RECORDED = set((record.HERE / "interface.txt").read_text(encoding="utf-8").splitlines())
 every_version = pytest.mark.parametrize("folder", sorted(record.HERE.glob("v*")), ids=lambda folder: folder.name)
+PINNED = json.loads((families.FOLDER / "expected.json").read_text())
+every_family = pytest.mark.parametrize("name", PINNED)
 LAYERS = ["reference", "data", "ops", "models", "bayes", "training", "analysis", "cli"]
 
 
@@ -59,6 +62,37 @@ def test_a_stored_checkpoint_resumes(folder, tmp_path):
     with pytest.raises(ValueError, match="differs in its penalty"):  # so the checkpoint was read
         shutil.copytree(folder / "checkpoints", tmp_path / "other/checkpoints")
         record.resumable_fit(folder / "store", tmp_path / "other", resume=True, penalty=ht.penalties.L1())
+
+
+def assert_pinned(now, then, tolerance):
+    assert list(now) == list(then)
+    for name, values in then.items():
+        np.testing.assert_allclose(now[name], values, rtol=tolerance, atol=tolerance, err_msg=name)
+
+
+@every_family
+def test_every_family_answers_as_it_did(name):
+    data = families.data_of(families.FOLDER, name)
+    assert_pinned(families.answers(MODELS[name](), data), PINNED[name]["answers"], 1e-10)
+    assert_pinned(families.flat(ht.standard_errors(MODELS[name](), data)), PINNED[name]["errors"], 1e-4)
+
+
+@every_family
+@pytest.mark.filterwarnings("ignore:The fit stopped", "ignore:The spectral radius")
+def test_every_familys_model_file_opens_and_its_checkpoint_resumes(name, tmp_path):
+    data, stored, then = families.data_of(families.FOLDER, name), families.FOLDER / families.stem(name), PINNED[name]
+    assert_pinned(families.flat(ht.load(stored.with_suffix(".safetensors")).estimates()), then["halfway"], 1e-14)
+
+    module = ht.training.HawkesModule(families.unfitted(name))
+    module.load_state_dict(torch.load(stored.with_suffix(".ckpt"))["state_dict"])
+    assert_pinned(families.flat(module.model.estimates()), then["halfway"], 1e-12)
+
+    (tmp_path / "checkpoints").mkdir()
+    shutil.copy(stored.with_suffix(".ckpt"), tmp_path / "checkpoints/last.ckpt")
+    model, _ = families.fit(name, data, tmp_path, resume=True, max_passes=families.PASSES)  # which takes no step
+    assert_pinned(families.flat(model.estimates()), then["halfway"], 1e-12)
+    _, result = families.fit(name, data, tmp_path, resume=True)
+    assert result.log_likelihood == pytest.approx(then["optimum"], abs=1e-3)
 
 
 def test_imports_point_down():
