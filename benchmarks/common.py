@@ -64,8 +64,8 @@ def one_pass(
 
 def model_pass(model: Any, data: Any) -> Callable[[], Any]:
     """The value and all gradients as a fit computes them, with the data already laid out."""
-    shard, learned = model._shard(model._restated(data)), list(model.parameters())
-    return lambda: torch.autograd.grad(model._log_likelihood(shard), learned)
+    shard, learned = model.engine.shard(model.engine.prepare(data)), list(model.parameters())
+    return lambda: torch.autograd.grad(model.engine.log_likelihood(shard), learned)
 
 
 def sweep_seconds(sampler: Callable[..., Any], data: Any, others: Mapping[str, Callable[[], Any]]) -> dict[str, float]:

@@ -18,8 +18,8 @@ from hawkestorch.data.convert import convert
 from hawkestorch.data.reading.options import Options
 from hawkestorch.data.shard import Shard, Summary
 from hawkestorch.data.store import write_store
-from hawkestorch.training.coordinates import Coordinates
-from hawkestorch.training.team import Status, Team
+from hawkestorch.objective.objective import Objective
+from hawkestorch.training.ranks import Ranks, Status
 
 from .common import (
     DECAYS,
@@ -44,10 +44,9 @@ def _rank(rank: int, rendezvous: str) -> None:
     distributed.init_process_group("gloo", f"file://{rendezvous}", rank=rank, world_size=2)
     for nodes, size in (22, 1 << 22), (125, 1 << 21), (500, 1 << 20):
         events, model = stream(nodes, size), ht.Hawkes(nodes, decay=DECAYS)
-        coordinates = Coordinates(model, Summary.of(events))
-        teams = [Team(model, Shard.of(events, rank % count, count), coordinates, None) for count in (1, 2)]
+        teams = [Ranks(Objective(model, Shard.of(events, rank % count, count), Summary.of(events))) for count in (1, 2)]
 
-        def step(team: Team, point: Any = coordinates.read()) -> None:  # noqa: B008
+        def step(team: Ranks, point: Any = teams[0].coordinates.read()) -> None:  # noqa: B008
             if rank == 0 or not team.alone:
                 team.step(lambda: (team.evaluate(point).point, Status()))
             distributed.barrier()

@@ -18,13 +18,13 @@ if TYPE_CHECKING:
     from .data.events import Events
     from .data.read import read_events
     from .data.read_counts import read_coarse, read_counts
-    from .models import backgrounds, baselines, excitations
     from .models.discrete import DiscreteHawkes
     from .models.hawkes import Hawkes, Poisson
     from .models.histogram import HistogramHawkes
     from .models.marked import MarkedHawkes
     from .models.spatial import SpatioTemporalHawkes
-    from .training import penalties
+    from .objective import penalties
+    from .parts import backgrounds, baselines, excitations, kernels
     from .training.fitting import fit
 
 __version__ = "0.1.0"
@@ -47,6 +47,7 @@ __all__ = [
     "excitations",
     "fit",
     "forecast",
+    "kernels",
     "load",
     "ops",
     "penalties",
@@ -62,12 +63,13 @@ __all__ = [
 ]
 
 _MODULES = {
-    "backgrounds": "models.backgrounds",
-    "baselines": "models.baselines",
+    "backgrounds": "parts.backgrounds",
+    "baselines": "parts.baselines",
     "bayes": "bayes",
-    "excitations": "models.excitations",
+    "excitations": "parts.excitations",
+    "kernels": "parts.kernels",
     "ops": "ops",
-    "penalties": "training.penalties",
+    "penalties": "objective.penalties",
     "plots": "analysis.plots",
     "training": "training",
 }

@@ -89,8 +89,8 @@ def quiet_fit(model, data, **options):
 
 
 def dense_parameters(model):
-    left, right, decay = model._arrays()
-    return model.estimates()["baseline"], left if right is None else np.einsum("prk,qr->pqk", left, right), decay
+    values = model.estimates()
+    return values["baseline"], model.process.excitation.matrix().detach().numpy(), values["decay"]
 
 
 BASELINES = {
@@ -163,4 +163,69 @@ MODELS |= {
     "space": maker(ht.SpatioTemporalHawkes, **SPACE),
     "space, raster": maker(ht.SpatioTemporalHawkes, **SPACE, background=RASTER),
     "space, mixture": lambda **options: ht.SpatioTemporalHawkes(**SPACE | options, background=mixture()),
+}
+
+
+class Weibull(ht.kernels.Kernel):
+    """A user's own kernel, with a delayed peak."""
+
+    def __init__(self, scale=0.6, shape=1.7):
+        super().__init__()
+        self.log_scale = torch.nn.Parameter(torch.tensor(scale, dtype=torch.float64).log())
+        self.log_shape = torch.nn.Parameter(torch.tensor(shape, dtype=torch.float64).log())
+
+    def density(self, lags):
+        powers = (lags / self.log_scale.exp()) ** self.log_shape.exp()
+        return self.log_shape.exp() * powers / lags * torch.exp(-powers)
+
+    def cdf(self, lags):
+        return -torch.expm1(-((lags / self.log_scale.exp()) ** self.log_shape.exp()))
+
+
+def load(path, model):
+    """A model file, with a new one of any part that is a user's own."""
+    return ht.load(path, **{"kernel": Weibull(1, 1)} if isinstance(getattr(model, "kernel", None), Weibull) else {})
+
+
+def with_parts(make, **parts):
+    """Parts are modules, so each model needs new ones."""
+    return lambda **options: make(**{name: part() for name, part in parts.items()} | options)
+
+
+def trend():
+    return ht.baselines.Trend(2, True, [0, 8000], [1, 1], [0.4, -0.2])
+
+
+def masked():
+    return ht.excitations.Masked([[1, 0], [1, 1]], 0.3)
+
+
+def low_rank():
+    return ht.excitations.LowRank(1, [[[0.3]], [[0.4]]], [[1], [0.4]])
+
+
+no_decay = maker(pair_model, decay=None)
+MODELS |= {
+    "power law": with_parts(no_decay, kernel=lambda: ht.kernels.PowerLaw(0.2, 1.6, span=8000)),
+    "power law, tapered, marks": with_parts(
+        maker(MODELS["exponential marks"], decay=None), kernel=lambda: ht.kernels.PowerLaw(0.05, 0.8, 3, span=8000)
+    ),
+    "own kernel": with_parts(no_decay, kernel=Weibull),
+    "own kernel, all": with_parts(
+        maker(MODELS["exponential marks"], decay=None),
+        kernel=Weibull,
+        excitation=masked,
+        baseline=BASELINES["periodic"],
+    ),
+    "trend": with_parts(pair_model, baseline=lambda: ht.baselines.Trend(2, False, [0, 8000], [0.6, 0.3], 0.3)),
+    "product": with_parts(pair_model, baseline=lambda: BASELINES["periodic"]() * trend()),
+    "space, all": with_parts(
+        maker(MODELS["space"], mark_effect="exponential", mark_coefficient=0.5, marks=[-1, 0, 1]),
+        baseline=BASELINES["periodic"],
+        excitation=masked,
+    ),
+    "space, low rank": with_parts(MODELS["space"], excitation=low_rank),
+    "jumps, periodic": with_parts(MODELS["gamma jumps"], baseline=BASELINES["periodic"]),
+    "geometric, parts": with_parts(MODELS["geometric"], baseline=BASELINES["fourier"], excitation=low_rank),
+    "histogram, parts": with_parts(MODELS["histogram"], baseline=BASELINES["periodic"], excitation=masked),
 }

@@ -1,6 +1,7 @@
 """Any model's log-likelihood and expected future, from its formula and `estimates()`. No scan is used."""
 
 import numpy as np
+import scipy.special
 import scipy.stats
 import torch
 
@@ -12,7 +13,7 @@ def log_likelihood(model, data):
     """Of one sequence that starts at 0, with no history."""
     values = model.estimates()
     if isinstance(data, ht.Counts):
-        rates = [_rate_in_bin(values, data.counts, data.marks, t) for t in range(len(data))]
+        rates = [_rate_in_bin(model, data.counts, data.marks, t) for t in range(len(data))]
         return reference.discrete.poisson_terms(data.counts, np.array(rates)).sum()
     times, nodes = data.times, data.nodes
     lags = times[:, None] - times
@@ -22,7 +23,7 @@ def log_likelihood(model, data):
         variance = values["variance"][nodes[:, None], nodes]
         squares = np.square(data.locations[:, None] - data.locations).sum(2)
         terms = terms * np.exp(-squares / (2 * variance)) / (2 * np.pi * variance)
-        rates = rates * model._density(data.locations)
+        rates = rates * model.engine.background_density(data.locations)
     total = np.log(rates + terms.sum(1)).sum() - _integral(model, 0, data.end).sum()
     total -= _added(model, data, data.end - times[None], cumulative=True).sum()
     if "jump_shape" in values:
@@ -37,7 +38,7 @@ def expected_counts(model, history, horizon, steps=1500):
     if isinstance(history, ht.Counts):
         counts, marks = history.counts, history.marks
         for t in range(len(history), len(history) + horizon):
-            counts = np.vstack([counts, _rate_in_bin(values, counts, marks, t)])
+            counts = np.vstack([counts, _rate_in_bin(model, counts, marks, t)])
             marks = None if marks is None else np.vstack([marks, np.full(model.num_nodes, values["mark_probability"])])
         return counts[len(history) :].sum(0)
     edges = history.end + np.linspace(0, horizon, steps + 1)
@@ -52,7 +53,23 @@ def expected_counts(model, history, horizon, steps=1500):
     return counts.sum(1)
 
 
-def _rate_in_bin(values, counts, marks, t):
+def influence(model, lags):
+    """`[lags, target, source]`. For counts, it is the rise in the rate that one event in bin 0 brings."""
+    if not hasattr(model, "bin_width"):
+        return (_kernel(model, lags) * _mean_weight(model)[:, :, None]).transpose(2, 0, 1)
+    counts = np.zeros((model.num_nodes + 1, max(lags), model.num_nodes))
+    counts[:-1, 0] = np.eye(model.num_nodes)
+    marks = np.broadcast_to(model.estimates().get("mark_probability", 0), counts[0].shape)
+    rates = np.array([[_rate_in_bin(model, each, marks, max(lag, 0)) for each in counts] for lag in lags])
+    return (rates[:, :-1] - rates[:, -1:]).transpose(0, 2, 1)
+
+
+def _rate_in_bin(model, counts, marks, t):
+    estimates = model.estimates()
+    values = {name: value for name, value in estimates.items() if not name.startswith(("baseline.", "excitation."))}
+    values["excitation"] = _excitation(estimates).reshape(model.num_nodes, -1)
+    if isinstance(model.baseline, ht.baselines.Baseline):
+        values["baseline"] = _integral(model, t, t + 1)
     if "kernel" in values:
         return reference.discrete.histogram_rates(np.vstack([counts[:t], 0 * counts[:1]]), **values)[t]
     parameters = {name: value for name, value in values.items() if name != "mark_probability"}
@@ -66,14 +83,43 @@ def _kernel(model, lags, cumulative=False):
         return np.zeros((size, size, *lags.shape))
     if isinstance(model, ht.MarkedHawkes):
         offspring = values.get("jump_size", 1) / values["decay"]
-    elif "excitation.left" in values:
-        offspring = np.einsum("prk,qr->pqk", values["excitation.left"], values["excitation.right"])
     else:
-        offspring = values["excitation"]
-    decay = np.broadcast_to(values["decay"], offspring.shape)
+        offspring = _excitation(values).reshape(size, size, -1)
+    if "decay" not in values:
+        shape = _power_law if "kernel.offset" in values else _weibull
+        return np.multiply.outer(offspring[:, :, 0], shape(values, np.maximum(lags, 0), cumulative) * (lags > 0))
+    decay = values["decay"].reshape(offspring.shape) if values["decay"].ndim > 1 else values["decay"]
+    decay = np.broadcast_to(decay, offspring.shape)
     offspring, decay = (each.reshape(size, size, -1, *[1] * lags.ndim) for each in (offspring, decay))
     left = np.exp(-decay * np.maximum(lags, 0))
     return (offspring * (1 - left if cumulative else decay * left * (lags > 0))).sum(2)
+
+
+def _excitation(values):
+    if "excitation.left" in values:
+        return np.einsum("prk,qr->pqk", values["excitation.left"], values["excitation.right"])
+    return values["excitation"]
+
+
+def _power_law(values, lags, cumulative):
+    offset, exponent, span = (values[f"kernel.{name}"] for name in ("offset", "exponent", "span"))
+    taper = values.get("kernel.taper", np.inf)
+    rise = 1 - exponent
+
+    def antiderivative(lags):
+        if np.isinf(taper):
+            return np.log(lags + offset) if abs(rise) < 1e-12 else (lags + offset) ** rise / rise
+        scaled = (lags + offset) / taper
+        upper = scipy.special.gammaincc(rise + 1, scaled) * scipy.special.gamma(rise + 1)
+        return -(taper**rise) * np.exp(offset / taper) * (upper - scaled**rise * np.exp(-scaled)) / rise
+
+    unscaled = antiderivative(lags) - antiderivative(0) if cumulative else (lags + offset) ** -exponent
+    return unscaled * (1 if cumulative else np.exp(-lags / taper)) / (antiderivative(span) - antiderivative(0))
+
+
+def _weibull(values, lags, cumulative):
+    law = scipy.stats.weibull_min(np.exp(values["kernel.log_shape"]), scale=np.exp(values["kernel.log_scale"]))
+    return law.cdf(lags) if cumulative else law.pdf(lags)
 
 
 def _weights(model, marks):
@@ -88,7 +134,9 @@ def _mean_weight(model):
     values = model.estimates()
     if "jump_shape" in values:
         return values["jump_shape"] / values["jump_rate"]
-    return np.full((1, 1), _weights(model, model._marks).mean() if getattr(model, "mark_effect", None) else 1.0)
+    return np.full(
+        (1, 1), _weights(model, model.process.marks.sample).mean() if getattr(model, "mark_effect", None) else 1.0
+    )
 
 
 def _added(model, events, lags, cumulative=False):

@@ -12,10 +12,11 @@ from helpers import MODELS, pair_model, quiet_fit
 
 import hawkestorch as ht
 from hawkestorch.data.shard import Summary
-from hawkestorch.training.coordinates import Coordinates
-from hawkestorch.training.team import Status, Team
+from hawkestorch.objective.objective import Objective
+from hawkestorch.training.ranks import Ranks, Status
 
 FAMILIES = "proportional marks", "marks, periodic", "geometric, all", "histogram", "gamma jumps", "space, mixture"
+FAMILIES += "power law", "power law, tapered, marks", "own kernel, all", "space, all", "histogram, parts"
 
 
 def data_sets():
@@ -36,14 +37,16 @@ def data_sets():
 
 def one_pass(model, events, rank, size):
     """The loss and gradient that the leader gets."""
-    coordinates = Coordinates(model, Summary.of(events))
-    team, visits = Team(model, model._shard(events, rank, size), coordinates, ht.penalties.ElasticNet(3.0)), []
+    objective = Objective(
+        model, model.engine.shard(events, rank, size), Summary.of(events), ht.penalties.ElasticNet(3.0)
+    )
+    ranks, coordinates, visits = Ranks(objective), objective.coordinates, []
 
     def work():
-        visits.append(team.evaluate(coordinates.read()))
+        visits.append(ranks.evaluate(coordinates.read()))
         return visits[0].point, Status()
 
-    team.step(work)
+    ranks.step(work)
     return visits and np.r_[visits[0].loss, visits[0].gradient]
 
 
@@ -56,7 +59,7 @@ def main():
     models["torch"] = lambda: pair_model(decay=[0.05], backend="torch")
     for data_name, events in data_sets().items():
         for model_name, make in models.items():
-            restated = make()._restated(events)
+            restated = make().engine.prepare(events)
             shared = one_pass(make(), restated, rank, size)
             if rank == 0:
                 alone = one_pass(make(), restated, 0, 1)

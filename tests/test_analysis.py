@@ -99,7 +99,7 @@ def test_residuals_are_the_literal_integrals(kind, monkeypatch):
                 last[node] = now[node]
         elapsed = elapsed + reference.compensator(each["times"], each["nodes"], *parameters, each["start"], each["end"])
     for edges in 1, 1000:
-        monkeypatch.setattr("hawkestorch.analysis.rescaling._EDGES", edges)
+        monkeypatch.setattr("hawkestorch.engines.events._EDGES", edges)
         found = ht.residuals(model, stacked(sequences, model))
         np.testing.assert_allclose(found.gaps, expected, atol=1e-10)
         np.testing.assert_allclose(found.expected, elapsed)
@@ -217,7 +217,7 @@ def test_plots_draw_with_few_legible_labels(nodes):
     model = ht.Hawkes(nodes, baseline=1 / nodes, excitation=0.5 / nodes, decay=2)
     drawn = model.simulate(200, seed=0)
     events = ht.Events(drawn.times, drawn.nodes, end=200, labels=labels, unit="hours", origin="2024-01-01")
-    model._adopt(events)
+    model.engine.adopt(events)
     calls = {
         "events": [events],
         "intensity": [model, events],

@@ -7,6 +7,12 @@ from scipy.integrate import quad
 
 import hawkestorch as ht
 
+BASELINES = BASELINES | {
+    "trend": lambda: ht.baselines.Trend(3, False, [0, 20], [0.6, 0.3], [[1, -0.5, 0.8], [0.2, 0, -1]]),
+    "steps times a wave": lambda kinds=BASELINES: kinds["periodic"]() * kinds["fourier"](),
+    "steps times steps": lambda kinds=BASELINES: kinds["periodic"]() * kinds["piecewise"](),
+}
+
 
 @pytest.mark.parametrize("kind", BASELINES)
 def test_integrals_equal_quadrature(kind):
@@ -15,9 +21,9 @@ def test_integrals_equal_quadrature(kind):
     for start, end, node in (-3.3, 2.0, 0), (1.0, 22.7, 1), (5.1, 5.2, 1), (4.0, 4.0, 0):
         inside = corners[(corners > start) & (corners < end)]
         exact = quad(
-            lambda t, n: float(baseline._evaluate(baseline.rate, t, n)), start, end, (node,), points=inside, limit=200
+            lambda t, n: float(baseline.on_arrays(baseline.rate, t, n)), start, end, (node,), points=inside, limit=200
         )
-        assert float(baseline._evaluate(baseline.integral, start, end, node)) == pytest.approx(exact[0], abs=1e-9)
+        assert float(baseline.on_arrays(baseline.integral, start, end, node)) == pytest.approx(exact[0], abs=1e-9)
 
 
 SILENT_AT_TIMES = {
@@ -30,11 +36,11 @@ SILENT_AT_TIMES = {
 @pytest.mark.parametrize("kind", BASELINES | SILENT_AT_TIMES)
 def test_drawn_times_invert_the_integral(kind, start, end):
     baseline, nodes = ht.Poisson(baseline=(BASELINES | SILENT_AT_TIMES)[kind]()).baseline, np.arange(2000) % 2
-    times = baseline._draw(start, end, nodes, np.random.default_rng(0))[0]
-    wanted = np.random.default_rng(0).random(2000) * baseline._expected(start, end)[nodes]
-    rates = baseline._evaluate(baseline.rate, times, nodes)
+    times = baseline.draw_times(start, end, nodes, np.random.default_rng(0))[0]
+    wanted = np.random.default_rng(0).random(2000) * baseline.expected_counts(start, end)[nodes]
+    rates = baseline.on_arrays(baseline.rate, times, nodes)
     rounding = 32 * np.spacing(float(end)) * rates.max()  # a time's own rounding, as a count of events
-    found = baseline._evaluate(baseline.integral, float(start), times, nodes)
+    found = baseline.on_arrays(baseline.integral, float(start), times, nodes)
     np.testing.assert_allclose(found, wanted, rtol=0, atol=rounding)
     assert rates.min() > 0
 

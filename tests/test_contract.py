@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
-from helpers import MODELS, quiet_fit
-from literal import expected_counts, log_likelihood
+from helpers import MODELS, load, quiet_fit
+from literal import expected_counts, influence, log_likelihood
 
 import hawkestorch as ht
+from hawkestorch.parts.quantity import named_values
 
 every_model = pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
 # One sequence says next to nothing of its first moments; factors and weights can be scaled against each other.
@@ -74,7 +75,7 @@ def test_the_parts_of_a_split_and_the_nodes_add_up(make):
     data = model.simulate(50, seed=0)
     assert sum(model(part).item() for part in data.split(0.04)) == pytest.approx(model(data).item(), rel=1e-12)
     scores = ht.evaluate(model, data)
-    jumps = model._common_terms(data) if isinstance(model, ht.MarkedHawkes) else 0
+    jumps = model.engine.common_terms(data) if isinstance(model, ht.MarkedHawkes) else 0
     assert scores.by_node.sum() + jumps == pytest.approx(scores.log_likelihood, rel=1e-10)
 
 
@@ -82,7 +83,7 @@ def test_the_parts_of_a_split_and_the_nodes_add_up(make):
 def test_files_and_copies_are_exact(make, tmp_path):
     model = make(fixed=["baseline"])
     ht.save(model, tmp_path / "model")
-    for again in ht.load(tmp_path / "model"), pickle.loads(pickle.dumps(model)), copy.deepcopy(model):
+    for again in load(tmp_path / "model", model), pickle.loads(pickle.dumps(model)), copy.deepcopy(model):
         np.testing.assert_equal(again.estimates(), model.estimates())
         assert same_data(again.simulate(30, seed=0), model.simulate(30, seed=0))
         assert type(again) is type(model) and again.state_dict().keys() == model.state_dict().keys()
@@ -92,7 +93,7 @@ def test_files_and_copies_are_exact(make, tmp_path):
 def test_a_fit_recovers_what_was_simulated(make, tmp_path):
     truth, model = make(), make()
     data = truth.simulate(8000, seed=0)
-    for value in model._values().values():
+    for value in named_values(model).values():
         value.given = getattr(value, "fixed", False)
     result = quiet_fit(model, data)
     # Twice the gain over the truth is about chi-squared, with at most a degree of freedom for each parameter.
@@ -100,7 +101,7 @@ def test_a_fit_recovers_what_was_simulated(make, tmp_path):
     assert result.converged and 0 <= 2 * gain < scipy.stats.chi2.ppf(0.999, size)
     assert result.log_likelihood == pytest.approx(model(data).item(), abs=1e-8)
     ht.save(model, tmp_path / "model")
-    np.testing.assert_equal(ht.load(tmp_path / "model").estimates(), model.estimates())
+    np.testing.assert_equal(load(tmp_path / "model", model).estimates(), model.estimates())
 
     errors = ht.standard_errors(model, data)
     assert {name: value.shape for name, value in errors.items()} == {k: v.shape for k, v in model.estimates().items()}
@@ -145,6 +146,12 @@ def test_forecasts_agree_with_the_renewal_equation_and_with_simulations(make):
     totals = [each.num_events if isinstance(each, ht.Counts) else len(each) for each in futures]
     assert abs(np.mean(totals) - expected.sum()) < 4 * ahead.counts.sum(1).std() / 150**0.5
     assert np.isfinite(model(futures[0]).item())
+
+
+@every_model
+def test_influence_is_what_an_average_event_adds(make):
+    model, lags = make(), np.array([-1, 1, 2, 3, 7])
+    np.testing.assert_allclose(model.influence(lags), influence(model, lags), rtol=1e-9, atol=1e-15)
 
 
 @every_model

@@ -94,6 +94,19 @@ def test_shares_by_kind():
     np.testing.assert_allclose(shares.by_kind.iloc[3], parts / parts.sum())
 
 
+def test_a_histograms_shares_have_errors_beside_a_held_excitation():
+    model = ht.HistogramHawkes(baseline=[1], excitation=[[0.6]], kernel=[0.3, 0.7], fixed=["baseline", "excitation"])
+    counts = model.simulate(5000, seed=0)
+    quiet_fit(model, counts)
+    share, step = model.estimates()["kernel"][0, 0, 0], 1e-3
+    values = [
+        ht.HistogramHawkes(baseline=[1], excitation=[[0.6]], kernel=[each, 1 - each])(counts).item()
+        for each in (share - step, share, share + step)
+    ]
+    error = step / np.sqrt(-np.diff(values, 2)[0])
+    assert ht.standard_errors(model, counts)["kernel"].ravel() == pytest.approx([error, error], rel=1e-3)
+
+
 def test_residual_checks_tell_a_wrong_model_from_the_right_one():
     truth = ht.DiscreteHawkes(baseline=[0.02], excitation=[[0.6]], decay=0.5)
     counts = truth.simulate(60_000, seed=0)

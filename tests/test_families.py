@@ -131,7 +131,8 @@ REAL = {
 
 @pytest.mark.parametrize("file", REAL)
 def test_every_real_file_goes_through_unprepared(file, real_data, tmp_path, monkeypatch):
-    monkeypatch.setattr("hawkestorch.analysis.run.Run.write_analysis", lambda *_: None)  # the tests above draw reports
+    monkeypatch.setattr("hawkestorch.analysis.run.Run.write_analysis", lambda *_: None)
+    monkeypatch.setattr("hawkestorch.cli.fit.write_report", lambda *_: None)  # the tests above draw reports
     monkeypatch.setattr("hawkestorch.analysis.run.Run.text", lambda *_: "")
     command("fit", real_data / file, "--out", tmp_path, "logger=none", *REAL[file][0])
     summary = json.loads((tmp_path / "summary.json").read_text())

@@ -110,7 +110,7 @@ def test_select_says_that_the_triton_check_failed(monkeypatch):
 
     pytest.importorskip("triton", minversion="3.7")
     monkeypatch.setattr("hawkestorch.ops.triton_backend.score", broken)
-    monkeypatch.setattr("hawkestorch.models.model.resolve", resolve)
+    monkeypatch.setattr("hawkestorch.engines.base.resolve", resolve)
     events = pair_model().simulate(100, seed=0)
     backends.triton_agrees.cache_clear()
     try:

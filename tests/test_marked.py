@@ -101,8 +101,7 @@ def test_marks_are_the_literal_formulas_weights(kind):
         if kind[0] == "p"
         else np.exp(values["mark_coefficient"] * (events.marks - values["mark_reference"]))
     )
-    left, right, decay = model._arrays(1.0)
-    parameters = dense_parameters(model)[0], left if right is None else np.einsum("prk,qr->pqk", left, right), decay
+    parameters = dense_parameters(model)
     literal = reference.double_sum(events.times, events.nodes, *parameters, end=40, weights=weights)
     assert model(events).item() == pytest.approx(literal.value, rel=1e-12)
 

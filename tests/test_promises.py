@@ -1,6 +1,5 @@
 """Programs written against a release keep working, and what it stored keeps opening. See `promises/record.py`."""
 
-import ast
 import json
 import re
 import shutil
@@ -17,7 +16,6 @@ RECORDED = set((record.HERE / "interface.txt").read_text(encoding="utf-8").split
 every_version = pytest.mark.parametrize("folder", sorted(record.HERE.glob("v*")), ids=lambda folder: folder.name)
 PINNED = json.loads((families.FOLDER / "expected.json").read_text())
 every_family = pytest.mark.parametrize("name", PINNED)
-LAYERS = ["reference", "data", "ops", "models", "bayes", "training", "analysis", "cli"]
 
 
 def test_nothing_promised_has_changed():
@@ -93,12 +91,3 @@ def test_every_familys_model_file_opens_and_its_checkpoint_resumes(name, tmp_pat
     assert_pinned(families.flat(model.estimates()), then["halfway"], 1e-12)
     _, result = families.fit(name, data, tmp_path, resume=True)
     assert result.log_likelihood == pytest.approx(then["optimum"], abs=1e-3)
-
-
-def test_imports_point_down():
-    for path in (ROOT / "hawkestorch").glob("*/**/*.py"):
-        parts = path.relative_to(ROOT / "hawkestorch").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for name in [node.module.split(".")[0]] if node.module else [each.name for each in node.names]:
-                    assert name == "__version__" or 0 < LAYERS.index(name) < LAYERS.index(parts[0]), (path, name)

@@ -49,7 +49,9 @@ def test_a_pass_over_a_store_equals_one_in_memory(store, engine):
     model = pair_model(backend=engine[0], batch_size=1100, decay=[500.0]).to(engine[1])
     stored, read = ht.read_events(store), ht.read_events(frame(), node="node")
     assert model(stored).item() == pytest.approx(model(read).item(), rel=1e-13)
-    assert not any(isinstance(key, type(model._like.device)) for b in stored._timeline.batches(1100) for key in b.cache)
+    assert not any(
+        isinstance(key, type(model.process.device)) for b in stored._timeline.batches(1100) for key in b.cache
+    )
 
 
 @pytest.mark.filterwarnings("ignore:.*share their time")

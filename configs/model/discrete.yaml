@@ -1,3 +1,8 @@
+defaults:
+  - baseline: null
+  - excitation: null
+  - _self_
+
 _target_: hawkestorch.DiscreteHawkes
 decay: null
 per_pair: false

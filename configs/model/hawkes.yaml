@@ -1,6 +1,7 @@
 defaults:
   - baseline: constant
   - excitation: dense
+  - kernel: exponential
   - _self_
 
 _target_: hawkestorch.Hawkes

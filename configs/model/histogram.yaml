@@ -1,3 +1,8 @@
+defaults:
+  - baseline: null
+  - excitation: null
+  - _self_
+
 _target_: hawkestorch.HistogramHawkes
 max_lag: 14
 kernel: null

@@ -1,3 +1,7 @@
+defaults:
+  - baseline: null
+  - _self_
+
 _target_: hawkestorch.MarkedHawkes
 constant_jumps: false # gamma jumps must be observed, with --jump
 decay: null

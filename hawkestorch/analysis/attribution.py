@@ -7,14 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..data.counts import Counts
-from ..data.events import Events
 from ..data.memory import require_memory
 from ..data.shard import Data
-from ..models.binned import CountModel
-from ..models.continuous import ContinuousModel
-from ..models.model import Model, require_model
-from ..models.spatial import SpatioTemporalHawkes
-from ..ops.probes import by_source_at, likeliest_parents
+from ..engines.base import Origins
+from ..models.model import Model, engine_of
 from .links import link_table
 from .uncertainty import standard_errors
 
@@ -30,16 +26,19 @@ class Attribution:
         nodes: `[N]`.
     """
 
-    _rows: np.ndarray  # [N] each event's row in the timeline
-    _rates: np.ndarray  # [N]
     weights: np.ndarray
     """`[N]`: 1, except in a cell with a fractional count, which is shared among the next whole number of events."""
 
-    def __init__(self, model: Any, data: Any, rows: np.ndarray, base: np.ndarray, rates: np.ndarray) -> None:
-        self._model, self._data, self._rows, self._rates, self.labels = model, data, rows, rates, data.labels
-        self.nodes, self.weights = data._timeline.nodes[rows], np.broadcast_to(1.0, len(rows))
+    def __init__(self, model: Model, data: Data, origins: Origins) -> None:
+        self._model = model
+        self._data = data
+        self._rows = origins.rows
+        self._rates = origins.rates
+        self.labels = data.labels
+        self.nodes = data._timeline.nodes[origins.rows]
+        self.weights = np.broadcast_to(1.0, len(origins.rows))
         with np.errstate(invalid="ignore"):
-            self.background: np.ndarray = base / rates
+            self.background: np.ndarray = origins.background / origins.rates
 
     def __repr__(self) -> str:
         total = float(self.weights.sum())
@@ -48,17 +47,14 @@ class Attribution:
             f"{type(self).__name__}(events={total:,.10g}, background={background:.1%}, triggered={1 - background:.1%})"
         )
 
-    def _by_source(self, rows: np.ndarray) -> np.ndarray:
-        """`[rows, M]` parts of the rate."""
-        raise NotImplementedError
-
     def by_source(self, events: Any = None) -> np.ndarray:
         """`[n, M]`: the chance that each source triggered each of `events`, which are positions; by default all."""
         chosen = np.atleast_1d(np.arange(len(self._rows))[slice(None) if events is None else events])
         require_memory(
             "a share for every event and source", 40 * len(chosen) * len(self.labels), "ask for fewer events"
         )
-        return self._by_source(self._rows[chosen]) / self._rates[chosen, None]
+        distinct, order = np.unique(self._rows[chosen], return_inverse=True)
+        return self._model.engine.by_source(self._data, distinct)[order] / self._rates[chosen, None]
 
     def _blocks(self) -> list[np.ndarray]:
         return np.array_split(np.arange(len(self._rows)), 1 + len(self._rows) * len(self.labels) // _BLOCK_ENTRIES)
@@ -80,37 +76,24 @@ class Attribution:
         Strength is an average event's expected number of direct offspring. `level=None` skips the standard errors,
         which take most of the time; a low-rank model has none.
         """
-        errors = standard_errors(self._model, self._data) if level is not None and self._model._link_slopes() else None
+        errors = (
+            standard_errors(self._model, self._data)
+            if level is not None and self._model.process.link_slopes()
+            else None
+        )
         return link_table(self._model, errors, level or 0.95, top, labels=self.labels)
 
     def total_effects(self) -> np.ndarray:
         """`[target, source]`: the events that one event of a source leads to, over all generations."""
-        branching = self._model._branching()
+        branching = self._model.process.whole_branching("finite total effect")
         return branching.with_descendants(branching.dense(), "finite total effects")
 
 
 class EventAttribution(Attribution):
-    def __init__(self, model: ContinuousModel, events: Events) -> None:
-        timeline, rows = events._timeline, np.flatnonzero(events._timeline.in_window())
-        self._base = model.baseline._evaluate(model.baseline.rate, timeline.times, timeline.nodes)
-        rates = self._base + model._excited(events)
-        self._base += model._unseen(events)
-        super().__init__(model, events, rows, self._base[rows], rates[rows])
-
-    def _scan(self) -> tuple[Any, Any, Any]:
-        return self._data._timeline, self._model._kernel(), self._model._weights(self._data)
-
-    def _by_source(self, rows: np.ndarray) -> np.ndarray:
-        return by_source_at(*self._scan(), rows)
-
-    def _best(self) -> tuple[np.ndarray, np.ndarray]:
-        """`[N]`: the row that adds most to each event's rate, or −1 for the background; and what it adds."""
-        best = self._base.copy()
-        return likeliest_parents(*self._scan(), best)[self._rows], best[self._rows]
-
     @cached_property
     def _likeliest(self) -> tuple[np.ndarray, np.ndarray]:
-        (rows, best), positions = self._best(), np.full(len(self._data._timeline) + 1, HISTORY)
+        rows, best = self._model.engine.likeliest_parents(self._data)
+        positions = np.full(len(self._data._timeline) + 1, HISTORY)
         positions[self._rows], positions[-1] = np.arange(len(self._rows)), BACKGROUND
         with np.errstate(invalid="ignore"):
             return positions[rows], best / self._rates
@@ -126,40 +109,16 @@ class EventAttribution(Attribution):
         return self._likeliest[1]
 
 
-class SpatialAttribution(EventAttribution):
-    def __init__(self, model: SpatioTemporalHawkes, events: Events) -> None:
-        rows = np.flatnonzero(events._timeline.in_window())
-        base, self._near = model._neighbourhood(events, rows, by_source=False)
-        Attribution.__init__(self, model, events, rows, base, self._near.rates)
-
-    def _by_source(self, rows: np.ndarray) -> np.ndarray:
-        return self._model._neighbourhood(self._data, rows, by_source=True)[1].by_source
-
-    def _best(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._near.parents, self._near.best
-
-
 class CountAttribution(Attribution):
     """Events are ordered by bin, and those of one cell have the same shares. `bins` and `nodes` say where each is."""
 
-    def __init__(self, model: CountModel, counts: Counts) -> None:
-        cells, rule = counts._timeline, model._rule(counts)
-        scored = np.flatnonzero(cells.in_window())
-        sizes = np.ceil(counts._values[scored]).astype(np.int64)
+    def __init__(self, model: Model, counts: Counts, origins: Origins) -> None:
+        values = counts._values[origins.rows]
+        sizes = np.ceil(values).astype(np.int64)
         require_memory("a share for every event", 100 * float(sizes.sum()), "use a shorter window")
-        base, rates = cell_rates(model, counts, rule)
-        super().__init__(model, counts, scored.repeat(sizes), base.repeat(sizes), rates.repeat(sizes))
-        self.bins, self.weights = (
-            cells.times[self._rows].astype(np.int64),
-            (counts._values[scored] / sizes).repeat(sizes),
-        )
-
-    def _parts(self, rows: np.ndarray) -> np.ndarray:
-        distinct, order = np.unique(rows, return_inverse=True)
-        return self._model._parts(self._data, distinct)[order]
-
-    def _by_source(self, rows: np.ndarray) -> np.ndarray:
-        return self._parts(rows).sum(1)
+        super().__init__(model, counts, Origins(*(each.repeat(sizes) for each in origins)))
+        self.bins = counts._timeline.times[self._rows].astype(np.int64)
+        self.weights = (values / sizes).repeat(sizes)
 
     @cached_property
     def by_kind(self) -> pd.DataFrame:
@@ -168,25 +127,17 @@ class CountAttribution(Attribution):
         """
         shares = np.zeros((len(self._rows), 2, 2))
         for block in self._blocks():
-            parts = self._parts(self._rows[block]) / self._rates[block, None, None]
+            distinct, order = np.unique(self._rows[block], return_inverse=True)
+            parts = self._model.engine.by_source_and_flag(self._data, distinct)[order] / self._rates[block, None, None]
             own = self.nodes[block, None, None] == np.arange(len(self.labels))
             shares[block] = np.stack([(parts * own).sum(2), (parts * ~own).sum(2)], 2)
         columns = dict(zip(("self", "cross", "mark_self", "mark_cross"), shares.reshape(-1, 4).T, strict=True))
         return pd.DataFrame({"background": self.background} | columns)
 
 
-def cell_rates(model: CountModel, counts: Counts, rule: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The background and the whole rate at each scored cell, with no step through the empty bins."""
-    cells, rows = counts._cells, np.flatnonzero(counts._timeline.in_window())
-    base = rule.baseline[cells.nodes] * rule.profile[cells.times.astype(np.int64) % len(rule.profile)]
-    blocks = np.array_split(rows, 1 + len(rows) * model.num_nodes // _BLOCK_ENTRIES)
-    return base, base + np.concatenate([model._parts(counts, block).sum((1, 2)) for block in blocks])
-
-
 def attribution(model: Model, data: Data) -> Any:
     """Where the events came from, according to the model."""
-    require_model(model)
-    model._warn_of_placeholders()
-    kind: Any = CountAttribution if isinstance(model, CountModel) else EventAttribution
-    kind = SpatialAttribution if isinstance(model, SpatioTemporalHawkes) else kind
-    return kind(model, model._restated(data))
+    engine = engine_of(model)
+    prepared = engine.prepare(data)
+    kind = CountAttribution if isinstance(prepared, Counts) else EventAttribution
+    return kind(model, prepared, engine.origins(prepared))

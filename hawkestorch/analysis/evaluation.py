@@ -3,18 +3,14 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import gammaln, xlogy
+from scipy.special import xlogy
 
 from ..data.shard import Data
-from ..models.binned import CountModel
-from ..models.model import Model, free, require_model
-from ..models.quantity import natural
-from .attribution import attribution, cell_rates
-from .rescaling import integrated_rates
+from ..models.model import Model, engine_of
+from ..parts.quantity import is_learned, named_values, natural
 
 
 @dataclass(frozen=True)
@@ -25,18 +21,13 @@ class Evaluation:
     num_parameters: int  # learned, and not exactly zero
     aic: float  # these two mean something only on the training data
     bic: float
-    _subject: tuple[Any, Any] = field(repr=False, compare=False)
+    _subject: tuple[Model, Data] = field(repr=False, compare=False)
 
     @cached_property
     def by_node(self) -> np.ndarray:
         """`[M]`: each node's part of the log-likelihood, without the density of any jumps."""
         model, data = self._subject
-        if isinstance(model, CountModel):
-            rates, values = cell_rates(model, data, model._rule(data))[1], data._values[data._cells._scored]
-            nodes, expected = data._cells.nodes, model._replay(data, data.start, data.end).sums[0]
-            return np.bincount(nodes, xlogy(values, rates) - gammaln(values + 1), model.num_nodes) - expected
-        logs = xlogy(1, attribution(model, data)._rates)
-        return np.bincount(data.nodes, logs, model.num_nodes) - integrated_rates(model, data)[1]
+        return model.engine.log_likelihood_by_node(data)
 
     @property
     def per_event(self) -> float:
@@ -63,17 +54,15 @@ def evaluate(model: Model, data: Data, *, train: Data | None = None) -> Evaluati
     Otherwise they are fitted to `data` itself, which favours them. The constant model has the model's own law for
     jumps, and is uniform over the box around any locations, so that the two log-likelihoods are of the same things.
     """
-    require_model(model)
-    model._warn_of_placeholders()
-    events = model._restated(data)
-    source = events if train is None else model._restated(train)
+    events = engine_of(model).prepare(data)
+    source = events if train is None else model.engine.prepare(train)
     length, known_length = (float(np.ptp(each._timeline.windows, axis=1).sum()) for each in (events, source))
     if known_length <= 0:
         raise ValueError(f"the window has no length, so it gives no rates to compare with: {source!r}")
     counts, known = (each._timeline.totals(model.num_nodes) for each in (events, source))
-    rates, shard = np.maximum(known, 0 if train is None else 0.5) / known_length, model._shard(events)
-    poisson = float((xlogy(counts, rates) - rates * length).sum()) + model._common_terms(events)
-    value, total = float(model._log_likelihood(shard)), float(counts.sum())
-    size = sum(int(np.count_nonzero(natural(each))) for each in model._values().values() if free(each))
+    rates, shard = np.maximum(known, 0 if train is None else 0.5) / known_length, model.engine.shard(events)
+    poisson = float((xlogy(counts, rates) - rates * length).sum()) + model.engine.common_terms(events)
+    value, total = float(model.engine.log_likelihood(shard)), float(counts.sum())
+    size = sum(int(np.count_nonzero(natural(each))) for each in named_values(model).values() if is_learned(each))
     aic, bic = (price * size - 2 * value for price in (2, math.log(max(total, 1))))
     return Evaluation(value, poisson, int(total) if total.is_integer() else total, size, aic, bic, (model, events))

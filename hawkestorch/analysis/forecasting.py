@@ -15,11 +15,10 @@ from ..data.grid import as_length
 from ..data.memory import require_memory
 from ..data.progress import progress_bar
 from ..data.shard import Data
-from ..models.binned import CountModel
-from ..models.hawkes import Hawkes
-from ..models.model import Model, require_model
-from ..models.simulation import MAX_EVENTS, generator, too_many
-from .futures import CountFutures, EventFutures, Futures
+from ..engines.futures import Futures
+from ..engines.simulation import MAX_EVENTS, generator, too_many
+from ..models.model import Model, engine_of
+from ..parts.process import Process
 from .paths import Paths
 from .tables import frame_text, plural
 
@@ -112,13 +111,8 @@ def forecast(
         marks: as in `Hawkes.simulate`.
         progress: a forecast that takes a while shows how far it is.
     """
-    if isinstance(model, Posterior):
-        template = model._template
-    else:
-        require_model(model)
-        model._warn_of_placeholders()
-        template = model
-    horizon = _in_model_time(horizon, template, history)
+    engine = model._template.engine if isinstance(model, Posterior) else engine_of(model)
+    horizon = _in_model_time(horizon, engine.process, history)
     random = generator(seed)
     size = as_count("paths", paths, 1, 2**31 - 1)
     require_memory("the counts of that many paths", 16 * size * (model.num_nodes + 1), "ask for fewer")
@@ -127,32 +121,23 @@ def forecast(
     cases = scenarios(model, history, size, random) if isinstance(model, Posterior) else [(model, history, size)]
     with progress_bar("Forecasting", "paths", progress, total=size, delay=2, unit_scale=True) as bar:
         for each, past, share in cases:
-            past = each._restated(past, "history")
-            futures = _futures(each, past, horizon, marks)
+            past = each.engine.prepare(past, "history")
+            futures = each.engine.futures(past, horizon, marks)
             if each is model:
                 mean = _mean_unless_it_explodes(futures, size, max_events)
             drawn.add(futures, share, bar.update)
-            futures.forget()
     drawn.finish()
     return Forecast(drawn, mean, past, horizon)
 
 
-def _in_model_time(horizon: Any, model: Model, history: Any) -> float:
+def _in_model_time(horizon: Any, process: Process, history: Any) -> float:
     """A plain number is in the model's time already, which for counts is bins."""
-    clock = model._clock if model.unit else getattr(history, "_clock", model._clock)
+    clock = process._clock if process.unit else getattr(history, "_clock", process._clock)
     length = as_length("horizon", horizon, clock)
     has_unit = horizon.strip()[-1].isalpha() if isinstance(horizon, str) else np.asarray(horizon).dtype.kind in "Om"
-    if has_unit and isinstance(model, CountModel):
-        return round(length / (model.bin_width or history.bin_width), 9)
+    if has_unit and isinstance(history, Counts) and process.kernel.is_in_bins:
+        return round(length / (process.bin_width or history.bin_width), 9)
     return length
-
-
-def _futures(model: Any, past: Any, horizon: float, marks: Any) -> Futures:
-    if marks is not None and not isinstance(model, Hawkes):
-        raise ValueError("marks is only for a Hawkes model with a mark_effect")
-    if isinstance(model, CountModel):
-        return CountFutures(model, past, past._bin("horizon", horizon))
-    return EventFutures(model, past, horizon, marks)
 
 
 def _mean_unless_it_explodes(futures: Futures, paths: int, max_events: int) -> np.ndarray | None:

@@ -15,7 +15,7 @@ from .uncertainty import StandardErrors
 def link_table(
     model: Model, errors: StandardErrors | None, level: float = 0.95, top: int | None = None, labels: Any = None
 ) -> pd.DataFrame:
-    branching = model._branching()
+    branching = model.process.branching()
     targets = sources = np.arange(model.num_nodes)
     if branching.right is not None and top is not None and model.num_nodes > 2000:
         # The strongest links join nodes that are large in some factor, so the matrix need not be formed.
@@ -29,4 +29,4 @@ def link_table(
     names = np.array(labels or model.labels, dtype=object)
     table = {"source": names[q], "target": names[p], "strength": strength}
     table |= {"low": np.maximum(strength - half, 0), "high": strength + half}
-    return pd.DataFrame(table | {"mean_delay": model._mean_delays(p, q)})
+    return pd.DataFrame(table | {"mean_delay": model.process.mean_delays(p, q)})

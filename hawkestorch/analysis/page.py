@@ -16,8 +16,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .. import __version__
+from ..bayes.posterior import central_model
 from ..data.files import write_text
-from ..models.binned import CountModel
 from . import plots
 from .forecasting import forecast
 from .tables import duration_text, number_text, short
@@ -71,7 +71,7 @@ def data_figure(data: Any) -> str:
 def outlook(model: Any, history: Any, horizon: float, step: float, progress: bool = False) -> Iterator[str]:
     """`step` is the model's unit of time, in the data's."""
     yield tag("h2", "What comes next")
-    in_bins = isinstance(getattr(model, "_template", model), CountModel)  # where many events cost no more than few
+    in_bins = central_model(model).process.kernel.is_in_bins  # where many events cost no more than few
     limit = 10**12 if in_bins else 5_000_000
     try:
         ahead = forecast(model, history, horizon, paths=400, seed=0, max_events=limit, progress=progress)

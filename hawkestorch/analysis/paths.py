@@ -3,15 +3,14 @@
 Each group has a seed of its own. Only its counts are kept, and if its events are asked for, it is drawn again.
 """
 
-import copy
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..models.simulation import MAX_EVENTS, TooManyEvents, too_many
-from .futures import Futures, Rows
+from ..engines.futures import Futures, Rows
+from ..engines.simulation import MAX_EVENTS, TooManyEvents, too_many
 
 GROUP_ROWS = 1 << 20
 KEPT_ROWS = 1 << 21  # a forecast of no more keeps them all
@@ -106,8 +105,7 @@ class Paths:
         if self.kept:
             self.groups.clear()
         for futures in {group.futures for group in self.groups}:
-            futures.forget()
-            futures.model = copy.deepcopy(futures.model)
+            futures.freeze()
 
     def rows(self, first: int, stop: int) -> Iterator[Rows]:
         """The events of the paths from `first` to before `stop`, a group at a time."""
@@ -115,5 +113,3 @@ class Paths:
         for rows in self.kept or (group.draw(self.max_events) for group in groups):
             own = (rows.paths >= first) & (rows.paths < stop)
             yield Rows(*(values[own] for values in rows))
-        for group in groups:
-            group.futures.forget()

@@ -1,25 +1,17 @@
 """The report of a fit."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..data.counts import Counts
-from ..models.baselines import Constant
-from ..models.baselines.calendar import period_lengths
-from ..models.spatial import SpatioTemporalHawkes
 from . import page, plots
 from .attribution import attribution
 from .page import ROWS, figure, tag
+from .run import Run
 from .tables import describe, duration_text, number_text
-
-if TYPE_CHECKING:
-    from .run import Run
 
 
 def write_report(run: Run, path: Path) -> None:
@@ -35,7 +27,7 @@ def _overview(run: Run) -> Iterator[str]:
         lead = f"In this model, earlier events triggered {triggered:.0%} of the events, and the rest are background. "
         fate = "Cascades die out by themselves." if run.radius < 1 else "Cascades would grow without end."
         yield tag("p", lead + fate, "lead")
-        if getattr(run.model, "marked", False):
+        if run.model.process.flags is not None:
             own, cross, marks_own, marks_cross = np.average(origins.by_kind.iloc[:, 1:].fillna(0), 0, origins.weights)
             text = f"Of all events, {own:.1%} came from their own node and {cross:.1%} from others. Marks added "
             yield tag("p", text + f"{marks_own:.1%} on their own node and {marks_cross:.1%} on others.")
@@ -78,7 +70,7 @@ def _links(run: Run) -> Iterator[str]:
     if bounded:
         ends = zip(links["low"], links["high"], strict=True)
         table["95% interval"] = ["none" if np.isnan(a) else f"{number_text(a)} to {number_text(b)}" for a, b in ends]
-    table["Mean delay"] = [duration_text(delay * model._step_length(), model.unit) for delay in links["mean_delay"]]
+    table["Mean delay"] = [duration_text(delay * model.engine.step_length, model.unit) for delay in links["mean_delay"]]
     yield page.table(table)
     if model.num_nodes > 1:
         yield figure("The excitation matrix", plots.excitation, model, height=4 if model.num_nodes <= 8 else 6)
@@ -89,6 +81,11 @@ def _links(run: Run) -> Iterator[str]:
 def _rates(run: Run) -> Iterator[str]:
     model, events = run.model, run.checks.events
     yield tag("h2", "Rates")
+    if not model.process.baseline.is_constant:
+        periods = model.process.baseline.period_lengths()
+        for length in sorted({run.train.end - run.train.start if period is None else 2 * period for period in periods}):
+            yield tag("p", f"The background rate over {duration_text(length * model.engine.step_length, model.unit)}:")
+            yield figure("The baseline", plots.baseline, model, events.start, events.start + length)
     if isinstance(events, Counts):
         if (profile := model.estimates().get("profile")) is not None:
             yield tag("p", "The background rate over two periods:")
@@ -97,17 +94,12 @@ def _rates(run: Run) -> Iterator[str]:
         yield tag("p", f"The expected count, background and triggered, over the last {len(last):,} bins:")
         yield figure("The intensity", plots.intensity, model, last)
         return
-    if type(model.baseline) is not Constant:
-        whole = run.train.end - run.train.start
-        for length in sorted({whole if period is None else 2 * period for period in period_lengths(model.baseline)}):
-            yield tag("p", f"The background rate over {duration_text(length, model.unit)}:")
-            yield figure("The baseline", plots.baseline, model, events.start, events.start + length)
     one = events.sequence(int(np.diff(events._timeline.offsets).argmax()))
     if one.duration > 0:
         recent = one.window(one.times[-150] if len(one) > 150 and one.times[-150] < one.end else one.start)
         yield tag("p", f"The whole rate, background and triggered, over a last stretch of {len(recent):,} events:")
         yield figure("The intensity", plots.intensity, model, recent)
-    if isinstance(model, SpatioTemporalHawkes):
+    if model.process.spread is not None:
         yield tag("p", "Where events are expected at the end of the data:")
         yield figure("The map", plots.intensity_map, model, one, height=5.5)
 

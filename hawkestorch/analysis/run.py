@@ -13,13 +13,12 @@ from .. import __version__
 from ..data.counts import Counts
 from ..data.shard import Data
 from ..models.files import save
-from ..models.hawkes import Poisson
 from ..models.model import Model
+from ..objective.information import Information
+from ..parts.quantity import named_values
 from ..training.fitting import FitResult
 from .evaluation import Evaluation, evaluate
-from .information import Probe
 from .links import link_table
-from .report import write_report
 from .rescaling import residuals
 from .selection import Selection
 from .tables import aligned_text, duration_text, estimate_table, number_text, plural, short, write_csv, write_json
@@ -59,7 +58,7 @@ class Checks:
 
 @dataclass
 class Run:
-    model: Any
+    model: Model
     result: FitResult
     train: Data
     test: Data | None
@@ -70,7 +69,7 @@ class Run:
 
     @property
     def excited(self) -> bool:
-        return not isinstance(self.model, Poisson)
+        return self.model.process.is_excited
 
     @cached_property
     def radius(self) -> float:
@@ -91,14 +90,14 @@ class Run:
     @cached_property
     def errors(self) -> StandardErrors | None:
         """Unless they would take longer than both a minute and the fit."""
-        if self.excited and "excitation.left" in self.model._values():
+        if self.excited and self.model.process.excitation.factors()[1] is not None:
             return None
         began = time.monotonic()
-        probe = Probe(self.model, self.train)
-        seconds = probe.passes * min(time.monotonic() - began, self.seconds / max(self.result.passes, 1))
+        information = Information(self.model, self.train)
+        seconds = information.passes * min(time.monotonic() - began, self.seconds / max(self.result.passes, 1))
         try:
             if seconds <= max(_ERROR_SECONDS, self.seconds):
-                return errors_from(probe)
+                return errors_from(information)
             reason = f"they would take about {duration_text(seconds, 'seconds')}; ht.standard_errors computes them."
         except ValueError as error:
             reason = str(error)
@@ -107,7 +106,9 @@ class Run:
 
     @cached_property
     def links(self) -> pd.DataFrame:
-        return link_table(self.model, self.errors, top=_MOST_LINKS if self.model._branching().right is None else 200)
+        return link_table(
+            self.model, self.errors, top=_MOST_LINKS if self.model.process.branching().right is None else 200
+        )
 
     def write_model(self, folder: Path) -> None:
         """What matters most goes first, before any analysis can fail."""
@@ -142,15 +143,12 @@ class Run:
         tables |= {} if self.selection is None else {"selection": self.selection.table}
         for name, values in model.estimates().items():
             extra = {} if errors is None else {"standard_error": errors[name], "status": errors.status[name]}
-            tables[name] = estimate_table(
-                values, _axes(name, values, model._values().get(name) in model._by_target()), model.labels, **extra
-            )
+            tables[name] = estimate_table(values, _axes(model, name, values), model.labels, **extra)
         for name, table in tables.items():
             write_csv(table, folder / f"{name}.csv")
         for stale in folder.glob("*.csv"):  # an overwritten run's other parameters
             if stale.stem not in tables and stale.stem.split(".")[0] in _OURS and _is_ours(stale):
                 stale.unlink()
-        write_report(self, folder / "report.html")
 
     def lines(self) -> dict[str, str]:
         model, result = self.model, self.result
@@ -167,13 +165,14 @@ class Run:
             lines["Held out"] = f"{held.log_likelihood:,.3f} on {plural(held.num_events, 'event')} ({gain})"
         if self.excited:
             lines["Spectral radius"] = f"{self.radius:.3f} ({'stable' if self.radius < 1 else 'explosive'})"
-            delays = model._time_scales() * model._step_length()
-            title = "Typical delay" if getattr(model, "per_pair", False) and model.num_nodes > 1 else "Mean delay"
-            title += "s" * (len(delays) > 1)
-            lines[title] = ", ".join(duration_text(delay, model.unit) for delay in sorted(delays))
-        for name, label in ("mark_coefficient", "Mark coefficient"), ("variance", "Typical variance"):
-            if name in (estimates := model.estimates()):
-                lines[label] = number_text(float(np.median(estimates[name])))
+            kind, delays = model.process.kernel.typical_delays()
+            texts = [duration_text(delay * model.engine.step_length, model.unit) for delay in sorted(delays)]
+            lines[f"{kind} delay{'s' * (len(texts) > 1)}"] = ", ".join(texts)
+        estimates = model.estimates()
+        titles = {name: name.replace(".", " ").capitalize() for name in estimates if name.startswith("kernel.")}
+        for name, title in (titles | {"mark_coefficient": "Mark coefficient", "variance": "Typical variance"}).items():
+            if name in estimates and (name not in titles or estimates[name].size == 1):
+                lines[title] = number_text(float(np.median(estimates[name])))
         return lines | {"Residuals": self.checks.verdict}
 
     def text(self, folder: Path) -> str:
@@ -192,9 +191,27 @@ class Run:
         return links.sort_values(["low", "triggered"], ascending=False).head(count)
 
 
-_BY_PAIR = ("excitation", "decay", "mark_excitation", "variance", "initial", "jump_shape", "jump_rate", "jump_size")
-_OURS: tuple[str, ...] = (*_BY_PAIR, "baseline", "kernel", "profile", "background", "links", "selection")
-_OURS += ("mark_probability", "mark_coefficient", "mark_reference")
+_OURS = {
+    "baseline",
+    "excitation",
+    "decay",
+    "kernel",
+    "variance",
+    "background",
+    "profile",
+    "initial",
+    "links",
+    "selection",
+}
+_OURS |= {
+    "jump_shape",
+    "jump_rate",
+    "jump_size",
+    "mark_excitation",
+    "mark_probability",
+    "mark_coefficient",
+    "mark_reference",
+}
 
 
 def _is_ours(path: Path) -> bool:
@@ -202,9 +219,8 @@ def _is_ours(path: Path) -> bool:
         return bool({"estimate", "mean_delay", "converged"} & set(file.readline(1000).strip().split(",")))
 
 
-def _axes(name: str, values: np.ndarray, by_target: bool) -> list[str]:
-    known = {"excitation.left": ["target", "factor", "k"], "excitation.right": ["source", "factor"]}
-    known |= {"kernel": ["target", "source", "lag"], "profile": ["bin"]}
-    if name in _BY_PAIR:
-        return ["k"] if values.ndim == 1 else ["target", "source", "k"][: values.ndim]
-    return known.get(name) or ["node"] * by_target + [f"index_{axis}" for axis in range(values.ndim - by_target)]
+def _axes(model: Model, name: str, values: np.ndarray) -> list[str]:
+    """A histogram's two factors have the axes of their product."""
+    quantities = named_values(model)
+    named = getattr(quantities.get(name, quantities.get("offspring")), "axes", ())[: values.ndim]
+    return [*named, *(f"index_{axis}" for axis in range(values.ndim - len(named)))]

@@ -49,7 +49,7 @@ class Sampled:
         """Without the kernels' many entries; of many pairs, those whose link is strongest."""
         table = self.table[~self.table["parameter"].str.startswith("kernel[")]
         if len(table) > _SHOWN:
-            posterior, strengths = self.posterior, self.posterior.model()._branching().left.ravel()
+            posterior, strengths = self.posterior, self.posterior.model().process.branching().left.ravel()
             best = np.argsort(-strengths)[: max(2, _SHOWN // len(posterior.draws))]
             picks = {
                 name: best if x.ndim == 4 else np.arange(x[0, 0].size)[: len(best)]
@@ -123,7 +123,7 @@ class Sampled:
     def _outlook(self, size: float) -> Iterator[str]:
         data = self.data
         if isinstance(data, Counts) or (data._events if isinstance(data, CoarseEvents) else data).num_sequences == 1:
-            in_bins, step = self.posterior.sampler == "histogram", self.posterior._template._step_length()
+            in_bins, step = self.posterior.sampler == "histogram", self.posterior._template.engine.step_length
             length = (data.end - data.start) * (data.bin_width if isinstance(data, Counts) and not in_bins else 1)
             horizon = np.ceil(0.05 * length) if in_bins else length * min(0.05, 500 / size)
             yield from page.outlook(self.posterior, data, horizon, step, self.progress)

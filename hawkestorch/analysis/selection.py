@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ..data.shard import Data
-from ..models.hawkes import Hawkes, Poisson
+from ..models.hawkes import with_decays
 from ..models.model import Model, require_model
+from ..objective.penalties import L1
 from ..ops.backends import BackendWarning
 from ..training.fitting import FitResult, fit
-from ..training.penalties import L1
 from .evaluation import evaluate
 
 _FINAL_ONLY = ("validation", "log_dir", "resume", "overwrite", "logger", "callbacks")
@@ -49,15 +49,13 @@ def select(
         fit_options: for `ht.fit`. Only the last fit is logged.
     """
     require_model(model)
-    size = model._accepted("data", data)._timeline.totals(data.num_nodes).sum()
+    size = model.engine.accept(data)._timeline.totals(data.num_nodes).sum()
     if over not in ("strength", "num_decays") or criterion not in ("held_out", "bic"):
         raise ValueError(
             f"over must be 'strength' or 'num_decays', and criterion 'held_out' or 'bic'; got {over!r}, {criterion!r}"
         )
-    if isinstance(model, Poisson):
+    if not model.process.is_excited:
         raise ValueError("a Poisson model has no excitation to penalise and no decays to count")
-    if over == "num_decays" and not isinstance(model, Hawkes):
-        raise ValueError(f"a {type(model).__name__} has one decay for each link, so there is no number to select")
     if over == "strength" and not hasattr(penalty := L1() if penalty is None else penalty, "strength"):
         raise ValueError("to select a strength, the penalty must be one of ht.penalties")
     if values is None:
@@ -68,7 +66,7 @@ def select(
     def candidate(value: Any) -> tuple[Any, Any]:
         if over == "strength":
             return copy.deepcopy(model), dataclasses.replace(penalty, strength=value)
-        return _with_decays(model, value), penalty
+        return with_decays(model, value), penalty
 
     train, test = data.split(fraction) if criterion == "held_out" else (data, None)
     if test is not None and not test._timeline.totals(data.num_nodes).any():
@@ -88,20 +86,3 @@ def select(
     best = values[int(table[criterion].argmin() if test is None else table[criterion].argmax())]
     chosen, chosen_penalty = candidate(best)
     return Selection(best, chosen, fit(chosen, data, penalty=chosen_penalty, **fit_options), table)
-
-
-def _with_decays(model: Any, count: int) -> Hawkes:
-    """The same kind of model, with its excitation and decays left to start from the data."""
-    if any(name.startswith(("excitation", "decay")) for name in model._fixed()):
-        raise ValueError("the number of decays cannot be selected while the decay or the excitation is fixed")
-    return Hawkes(
-        model.num_nodes,
-        count,
-        baseline=copy.deepcopy(model.baseline),
-        excitation=type(model.excitation)(**model.excitation._arguments()),
-        per_pair=model.per_pair,
-        mark_effect=model.mark_effect,
-        backend=model.backend,
-        batch_size=model.batch_size,
-        dtype=model._like.dtype,
-    ).to(model._like.device)

@@ -16,6 +16,7 @@ from ..data.counts import Counts
 from ..data.events import Events
 from ..data.files import atomic_write, write_text
 from ..data.labels import as_cell
+from ..data.sequences import Sequences
 
 LABEL_COLUMNS = ("node", "source", "target")
 
@@ -69,7 +70,7 @@ def describe(data: Events | Counts | CoarseEvents) -> str:
     return text + (", with earlier bins as history" if len(data._timeline) > len(data._cells) else "")
 
 
-def _describe_events(events: Events) -> str:
+def _describe_events(events: Sequences) -> str:
     clock, history = events._clock, len(events._timeline) - len(events)
     text = f"{plural(len(events), 'event')} on {plural(events.num_nodes, 'node')}"
     text += f" in {events.num_sequences:,} sequences" if events.num_sequences > 1 else ""

@@ -7,9 +7,9 @@ from scipy.special import expit, logit, ndtri
 
 from ..data.checks import quantile_of
 from ..data.shard import Data
-from ..models.histogram import HistogramHawkes
-from ..models.model import Model, require_model
-from .information import Information, Probe
+from ..models.model import Model, engine_of
+from ..objective.information import Blocks, Information
+from ..parts.quantity import Quantity
 
 _FLAT = 1e-6  # an eigenvalue of the unit-diagonal information below this is a direction the data says nothing about
 _INVOLVED = 1e-4  # the squared weight in such a direction that leaves a parameter unidentified
@@ -30,13 +30,13 @@ class StandardErrors(dict[str, np.ndarray]):
     def interval(self, name: str, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Wald intervals: on the log scale for decays (log odds in bins), and cut off at zero for what may be zero."""
         estimate, half = self._estimates[name], ndtri(quantile_of(level)) * self[name]
-        if self._kinds[name] == "rate":
+        if self._kinds[name] == "positive":
             with np.errstate(over="ignore"):
                 return estimate * np.exp(-half / estimate), estimate * np.exp(half / estimate)
-        if self._kinds[name] == "chance":
+        if self._kinds[name] == "probability":
             half = half / (estimate * (1 - estimate))
             return expit(logit(estimate) - half), expit(logit(estimate) + half)
-        return np.maximum(estimate - half, 0 if self._kinds[name] == "mass" else -np.inf), estimate + half
+        return np.maximum(estimate - half, 0 if self._kinds[name] == "nonnegative" else -np.inf), estimate + half
 
 
 def standard_errors(model: Model, data: Data) -> StandardErrors:
@@ -44,56 +44,70 @@ def standard_errors(model: Model, data: Data) -> StandardErrors:
 
     Estimates on the boundary are held there. A penalty is not accounted for.
     """
-    require_model(model)
-    model._warn_of_placeholders()
-    return errors_from(Probe(model, model._restated(data)))
+    return errors_from(Information(model, engine_of(model).prepare(data)))
 
 
-def errors_from(probe: Probe) -> StandardErrors:
-    estimates, variance = probe.keyed(probe.point), np.full(len(probe.point), np.nan)
+def errors_from(information: Information) -> StandardErrors:
+    coordinates = information.coordinates
+    size = information.model.num_nodes
+    variance = np.full(len(information.point), np.nan)
     # For a whole link, by the delta method: each entry's covariance with the strength of its own pair.
-    (slope, summed), pair, size = np.zeros((2, len(variance))), np.full(len(variance), -1), probe.model.num_nodes
-    for name, slopes in probe.model._link_slopes().items():
-        probe.keyed(pair)[name].T[...] = np.arange(size**2).reshape(size, size).T
-        probe.keyed(slope)[name][...] = slopes
-    for own, covariance, identified in _covariances(probe.information()):
+    # A histogram's shares need the same with the sum of the pair's heights.
+    slopes, sums = np.zeros((2, len(variance), 2))
+    slope, is_height = slopes.T
+    summed, summed_heights = sums.T
+    pair = np.full(len(variance), -1)
+    linked = [block for block in coordinates.blocks if block.value in information.link_slopes]
+    for block in coordinates.blocks:
+        if block.value in information.link_slopes or block.name == "offspring":
+            shape = block.parameter.shape
+            pair[block.span] = np.arange(size**2).repeat(shape.numel() // size**2)
+            own_slope = information.link_slopes.get(block.value, 0) if isinstance(block.value, Quantity) else 0
+            slope[block.span] = np.broadcast_to(own_slope, shape).ravel()
+            is_height[block.span] = block.name == "offspring"
+    for own, covariance, identified in _covariances(information.blocks()):
         variance[own] = np.where(identified, covariance.diagonal(), np.nan)
-        summed[own] = np.where(identified, (covariance * (pair[own, None] == pair[own])) @ slope[own], np.nan)
-    links = (
-        np.bincount(pair[pair >= 0], (summed * slope)[pair >= 0], size**2).reshape(size, size)
-        if pair.max() >= 0
-        else None
-    )
+        sums[own] = np.where(identified[:, None], (covariance * (pair[own, None] == pair[own])) @ slopes[own], np.nan)
 
-    errors = StandardErrors(probe.keyed(np.sqrt(variance)))
-    causes = ~probe.free, probe.boundary, np.isnan(variance)
-    words = np.array(["fixed", "boundary", "unidentified", "ok"], dtype=object)
-    errors.status, errors._estimates = probe.keyed(words[np.select(causes, [0, 1, 2], 3)].copy()), estimates
-    errors._kinds = {name: getattr(value, "kind", "real") for name, value in probe.values.items()}
-    errors._links = None if links is None else np.sqrt(np.where(links > 0, links, np.nan))
-    if isinstance(probe.model, HistogramHawkes):
-        _factor(errors, probe.model, probe.keyed(summed)["offspring"])
+    errors = StandardErrors(coordinates.keyed(np.sqrt(variance), np.nan))
+    errors.status = coordinates.keyed(_status(~information.is_free, information.is_on_boundary, variance), "fixed")
+    errors._estimates = information.estimates
+    errors._kinds = {name: getattr(value, "kind", "real") for name, value in coordinates.values.items()}
+    errors._links = None
+    if linked:
+        links = np.bincount(pair[pair >= 0], (summed * slope)[pair >= 0], size**2).reshape(size, size)
+        errors._links = np.sqrt(np.where(links > 0, links, np.nan))
+    if "offspring" in errors:
+        _factor(errors, information, coordinates.keyed(summed_heights, np.nan)["offspring"])
     return errors
 
 
-def _factor(errors: StandardErrors, model: HistogramHawkes, summed: np.ndarray) -> None:
-    """From errors of the product that a histogram model learns to those of its two factors."""
-    each, status, offspring = errors.pop("offspring"), errors.status.pop("offspring"), errors._estimates["offspring"]
-    total, whole = offspring.sum(2, keepdims=True), summed.sum(2, keepdims=True)
+def _status(is_fixed: np.ndarray, is_on_boundary: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    words = np.array(["fixed", "boundary", "unidentified", "ok"], dtype=object)
+    return words[np.select([is_fixed, is_on_boundary, np.isnan(errors)], [0, 1, 2], 3)]
+
+
+def _factor(errors: StandardErrors, information: Information, summed: np.ndarray) -> None:
+    """From errors of the product that a histogram learns to those of its two factors."""
+    status = errors.status.pop("offspring")
+    each = np.where(status == "fixed", 0, errors.pop("offspring"))
+    offspring = information.coordinates.keyed(information.point, np.nan)["offspring"]
+    total = offspring.sum(2, keepdims=True)
     with np.errstate(invalid="ignore", divide="ignore"):
         shares = offspring / total
-        kernel = np.sqrt(np.maximum(each**2 - 2 * shares * summed + shares**2 * whole, 0)) / total
+        kernel = (
+            np.sqrt(np.maximum(each**2 - 2 * shares * summed + shares**2 * summed.sum(2, keepdims=True), 0)) / total
+        )
     found = {
         "excitation": np.full(total.shape[:2], np.nan) if errors._links is None else errors._links,
         "kernel": kernel,
     }
     at_zero = {"excitation": (status == "boundary").all(2), "kernel": status == "boundary"}
-    errors._estimates = model.estimates()
-    for name, values in found.items():
-        held, shape = name in model._held, errors._estimates[name].shape
-        errors[name], errors._kinds[name] = np.full(shape, np.nan) if held else values, "mass"
-        causes = [np.full(shape, held), np.broadcast_to(at_zero[name], shape), np.isnan(errors[name])]
-        errors.status[name] = np.select(causes, ["fixed", "boundary", "unidentified"], "ok").astype(object)
+    for name in (name for name in errors._estimates if name not in errors):
+        is_held = np.full(errors._estimates[name].shape, name in information.model.engine.kernel.held)
+        errors[name] = np.where(is_held, np.nan, found[name])
+        errors.status[name] = _status(is_held, np.broadcast_to(at_zero[name], is_held.shape), errors[name])
+        errors._kinds[name] = "nonnegative"
 
 
 def _invert(matrix: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -104,7 +118,7 @@ def _invert(matrix: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.nd
     return (vectors[:, firm] / values[firm]) @ vectors[:, firm].T, vectors[:, ~firm], scale
 
 
-def _covariances(information: Information) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def _covariances(information: Blocks) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Indices, covariance and which are identified: for each target, then for the shared parameters."""
     members, blocks, shared, columns = information
     inverses = [_invert(block, block.diagonal()) for block in blocks]

@@ -7,13 +7,13 @@ import pandas as pd
 
 from ..data.checks import as_count, as_floats
 from ..data.counts import Counts
-from ..models.binned import CountModel
+from ..engines.bins import BinEngine
 
 _MOST_WAITS = 5000  # the last so many are checked
 
 
 def waiting_times(
-    model: CountModel, counts: Counts, edges: Any, paths: int, random: np.random.Generator
+    engine: BinEngine, counts: Counts, edges: Any, paths: int, random: np.random.Generator
 ) -> pd.DataFrame:
     """Each wait is simulated from the true past, so no mark has to be."""
     occupied = np.unique(counts._cells.times).astype(np.int64)[-_MOST_WAITS - 1 :]
@@ -24,11 +24,11 @@ def waiting_times(
         edges = np.arange(step, np.quantile(observed, 0.95) + step, step)
     if (tops := as_floats("edges", edges)).ndim != 1 or (np.diff(tops, prepend=0) <= 0).any():
         raise ValueError("edges must be positive and increasing")
-    simulated, rule = np.zeros((as_count("paths", paths), len(tops) + 1)), model._rule(counts)
-    state, reached = model._replay(counts, occupied[0], occupied[0]).state, occupied[0]
+    simulated, rule = np.zeros((as_count("paths", paths), len(tops) + 1)), engine.rule(counts)
+    state, reached = engine.replay(counts, occupied[0], occupied[0]).state, occupied[0]
     for after in occupied[:-1] + 1:
-        state, reached = model._replay(counts, reached, after, state=state, rule=rule).state, after
-        simulated[np.arange(paths), np.searchsorted(tops, model._waits(rule, state, after, paths, random))] += 1
+        state, reached = engine.replay(counts, reached, after, state=state, rule=rule).state, after
+        simulated[np.arange(paths), np.searchsorted(tops, engine.waits(rule, state, after, paths, random))] += 1
     shares = np.bincount(np.searchsorted(tops, observed), minlength=len(tops) + 1) / len(observed)
     low, high = np.quantile(simulated / len(observed), [0.025, 0.975], 0)
     ranges = {"shortest": np.append(0, np.floor(tops)) + 1, "longest": np.append(np.floor(tops), np.inf)}

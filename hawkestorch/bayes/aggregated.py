@@ -11,12 +11,13 @@ import numpy as np
 from ..data.coarse import CoarseEvents, as_coarse
 from ..data.events import Events
 from ..data.memory import require_memory
-from ..models.backgrounds import Background, Mixture, as_background, bounding_box
 from ..models.hawkes import Hawkes
 from ..models.model import Model
-from ..models.spatial import SpatioTemporalHawkes, typical_variance, variance_floor
-from ..models.starts import even_links
+from ..models.spatial import SpatioTemporalHawkes
 from ..ops.cpu.simd import padded
+from ..parts.backgrounds import Background, Mixture, as_background, bounding_box
+from ..parts.spreads import typical_variance, variance_floor
+from ..parts.starts import even_links
 from .chains import Plan
 from .posterior import Posterior, template_for
 from .priors import Shapes, flattened, log_spread, prior_table, starting_point
@@ -74,7 +75,7 @@ def sample_aggregated(
         guesses["variance"] = np.maximum(typical_variance(typical._columns["locations"], chart.region) / 4, 4 * floor)
         defaults["variance"] = {"inverse_gamma": [1, guesses["variance"] / 25]}
         if isinstance(chart, Mixture):
-            chart._start(summary, 1.0)
+            chart.start_from(summary)
             for name, value in template.estimates().items():
                 if name.startswith("background"):
                     guesses[name], defaults[name] = value, {"inverse_gamma": [1, value / 25]}
@@ -96,7 +97,8 @@ def scattered(coarse: CoarseEvents, random: np.random.Generator) -> Events:
     order = np.lexsort((times, old.sequences()))
     cells = rows._columns.get("cells")
     columns = {} if cells is None else {"locations": _within(cells[:, ::2], cells[:, 1::2], random)[order]}
-    return rows._like(replace(old, times=times[order], nodes=old.nodes[order]), columns | {"rows": order}, None)
+    timeline = replace(old, times=times[order], nodes=old.nodes[order])
+    return Events._of(timeline, rows.num_nodes, rows._labels, rows._clock, columns | {"rows": order})
 
 
 def _within(lows: np.ndarray, highs: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -135,18 +137,18 @@ class AggregatedChain:
         variances = theta[nodes + 2 * nodes**2 :][: nodes**2]
         variances[:] = variances.clip(2 * floor)
         if isinstance(background, Mixture):
-            squares = background._squares()
+            squares = background.squared_distances()
             squares = np.pad(squares, [(0, 0), (0, padded(squares.shape[1]) - squares.shape[1])], constant_values=1e150)
             weights = theta[nodes + 3 * nodes**2 :][: len(background.centres)]
             weights /= weights.sum()
-        chart = Map(background._box.copy(), background._shape, background._densities().detach().numpy().copy())
+        chart = Map(background.box.copy(), background.grid_shape, background.densities().detach().numpy().copy())
         # Start where there is background, if the cell has any.
         cells, locations = self.boxes.cells, self.boxes.locations
         for _ in range(30 if len(cells) else 0):
-            bare = chart.densities[background._pixels(locations)] == 0
+            bare = chart.densities[background.pixels_of(locations)] == 0
             locations[bare] = _within(cells[bare, ::2], cells[bare, 1::2], self.random)
         # An event with none needs a parent. Start it last in its bin, or that could be locked in as its child.
-        lows, highs = self.boxes.intervals[bare := chart.densities[background._pixels(locations)] == 0].T
+        lows, highs = self.boxes.intervals[bare := chart.densities[background.pixels_of(locations)] == 0].T
         self.rows.times[bare] = _within(highs - 1e-6 * (highs - lows), highs, self.random)
         return chart, squares, float(floor)
 
@@ -164,7 +166,7 @@ class AggregatedChain:
         """The latent events as they are now."""
         timeline = replace(self.given._timeline, times=self.rows.times.copy(), nodes=self.rows.nodes.copy())
         columns = {} if self.space is None else {"locations": self.boxes.locations[self.boxes.events]}
-        return self.given._like(timeline, columns, None)
+        return Events._of(timeline, self.given.num_nodes, self.given._labels, self.given._clock, columns)
 
 
 def _gaps(intervals: np.ndarray) -> np.ndarray:

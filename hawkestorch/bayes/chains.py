@@ -14,7 +14,7 @@ import torch
 from ..data.checks import as_count
 from ..data.memory import require_memory
 from ..data.progress import progress_bar
-from ..models.simulation import generator
+from ..engines.simulation import generator
 from .priors import Shapes
 
 _BLOCK_SECONDS = 0.1

@@ -13,8 +13,8 @@ import numpy as np
 from ..data.checks import as_floats, require
 from ..data.counts import Counts, require_counts
 from ..data.memory import require_memory
+from ..engines.simulation import generator
 from ..models.histogram import HistogramHawkes
-from ..models.simulation import generator
 from ..ops.cpu.simd import LANES
 from ..ops.lagged import lagged_totals
 from .chains import Plan

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..data.events import Events, require_events
 from ..data.memory import require_memory
-from ..models.marked import MarkedHawkes, checked_jumps, jump_moments
-from ..models.starts import even_links
+from ..models.marked import MarkedHawkes
+from ..parts.jumps import checked_jumps, jump_moments
+from ..parts.starts import even_links
 from .chains import Plan
 from .posterior import Posterior, template_for
 from .priors import Shapes, flattened, prior_table, starting_point

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..data.checks import as_count, quantile_of
 from ..data.described import Described
-from ..models.model import Model
+from ..models.model import Model, require_model
 
 DISAGREEMENT = 1.05  # an R-hat above this is warned about
 
@@ -126,6 +126,11 @@ def _diagnostic(name: str, values: np.ndarray) -> np.ndarray:
 
 def template_for(model: Model, data: Any) -> Model:
     """`model`, with the data's labels and clock for good."""
-    model._describe(data._labels, data._clock)
-    model._described = True
+    model.process.describe(data._labels, data._clock)
+    model.process.is_described = True
     return model
+
+
+def central_model(source: Model | Posterior) -> Model:
+    """The model itself, or a posterior's at its medians."""
+    return source.model() if isinstance(source, Posterior) else require_model(source)

@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..data.coarse import CoarseEvents, as_coarse
 from ..data.events import Events
+from ..data.sequences import Sequences
 from .aggregated import AggregatedChain
 from .marked import MarkedChain
 from .posterior import Posterior
 from .sweeps.ancestry import SPENT
 
+Rows = TypeVar("Rows", bound=Sequences)
 _RECENT = 2000  # events that are always kept
 _FIRST_SWEEPS, _SWEEPS = 200, 10
 _FEWEST_DRAWS, _MOST_DRAWS = 25, 250
@@ -28,7 +30,7 @@ def scenarios(
     """
     template, total = posterior._template, posterior.num_chains * posterior.num_draws
     if posterior.sampler != "aggregated":
-        history = template._restated(history, "history")
+        history = template.engine.prepare(history, "history")
     latent, chain = _is_latent(posterior, history), None
     count = min(paths, _MOST_DRAWS, max(total // _SWEEPS, _FEWEST_DRAWS) if latent else paths)
     picks = [divmod(int(pick), posterior.num_draws) for pick in random.choice(total, count, replace=count > total)]
@@ -41,7 +43,7 @@ def scenarios(
         chain = chain or _latent_chain(posterior, history, theta, random)
         (chain.theta if isinstance(chain, MarkedChain) else chain.state.theta)[:] = theta
         if getattr(chain, "space", None) is not None:
-            chain.space[0].densities[:] = model.background._densities().detach().numpy()
+            chain.space[0].densities[:] = model.background.densities().detach().numpy()
         chain.advance(np.empty((1, len(theta))), _SWEEPS if index else _FIRST_SWEEPS, True)
         yield model, chain.events(), share
 
@@ -70,7 +72,7 @@ def _latent_chain(posterior: Posterior, history: Any, theta: np.ndarray, random:
     return chain
 
 
-def _recent(events: Events, posterior: Posterior) -> Events:
+def _recent(events: Rows, posterior: Posterior) -> Rows:
     """One long sequence without what can no longer matter at its end."""
     old = events._timeline
     if events.num_sequences > 1 or len(old) <= _RECENT:

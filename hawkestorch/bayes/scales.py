@@ -4,7 +4,7 @@ from typing import Any
 
 from ..data.events import Events
 from ..data.shard import Summary
-from ..models.starts import spread
+from ..parts.starts import starting_decays
 
 
 def summary_of(events: Events) -> Summary:
@@ -23,4 +23,4 @@ def time_priors(summary: Summary) -> dict[str, Any]:
 
 def starting_decay(summary: Summary) -> Any:
     """On the fast side: a very slow kernel can stand in for the baseline, and a chain is long in leaving that."""
-    return spread(summary, 1)
+    return starting_decays(summary, 1)

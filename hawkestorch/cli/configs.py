@@ -79,13 +79,13 @@ def _no_such_key(key: str, known: list[str]) -> str:
 
 def _require_groups_unspoiled(config: DictConfig) -> None:
     """`model.baseline=hour_of_day` sets a value, where `model/baseline=hour_of_day` chooses from a group."""
-    for key in "model.baseline", "model.excitation":
+    for key in "model.baseline", "model.excitation", "model.kernel":
         group = key.replace(".", "/")
         value = OmegaConf.select(config, key, throw_on_missing=False)
         if isinstance(value, str):
             nearest = difflib.get_close_matches(value, _choices_in(group), 1, cutoff=0)[0]
             raise ValueError(
-                f"{key} takes numbers. To choose its kind, write a slash: {group}={nearest}. "
+                f"{key} does not take a name. To choose its kind, write a slash: {group}={nearest}. "
                 f"The kinds are {listed(_choices_in(group))}"
             )
 

@@ -6,14 +6,14 @@ from ..analysis.evaluation import evaluate
 from ..analysis.run import Checks
 from ..analysis.tables import aligned_text, describe, write_json
 from ..bayes.files import load
-from ..bayes.posterior import Posterior
+from ..bayes.posterior import central_model
 from . import inputs
 
 
 def run(arguments: argparse.Namespace) -> None:
     model, out = load(arguments.model), inputs.output_file(arguments)
     events = inputs.read_for(model, arguments)
-    model = model.model() if isinstance(model, Posterior) else model
+    model = central_model(model)
     print(f"Read {describe(events)}\n", flush=True)
     scores, checks = evaluate(model, events), Checks(model, events)
     print(aligned_text({**scores._lines(), "Residuals": checks.verdict}))

@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from ..analysis.report import write_report
 from ..analysis.run import Run
 from ..analysis.selection import select
 from ..analysis.tables import describe
@@ -79,6 +80,7 @@ def train(settings: Settings) -> FitResult:
         (folder / "posterior.safetensors").unlink(missing_ok=True)  # an overwritten run's
         configs.write(settings | {"out": str(folder)}, folder / "config.yaml")
         finished.write_analysis(folder)
+        write_report(finished, folder / "report.html")
         print(finished.text(folder))
         for note in finished.notes:
             print(f"warning: {note}", file=sys.stderr)

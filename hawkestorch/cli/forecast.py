@@ -7,8 +7,8 @@ import numpy as np
 from ..analysis.forecasting import forecast
 from ..analysis.tables import describe, duration_text, frame_text, moment_text, write_csv
 from ..bayes.files import load
-from ..bayes.posterior import Posterior
-from ..models.simulation import MAX_EVENTS
+from ..bayes.posterior import central_model
+from ..engines.simulation import MAX_EVENTS
 from . import inputs
 
 _SHOWN = 25
@@ -19,8 +19,7 @@ def run(arguments: argparse.Namespace) -> None:
     history = inputs.read_for(model, arguments)
     print(f"Read {describe(history)}\n", flush=True)
     limit = MAX_EVENTS if arguments.max_events is None else arguments.max_events
-    single = model.model() if isinstance(model, Posterior) else model
-    step = single._step_length()
+    step = central_model(model).engine.step_length
     ahead = forecast(model, history, arguments.horizon, paths=arguments.paths, seed=arguments.seed, max_events=limit)
     table, level = ahead.to_frame(arguments.level), arguments.level
     start, end = (moment_text(ahead._times(ahead.start + lag), ahead._clock) for lag in (0, ahead.horizon))

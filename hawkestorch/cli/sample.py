@@ -14,7 +14,7 @@ from ..analysis.sampled import Sampled
 from ..analysis.tables import describe
 from ..bayes.histogram import phases_of
 from ..data.shard import Data, require_repeated_labels
-from ..models.simulation import generator
+from ..engines.simulation import generator
 from ..training.folder import check_folder, open_folder
 from . import configs, inputs
 from .arguments import reading_options

@@ -5,17 +5,17 @@ import sys
 
 from ..analysis.tables import describe, write_csv
 from ..bayes.files import load
-from ..bayes.posterior import Posterior
+from ..bayes.posterior import central_model
 from ..data.grid import is_date
-from ..models.simulation import MAX_EVENTS
+from ..engines.simulation import MAX_EVENTS
 from . import inputs
 
 
 def run(arguments: argparse.Namespace) -> None:
     model, out = load(arguments.model), inputs.output_file(arguments)
     history = None if arguments.file is None else inputs.read_for(model, arguments)
-    model = model.model() if isinstance(model, Posterior) else model
-    history = None if history is None else model._restated(history, "history")
+    model = central_model(model)
+    history = None if history is None else model.engine.prepare(history, "history")
     end = arguments.until if is_date(arguments.until) else float(arguments.until)
     limit = MAX_EVENTS if arguments.max_events is None else arguments.max_events
     events = model.simulate(end, history, arguments.seed, max_events=limit)

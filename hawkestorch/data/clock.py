@@ -46,6 +46,7 @@ def join_instant(seconds: int, nanoseconds: int) -> pd.Timestamp:
 class Clock:
     unit: str | None = None
     origin: pd.Timestamp | None = None
+    step: float = 1.0  # units in a time of 1, which is not 1 only on the clock that counts bins
 
     @staticmethod
     def of(unit: Any, origin: Any) -> Clock:
@@ -65,14 +66,14 @@ class Clock:
     def length_of(self, unit: str) -> float:
         """One `unit`, in this clock's units."""
         assert self.unit is not None
-        return NANOSECONDS[unit] / NANOSECONDS[self.unit]
+        return NANOSECONDS[unit] / NANOSECONDS[self.unit] / self.step
 
     def since_origin(self, seconds: Any, nanoseconds: Any) -> Any:
         """Instants as times. The origin is subtracted in integers, so no digit is lost before it."""
         assert self.origin is not None and self.unit is not None
         first_seconds, first_nanoseconds = split_instant(self.origin)
         elapsed = (seconds - first_seconds) * 1e9 + (nanoseconds - first_nanoseconds)
-        return elapsed / NANOSECONDS[self.unit]
+        return elapsed / (NANOSECONDS[self.unit] * self.step)
 
     def time_of(self, name: str, date: Any) -> float:
         """A date as a time. One with no UTC offset is in the origin's zone."""

@@ -11,9 +11,9 @@ from .checks import as_count, as_floats, as_number, require
 from .clock import Clock
 from .counts import Counts
 from .described import Described
-from .events import Events
 from .grid import as_length, places, projected
 from .labels import positions
+from .sequences import Sequences
 from .timeline import Timeline, frozen
 
 MAX_LATENT = 50_000_000
@@ -32,7 +32,7 @@ class CoarseEvents(Described):
     The other arguments are those of `Events`. Time in the window that no row covers had no events.
     """
 
-    _events: Events  # timed by the intervals' starts, with the columns latest and cells
+    _events: Sequences  # timed by the intervals' starts, with the columns latest and cells
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class CoarseEvents(Described):
     ) -> None:
         intervals = _boxes("intervals", intervals, None, 2)
         described: dict[str, Any] = {"num_nodes": num_nodes, "labels": labels, "unit": unit, "origin": origin}
-        rows = Events(intervals[:, 0], nodes, start=start, end=end, **described)
+        rows = Sequences(intervals[:, 0], nodes, start=start, end=end, **described)
         require(intervals[:, 1] <= rows.end, f"intervals must end by end ({end})", intervals[:, 1])
         outside = (intervals[:, 0] >= rows.start) | (intervals[:, 1] <= rows.start)
         require(outside, f"intervals must not straddle start ({start})", intervals[:, 0])
@@ -62,19 +62,19 @@ class CoarseEvents(Described):
             raise ValueError(f"counts must have shape [{len(intervals)}]; got {list(counts.shape)}")
         self._hold(rows, columns, None if counts is None else _whole(counts)[order])
 
-    def _hold(self, rows: Events, columns: dict[str, np.ndarray], counts: np.ndarray | None = None) -> None:
+    def _hold(self, rows: Sequences, columns: dict[str, np.ndarray], counts: np.ndarray | None = None) -> None:
         old = rows._timeline
         if counts is not None:
             offsets = np.concatenate([[0], np.cumsum(counts)])[old.offsets]
             old = Timeline(old.times.repeat(counts), old.nodes.repeat(counts), offsets, old.starts, old.ends)
             columns = {name: values.repeat(counts, 0) for name, values in columns.items()}
         as_count("the number of latent events", len(old), 0, MAX_LATENT)
-        self._events = Events._of(old, rows.num_nodes, rows._labels, rows._clock, columns)
+        self._events = Sequences._of(old, rows.num_nodes, rows._labels, rows._clock, columns)
         self.num_nodes, self._labels, self._clock = rows.num_nodes, rows._labels, rows._clock
         self.centre = rows.centre
 
     @classmethod
-    def _of(cls, rows: Events, columns: dict[str, np.ndarray], counts: np.ndarray | None = None) -> CoarseEvents:
+    def _of(cls, rows: Sequences, columns: dict[str, np.ndarray], counts: np.ndarray | None = None) -> CoarseEvents:
         coarse = cls.__new__(cls)
         coarse._hold(rows, columns, counts)
         return coarse
@@ -91,7 +91,7 @@ class CoarseEvents(Described):
             )
         times, starts, ends = map(counts._times, (cells.times, cells.starts, cells.ends))
         timeline = Timeline(times, cells.nodes, cells.offsets, starts, ends)
-        rows = Events._of(timeline, counts.num_nodes, counts._labels, counts._clock)
+        rows = Sequences._of(timeline, counts.num_nodes, counts._labels, counts._clock)
         return cls._of(rows, {"latest": counts._times(cells.times + 1)}, _whole(counts._values))
 
     def __len__(self) -> int:
@@ -136,14 +136,14 @@ class CoarseEvents(Described):
 def as_coarse(data: Any, name: str = "data") -> CoarseEvents:
     if isinstance(data, Counts):
         return CoarseEvents.from_counts(data)
-    if isinstance(data, Events):
+    if isinstance(data, Sequences):
         return coarsened(data, 0.0, 0.0 if "locations" in data._columns else None)
     if not isinstance(data, CoarseEvents):
         raise TypeError(f"{name} must be Counts, CoarseEvents or Events; got {type(data).__name__}")
     return data
 
 
-def coarsened(events: Events, time: Any, space: Any, edges: Any = None) -> CoarseEvents:
+def coarsened(events: Sequences, time: Any, space: Any, edges: Any = None) -> CoarseEvents:
     """See `Events.coarsen`."""
     old = events._timeline
     sequences = old.sequences()
@@ -171,7 +171,7 @@ def coarsened(events: Events, time: Any, space: Any, edges: Any = None) -> Coars
         columns["cells"] = np.stack(sides, 1)
     order = np.lexsort((lows, sequences))
     timeline = Timeline(lows[order], old.nodes[order], old.offsets, old.starts, ends)
-    rows = Events._of(timeline, events.num_nodes, events._labels, events._clock)
+    rows = Sequences._of(timeline, events.num_nodes, events._labels, events._clock)
     rows.centre = events.centre
     return CoarseEvents._of(rows, {name: frozen(values[order], values.dtype) for name, values in columns.items()})
 
@@ -182,7 +182,7 @@ def _cell(values: np.ndarray, zero: Any, widths: np.ndarray) -> tuple[np.ndarray
     return np.where(exact, values, zero + index * widths), np.where(exact, values, zero + (index + 1) * widths)
 
 
-def _by_node(name: str, widths: Any, events: Events, clock: Clock) -> np.ndarray:
+def _by_node(name: str, widths: Any, events: Sequences, clock: Clock) -> np.ndarray:
     if isinstance(widths, Mapping):
         order = positions(widths, events.labels, "the labels are")
         widths = [list(widths.values())[index] for index in np.argsort(order)]

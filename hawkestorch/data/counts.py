@@ -17,10 +17,10 @@ from . import labels as node_labels
 from .checks import MAX_NODES, as_array, as_count, as_floats, as_number, require
 from .clock import Clock
 from .described import Described
-from .events import Events
 from .grid import as_length, is_date, places
 from .labels import Label
 from .memory import require_memory
+from .sequences import Sequences
 from .timeline import Timeline, frozen
 
 
@@ -37,7 +37,7 @@ class Counts(Described):
         unit, origin: what a time of 1 and of 0 mean on a real clock. Bin 0 begins at `origin`.
     """
 
-    _cells: Events  # a row for each occupied cell, timed by its bin, with the columns counts and marks
+    _cells: Sequences  # a row for each occupied cell, timed by its bin, with the columns counts and marks
     _zero: float  # the time at which bin 0 begins
     bin_width: float
 
@@ -67,17 +67,17 @@ class Counts(Described):
         cells = cells_of(bins, nodes, table.data, shares, (0, table.shape[0]), num_nodes, named)
         self._hold(cells, as_length("bin_width", bin_width, clock), clock, 0.0)
 
-    def _hold(self, cells: Events, bin_width: float, clock: Clock, zero: float) -> None:
+    def _hold(self, cells: Sequences, bin_width: float, clock: Clock, zero: float) -> None:
         self._cells, self.bin_width, self._clock, self._zero = cells, bin_width, clock, zero
         self.num_nodes, self._labels = cells.num_nodes, cells._labels
 
     @classmethod
-    def _of(cls, cells: Events, bin_width: float, clock: Clock, zero: float = 0.0) -> Counts:
+    def _of(cls, cells: Sequences, bin_width: float, clock: Clock, zero: float = 0.0) -> Counts:
         counts = cls.__new__(cls)
         counts._hold(cells, bin_width, clock, zero)
         return counts
 
-    def _with(self, cells: Events) -> Counts:
+    def _with(self, cells: Sequences) -> Counts:
         return Counts._of(cells, self.bin_width, self._clock, self._zero)
 
     def __len__(self) -> int:
@@ -215,7 +215,7 @@ class Counts(Described):
         width, zero = self.bin_width * scale, self._zero * scale + shift
         moved, old = float(places(zero, 0.0, width)), cells._timeline
         timeline = replace(old, times=old.times + moved, starts=old.starts + moved, ends=old.ends + moved)
-        cells = Events._of(timeline, num_nodes, cells._labels, Clock(), cells._columns)
+        cells = Sequences._of(timeline, num_nodes, cells._labels, Clock(), cells._columns)
         clock = Clock(clock.unit, self.origin) if clock.origin is None or self.origin is None else clock
         return Counts._of(cells, width, clock, max(zero - moved * width, 0.0))
 
@@ -228,7 +228,7 @@ def cells_of(
     window: tuple[float, float],
     num_nodes: int,
     labels: list[Label] | None,
-) -> Events:
+) -> Sequences:
     """Rows in any order, with those of one cell added up and empty cells left out."""
     order = np.lexsort((nodes, bins))
     order = order[counts[order] > 0]
@@ -239,10 +239,10 @@ def cells_of(
         columns["marks"] = np.minimum(np.add.reduceat(counts * shares[order], firsts) / columns["counts"], 1)
     edges = np.array(window, float)[:, None]
     timeline = Timeline(bins[firsts], nodes[firsts], np.array([0, len(firsts)]), edges[0], edges[1])
-    return Events._of(timeline, num_nodes, labels, Clock(), {k: frozen(v, np.float64) for k, v in columns.items()})
+    return Sequences._of(timeline, num_nodes, labels, Clock(), {k: frozen(v, np.float64) for k, v in columns.items()})
 
 
-def binned(events: Events, width: float | str) -> Counts:
+def binned(events: Sequences, width: float | str) -> Counts:
     """See `Events.bin`."""
     if events.num_sequences > 1:
         raise ValueError(f"counts hold one sequence, and there are {events.num_sequences:,}; bin events.sequence(i)")

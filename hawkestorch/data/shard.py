@@ -55,7 +55,9 @@ class Shard:
     windows: np.ndarray  # [W, 2] over which this part integrates the baseline
     rank: int = 0
     num_ranks: int = 1
-    extras: Any = None  # whatever else one kind of model works out once for all its passes
+    extras: Any = None  # whatever else an engine works out once for all its passes
+    marks: np.ndarray | None = None  # of the timeline's rows, if they weigh them
+    least_mark: float = 0.0  # of all ranks
 
     @staticmethod
     def of(events: Events, rank: int = 0, num_ranks: int = 1) -> Shard:

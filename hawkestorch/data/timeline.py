@@ -121,6 +121,8 @@ class Timeline:
 
     def search(self, sequences: np.ndarray, times: np.ndarray) -> np.ndarray:
         """For each sequence and time, the first row of that sequence that is not earlier."""
+        if len(self.starts) == 1 and not self.stored:
+            return np.searchsorted(self.times, np.broadcast_to(times, np.shape(sequences)))
         lows, highs = self.offsets[sequences], self.offsets[sequences + 1]
         while (searching := lows < highs).any():
             middles = (lows + highs) // 2

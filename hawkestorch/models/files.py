@@ -18,13 +18,13 @@ from torch import nn
 
 from ..data.clock import Clock
 from ..data.files import atomic_write
-from . import backgrounds, baselines, excitations
+from ..parts import backgrounds, baselines, excitations, kernels
+from ..parts.quantity import Quantity
 from .discrete import DiscreteHawkes
 from .hawkes import Hawkes, Poisson
 from .histogram import HistogramHawkes
 from .marked import MarkedHawkes
 from .model import Model, require_model
-from .quantity import Quantity
 from .spatial import SpatioTemporalHawkes
 
 FORMAT, VERSION = "hawkestorch model", 1
@@ -33,7 +33,7 @@ _BUILT_IN: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Hawkes, Poisson, DiscreteHawkes, HistogramHawkes, MarkedHawkes, SpatioTemporalHawkes),
-        *(excitations.Dense, excitations.Masked, excitations.LowRank),
+        *(excitations.Dense, excitations.Masked, excitations.LowRank, kernels.PowerLaw),
         *(getattr(backgrounds, name) for name in backgrounds.__all__),
         *(getattr(baselines, name) for name in baselines.__all__ if name != "Baseline"),
     )
@@ -52,7 +52,7 @@ def encoded(model: Model) -> tuple[dict[str, Any], Arrays]:
     arrays = model.estimates() | {name: buffer.cpu().numpy() for name, buffer in _other_buffers(model).items()}
     header = {"model": _encode(model, "model", arrays), "fixed": model._fixed(), "labels": model._labels}
     header |= {"placeholders": unset} if (unset := model._unset()) else {}
-    return header | {"dtype": str(model._like.dtype).removeprefix("torch."), **model._clock.to_json()}, arrays
+    return header | {"dtype": str(model.process.dtype).removeprefix("torch."), **model._clock.to_json()}, arrays
 
 
 def write(path: str | os.PathLike[str], kind: str, version: int, header: dict[str, Any], arrays: Arrays) -> None:
@@ -116,7 +116,7 @@ def _encode(value: Any, path: str, arrays: Arrays) -> Any:
         name = next(kind.__name__ for kind in type(value).__mro__ if kind in _BUILT_IN.values())
     elif _BUILT_IN.get(name) is not type(value):
         return {"custom": name}
-    arguments = value._arguments()  # type: ignore[operator]
+    arguments = value._file_arguments() if isinstance(value, Model) else value.file_arguments()  # type: ignore[operator]
     return {
         "class": name,
         "arguments": {key: _encode(item, f"{path}/{key}", arrays) for key, item in arguments.items()},
@@ -152,6 +152,6 @@ def rebuilt(header: dict[str, Any], arrays: Arrays, parts: dict[str, nn.Module])
     with torch.no_grad():
         for name, buffer in _other_buffers(model).items():
             buffer.copy_(torch.tensor(arrays[name]))
-    model._describe(header["labels"], Clock.of(header["unit"], header["origin"]))
-    model._described = True
+    model.process.describe(header["labels"], Clock.of(header["unit"], header["origin"]))
+    model.process.is_described = True
     return model

@@ -1,41 +1,62 @@
-"""What every model offers, and what fitting and saving rely on."""
-
-from __future__ import annotations
+"""What every model offers. A model is a thin constructor: its parts say what it is, and its engine computes."""
 
 import math
 import warnings
 from collections.abc import Iterable
-from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ..data.checks import as_count, listed
+from ..data.checks import as_array, as_count, as_floats, listed
 from ..data.clock import Clock
 from ..data.described import Described
+from ..data.grid import as_length
 from ..data.labels import Label
-from ..data.shard import Data, Shard, Summary
-from ..ops.backends import check_name, resolve
-from .cascade import Branching
-from .part import Part
-from .quantity import Quantity, in_brief, named_values, natural
+from ..data.memory import require_memory
+from ..data.shard import Data
+from ..engines.base import Engine
+from ..engines.simulation import MAX_EVENTS
+from ..ops.backends import check_name
+from ..parts.marks import ExponentialInMark
+from ..parts.part import Part
+from ..parts.process import Process
+from ..parts.quantity import Quantity, in_brief, is_learned, named_values, natural
 
 
 class Model(nn.Module, Described):
-    """A point process. It remembers the labels and clock of its training data, and restates other data to match."""
+    """A point process. It remembers the labels and clock of its training data, and converts other data to match.
 
-    _placeholders: dict[str, float] = {}  # the sum of each parameter that the constructor had to make up
+    Its parameters are those of its parts. Each constructor registers them under the names that files and checkpoints
+    hold, so `process` itself is not a submodule.
+    """
 
-    def __init__(self, backend: str = "auto", batch_size: int | None = None) -> None:
+    process: Process
+
+    def __init__(
+        self, process: Process, engine: type[Engine[Any]], backend: str = "auto", batch_size: int | None = None
+    ) -> None:
         super().__init__()
+        vars(self)["process"] = process
+        self.num_nodes = process.num_nodes
         self.backend = check_name(backend)
         self.batch_size = None if batch_size is None else as_count("batch_size", batch_size)
-        self._labels: list[Label] | None = None
-        self._clock = Clock()
-        self._fitted_to: tuple[float, ...] | None = None  # the data's fingerprint
-        self._described = False  # labels and clock came with the parameters, from a file, and so outlast a new fit
+        self._engine_type = engine
+        self._placeholders: dict[str, float] = {}  # the sum of each parameter that the constructor had to make up
+
+    @property
+    def engine(self) -> Any:
+        return self._engine_type(self.process, self.backend, self.batch_size)
+
+    @property
+    def _labels(self) -> list[Label] | None:  # type: ignore[override]
+        return self.process._labels
+
+    @property
+    def _clock(self) -> Clock:  # type: ignore[override]
+        return self.process._clock
 
     def __repr__(self) -> str:
         about = [f"nodes={self.num_nodes:,}", *[f"unit={self.unit}"] * bool(self.unit)]
@@ -51,137 +72,84 @@ class Model(nn.Module, Described):
 
     def log_likelihood(self, data: Data) -> Tensor:
         """The whole log-likelihood, as a differentiable scalar: not divided by N, with no penalty."""
-        return self._log_likelihood(self._shard(self._restated(data))).to(self._like.dtype)
+        engine = self.engine
+        return engine.log_likelihood(engine.shard(engine.prepare(data))).to(self.process.dtype)
 
     def estimates(self) -> dict[str, np.ndarray]:
         """The parameters in natural units, under the names and shapes that the constructor takes."""
-        return {name: natural(value) for name, value in self._values().items()}
+        return {name: natural(value) for name, value in named_values(self).items()}
+
+    def influence(self, lags: ArrayLike) -> np.ndarray:
+        """`[len(lags), M, M]`: what one average event of each source adds to each target's rate, that long after it.
+
+        Lags are numbers in the model's own time, which for counts is bins, or `Timedelta`s or words such as "1 week".
+        """
+        engine = engine_of(self)
+        array = np.atleast_1d(as_array("lags", lags))
+        if array.dtype.kind in "mOU":
+            array = (
+                np.array([as_length("lags", each, self._clock, strict=False) for each in array]) / engine.step_length
+            )
+        if array.ndim != 1:
+            raise ValueError(f"lags must be a list of lags; got shape {list(array.shape)}")
+        size = self.num_nodes
+        entries = len(array) * size**2 * self.process.kernel.num_components
+        require_memory("the influence of every pair at that many lags", 32 * entries, "ask for fewer")
+        targets, sources = np.divmod(np.arange(size**2), size)
+        return self.process.influence(self._checked_lags(as_floats("lags", array)), targets, sources).reshape(
+            -1, size, size
+        )
+
+    def simulate(self, end: Any, history: Any = None, seed: Any = None, *, max_events: int = MAX_EVENTS) -> Any:
+        raise NotImplementedError
 
     def spectral_radius(self) -> float:
         """The growth of a cascade from one generation to the next. The process is stable if this is below 1."""
-        return self._branching().spectral_radius()
+        return self.process.branching().spectral_radius()
 
     def stationary_rate(self) -> np.ndarray:
         """`[M]`: the long-run mean rates, (I − B)⁻¹ · baseline, where B holds an event's mean direct offspring."""
-        self._warn_of_placeholders()
-        return self._branching().with_descendants(self._mean_baseline(), "stationary rate")
+        process = engine_of(self).process
+        baseline = process.baseline.mean_rate().detach().double().cpu().numpy() * process.mean_profile()
+        return process.whole_branching("stationary rate").with_descendants(baseline, "stationary rate")
 
-    def _accepted(self, name: str, data: Any) -> Any:
-        """`data`, if it is of the model's kind."""
-        raise NotImplementedError
-
-    def _branching(self) -> Branching:
-        raise NotImplementedError
-
-    def _mean_baseline(self) -> np.ndarray:
-        raise NotImplementedError
-
-    def _mean_delays(self, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
-
-    def _time_scales(self) -> np.ndarray:
-        """A typical delay for each of the kernel's components."""
-        raise NotImplementedError
-
-    def _penalised(self) -> list[tuple[Tensor, Tensor | None]]:
-        """What penalties act on, as in `Excitation.factors`. The first is the plain excitation."""
-        raise NotImplementedError
-
-    def _link_slopes(self) -> dict[str, Any]:
-        """By name in `_values`: the slope of a pair's entry in `_branching` in that pair's own parameters."""
-        return {"excitation": 1.0}
-
-    def _common_terms(self, data: Any) -> float:
-        """What a constant Poisson model's log-likelihood of this kind of data holds besides its rates."""
-        return 0.0
-
-    def _step_length(self) -> float:
-        """The model's own unit of time, in `unit`."""
-        return 1.0
+    def _checked_lags(self, lags: np.ndarray) -> np.ndarray:
+        return lags
 
     def _observe(self, data: Any) -> None:
         """Take what is not learned from the training data."""
+        if self.process.marks is not None:
+            self.process.marks.observe(data)
 
-    def _shard(self, data: Any, rank: int = 0, num_ranks: int = 1) -> Shard:
-        return Shard.of(data, rank, num_ranks)
-
-    def _log_likelihood(self, shard: Shard) -> Tensor:
-        """This shard's part, in float64."""
+    def _file_arguments(self) -> dict[str, Any]:
+        """As `Part.file_arguments`."""
         raise NotImplementedError
 
-    def _start(self, summary: Summary, attempt: int) -> None:
-        """Set the parameters that were left out. Later attempts start elsewhere."""
-        raise NotImplementedError
+    def _optional_arguments(self) -> dict[str, Any]:
+        """The parts that are not the family's usual ones. Version 1 of the formats names only these."""
+        process = self.process
+        parts: dict[str, Any] = {} if process.baseline.is_constant else {"baseline": process.baseline}
+        if getattr(self, "excitation", None) is process.excitation:
+            parts["excitation"] = process.excitation
+        if process.marks is not None:
+            parts |= {"mark_effect": process.marks.name, "marks": process.marks.sample}
+        return parts
 
-    def _sizes(self, summary: Summary) -> dict[nn.Module, Any]:
-        """As `Part._sizes`."""
-        raise NotImplementedError
-
-    def _by_target(self) -> list[nn.Module]:
-        """As `Part._by_target`."""
-        raise NotImplementedError
-
-    def _arguments(self) -> dict[str, Any]:
-        """As `Part._arguments`."""
-        raise NotImplementedError
-
-    def _backend(self) -> str:
-        """The one that scores the events. Triton hands what it has no kernels for to torch."""
-        name = resolve(self.backend, self._like.device, self._like.dtype)
-        is_handed_on = name == "triton" and (getattr(self, "per_pair", False) or self._penalised()[0][1] is not None)
-        return "torch" if is_handed_on else name
-
-    def _sums(self, names: Iterable[str]) -> dict[str, float]:
-        values = self._values()
-        return {name: float(natural(values[name]).sum(dtype=np.float64)) for name in names}
-
-    def _unset(self) -> list[str]:
-        """The parameters that were neither given nor fitted, nor changed in any other way."""
-        sums = self._sums(self._placeholders if self._fitted_to is None else ())
-        return [name for name, total in sums.items() if math.isclose(total, self._placeholders[name], rel_tol=1e-6)]
-
-    def _warn_of_placeholders(self) -> None:
-        if unset := self._unset():
-            warnings.warn(
-                f"The model was never fitted, and was given no values for {listed(unset)}, so this answer rests on "
-                "placeholders. Call ht.fit first, or give the values to the constructor",
-                stacklevel=3,
-            )
-
-    def _values(self) -> dict[str, Quantity | nn.Parameter]:
-        return named_values(self)
-
-    def _float_estimates(self) -> dict[str, np.ndarray]:
-        return {name: value.astype(np.float64) for name, value in self.estimates().items()}
-
-    @torch.no_grad()
-    def _assign(self, arrays: dict[str, np.ndarray]) -> None:
-        """The inverse of `estimates`. The values count as given."""
-        self._placeholders = {}
-        for name, value in self._values().items():
-            if isinstance(value, Quantity):
-                value.assign(value.checked(name, arrays[name]))
-                value.mark_given()
-            else:
-                value.copy_(torch.tensor(arrays[name]))
-
-    def _fixed(self) -> list[str]:
-        return [name for name, value in self._values().items() if not free(value)]
-
-    @property
-    def _like(self) -> Tensor:
-        """A tensor with the model's dtype and device."""
-        return next(tensor for tensor in chain(self.parameters(), self.buffers()) if tensor.is_floating_point())
+    def _register_marks(self) -> None:
+        marks = self.process.marks
+        self.mark_effect = None if marks is None else marks.name
+        if isinstance(marks, ExponentialInMark):
+            self.mark_coefficient = marks.coefficient
+            self.mark_reference = marks.reference
 
     def _finish(self, fixed: Iterable[str], dtype: torch.dtype) -> None:
         """The end of every constructor."""
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float64 or torch.float32; got {dtype}")
-        values = self._values()
+        values = named_values(self)
         for name in [fixed] if isinstance(fixed, str) else fixed:
-            if not (named := [value for key, value in values.items() if f"{key}.".startswith(f"{name}.")]):
-                if isinstance(getattr(self, name, None), Part):
-                    continue  # a part with nothing to learn
+            named = [value for key, value in values.items() if f"{key}.".startswith(f"{name}.")]
+            if not named and not isinstance(getattr(self, name, None), Part):  # a part may have nothing to learn
                 raise ValueError(f"fixed names {name!r}, but the parameters are {listed(self.estimates())}")
             for value in named:
                 value.fix() if isinstance(value, Quantity) else value.requires_grad_(False)
@@ -189,47 +157,63 @@ class Model(nn.Module, Described):
         made_up = [name for name, value in values.items() if isinstance(value, Quantity) and not value.given]
         self._placeholders = {name: total for name, total in self._sums(made_up).items() if total}  # 0 is a default
 
-    def _leave_inference_mode(self) -> None:
-        """Tensors that were made under `torch.inference_mode` take no gradients, so swap them for copies."""
-        for module in self.modules():
-            for name, parameter in list(module.named_parameters(recurse=False)):
-                if parameter.is_inference():
-                    setattr(module, name, nn.Parameter(parameter.detach().clone(), parameter.requires_grad))
-            for name, value in [*module.named_buffers(recurse=False), *vars(module).items()]:
-                if isinstance(value, Tensor) and value.is_inference():
-                    setattr(module, name, value.clone())
+    def _sums(self, names: Iterable[str]) -> dict[str, float]:
+        values = named_values(self)
+        return {name: float(natural(values[name]).sum(dtype=np.float64)) for name in names}
 
-    def _describe(self, labels: list[Label] | None, clock: Clock) -> None:
-        self._labels, self._clock = labels, clock
-        for module in self.modules():
-            if isinstance(module, Part):
-                module.clock = clock
+    def _unset(self) -> list[str]:
+        """The parameters that were neither given nor fitted, nor changed in any other way."""
+        if not self._placeholders or self.process.fitted_to is not None:
+            return []
+        sums = self._sums(self._placeholders)
+        return [name for name, total in sums.items() if math.isclose(total, self._placeholders[name], rel_tol=1e-6)]
 
-    def _restated(self, data: Any, name: str = "data") -> Any:
-        events = self._accepted(name, data)._restated(self.num_nodes, self._labels, self._clock, "the model has")
-        if self._clock.unit is None:  # until a fit, calendar baselines follow the clock of the data at hand
-            for module in self.modules():
-                if isinstance(module, Part):
-                    module.clock = events._clock
-        return events
+    def _fixed(self) -> list[str]:
+        return [name for name, value in named_values(self).items() if not is_learned(value)]
 
-    def _adopt(self, data: Any) -> Any:
-        """Take on the labels and clock of training data."""
-        self._accepted("data", data)
-        if not self._described:
-            if data.num_nodes > self.num_nodes or (data._labels and data.num_nodes < self.num_nodes):
-                raise ValueError(f"the data has {data.num_nodes} node(s), but the model has num_nodes={self.num_nodes}")
-            self._describe(data._labels, data._clock)
-        events = self._restated(data)
-        self._describe(self._labels or events._labels, self._clock if self.unit else events._clock)
-        self._observe(events)
-        return events
+    @torch.no_grad()
+    def _assign(self, arrays: dict[str, np.ndarray]) -> None:
+        """The inverse of `estimates`. The values count as given."""
+        self._placeholders = {}
+        for name, value in named_values(self).items():
+            if isinstance(value, Quantity):
+                value.assign(value.checked(name, arrays[name]))
+                value.mark_given()
+            else:
+                value.copy_(torch.tensor(arrays[name]))
 
 
-def free(value: Quantity | nn.Parameter) -> bool:
-    return any(p.requires_grad for p in value.parameters()) if isinstance(value, Quantity) else value.requires_grad
-
-
-def require_model(model: Any) -> None:
+def require_model(model: object) -> Model:
     if not isinstance(model, Model):
         raise TypeError(f"model must be a hawkestorch model, such as ht.Hawkes; got {type(model).__name__}")
+    return model
+
+
+def engine_of(model: Model) -> Any:
+    """The engine, to put a user's question to. It warns if the answer would rest on placeholders."""
+    if unset := require_model(model)._unset():
+        warnings.warn(
+            f"The model was never fitted, and was given no values for {listed(unset)}, so this answer rests on "
+            "placeholders. Call ht.fit first, or give the values to the constructor",
+            stacklevel=3,
+        )
+    return model.engine
+
+
+def adopt(model: Model, data: Data) -> Data:
+    """Make `data` the model's training data, and prepare it."""
+    _leave_inference_mode(model)
+    prepared = model.engine.adopt(data)
+    model._observe(prepared)
+    return prepared
+
+
+def _leave_inference_mode(model: Model) -> None:
+    """Tensors that were made under `torch.inference_mode` take no gradients, so swap them for copies."""
+    for module in model.modules():
+        for name, parameter in list(module.named_parameters(recurse=False)):
+            if parameter.is_inference():
+                setattr(module, name, nn.Parameter(parameter.detach().clone(), parameter.requires_grad))
+        for name, value in [*module.named_buffers(recurse=False), *vars(module).items()]:
+            if isinstance(value, Tensor) and value.is_inference():
+                setattr(module, name, value.clone())

@@ -1,6 +1,6 @@
 """The histogram kernel's likelihood, as one matrix product for each batch of occupied bins, on any device."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -47,16 +47,19 @@ class Lagged:
         self.totals = lagged_totals(cells, num_nodes, max_lag) * (rank == 0)
         self.kept: dict[tuple[int, torch.device], tuple[Tensor, ...]] = {}
 
-    def terms(self, baseline: Tensor, amplitude: Tensor) -> Tensor:
-        """Σ count · log rate, less the offspring expected in the window. `amplitude` is `[M, M, L]`, in float64."""
+    def terms(self, baseline: Callable[[Tensor, Tensor], Tensor], learned: list[Tensor], amplitude: Tensor) -> Tensor:
+        """Σ count · log rate, less the offspring expected in the window. `amplitude` is `[M, M, L]`, in float64.
+
+        `baseline` takes bins and nodes, and is a function of `learned`.
+        """
         step = max(1, _BATCH_ENTRIES // amplitude[0].numel())
 
         def term(low: int) -> Tensor:
-            lagged, places, nodes, counts = self._batch(low, step, amplitude.device)
-            return counts @ (baseline[nodes] + (lagged @ amplitude.flatten(1).T)[places, nodes]).log()
+            lagged, places, bins, nodes, counts = self._batch(low, step, amplitude.device)
+            return counts @ (baseline(bins, nodes) + (lagged @ amplitude.flatten(1).T)[places, nodes]).log()
 
         terms: Iterator[partial[Tensor]] = (partial(term, low) for low in range(0, len(self.bins), step))
-        scored = sum_of_terms(terms, [each for each in (baseline, amplitude) if each.requires_grad])
+        scored = sum_of_terms(terms, [*learned, *[amplitude] * amplitude.requires_grad])
         return scored - (amplitude.sum(0) * amplitude.new_tensor(self.totals)).sum()
 
     def _batch(self, low: int, size: int, device: torch.device) -> tuple[Tensor, ...]:
@@ -65,7 +68,13 @@ class Lagged:
             assert cells.counts is not None
             rows = slice(*np.searchsorted(cells.times, [bins[0], bins[-1] + 1]))
             lagged = lagged_counts(cells, bins, *self.shape).reshape(len(bins), -1)
-            arrays = lagged, np.searchsorted(bins, cells.times[rows]), cells.nodes[rows].astype(int), cells.counts[rows]
+            arrays = (
+                lagged,
+                np.searchsorted(bins, cells.times[rows]),
+                cells.times[rows],
+                cells.nodes[rows].astype(int),
+                cells.counts[rows],
+            )
             batch = tuple(torch.tensor(each, device=device) for each in arrays)
             if len(self.bins) * lagged.shape[1] <= _KEPT_ENTRIES:
                 self.kept[low, device] = batch

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..data.checks import as_floats, require
 from ..data.events import Events, require_events
 from ..data.shard import Shard
-from .autograd import Varying, kernel_mass, sum_log_rates
+from .autograd import Pass, Varying, kernel_mass, sum_log_rates
 from .backends import plan
 from .exchange import state_before
 from .scan import Kernel
@@ -85,13 +85,22 @@ def excited_terms(
 
     `excitation` is the offspring that the kernel's amplitudes stand for: by default, amplitude / decay.
     """
-    _, decay, factor = kernel
-    excitation = kernel.amplitude / decay if excitation is None else excitation
+    sweep = planned_pass(shard, base, kernel, backend, batch_size)
+    return sum_log_rates(sweep, base, kernel) - expected_offspring(sweep, kernel, excitation)
+
+
+def planned_pass(shard: Shard, base: Tensor | Varying, kernel: Kernel, backend: str, batch_size: int | None) -> Pass:
     sweep = plan(shard.timeline, kernel, backend, batch_size, state_before if shard.num_ranks > 1 else None)
     if batch_size is None and isinstance(base, Varying):
-        sweep = replace(sweep, batch_size=min(sweep.batch_size, VARYING_BATCH))
-    mass = kernel_mass(sweep, decay, kernel.num_sources)
-    if factor is not None:
-        mass = factor.double().T @ mass
+        return replace(sweep, batch_size=min(sweep.batch_size, VARYING_BATCH))
+    return sweep
+
+
+def expected_offspring(sweep: Pass, kernel: Kernel, excitation: Tensor | None) -> Tensor:
+    """Inside the windows. `excitation` is as for `excited_terms`."""
+    excitation = kernel.amplitude / kernel.decay if excitation is None else excitation
+    mass = kernel_mass(sweep, kernel.decay, kernel.num_sources)
+    if kernel.factor is not None:
+        mass = kernel.factor.double().T @ mass
     offspring = excitation if kernel.per_pair else excitation.sum(0, dtype=torch.float64)
-    return sum_log_rates(sweep, base, kernel) - (offspring * mass).sum()
+    return (offspring * mass).sum()

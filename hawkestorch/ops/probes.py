@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..data.timeline import Timeline, frozen
 from .backends import plan
@@ -27,7 +28,15 @@ def excited_at_rows(timeline: Timeline, kernel: Kernel, backend: str) -> np.ndar
 def excited_at(
     timeline: Timeline, kernel: Kernel, backend: str, sequences: np.ndarray, times: np.ndarray, nodes: np.ndarray
 ) -> np.ndarray:
-    """The same at any points, in any order. They join the timeline as rows that are scored but weigh nothing."""
+    """The same at any points, in any order."""
+    merged, rows = _with_points(timeline, sequences, times, nodes)
+    return excited_at_rows(merged, kernel, backend)[rows]
+
+
+def _with_points(
+    timeline: Timeline, sequences: np.ndarray, times: np.ndarray, nodes: np.ndarray
+) -> tuple[Timeline, np.ndarray]:
+    """The points join the timeline as rows that are scored but weigh nothing. Also gives each one's row."""
     order = np.lexsort((times, sequences))
     places = timeline.search(sequences[order], times[order])
     added = np.concatenate([[0], np.cumsum(np.bincount(sequences, minlength=len(timeline.starts)))])
@@ -41,9 +50,26 @@ def excited_at(
         weights=np.insert(weights, places, 0),
         counts=np.insert(np.zeros(len(timeline)), places, 1),
     )
-    excited = np.empty(len(times))
-    excited[order] = excited_at_rows(merged, kernel, backend)[places + np.arange(len(times))]
-    return excited
+    rows = np.empty(len(times), np.int64)
+    rows[order] = places + np.arange(len(times))
+    return merged, rows
+
+
+def offspring_until(
+    timeline: Timeline,
+    factors: tuple[Tensor, Tensor | None],
+    weights: Tensor,
+    rates: Tensor,
+    points: tuple[np.ndarray, np.ndarray, np.ndarray] | None,
+) -> np.ndarray:
+    """The integral of the excited rate up to each row or point, for a kernel of Σ weight · exp(−rate · lag)."""
+    timeline.verify()
+    merged, rows = (timeline, slice(None)) if points is None else _with_points(timeline, *points)
+    left, right = factors
+    parts = left[:, :, 0], left.new_zeros(0, 1) if right is None else right, weights, rates
+    own = frozen(np.ones(len(merged)) if merged.weights is None else merged.weights, float)
+    arrays = (part.detach().double().cpu().contiguous().numpy() for part in parts)
+    return parents.integrate_mixture(merged.times, merged.nodes, merged.offsets, own, *arrays)[rows]
 
 
 @torch.no_grad()

@@ -24,6 +24,7 @@ class Neighbourhood(NamedTuple):
     parents: np.ndarray  # its row, or −1 for the base
     by_source: np.ndarray  # [scored, M], if asked for
     gradients: np.ndarray  # [3, M, M] of Σ log rate in excitation, decay and variance
+    d_weights: np.ndarray  # [N] the same in each row's weight, if there are weights
 
 
 def rows_of(events: Events) -> tuple[np.ndarray, ...]:
@@ -36,26 +37,32 @@ def neighbourhood(
     rows: tuple[np.ndarray, ...],
     scored: np.ndarray,
     base: np.ndarray,
+    weights: np.ndarray | None,
     parameters: Sequence[Any],
     by_source: bool = False,
 ) -> Neighbourhood:
     excitation, decay, variance = arrays = tuple(np.array(each, np.float64, order="C") for each in parameters)
-    size, gradients = len(scored), np.zeros((3, *decay.shape))
+    size = len(scored)
+    weights = np.array([] if weights is None else weights, np.float64)
+    gradients = np.zeros((3, *decay.shape))
+    d_weights = np.zeros_like(weights)
     out = np.empty(size), base.copy(), np.full(size, -1), np.zeros((size * by_source, len(decay)))
-    if size and all(np.isfinite(each).all() for each in (*arrays, 1 / decay, 1 / variance)):
+    if size and all(np.isfinite(each).all() for each in (*arrays, weights, 1 / decay, 1 / variance)):
         typical = neighbours.cutoff((decay / variance).max(), len(rows[0]), base.mean())
         grid = neighbours.grid_of(rows[2], np.sqrt(2 * np.median(variance) * max(typical, 1)) / 1.9)
 
-        def run(span: slice) -> np.ndarray:
-            own = np.zeros_like(gradients)
-            neighbours.scan_neighbours(rows, scored[span], base[span], arrays, grid, own, tuple(x[span] for x in out))
+        def run(span: slice) -> tuple[np.ndarray, np.ndarray]:
+            own = np.zeros_like(gradients), np.zeros_like(weights)
+            outputs = tuple(each[span] for each in out)
+            neighbours.scan_neighbours(rows, scored[span], base[span], weights, arrays, grid, *own, outputs)
             return own
 
         step = -(-size // min(torch.get_num_threads(), 1 + size // _THREAD_ROWS))
-        gradients = np.sum(side_by_side(run, [slice(low, low + step) for low in range(0, size, step)]), 0)
+        found = side_by_side(run, [slice(low, low + step) for low in range(0, size, step)])
+        gradients, d_weights = (np.sum(each, 0) for each in zip(*found, strict=True))
     else:
         out[0][:] = np.nan  # a line search has overflowed, and will step back
-    return Neighbourhood(*out, gradients)
+    return Neighbourhood(*out, gradients, d_weights)
 
 
 class _LogRates(Precomputed):
@@ -68,15 +75,17 @@ class _LogRates(Precomputed):
 
     @staticmethod
     def forward(ctx: Any, setting: tuple[Any, np.ndarray], *inputs: Tensor) -> Tensor:
-        base, *parameters = (each.detach().double().cpu().numpy() for each in inputs)
+        base, weights, *parameters = (each.detach().double().cpu().numpy() for each in inputs)
         with np.errstate(all="ignore"):
-            found = neighbourhood(*setting, np.ascontiguousarray(base), parameters)
-            results = np.log(found.rates).sum(), 1 / found.rates, *found.gradients
+            found = neighbourhood(*setting, np.ascontiguousarray(base), weights, parameters)
+            results = np.log(found.rates).sum(), 1 / found.rates, found.d_weights, *found.gradients
         value, *gradients = (torch.tensor(each, device=inputs[0].device) for each in results)
         keep(ctx, value, inputs, gradients)
         return value
 
 
-def sum_log_rates(rows: tuple[np.ndarray, ...], scored: np.ndarray, base: Tensor, *parameters: Tensor) -> Tensor:
-    """`base` is `[scored]`, and the parameters are excitation, decay and variance."""
-    return _LogRates.apply((rows, scored), base, *parameters)
+def sum_log_rates(
+    rows: tuple[np.ndarray, ...], scored: np.ndarray, base: Tensor, weights: Tensor | None, *parameters: Tensor
+) -> Tensor:
+    """`base` is `[scored]` and `weights` is `[N]`, and the parameters are excitation, decay and variance."""
+    return _LogRates.apply((rows, scored), base, base.new_zeros(0) if weights is None else weights, *parameters)

@@ -40,7 +40,7 @@ class AtomicCheckpointIO(CheckpointIO):
         os.remove(path)
 
 
-class Survival(lightning.Callback):
+class CheckpointsAndSignals(lightning.Callback):
     """Saves when the module says so, and turns SIGTERM and Ctrl-C into a flag that the ranks share.
 
     Lightning's own SIGTERM handler broadcasts from inside the handler, which deadlocks ranks that are mid-pass.
@@ -64,7 +64,7 @@ class Survival(lightning.Callback):
         def note(number: int, frame: Any) -> None:
             if number == signal.SIGINT:  # a second Ctrl-C stops at once
                 signal.signal(number, self.handlers[number])
-            module.team.signal = number
+            module.ranks.signal = number
 
         if threading.current_thread() is threading.main_thread():
             self.handlers = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}

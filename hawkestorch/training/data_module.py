@@ -9,7 +9,7 @@ import numpy as np
 from ..data.counts import Counts
 from ..data.events import Events, require_events
 from ..data.shard import Data, Shard, Summary, require_repeated_labels
-from ..models.model import Model
+from ..models.model import Model, adopt
 
 Source = Data | Callable[[], Data]
 
@@ -35,16 +35,16 @@ class EventsDataModule(lightning.LightningDataModule):
 
     def cut_for(self, model: Model, rank: int, num_ranks: int) -> None:
         data, validation = (source() if callable(source) else source for source in self.sources)
-        data = model._accepted("data", data)
+        data = model.engine.accept(data)
         if not data._timeline.totals(data.num_nodes).any() or not np.ptp(data._timeline.windows, axis=1).any():
             raise ValueError(f"a fit needs events and a window of some length; got {data!r}")
         require_repeated_labels(data)
-        events = model._adopt(data)
+        events = adopt(model, data)
         self.summary, self.num_ties = Summary.of(events), events._timeline.ties() if isinstance(events, Events) else 0
-        self.shard = model._shard(events, rank, num_ranks)
+        self.shard = model.engine.shard(events, rank, num_ranks)
         if validation is not None:
-            held_out = model._restated(validation, "validation")
-            self.held_out = model._shard(held_out, rank, num_ranks)
+            held_out = model.engine.prepare(validation, "validation")
+            self.held_out = model.engine.shard(held_out, rank, num_ranks)
             self.num_held_out = float(held_out._timeline.totals(model.num_nodes).sum())
 
     def train_dataloader(self) -> Any:

@@ -20,15 +20,15 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ..data.checks import as_number
 from ..models.model import Model
-from .checkpoints import AtomicCheckpointIO, Survival
+from ..objective.optimizers import LBFGS, Adam
+from ..objective.penalties import Penalty
+from .checkpoints import AtomicCheckpointIO, CheckpointsAndSignals
 from .data_module import EventsDataModule, Source
 from .folder import check_folder, open_folder
 from .launch import as_a_job_of_its_own, ignore_requeue_checkpoints, is_first_rank, plugins_for
 from .module import HawkesModule
 from .monitor import Progress
-from .optimizers import LBFGS, Adam
-from .penalties import Penalty
-from .team import Status
+from .ranks import Status
 
 TIED_SHARE = 0.1
 
@@ -88,7 +88,7 @@ def fit(
         open_folder(folder)
 
     if any(parameter.requires_grad for parameter in model.parameters()):
-        callbacks = [Survival(folder, resume), *[Progress()] * bool(progress)]
+        callbacks = [CheckpointsAndSignals(folder, resume), *[Progress()] * bool(progress)]
         _train(module, events, folder, callbacks, as_number("timeout_seconds", timeout_seconds, 1), trainer_options)
     else:
         _score_only(module, events)
@@ -110,7 +110,7 @@ def _train(
     timeout: float,
     given: dict[str, Any],
 ) -> None:
-    device = module.model._like.device
+    device = module.model.process.device
     options: dict[str, Any] = {
         "accelerator": "auto",
         "devices": [device.index] if device.type == "cuda" and given.get("accelerator") != "cpu" else 1,
@@ -187,14 +187,14 @@ def _quiet_lightning() -> Iterator[None]:
 @torch.no_grad()
 def _score_only(module: HawkesModule, events: EventsDataModule) -> None:
     """With every parameter fixed there is nothing to train."""
-    module.model._leave_inference_mode()
     events.cut_for(module.model, 0, 1)
-    module.backend = module.model._backend()
-    module.model._start(events.summary, 0)
-    module.model._placeholders = {}
-    module.status = Status(float(module.model._log_likelihood(events.shard)), 0.0, 1, finished=True, converged=True)
+    engine = module.model.engine
+    module.backend = engine.backend_in_use()
+    engine.process.start_from(events.summary, 0)
+    engine.process.fitted_to = events.summary.fingerprint
+    module.status = Status(float(engine.log_likelihood(events.shard)), 0.0, 1, finished=True, converged=True)
     if events.held_out is not None:
-        module.validation_log_likelihood = float(module.model._log_likelihood(events.held_out))
+        module.validation_log_likelihood = float(engine.log_likelihood(events.held_out))
 
 
 def _warn_about(model: Any, status: Status, events: EventsDataModule) -> None:

@@ -13,16 +13,15 @@ from torch import Tensor
 from ..data.checks import as_count
 from ..data.clock import Clock
 from ..data.memory import LOW_RANK_HINT, Limit, require_memory
-from ..models.binned import CountModel
 from ..models.files import structure_digest
 from ..models.model import Model, require_model
-from .coordinates import Coordinates
+from ..objective.objective import Objective
+from ..objective.optimizers import LBFGS, Adam, as_optimizer
+from ..objective.penalties import Penalty
+from ..objective.search import Search
 from .data_module import EventsDataModule
 from .monitor import Monitor
-from .optimizers import LBFGS, Adam, as_optimizer
-from .penalties import Penalty
-from .search import Search
-from .team import Status, Team
+from .ranks import Ranks, Status
 
 CHECKPOINT_VERSION = 1
 _BYTES_PER_PARAMETER = 256  # gradients, the optimiser's history and its working vectors
@@ -36,7 +35,7 @@ class HawkesModule(lightning.LightningModule):
     """
 
     search: Search
-    team: Team
+    ranks: Ranks
 
     def __init__(
         self,
@@ -73,7 +72,6 @@ class HawkesModule(lightning.LightningModule):
             raise ValueError("a Trainer cannot fit under torch.inference_mode(); leave it, or call ht.fit, which does")
         if trainer.precision not in ("32-true", "64-true"):
             raise ValueError(f"precision={trainer.precision!r} would not be exact; set the model's dtype instead")
-        self.model._leave_inference_mode()
         data.cut_for(self.model, trainer.global_rank, trainer.world_size)
         self.events, fingerprint = data, data.summary.fingerprint
         mine = (*fingerprint, data.num_held_out)
@@ -83,46 +81,33 @@ class HawkesModule(lightning.LightningModule):
         limit = _memory_of(trainer.strategy.root_device)
         require_memory(f"a fit of {size:,} parameters", _BYTES_PER_PARAMETER * size, LOW_RANK_HINT, limit)
         # A fit to the same data goes on from where the last one stopped; other data gets a fresh start.
-        if self.model._fitted_to != fingerprint:
-            self.model._start(data.summary, 0)
-        self.model._fitted_to = fingerprint
+        if self.model.process.fitted_to != fingerprint:
+            self.model.process.start_from(data.summary, 0)
+        self.model.process.fitted_to = fingerprint
 
     def configure_optimizers(self) -> Search:
-        summary, self.backend = self.events.summary, self.model._backend()
-        coordinates = Coordinates(self.model, summary)
-        self.team, self._monitor = Team(self.model, self.events.shard, coordinates, self.penalty), Monitor(self)
-        epsilon = torch.finfo(self.model._like.dtype).eps
-
-        def noise(loss: float) -> float:
-            return epsilon * (summary.num_events + abs(loss)) * (8 if epsilon < 1e-10 else 0.25)
-
-        starts = self._starts(coordinates)
-        self.search = Search(coordinates, self.team.evaluate, starts, self.method, self.max_passes, noise)
+        self.backend = self.model.engine.backend_in_use()
+        objective = Objective(self.model, self.events.shard, self.events.summary, self.penalty)
+        self.ranks = Ranks(objective)
+        self._monitor = Monitor(self)
+        starts = objective.starts(self.restarts)
+        self.search = Search(
+            objective.coordinates, self.ranks.evaluate, starts, self.method, self.max_passes, objective.noise
+        )
         self._saved_at = time.monotonic()
         return self.search
 
-    def _starts(self, coordinates: Coordinates) -> list[Tensor]:
-        starts = [coordinates.read()]
-        held = [buffer.clone() for buffer in self.model.buffers()] if self.restarts else []
-        for attempt in range(1, self.restarts + 1):
-            self.model._start(self.events.summary, attempt)
-            if not torch.equal(point := coordinates.read(), starts[-1]):
-                starts.append(point)
-        if self.restarts:
-            for buffer, value in zip(self.model.buffers(), held, strict=True):
-                buffer.copy_(value)
-            coordinates.write(starts[0])
-        return starts
-
     def training_step(self, batch: Any) -> None:
         def step() -> None:
-            self.status = self.team.step(self._work)
+            self.status = self.ranks.step(self._work)
 
         self.optimizers().step(closure=step)  # type: ignore[union-attr]
         status = self.status
         if self.events.held_out is not None:
             with torch.no_grad():
-                self.validation_log_likelihood = self.team.total(self.model._log_likelihood(self.events.held_out))
+                self.validation_log_likelihood = self.ranks.total(
+                    self.model.engine.log_likelihood(self.events.held_out)
+                )
         self._monitor.record()
         self.trainer.should_stop |= status.finished or bool(status.signal)
 
@@ -132,14 +117,14 @@ class HawkesModule(lightning.LightningModule):
             search.advance()
             self._after_step(search)
             early_point = self.logger is not None and search.passes >= 1.3 * passes  # so that short fits draw a curve
-            if early_point or self.team.signal or time.monotonic() - began >= self._epoch_seconds:
+            if early_point or self.ranks.signal or time.monotonic() - began >= self._epoch_seconds:
                 break
-        visit, now = search.leader, time.monotonic()
+        iterate, now = search.leader, time.monotonic()
         if save := now - self._saved_at >= self._checkpoint_seconds:
             self._saved_at = now
-        norm = float(visit.gradient.norm())
-        status = visit.log_likelihood, norm, search.passes, search.finished, search.converged, save, self.team.signal
-        return visit.point, Status(*status)
+        norm = float(iterate.gradient.norm())
+        status = iterate.log_likelihood, norm, search.passes, search.finished, search.converged, save, self.ranks.signal
+        return iterate.point, Status(*status)
 
     def _task(self) -> dict[str, Any]:
         """What a checkpoint must share with the fit that resumes from it."""
@@ -168,15 +153,14 @@ class HawkesModule(lightning.LightningModule):
     def get_extra_state(self) -> dict[str, Any]:
         """Travels with the weights, which is how results get back from spawned processes."""
         results = {"status": list(self.status), "validation": self.validation_log_likelihood, "backend": self.backend}
-        results["bin_width"] = getattr(self.model, "bin_width", None)
+        results["bin_width"] = self.model.process.bin_width
         return {"labels": self.model._labels, **self.model._clock.to_json(), **results}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.status, self.validation_log_likelihood = Status(*state["status"]), state["validation"]
         self.backend = state["backend"]
-        if isinstance(self.model, CountModel):
-            self.model.bin_width = state["bin_width"]
-        self.model._describe(state["labels"], Clock.of(state["unit"], state["origin"]))
+        self.model.process.bin_width = state["bin_width"]
+        self.model.process.describe(state["labels"], Clock.of(state["unit"], state["origin"]))
 
 
 def _memory_of(device: torch.device) -> Limit | None:

@@ -1,20 +1,14 @@
 """What a fit reports as it runs: metrics for loggers, and the progress bar."""
 
-from __future__ import annotations
-
 import time
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import lightning.pytorch as lightning
 import numpy as np
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from ..data.progress import progress_bar
-from ..models.hawkes import Poisson
-from .search import Search
-
-if TYPE_CHECKING:
-    from .module import HawkesModule
+from ..objective.search import Search
 
 _IMAGE_SECONDS = 30
 
@@ -22,7 +16,7 @@ _IMAGE_SECONDS = 30
 class Monitor:
     """Logs against the number of passes. The slow metrics may take at most a tenth of the time."""
 
-    def __init__(self, module: HawkesModule) -> None:
+    def __init__(self, module: Any) -> None:
         self.module, self.passes, self.clock = module, 0, time.monotonic()
         self.next_slow = self.next_image = 0.0
 
@@ -46,17 +40,17 @@ class Monitor:
         self.passes, self.clock = status.passes, time.monotonic()
 
     def _slow_metrics(self, with_image: bool) -> dict[str, float]:
-        model: Any = self.module.model
-        if isinstance(model, Poisson):
+        process = self.module.model.process
+        if not process.is_excited:
             return {}
-        branching = model._branching()
+        branching = process.branching()
         for logger in self.module.loggers if with_image else ():
             if isinstance(logger, TensorBoardLogger):
                 busiest = np.sort(np.argsort(-self.module.events.summary.counts)[:256])
                 image = _picture(branching.block(busiest, busiest))
                 logger.experiment.add_image("excitation", image, self.module.status.passes, dataformats="HWC")
                 self.next_image = time.monotonic() + _IMAGE_SECONDS
-        decays = {f"decay/{k}": value for k, value in enumerate((1 / model._time_scales()).tolist())}
+        decays = {f"decay/{k}": value for k, value in enumerate((1 / process.kernel.typical_delays()[1]).tolist())}
         return {"spectral_radius": branching.spectral_radius(), **decays}
 
 

@@ -21,6 +21,7 @@ import hawkestorch as ht
 from hawkestorch.analysis import attribution, evaluation, forecasting, rescaling, selection, uncertainty
 from hawkestorch.cli import main
 from hawkestorch.cli.arguments import parser
+from hawkestorch.parts.part import Part
 
 from . import results
 
@@ -29,6 +30,11 @@ RESULTS = (
     *(attribution.EventAttribution, attribution.CountAttribution, evaluation.Evaluation, forecasting.Forecast),
     *(rescaling.Residuals, rescaling.CountResiduals, selection.Selection, uncertainty.StandardErrors),
 )
+# A part's other methods are how the engines use it, and are not promised.
+OF_PARTS = {
+    *("build", "clock", "num_nodes", "rate", "integral", "mean_rate", "factors", "mask", "num_decays"),
+    *("density", "cdf", "exponentials"),
+}
 SAMPLED = (
     "dense",
     "sum",
@@ -53,7 +59,8 @@ def _arguments(name, function):
 def _members(name, kind):
     for owner in (each for each in kind.__mro__ if each.__module__.startswith("hawkestorch")):
         for member in {*vars(owner), *getattr(owner, "__dataclass_fields__", ())}:
-            if not member.startswith("_"):
+            is_inner = member not in OF_PARTS if issubclass(kind, Part) else member == "engine"
+            if not member.startswith("_") and not is_inner:
                 value = getattr(kind, member, None)
                 yield from (
                     _arguments(f"{name}.{member}", value)

@@ -10,9 +10,6 @@ from ...bayes.aggregated import scattered
 from ...data.coarse import CoarseEvents
 from ...data.counts import Counts
 from ...data.events import Events, require_events
-from ...models.baselines.calendar import period_lengths
-from ...models.binned import CountModel
-from ...models.spatial import SpatioTemporalHawkes
 from .common import CELLS, LINES, axes_of, chosen_nodes, curves, name_ticks, per, time_axis
 
 
@@ -50,8 +47,8 @@ def events(data: Events | Counts | CoarseEvents, *, ax: Axes | None = None) -> A
 
 def intensity(model: Any, data: Any, *, nodes: Any = None, sequence: int = 0, ax: Axes | None = None) -> Axes:
     """The rates of `nodes` (labels) over one sequence, above a tick for each event. Zoom with `data.window`."""
-    data, ax = model._restated(data), axes_of(ax)
-    if isinstance(model, CountModel):
+    data, ax = model.engine.prepare(data), axes_of(ax)
+    if isinstance(data, Counts):
         return _expected_counts(model, data, nodes, ax)
     data = data.sequence(sequence)
     budget = max(50, min(1500, 1_500_000 // model.num_nodes))
@@ -67,7 +64,7 @@ def intensity(model: Any, data: Any, *, nodes: Any = None, sequence: int = 0, ax
     return ax
 
 
-def _expected_counts(model: CountModel, counts: Counts, nodes: Any, ax: Axes) -> Axes:
+def _expected_counts(model: Any, counts: Counts, nodes: Any, ax: Axes) -> Axes:
     bins = np.unique(np.linspace(counts.start, counts.end - 1, min(len(counts), 3000)).round())
     rates, x = model.intensity(counts, bins), time_axis(ax, counts._times(bins + 0.5), counts._clock)
     curves(ax, x, rates, counts.labels, nodes, "events per bin")
@@ -87,7 +84,7 @@ def _expected_counts(model: CountModel, counts: Counts, nodes: Any, ax: Axes) ->
 
 
 def intensity_map(
-    model: SpatioTemporalHawkes,
+    model: Any,
     data: Events,
     at: float | None = None,
     *,
@@ -96,9 +93,9 @@ def intensity_map(
     ax: Axes | None = None,
 ) -> Axes:
     """The rate per unit of area at time `at`, by default the end, summed over `nodes` (labels) or over all."""
-    if not isinstance(model, SpatioTemporalHawkes):
+    if not hasattr(model, "intensity_map"):
         raise TypeError(f"a map needs a SpatioTemporalHawkes; got {type(model).__name__}")
-    ax, box, at = axes_of(ax), model.background._box, data.end if at is None else at
+    ax, box, at = axes_of(ax), model.background.box, data.end if at is None else at
     x, y = (np.linspace(low, high, 601)[1::2] for low, high in box.reshape(2, 2))
     chosen = slice(None) if nodes is None else chosen_nodes(nodes, model.labels, np.zeros(0))
     rates = model.intensity_map(data, at, x, y, sequence=sequence)[chosen].sum(0)
@@ -115,17 +112,17 @@ def baseline(model: Any, start: float, end: float, *, nodes: Any = None, ax: Axe
     """The background rates of `nodes` (labels) from `start` to `end`, on the model's clock."""
     if not end > start:
         raise ValueError(f"end ({end}) must be after start ({start})")
-    ax, part = axes_of(ax), model.baseline
-    if isinstance(model, CountModel):
+    ax, part = axes_of(ax), model.process.baseline
+    if model.process.kernel.is_in_bins:
         nothing, bins = model.simulate(0), np.unique(np.linspace(start, end - 1, 3000).round())
         x = time_axis(ax, nothing._times(bins + 0.5), model._clock)
-        return curves(ax, x, model._rates(nothing, bins), model.labels, nodes, "events per bin")
+        return curves(ax, x, model.engine.rates(nothing, bins), model.labels, nodes, "events per bin")
     step = (end - start) / max(100, min(1000, 2_000_000 // model.num_nodes))
     # Means over short spans. A cycle too fast to draw fills each span a whole number of times, and so averages out.
-    for period in sorted(filter(None, period_lengths(part))):
+    for period in sorted(filter(None, part.period_lengths())):
         step = period * np.ceil(step / period) if period < 16 * step else step
     edges = np.arange(start, end + step / 2, step)[:, None]
-    rates = part._evaluate(part.integral, edges[:-1], edges[1:], np.arange(model.num_nodes)) / np.diff(edges, axis=0)
+    rates = part.on_arrays(part.integral, edges[:-1], edges[1:], np.arange(model.num_nodes)) / np.diff(edges, axis=0)
     middles = time_axis(ax, (edges[:-1, 0] + edges[1:, 0]) / 2, part.clock)
     ax = curves(ax, middles, rates, model.labels, nodes, per(part.clock))
     ax.set_ylim(0, 1.1 * ax.dataLim.y1 or 1)

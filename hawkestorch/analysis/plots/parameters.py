@@ -7,11 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ...bayes.posterior import Posterior
+from ...bayes.posterior import Posterior, central_model
 from ...data.checks import listed, quantile_of
 from ...data.labels import Label, positions
-from ...models.binned import CountModel
-from ...models.continuous import ContinuousModel
+from ...models.model import Model
 from ..links import link_table
 from ..tables import duration_text, short
 from .common import CELLS, LINES, axes_of, legend, name_ticks, per, text_of
@@ -20,8 +19,8 @@ from .fonts import families_for
 
 def excitation(model: Any, *, ax: Axes | None = None) -> Axes:
     """Direct offspring per event, summed over decays. Of more than 200 nodes, the 60 with the most links' weight."""
-    model = model.model() if isinstance(model, Posterior) else model
-    ax, branching, shown = axes_of(ax), model._branching(), np.arange(model.num_nodes)
+    model = central_model(model)
+    ax, branching, shown = axes_of(ax), model.process.branching(), np.arange(model.num_nodes)
     if model.num_nodes > CELLS:
         left, right = branching
         weight = left.sum(0) + left.sum(1) if right is None else right @ left.sum(0) + left @ right.sum(0)
@@ -49,13 +48,13 @@ def kernels(
     Of a `Posterior`, the median and a central band of that `level`.
     """
     ax, posterior = axes_of(ax), model if isinstance(model, Posterior) else None
-    model = model if posterior is None else posterior.model()
+    model = central_model(model)
     if links is None:
         strongest = link_table(model, None, top=LINES if posterior is None else 4)
         links = list(zip(strongest["source"], strongest["target"], strict=True))
     sources, targets = (positions([link[side] for link in links], model.labels, "the labels are") for side in (0, 1))
-    lags, values = (_in_bins if isinstance(model, CountModel) else _in_time)(ax, model, targets, sources)
-    stepped: Any = "mid" if isinstance(model, CountModel) and len(lags) <= 200 else None
+    lags, values = (_in_bins if model.process.kernel.is_in_bins else _in_time)(ax, model, targets, sources)
+    stepped: Any = "mid" if model.process.kernel.is_in_bins and len(lags) <= 200 else None
     if stepped:  # so that the first and last steps are as wide as the rest
         lags, values = np.r_[0.5, lags, len(lags) + 0.5], np.concatenate([values[:1], values, values[-1:]])
     if posterior is not None:
@@ -74,28 +73,26 @@ def kernels(
     return ax
 
 
-def _in_time(
-    ax: Axes, model: ContinuousModel, targets: np.ndarray, sources: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    masses, decays = model._by_decay(targets, sources)
-    used = decays[masses > 0] if masses.any() else model._arrays()[2]
-    spread = used.max() > 20 * used.min()
-    lags = np.geomspace(0.05 / used.max(), 5 / used.min(), 300) if spread else np.linspace(0, 5 / used.min(), 300)
-    values = (masses * decays * np.exp(-decays * lags[:, None, None])).sum(2)
+def _in_time(ax: Axes, model: Model, targets: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    process = model.process
+    shortest, longest = process.kernel.lags_to_draw(process.link_strengths(targets, sources), targets, sources)
+    is_wide = longest > 2000 * shortest
+    lags = np.geomspace(shortest, longest, 300) if is_wide else np.linspace(0, longest, 300)
+    values = process.influence(lags, targets, sources)
     ax.set(xlabel=f"lag ({model.unit})" if model.unit else "lag", ylabel=f"added {per(model._clock)}")
-    if spread and masses.any():
-        floor = 0.02 * (masses * decays)[masses > 0.01 * masses.max()].min()
-        ax.set(xscale="log", yscale="log", ylim=(floor, 2 * values.max()))
+    if is_wide and values.any():
+        ax.set(xscale="log", yscale="log", ylim=(values[-1].max() or 1e-9 * values.max(), 2 * values.max()))
     ax.set_xlim(lags[0], lags[-1])
     return lags, values
 
 
-def _in_bins(ax: Axes, model: CountModel, targets: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values = model._kernels(targets, sources).T * model._branching().left[targets, sources]
-    width = f" of {duration_text(model._step_length(), model.unit)}" if model.unit else ""
+def _in_bins(ax: Axes, model: Model, targets: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    process = model.process
+    lags = np.arange(1, process.kernel.lags_to_draw(process.link_strengths(targets, sources), targets, sources)[1] + 1)
+    width = f" of {duration_text(model.engine.step_length, model.unit)}" if model.unit else ""
     ax.set(xlabel=f"lag (bins{width})", ylabel="added events per bin")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return np.arange(1, len(values) + 1), values
+    return lags, process.influence(lags, targets, sources)
 
 
 def _drawn(posterior: Posterior, lags: np.ndarray, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:

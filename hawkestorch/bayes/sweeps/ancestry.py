@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data.events import Events
+from ...data.sequences import Sequences
 from ...ops.cpu.jit import helper, inline, jit
 from ...ops.cpu.simd import pointer
 
@@ -38,7 +38,7 @@ class Lists(NamedTuple):
     states: np.ndarray  # [N, M] Σ_{j ≤ i} w_j exp(−decay (t_i − t_j)) for each target
 
 
-def laid_out(events: Events) -> tuple[Rows, Lists]:
+def laid_out(events: Sequences) -> tuple[Rows, Lists]:
     timeline, nodes, size = events._timeline, events.num_nodes, len(events._timeline)
     windows = np.stack([events._openings, timeline.starts, timeline.ends], 1)
     rows = Rows(

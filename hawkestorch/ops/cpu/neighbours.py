@@ -42,25 +42,34 @@ def scan_neighbours(
     rows: Any,  # times, nodes, locations and the first row of each row's sequence
     scored: np.ndarray,  # the rows to score
     base: np.ndarray,  # [scored]
+    weights: np.ndarray,  # [N] how strongly each row excites, or empty
     parameters: Any,  # excitation, decay and variance, each [M, M]
     grid: Any,
     gradients: np.ndarray,  # [3, M, M], added to
+    d_weights: np.ndarray,  # like `weights`, added to
     out: Any,  # rates, the largest single terms and their rows, each [scored]; by source [scored or 0, M]
 ) -> None:
     (times, nodes, locations, firsts), (excitation, decay, variance) = rows, parameters
     (rates, best, parents, by_source), M = out, len(decay)
     heights, narrowness = decay / (2 * math.pi * variance), 0.5 / variance
     slowest, widest, room = np.full(M, np.inf), np.zeros(M), np.full(M, -np.inf)
+    is_weighted = len(weights) > 0
+    heaviest = max(weights.max(), 1.0) if is_weighted else 1.0
+    parents_seen = np.empty(len(weights), np.int64)  # a row's parents and their terms, until its rate is known
+    terms_seen = np.empty(len(weights))
     for p in range(M):
         for q in range(M):  # an excitation of 0 still has a gradient, so it counts as 1 here
             slowest[p], widest[p] = min(slowest[p], decay[p, q]), max(widest[p], variance[p, q])
-            room[p] = max(room[p], math.log(heights[p, q] * max(excitation[p, q], 1.0) * len(times) * 2.0**53))
+            room[p] = max(
+                room[p], math.log(heights[p, q] * max(excitation[p, q], 1.0) * len(times) * heaviest * 2.0**53)
+            )
     sums, width = np.zeros((M, 3)), (len(grid.offsets) - 1) // grid.height
     for place in range(len(scored)):
         row = scored[place]
         p, rate, time, x, y = nodes[row], base[place], times[row], locations[row, 0], locations[row, 1]
         home_x, home_y = divmod(grid.cells[row], grid.height)
         limit, ring = room[p] - math.log(max(rate, _UNDERFLOW)), 0
+        num_seen = 0
         # Cells in ring r are at least r − 1 sides away.
         while ring < max(width, grid.height) and (max(ring - 1, 0) * grid.side) ** 2 < 2 * widest[p] * limit:
             before = rate
@@ -84,6 +93,11 @@ def scan_neighbours(
                         exponent = decay[p, q] * lag + square * narrowness[p, q]
                         if lag > 0.0 and exponent < limit:
                             term = heights[p, q] * math.exp(-exponent)
+                            if is_weighted:
+                                parents_seen[num_seen] = other
+                                terms_seen[num_seen] = term * excitation[p, q]
+                                num_seen += 1
+                                term *= weights[other]
                             sums[q, 0] += term
                             sums[q, 1] += term * lag
                             sums[q, 2] += term * square
@@ -94,6 +108,8 @@ def scan_neighbours(
                 limit = room[p] - math.log(max(rate, _UNDERFLOW))
             ring += 1
         rates[place] = rate
+        for index in range(num_seen):
+            d_weights[parents_seen[index]] += terms_seen[index] / rate
         for q in range(M):
             if sums[q, 0] > 0.0:
                 share = excitation[p, q] / rate

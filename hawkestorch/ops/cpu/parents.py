@@ -1,7 +1,7 @@
-"""Event by event: the likeliest parent, and each source's part of the rate.
+"""Event by event: the likeliest parent, each source's part of the rate, and the integral of a mixture's rate.
 
-Both take the kernel as amplitude `[P, Q or R, K]`, factor `[Q, R]` (empty if there is none) and decay `[G, Q, K]`.
-Rows are times, nodes, offsets and weights: `[N, 1]`, `[N, P]` by target, or empty.
+The first two take the kernel as amplitude `[P, Q or R, K]`, factor `[Q, R]` (empty if there is none) and decay
+`[G, Q, K]`. Rows are times, nodes, offsets and weights: `[N, 1]`, `[N, P]` by target, or empty.
 """
 
 import math
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .jit import inline, jit
+from .simd import FLUSH
 
 
 @inline
@@ -107,3 +108,36 @@ def rates_by_source(rows: Any, kernel: Any, places: np.ndarray, out: np.ndarray)
                             out[places[row], source] += (
                                 _amplitude(amplitude, factor, p, source, k) * total[g, source, k] * left
                             )
+
+
+@jit
+def integrate_mixture(
+    times: np.ndarray,
+    nodes: np.ndarray,
+    offsets: np.ndarray,
+    sizes: np.ndarray,  # [N] the rows' weights
+    excitation: np.ndarray,  # [P, Q or R]
+    factor: np.ndarray,  # [Q, R], or empty
+    weights: np.ndarray,  # [K]
+    rates: np.ndarray,  # [K]
+) -> np.ndarray:
+    """Each row's excited rate, integrated up to it. Only positive terms are added, so slow rates lose no digits."""
+    out = np.zeros(len(times))
+    states = np.zeros((len(rates), excitation.shape[1]))
+    integrals = np.zeros(excitation.shape[1])
+    for sequence in range(len(offsets) - 1):
+        states[:] = 0.0
+        integrals[:] = 0.0
+        for row in range(offsets[sequence], offsets[sequence + 1]):
+            gap = times[row] - times[max(row - 1, offsets[sequence])]
+            for k in range(len(rates) if gap > 0.0 else 0):
+                spent = -math.expm1(-rates[k] * gap)
+                for q in range(len(integrals)):
+                    integrals[q] += states[k, q] * (spent * weights[k] / rates[k])
+                    states[k, q] *= 1.0 - spent if states[k, q] > FLUSH else 0.0
+            for q in range(len(integrals)):
+                out[row] += excitation[nodes[row], q] * integrals[q]
+                added = factor[nodes[row], q] if len(factor) else 1.0 * (q == nodes[row])
+                for k in range(len(rates) if added else 0):
+                    states[k, q] += added * sizes[row]
+    return out

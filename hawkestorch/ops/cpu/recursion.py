@@ -18,6 +18,8 @@ class Rule(NamedTuple):
     gains: np.ndarray  # [2, source, L, target]: what a plain event adds, and what its mark adds besides
     keep: np.ndarray  # [M, C]
     chance: np.ndarray  # [M] that an event is marked
+    varying: np.ndarray  # [bins, M] more background, from the bin `first` on; it may be empty
+    first: int
 
     def empty_state(self) -> np.ndarray:
         return np.zeros((self.gains.shape[2], *self.keep.shape))
@@ -27,8 +29,9 @@ class Rule(NamedTuple):
 def _step(rule: Any, state: np.ndarray, head: int, time: int, rates: np.ndarray) -> int:
     """Write this bin's rates, and move on to the next bin's slot."""
     baseline, keep, season = rule.baseline, rule.keep, rule.profile[time % len(rule.profile)]
+    is_tabulated = 0 <= time - rule.first < len(rule.varying)
     for p in range(len(rates)):
-        rate = baseline[p] * season
+        rate = baseline[p] * season + (rule.varying[time - rule.first, p] if is_tabulated else 0.0)
         for c in range(keep.shape[1]):
             held = state[head, p, c]
             rate += held

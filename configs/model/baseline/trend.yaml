@@ -1,0 +1,3 @@
+_target_: hawkestorch.baselines.Trend
+terms: 4
+shared: true

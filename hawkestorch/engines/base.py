@@ -1,0 +1,132 @@
+"""The protocol that every engine follows. Fitting and analysis talk to this, and never ask for a model's class."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from torch import Tensor, nn
+
+from ..data.clock import Clock
+from ..data.counts import Counts
+from ..data.events import Events
+from ..data.shard import Shard
+from ..data.timeline import Timeline
+from ..ops.autograd import Varying, sum_of_terms
+from ..ops.backends import resolve
+from ..parts.process import Process
+from .futures import Futures
+
+Data = TypeVar("Data", Events, Counts)
+
+
+class Origins(NamedTuple):
+    """For each scored row."""
+
+    rows: np.ndarray  # its place in the timeline
+    background: np.ndarray  # the part of its rate that no event is behind
+    rates: np.ndarray
+
+
+class Engine(ABC, Generic[Data]):
+    """Computes with a process's parameters as they are when it is asked. Its methods take data from `prepare`."""
+
+    def __init__(self, process: Process, backend: str = "auto", batch_size: int | None = None) -> None:
+        self.process = process
+        self.backend = backend
+        self.batch_size = batch_size
+
+    @abstractmethod
+    def accept(self, data: object, name: str = "data") -> Data:
+        """`data`, if it is of the engine's kind."""
+
+    def prepare(self, data: object, name: str = "data") -> Data:
+        """The data with the process's own numbering of nodes, unit and origin."""
+        process = self.process
+        converted = self.accept(data, name)._restated(
+            process.num_nodes, process._labels, process._clock, "the model has"
+        )
+        process.set_clock_of_parts(self.clock_of_parts(converted))
+        return converted
+
+    def clock_of_parts(self, data: Data) -> Clock:
+        """Until a fit, calendar baselines follow the clock of the data at hand."""
+        return data._clock if self.process.unit is None else self.process._clock
+
+    def adopt(self, data: object) -> Data:
+        """Take on the labels and clock of training data, and prepare it."""
+        process = self.process
+        own = self.accept(data)
+        if not process.is_described:
+            if own.num_nodes > process.num_nodes or (own._labels and own.num_nodes < process.num_nodes):
+                raise ValueError(
+                    f"the data has {own.num_nodes} node(s), but the model has num_nodes={process.num_nodes}"
+                )
+            process.describe(own._labels, own._clock)
+        own = self.prepare(own)
+        process.describe(process._labels or own._labels, process._clock if process.unit else own._clock)
+        return self.prepare(own)
+
+    @property
+    def step_length(self) -> float:
+        """The process's own unit of time, in the data's."""
+        return self.process.bin_width or 1.0
+
+    def backend_in_use(self) -> str:
+        """The one that scores the events. Triton hands what it has no kernels for to torch."""
+        process = self.process
+        name = resolve(self.backend, process.device, process.dtype)
+        is_handed_on = name == "triton" and (process.kernel.per_pair or process.excitation.factors()[1] is not None)
+        return "torch" if is_handed_on else name
+
+    @abstractmethod
+    def shard(self, data: Data, rank: int = 0, num_ranks: int = 1) -> Shard:
+        """One rank's part of the data, laid out once for all its passes."""
+
+    @abstractmethod
+    def log_likelihood(self, shard: Shard) -> Tensor:
+        """This shard's part, as a differentiable float64 scalar."""
+
+    @abstractmethod
+    def log_likelihood_by_node(self, data: Data) -> np.ndarray:
+        """`[M]`, without the density of any jumps."""
+
+    def common_terms(self, data: Data) -> float:
+        """What a constant Poisson model's log-likelihood of this kind of data holds besides its rates."""
+        return 0.0
+
+    @abstractmethod
+    def origins(self, data: Data) -> Origins: ...
+
+    @abstractmethod
+    def by_source(self, data: Data, rows: np.ndarray) -> np.ndarray:
+        """`[rows, M]`: what each source's events add to these rows' rates."""
+
+    @abstractmethod
+    def state(self, history: Data) -> np.ndarray:
+        """All that one sequence passes on at its end."""
+
+    @abstractmethod
+    def simulate(self, end: Any, history: Data | None, seed: Any, max_events: int, marks: Any = None) -> Data:
+        """One path, with all that its events carry. `history` is not prepared yet, and `end` is on its clock."""
+
+    @abstractmethod
+    def futures(self, history: Data, horizon: float, marks: Any = None) -> Futures: ...
+
+    def base_rates(self, of_batch: Callable[[Timeline], Tensor]) -> Tensor | Varying:
+        """The baseline as the scan takes it: `[M]` if it is constant, and else as `of_batch` gives it."""
+        baseline = self.process.baseline
+        if baseline.is_constant and self.process.profile is None:
+            return baseline.mean_rate()
+        return Varying(lambda batch: of_batch(batch).to(self.process.dtype), learned_in(baseline))
+
+    def background_total(self, shard: Shard) -> Tensor | float:
+        """The baseline's integral over all nodes and the shard's windows."""
+        baseline = self.process.baseline
+        if baseline.is_constant:
+            return baseline.mean_rate().double().sum() * shard.duration
+        return sum_of_terms(baseline.total_terms(shard.windows), learned_in(baseline))
+
+
+def learned_in(*modules: nn.Module | None) -> list[Tensor]:
+    return [each for module in modules if module is not None for each in module.parameters() if each.requires_grad]

@@ -1,0 +1,255 @@
+"""What the engines for counts share. They count time in bins, and counts are Poisson given the past."""
+
+import copy
+import math
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import gammaln, xlogy
+from torch import Tensor
+
+from ..data.checks import as_count
+from ..data.clock import Clock
+from ..data.counts import Counts, cells_of, require_counts
+from ..data.memory import require_memory
+from ..ops.cpu import recursion
+from ..ops.cpu.recursion import Rule
+from ..ops.cpu.simd import FLUSH_EXPONENT
+from ..parts.quantity import natural
+from . import seasons
+from .base import Engine, Origins
+from .futures import Futures, Rows
+from .simulation import generator, too_many
+
+MAX_STEPS = 10**11
+"""The most updates, about bins × nodes × paths, that stepping through every bin may take."""
+BLOCK_ENTRIES = 1 << 24
+
+
+class Replay(NamedTuple):
+    rates: np.ndarray  # [wanted, M]
+    at_cells: np.ndarray  # [2, cells]: each one's rate, and its node's summed rates since the window's start
+    sums: np.ndarray  # [3, M] over the window: of the rate, of its inverse, and the bins where it is not 0
+    state: np.ndarray  # after the last bin
+
+
+class BinEngine(Engine[Counts]):
+    @abstractmethod
+    def gains(self) -> tuple[np.ndarray, np.ndarray]:
+        """`Rule.gains` and `Rule.keep`."""
+
+    @abstractmethod
+    def by_source_and_flag(self, counts: Counts, rows: np.ndarray) -> np.ndarray:
+        """`[rows, 2, M]`: what each source's events add to these cells' rates, and what their marks add besides."""
+
+    def accept(self, data: object, name: str = "data") -> Counts:
+        return require_counts(name, data)
+
+    def prepare(self, data: object, name: str = "data") -> Counts:
+        counts = super().prepare(data, name)
+        width = self.process.bin_width
+        if width is not None and not math.isclose(counts.bin_width, width, rel_tol=1e-9):
+            unit = f" {self.process.unit}" if self.process.unit else ""
+            raise ValueError(
+                f"the model counts time in bins of {width:g}{unit}, but the {name}'s are {counts.bin_width:g} wide"
+            )
+        return counts
+
+    def clock_of_parts(self, data: Counts) -> Clock:
+        """Parts count time in bins too."""
+        clock = super().clock_of_parts(data)
+        origin = clock.origin if clock.origin is None or not data._zero else clock.dates(data._zero)[0]
+        return replace(clock, origin=origin, step=data.bin_width)
+
+    def adopt(self, data: object) -> Counts:
+        if not self.process.is_described and self.process.fitted_to is not None:
+            self.process.bin_width = None
+        counts = super().adopt(data)
+        self.process.bin_width = counts.bin_width
+        return counts
+
+    def common_terms(self, data: Counts) -> float:
+        return -float(gammaln(data._values[data._cells._scored] + 1).sum())
+
+    def profile(self, counts: Counts) -> np.ndarray:
+        """Turned so that bin 0 reads its first entry."""
+        process = self.process
+        if process.profile is None and process.season is not None:
+            raise ValueError(f"the profile ({process.season!r}) has not been estimated yet; fit the model first")
+        profile = np.ones(1) if process.profile is None else natural(process.profile).astype(float)
+        return np.roll(profile, -seasons.phase(counts, len(profile))) if len(profile) > 1 else profile
+
+    def baseline_in(self, bins: Tensor, nodes: Tensor) -> Tensor:
+        """The expected background events, apart from any profile."""
+        baseline = self.process.baseline
+        return (
+            baseline.mean_rate().index_select(0, nodes)
+            if baseline.is_constant
+            else baseline.integral(bins, bins + 1, nodes)
+        )
+
+    def rule(self, counts: Counts) -> Rule:
+        """The process as a recursion over these counts' bins. `_over` adds a baseline that is not constant."""
+        process = self.process
+        size = process.num_nodes
+        constant = process.baseline.expected_counts(0, 1) if process.baseline.is_constant else np.zeros(size)
+        chance = np.zeros(size) + (0 if process.flags is None else natural(process.flags.probability))
+        return Rule(constant, self.profile(counts), *self.gains(), chance, np.zeros((0, size)), 0)
+
+    def _over(self, rule: Rule, start: int, end: int) -> Rule:
+        baseline = self.process.baseline
+        if baseline.is_constant:
+            return rule
+        require_memory("a baseline for that many bins", 32 * (end - start) * len(rule.baseline), "use a shorter window")
+        bins = np.arange(start, end, dtype=float)[:, None]
+        table = baseline.on_arrays(baseline.integral, bins, bins + 1, np.arange(len(rule.baseline)))
+        return rule._replace(varying=table, first=int(start))
+
+    def rates(self, counts: Counts, bins: np.ndarray) -> np.ndarray:
+        """`[bins, M]`."""
+        wanted, order = np.unique(bins.astype(np.int64), return_inverse=True)
+        start, end = (wanted[0], wanted[-1] + 1) if len(wanted) else (0, 0)
+        return self.replay(counts, start, end, wanted).rates[order]
+
+    def replay(
+        self,
+        counts: Counts,
+        start: int,
+        end: int,
+        wanted: ArrayLike = (),
+        state: np.ndarray | None = None,
+        expect: bool = False,
+        rule: Rule | None = None,
+    ) -> Replay:
+        """Step through the bins from `start` to `end`: on from `state`, or else from as far back as matters."""
+        rule = rule or self.rule(counts)
+        cells = counts._timeline
+        wanted = np.array(wanted, np.int64)
+        first = start
+        if state is None:
+            state = rule.empty_state()
+            with np.errstate(divide="ignore"):
+                reach = len(state) - FLUSH_EXPONENT / np.log(rule.keep.max())
+            low = np.searchsorted(cells.times, start - reach)
+            first = int(cells.times[low : low + 1].min(initial=start))
+        _require_steps((end - first) * rule.keep.size)
+        require_memory("rates for that many bins", 16 * len(wanted) * counts.num_nodes, "ask for fewer")
+        rows = slice(*np.searchsorted(cells.times, [first, end]))
+        state = state.copy()
+        values = counts._values[rows]
+        marked = values * (counts._columns["marks"][rows] if counts._marked else 0)
+        bins = cells.times[rows].astype(np.int64)
+        out = np.empty((len(wanted), counts.num_nodes)), np.zeros((2, len(values))), np.zeros((3, counts.num_nodes))
+        given = bins, cells.nodes[rows].copy(), values.copy(), marked
+        head = recursion.replay(
+            self._over(rule, start, end), state, (first, int(start), int(end)), given, expect, wanted, out
+        )
+        return Replay(out[0], out[1][:, bins >= start], out[2], np.roll(state, -head, 0))
+
+    def origins(self, data: Counts) -> Origins:
+        """With no step through the empty bins."""
+        cells = data._cells
+        rows = np.flatnonzero(data._timeline.in_window())
+        profile = self.profile(data)
+        background = self.process.baseline.on_arrays(self.baseline_in, cells.times, cells.nodes)
+        background *= profile[cells.times.astype(np.int64) % len(profile)]
+        blocks = np.array_split(rows, 1 + len(rows) * data.num_nodes // BLOCK_ENTRIES)
+        return Origins(
+            rows, background, background + np.concatenate([self.by_source(data, each).sum(1) for each in blocks])
+        )
+
+    def by_source(self, data: Counts, rows: np.ndarray) -> np.ndarray:
+        return self.by_source_and_flag(data, rows).sum(1)
+
+    def log_likelihood_by_node(self, data: Counts) -> np.ndarray:
+        values = data._values[data._cells._scored]
+        terms = xlogy(values, self.origins(data).rates) - gammaln(values + 1)
+        return np.bincount(data._cells.nodes, terms, data.num_nodes) - self.replay(data, data.start, data.end).sums[0]
+
+    def state(self, history: Counts) -> np.ndarray:
+        return self.replay(history, history.end, history.end).state
+
+    def draw(
+        self, history: Counts, state: np.ndarray, end: int, paths: int, random: np.random.Generator, max_events: int
+    ) -> np.ndarray:
+        """As `recursion.draw`."""
+        rule = self.rule(history)
+        limit = as_count("max_events", max_events)
+        _require_steps((end - history.end) * rule.keep.size * paths)
+        rule = self._over(rule, history.end, end)
+        cells, is_whole = recursion.draw(rule, state, history.end, end, paths, float(limit), random)
+        if not is_whole:
+            raise too_many(limit, self.process.branching().spectral_radius())
+        return cells
+
+    def waits(self, rule: Rule, state: np.ndarray, first: int, size: int, random: np.random.Generator) -> np.ndarray:
+        """Draws of the number of bins up to and including the next occupied one, if `first` is the next bin."""
+        needed = random.standard_exponential(size)
+        order = np.argsort(needed)
+        waits = np.full(size, np.inf)
+        # A baseline that varies is tabulated for ever more bins, until every wait is over.
+        lengths = [10**8 // rule.keep.size] if self.process.baseline.is_constant else [8**n for n in range(2, 8)]
+        for length in lengths:
+            if np.isinf(waits).any():
+                ahead = self._over(rule, first, first + length)
+                waits[order] = recursion.first_waits(ahead, state, int(first), needed[order], length)
+        return waits
+
+    def simulate(self, end: Any, history: Counts | None, seed: Any, max_events: int, marks: Any = None) -> Counts:
+        process = self.process
+        if history is None:
+            nothing = cells_of(np.zeros(0), np.zeros(0), np.zeros(0), None, (0, 0), process.num_nodes, process._labels)
+            history = Counts._of(nothing, self.step_length, process._clock)
+        past = self.prepare(history, "history")
+        last = history._bin("end", end) + past.start - history.start
+        if last < past.end:
+            raise ValueError(f"end ({end}) must not be before the simulation's start ({history.end})")
+        _, bins, nodes, counts, marked = self.draw(past, self.state(past), last, 1, generator(seed), max_events).T
+        old = past._timeline
+        shares = (
+            None if process.flags is None else np.append(past._columns.get("marks", 0 * old.times), marked / counts)
+        )
+        bins, nodes, counts = map(np.append, (old.times, old.nodes, past._values), (bins, nodes, counts))
+        return past._with(cells_of(bins, nodes, counts, shares, (past.end, last), process.num_nodes, past._labels))
+
+    def futures(self, history: Counts, horizon: float, marks: Any = None) -> Futures:
+        if marks is not None:
+            raise ValueError("marks is only for a model with a mark_effect")
+        return CountFutures(self, history, history._bin("horizon", horizon))
+
+
+class CountFutures(Futures):
+    has_a_row_for_each_event = False
+
+    def __init__(self, engine: BinEngine, history: Counts, horizon: int) -> None:
+        self.engine = engine
+        self.history = history
+        self.horizon = horizon
+        self.end = history.end + horizon
+        self.state = engine.state(history)
+        self.radius = engine.process.branching().spectral_radius()
+
+    def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> Rows:
+        numbers, bins, nodes, sizes, _ = self.engine.draw(self.history, self.state, self.end, paths, random, limit).T
+        return Rows(bins - self.history.end + 1, nodes.astype(np.int32), numbers.astype(np.int32), sizes.copy())
+
+    def later_waits(self, paths: int, random: np.random.Generator) -> np.ndarray:
+        after_quiet = self.engine.replay(self.history, self.history.end, self.end, state=self.state).state
+        return self.horizon + self.engine.waits(self.engine.rule(self.history), after_quiet, self.end, paths, random)
+
+    def mean(self) -> np.ndarray:
+        return self.engine.replay(self.history, self.history.end, self.end, state=self.state, expect=True).sums[0]
+
+    def freeze(self) -> None:
+        self.engine = copy.deepcopy(self.engine)
+
+
+def _require_steps(steps: float) -> None:
+    if steps > MAX_STEPS:
+        raise ValueError(
+            f"stepping through every bin would take {steps:.3g} updates, over the limit of {MAX_STEPS:,}; "
+            "use a shorter window, fewer paths or wider bins"
+        )

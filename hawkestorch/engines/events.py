@@ -1,0 +1,169 @@
+"""What the engines in continuous time share. Each says what earlier events add to a rate, and to its integral."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import xlogy
+from torch import Tensor
+
+from ..data.events import Events, require_events
+from ..data.grid import as_time
+from ..data.shard import Shard
+from ..data.timeline import Timeline
+from ..ops.autograd import sum_of_terms
+from ..parts.part import POINTS
+from .base import Engine, Origins, learned_in
+from .futures import EventFutures
+from .generations import AnyKernel
+from .simulation import Simulator, continued
+
+_EDGES = 1 << 20  # sequences times nodes, handled at once
+
+
+class Points(NamedTuple):
+    """Where a rate is wanted."""
+
+    sequences: np.ndarray
+    times: np.ndarray
+    nodes: np.ndarray
+
+
+class EventEngine(Engine[Events]):
+    def accept(self, data: object, name: str = "data") -> Events:
+        return require_events(name, data)
+
+    @abstractmethod
+    def excited(self, events: Events, points: Points | None = None) -> np.ndarray:
+        """What earlier events add to the rate: at `points`, or else at every row, for its own node."""
+
+    @abstractmethod
+    def offspring_until(self, events: Events, points: Points | None = None) -> np.ndarray:
+        """The integral of `excited` from the beginning of time."""
+
+    @abstractmethod
+    def likeliest_parents(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
+        """For each scored row: the row that adds most to its rate, or −1 for the background; and what that adds."""
+
+    def weights(self, events: Events) -> np.ndarray | None:
+        """`[rows, 1 or M]`: how strongly each row excites each target, if rows differ."""
+        marks = self.process.marks
+        return None if marks is None else marks.weights_of(marks.marks_of(events))[:, None]
+
+    def sources(self, events: Events) -> Timeline:
+        weights = self.weights(events)
+        return events._timeline if weights is None else replace(events._timeline, weights=weights[:, 0])
+
+    def background_at_rows(self, events: Events) -> np.ndarray:
+        baseline = self.process.baseline
+        return baseline.on_arrays(baseline.rate, events._timeline.times, events._timeline.nodes)
+
+    def rates(self, events: Events, times: np.ndarray) -> np.ndarray:
+        """`[times, M]`, in the first sequence."""
+        baseline = self.process.baseline
+        times, nodes = (grid.ravel() for grid in np.meshgrid(times, range(events.num_nodes), indexing="ij"))
+        excited = self.excited(events, Points(np.zeros(len(times), int), times, nodes))
+        return (baseline.on_arrays(baseline.rate, times, nodes) + excited).reshape(-1, events.num_nodes)
+
+    def origins(self, data: Events) -> Origins:
+        rows = np.flatnonzero(data._timeline.in_window())
+        background = self.background_at_rows(data)[rows]
+        return Origins(rows, background, background + self.excited(data)[rows])
+
+    def integrals(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
+        """Of the rate, over the sequences end to end: `[N]` up to each event for its node, and `[M]` in all."""
+        clocks = []
+        elapsed = np.zeros(events.num_nodes)
+        step = max(1, _EDGES // events.num_nodes)
+        for low in range(0, events.num_sequences, step):
+            kept = np.arange(low, min(low + step, events.num_sequences))
+            part = events._cut(kept, *events.windows[kept].T)
+            within, totals = self._integrals_in_windows(part)
+            before = elapsed + np.cumsum(totals, 0) - totals
+            clocks.append(before[part.sequences, part.nodes] + within)
+            elapsed = elapsed + totals.sum(0)
+        return np.concatenate(clocks), elapsed
+
+    def _integrals_in_windows(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
+        """From each window's start: `[N]` up to each event for its node, and `[S, M]` up to the end."""
+        baseline = self.process.baseline
+        shape = 2, events.num_sequences, events.num_nodes
+        side, sequences, nodes = (grid.ravel() for grid in np.indices(shape))
+        edges = Points(sequences, events.windows[sequences, side], nodes)
+        at_start, at_end = self.offspring_until(events, edges).reshape(shape)
+        starts, ends = events.windows.T
+        background = baseline.on_arrays(baseline.integral, starts[events.sequences], events.times, events.nodes)
+        total = baseline.on_arrays(baseline.integral, starts[:, None], ends[:, None], np.arange(events.num_nodes))
+        offspring = self.offspring_until(events)[events._scored] - at_start[events.sequences, events.nodes]
+        return background + offspring, total + at_end - at_start
+
+    def log_likelihood_by_node(self, data: Events) -> np.ndarray:
+        return np.bincount(data.nodes, xlogy(1, self.origins(data).rates), data.num_nodes) - self.integrals(data)[1]
+
+    def offspring_by_cdf(self, shard: Shard, marks: np.ndarray | None) -> Tensor | float:
+        """The direct offspring of a shard's rows that are expected inside their windows, for any shared kernel."""
+        process = self.process
+
+        def term(low: int) -> Tensor:
+            rows = shard.timeline.slice(low, min(low + POINTS, len(shard.timeline)))
+            sequences = rows.sequences()
+            tensor_of = process.kernel.tensor_of
+            masses = process.kernel.mass_until(tensor_of(rows.ends[sequences] - rows.times))
+            if not rows.in_window().all():
+                masses = masses - process.kernel.mass_until(tensor_of(rows.starts[sequences] - rows.times))
+            masses = masses.to(process.device)
+            if process.marks is not None and marks is not None:
+                masses = masses * process.marks.weight(masses.new_tensor(marks[low : low + POINTS]))
+            sources = torch.tensor(rows.nodes, dtype=torch.int64, device=process.device)
+            return masses @ process.excitation.offspring_by_source().double()[sources]
+
+        terms: Iterator[partial[Tensor]] = (partial(term, low) for low in range(0, len(shard.timeline), POINTS))
+        return sum_of_terms(terms, learned_in(process.excitation, process.kernel, process.marks))
+
+    def state(self, history: Events) -> np.ndarray:
+        """`[3, rows]`: each row's age at the end, its node and its weight. A kernel with no states needs them all."""
+        rows = history._timeline
+        weights = self.weights(history)
+        return np.stack(
+            [history.end - rows.times, rows.nodes, np.ones(len(rows)) if weights is None else weights[:, 0]]
+        )
+
+    def simulator(self, marks: Any, is_for_counts: bool) -> Simulator:
+        """`is_for_counts` if only times and nodes are wanted."""
+        return AnyKernel(self.process, self.state, marks)
+
+    def _marks_to_draw(self, marks: Any, history: Events | None) -> Any:
+        """Those given, or else those that the model was fitted to, or else the history's."""
+        effect = self.process.marks
+        if effect is None and marks is not None:
+            raise ValueError("marks was given, but the model has no mark_effect")
+        if effect is None or marks is not None:
+            return marks
+        seen = history._columns.get("marks") if history is not None and effect.sample is None else effect.sample
+        if seen is None:
+            raise ValueError(
+                "the model has seen no marks to draw from; fit it, or give marks= a list or a distribution"
+            )
+        return seen
+
+    def simulate(self, end: Any, history: Events | None, seed: Any, max_events: int, marks: Any = None) -> Events:
+        process = self.process
+        given = None if history is None else self.accept(history, "history")
+        simulator = self.simulator(self._marks_to_draw(marks, given), is_for_counts=False)
+        simulator.restart(seed, max_events)
+        if given is None:
+            nothing = Timeline(np.zeros(0), np.zeros(0), np.zeros(2), np.zeros(1), np.zeros(1))
+            empty = Events._of(nothing, process.num_nodes, process._labels, process._clock)
+            return continued(simulator, empty, as_time("end", end, process._clock))
+        scale, shift = given._clock.conversion_to(process._clock)
+        last = as_time("end", end, given._clock) * scale + shift
+        past = self.prepare(given, "history")
+        parts = [continued(simulator, past.sequence(index), last) for index in range(past.num_sequences)]
+        return parts[0] if len(parts) == 1 else Events.stack(parts)
+
+    def futures(self, history: Events, horizon: float, marks: Any = None) -> EventFutures:
+        return EventFutures(self.simulator(self._marks_to_draw(marks, history), is_for_counts=True), history, horizon)

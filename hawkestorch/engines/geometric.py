@@ -1,0 +1,96 @@
+"""Geometric kernels on the continuous scan: a row for each occupied cell, so that empty bins cost nothing.
+
+Counts are the rows' weights, and flagged events are M more sources.
+"""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.counts import Counts
+from ..data.shard import Shard, part_of
+from ..data.timeline import Timeline
+from ..ops.device import rows_on
+from ..ops.likelihood import excited_terms
+from ..ops.probes import by_source_at
+from ..ops.scan import Kernel as ScanKernel
+from . import seasons
+from .bins import BinEngine
+
+
+class GeometricEngine(BinEngine):
+    def _sources(self, counts: Counts) -> tuple[Timeline, np.ndarray]:
+        """The scan's rows, and where the cells are among them. An event's mass runs to the last bin's number."""
+        cells = counts._timeline
+        has_flags = self.process.flags is not None
+        marked = counts._values * counts._columns["marks"] if has_flags and counts._marked else np.zeros(0)
+        if has_flags and not counts._marked and len(cells):
+            warnings.warn(
+                "The model has mark_excitation, but the counts have no marks; none is taken as marked", stacklevel=4
+            )
+        twins = np.flatnonzero(marked)
+        times, nodes, weights, scored, own = (
+            np.insert(values, twins + 1, extra)
+            for values, extra in (
+                (cells.times, cells.times[twins]),
+                (cells.nodes, cells.nodes[twins] + counts.num_nodes),
+                (counts._values, marked[twins]),
+                (counts._values * cells.in_window(), 0),
+                (np.ones(len(cells), bool), False),
+            )
+        )
+        edges = np.array([counts.start - 1]), np.array([counts.end - 1])
+        return Timeline(times, nodes, np.array([0, len(times)]), *edges, weights, scored), np.flatnonzero(own)
+
+    def _scan_kernel(self) -> tuple[ScanKernel, Tensor]:
+        """And the offspring that its amplitudes stand for."""
+        process = self.process
+        excitation = process.excitation.matrix()
+        weights, rates = process.kernel.exponentials(np.inf)
+        if process.flags is not None:
+            excitation = torch.cat([excitation, process.flags.excitation()[:, :, None]], 1)
+            weights, rates = (each.repeat(1, 2, 1) if process.kernel.per_pair else each for each in (weights, rates))
+        return ScanKernel(excitation * weights, rates), excitation
+
+    def shard(self, data: Counts, rank: int = 0, num_ranks: int = 1) -> Shard:
+        profile = self.profile(data)
+        mean_profile = float(profile @ seasons.visits(data, len(profile))) / max(len(data), 1)
+        extras = profile, mean_profile, self.common_terms(data) * (rank == 0)
+        windows = data._timeline.windows[rank::num_ranks]
+        return Shard(part_of(self._sources(data)[0], rank, num_ranks), windows, rank, num_ranks, extras)
+
+    def log_likelihood(self, shard: Shard) -> Tensor:
+        profile, mean_profile, constant = shard.extras
+        base = self.base_rates(partial(self._baseline_at, profile))
+        scored = excited_terms(shard, base, *self._scan_kernel(), self.backend, self.batch_size)
+        return scored - self.background_total(shard) * mean_profile + constant
+
+    def _baseline_at(self, profile: np.ndarray, batch: Timeline) -> Tensor:
+        rows = rows_on(batch, self.process.device)
+        key = "season", rows.times.device
+        if key not in batch.cache:
+            season = rows.times.new_tensor(profile[batch.times.astype(np.int64) % len(profile)])
+            batch.cache[key] = rows.nodes.long() % self.process.num_nodes, season
+        nodes, season = batch.cache[key]
+        return self.baseline_in(rows.times, nodes) * season
+
+    @torch.no_grad()
+    def gains(self) -> tuple[np.ndarray, np.ndarray]:
+        size = self.process.num_nodes
+        kernel, excitation = self._scan_kernel()
+        keep = torch.exp(-kernel.decay.double()).cpu().numpy()[..., 0]
+        keep = keep[:, :size] if kernel.per_pair else np.full((size, 1), keep)
+        gains = np.zeros((2 * size, size))
+        gains[: excitation.shape[1]] = (kernel.amplitude * torch.exp(-kernel.decay))[:, :, 0].T.cpu().numpy()
+        return gains.reshape(2, size, 1, size), np.ascontiguousarray(keep)
+
+    @torch.no_grad()
+    def by_source_and_flag(self, counts: Counts, rows: np.ndarray) -> np.ndarray:
+        timeline, places = self._sources(counts)
+        found = by_source_at(timeline, self._scan_kernel()[0], np.reshape(timeline.weights, (-1, 1)), places[rows])  # type: ignore[arg-type]
+        return np.pad(found, [(0, 0), (0, 2 * counts.num_nodes - found.shape[1])]).reshape(
+            len(rows), 2, counts.num_nodes
+        )

@@ -1,0 +1,142 @@
+"""The scan for jumps that differ by target.
+
+Each target has a scan of its own, in which the jumps are the rows' weights and the initial terms are M more sources
+that fire just before the window opens.
+"""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.events import Events
+from ..data.shard import Shard, part_of
+from ..data.timeline import Timeline
+from ..ops import probes
+from ..ops.likelihood import excited_terms
+from ..ops.scan import Kernel as ScanKernel
+from ..parts.excitations import Factors
+from ..parts.jumps import GammaJumps, Jumps
+from ..parts.quantity import natural
+from .base import Origins
+from .events import Points
+from .generations import WithJumps
+from .scan import ScanEngine, View
+
+_JUST_BEFORE = -1e-300
+
+
+class JumpEngine(ScanEngine):
+    @property
+    def jumps(self) -> Jumps:
+        assert isinstance(self.process.excitation, Jumps)
+        return self.process.excitation
+
+    def weights(self, events: Events) -> np.ndarray | None:
+        return self.jumps.jumps_of(events) if isinstance(self.jumps, GammaJumps) else None
+
+    def scan_kernel(self, longest_lag: float, factors: Factors | None = None) -> ScanKernel:
+        decay = self.jumps.kernel.decays()
+        return ScanKernel(
+            torch.ones_like(decay) if isinstance(self.jumps, GammaJumps) else self.jumps.mean()[..., None], decay
+        )
+
+    def _timelines(self, events: Events) -> tuple[Iterable[Timeline], np.ndarray]:
+        """For each target, the rows with itself as node 0 and time 0 at the opening; and where the events' rows are."""
+        old = events._timeline
+        opened = events._openings
+        size = events.num_nodes
+        jumps = self.weights(events)
+        places = old.search(np.arange(len(opened)), opened).repeat(size)
+        times = np.insert(old.times - opened[old.sequences()], places, _JUST_BEFORE)
+        edges = old.offsets + size * np.arange(len(old.offsets)), old.starts - opened, old.ends - opened
+
+        def timeline(target: int) -> Timeline:
+            sources = np.insert((old.nodes - target) % size, places, size + np.arange(len(places)) % size)
+            weights = None if jumps is None else np.insert(jumps[:, target], places, 1)
+            return Timeline(times, sources, *edges, weights=weights)
+
+        return map(timeline, range(size)), np.flatnonzero(np.insert(np.ones(len(old), bool), places, False))
+
+    def _kernels(self, dtype: torch.dtype) -> list[ScanKernel]:
+        sizes, decays, _ = self.scan_kernel(np.inf)
+        kernels = []
+        for target, (size, initial, decay) in enumerate(zip(sizes, self.jumps.initial(), decays, strict=True)):
+            pairs = (size.roll(-target, 0), initial[:, None]), (decay.roll(-target, 0), decay)
+            kernels.append(ScanKernel(*(torch.cat(pair)[None].to(dtype) for pair in pairs)))
+        return kernels
+
+    def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
+        windows = data.windows[rank::num_ranks]
+        parts = [Shard(part_of(each, rank, num_ranks), windows, rank, num_ranks) for each in self._timelines(data)[0]]
+        moments = self.jumps.moments_of(data) if isinstance(self.jumps, GammaJumps) and rank == 0 else None
+        return Shard(parts[0].timeline, windows, rank, num_ranks, (parts, moments, data._openings))
+
+    def log_likelihood(self, shard: Shard) -> Tensor:
+        parts, moments, openings = shard.extras
+        terms = []
+        for target, (part, kernel) in enumerate(zip(parts, self._kernels(self.process.dtype), strict=True)):
+            base = self.base_rates(partial(self._baseline_of, target, openings))
+            base = base[target, None] if isinstance(base, Tensor) else base
+            terms.append(excited_terms(part, base, kernel, None, self.backend, self.batch_size))
+        if isinstance(self.jumps, GammaJumps) and moments is not None:
+            terms.append(self.jumps.log_density(moments))
+        return torch.stack(terms).sum() - self.background_total(shard)
+
+    def _baseline_of(self, target: int, openings: np.ndarray, batch: Timeline) -> Tensor:
+        baseline = self.process.baseline
+        times = torch.tensor(batch.times + openings[batch.first + batch.sequences()], device=self.process.device)
+        return baseline.checked_rate(times, torch.full_like(times, target, dtype=torch.int64))
+
+    def common_terms(self, data: Events) -> float:
+        jumps = self.jumps
+        return jumps.log_density(jumps.moments_of(data)).item() if isinstance(jumps, GammaJumps) else 0.0
+
+    @torch.no_grad()
+    def excited(self, events: Events, points: Points | None = None, view: View = lambda kernel: kernel) -> np.ndarray:
+        """With the initial terms."""
+        timelines, rows = self._timelines(events)
+        nodes = events._timeline.nodes if points is None else points.nodes
+        excited = np.empty(len(nodes))
+        for target, (timeline, kernel) in enumerate(
+            zip(timelines, map(view, self._kernels(torch.float64)), strict=True)
+        ):
+            own = nodes == target
+            if points is None:
+                excited[own] = probes.excited_at_rows(timeline, kernel, self.backend)[rows[own]]
+            else:
+                sequences = points.sequences[own]
+                asked = sequences, points.times[own] - events._openings[sequences], np.zeros(len(sequences), int)
+                excited[own] = probes.excited_at(timeline, kernel, self.backend, *asked)
+        return excited
+
+    def background_at_rows(self, events: Events) -> np.ndarray:
+        """With the initial terms."""
+        rows = events._timeline
+        total = super().background_at_rows(events)
+        ages = np.maximum(rows.times - events._openings[rows.sequences()], 0)
+        for initial, decay in zip(natural(self.jumps.initial).T, self.jumps.decay.T, strict=True):
+            total += initial[rows.nodes] * np.exp(-decay[rows.nodes] * ages)
+        return total
+
+    def origins(self, data: Events) -> Origins:
+        rows, background, rates = super().origins(data)
+        counted_twice = background - super().background_at_rows(data)[rows]
+        return Origins(rows, background, rates - counted_twice)
+
+    @torch.no_grad()
+    def state(self, history: Events) -> np.ndarray:
+        """`[M, M, 2]`: the offspring that events still owe, then those that the initial terms do."""
+        owed = np.empty((history.num_nodes, history.num_nodes, 2))
+        scans = zip(self._timelines(history)[0], self._kernels(torch.float64), strict=True)
+        for target, (rows, kernel) in enumerate(scans):
+            left = probes.state_after(rows, kernel, self.backend, rows.ends[0])
+            by_events, owed[target, :, 1] = (left * (kernel.amplitude / kernel.decay).cpu().numpy()).reshape(2, -1)
+            owed[target, :, 0] = np.roll(by_events, target)
+        return owed
+
+    def simulator(self, marks: Any, is_for_counts: bool) -> WithJumps:
+        return WithJumps(self.process, self.state, self.jumps)

@@ -1,0 +1,55 @@
+"""Histogram kernels: a matrix product over each occupied bin's lagged counts."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.counts import Counts
+from ..data.shard import Shard
+from ..ops.lagged import Lagged, lagged_counts
+from ..parts.kernels.histogram import Histogram
+from .base import learned_in
+from .bins import BinEngine
+
+
+class LaggedEngine(BinEngine):
+    @property
+    def kernel(self) -> Histogram:
+        assert isinstance(self.process.kernel, Histogram)
+        return self.process.kernel
+
+    def backend_in_use(self) -> str:
+        return "torch"
+
+    def _offspring(self) -> Tensor:
+        """`[M, M, L]`, in float64."""
+        kernel = self.kernel
+        return (self.process.excitation.matrix() * kernel.shares() if kernel.held else kernel.offspring()).double()
+
+    def shard(self, data: Counts, rank: int = 0, num_ranks: int = 1) -> Shard:
+        cells = data._timeline
+        extras = (
+            Lagged(cells, data.num_nodes, self.kernel.max_lag, rank, num_ranks),
+            self.common_terms(data) * (rank == 0),
+        )
+        return Shard(cells, cells.windows[rank::num_ranks], rank, num_ranks, extras)
+
+    def log_likelihood(self, shard: Shard) -> Tensor:
+        lagged, constant = shard.extras
+        terms = lagged.terms(self.baseline_in, learned_in(self.process.baseline), self._offspring())
+        return terms - self.background_total(shard) + constant
+
+    @torch.no_grad()
+    def gains(self) -> tuple[np.ndarray, np.ndarray]:
+        gains = self._offspring().cpu().numpy().transpose(1, 2, 0)
+        return np.ascontiguousarray(np.stack([gains, 0 * gains])), np.zeros((len(gains), 1))
+
+    @torch.no_grad()
+    def by_source_and_flag(self, counts: Counts, rows: np.ndarray) -> np.ndarray:
+        cells = counts._timeline
+        gains = self._offspring().cpu().numpy()
+        parts = np.zeros((len(rows), 2, counts.num_nodes))
+        for block in np.array_split(np.arange(len(rows)), 1 + len(rows) * gains[0].size // 2**21):
+            lagged = lagged_counts(cells, cells.times[rows[block]], counts.num_nodes, self.kernel.max_lag)
+            parts[block, 0] = (lagged * gains[cells.nodes[rows[block]]]).sum(2)
+        return parts

@@ -1,0 +1,50 @@
+"""The engine for a kernel that is a mixture of many exponentials, such as the power law.
+
+Rates come from the scan. Integrals do not: the slowest exponentials have a vast mass of which next to nothing falls in
+the window, and the scan would take one as the difference of two such numbers. They come from the kernel's `cdf`, or
+from a walk that adds them up gap by gap.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.events import Events
+from ..data.shard import Shard
+from ..ops import probes
+from ..ops.autograd import sum_log_rates
+from ..ops.likelihood import planned_pass
+from ..ops.scan import Kernel as ScanKernel
+from ..parts.excitations import Factors
+from .events import EventEngine, Points
+from .scan import ScanEngine, longest_lag_in
+
+_COMPILED_SIZES = 16  # the scan compiles for each number of decays, so it is rounded up to a multiple of this
+
+
+class MixtureEngine(ScanEngine):
+    state = EventEngine.state
+    simulator = EventEngine.simulator
+
+    def scan_kernel(self, longest_lag: float, factors: Factors | None = None) -> ScanKernel:
+        amplitude, decay, factor = super().scan_kernel(longest_lag, factors)
+        spare = -len(decay) % _COMPILED_SIZES
+        return ScanKernel(
+            torch.nn.functional.pad(amplitude, (0, spare)), torch.cat([decay, decay[:1].expand(spare)]), factor
+        )
+
+    def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
+        return replace(super().shard(data, rank, num_ranks), extras=longest_lag_in(data._timeline))
+
+    def log_likelihood(self, shard: Shard) -> Tensor:
+        weighted, kernel = self.with_marks(shard, self.scan_kernel(shard.extras))
+        base = self.base_rates(self.baseline_at)
+        logs = sum_log_rates(planned_pass(weighted, base, kernel, self.backend, self.batch_size), base, kernel)
+        return logs - self.background_total(shard) - self.offspring_by_cdf(shard, shard.marks)
+
+    @torch.no_grad()
+    def offspring_until(self, events: Events, points: Points | None = None) -> np.ndarray:
+        mixture = self.process.kernel.exponentials(longest_lag_in(events._timeline, points))
+        return probes.offspring_until(self.sources(events), self.process.excitation.factors(), *mixture, points)

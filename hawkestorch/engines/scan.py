@@ -1,0 +1,143 @@
+"""The engine for exponential kernels: one scan over the events, on any backend."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.events import Events
+from ..data.shard import Shard, span_of
+from ..data.timeline import Timeline
+from ..ops import probes
+from ..ops.device import rows_on
+from ..ops.likelihood import excited_terms
+from ..ops.scan import Kernel as ScanKernel
+from ..parts.excitations import Factors
+from .events import EventEngine, Points
+from .generations import Generations
+from .simulation import Simulator
+
+View = Callable[[ScanKernel], ScanKernel]
+
+
+class ScanEngine(EventEngine):
+    def scan_kernel(self, longest_lag: float, factors: Factors | None = None) -> ScanKernel:
+        """What a row of weight 1 adds, as a function of the parameters. `factors` are the excitation's, if at hand."""
+        excitation, factor = factors or self.process.excitation.factors()
+        if self.process.kernel.per_pair and factor is not None:
+            excitation, factor = self.process.excitation.matrix(), None
+        weights, rates = self.process.kernel.exponentials(longest_lag)
+        return ScanKernel(excitation * weights.to(excitation.dtype), rates.to(excitation.dtype), factor)
+
+    @torch.no_grad()
+    def held_kernel(self, events: Events, points: Points | None = None) -> ScanKernel:
+        """The same in float64, for all lags up to the ends of the windows and up to `points`."""
+        amplitude, decay, factor = self.scan_kernel(longest_lag_in(events._timeline, points))
+        return ScanKernel(amplitude.double(), decay.double(), None if factor is None else factor.double())
+
+    def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
+        shard = Shard.of(data, rank, num_ranks)
+        if self.process.marks is None:
+            return shard
+        marks = self.process.marks.marks_of(data)
+        own = marks[span_of(len(marks), rank, num_ranks)]
+        timeline = replace(shard.timeline, weights=self.process.marks.weights_of(own))
+        return replace(shard, timeline=timeline, marks=own, least_mark=float(marks.min()) if len(marks) else 0.0)
+
+    def log_likelihood(self, shard: Shard) -> Tensor:
+        factors = self.process.excitation.factors()
+        weighted, kernel = self.with_marks(shard, self.scan_kernel(np.inf, factors))
+        base = self.base_rates(self.baseline_at)
+        # Handing over the excitation saves dividing it out of the amplitudes again.
+        is_plain = kernel.num_sources == self.process.num_nodes
+        excitation = factors[0] if is_plain else None
+        return excited_terms(weighted, base, kernel, excitation, self.backend, self.batch_size) - self.background_total(
+            shard
+        )
+
+    def baseline_at(self, batch: Timeline) -> Tensor:
+        rows = rows_on(batch, self.process.device)
+        return self.process.baseline.checked_rate(rows.times, rows.nodes.long() % self.process.num_nodes)
+
+    def with_marks(self, shard: Shard, kernel: ScanKernel) -> tuple[Shard, ScanKernel]:
+        """The rows' weights as they are now, in a form that is differentiable in the coefficient of the marks."""
+        effect = self.process.marks
+        if effect is None or effect.coefficient is None or shard.marks is None:
+            return shard, kernel
+        timeline = replace(shard.timeline, weights=effect.weights_of(shard.marks))
+        coefficient = effect.coefficient()
+        if coefficient.requires_grad and torch.is_grad_enabled():
+            least = shard.least_mark - float(effect.reference())
+            timeline, kernel = _with_slope(timeline, shard.marks - shard.least_mark, least, coefficient, kernel)
+        return replace(shard, timeline=timeline), kernel
+
+    def excited(self, events: Events, points: Points | None = None, view: View = lambda kernel: kernel) -> np.ndarray:
+        """`view` changes the kernel first."""
+        scan = self.sources(events), view(self.held_kernel(events, points)), self.backend
+        return probes.excited_at_rows(*scan) if points is None else probes.excited_at(*scan, *points)
+
+    def offspring_until(self, events: Events, points: Points | None = None) -> np.ndarray:
+        """All that earlier events will ever have, less those still to come. Each is one scan."""
+        return self.excited(events, points, _ever) - self.excited(events, points, _owed)
+
+    def by_source(self, data: Events, rows: np.ndarray) -> np.ndarray:
+        return probes.by_source_at(data._timeline, self.held_kernel(data), self.weights(data), rows)
+
+    def likeliest_parents(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
+        best = self.background_at_rows(events)
+        parents = probes.likeliest_parents(events._timeline, self.held_kernel(events), self.weights(events), best)
+        return parents[events._scored], best[events._scored]
+
+    def state(self, history: Events) -> np.ndarray:
+        """`[1, M, K]`: each source's decayed weight. With a decay per pair, the offspring still owed, `[M, M, K]`."""
+        kernel = self.held_kernel(history)
+        state = probes.state_after(self.sources(history), kernel, self.backend, history.end)
+        return state * _owed(kernel).amplitude.cpu().numpy() if kernel.per_pair else state
+
+    def simulator(self, marks: Any, is_for_counts: bool) -> Simulator:
+        carries_nothing = marks is None and (is_for_counts or self.process.spread is None)
+        return Simulator(self.process, self.state) if carries_nothing else Generations(self.process, self.state, marks)
+
+
+def longest_lag_in(timeline: Timeline, points: Points | None = None) -> float:
+    has_rows = np.diff(timeline.offsets) > 0
+    ends = timeline.ends.copy()
+    if points is not None:
+        np.maximum.at(ends, points.sequences, points.times)
+    return float((ends[has_rows] - timeline.times[timeline.offsets[:-1][has_rows]]).max(initial=0))
+
+
+def _ever(kernel: ScanKernel) -> ScanKernel:
+    amplitude, decay, factor = kernel
+    return ScanKernel((amplitude / decay).sum(2, keepdim=True), torch.zeros_like(decay.flatten()[:1]), factor)
+
+
+def _owed(kernel: ScanKernel) -> ScanKernel:
+    return kernel._replace(amplitude=kernel.amplitude / kernel.decay)
+
+
+def _with_slope(
+    timeline: Timeline, above: np.ndarray, least: float, coefficient: Tensor, kernel: ScanKernel
+) -> tuple[Timeline, ScanKernel]:
+    """The same rates, in a form that is differentiable in the coefficient, although the scan's weights are not.
+
+    A weight's derivative is weight · mark. So each row gets a twin of that weight, on one of M further sources whose
+    amplitude is 0 and has the slope 1 in the coefficient. Weights may not be negative, so each mark is split into the
+    `least` of all and its part `above` that.
+    """
+    assert timeline.weights is not None
+    (amplitude, decay, factor), change = kernel, coefficient - coefficient.detach()
+    weights = np.stack([timeline.weights, timeline.weights * above], 1).ravel()
+    nodes = np.stack([timeline.nodes, timeline.nodes + kernel.num_sources], 1).ravel()
+    edges = 2 * timeline.offsets, timeline.starts, timeline.ends
+    doubled = Timeline(timeline.times.repeat(2), nodes, *edges, weights=weights, first=timeline.first)
+
+    def both(values: Tensor, axis: int) -> Tensor:
+        return torch.cat([values * (1 + change * least), values.detach() * change], axis)
+
+    if factor is not None:
+        return doubled, ScanKernel(amplitude, decay, both(factor, 0))
+    return doubled, ScanKernel(both(amplitude, 1), decay.repeat(1, 2, 1) if kernel.per_pair else decay)

@@ -1,0 +1,118 @@
+"""The engine for events in space: the pairs that are near in both time and space, found through a grid.
+
+The normal spread is integrated over the plane, so whatever concerns the times alone comes from the scan.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.events import Events
+from ..data.shard import Shard, span_of
+from ..ops import spatial
+from ..ops.likelihood import expected_offspring, planned_pass
+from ..parts.spreads import Normal
+from .base import Origins
+from .scan import ScanEngine
+
+
+class SpaceEngine(ScanEngine):
+    @property
+    def spread(self) -> Normal:
+        assert self.process.spread is not None
+        return self.process.spread
+
+    def accept(self, data: object, name: str = "data") -> Events:
+        events = super().accept(data, name)
+        if "locations" in events._columns:
+            return events
+        if len(events._timeline):
+            raise ValueError(
+                f"{name} must have locations; give locations=, or read two columns as location= (--location)"
+            )
+        return events._like(events._timeline, events._columns | {"locations": np.zeros((0, 2))}, events._opened)
+
+    def backend_in_use(self) -> str:
+        return "numba"
+
+    def _parameters(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Excitation, decay and variance, each `[M, M]`."""
+        return (
+            self.process.excitation.matrix()[:, :, 0],
+            self.scan_kernel(np.inf).decay[:, :, 0],
+            self.spread.variance(),
+        )
+
+    def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
+        """Every rank holds all the rows, as possible parents, and scores its own part of them."""
+        timeline = data._timeline
+        scored = np.flatnonzero(timeline.in_window())
+        scored = scored[span_of(len(scored), rank, num_ranks)]
+        pixels = self.spread.background.pixels_of(data._columns["locations"][scored])
+        lookups = [torch.tensor(each) for each in (timeline.times[scored], timeline.nodes[scored].astype(int), pixels)]
+        marks = None if self.process.marks is None else self.process.marks.marks_of(data)
+        return replace(super().shard(data, rank, num_ranks), extras=(spatial.rows_of(data), marks, scored, lookups))
+
+    def log_likelihood(self, shard: Shard) -> Tensor:
+        process = self.process
+        rows, marks, scored, lookups = shard.extras
+        times, nodes, pixels = (each.to(process.device) for each in lookups)
+        densities = self.spread.background.densities().to(process.device)
+        base = process.baseline.checked_rate(times, nodes).double() * densities[pixels]
+        weights = None if process.marks is None else process.marks.weight(base.new_tensor(marks))
+        logs = spatial.sum_log_rates(rows, scored, base, weights, *self._parameters())
+        weighted, kernel = self.with_marks(shard, self.scan_kernel(np.inf))
+        offspring = expected_offspring(planned_pass(weighted, base, kernel, "auto", None), kernel, None)
+        return logs - self.background_total(shard) - offspring
+
+    def common_terms(self, data: Events) -> float:
+        corners = np.concatenate([data._columns["locations"][data._scored], self.spread.background.box.reshape(2, 2).T])
+        return -len(data) * float(np.log(np.ptp(corners, axis=0).prod()))
+
+    def background_density(self, locations: np.ndarray) -> np.ndarray:
+        background = self.spread.background
+        return background.densities().detach().cpu().numpy()[background.pixels_of(locations)]
+
+    def background_at_rows(self, events: Events) -> np.ndarray:
+        return super().background_at_rows(events) * self.background_density(events._columns["locations"])
+
+    def _arrays(self) -> list[np.ndarray]:
+        return [each.detach().double().cpu().numpy() for each in self._parameters()]
+
+    def _neighbourhood(self, events: Events, rows: np.ndarray, by_source: bool = False) -> spatial.Neighbourhood:
+        weights = self.weights(events)
+        given = self.background_at_rows(events)[rows], None if weights is None else weights[:, 0], self._arrays()
+        return spatial.neighbourhood(spatial.rows_of(events), rows, *given, by_source)
+
+    def origins(self, data: Events) -> Origins:
+        rows = np.flatnonzero(data._timeline.in_window())
+        return Origins(rows, self.background_at_rows(data)[rows], self._neighbourhood(data, rows).rates)
+
+    def by_source(self, data: Events, rows: np.ndarray) -> np.ndarray:
+        return self._neighbourhood(data, rows, by_source=True).by_source
+
+    def likeliest_parents(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
+        near = self._neighbourhood(events, np.flatnonzero(events._timeline.in_window()))
+        return near.parents, near.best
+
+    def rates_on_grid(self, events: Events, time: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """`[M, len(y), len(x)]`, per unit of area."""
+        baseline = self.process.baseline
+        parameters = self._arrays()
+        density = self.background_density(np.stack(np.meshgrid(x, y), 2).reshape(-1, 2)).reshape(len(y), len(x))
+        rates = baseline.on_arrays(baseline.rate, time, np.arange(events.num_nodes))[:, None, None] * density
+        past = self.sources(events)
+        rows = np.flatnonzero((past.times < time) & ((time - past.times) * parameters[1].min() < 745))
+        for block in np.array_split(rows, 1 + len(rows) // 4096):
+            for target, own in enumerate(rates):
+                excitation, decay, variance = (each[target, past.nodes[block]] for each in parameters)
+                heights = excitation * decay * np.exp(-decay * (time - past.times[block])) / (2 * np.pi * variance)
+                heights *= 1 if past.weights is None else past.weights[block]
+                across, up = (
+                    np.exp(-np.square(axis[:, None] - places) / (2 * variance))
+                    for axis, places in zip((x, y), events._columns["locations"][block].T, strict=True)
+                )
+                own += (up * heights) @ across.T  # a round normal is a product of two
+        return rates

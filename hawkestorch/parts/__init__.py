@@ -1,0 +1,1 @@
+"""The parts that say what a process is. Engines compute with them, and models put them together."""

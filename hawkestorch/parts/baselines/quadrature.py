@@ -1,0 +1,47 @@
+"""Baselines whose integral has no closed form."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..part import POINTS
+from .base import Baseline
+
+
+class ByQuadrature(Baseline):
+    """The integral is a Gauss-Legendre sum over the panels of `panel_edges`, which makes it exact to rounding error."""
+
+    def _panels(self, start: float, end: float) -> tuple[np.ndarray, int]:
+        """The edges strictly between `start` and `end`, and the number of points for each panel."""
+        return self.panel_edges(start, end), self.points_per_panel()
+
+    def integral(self, starts: Tensor, ends: Tensor, nodes: Tensor) -> Tensor:
+        if not len(nodes):
+            return torch.zeros_like(starts)
+        first = float(starts.min())
+        inner, order = self._panels(first, float(ends.max()))
+        edges = self.tensor_of(np.append(first, inner))
+        low_panels, high_panels = (torch.searchsorted(edges, times, right=True) - 1 for times in (starts, ends))
+        is_inside_one = low_panels == high_panels
+        after_low = (low_panels + 1).clamp(max=len(edges) - 1)
+        head = self._over(starts, torch.where(is_inside_one, ends, edges[after_low]), nodes, order)
+        if is_inside_one.all():
+            return head
+        distinct, rows = nodes.unique(return_inverse=True)
+        panels = torch.stack([self._over(edges[:-1], edges[1:], node.expand(len(inner)), order) for node in distinct])
+        running = nn.functional.pad(panels.cumsum(1), (1, 0))
+        middle = running[rows, high_panels] - running[rows, after_low]
+        tail = self._over(edges[high_panels], ends, nodes, order)
+        return head + torch.where(is_inside_one, 0, middle + tail)
+
+    def _over(self, starts: Tensor, ends: Tensor, nodes: Tensor, order: int) -> Tensor:
+        """Over intervals that each lie inside one panel."""
+        places, weights = map(self.tensor_of, np.polynomial.legendre.leggauss(order))
+        halves = (ends - starts) / 2
+        times = ((starts + halves)[:, None] + halves[:, None] * places).flatten()
+        blocks = zip(times.split(POINTS), nodes.repeat_interleave(order).split(POINTS), strict=True)
+        rates = torch.cat([self.rate(*block).double() for block in blocks])
+        return rates.view(-1, order) @ weights * halves
+
+    def entries_per_node(self) -> int:
+        return POINTS  # a window may have very many panels, so a fit integrates one node at a time

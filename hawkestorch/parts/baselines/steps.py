@@ -1,0 +1,202 @@
+"""Baselines that are step functions of time."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ...data.checks import as_count, as_floats
+from ...data.clock import Clock
+from ...data.shard import Summary
+from ..part import POINTS, Sizes
+from ..quantity import Quantity
+from ..starts import nodes_in
+from .base import Baseline, even_edges
+from .calendar import as_times, checked_moments, checked_period, cycles
+
+
+class _Steps(Baseline):
+    """Constant between `breaks`, and beyond the first and the last."""
+
+    def __init__(self, name: str, breaks: Any) -> None:
+        super().__init__()
+        self.breaks = checked_moments(name, breaks)
+        self._placed: tuple[Clock, np.ndarray] | None = None
+
+    def _table(self, nodes: Tensor) -> Tensor:
+        """`[len(nodes), steps]` rates."""
+        raise NotImplementedError
+
+    def _edges(self, like: Tensor) -> Tensor:
+        if self._placed is None or self._placed[0] != self.clock:
+            self._placed = self.clock, as_times(self.breaks, self.clock)
+        return torch.tensor(self._placed[1], device=like.device)
+
+    def entries_per_node(self) -> int:
+        return len(self.breaks) + 1
+
+    def points_per_panel(self) -> int:
+        return 1
+
+    def panel_edges(self, start: float, end: float) -> np.ndarray:
+        edges = self._edges(torch.zeros(())).numpy()
+        return edges[(edges > start) & (edges < end)]
+
+    def integral(self, starts: Tensor, ends: Tensor, nodes: Tensor) -> Tensor:
+        edges = self._edges(starts) if len(self.breaks) else starts.new_zeros(1)
+        anchors = torch.cat([edges[:1], edges])[
+            : self.entries_per_node()
+        ]  # where each step's running integral is known
+        distinct, rows = nodes.unique(return_inverse=True)
+        out, step = torch.zeros_like(starts), max(1, 8 * POINTS // self.entries_per_node())
+        for first in range(0, len(distinct), step):
+            table = self._table(distinct[first : first + step]).double()
+            running = nn.functional.pad((table[:, :-1] * anchors.diff()).cumsum(1), (1, 0))
+            here = torch.nonzero((rows >= first) & (rows < first + step))[:, 0]
+            row, low, high = rows[here] - first, starts[here], ends[here]
+            a, b = (torch.searchsorted(anchors[1:], times, right=True) for times in (low, high))
+            across = running[row, b] - running[row, a] + table[row, b] * (high - anchors[b])
+            across = across - table[row, a] * (low - anchors[a])
+            out = out.index_put((here,), torch.where(a == b, table[row, a] * (high - low), across))
+        return out
+
+
+class Piecewise(_Steps):
+    """A rate for each node in each of `len(breaks) + 1` pieces. The first and last pieces have no outer limit.
+
+    Args:
+        breaks: increasing times or dates. A piece includes the break that opens it.
+        rates: `[M, len(breaks) + 1]`.
+    """
+
+    def __init__(self, breaks: Any, rates: Any = None) -> None:
+        super().__init__("breaks", breaks)
+        self.num_nodes, self._given = nodes_in("rates", rates), rates
+
+    def build(self, num_nodes: int) -> None:
+        self.rates = Quantity("rates", "nonnegative", (num_nodes, self.entries_per_node()), self._given, 1.0, ("node",))
+
+    def _table(self, nodes: Tensor) -> Tensor:
+        return self.rates()[nodes]
+
+    def rate(self, times: Tensor, nodes: Tensor) -> Tensor:
+        return self.rates()[nodes, torch.searchsorted(self._edges(times), times, right=True)]
+
+    def start_from(self, summary: Summary, share: float) -> None:
+        self.rates.start(share * summary.counts[:, None] / summary.duration)
+
+    def step_sizes(self, summary: Summary) -> Sizes:
+        # The exact time spent in each piece. One that was never observed keeps its start, the mean.
+        edges = np.concatenate([[-np.inf], as_times(self.breaks, self.clock), [np.inf]])
+        spent = np.array([np.ptp(summary.windows.clip(a, b), axis=1).sum() for a, b in pairwise(edges)])
+        return {self.rates: np.where(spent > 0, spent, summary.duration)}
+
+    def file_arguments(self) -> dict[str, Any]:
+        return {"breaks": self.breaks}
+
+
+class LogLinear(_Steps):
+    """rate_p(t) = level_p · exp(coefficients[p] · covariates(t)), for covariates that are step functions.
+
+    Args:
+        times: `[B]` increasing times or dates. Row b of `covariates` holds from `times[b]` until the next; the first
+            row also holds before, and the last after. To forecast, include the covariates' future.
+        covariates: `[B, C]`. Centre them, so that `level` is the rate at typical values.
+        shared: one set of coefficients for all nodes.
+        level, coefficients: `[M]`, and `[M, C]` or, if shared, `[C]`.
+    """
+
+    def __init__(
+        self, times: Any, covariates: Any, shared: bool = False, level: Any = None, coefficients: Any = None
+    ) -> None:
+        super().__init__("times", times)
+        self.times, self.breaks, self.shared = self.breaks, self.breaks[1:], bool(shared)
+        self.covariates = as_floats("covariates", covariates).copy()
+        if self.covariates.ndim != 2 or len(self.covariates) != len(self.times) or not self.covariates.size:
+            raise ValueError(f"covariates must have shape [{len(self.times)}, C]; got {list(self.covariates.shape)}")
+        self.num_nodes, self._given = nodes_in("level", level), (level, coefficients)
+
+    def build(self, num_nodes: int) -> None:
+        shape = (*([] if self.shared else [num_nodes]), self.covariates.shape[1])
+        self.level = Quantity("level", "nonnegative", (num_nodes,), self._given[0], 1.0, ("node",))
+        self.coefficients = Quantity("coefficients", "real", shape, self._given[1], 0.0, ("node",) * (not self.shared))
+
+    def _coefficients(self, nodes: Tensor) -> Tensor:
+        return (self.coefficients()[None] if self.shared else self.coefficients()[nodes]).double()
+
+    def _table(self, nodes: Tensor) -> Tensor:
+        return self.level()[nodes, None] * torch.exp(self._coefficients(nodes) @ self.tensor_of(self.covariates).T)
+
+    def rate(self, times: Tensor, nodes: Tensor) -> Tensor:
+        covariates = self.tensor_of(self.covariates)[torch.searchsorted(self._edges(times), times, right=True)]
+        return self.level()[nodes] * torch.exp((self._coefficients(nodes) * covariates).sum(1))
+
+    def start_from(self, summary: Summary, share: float) -> None:
+        self.level.start(share * summary.counts / summary.duration)
+        self.coefficients.start(0.0)
+
+    def step_sizes(self, summary: Summary) -> Sizes:
+        spread = np.mean(self.covariates**2, 0)
+        events = summary.exposure.sum() if self.shared else summary.exposure[:, None]
+        return {self.level: summary.duration, self.coefficients: events * np.where(spread > 0, spread, 1) / 2}
+
+    def file_arguments(self) -> dict[str, Any]:
+        return {"times": self.times, "covariates": self.covariates, "shared": self.shared}
+
+
+class Periodic(Baseline):
+    """A rate for each node in each of `bins` equal parts of a repeating period.
+
+    `Periodic("day", 24)` is by hour of day, from midnight, and `Periodic("week", 7)` by day of week, from Monday.
+
+    Args:
+        period: "day", "week", "year" or another unit, on the data's own clock; or a length of time.
+        rates: `[M, bins]`.
+    """
+
+    def __init__(self, period: float | str, bins: int, rates: Any = None) -> None:
+        super().__init__()
+        self.period, self.bins = checked_period(period), as_count("bins", bins, 1, 1_000_000)
+        self.num_nodes, self._given = nodes_in("rates", rates), rates
+
+    def build(self, num_nodes: int) -> None:
+        self.rates = Quantity("rates", "nonnegative", (num_nodes, self.bins), self._given, 1.0, ("node",))
+
+    def rate(self, times: Tensor, nodes: Tensor) -> Tensor:
+        # Times logged on the hour sit on a bin's edge, and rounding must not drop them into the bin before.
+        position = cycles(times, self.period, self.clock)[0] * self.bins
+        return self.rates()[nodes, (position + 1e-14 * (position.abs() + self.bins)).floor().long() % self.bins]
+
+    def integral(self, starts: Tensor, ends: Tensor, nodes: Tensor) -> Tensor:
+        rates = self.rates().double()
+        running = nn.functional.pad(rates.cumsum(1), (1, 0))
+        (low, length), (high, _) = (cycles(times, self.period, self.clock) for times in (starts, ends))
+
+        def within_cycle(turns: Tensor) -> Tensor:
+            position = (turns - turns.floor()) * self.bins
+            index = position.long().clamp(max=self.bins - 1)
+            return running[nodes, index] + rates[nodes, index] * (position - index)
+
+        whole = (high.floor() - low.floor()) * running[nodes, -1]
+        return (whole + within_cycle(high) - within_cycle(low)) * (length / self.bins)
+
+    def points_per_panel(self) -> int:
+        return 1
+
+    def panel_edges(self, start: float, end: float) -> np.ndarray:
+        phase, length = cycles(torch.zeros((), dtype=torch.float64), self.period, self.clock)
+        return even_edges(start, end, length / self.bins, -float(phase) * length)
+
+    def mean_rate(self) -> Tensor:
+        return self.rates().mean(1)
+
+    def start_from(self, summary: Summary, share: float) -> None:
+        self.rates.start(share * summary.counts[:, None] / summary.duration)
+
+    def step_sizes(self, summary: Summary) -> Sizes:
+        return {self.rates: summary.duration / self.bins}
+
+    def file_arguments(self) -> dict[str, Any]:
+        return {"period": self.period, "bins": self.bins}

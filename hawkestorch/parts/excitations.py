@@ -1,0 +1,201 @@
+"""Who may excite whom, and how that is parameterised. Every matrix is indexed `[target, source]`."""
+
+import math
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from ..data.checks import as_array, as_count, as_floats, require
+from ..data.memory import LOW_RANK_HINT, require_memory
+from ..data.shard import Summary
+from .part import Part, Sizes
+from .quantity import Quantity
+from .starts import agreed, even_links
+
+__all__ = ["Dense", "Excitation", "LowRank", "Masked"]
+
+_BYTES_PER_ENTRY = 64  # the copies that one pass makes
+
+Factors = tuple[Tensor, Tensor | None]
+Array = TypeVar("Array", Tensor, np.ndarray)
+
+
+class Excitation(Part):
+    """The expected number of direct offspring, for each target, source and decay."""
+
+    num_decays: int | None = None
+
+    def factors(self) -> tuple[Tensor, Tensor | None]:
+        """The whole `[M, M, K]` array and None, or `[M, R, K]` and `[M, R]` factors whose product over R it is."""
+        raise NotImplementedError(f"{type(self).__name__} must define factors()")
+
+    def matrix(self) -> Tensor:
+        """The whole `[M, M, K]` array, for the engines that cannot use factors."""
+        left, right = self.factors()
+        return left if right is None else torch.einsum("prk,qr->pqk", left, right)
+
+    def offspring_by_source(self) -> Tensor:
+        """`[M]`, summed over targets and components."""
+        left, right = self.factors()
+        return left.sum((0, 2)) if right is None else right @ left.sum((0, 2))
+
+    def link_slopes(self) -> Sizes:
+        """The slope of a pair's summed excitation in that pair's own parameters, if it has any."""
+        return {}
+
+    def start_from(self, summary: Summary, share: float) -> None:
+        """Set the parameters that were left out, so that this part explains `share` of the events."""
+
+    def _infer(self, name: str, value: Any, shape: str) -> None:
+        if value is not None and (array := as_floats(name, value)).ndim:
+            if array.ndim != 3:
+                raise ValueError(
+                    f"{name} must have shape {shape}, with a last axis for decays; got {list(array.shape)}"
+                )
+            self.num_nodes, self.num_decays = array.shape[0], array.shape[2]
+
+
+class Dense(Excitation):
+    """A free value for every pair. A plain `[M, M, K]` array given as a model's `excitation` means this."""
+
+    mask: np.ndarray | None = None
+
+    def __init__(self, excitation: Any = None) -> None:
+        super().__init__()
+        self._given = excitation
+        self._infer("excitation", excitation, "[M, M, K]")
+
+    def build(self, num_nodes: int) -> None:
+        assert self.num_decays is not None
+        shape = num_nodes, num_nodes, self.num_decays
+        require_memory(
+            f"a dense excitation for {num_nodes:,} nodes", _BYTES_PER_ENTRY * math.prod(shape), LOW_RANK_HINT
+        )
+        mask = None if self.mask is None else self.mask[:, :, None]
+        self.value = Quantity(
+            "excitation",
+            "nonnegative",
+            shape,
+            self._given,
+            0.5 / (num_nodes * self.num_decays),
+            ("target", "source", "k"),
+            mask,
+        )
+        del self._given
+
+    def factors(self) -> tuple[Tensor, Tensor | None]:
+        return self.value(), None
+
+    def link_slopes(self) -> Sizes:
+        return {self.value: 1.0}
+
+    def start_from(self, summary: Summary, share: float) -> None:
+        self.value.start(even_links(summary, share / (self.num_decays or 1), self.mask)[:, :, None])
+
+    def step_sizes(self, summary: Summary) -> Sizes:
+        return {self.value: summary.exposure[None, :, None]}
+
+
+class Masked(Dense):
+    """Only the links where `mask[target, source]` is true; the rest are exactly zero."""
+
+    def __init__(self, mask: Any, excitation: Any = None) -> None:
+        super().__init__(excitation)
+        self.mask = checked_mask(mask, excitation=excitation)
+        self.num_nodes = agreed("num_nodes", None, {"mask": len(self.mask), "excitation": self.num_nodes})
+
+    def file_arguments(self) -> dict[str, Any]:
+        return {"mask": self.mask}
+
+
+class Matrix(Excitation):
+    """`[M, M]` values, which is what an array means in the families whose kernels have one component."""
+
+    def __init__(self, num_nodes: int, excitation: ArrayLike | None, mask: np.ndarray | None) -> None:
+        super().__init__()
+        self.mask = mask
+        shape = num_nodes, num_nodes
+        self.value = Quantity(
+            "excitation", "nonnegative", shape, excitation, 0.5 / num_nodes, ("target", "source"), mask
+        )
+
+    def factors(self) -> Factors:
+        return self.value()[:, :, None], None
+
+    def link_slopes(self) -> Sizes:
+        return {self.value: 1.0}
+
+    def start_from(self, summary: Summary, share: float) -> None:
+        self.value.start(even_links(summary, share, self.mask))
+
+    def step_sizes(self, summary: Summary) -> Sizes:
+        return {self.value: summary.exposure[None]}
+
+
+def built(excitation: nn.Module, num_nodes: int, num_components: int = 1) -> Excitation:
+    """A module that was given as a model's `excitation`, with its parameters created."""
+    if not isinstance(excitation, Excitation):
+        raise TypeError("an excitation module must subclass ht.excitations.Excitation")
+    excitation.num_decays = agreed("num_decays", num_components, {"excitation": excitation.num_decays})
+    excitation.attach_to(num_nodes)
+    return excitation
+
+
+def link_values(factors: tuple[Array, Array | None], targets: Array, sources: Array) -> Array:
+    """`[links, K]`."""
+    left, right = factors
+    return left[targets, sources] if right is None else (left[targets] * right[sources][:, :, None]).sum(1)
+
+
+def checked_mask(mask: Any, **given: Any) -> np.ndarray:
+    array = as_array("mask", mask)
+    if array.ndim != 2 or array.shape[0] != array.shape[1]:
+        raise ValueError(f"mask must have shape [M, M]; got {list(array.shape)}")
+    require((array == 0) | (array == 1), "mask must hold only true and false", array)
+    for name, value in given.items():
+        if value is not None and (values := as_floats(name, value)).shape[:2] == array.shape:
+            require(((array.T == 1) | (values.T == 0)).T, f"{name} must be 0 where the mask is false", values)
+    return array.astype(bool)
+
+
+class LowRank(Excitation):
+    """excitation[p, q, k] = Σ_r left[p, r, k] · right[q, r]. The matrix is never formed, and a pass costs N × rank.
+
+    Args:
+        left, right: `[M, rank, K]` and `[M, rank]`, not negative.
+        seed: for the start, which must be random to tell the factors apart.
+    """
+
+    def __init__(self, rank: int, left: Any = None, right: Any = None, seed: int = 0) -> None:
+        super().__init__()
+        self.rank, self.seed, self._given = as_count("rank", rank), as_count("seed", seed, 0), (left, right)
+        self._infer("left", left, "[M, rank, K]")
+
+    def build(self, num_nodes: int) -> None:
+        assert self.num_decays is not None
+        shape = num_nodes, self.rank, self.num_decays
+        require_memory(f"rank {self.rank:,}", _BYTES_PER_ENTRY * math.prod(shape), LOW_RANK_HINT)
+        left, right = self._jitter(np.full(num_nodes, 0.5 / num_nodes))
+        self.left = Quantity("left", "nonnegative", shape, self._given[0], left, ("target", "factor", "k"))
+        self.right = Quantity("right", "nonnegative", shape[:2], self._given[1], right, ("source", "factor"))
+
+    def _jitter(self, per_source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        left, right = np.random.default_rng(self.seed).uniform(0.5, 1.5, (2, len(per_source), self.rank))
+        return (left * per_source[:, None] / (self.rank * (self.num_decays or 1)))[:, :, None], right
+
+    def factors(self) -> tuple[Tensor, Tensor | None]:
+        return self.left(), self.right()
+
+    def start_from(self, summary: Summary, share: float) -> None:
+        left, right = self._jitter(share * summary.counts / summary.exposure.sum())
+        self.left.start(left)
+        self.right.start(right * (summary.counts > 0)[:, None])
+
+    def step_sizes(self, summary: Summary) -> Sizes:
+        return {self.left: summary.exposure.sum(), self.right: summary.exposure[:, None] * 0.5 / self.rank}
+
+    def file_arguments(self) -> dict[str, Any]:
+        return {"rank": self.rank, "seed": self.seed}

@@ -1,0 +1,92 @@
+"""The exponential kernel and its twin in bins. Users choose them through a model's `decay`."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from ...data.shard import Summary
+from ..part import Sizes
+from ..quantity import Kind, Quantity, natural
+from ..starts import offspring_by_pair, starting_decays
+from .base import Kernel
+
+_AXES = {0: (), 1: ("k",), 2: ("target", "source"), 3: ("target", "source", "k")}
+
+
+class Exponential(Kernel):
+    """decay · exp(−decay · lag). `shape` is `[K]` or `[M, M, K]`, or with one component `[]` or `[M, M]`."""
+
+    kind: Kind = "positive"
+
+    def __init__(self, decay: ArrayLike | None, shape: tuple[int, ...], placeholder: ArrayLike = 1.0) -> None:
+        super().__init__()
+        self.decay = Quantity("decay", self.kind, shape, decay, placeholder, _AXES[len(shape)])
+        self.per_pair = len(shape) > 1
+        self.has_component_axis = len(shape) % 2 == 1
+        self.num_components = shape[-1] if self.has_component_axis else 1
+
+    def decays(self) -> Tensor:
+        """`[K]` or `[M, M, K]`."""
+        return self.decay() if self.has_component_axis else self.decay()[..., None]
+
+    def exponentials(self, longest_lag: float) -> tuple[Tensor, Tensor]:
+        decays = self.decays()
+        return decays, decays
+
+    def _of_links(self, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        decays = self.decays().detach().double().cpu().numpy()
+        return decays[targets, sources] if self.per_pair else decays[None]
+
+    def link_densities(self, lags: np.ndarray, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        decays = self._of_links(targets, sources)
+        return decays * np.exp(-decays * lags[:, None, None])
+
+    def link_delays(self, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        return 1 / self._of_links(targets, sources)
+
+    def typical_delays(self) -> tuple[str, np.ndarray]:
+        delays = 1 / natural(self.decay).astype(float).reshape(-1, self.num_components)
+        return "Typical" if len(delays) > 1 else "Mean", np.median(delays, 0)
+
+    def lags_to_draw(self, strengths: np.ndarray, targets: np.ndarray, sources: np.ndarray) -> tuple[float, float]:
+        decays = np.broadcast_to(self._of_links(targets, sources), strengths.shape)
+        used = decays[strengths > 0] if strengths.any() else natural(self.decay)
+        return 0.05 / used.max(), 5 / used.min()
+
+    def suggested_decays(self, summary: Summary, attempt: int) -> np.ndarray:
+        decays = starting_decays(summary, attempt, self.num_components)
+        return decays if self.has_component_axis else decays[0]
+
+    def start_from(self, summary: Summary, attempt: int) -> None:
+        self.decay.restart(lambda index: self.suggested_decays(summary, index), attempt)
+
+    def step_sizes(self, summary: Summary) -> Sizes:
+        if not self.per_pair:
+            return {self.decay: max(0.25 * summary.exposure.sum() / self.num_components, 1)}
+        offspring = offspring_by_pair(summary, self.num_components)
+        return {self.decay: offspring[..., None] if self.has_component_axis else offspring}
+
+
+class Geometric(Exponential):
+    """decay · (1 − decay)^(lag − 1), at whole lags from 1.
+
+    With r = −log(1 − decay), that is (exp(r) − 1) · exp(−r · lag), so it runs on the continuous scan.
+    """
+
+    kind = "probability"
+    is_in_bins = True
+
+    def exponentials(self, longest_lag: float) -> tuple[Tensor, Tensor]:
+        decays = self.decays()
+        return decays / (1 - decays), -(-decays).log1p()
+
+    def link_densities(self, lags: np.ndarray, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        decays = self._of_links(targets, sources)
+        return (lags >= 1)[:, None, None] * decays * (1 - decays) ** (lags.clip(1) - 1)[:, None, None]
+
+    def lags_to_draw(self, strengths: np.ndarray, targets: np.ndarray, sources: np.ndarray) -> tuple[float, float]:
+        return 1, np.clip(int(5 / self._of_links(targets, sources).min(initial=1)), 5, 100_000)
+
+    def suggested_decays(self, summary: Summary, attempt: int) -> np.ndarray:
+        crowding = max(summary.num_events / summary.duration / 10, 1) ** 0.5  # full bins say nothing of the delay
+        return -np.expm1(-np.minimum(super().suggested_decays(summary, attempt) / crowding, 3))

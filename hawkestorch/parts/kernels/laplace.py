@@ -1,0 +1,53 @@
+"""A power as a sum of exponentials, with the same relative error at every lag.
+
+    (1 + lag / c)^−p = ∫ (c s)^p exp(−c s) / Γ(p) · exp(−s lag) ds / s
+
+is summed by the trapezoid rule in v, where s = exp(v − exp(−v)) / (2 T) and T is the longest lag. That substitution,
+due to McLean, shortens the slow end. All slower rates are lumped into the slowest that is kept. The rates depend on c
+and p only through where the grid ends and through its step, so they are constants to the gradient.
+"""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from scipy.optimize import brentq
+from scipy.special import gammainccinv, loggamma
+from torch import Tensor
+
+TOLERANCE = 2e-10
+_LUMPED = 80  # rates below the slowest
+_NEGLIGIBLE = 1e-40  # a rate's share of the mass, below which it is left out
+_SHORTEST_OFFSET = 1e-24  # of the longest lag. Times have no digits left to tell what happens below it.
+_STEEPEST = 1e6
+
+
+def power_as_exponentials(offset: Tensor, exponent: Tensor, longest_lag: float) -> tuple[Tensor, Tensor]:
+    """The weights and rates for (1 + lag / offset)^−exponent."""
+    if not (0 < offset.item() < math.inf and exponent.item() < _STEEPEST):  # a line search will step back from here
+        return (offset + exponent)[None] * math.nan, torch.ones_like(offset)[None]
+    longest = 2.0 ** math.ceil(math.log2(longest_lag + offset.item()))
+    step, fastest = _step_and_end(math.ceil(2 * exponent.item()) / 2)
+    last = math.log(2 * fastest / max(offset.item() / longest, _SHORTEST_OFFSET))
+    slowest = -math.log(-math.log(TOLERANCE / 4))
+    places = step * np.arange(math.floor(slowest / step) - _LUMPED, math.ceil(last / step) + 2)
+    log_rates = offset.new_tensor(places - np.exp(-places) - math.log(2 * longest))
+    log_steps = offset.new_tensor(math.log(step) + np.log1p(np.exp(-places)))
+    scaled = log_rates + offset.log()
+    weights = torch.exp(log_steps + exponent * scaled - scaled.exp() - torch.lgamma(exponent))
+    weights = torch.cat([weights[: _LUMPED + 1].sum(0, keepdim=True), weights[_LUMPED + 1 :]])
+    rates = log_rates[_LUMPED:].exp()
+    masses = weights.detach() / (rates + 1 / longest)
+    is_kept = masses >= _NEGLIGIBLE * masses.max()
+    return weights[is_kept], rates[is_kept]
+
+
+@functools.cache
+def _step_and_end(exponent: float) -> tuple[float, float]:
+    """The grid's step, and the product of the offset and the fastest rate, for exponents up to this one."""
+
+    def log_error(step: float) -> float:
+        return (loggamma(exponent + 2j * math.pi / step) - loggamma(exponent)).real - math.log(TOLERANCE / 4)
+
+    return brentq(log_error, 1e-6, 10), float(gammainccinv(exponent, TOLERANCE / 4))

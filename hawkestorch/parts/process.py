@@ -1,0 +1,155 @@
+"""A process is its parts. This is what follows from them alone, with no data."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..data.clock import Clock
+from ..data.described import Described
+from ..data.labels import Label
+from ..data.shard import Summary
+from .baselines import Baseline
+from .cascade import Branching
+from .excitations import Excitation, Factors, link_values
+from .kernels.base import Kernel
+from .marks import ExponentialInMark, Flags, MarkEffect
+from .part import Part, Sizes
+from .quantity import Quantity, natural
+from .spreads import Normal
+
+
+class Process(nn.Module, Described):
+    """It also remembers the labels and clock of its training data, to which other data is converted.
+
+    Attributes:
+        flags, profile, season, bin_width: of counts. The profile multiplies a constant baseline, bin by bin, and
+            `season` is the kind of profile that a fit estimates.
+        is_excited: false if the excitation is held at zero, as a Poisson model's is.
+        is_described: the labels and clock came with the parameters, from a file, and so outlast a new fit.
+        fitted_to: the fingerprint of the training data.
+    """
+
+    def __init__(
+        self,
+        num_nodes: int,
+        baseline: Baseline,
+        excitation: Excitation,
+        kernel: Kernel,
+        marks: MarkEffect | None = None,
+        spread: Normal | None = None,
+    ) -> None:
+        super().__init__()
+        self.num_nodes = num_nodes
+        self.baseline = baseline
+        self.excitation = excitation
+        self.kernel = kernel
+        self.marks = marks
+        self.spread = spread
+        self.flags: Flags | None = None
+        self.profile: Quantity | None = None
+        self.season: str | int | None = None
+        self.bin_width: float | None = None
+        self.is_excited = True
+        self.is_described = False
+        self.fitted_to: tuple[float, ...] | None = None
+        baseline.attach_to(num_nodes)
+        kernel.attach_to(num_nodes)
+        self.describe(None, Clock())
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._any_tensor().dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._any_tensor().device
+
+    def _any_tensor(self) -> Tensor:
+        held = next(self.parameters(), None)
+        return next(each for each in self.buffers() if each.is_floating_point()) if held is None else held
+
+    def describe(self, labels: list[Label] | None, clock: Clock) -> None:
+        self._labels = labels
+        self._clock = clock
+        self.set_clock_of_parts(clock)
+
+    def set_clock_of_parts(self, clock: Clock) -> None:
+        for module in self.modules():
+            if isinstance(module, Part):
+                module.clock = clock
+
+    def mean_weight(self) -> float:
+        return 1.0 if self.marks is None else self.marks.mean_weight()
+
+    def mean_profile(self) -> float:
+        return 1.0 if self.profile is None else float(natural(self.profile).mean())
+
+    @torch.no_grad()
+    def mean_factors(self, weight: float | None = None) -> tuple[np.ndarray, np.ndarray | None]:
+        """An average event's excitation, as in `Excitation.factors`, in float64. `weight` replaces its own."""
+        if self.flags is not None:
+            flagged = self.flags.excitation() * self.flags.probability()
+            return (self.excitation.matrix() + flagged[:, :, None]).double().cpu().numpy(), None
+        left, right = (None if each is None else each.double().cpu().numpy() for each in self.excitation.factors())
+        weight = self.mean_weight() if weight is None else weight
+        return left if weight == 1 else left * weight, right  # type: ignore[return-value,operator]
+
+    def branching(self) -> Branching:
+        left, right = self.mean_factors()
+        return Branching(left.sum(2), right)
+
+    def whole_branching(self, question: str) -> Branching:
+        """With the offspring past a kernel's span too, as a total over all time needs."""
+        mass = self.kernel.total_mass()
+        if math.isinf(mass):
+            raise ValueError(
+                "the kernel's tail is so heavy that an event has infinitely many offspring, so there is no "
+                f"{question}; give it a taper"
+            )
+        left, right = self.branching()
+        return Branching(left * mass, right)
+
+    def link_strengths(self, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        """`[links, K]`: an average event's direct offspring."""
+        return link_values(self.mean_factors(), targets, sources)
+
+    def influence(self, lags: np.ndarray, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        """`[lags, links]`: what an average event adds to the rate."""
+        densities = self.kernel.link_densities(lags.clip(0), targets, sources)
+        return (self.link_strengths(targets, sources) * densities).sum(2) * (lags >= 0)[:, None]
+
+    def mean_delays(self, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        strengths = self.link_strengths(targets, sources)
+        return (strengths * self.kernel.link_delays(targets, sources)).sum(1) / strengths.sum(1)
+
+    def link_slopes(self) -> Sizes:
+        """The slope of a pair's entry in `branching` in that pair's own parameters."""
+        slopes: Sizes = {each: slope * self.mean_weight() for each, slope in self.excitation.link_slopes().items()}
+        if self.flags is not None and slopes:
+            slopes[self.flags.excitation] = natural(self.flags.probability)
+        return slopes
+
+    def penalised(self) -> list[Factors]:
+        """What penalties act on. The first is the plain excitation."""
+        flagged = [] if self.flags is None else [(self.flags.excitation()[:, :, None], None)]
+        return [self.excitation.factors(), *flagged]
+
+    def start_from(self, summary: Summary, attempt: int) -> None:
+        """Set the parameters that were left out. Later attempts start elsewhere."""
+        for part in self.marks, self.flags, self.spread:
+            if isinstance(part, ExponentialInMark | Flags | Normal):
+                part.start_from(summary)
+        self.baseline.start_from(summary, (0.5 if self.is_excited else 1.0) / self.mean_profile())
+        self.kernel.start_from(summary, attempt)
+        self.excitation.start_from(summary, 0.5 / (self.mean_weight() or 1))
+
+    def step_sizes(self, summary: Summary) -> Sizes:
+        sizes: Sizes = {each: size * self.mean_profile() for each, size in self.baseline.step_sizes(summary).items()}
+        weight = 1 if self.marks is None or self.marks.sample is None else self.mean_weight() or 1
+        for quantity, size in self.excitation.step_sizes(summary).items():
+            sizes[quantity] = size * weight if quantity.is_by_target else size
+        for part in self.kernel, self.marks, self.flags, self.spread:
+            sizes |= {} if part is None else part.step_sizes(summary)
+        return sizes
