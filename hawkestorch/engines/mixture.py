@@ -15,13 +15,12 @@ from ..data.events import Events
 from ..data.shard import Shard
 from ..ops import probes
 from ..ops.autograd import sum_log_rates
+from ..ops.cpu.mixture import FROM_DECAYS
 from ..ops.likelihood import planned_pass
 from ..ops.scan import Kernel as ScanKernel
 from ..parts.excitations import Factors
 from .events import EventEngine, Points
 from .scan import ScanEngine, longest_lag_in
-
-_COMPILED_SIZES = 16  # the scan compiles for each number of decays, so it is rounded up to a multiple of this
 
 
 class MixtureEngine(ScanEngine):
@@ -30,10 +29,9 @@ class MixtureEngine(ScanEngine):
 
     def scan_kernel(self, longest_lag: float, factors: Factors | None = None) -> ScanKernel:
         amplitude, decay, factor = super().scan_kernel(longest_lag, factors)
-        spare = -len(decay) % _COMPILED_SIZES
-        return ScanKernel(
-            torch.nn.functional.pad(amplitude, (0, spare)), torch.cat([decay, decay[:1].expand(spare)]), factor
-        )
+        spare = max(FROM_DECAYS - len(decay), 0)  # the scan compiles anew for each smaller number of decays
+        amplitude = torch.nn.functional.pad(amplitude, (0, spare))
+        return ScanKernel(amplitude, torch.cat([decay, decay[:1].expand(spare)]), factor)
 
     def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
         return replace(super().shard(data, rank, num_ranks), extras=longest_lag_in(data._timeline))

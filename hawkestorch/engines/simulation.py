@@ -108,14 +108,14 @@ class Simulator:
             return _sorted(times, nodes if self.single else _paired(nodes, causes, bits), self.single)
 
         grown = [each for low in range(0, count, threads) for each in side_by_side(grow, groups[low : low + threads])]
-        times, carried = map(np.concatenate, zip(*grown, strict=True))
+        times = np.concatenate([each[0] for each in grown])
         if self.single:  # the times are sorted alone, which is far quicker, and the background is found among them
             times.sort(kind="stable")  # a merge of the sorted runs
             causes = np.zeros(len(times), np.int8)
             branching.mark_among(times, np.sort(background, kind="stable"), BACKGROUND, causes)
-            return {"times": times, "nodes": carried, "causes": causes}
+            return {"times": times, "nodes": np.zeros(len(times), np.int32), "causes": causes}
         order = np.argsort(times, kind="stable")
-        pairs = carried[order]
+        pairs = np.concatenate([each[1] for each in grown])[order]
         return {
             "times": times[order],
             "nodes": pairs & (1 << bits) - 1,

@@ -33,7 +33,8 @@ _BUILT_IN: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Hawkes, Poisson, DiscreteHawkes, HistogramHawkes, MarkedHawkes, SpatioTemporalHawkes),
-        *(excitations.Dense, excitations.Masked, excitations.LowRank, kernels.PowerLaw),
+        *(excitations.Dense, excitations.Masked, excitations.LowRank),
+        *(getattr(kernels, name) for name in kernels.__all__ if name != "Kernel"),
         *(getattr(backgrounds, name) for name in backgrounds.__all__),
         *(getattr(baselines, name) for name in baselines.__all__ if name != "Baseline"),
     )

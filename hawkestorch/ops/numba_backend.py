@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..data.timeline import Timeline, frozen
-from .cpu import dense, live, low_rank, pairs, summaries
+from .cpu import dense, live, low_rank, mixture, pairs, summaries
 from .cpu.simd import FLUSH_EXPONENT, HEADROOM, LANES, aligned, padded
 from .cpu.threads import side_by_side
 from .scan import Kernel, Score, State
@@ -26,7 +26,8 @@ _Runner = Callable[[Timeline, State, np.ndarray, np.ndarray], tuple[float, list[
 
 
 def default_batch_size(kernel: Kernel) -> int:
-    return 1 << (23 if kernel.factor is None else 20)
+    """The low-rank pass holds a number for each row and decay."""
+    return 1 << 23 if kernel.factor is None else (1 << 22) // max(kernel.decay.shape[-1], 4)
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -53,7 +54,21 @@ def _decay_table(decay: Tensor, num_sources: int) -> np.ndarray:
     return values.copy() if decay.ndim == 3 else np.tile(values, (1, num_sources, 1))
 
 
+def _is_mixture(decay: Tensor) -> bool:
+    return decay.ndim == 1 and len(decay) >= mixture.FROM_DECAYS
+
+
+def _padded_decays(decay: Tensor) -> np.ndarray:
+    return np.pad(_array(decay), (0, padded(len(decay)) - len(decay)), "edge")
+
+
 def summarise(batch: Timeline, decay: Tensor, num_sources: int) -> State:
+    if _is_mixture(decay):
+        total, lagged = aligned(2, num_sources, padded(len(decay)))
+        pending = np.zeros(num_sources)
+        mixture.summarise_mixture(_rows(batch), _padded_decays(decay), (total, lagged, pending))
+        sums = total[None, :, : len(decay)], lagged[None, :, : len(decay)], pending
+        return State(float(batch.times[-1]), batch.last, *map(torch.from_numpy, sums))
     table = _decay_table(decay, num_sources)
     parts = np.zeros(table.shape), np.zeros(table.shape), np.zeros(num_sources)
     summaries.summarise(_rows(batch), table, parts, aligned(summaries.SCRATCH))
@@ -75,8 +90,8 @@ def kernel_mass(batch: Timeline, decay: Tensor, num_sources: int) -> tuple[Tenso
 
 
 def score(batch: Timeline, state: State, base: Tensor, kernel: Kernel, per_event: bool, gradient: bool) -> Score:
-    layout = _pairs if kernel.per_pair else _dense if kernel.factor is None else _low_rank
-    run, size = layout(kernel, gradient), kernel.amplitude.numel()
+    run = _layout(kernel)(kernel, gradient)
+    size = kernel.amplitude.numel()
     pieces = _pieces(batch, size // len(kernel.amplitude), most=max(2, _GRADIENT_BYTES // (8 * size)))
 
     states = [state]
@@ -97,6 +112,14 @@ def score(batch: Timeline, state: State, base: Tensor, kernel: Kernel, per_event
             total += other
     gradients = map(torch.from_numpy, sums) if gradient else ()
     return Score(torch.tensor(value, dtype=torch.float64), torch.from_numpy(inverse), *gradients)
+
+
+def _layout(kernel: Kernel) -> Callable[[Kernel, bool], _Runner]:
+    if kernel.per_pair:
+        return _pairs
+    if kernel.factor is not None:
+        return _low_rank
+    return _mixture if _is_mixture(kernel.decay) else _dense
 
 
 def _widened(values: np.ndarray) -> np.ndarray:
@@ -145,6 +168,21 @@ def _dense(kernel: Kernel, gradient: bool) -> _Runner:
                 _rows(piece), base, amplitude, decays, held, targets, gradient, sums, inverse, scratch, integers, known
             )
         return value, [sums[0], sums[1][:, :, : kernel.num_sources].transpose(0, 2, 1), sums[2]]
+
+    return run
+
+
+def _mixture(kernel: Kernel, gradient: bool) -> _Runner:
+    size = len(kernel.decay)
+    amplitude = _widened(_array(kernel.amplitude))
+    decays = _padded_decays(kernel.decay)
+    parameters = amplitude, decays, decays.reshape(-1, LANES).max(1)
+
+    def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
+        sums = aligned(len(amplitude)), aligned(*amplitude.shape), aligned(len(decays))
+        held = _widened(_array(state.total[0])), _widened(_array(state.lagged[0])), _widened(_array(state.pending))
+        value = mixture.scan_mixture(_rows(piece), base, parameters, held, gradient, sums, inverse)
+        return value, [sums[0], sums[1][:, :, :size], sums[2][:size]]
 
     return run
 

@@ -141,14 +141,23 @@ def descend(
 
 @jit
 def mark_among(times: np.ndarray, wanted: np.ndarray, mark: int, out: np.ndarray) -> None:
-    """Write `mark` where `times` holds one of `wanted`. Both are sorted."""
-    found = 0
-    for row in range(len(times)):
-        if found == len(wanted):
-            break
-        is_wanted = times[row] == wanted[found]
-        out[row] = mark * is_wanted
-        found += is_wanted
+    """Write `mark` where `times` holds one of `wanted`. Both are sorted.
+
+    Each step of such a walk waits for the one before, so eight stretches are walked at once.
+    """
+    if not len(wanted):
+        return
+    length = (len(times) + 7) // 8
+    found = np.zeros(8, np.int64)
+    for row in range(0, len(times), length):
+        found[row // length] = np.searchsorted(wanted, times[row])
+    for step in range(length):
+        for stretch in range(8):
+            row = stretch * length + step
+            if row < len(times):
+                is_wanted = times[row] == wanted[min(found[stretch], len(wanted) - 1)]
+                out[row] = mark * is_wanted
+                found[stretch] += is_wanted
 
 
 @jit

@@ -1,0 +1,106 @@
+"""The pass for many shared decays, as a power law has, with the lanes running along the decays.
+
+Arrays are padded along K. The whole state moves on with every row, and one compilation serves every size.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .jit import inline, jit
+from .simd import FLUSH, FLUSH_EXPONENT, LANES, exponentials, load, pointer, splat, store, sum_lanes, where_below
+
+FROM_DECAYS = 16
+_SMALL = 2e-3  # below this, five terms give exp(−x) to the last digit
+
+
+@inline
+def _shares_left(decay: Any, fastest: float, at: int, gap: float) -> Any:
+    """exp(−decay · gap) for the vector at `at`, whose largest decay is `fastest`."""
+    x = load(decay, at) * gap
+    if fastest * gap < _SMALL:
+        return 1.0 - x * (1.0 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120)))))
+    return exponentials(x)[1]
+
+
+@jit
+def scan_mixture(
+    rows: Any,  # as for `scan_dense`
+    base: np.ndarray,
+    parameters: Any,  # amplitude [P, Q, K], decay [K], and the largest decay in each vector
+    state: Any,  # total [Q, K], lagged [Q, K] and pending [Q]; overwritten
+    gradient: bool,
+    sums: Any,  # gradients for base, amplitude and decay; added to
+    inverses: np.ndarray,
+) -> float:
+    times, nodes, weights, counts, offsets, starts = rows
+    amplitude, decay, fastest = pointer(parameters[0]), pointer(parameters[1]), pointer(parameters[2])
+    total, lagged, pending = pointer(state[0]), pointer(state[1]), pointer(state[2])
+    d_amplitude, d_decay = pointer(sums[1]), pointer(sums[2])
+    P, Q, K = parameters[0].shape
+
+    value = 0.0
+    for sequence in range(len(starts)):
+        if sequence:
+            for part in state[0].ravel(), state[1].ravel(), state[2]:
+                part[:] = 0.0
+        for row in range(offsets[sequence], offsets[sequence + 1]):
+            node = np.int64(nodes[row])
+            gap = times[row] - times[max(row - 1, offsets[sequence])]
+            if gap > 0.0:
+                for k in range(0, K, LANES):
+                    left = _shares_left(decay, fastest[k // LANES], k, gap)
+                    for q in range(Q):
+                        at = q * K + k
+                        aged = (load(total, at) + pending[q]) * left
+                        store(lagged, at, where_below(aged, FLUSH, 0.0, load(lagged, at) * left + aged * gap))
+                        store(total, at, where_below(aged, FLUSH, 0.0, aged))
+                for q in range(Q):
+                    pending[q] = 0.0
+            pending[node] += weights[row] if len(weights) else 1.0
+            count = counts[row] if len(counts) else 1.0
+            if node >= P or times[row] < starts[sequence] or count == 0.0:
+                continue
+            origin = node * Q * K
+            excited = splat(0.0)
+            for at in range(0, Q * K, LANES):
+                excited += load(total, at) * load(amplitude, origin + at)
+            rate = base[row if len(inverses) else node] + sum_lanes(excited)
+            value += count * math.log(rate)
+            inverse = count / rate
+            if len(inverses):
+                inverses[row] = inverse
+            if gradient:
+                sums[0][node] += inverse
+                for k in range(0, K, LANES):
+                    slope = splat(0.0)
+                    for q in range(Q):
+                        at = q * K + k
+                        slope += load(lagged, at) * load(amplitude, origin + at)
+                        store(d_amplitude, origin + at, load(d_amplitude, origin + at) + load(total, at) * inverse)
+                    store(d_decay, k, load(d_decay, k) - slope * inverse)
+    return value
+
+
+@jit
+def summarise_mixture(rows: Any, decays: np.ndarray, state: Any) -> None:
+    """As `summaries.summarise`, into total and lagged `[Q, K]` and pending `[Q]`."""
+    times, nodes, weights, _, offsets, _ = rows
+    decay, total, lagged = pointer(decays), pointer(state[0]), pointer(state[1])
+    now = times[-1]
+    for k in range(0, len(decays), LANES):
+        slowest = decays[k : k + LANES].min()
+        for row in range(len(times) - 1, offsets[-2] - 1, -1):
+            age = now - times[row]
+            weight = weights[row] if len(weights) else 1.0
+            if age * slowest > FLUSH_EXPONENT:
+                break
+            if age > 0.0:
+                at = np.int64(nodes[row]) * len(decays) + k
+                left = exponentials(load(decay, k) * age)[1]
+                left = where_below(left, FLUSH, 0.0, left) * weight
+                store(total, at, load(total, at) + left)
+                store(lagged, at, load(lagged, at) + left * age)
+            elif k == 0:
+                state[2][nodes[row]] += weight
