@@ -3,7 +3,7 @@ defaults:
   - data: file
   - model: hawkes
   - background: uniform
-  - optimizer: lbfgs
+  - optimizer: auto
   - penalty: none
   - trainer: default
   - logger: tensorboard

@@ -85,7 +85,8 @@ def run(*arguments, cwd=None, check=True, env=None, timeout=600):
 
 
 def quiet_fit(model, data, **options):
-    return ht.fit(model, data, **{"progress": False, "accelerator": "cpu"} | options)
+    on_cpu = {"accelerator": "cpu"} if torch.cuda.is_available() or "devices" in options else {}
+    return ht.fit(model, data, **{"progress": False} | on_cpu | options)
 
 
 def dense_parameters(model):

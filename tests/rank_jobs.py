@@ -43,10 +43,10 @@ def one_pass(model, events, rank, size):
     ranks, coordinates, visits = Ranks(objective), objective.coordinates, []
 
     def work():
-        visits.append(ranks.evaluate(coordinates.read()))
-        return visits[0].point, Status()
+        visits.append((ranks.evaluate if size > 1 else objective.iterate)(coordinates.read()))
+        return Status()
 
-    ranks.step(work)
+    ranks.step(work) if size > 1 else work()
     return visits and np.r_[visits[0].loss, visits[0].gradient]
 
 

@@ -16,7 +16,7 @@ from ..models.files import save
 from ..models.model import Model
 from ..objective.information import Information
 from ..parts.quantity import named_values
-from ..training.fitting import FitResult
+from ..training.result import FitResult
 from .evaluation import Evaluation, evaluate
 from .links import link_table
 from .rescaling import residuals

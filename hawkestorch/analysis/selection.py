@@ -15,7 +15,8 @@ from ..models.hawkes import with_decays
 from ..models.model import Model, require_model
 from ..objective.penalties import L1
 from ..ops.backends import BackendWarning
-from ..training.fitting import FitResult, fit
+from ..training.fitting import fit
+from ..training.result import FitResult
 from .evaluation import evaluate
 
 _FINAL_ONLY = ("validation", "log_dir", "resume", "overwrite", "logger", "callbacks")

@@ -17,9 +17,10 @@ from ..analysis.selection import select
 from ..analysis.tables import describe
 from ..data.checks import as_number
 from ..data.shard import Data, require_repeated_labels
-from ..training.fitting import FitResult, fit
+from ..training.fitting import fit
 from ..training.folder import check_folder
 from ..training.launch import is_alone, is_first_rank
+from ..training.result import FitResult
 from . import configs, inputs
 from .arguments import COUNTS, reading_options
 from .configs import Settings, given

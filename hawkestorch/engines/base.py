@@ -16,6 +16,7 @@ from ..ops.autograd import Varying, sum_of_terms
 from ..ops.backends import resolve
 from ..parts.process import Process
 from .futures import Futures
+from .linear import Linear
 
 Data = TypeVar("Data", Events, Counts)
 
@@ -90,6 +91,10 @@ class Engine(ABC, Generic[Data]):
     @abstractmethod
     def log_likelihood_by_node(self, data: Data) -> np.ndarray:
         """`[M]`, without the density of any jumps."""
+
+    def linear(self, shard: Shard) -> Linear | None:
+        """The shard's likelihood in the form that Newton's method needs, or the nearest one, if there is any."""
+        return None
 
     def common_terms(self, data: Data) -> float:
         """What a constant Poisson model's log-likelihood of this kind of data holds besides its rates."""

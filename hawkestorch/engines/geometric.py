@@ -19,6 +19,7 @@ from ..ops.probes import by_source_at
 from ..ops.scan import Kernel as ScanKernel
 from . import seasons
 from .bins import BinEngine
+from .linear import Linear
 
 
 class GeometricEngine(BinEngine):
@@ -67,6 +68,10 @@ class GeometricEngine(BinEngine):
         base = self.base_rates(partial(self._baseline_at, profile))
         scored = excited_terms(shard, base, *self._scan_kernel(), self.backend, self.batch_size)
         return scored - self.background_total(shard) * mean_profile + constant
+
+    def linear(self, shard: Shard) -> Linear | None:
+        profile, _, constant = shard.extras
+        return Linear.of(self.process, shard.timeline, profile, constant)
 
     def _baseline_at(self, profile: np.ndarray, batch: Timeline) -> Tensor:
         rows = rows_on(batch, self.process.device)

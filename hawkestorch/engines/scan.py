@@ -18,6 +18,7 @@ from ..ops.scan import Kernel as ScanKernel
 from ..parts.excitations import Factors
 from .events import EventEngine, Points
 from .generations import Generations
+from .linear import Linear
 from .simulation import Simulator
 
 View = Callable[[ScanKernel], ScanKernel]
@@ -57,6 +58,14 @@ class ScanEngine(EventEngine):
         return excited_terms(weighted, base, kernel, excitation, self.backend, self.batch_size) - self.background_total(
             shard
         )
+
+    def linear(self, shard: Shard) -> Linear | None:
+        effect = self.process.marks
+        if self.process.spread is not None:
+            return None
+        if effect is None or shard.marks is None:
+            return Linear.of(self.process, shard.timeline)
+        return Linear.of(self.process, replace(shard.timeline, weights=effect.weights_of(shard.marks)))
 
     def baseline_at(self, batch: Timeline) -> Tensor:
         rows = rows_on(batch, self.process.device)

@@ -54,6 +54,12 @@ class Objective:
         loss, log_likelihood, raw = self._pass()
         return torch.stack([loss, log_likelihood]), self.coordinates.gradient(raw)
 
+    def iterate(self, point: Tensor) -> Iterate:
+        """For a job of one rank."""
+        scalars, gradient = self.evaluate(point)
+        loss, log_likelihood = scalars.tolist()
+        return Iterate(point, loss, gradient, log_likelihood)
+
     @torch.inference_mode(False)
     def natural_slopes(self, entries: np.ndarray) -> np.ndarray:
         """Minus the loss's gradient, in natural units and at a point in those units."""

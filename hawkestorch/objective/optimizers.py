@@ -1,4 +1,4 @@
-"""The two optimisers. Each is a frozen set of options and a `step`; what it remembers lives in a plain dictionary."""
+"""The optimisers' options, and the steps of L-BFGS and Adam. What those remember lives in a plain dictionary."""
 
 import math
 from collections.abc import Callable
@@ -149,9 +149,41 @@ class Adam:
         return Step(there, settled=False, stuck=memory["lr"] < self.lr * 1e-8)
 
 
-def as_optimizer(optimizer: Any) -> LBFGS | Adam:
-    if isinstance(optimizer, LBFGS | Adam):
+@dataclass(frozen=True)
+class Newton:
+    """Newton steps on working sets, after a search over decays. It is for exponential kernels with shared decays.
+
+    Args:
+        tolerance: stop once the next step is predicted to gain less log-likelihood than this.
+    """
+
+    tolerance: float = 1e-4
+
+    def __post_init__(self) -> None:
+        as_number("tolerance", self.tolerance, 0, strict=True)
+
+
+@dataclass(frozen=True)
+class Auto:
+    """`Newton` where it applies, and else `LBFGS`, from the decays that Newton's search finds. It has their options."""
+
+    history: int = 20
+    tolerance: float = 1e-4
+
+    def __post_init__(self) -> None:
+        LBFGS(self.history, self.tolerance)
+
+
+Optimizer = Auto | Newton | LBFGS | Adam
+NAMED: dict[str, type[Optimizer]] = {"auto": Auto, "newton": Newton, "lbfgs": LBFGS, "adam": Adam}
+
+
+def as_optimizer(optimizer: object) -> Optimizer:
+    if isinstance(optimizer, Optimizer):
         return optimizer
-    if optimizer not in ("lbfgs", "adam"):
-        raise ValueError(f"optimizer must be 'lbfgs', 'adam', ht.training.LBFGS(...) or Adam(...); got {optimizer!r}")
-    return LBFGS() if optimizer == "lbfgs" else Adam()
+    if not isinstance(optimizer, str) or optimizer not in NAMED:
+        raise ValueError(
+            f"optimizer must be 'auto', 'newton', 'lbfgs' or 'adam', or one such as ht.training.LBFGS(...); "
+            f"got {optimizer!r}"
+        )
+    return NAMED[optimizer]()

@@ -6,7 +6,7 @@ A `mark_excitation` is penalised too, with its diagonal whatever `diagonal` says
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +16,17 @@ from ..data.checks import as_number
 __all__ = ["L1", "ElasticNet", "Nuclear", "Ridge"]
 
 Penalty = Callable[[Any], Tensor]
+
+
+class Separable(NamedTuple):
+    """l1 · Σ excitation + l2 · Σ excitation², which is what Newton's method can take."""
+
+    l1: float = 0.0
+    l2: float = 0.0
+    spares_self: bool = False
+
+    def times(self, factor: float) -> "Separable":
+        return Separable(factor * self.l1, factor * self.l2, self.spares_self)
 
 
 @dataclass(frozen=True)
@@ -116,3 +127,18 @@ class Nuclear(_Penalty):
         if right is not None:  # turning the sources' axis by a constant rotation keeps singular values and gradients
             matrices = matrices @ (right.T @ torch.linalg.qr(right.detach()).Q)
         return ((torch.linalg.svdvals(matrices).square() + self.smoothing**2).sqrt() - self.smoothing).sum()
+
+
+def as_separable(penalty: Penalty | None) -> Separable | None:
+    """None for a penalty of any other form, as a subclass's may be."""
+    if penalty is None:
+        return Separable()
+    if type(penalty) is L1 and penalty.cap is None:
+        share = 1.0
+    elif type(penalty) is Ridge:
+        share = 0.0
+    elif type(penalty) is ElasticNet:
+        share = float(penalty.l1_ratio)
+    else:
+        return None
+    return Separable(share * float(penalty.strength), (1 - share) * float(penalty.strength), not penalty.diagonal)

@@ -4,12 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .coordinates import Coordinates
 from .curvature import lifted_from_zero, lifted_where_rising, snapped_to_zero
-from .objective import Iterate
+from .objective import Iterate, Objective
 from .optimizers import LBFGS, Adam, Problem
 
 PASSES_PER_START = 10_000
@@ -19,21 +17,35 @@ class _OutOfPasses(Exception):
     pass
 
 
-class Search(torch.optim.Optimizer):
-    """Its `state_dict` is all that a fit needs to resume, and does not depend on the number of ranks."""
+def impossible_start(log_likelihood: float) -> ValueError:
+    return ValueError(
+        f"the log-likelihood is {log_likelihood} at the start of the fit: some event has no positive rate, as happens "
+        "when a baseline is fixed at zero"
+    )
+
+
+class Search:
+    """Its `state_dict` is all that a fit needs to resume, and does not depend on the number of ranks.
+
+    `scouted` starts follow the others, and are passed over if an attempt has already ended at their decays.
+    """
 
     def __init__(
         self,
-        coordinates: Coordinates,
+        objective: Objective,
         evaluate: Callable[[Tensor], Iterate],
         starts: Sequence[Tensor],
+        scouted: Sequence[Tensor],
         method: LBFGS | Adam,
         max_passes: int | None,
-        noise: Callable[[float], float],
     ) -> None:
-        super().__init__([{"params": coordinates.parameters}], {})
-        self.coordinates, self.on_arrays, self.starts, self.method = coordinates, evaluate, starts, method
-        self.max_passes, self.noise = max_passes or PASSES_PER_START * len(starts), noise
+        self.coordinates = objective.coordinates
+        self.noise = objective.noise
+        self.evaluate = evaluate
+        self.starts = list(starts)
+        self.scouted = list(scouted)
+        self.method = method
+        self.limit = max_passes
         self.passes = self.attempt = 0
         self.here: Iterate | None = None
         self.best: Iterate | None = None  # of the attempts that have ended
@@ -42,8 +54,20 @@ class Search(torch.optim.Optimizer):
         self.lifted_at = math.inf  # the loss before amounts were last lifted from zero
 
     @property
+    def num_starts(self) -> int:
+        return len(self.starts) + len(self.scouted)
+
+    @property
+    def max_passes(self) -> int:
+        return self.limit or PASSES_PER_START * self.num_starts
+
+    @property
     def finished(self) -> bool:
-        return self.attempt == len(self.starts) or self.passes >= self.max_passes
+        return self.attempt >= self.num_starts or self.passes >= self.max_passes
+
+    @property
+    def has_leader(self) -> bool:
+        return self.best is not None or self.here is not None
 
     @property
     def leader(self) -> Iterate:
@@ -56,10 +80,17 @@ class Search(torch.optim.Optimizer):
     def converged(self) -> bool:
         return self.best_converged and self.leader is self.best
 
-    def step(self, closure: Callable[[], Any] | None = None) -> None:  # type: ignore[override]
-        """Lightning counts these; the work is in `advance`, which `closure` calls."""
-        if closure is not None:
-            closure()
+    @property
+    def log_likelihood(self) -> float:
+        return self.leader.log_likelihood
+
+    @property
+    def gradient_norm(self) -> float:
+        return float(self.leader.gradient.norm())
+
+    def write(self) -> None:
+        """Put the model at the best point."""
+        self.coordinates.write(self.leader.point)
 
     def advance(self) -> None:
         """Start an attempt, or take one step of it."""
@@ -75,15 +106,12 @@ class Search(torch.optim.Optimizer):
         if self.passes >= self.max_passes:
             raise _OutOfPasses
         self.passes += 1
-        return self.on_arrays(point)
+        return self.evaluate(point)
 
     def _begin(self) -> None:
-        iterate = self._pass(lifted_from_zero(self.coordinates, self.starts[self.attempt]))
+        iterate = self._pass(lifted_from_zero(self.coordinates, [*self.starts, *self.scouted][self.attempt]))
         if not math.isfinite(iterate.loss):
-            raise ValueError(
-                f"the log-likelihood is {iterate.log_likelihood} at the start of the fit: some event has no "
-                "positive rate, as happens when a baseline is fixed at zero"
-            )
+            raise impossible_start(iterate.log_likelihood)
         self.here, self.memory, self.lifted_at = iterate, {}, math.inf
 
     def _step(self, here: Iterate) -> None:
@@ -98,6 +126,12 @@ class Search(torch.optim.Optimizer):
             if self.best is None or here.loss < self.best.loss - (tolerance if self.best_converged else 0):
                 self.best, self.best_converged = here, settled
             self.here, self.memory, self.attempt = None, {}, self.attempt + 1
+            while len(self.starts) <= self.attempt < self.num_starts and self._is_known(here):
+                self.attempt += 1
+
+    def _is_known(self, end: Iterate) -> bool:
+        """Whether no decay of the next scouted start is a factor of √e or more from `end`'s."""
+        return self.coordinates.longest_step(self.scouted[self.attempt - len(self.starts)] - end.point) > 4
 
     def _lift(self, here: Iterate, tolerance: float) -> bool:
         """An optimum in square roots is one in natural units only if no amount at zero has a positive gradient."""
@@ -118,7 +152,8 @@ class Search(torch.optim.Optimizer):
         iterates = {
             name: None if (iterate := getattr(self, name)) is None else list(iterate) for name in ("here", "best")
         }
-        return {name: getattr(self, name) for name in self._KEPT} | iterates
+        starts = {"starts": self.starts, "scouted": self.scouted} if self.scouted else {}
+        return {name: getattr(self, name) for name in self._KEPT} | iterates | starts
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         def placed(value: Any) -> Any:
@@ -130,4 +165,6 @@ class Search(torch.optim.Optimizer):
         self.here, self.best = (
             None if state[key] is None else Iterate(*map(placed, state[key])) for key in ("here", "best")
         )
-        self.attempt = min(self.attempt, len(self.starts))
+        self.scouted = list(map(placed, state.get("scouted", [])))
+        self.starts = list(map(placed, state.get("starts", self.starts)))
+        self.attempt = min(self.attempt, self.num_starts)

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..data.timeline import Timeline, frozen
 from .cpu import dense, live, low_rank, mixture, pairs, summaries
 from .cpu.simd import FLUSH_EXPONENT, HEADROOM, LANES, aligned, padded
-from .cpu.threads import side_by_side
+from .cpu.threads import num_threads, side_by_side
 from .scan import Kernel, Score, State
 
 _NOTHING = frozen([], np.float64)
@@ -40,7 +40,7 @@ def _rows(batch: Timeline) -> tuple[np.ndarray, ...]:
 
 
 def _pieces(batch: Timeline, work_per_row: int, most: int = 1 << 30) -> list[Timeline]:
-    count = min(torch.get_num_threads(), most, len(batch) * (work_per_row + 64) // _THREAD_WORK)
+    count = min(num_threads(), most, len(batch) * (work_per_row + 64) // _THREAD_WORK)
     if count <= 1:
         return [batch]
     if (key := ("pieces", count)) not in batch.cache:

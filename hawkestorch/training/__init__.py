@@ -1,8 +1,21 @@
 """Training through Lightning. `ht.fit` covers most needs; these are for a `Trainer` of your own."""
 
-from ..objective.optimizers import LBFGS, Adam
-from .data_module import EventsDataModule
-from .fitting import FitResult
-from .module import HawkesModule
+import importlib
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["LBFGS", "Adam", "EventsDataModule", "FitResult", "HawkesModule"]
+from ..objective.optimizers import LBFGS, Adam, Auto, Newton
+from .result import FitResult
+
+if TYPE_CHECKING:
+    from .data_module import EventsDataModule
+    from .module import HawkesModule
+
+__all__ = ["LBFGS", "Adam", "Auto", "EventsDataModule", "FitResult", "HawkesModule", "Newton"]
+
+_NEED_LIGHTNING = {"EventsDataModule": ".data_module", "HawkesModule": ".module"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NEED_LIGHTNING:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(_NEED_LIGHTNING[name], __name__), name)

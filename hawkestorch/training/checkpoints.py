@@ -54,9 +54,7 @@ class CheckpointsAndSignals(lightning.Callback):
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         # Only the leader holds the search, so only it needs the file: machines need share no disk.
         if self.resume and trainer.is_global_zero and self.path is not None and self.path.exists():
-            checkpoint = AtomicCheckpointIO().load_checkpoint(self.path)
-            module.on_load_checkpoint(checkpoint)
-            module.search.load_state_dict(checkpoint["optimizer_states"][0])
+            module.resume_from(AtomicCheckpointIO().load_checkpoint(self.path))
 
         for log in self.old_logs if trainer.is_global_zero else ():  # only now is the new run sure to start
             log.unlink(missing_ok=True)

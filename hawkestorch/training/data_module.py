@@ -1,51 +1,22 @@
-"""Handing each rank its part of the events."""
+"""The Lightning data module."""
 
-from collections.abc import Callable
 from typing import Any
 
 import lightning.pytorch as lightning
-import numpy as np
 
-from ..data.counts import Counts
-from ..data.events import Events, require_events
-from ..data.shard import Data, Shard, Summary, require_repeated_labels
-from ..models.model import Model, adopt
-
-Source = Data | Callable[[], Data]
+from .training_data import Source, TrainingData
 
 
-class EventsDataModule(lightning.LightningDataModule):
+class EventsDataModule(TrainingData, lightning.LightningDataModule):
     """Training events or counts, and held-out ones if any. An epoch is one batch: this rank's whole part.
 
     Every rank must be given the same events, and cuts out its own part. Pass a function that returns them, and the
     rest is freed.
     """
 
-    shard: Shard
-    summary: Summary
-
     def __init__(self, data: Source, validation: Source | None = None) -> None:
-        super().__init__()
-        for name, source in ("data", data), ("validation", validation):
-            if not (callable(source) or isinstance(source, Counts)) and (source is not None or name == "data"):
-                require_events(name, source)
-        self.sources = data, validation
-        self.held_out: Shard | None = None
-        self.num_held_out, self.num_ties = 0.0, 0
-
-    def cut_for(self, model: Model, rank: int, num_ranks: int) -> None:
-        data, validation = (source() if callable(source) else source for source in self.sources)
-        data = model.engine.accept(data)
-        if not data._timeline.totals(data.num_nodes).any() or not np.ptp(data._timeline.windows, axis=1).any():
-            raise ValueError(f"a fit needs events and a window of some length; got {data!r}")
-        require_repeated_labels(data)
-        events = adopt(model, data)
-        self.summary, self.num_ties = Summary.of(events), events._timeline.ties() if isinstance(events, Events) else 0
-        self.shard = model.engine.shard(events, rank, num_ranks)
-        if validation is not None:
-            held_out = model.engine.prepare(validation, "validation")
-            self.held_out = model.engine.shard(held_out, rank, num_ranks)
-            self.num_held_out = float(held_out._timeline.totals(model.num_nodes).sum())
+        lightning.LightningDataModule.__init__(self)
+        TrainingData.__init__(self, data, validation)
 
     def train_dataloader(self) -> Any:
         return _OneBatch()

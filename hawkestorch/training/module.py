@@ -10,21 +10,37 @@ import torch
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch import Tensor
 
-from ..data.checks import as_count
 from ..data.clock import Clock
-from ..data.memory import LOW_RANK_HINT, Limit, require_memory
 from ..models.files import structure_digest
-from ..models.model import Model, require_model
-from ..objective.objective import Objective
-from ..objective.optimizers import LBFGS, Adam, as_optimizer
+from ..models.model import Model
+from ..objective.job import Job
+from ..objective.newton.search import NewtonSearch
+from ..objective.optimizers import LBFGS, NAMED, Auto, Newton, Optimizer
 from ..objective.penalties import Penalty
 from ..objective.search import Search
 from .data_module import EventsDataModule
 from .monitor import Monitor
-from .ranks import Ranks, Status
+from .ranks import OneRank, Ranks, Status
 
 CHECKPOINT_VERSION = 1
-_BYTES_PER_PARAMETER = 256  # gradients, the optimiser's history and its working vectors
+
+
+class _Steps(torch.optim.Optimizer):
+    """What Lightning takes for the optimiser. It counts the steps, and saves and restores the module's search."""
+
+    def __init__(self, module: "HawkesModule") -> None:
+        super().__init__([parameter for parameter in module.parameters() if parameter.requires_grad], {})
+        self.module = module
+
+    def step(self, closure: Callable[[], Any] | None = None) -> None:  # type: ignore[override]
+        if closure is not None:
+            closure()
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.module.search.state_dict()
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.module.restore_search(state)
 
 
 class HawkesModule(lightning.LightningModule):
@@ -34,30 +50,27 @@ class HawkesModule(lightning.LightningModule):
     `log_likelihood`, `converged` and `passes`. The arguments are those of `ht.fit`.
     """
 
-    search: Search
-    ranks: Ranks
+    search: Search | NewtonSearch
+    ranks: Ranks | OneRank
 
     def __init__(
         self,
         model: Model,
         penalty: Penalty | None = None,
-        optimizer: str | LBFGS | Adam = "lbfgs",
+        optimizer: str | Optimizer = "auto",
         max_passes: int | None = None,
         restarts: int = 0,
     ) -> None:
         super().__init__()
-        require_model(model)
-        if penalty is not None and (not callable(penalty) or isinstance(penalty, type)):
-            raise TypeError(f"penalty must be a penalty, such as ht.penalties.L1(1.0); got {penalty!r}")
-        self.model, self.penalty, self.method = model, penalty, as_optimizer(optimizer)
-        self.max_passes = None if max_passes is None else as_count("max_passes", max_passes)
-        self.restarts = as_count("restarts", restarts, 0)
+        self.job = Job(model, penalty, optimizer, max_passes, restarts)
+        self.model = model
         self.automatic_optimization = False
+        self._takes_over = False  # from a checkpoint's parameters, without its optimiser's state
         self.status, self.backend = Status(), ""
         self.validation_log_likelihood: float | None = None
         # `ht.fit` changes these: it packs steps into each epoch, since an epoch costs more than a small pass.
         self._epoch_seconds, self._checkpoint_seconds = 0.0, math.inf
-        self._after_step: Callable[[Search], None] = _nothing
+        self._after_step: Callable[[Search | NewtonSearch], None] = _nothing
 
     def forward(self, data: Any) -> Tensor:
         return self.model(data)
@@ -77,29 +90,44 @@ class HawkesModule(lightning.LightningModule):
         mine = (*fingerprint, data.num_held_out)
         if not trainer.strategy.reduce_boolean_decision(all(map(math.isclose, trainer.strategy.broadcast(mine), mine))):
             raise ValueError("the ranks were given different events; give each of them all, and it takes its own part")
-        size = sum(parameter.numel() for parameter in self.model.parameters() if parameter.requires_grad)
-        limit = _memory_of(trainer.strategy.root_device)
-        require_memory(f"a fit of {size:,} parameters", _BYTES_PER_PARAMETER * size, LOW_RANK_HINT, limit)
-        # A fit to the same data goes on from where the last one stopped; other data gets a fresh start.
-        if self.model.process.fitted_to != fingerprint:
-            self.model.process.start_from(data.summary, 0)
-        self.model.process.fitted_to = fingerprint
+        self.job.begin(data.shard, data.summary, trainer.strategy.root_device)
 
-    def configure_optimizers(self) -> Search:
+    def configure_optimizers(self) -> torch.optim.Optimizer:
         self.backend = self.model.engine.backend_in_use()
-        objective = Objective(self.model, self.events.shard, self.events.summary, self.penalty)
-        self.ranks = Ranks(objective)
         self._monitor = Monitor(self)
-        starts = objective.starts(self.restarts)
-        self.search = Search(
-            objective.coordinates, self.ranks.evaluate, starts, self.method, self.max_passes, objective.noise
-        )
+        self._make_search()
         self._saved_at = time.monotonic()
-        return self.search
+        return _Steps(self)
+
+    def _make_search(self) -> None:
+        job = self.job
+        if job.shard.num_ranks == 1:
+            self.ranks = OneRank()
+            self.search = job.search()
+        else:
+            objective = job.objective()
+            self.ranks = Ranks(objective)
+            self.search = job.gradient_search(objective, self.ranks.evaluate)
+
+    def resume_from(self, checkpoint: dict[str, Any]) -> None:
+        """On the leader, once training has been set up."""
+        self.on_load_checkpoint(checkpoint)
+        if self._takes_over:
+            self.load_state_dict(checkpoint["state_dict"])
+        self._make_search()
+        self.restore_search(checkpoint["optimizer_states"][0])
+
+    def restore_search(self, state: dict[str, Any]) -> None:
+        if self._takes_over:
+            limit = self.job.max_passes
+            self.search.passes = state["passes"] if limit is None else min(state["passes"], limit - 1)
+        else:
+            self.search.load_state_dict(state)
 
     def training_step(self, batch: Any) -> None:
         def step() -> None:
-            self.status = self.ranks.step(self._work)
+            with self.job.threads():
+                self.status = self.ranks.step(self._work)
 
         self.optimizers().step(closure=step)  # type: ignore[union-attr]
         status = self.status
@@ -111,30 +139,34 @@ class HawkesModule(lightning.LightningModule):
         self._monitor.record()
         self.trainer.should_stop |= status.finished or bool(status.signal)
 
-    def _work(self) -> tuple[Tensor, Status]:
-        search, began, passes = self.search, time.monotonic(), self.search.passes
+    def _work(self) -> Status:
+        """Some steps of the search, after which the model is at its best point."""
+        search = self.search
+        began = time.monotonic()
+        passes = search.passes
         while not search.finished:
             search.advance()
             self._after_step(search)
             early_point = self.logger is not None and search.passes >= 1.3 * passes  # so that short fits draw a curve
             if early_point or self.ranks.signal or time.monotonic() - began >= self._epoch_seconds:
                 break
-        iterate, now = search.leader, time.monotonic()
-        if save := now - self._saved_at >= self._checkpoint_seconds:
+        search.write()
+        now = time.monotonic()
+        is_due = now - self._saved_at >= self._checkpoint_seconds
+        if is_due:
             self._saved_at = now
-        norm = float(iterate.gradient.norm())
-        status = iterate.log_likelihood, norm, search.passes, search.finished, search.converged, save, self.ranks.signal
-        return iterate.point, Status(*status)
+        scores = search.log_likelihood, search.gradient_norm, search.passes
+        return Status(*scores, search.finished, search.converged, is_due, self.ranks.signal)
 
     def _task(self) -> dict[str, Any]:
         """What a checkpoint must share with the fit that resumes from it."""
-        penalty = repr(self.penalty) if hasattr(self.penalty, "strength") or self.penalty is None else "a function"
+        penalty = self.job.penalty
         return {
             "data": list(self.events.summary.fingerprint),
             "parameters": {name: list(value.shape) for name, value in self.model.named_parameters()},
             "structure or fixed values": structure_digest(self.model),
-            "penalty": penalty,
-            "optimizer": type(self.method).__name__,
+            "penalty": repr(penalty) if penalty is None or hasattr(penalty, "strength") else "a function",
+            "optimizer": type(self.job.method).__name__,
         }
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -144,11 +176,25 @@ class HawkesModule(lightning.LightningModule):
         saved = checkpoint.get("hawkestorch", {})
         if saved.get("version") != CHECKPOINT_VERSION:
             raise ValueError(f"the checkpoint has format version {saved.get('version')}, not {CHECKPOINT_VERSION}")
-        for name, value in self._task().items() if hasattr(self, "events") else ():
+        if not hasattr(self, "events"):
+            return
+        is_auto = isinstance(self.job.asked, Auto)
+        for name, value in self._task().items():
             theirs = saved["task"][name]
             same = all(map(math.isclose, value, theirs)) if name == "data" else value == theirs
-            if not same:
+            if not same and not (is_auto and name == "optimizer"):
                 raise ValueError(f"cannot resume: the checkpoint is of a fit that differs in its {name}")
+        if isinstance(self.job.asked, Auto):
+            self._follow(self.job.asked, NAMED[saved["task"]["optimizer"].lower()])
+
+    def _follow(self, asked: Auto, kind: type[Optimizer]) -> None:
+        """Go on with the optimiser that wrote a checkpoint. Where Newton's cannot run, L-BFGS takes over its point."""
+        self._takes_over = kind is Newton and self.job.newton_obstacle() is not None
+        if kind is LBFGS or self._takes_over:
+            self.job.choose(LBFGS(asked.history, asked.tolerance))
+        else:
+            self.job.choose(Newton(asked.tolerance) if kind is Newton else kind())
+        self.job.goes_on = True
 
     def get_extra_state(self) -> dict[str, Any]:
         """Travels with the weights, which is how results get back from spawned processes."""
@@ -163,13 +209,5 @@ class HawkesModule(lightning.LightningModule):
         self.model.process.describe(state["labels"], Clock.of(state["unit"], state["origin"]))
 
 
-def _memory_of(device: torch.device) -> Limit | None:
-    """A GPU's free memory, with what torch holds there for reuse; None for the CPU."""
-    if device.type != "cuda":
-        return None
-    reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return Limit(torch.cuda.mem_get_info(device)[0] + reusable, f"the GPU {device}")
-
-
-def _nothing(search: Search) -> None:
+def _nothing(search: Search | NewtonSearch) -> None:
     pass

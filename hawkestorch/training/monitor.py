@@ -7,8 +7,7 @@ import lightning.pytorch as lightning
 import numpy as np
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from ..data.progress import progress_bar
-from ..objective.search import Search
+from .progress import PassesBar
 
 _IMAGE_SECONDS = 30
 
@@ -62,22 +61,13 @@ def _picture(matrix: np.ndarray) -> np.ndarray:
 
 
 class Progress(lightning.Callback):
-    """Counts passes. A fit cannot know how many it needs, so the bar has an end only if `max_passes` gives one."""
-
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        options = {"total": module.max_passes, "initial": module.search.passes}
-        self.bar = progress_bar("Fitting", "passes", trainer.is_global_zero, **options)
-        module._after_step = self._show
-
-    def _show(self, search: Search) -> None:
-        start = f", start {min(search.attempt + 1, len(search.starts))} of {len(search.starts)}"
-        text = f"log-likelihood {search.leader.log_likelihood:,.3f}" + start * (len(search.starts) > 1)
-        self.bar.set_postfix_str(text, refresh=False)
-        self.bar.update(search.passes - self.bar.n)
+        self.bar = PassesBar(module.job.max_passes, module.search.passes, trainer.is_global_zero)
+        module._after_step = self.bar.show
 
     def on_train_end(self, *_: Any) -> None:
         if hasattr(self, "bar"):
-            self.bar.close()
+            self.bar.__exit__()
 
     def on_exception(self, *_: Any) -> None:
         self.on_train_end()

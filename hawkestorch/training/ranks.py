@@ -26,12 +26,23 @@ class Status(NamedTuple):
     signal: int = 0  # received by any rank
 
 
+class OneRank:
+    """What `Ranks` offers, for a job of one process."""
+
+    signal = 0
+
+    def step(self, work: Callable[[], Status]) -> Status:
+        return work()
+
+    def total(self, value: Tensor) -> float:
+        return float(value)
+
+
 class Ranks:
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
         self.coordinates = objective.coordinates
         self.shard = objective.shard
-        self.alone = self.shard.num_ranks == 1
         self.leads = self.shard.rank == 0
         self.signal = 0
 
@@ -40,10 +51,11 @@ class Ranks:
         self._send(point, None)
         return self._contribute(point)
 
-    def step(self, work: Callable[[], tuple[Tensor, Status]]) -> Status:
-        """The leader does `work` while the others serve it. All end with the model at the point that it returns."""
+    def step(self, work: Callable[[], Status]) -> Status:
+        """The leader does `work` while the others serve it. All end with the model where that left the leader's."""
         if self.leads:
-            point, status = work()
+            status = work()
+            point = self.coordinates.read()
             self._send(point, status)
         else:
             point, status = self._serve()
@@ -51,14 +63,12 @@ class Ranks:
         return status
 
     def total(self, value: Tensor) -> float:
-        if not self.alone:
-            distributed.all_reduce(value)
+        distributed.all_reduce(value)
         return float(value)
 
     def _send(self, point: Tensor, status: Status | None) -> None:
-        if not self.alone:
-            header = point.new_tensor([status is not None, *(status or Status())])
-            distributed.broadcast(torch.cat([header, point]), 0)
+        header = point.new_tensor([status is not None, *(status or Status())])
+        distributed.broadcast(torch.cat([header, point]), 0)
 
     def _serve(self) -> tuple[Tensor, Status]:
         size, typical = 1 + len(Status._fields), self.coordinates.typical
@@ -72,15 +82,12 @@ class Ranks:
 
     def _contribute(self, point: Tensor) -> Iterate:
         scalars, gradient = self.objective.evaluate(point)
-        if not self.alone:
-            # Each rank's signal has a place of its own in the sum.
-            signals = scalars.new_tensor(
-                [self.signal * (rank == self.shard.rank) for rank in range(self.shard.num_ranks)]
-            )
-            message = torch.cat([scalars, signals, gradient])
-            distributed.reduce(message, 0)
-            scalars, signals, gradient = message.split([2, len(signals), len(gradient)])
-            if self.leads:
-                self.signal = int(signals.max()) or self.signal
+        # Each rank's signal has a place of its own in the sum.
+        signals = scalars.new_tensor([self.signal * (rank == self.shard.rank) for rank in range(self.shard.num_ranks)])
+        message = torch.cat([scalars, signals, gradient])
+        distributed.reduce(message, 0)
+        scalars, signals, gradient = message.split([2, len(signals), len(gradient)])
+        if self.leads:
+            self.signal = int(signals.max()) or self.signal
         total_loss, total_log_likelihood = scalars.tolist()
         return Iterate(point, total_loss, gradient, total_log_likelihood)

@@ -17,7 +17,7 @@ SPENT = 50.0  # this many decay lengths on, a kernel's mass rounds to exactly 1
 
 
 @inline
-def _first_after(times: Any, low: int, high: int, time: float) -> int:
+def first_after(times: Any, low: int, high: int, time: float) -> int:
     """The first row in `low:high` that is not before `time`."""
     while low < high:
         middle = (low + high) >> 1
@@ -46,13 +46,13 @@ def summarise(rows: Any, decays: np.ndarray, state: Any, scratch_array: np.ndarr
     scratch, (total, lagged, pending) = pointer(scratch_array), state
     low, high = rows[4][-2], rows[4][-1]
     now = times[high - 1]
-    tied = _first_after(times, low, high, now)
+    tied = first_after(times, low, high, now)
     for row in range(tied, high):
         pending[nodes[row]] += weights[row] if weighted else 1.0
     for g in range(decays.shape[0]):
         for k in range(decays.shape[2]):
             decay = decays[g, :, k]
-            for block in range(_first_after(times, low, tied, now - FLUSH_EXPONENT / _least(decay)), tied, BLOCK):
+            for block in range(first_after(times, low, tied, now - FLUSH_EXPONENT / _least(decay)), tied, BLOCK):
                 size = min(BLOCK, tied - block)
                 _decay_block(times, nodes, block, size, now, decay, scratch)
                 for i in range(size):
@@ -78,14 +78,14 @@ def kernel_mass(
                 whole[q] = totals[q]
             for sequence in range(len(starts)):
                 low, high, start, end = offsets[sequence], offsets[sequence + 1], starts[sequence], ends[sequence]
-                inside = _first_after(times, low, high, start)
-                for row in range(_first_after(times, low, inside, start - reach), inside):
+                inside = first_after(times, low, high, start)
+                for row in range(first_after(times, low, inside, start - reach), inside):
                     node, age = np.uint32(nodes[row]), start - times[row]
                     left = np.exp(-decay[node] * age) * (weights[row] if weighted else 1.0)
                     spent = -np.expm1(-decay[node] * (end - start))
                     mass[g, node, k] += left * spent
                     slope[g, node, k] += left * ((end - start) * (1.0 - spent) - age * spent)
-                for block in range(_first_after(times, inside, high, end - reach), high, BLOCK):
+                for block in range(first_after(times, inside, high, end - reach), high, BLOCK):
                     size = min(BLOCK, high - block)
                     _decay_block(times, nodes, block, size, end, decay, scratch)
                     for i in range(size):

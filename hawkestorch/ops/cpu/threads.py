@@ -3,14 +3,36 @@
 Numba's own `parallel=True` would load a second OpenMP, ignore `torch.get_num_threads()` and break forked children.
 """
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import TypeVar
+
+import torch
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_LENT: ContextVar[int] = ContextVar("threads taken from torch", default=0)
+
+
+def num_threads() -> int:
+    return _LENT.get() or torch.get_num_threads()
+
+
+@contextlib.contextmanager
+def torch_on_one_thread() -> Iterator[None]:
+    """The kernels keep their threads. Torch's spin while they wait, which is very slow on a busy machine."""
+    before = torch.get_num_threads()
+    token = _LENT.set(num_threads())
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+        _LENT.reset(token)
 
 
 @functools.cache
@@ -23,3 +45,23 @@ def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     """Map with a thread for each item, the first of them this one."""
     futures = [_pool(os.getpid()).submit(function, item) for item in items[1:]]
     return [*map(function, items[:1]), *(future.result() for future in futures)]
+
+
+def in_turns(function: Callable[[Item], Result], items: Iterable[Item], is_large: bool = True) -> list[Result]:
+    """Map over items of uneven cost. Each thread takes the next when it is free. Small work stays on this one."""
+    queue = list(enumerate(items))[::-1]
+    results: dict[int, Result] = {}
+
+    def work(_: int) -> None:
+        try:
+            while True:
+                try:
+                    index, item = queue.pop()
+                except IndexError:
+                    return
+                results[index] = function(item)
+        finally:
+            queue.clear()  # after an error or Ctrl-C, the others stop too
+
+    side_by_side(work, range(min(num_threads(), len(queue)) if is_large else 1))
+    return [results[index] for index in range(len(results))]

@@ -58,6 +58,16 @@ class Baseline(Part):
     def start_from(self, summary: Summary, share: float) -> None:
         """Set the parameters that were left out, so that this part explains `share` of the events."""
 
+    def cell_rates(self) -> Quantity | None:
+        """Its one parameter, if that is a rate for each node in each cell of time. Newton's method can fit those."""
+        return None
+
+    def cells_at(self, times: Tensor) -> Tensor:
+        return torch.zeros_like(times, dtype=torch.int64)
+
+    def time_in_cells(self, windows: np.ndarray) -> np.ndarray:
+        return np.diff(windows).sum(0)
+
     def period_lengths(self) -> set[float | None]:
         """Its periods, with None for a part that does not repeat."""
         period = getattr(self, "period", None)
@@ -156,6 +166,9 @@ class Constant(Baseline):
 
     def mean_rate(self) -> Tensor:
         return self.value()
+
+    def cell_rates(self) -> Quantity | None:
+        return self.value if self.is_constant else None
 
     def start_from(self, summary: Summary, share: float) -> None:
         self.value.start(share * summary.counts / summary.duration)

@@ -82,15 +82,23 @@ class Piecewise(_Steps):
         return self.rates()[nodes]
 
     def rate(self, times: Tensor, nodes: Tensor) -> Tensor:
-        return self.rates()[nodes, torch.searchsorted(self._edges(times), times, right=True)]
+        return self.rates()[nodes, self.cells_at(times)]
+
+    def cell_rates(self) -> Quantity | None:
+        return self.rates if type(self) is Piecewise else None  # a subclass may have another formula
+
+    def cells_at(self, times: Tensor) -> Tensor:
+        return torch.searchsorted(self._edges(times), times, right=True)
+
+    def time_in_cells(self, windows: np.ndarray) -> np.ndarray:
+        edges = np.concatenate([[-np.inf], as_times(self.breaks, self.clock), [np.inf]])
+        return np.array([np.ptp(windows.clip(low, high), axis=1).sum() for low, high in pairwise(edges)])
 
     def start_from(self, summary: Summary, share: float) -> None:
         self.rates.start(share * summary.counts[:, None] / summary.duration)
 
     def step_sizes(self, summary: Summary) -> Sizes:
-        # The exact time spent in each piece. One that was never observed keeps its start, the mean.
-        edges = np.concatenate([[-np.inf], as_times(self.breaks, self.clock), [np.inf]])
-        spent = np.array([np.ptp(summary.windows.clip(a, b), axis=1).sum() for a, b in pairwise(edges)])
+        spent = self.time_in_cells(summary.windows)  # a piece that was never observed keeps its start, the mean
         return {self.rates: np.where(spent > 0, spent, summary.duration)}
 
     def file_arguments(self) -> dict[str, Any]:
@@ -165,9 +173,21 @@ class Periodic(Baseline):
         self.rates = Quantity("rates", "nonnegative", (num_nodes, self.bins), self._given, 1.0, ("node",))
 
     def rate(self, times: Tensor, nodes: Tensor) -> Tensor:
+        return self.rates()[nodes, self.cells_at(times)]
+
+    def cell_rates(self) -> Quantity | None:
+        return self.rates if type(self) is Periodic else None
+
+    def cells_at(self, times: Tensor) -> Tensor:
         # Times logged on the hour sit on a bin's edge, and rounding must not drop them into the bin before.
         position = cycles(times, self.period, self.clock)[0] * self.bins
-        return self.rates()[nodes, (position + 1e-14 * (position.abs() + self.bins)).floor().long() % self.bins]
+        return (position + 1e-14 * (position.abs() + self.bins)).floor().long() % self.bins
+
+    def time_in_cells(self, windows: np.ndarray) -> np.ndarray:
+        turns, length = cycles(torch.tensor(windows), self.period, self.clock)
+        whole, part = np.divmod(turns.numpy(), 1)
+        passed = [np.diff(np.clip(part * self.bins - cell, 0, 1)).sum() for cell in range(self.bins)]
+        return (np.diff(whole).sum() + np.array(passed)) * length / self.bins
 
     def integral(self, starts: Tensor, ends: Tensor, nodes: Tensor) -> Tensor:
         rates = self.rates().double()

@@ -17,6 +17,7 @@ class Exponential(Kernel):
     """decay · exp(−decay · lag). `shape` is `[K]` or `[M, M, K]`, or with one component `[]` or `[M, M]`."""
 
     kind: Kind = "positive"
+    fastest_rate = 1e200
 
     def __init__(self, decay: ArrayLike | None, shape: tuple[int, ...], placeholder: ArrayLike = 1.0) -> None:
         super().__init__()
@@ -32,6 +33,17 @@ class Exponential(Kernel):
     def exponentials(self, longest_lag: float) -> tuple[Tensor, Tensor]:
         decays = self.decays()
         return decays, decays
+
+    @staticmethod
+    def heights(rates: np.ndarray) -> np.ndarray:
+        """`[3, K]`: the weight of exp(−rate · lag), and its two derivatives in log rate, each over the weight."""
+        heights = np.ones((3, len(rates)))
+        heights[0] = rates
+        return heights
+
+    @staticmethod
+    def decays_of(rates: np.ndarray) -> np.ndarray:
+        return rates
 
     def _of_links(self, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
         decays = self.decays().detach().double().cpu().numpy()
@@ -75,6 +87,16 @@ class Geometric(Exponential):
 
     kind = "probability"
     is_in_bins = True
+    fastest_rate = 16.0  # where the decay still differs from 1 in float32
+
+    @staticmethod
+    def heights(rates: np.ndarray) -> np.ndarray:
+        slopes = rates / -np.expm1(-rates)
+        return np.array([np.expm1(rates), slopes, slopes * (1 + rates)])
+
+    @staticmethod
+    def decays_of(rates: np.ndarray) -> np.ndarray:
+        return -np.expm1(-rates)
 
     def exponentials(self, longest_lag: float) -> tuple[Tensor, Tensor]:
         decays = self.decays()

@@ -1,0 +1,2 @@
+_target_: hawkestorch.training.Newton
+tolerance: 1.0e-4

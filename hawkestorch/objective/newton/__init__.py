@@ -1,0 +1,1 @@
+"""Newton's method on working sets, and the search over decays."""

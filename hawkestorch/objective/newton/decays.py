@@ -1,0 +1,114 @@
+"""The search over decays. The likelihood has many local optima in them, and a fit finds only the nearest.
+
+Decays are added one at a time. Each point of a grid over the data's time scales joins the decays so far, and the
+entries alone are fitted, which is a convex problem. Whole fits then start from the highest peaks along the grid, and
+from each earlier decay split in two. The best of them is the next stage's base.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...engines.linear import Linear
+from ...ops.cpu.threads import in_turns
+from ..penalties import Separable
+from .descent import Descent
+from .problem import Point, Problem
+from .samples import sample_of
+
+POINTS_A_DECADE = 1.5
+PEAKS = 3
+MOST_DECAYS = 8  # past this there is no search: its cost grows as the fourth power, and so many decays cover all scales
+SPLIT = math.log(1.5)
+SAMPLE_EVENTS = 8_000, 128_000
+"""Scored events for each decay in a sample of large data. The second is used if the first shows nothing clearly."""
+_ROUGH = 0.03  # a tolerance
+_THREAD_WORK = 1 << 17
+
+
+class Found(NamedTuple):
+    """Where to start fits, the most promising first. There are several only if a sample could not tell them apart."""
+
+    problem: Problem  # that was searched
+    points: list[Point]
+
+
+def best_decays(linear: Linear, penalty: Separable, count: int, is_whole: bool = True) -> Found:
+    """`is_whole` is false for one rank's part of the rows."""
+    for events in SAMPLE_EVENTS:
+        problem = sample_of(linear, penalty, events * count, is_whole)
+        fits, gain = _search(problem, count)
+        if problem.timeline is linear.timeline and problem.has_every_target:
+            return Found(problem, [_as_start(problem, fits[0].best)])
+        links = np.count_nonzero(problem.links_of(fits[0].best.entries)) / count
+        if gain > 20 + 2 * links:  # more than chance gives
+            break
+    points: list[Point] = []
+    for fit in fits:
+        point = _as_start(problem, fit.best)
+        is_new = all(np.abs(point.log_decays - other.log_decays).max() > 0.5 for other in points)
+        if not points or (is_new and fit.scores[0] <= fits[0].scores[0] + 5 + 0.1 * gain):
+            points.append(point)
+    return Found(problem, points[:PEAKS])
+
+
+def _search(problem: Problem, count: int) -> tuple[list[Descent], float]:
+    """The last stage's fits, the best first, and what the last decay gained."""
+    grid = _grid(problem)
+    is_large = problem.num_events * (problem.stride + 16) > _THREAD_WORK
+    base = problem.background_only()
+    for stage in range(count):
+        held = in_turns(partial(_held_fit, problem, base), grid, is_large)
+        losses = np.array([fit.scores[0] - min(fit.gain, fit.slack) for fit in held])
+        worst = losses[np.isfinite(losses)].max(initial=-1e300)
+        starts = [*(held[index].best for index in _peaks(worst - losses, stage == 0)), *_splits(problem, base)]
+        fits = in_turns(lambda start: Descent(problem, start, _ROUGH).finish(), starts, is_large)
+        fits.sort(key=lambda fit: fit.scores[0])
+        base = fits[0].best
+    return fits, worst - fits[0].scores[0]
+
+
+def _peaks(gains: np.ndarray, is_first: bool) -> list[int]:
+    """The first decay has no others to move aside, so a peak with a fraction of the highest's gain cannot win."""
+    around = np.concatenate([[-np.inf], gains, [-np.inf]])
+    is_peak = (gains > around[:-2]) & (gains >= around[2:])
+    if is_first:
+        is_peak &= gains > 0.25 * gains.max() - 2
+    return [index for index in np.argsort(-gains, kind="stable").tolist() if is_peak[index]][:PEAKS] or [0]
+
+
+def _grid(problem: Problem) -> np.ndarray:
+    """Log decays, from one over the longest window to one over the 0.1st-percentile gap."""
+    gaps = problem.timeline.gaps()
+    shortest = np.partition(gaps, len(gaps) // 1000)[len(gaps) // 1000] if len(gaps) else problem.longest_lag / 100
+    slowest = -math.log(problem.longest_lag)
+    fastest = max(-math.log(shortest), slowest) + problem.linear.kernel.is_in_bins
+    return np.linspace(slowest, fastest, 2 + int(POINTS_A_DECADE * (fastest - slowest) / math.log(10)))
+
+
+def _held_fit(problem: Problem, base: Point, log_decay: float) -> Descent:
+    tolerance = 0.5 + 0.05 * len(problem.events)
+    return Descent(problem, problem.with_decays(base, np.array([log_decay])), tolerance, moves_decays=False).finish(3)
+
+
+def _splits(problem: Problem, base: Point) -> Iterator[Point]:
+    for k, log_decay in enumerate(base.log_decays):
+        point = problem.with_decays(base, np.array([log_decay + SPLIT]))
+        point.log_decays[k] -= SPLIT
+        links = problem.links_of(point.entries)
+        links[:, k] /= 2
+        links[:, -1] = links[:, k]
+        yield point
+
+
+def _as_start(problem: Problem, point: Point) -> Point:
+    """With the slowest decay first, and with background enough for the events that the sample did not have."""
+    order = np.argsort(point.log_decays)
+    entries = point.entries.copy()
+    problem.links_of(entries)[:] = problem.links_of(point.entries)[:, order]
+    cells = entries[:, : problem.num_cells]
+    np.maximum(cells, 0.1 * problem.background_only().entries, out=cells)
+    return Point(point.log_decays[order], entries)

@@ -1,0 +1,79 @@
+"""Passes of Newton's method with the decays held, and how threads share them."""
+
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from ...ops.cpu import gram, newton
+from ...ops.cpu.simd import FLUSH_EXPONENT, aligned
+from ...ops.cpu.threads import num_threads, side_by_side
+from .problem import Problem
+
+Span = tuple[int, int, int]  # as for `gram.sweep`
+_THREAD_WORK = 1 << 22
+
+
+def improve(
+    problem: Problem, log_decays: np.ndarray, state: newton.Targets, tolerances: np.ndarray, sweeps: int, is_alone: bool
+) -> None:
+    """Step each target until it is within its tolerance, at most `sweeps` times. If `is_alone`, all threads help.
+
+    They share out the rows if the targets have many events each, and otherwise the targets.
+    """
+    rates = np.exp(log_decays)
+    kernel = np.concatenate([rates[None], problem.linear.kernel.heights(rates)])
+    size, width = state.trial.shape
+    rows = len(problem.timeline)
+    threads = min(num_threads(), rows * (width + 256) // _THREAD_WORK) if is_alone else 1
+    groups = [np.arange(size)]
+    spans = [(0, 0, rows)]
+    if threads > 1 and rows > size * width * (width + 64) // 8:
+        edges = np.linspace(0, rows, threads + 1).astype(np.int64).tolist()
+        spans = [(_first_that_counts(problem, low, rates.min()), low, high) for low, high in pairwise(edges)]
+    elif threads > 1:
+        due = np.flatnonzero(~(state.scores[2] <= tolerances))
+        due = due[np.argsort(-problem.events[due], kind="stable")]
+        turns = np.arange(len(due)) % (2 * threads)  # dealt out forwards, then backwards
+        groups = [due[np.minimum(turns, 2 * threads - 1 - turns) == each] for each in range(min(threads, len(due)))]
+    costs = problem.costs(log_decays)
+    side_by_side(partial(_improve_group, problem, kernel, costs, state, tolerances, sweeps, spans), groups)
+
+
+def _first_that_counts(problem: Problem, row: int, slowest: float) -> int:
+    """Earlier rows have no effect on `row` or on any after it."""
+    timeline = problem.timeline
+    low = int(timeline.offsets[np.searchsorted(timeline.offsets, row, "right") - 1])
+    return low + int(np.searchsorted(timeline.times[low:row], timeline.times[row] - FLUSH_EXPONENT / slowest))
+
+
+def _improve_group(
+    problem: Problem,
+    kernel: np.ndarray,
+    costs: np.ndarray,
+    state: newton.Targets,
+    tolerances: np.ndarray,
+    sweeps: int,
+    spans: list[Span],
+    targets: np.ndarray,
+) -> None:
+    def swept(span: Span) -> np.ndarray:
+        memory = aligned(size)
+        sizes = problem.num_cells, problem.num_sources
+        gram.sweep(problem.rows, span, kernel, sizes, state.trial, places, members, memory)
+        return memory
+
+    for _ in range(sweeps):
+        waiting = targets
+        is_settled = True
+        while len(waiting):
+            covered, size, places, members = newton.plan(problem.terms, state, waiting, tolerances)
+            waiting = waiting[covered:]
+            if size:
+                is_settled = False
+                memory, *others = side_by_side(swept, spans)
+                for other in others:
+                    memory += other
+                newton.step(problem.terms, kernel, costs, state, places, members, memory)
+        if is_settled:
+            return

@@ -1,0 +1,58 @@
+"""Samples of large data, on which to search for decays and to find a cheap start."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...data.timeline import Timeline
+from ...engines.linear import Linear
+from ..penalties import Separable
+from .problem import Problem
+
+_STRETCHES = 8
+_FEWEST_TARGETS = 8
+_MOST_ENTRIES = 1 << 19  # for each decay
+_MOST_ROWS = 1 << 22
+
+
+def sample_of(linear: Linear, penalty: Separable, size: int, is_whole: bool) -> Problem:
+    """About `size` scored events, unless there are not many more in all.
+
+    A target with too few events for its links would overfit, and favour other decays than it does with all of them. So
+    the sample is cut in time only as far as targets have events to spare, and then takes only some of the targets.
+    """
+    timeline = linear.timeline
+    num_nodes = linear.process.num_nodes
+    rows = min(max(size, 10 * num_nodes**2), _MOST_ROWS)
+    rows = rows if len(timeline) > 3 * rows else len(timeline)
+    if rows < len(timeline) or not is_whole or timeline.stored:
+        timeline = stretches(timeline, rows)
+    count = num_nodes if rows <= 3 * size else num_nodes * size // rows
+    count = max(min(count, _MOST_ENTRIES // num_nodes), _FEWEST_TARGETS)
+    chosen = None
+    if count < num_nodes:  # busy and quiet ones alike
+        counts = timeline.totals(num_nodes * len(linear.links))[:num_nodes]
+        ranks = (np.arange(count) + 0.5) * max(int(np.count_nonzero(counts)), count) / count
+        chosen = np.argsort(-counts, kind="stable")[ranks.astype(np.int64)]
+    return Problem(linear, timeline, penalty.times(rows / len(linear.timeline)), chosen)
+
+
+def stretches(timeline: Timeline, size: int) -> Timeline:
+    """Evenly spread runs of `size` rows in all, as sequences of their own. Half as many before each are its history."""
+    count = 1 if size == len(timeline) else _STRETCHES
+    length = size // count
+    parts = []
+    for low in np.linspace(0, len(timeline) - length, count).astype(np.int64).tolist():
+        opening = int(timeline.offsets[np.searchsorted(timeline.offsets, low, "right") - 1])
+        part = timeline.slice(max(low - length // 2, opening), low + length)
+        starts = np.append(max(part.starts[0], timeline.times[low]), part.starts[1:])
+        ends = np.append(part.ends[:-1], max(part.times[-1], starts[-1]))
+        parts.append(replace(part, starts=starts, ends=ends))
+    names = [name for name in ("weights", "counts") if getattr(timeline, name) is not None]
+    arrays = {
+        name: np.concatenate([getattr(part, name) for part in parts])
+        for name in ("times", "nodes", "starts", "ends", *names)
+    }
+    timeline.release()
+    offsets = np.cumsum(np.concatenate([[0], *(np.diff(part.offsets) for part in parts)]))
+    return Timeline(offsets=offsets, **arrays)  # type: ignore[arg-type]

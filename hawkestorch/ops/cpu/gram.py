@@ -1,0 +1,340 @@
+"""The sweep of a Newton pass: the gradient in every entry, and the Hessian in each target's working set.
+
+A target's entries are its B baseline cells, then K runs of sources, each padded to whole vectors. An entry's feature is
+what a unit of it adds to an event's rate. Features are not kept: a few events' worth wait in a buffer until their
+products are added to the target's Gram matrix. Each decay has one more column there, the rate's slope in its logarithm.
+
+As in the dense pass, a state is held at a reference time. With u a lag from it, in lengths of the decay, a source's
+state is the sum of exp(u) over its events, and the same sum times u and times u².
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .jit import helper, inline, jit
+from .simd import (
+    FLUSH,
+    HEADROOM,
+    LANES,
+    ahead,
+    exponentials,
+    load,
+    logarithms,
+    one_hot,
+    pointer,
+    splat,
+    store,
+    sum_lanes,
+    where_below,
+)
+
+_BLOCK = 128  # rows whose exponentials are taken together
+_NEGLIGIBLE = 1e-120  # a share of a rate, whose square would be a slow subnormal number
+
+
+class Rows(NamedTuple):
+    """A timeline's arrays, and each row's baseline. An array of ones, or of zeros for `cells`, may be empty."""
+
+    times: np.ndarray
+    nodes: np.ndarray
+    weights: np.ndarray
+    counts: np.ndarray
+    offsets: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
+    cells: np.ndarray  # the baseline entry that is at work
+    shapes: np.ndarray  # its feature
+
+
+@inline
+def whole_vectors(length: int) -> int:
+    return (length + LANES - 1) // LANES * LANES
+
+
+@inline
+def _depth(width: int) -> int:
+    """Events in a buffer. A wide Gram matrix does not stay in the cache, so it is visited less often."""
+    return 16 if width <= 64 else 64
+
+
+@inline
+def workspace(start: Any, width: int, num_cells: int) -> Any:
+    """The parts of one target's memory, for `width` columns. Its gradient in all entries comes before `start`."""
+    values = start  # [width] of the entries in the set
+    features = ahead(values, width)  # [width] Σ feature / rate
+    lagged = ahead(features, width)  # [width] the same with each term times its lag; for a decay, the second derivative
+    totals = ahead(lagged, width)  # Σ log rate, then the cells' [B] gradient and [B] diagonal of the Gram matrix
+    crossed = ahead(totals, whole_vectors(1 + 2 * num_cells))  # [B, width] the cells' rows of the Gram matrix
+    gram = ahead(crossed, num_cells * width)  # [width, width] the upper triangle
+    return values, features, lagged, totals, crossed, gram
+
+
+@inline
+def _buffer_at(width: int, num_cells: int) -> int:
+    """There come `[depth, 2, width]` features and lagged ones, then `[4, depth]` rates, counts, cells and shapes."""
+    return (3 + num_cells + width) * width + whole_vectors(1 + 2 * num_cells)
+
+
+@inline
+def workspace_size(width: int, num_cells: int) -> int:
+    return _buffer_at(width, num_cells) + _depth(width) * (2 * width + 4)
+
+
+@helper
+def _flush(start: Any, width: int, num_cells: int, used: int, size: int) -> None:
+    """Add the `size` events that wait to the sums, and to the first `used` rows of the Gram matrix."""
+    _, features, lagged, totals, crossed, gram = workspace(start, width, num_cells)
+    depth = _depth(width)
+    waiting = ahead(start, _buffer_at(width, num_cells))
+    rates = ahead(waiting, 2 * depth * width)
+    counts, cells, shapes = ahead(rates, depth), ahead(rates, 2 * depth), ahead(rates, 3 * depth)
+    logs = splat(0.0)
+    for row in range(0, size, LANES):
+        rate = where_below(load(rates, row), 1e-300, 1.0, load(rates, row))
+        logs += logarithms(rate) * load(counts, row)
+        store(rates, row, 1.0 / rate)
+    totals[0] += sum_lanes(logs)
+    for row in range(size):
+        cell = np.int64(cells[row])
+        inverse = counts[row] * rates[row]
+        share = shapes[row] * inverse * rates[row]
+        root = rates[row] if counts[row] == 1.0 else rates[row] * math.sqrt(counts[row])
+        counts[row] = 0.0
+        totals[1 + cell] += shapes[row] * inverse
+        totals[1 + num_cells + cell] += shapes[row] * share
+        own = ahead(waiting, 2 * row * width)
+        for at in range(0, width, LANES):
+            feature = load(own, at)
+            store(features, at, load(features, at) + feature * inverse)
+            store(lagged, at, load(lagged, at) + load(own, width + at) * inverse)
+            store(crossed, cell * width + at, load(crossed, cell * width + at) + feature * share)
+            store(own, at, (feature * root + _NEGLIGIBLE) - _NEGLIGIBLE)
+    for i in range(0, used, 4):
+        for j in range(i // LANES * LANES, width, LANES):
+            at = i * width + j
+            first, second = load(gram, at), load(gram, at + width)
+            third, fourth = load(gram, at + 2 * width), load(gram, at + 3 * width)
+            for event in range(size):
+                row = 2 * event * width
+                across = load(waiting, row + j)
+                first += across * waiting[row + i]
+                second += across * waiting[row + i + 1]
+                third += across * waiting[row + i + 2]
+                fourth += across * waiting[row + i + 3]
+            store(gram, at, first)
+            store(gram, at + width, second)
+            store(gram, at + 2 * width, third)
+            store(gram, at + 3 * width, fourth)
+
+
+@helper
+def _move_reference(state: Any, size: int, live: Any, count: int, shift: float) -> int:
+    """Move one decay's reference on by `shift` lengths. Only the `count` sources in `live` have any state."""
+    left = math.exp(-shift) if shift < 700.0 else 0.0
+    shift = min(shift, 700.0)
+    kept = 0
+    for index in range(count):
+        source = live[index]
+        total = state[source] * left
+        lagged = state[size + source] * left
+        is_alive = total > FLUSH
+        squared = state[2 * size + source] * left + shift * (shift * total - 2.0 * lagged)
+        state[source] = total if is_alive else 0.0
+        state[size + source] = lagged - shift * total if is_alive else 0.0
+        state[2 * size + source] = squared if is_alive else 0.0
+        live[kept] = source
+        kept += is_alive
+    return kept
+
+
+@jit
+def sweep(
+    rows: Rows,
+    span: tuple[int, int, int],  # the first row that is read, the first that is scored, and the end of both
+    kernel: np.ndarray,  # [4, K]: decays, heights at lag 0, and the heights' two derivatives in log decay over them
+    sizes: tuple[int, int],  # cells and sources
+    entries: np.ndarray,  # [P, F]
+    places: np.ndarray,  # [P, K + 2]: where a target's workspace starts, or −1, and the edges of its runs in `members`
+    members: np.ndarray,  # each set's links, counted from the first after the cells
+    memory: np.ndarray,  # zeros
+) -> None:
+    K = kernel.shape[1]
+    num_cells = sizes[0]
+    size = entries.shape[1] - num_cells
+    for target in range(len(places)):
+        if places[target, 0] >= 0:
+            for column in range(places[target, K + 1] - places[target, 1]):
+                memory[places[target, 0] + column] = entries[target, num_cells + members[places[target, 1] + column]]
+    floats = np.zeros(LANES + 3 * size + 4 * K * _BLOCK + 5 * K)
+    integers = np.zeros(size + K + len(places), np.int64)
+    scratch = ahead(pointer(floats), -floats.ctypes.data % 64 // 8), pointer(integers)
+    arrays = pointer(kernel), pointer(entries), pointer(places), pointer(members), pointer(memory)
+    if K == 1:  # a copy of the loop that is spared the set-up of its loops over decays
+        _walk(rows, span, 1, len(places), size, sizes, arrays, scratch)
+    else:
+        _walk(rows, span, K, len(places), size, sizes, arrays, scratch)
+    for target in range(len(places)):
+        waiting = integers[size + K + target]
+        if waiting:
+            columns = places[target, K + 1] - places[target, 1] + K
+            _flush(ahead(pointer(memory), places[target, 0]), whole_vectors(columns), num_cells, columns, waiting)
+    floats[0] = 0.0  # keeps it alive while its pointer is in use
+
+
+@inline
+def _walk(rows: Rows, span: Any, K: int, P: int, size: int, sizes: Any, arrays: Any, scratch: Any) -> None:
+    times, nodes = pointer(rows.times), pointer(rows.nodes)
+    offsets, starts = pointer(rows.offsets), pointer(rows.starts)
+    weights, has_weights = pointer(rows.weights), len(rows.weights) > 0
+    counts, has_counts = pointer(rows.counts), len(rows.counts) > 0
+    cells, has_cells = pointer(rows.cells), len(rows.cells) > 0
+    shapes, has_shapes = pointer(rows.shapes), len(rows.shapes) > 0
+    first_read, first_scored, end = span
+    num_cells, num_sources = sizes
+    kernel, entries, places, members, memory = arrays
+    state, live = scratch  # [3, K, stride], and [K, stride] the sources that have any
+    stride = size // K
+    lags = ahead(state, 3 * size)  # this and the next three are [K, block]
+    ups, downs, shifts = ahead(lags, K * _BLOCK), ahead(lags, 2 * K * _BLOCK), ahead(lags, 3 * K * _BLOCK)
+    references = ahead(lags, 4 * K * _BLOCK)
+    last_lags, last_ups = ahead(references, K), ahead(references, 2 * K)
+    slopes, bends = ahead(references, 3 * K), ahead(references, 4 * K)  # an event's rate's, in each log decay
+    num_live, num_waiting = ahead(live, size), ahead(live, size + K)
+    for k in range(K):
+        references[k] = -math.inf
+
+    sequence = 0
+    while offsets[sequence + 1] <= first_read < end:
+        sequence += 1
+    added = first_read  # rows before this are in the state. The rest share one time, and must not excite each other.
+    for low in range(first_read, end, _BLOCK):
+        length = min(_BLOCK, end - low)
+        for k in range(K):
+            reference, decay, following = references[k], kernel[k], sequence + 1
+            for i in range(length):
+                lag = (times[low + i] - reference) * decay
+                while offsets[following] == low + i:
+                    lag = math.inf
+                    following += 1
+                shifts[k * _BLOCK + i] = lag if lag > HEADROOM else 0.0
+                if lag > HEADROOM:
+                    reference, lag = times[low + i], 0.0
+                lags[k * _BLOCK + i] = lag
+            references[k] = reference
+            for at in range(k * _BLOCK, k * _BLOCK + length, LANES):
+                up, down, _ = exponentials(load(lags, at))
+                store(ups, at, up)
+                store(downs, at, down * kernel[K + k])
+
+        for i in range(length):
+            row = low + i
+            while offsets[sequence + 1] == row:
+                sequence += 1
+                added = row
+            while times[added] < times[row]:
+                source = nodes[added]
+                for k in range(K):
+                    at = k * stride + source
+                    up = last_ups[k] * (weights[added] if has_weights else 1.0)
+                    if state[at] == 0.0 and up > 0.0:
+                        live[k * stride + num_live[k]] = source
+                        num_live[k] += 1
+                    # Whole vectors are stored, or the next loads of those vectors would stall.
+                    rise = one_hot(at & LANES - 1) * up
+                    for moment in range(3):
+                        place = moment * size + (at & -LANES)
+                        store(state, place, load(state, place) + rise)
+                        rise *= last_lags[k]
+                added += 1
+            for k in range(K):
+                last_lags[k], last_ups[k] = lags[k * _BLOCK + i], ups[k * _BLOCK + i]
+                if shifts[k * _BLOCK + i] > 0.0:
+                    own, listed = ahead(state, k * stride), ahead(live, k * stride)
+                    num_live[k] = _move_reference(own, size, listed, num_live[k], shifts[k * _BLOCK + i])
+
+            target = np.int64(nodes[row])
+            count = counts[row] if has_counts else 1.0
+            if row < first_scored or times[row] < starts[sequence] or count == 0.0:
+                continue
+            if target >= P or places[target * (K + 2)] < 0:
+                continue
+            start = ahead(memory, places[target * (K + 2)])
+            edges = ahead(places, target * (K + 2) + 1)
+            first = edges[0]
+            used = edges[K] - first
+            width = whole_vectors(used + K)
+            depth = _depth(width)
+            slot = num_waiting[target]
+            waiting = ahead(start, _buffer_at(width, num_cells))
+            seen = ahead(waiting, 2 * slot * width)
+            cell = cells[row] if has_cells else 0
+            shape = shapes[row] if has_shapes else 1.0
+            rate = entries[target * (num_cells + size) + cell] * shape
+            for k in range(K):
+                lag, down = last_lags[k], downs[k * _BLOCK + i]
+                column, run = edges[k] - first, edges[k + 1] - edges[k]
+                out = ahead(seen, column), ahead(seen, width + column)
+                if run == num_sources and column + stride <= width:
+                    sums = _see_all(ahead(state, k * stride), size, stride, ahead(start, column), lag, down, out)
+                else:
+                    sums = _see_some(state, size, ahead(members, edges[k]), run, ahead(start, column), lag, down, out)
+                total, by_lag, by_square = sums
+                by_square = by_square * down + lag * (2.0 * by_lag - lag * total)
+                rate += total
+                slopes[k] = kernel[2 * K + k] * total - by_lag
+                bends[k] = kernel[3 * K + k] * total - (2.0 * kernel[2 * K + k] + 1.0) * by_lag + by_square
+            if not rate > 1e-300:
+                workspace(start, width, num_cells)[3][0] = -math.inf
+                continue
+
+            gradient = ahead(start, -size)
+            inverse = count / rate
+            for k in range(K):
+                seen[used + k], seen[width + used + k] = slopes[k], bends[k]
+                scale = downs[k * _BLOCK + i] * inverse
+                at = k * stride
+                while at < (k + 1) * stride:
+                    store(gradient, at, load(gradient, at) + load(state, at) * scale)
+                    at += LANES
+            scalars = ahead(waiting, 2 * depth * width + slot)
+            scalars[0], scalars[depth], scalars[2 * depth], scalars[3 * depth] = rate, count, cell, shape
+            num_waiting[target] = slot + 1
+            if slot + 1 == depth:
+                _flush(start, width, num_cells, used + K, depth)
+                num_waiting[target] = 0
+
+
+@inline
+def _see_some(state: Any, size: int, links: Any, run: int, values: Any, lag: float, down: float, out: Any) -> Any:
+    """Write the features of `run` links, and the same times their lags. Returns three sums weighted by `values`."""
+    total = by_lag = by_square = 0.0
+    for column in range(run):
+        at = links[column]
+        feature = state[at] * down
+        with_lag = lag * feature - state[size + at] * down
+        by_square += values[column] * state[2 * size + at]
+        total += values[column] * feature
+        by_lag += values[column] * with_lag
+        out[0][column] = feature
+        out[1][column] = with_lag
+    return total, by_lag, by_square
+
+
+@inline
+def _see_all(state: Any, size: int, stride: int, values: Any, lag: float, down: float, out: Any) -> Any:
+    """The same for all of a decay's sources. It writes zeros past them, to the end of their last vector."""
+    total, by_lag, by_square = splat(0.0), splat(0.0), splat(0.0)
+    at = 0
+    while at < stride:
+        value = load(values, at)
+        feature = load(state, at) * down
+        with_lag = feature * lag - load(state, size + at) * down
+        by_square += value * load(state, 2 * size + at)
+        total += value * feature
+        by_lag += value * with_lag
+        store(out[0], at, feature)
+        store(out[1], at, with_lag)
+        at += LANES
+    return sum_lanes(total), sum_lanes(by_lag), sum_lanes(by_square)

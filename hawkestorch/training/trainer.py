@@ -1,0 +1,130 @@
+"""A Lightning `Trainer`, set up for a Hawkes process."""
+
+import contextlib
+import logging
+import os
+import signal
+import traceback
+import warnings
+from collections.abc import Iterator
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import lightning.pytorch as lightning
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from .checkpoints import AtomicCheckpointIO, CheckpointsAndSignals
+from .data_module import EventsDataModule
+from .launch import as_a_job_of_its_own, ignore_requeue_checkpoints, plugins_for
+from .module import HawkesModule
+from .monitor import Progress
+from .result import FitResult
+
+
+def train(
+    module: HawkesModule,
+    events: EventsDataModule,
+    folder: Path | None,
+    resume: bool,
+    progress: bool,
+    checkpoint_seconds: float,
+    timeout_seconds: float,
+    options: dict[str, Any],
+) -> FitResult:
+    """The arguments are those of `ht.fit`."""
+    module._checkpoint_seconds = checkpoint_seconds
+    if all(options.get(limit) is None for limit in ("max_epochs", "max_steps")):
+        module._epoch_seconds = min(1.0, checkpoint_seconds)
+    callbacks = [CheckpointsAndSignals(folder, resume), *[Progress()] * bool(progress)]
+    _run(module, events, folder, callbacks, timeout_seconds, options)
+    status = module.status
+    if status.signal:
+        raise KeyboardInterrupt if status.signal == signal.SIGINT else SystemExit(128 + status.signal)
+    held_out = module.validation_log_likelihood
+    return FitResult(status.log_likelihood, status.converged, status.passes, held_out, module.backend)
+
+
+def _run(
+    module: HawkesModule,
+    events: EventsDataModule,
+    folder: Path | None,
+    callbacks: list[Any],
+    timeout: float,
+    given: dict[str, Any],
+) -> None:
+    device = module.model.process.device
+    options: dict[str, Any] = {
+        "accelerator": "auto",
+        "devices": [device.index] if device.type == "cuda" and given.get("accelerator") != "cpu" else 1,
+        "logger": folder is not None and TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False),
+        "max_epochs": -1,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "use_distributed_sampler": False,
+    } | given
+    for name, ours in ("callbacks", callbacks), ("plugins", [AtomicCheckpointIO(), *plugins_for(given)]):
+        theirs = given.get(name) or []
+        options[name] = [*ours, *(theirs if isinstance(theirs, list | tuple) else [theirs])]
+    if options["accelerator"] == "auto":  # Lightning would pick Apple's GPU, which has no float64
+        on_gpu = torch.cuda.is_available() and module.model.backend != "numba"
+        options["accelerator"] = "cuda" if on_gpu else "cpu"
+    with _quiet_lightning(), as_a_job_of_its_own(given):
+        try:
+            trainer = lightning.Trainer(**options)
+            if trainer.world_size > 1 and options.get("strategy", "auto") in ("auto", "ddp") and _by_script(trainer):
+                options["strategy"] = DDPStrategy(timeout=timedelta(seconds=timeout))
+                trainer = lightning.Trainer(**options)
+        except (MisconfigurationException, TypeError) as error:
+            raise ValueError(f"cannot set up the trainer: {error}") from None
+        ignore_requeue_checkpoints(trainer)
+        try:
+            with _threads_shared(trainer):
+                trainer.fit(module, datamodule=events)
+        except RuntimeError as error:
+            # Gloo raises plain RuntimeErrors, so go by where it came from.
+            if (
+                trainer.world_size > 1
+                and "distributed" in Path(traceback.extract_tb(error.__traceback__)[-1].filename).parts
+            ):
+                raise ConnectionError(f"lost contact with another rank: {str(error).splitlines()[0]}") from error
+            raise
+        finally:
+            module.model.to(device)
+
+
+def _by_script(trainer: lightning.Trainer) -> bool:
+    return isinstance(trainer.strategy, DDPStrategy) and trainer.strategy._start_method == "popen"
+
+
+@contextlib.contextmanager
+def _threads_shared(trainer: lightning.Trainer) -> Iterator[None]:
+    """Ranks on one machine split its cores, unless the user has set a number."""
+    before = torch.get_num_threads()
+    if trainer.num_devices > 1 and "OMP_NUM_THREADS" not in os.environ:
+        torch.set_num_threads(max(1, before // trainer.num_devices))
+    try:
+        yield
+    finally:
+        if torch.get_num_threads() != before:
+            torch.set_num_threads(before)
+
+
+@contextlib.contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Its banners and hints are about training neural networks in minibatches."""
+    loggers = {logger: logger.level for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric"))}
+    for logger in loggers:
+        logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            for hint in "The number of training batches", ".*LeafSpec", "GPU available but not used":
+                warnings.filterwarnings("ignore", hint)
+            yield
+    finally:
+        for logger, level in loggers.items():
+            logger.setLevel(level)
