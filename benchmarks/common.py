@@ -36,9 +36,9 @@ def stream(nodes: int, size: int, rate: float = 30.0, seed: int = 0) -> ht.Event
     return ht.Events(times, random.integers(0, nodes, size, dtype=np.int32), end=times[-1], num_nodes=nodes)
 
 
-def network(nodes: int, seed: int = 0) -> ht.Hawkes:
-    """Three links into each node, a spectral radius of 0.7, one decay of 1, and 30 events per unit of time."""
-    random, excitation, links = np.random.default_rng(seed), np.zeros((nodes, nodes, 1)), min(3, nodes)
+def network(nodes: int, seed: int = 0, links: int = 3) -> ht.Hawkes:
+    """`links` into each node, a spectral radius of 0.7, one decay of 1, and 30 events per unit of time."""
+    random, excitation, links = np.random.default_rng(seed), np.zeros((nodes, nodes, 1)), min(links, nodes)
     for row in excitation:
         row[random.choice(nodes, links, replace=False)] = 0.7 / links
     return ht.Hawkes(baseline=9 / nodes, excitation=excitation, decay=[1.0])

@@ -3,7 +3,6 @@
 import tempfile
 import time
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -44,20 +43,22 @@ def _rank(rank: int, rendezvous: str) -> None:
     distributed.init_process_group("gloo", f"file://{rendezvous}", rank=rank, world_size=2)
     for nodes, size in (22, 1 << 22), (125, 1 << 21), (500, 1 << 20):
         events, model = stream(nodes, size), ht.Hawkes(nodes, decay=DECAYS)
-        teams = [Ranks(Objective(model, Shard.of(events, rank % count, count), Summary.of(events))) for count in (1, 2)]
+        whole, part = (Objective(model, Shard.of(events, rank % count, count), Summary.of(events)) for count in (1, 2))
 
-        def step(team: Ranks, point: Any = teams[0].coordinates.read()) -> None:  # noqa: B008
-            if rank == 0 or not team.alone:
-                team.step(lambda: (team.evaluate(point).point, Status()))
+        def alone(objective: Objective = whole) -> None:
+            if rank == 0:
+                objective.iterate(objective.coordinates.read())
+            distributed.barrier()
+
+        def shared(ranks: Ranks = Ranks(part)) -> None:  # noqa: B008
+            ranks.step(lambda: Status(ranks.evaluate(ranks.coordinates.read()).log_likelihood))
             distributed.barrier()
 
         def apart(half: Any = one_pass(stream(nodes, size // 2))) -> None:  # noqa: B008
             half()  # two processes that share nothing: the most that this machine gives just now
             distributed.barrier()
 
-        seconds = in_turn(
-            {"1": partial(step, teams[0]), "2": partial(step, teams[1]), "apart": apart}, 9 if nodes < 500 else 3
-        )
+        seconds = in_turn({"1": alone, "2": shared, "apart": apart}, 9 if nodes < 500 else 3)
         one, two, unconnected = seconds.values()
         if rank == 0:
             row(nodes, size, one / size * 1e9, two / size * 1e9, one / two, one / unconnected)

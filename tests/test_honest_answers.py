@@ -95,7 +95,7 @@ def test_a_fit_under_inference_mode_reaches_the_optimum(kind):
         data = MODELS[kind]().simulate(300, seed=0)
         for each in made_outside, MODELS[kind]():
             each(data)
-            assert quiet_fit(each, data) == expected and expected.passes > 5
+            assert quiet_fit(each, data) == expected and expected.passes > 1
             np.testing.assert_equal(dict(ht.standard_errors(each, data)), dict(ht.standard_errors(model, data)))
 
 

@@ -8,22 +8,32 @@ from helpers import quiet_fit
 import hawkestorch as ht
 from hawkestorch import reference
 
+USGS = "usgs_all_month_2021-05.csv.gz", {"time": "time", "node": "net"}
+CHICAGO = "chicago_homicides.csv.gz", {"time": "Date", "node": "District"}
+BINANCE = "binance_btcusdt_trades.csv.gz", {"time": "timestamp", "node": "side", "input_unit": "us", "unit": "seconds"}
+COLLEGE = "CollegeMsg.txt.gz", {"node": "src", "input_unit": "s"}
+BEST = [
+    (*USGS, [27147.75, 27349.35, 27415.12, 27449.68]),
+    (*CHICAGO, [-31190.51, -30913.83, -30839.12]),
+    (*BINANCE, [-9424.32, -8857.65, -8711.51, -8640.86]),
+    (*COLLEGE, [151607.05]),
+]
 
+
+@pytest.mark.filterwarnings("ignore:The spectral radius", "ignore:.*share their time")
 @pytest.mark.parametrize(
-    ("file", "time", "node", "decays", "best"),
-    [
-        ("usgs_all_month_2021-05.csv.gz", "time", "net", 1, 27147.748),
-        ("usgs_all_month_2021-05.csv.gz", "time", "net", 3, 27415.117),
-        ("chicago_homicides.csv.gz", "Date", "District", 3, -30839.12),
-    ],
+    ("file", "options", "decays", "best"),
+    [(file, options, *each) for file, options, values in BEST for each in enumerate(values, 1)],
 )
-def test_best_known_log_likelihoods(real_data, file, time, node, decays, best):
-    events = ht.read_events(real_data / file, time=time, node=node)
+def test_best_known_log_likelihoods(real_data, file, options, decays, best):
+    events = ht.read_events(real_data / file, **options)
     model = ht.Hawkes(events.num_nodes, decays)
     result = quiet_fit(model, events)
     assert result.converged and result.log_likelihood == pytest.approx(best, abs=0.1)
-    literal = reference.recurrence(events.times, events.nodes, **model.estimates(), end=events.end)
-    assert literal.value == pytest.approx(result.log_likelihood, rel=1e-12)
+    assert model(events).item() == pytest.approx(result.log_likelihood, rel=1e-12)
+    if events.num_nodes < 100:
+        literal = reference.recurrence(events.times, events.nodes, **model.estimates(), end=events.end)
+        assert literal.value == pytest.approx(result.log_likelihood, rel=1e-12)
 
 
 def test_the_retweet_fit_published_with_stelfi(real_data):

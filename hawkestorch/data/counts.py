@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.ndimage
-import scipy.sparse
+import scipy
 
 from . import labels as node_labels
 from .checks import MAX_NODES, as_array, as_count, as_floats, as_number, require

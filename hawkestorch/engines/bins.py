@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import gammaln, xlogy
 from torch import Tensor
 
 from ..data.checks import as_count
@@ -72,7 +72,7 @@ class BinEngine(Engine[Counts]):
         return counts
 
     def common_terms(self, data: Counts) -> float:
-        return -float(gammaln(data._values[data._cells._scored] + 1).sum())
+        return -float(scipy.special.gammaln(data._values[data._cells._scored] + 1).sum())
 
     def profile(self, counts: Counts) -> np.ndarray:
         """Turned so that bin 0 reads its first entry."""
@@ -166,7 +166,7 @@ class BinEngine(Engine[Counts]):
 
     def log_likelihood_by_node(self, data: Counts) -> np.ndarray:
         values = data._values[data._cells._scored]
-        terms = xlogy(values, self.origins(data).rates) - gammaln(values + 1)
+        terms = scipy.special.xlogy(values, self.origins(data).rates) - scipy.special.gammaln(values + 1)
         return np.bincount(data._cells.nodes, terms, data.num_nodes) - self.replay(data, data.start, data.end).sums[0]
 
     def state(self, history: Counts) -> np.ndarray:

@@ -7,8 +7,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.special import xlogy
 from torch import Tensor
 
 from ..data.events import Events, require_events
@@ -102,7 +102,10 @@ class EventEngine(Engine[Events]):
         return background + offspring, total + at_end - at_start
 
     def log_likelihood_by_node(self, data: Events) -> np.ndarray:
-        return np.bincount(data.nodes, xlogy(1, self.origins(data).rates), data.num_nodes) - self.integrals(data)[1]
+        return (
+            np.bincount(data.nodes, scipy.special.xlogy(1, self.origins(data).rates), data.num_nodes)
+            - self.integrals(data)[1]
+        )
 
     def offspring_by_cdf(self, shard: Shard, marks: np.ndarray | None) -> Tensor | float:
         """The direct offspring of a shard's rows that are expected inside their windows, for any shared kernel."""

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.linalg import solve_triangular
 from torch import Tensor
 
 from ..data.checks import as_count, as_number
@@ -82,11 +82,11 @@ class LBFGS:
             return -curvature(gradient)
         moves, changes = memory["moves"][: len(order)], memory["changes"][: len(order)]
         products, undo = np.triu(memory["products"].cpu().numpy()[np.ix_(order, order)]), np.argsort(order)
-        first = solve_triangular(products, (moves @ gradient).cpu().numpy()[order], check_finite=False)
+        first = scipy.linalg.solve_triangular(products, (moves @ gradient).cpu().numpy()[order], check_finite=False)
         scale = products[-1, -1] / float(changes[order[-1]] @ curvature(changes[order[-1]]))
         result = curvature(gradient.addmv(changes.T, gradient.new_tensor(first[undo]), alpha=-1)).mul_(scale)
         residual = products.diagonal() * first - (changes @ result).cpu().numpy()[order]
-        second = solve_triangular(products, residual, trans="T", check_finite=False)
+        second = scipy.linalg.solve_triangular(products, residual, trans="T", check_finite=False)
         return result.addmv_(moves.T, gradient.new_tensor(second[undo])).neg_()
 
 

@@ -5,8 +5,8 @@ so it is normalised exactly, and the likelihood, the simulator and the sampler a
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor, nn
 
 from ..data.checks import as_count, as_floats, require
@@ -150,9 +150,11 @@ class Mixture(Background):
         """`[C + 1, pixels]` squared distances, the roads' last."""
         if self._known[0] != self.box.tobytes():
             middles = self._corners(np.arange(np.prod(self.grid_shape))) + self._pixel / 2
-            distances = [KDTree(points).query(middles)[0] for points in self.centres]
+            distances = [scipy.spatial.KDTree(points).query(middles)[0] for points in self.centres]
             roads = [_along(line, self._pixel.min() / 16) for line in self.roads]
-            distances.append(KDTree(np.concatenate(roads)).query(middles)[0] if roads else np.zeros(len(middles)))
+            distances.append(
+                scipy.spatial.KDTree(np.concatenate(roads)).query(middles)[0] if roads else np.zeros(len(middles))
+            )
             self._known = self.box.tobytes(), np.square(distances)
         return self._known[1]
 

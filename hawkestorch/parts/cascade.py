@@ -3,9 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import ArpackError, eigs
+import scipy
 
 from ..data.memory import require_memory
 
@@ -32,7 +30,7 @@ class Branching(NamedTuple):
         if len(core) <= 200:
             return _radius(core)
         # Arnoldi iteration is reliable on an irreducible matrix, so take the strongly connected parts one by one.
-        count, part = connected_components(scipy.sparse.csr_array(core), connection="strong")
+        count, part = scipy.sparse.csgraph.connected_components(scipy.sparse.csr_array(core), connection="strong")
         return max(_radius(core[np.ix_(part == index, part == index)]) for index in range(count))
 
     def with_descendants(self, events: np.ndarray, question: str) -> np.ndarray:
@@ -50,7 +48,9 @@ class Branching(NamedTuple):
 def _radius(matrix: np.ndarray) -> float:
     if len(matrix) > 200:
         try:
-            return float(np.abs(eigs(matrix, 1, which="LR", v0=np.ones(len(matrix)), maxiter=300)[0]).max())
-        except ArpackError:
+            return float(
+                np.abs(scipy.sparse.linalg.eigs(matrix, 1, which="LR", v0=np.ones(len(matrix)), maxiter=300)[0]).max()
+            )
+        except scipy.sparse.linalg.ArpackError:
             pass
     return float(np.abs(np.linalg.eigvals(matrix)).max())

@@ -3,8 +3,8 @@
 import warnings
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from ..data.shard import Summary
 from .backgrounds import Background, bounding_box
@@ -51,7 +51,11 @@ def typical_variance(locations: np.ndarray, region: np.ndarray) -> float:
     """
     low, high = region[::2], region[1::2]
     near = np.unique(locations[-2000:], axis=0)
-    reach = np.median(KDTree(near).query(near, [min(10, len(near))])[0]) if len(near) > 1 else (high - low).min() / 10
+    reach = (
+        np.median(scipy.spatial.KDTree(near).query(near, [min(10, len(near))])[0])
+        if len(near) > 1
+        else (high - low).min() / 10
+    )
     return float(max(reach, np.abs(locations - locations.clip(low, high)).max(initial=0) / 10) ** 2)
 
 

@@ -14,8 +14,7 @@ import torch
 from lightning.pytorch.plugins.io import CheckpointIO
 
 from ..data.files import atomic_write
-
-CHECKPOINT = Path("checkpoints/last.ckpt")
+from .folder import CHECKPOINT
 
 
 class AtomicCheckpointIO(CheckpointIO):

@@ -3,7 +3,7 @@
 import tempfile
 from pathlib import Path
 
-from .checkpoints import CHECKPOINT
+CHECKPOINT = Path("checkpoints/last.ckpt")
 
 
 def check_folder(folder: Path, resume: bool, overwrite: bool, resumable: bool = True) -> None:

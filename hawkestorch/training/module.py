@@ -113,7 +113,8 @@ class HawkesModule(lightning.LightningModule):
         """On the leader, once training has been set up."""
         self.on_load_checkpoint(checkpoint)
         if self._takes_over:
-            self.load_state_dict(checkpoint["state_dict"])
+            weights = {name: value for name, value in checkpoint["state_dict"].items() if name != "_extra_state"}
+            self.load_state_dict(weights, strict=False)
         self._make_search()
         self.restore_search(checkpoint["optimizer_states"][0])
 

@@ -1,8 +1,8 @@
 """The kernel interface. Everything else that an engine or a plot asks of a kernel follows from `density` and `cdf`."""
 
 import numpy as np
+import scipy
 import torch
-from scipy.integrate import simpson
 from torch import Tensor
 
 from ...data.shard import Summary
@@ -80,7 +80,7 @@ class Kernel(Part):
         shortest, longest = self.quantiles_of(np.array([1e-9, 1 - 1e-12]))
         lags = np.geomspace(shortest, longest, 4001)
         later = 1 - self.on_arrays(self.cdf, lags)
-        return np.full((1, 1), lags[0] + simpson(later * lags, x=np.log(lags)))
+        return np.full((1, 1), lags[0] + scipy.integrate.simpson(later * lags, x=np.log(lags)))
 
     def typical_delays(self) -> tuple[str, np.ndarray]:
         """What kind of delay sums the kernel up, and its value for each component."""
@@ -102,7 +102,7 @@ def require_consistent(kernel: Kernel) -> None:
         )
     shortest, longest = kernel.quantiles_of(np.array([0.1, 0.9]))
     lags = np.geomspace(shortest, longest, 2001)
-    mass = simpson(kernel.on_arrays(kernel.density, lags) * lags, x=np.log(lags))
+    mass = scipy.integrate.simpson(kernel.on_arrays(kernel.density, lags) * lags, x=np.log(lags))
     if abs(mass - 0.8) > 0.02:
         raise ValueError(
             f"{name}.cdf must be the integral of its density: it rises by 0.8 from lag {lags[0]:.3g} to "

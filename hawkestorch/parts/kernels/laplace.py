@@ -11,9 +11,8 @@ import functools
 import math
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import brentq
-from scipy.special import gammainccinv, loggamma
 from torch import Tensor
 
 TOLERANCE = 2e-10
@@ -48,6 +47,8 @@ def _step_and_end(exponent: float) -> tuple[float, float]:
     """The grid's step, and the product of the offset and the fastest rate, for exponents up to this one."""
 
     def log_error(step: float) -> float:
-        return (loggamma(exponent + 2j * math.pi / step) - loggamma(exponent)).real - math.log(TOLERANCE / 4)
+        return (
+            scipy.special.loggamma(exponent + 2j * math.pi / step) - scipy.special.loggamma(exponent)
+        ).real - math.log(TOLERANCE / 4)
 
-    return brentq(log_error, 1e-6, 10), float(gammainccinv(exponent, TOLERANCE / 4))
+    return scipy.optimize.brentq(log_error, 1e-6, 10), float(scipy.special.gammainccinv(exponent, TOLERANCE / 4))

@@ -1,0 +1,80 @@
+"""The default fit at the extremes: tiny data beside hawkes-rs, a busy machine, and a network of 5,000 nodes."""
+
+import subprocess
+import sys
+import time
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+import hawkestorch as ht
+
+from .common import THREADS, header, in_turn, isolated, main, memory, network, quiet_fit, row
+
+
+def small() -> None:
+    from hawkes import univariate
+
+    header(
+        "About 1,000 events on one node",
+        "Seed",
+        "Ours, ms",
+        "hawkes-rs, ms",
+        "Our share of its speed",
+        "It is short by",
+    )
+    for seed in range(5):
+        events = network(1).simulate(1000 / 30, seed=seed)
+        jobs: dict[str, Any] = {
+            "ours": lambda events=events: quiet_fit(ht.Hawkes(), events),
+            "theirs": partial(univariate.fit, np.array(events.times), horizon=events.end),
+        }
+        ours, theirs = in_turn(jobs, 30).values()
+        short = jobs["ours"]().log_likelihood + jobs["theirs"]().negative_log_likelihood
+        row(seed, 1000 * ours, 1000 * theirs, theirs / ours, f"{short:.4f}")
+
+
+def busy() -> None:
+    def fit_on(count: int) -> None:
+        torch.set_num_threads(count)
+        quiet_fit(ht.Hawkes(nodes, 2), events, optimizer=optimizer, max_passes=100)
+
+    header(
+        "While other processes keep every core busy", "Nodes", "Events", "Optimiser", "One thread, s", "Two", "Ratio"
+    )
+    hogs = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(THREADS)]
+    try:
+        for nodes, size in (2, 2000), (20, 10_000), (200, 20_000), (10, 500_000), (600, 20_000):
+            events = network(nodes).simulate(size / 30, seed=0)
+            for optimizer in "auto", "lbfgs":
+                one, two = in_turn({str(count): partial(fit_on, count) for count in (1, 2)}, 2).values()
+                row(nodes, size, optimizer, one, two, two / one)
+    finally:
+        for hog in hogs:
+            hog.kill()
+    torch.set_num_threads(THREADS)
+
+
+def _large_events() -> ht.Events:
+    return network(5000, links=10).simulate(5_000_000 / 30, seed=0)
+
+
+def _large_fit(events: ht.Events) -> list[object]:
+    torch.set_num_threads(THREADS)
+    model = ht.Hawkes(events.num_nodes)
+    began = time.perf_counter()
+    result = quiet_fit(model, events)
+    seconds, peak, found = time.perf_counter() - began, memory(), model.estimates()
+    links = int(np.count_nonzero(found["excitation"]))
+    return [len(events), str(result.converged), result.passes, seconds, peak, found["decay"].item(), links]
+
+
+def large() -> None:
+    header("5,000 nodes with 10 links into each", "Events", "Converged", "Passes", "Seconds", "GiB", "Decay", "Links")
+    row(*isolated(7200, _large_fit, isolated(600, _large_events)))
+
+
+if __name__ == "__main__":
+    main(__doc__, small, busy, large)
