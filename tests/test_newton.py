@@ -152,6 +152,21 @@ def test_each_pair_finds_its_own_time_scale():
     assert quiet_fit(ht.Hawkes(2, per_pair=True), events).log_likelihood > best - 1e-3
 
 
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_an_absurd_start_is_not_a_trap(size):
+    events = pair_model().simulate(500, seed=0)
+    best = quiet_fit(ht.Hawkes(2), events).log_likelihood
+    for start in {"excitation": size}, {"baseline": size}, {"decay": [size]}:
+        assert quiet_fit(ht.Hawkes(2, **start), events).log_likelihood == pytest.approx(best, abs=1e-6), start
+
+
+def test_a_source_that_is_only_in_a_faded_history_gets_no_link():
+    drawn = pair_model().simulate(300, seed=0)
+    events = ht.Events(np.r_[-25, 0, drawn.times], np.r_[2, 0, drawn.nodes], end=300)
+    model = ht.Hawkes(3)
+    assert quiet_fit(model, events).converged and not model.estimates()["excitation"][:, 2].any()
+
+
 def test_a_given_decay_at_which_nothing_happens_is_not_a_trap():
     events = pair_model().simulate(500, seed=0)
     best = quiet_fit(ht.Hawkes(2), events).log_likelihood
@@ -163,7 +178,7 @@ def test_a_search_on_a_sample_ends_where_one_on_everything_does(nodes, monkeypat
     excitation = np.eye(nodes)[:, :, None] * [0.3, 0.3]
     events = ht.Hawkes(baseline=1 / nodes, excitation=excitation, decay=[0.05, 50]).simulate(16_000, seed=0)
     best = quiet_fit(ht.Hawkes(nodes, 2), events).log_likelihood
-    monkeypatch.setattr(decays, "SAMPLE_EVENTS", (1000, 4000))
+    monkeypatch.setattr(decays, "SAMPLE_EVENTS", (500, 2000))
     assert quiet_fit(ht.Hawkes(nodes, 2), events).log_likelihood == pytest.approx(best, abs=1e-3)
 
 

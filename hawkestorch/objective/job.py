@@ -23,7 +23,7 @@ from .search import Search
 
 WIDEST_SETS = 400  # expected links in a working set. A Newton pass costs their square for each event.
 _BYTES_PER_PARAMETER = 256  # gradients, L-BFGS's history and its working vectors
-_SMALL = 1 << 18  # parameters
+_SMALL = 1 << 21  # parameters
 
 
 class Job:
@@ -130,7 +130,7 @@ class Job:
         """Small work in torch gains nothing from threads."""
         is_compiled = self.model.engine.backend_in_use() == "numba"
         rows = len(self.shard.timeline) * (1 if is_compiled else 64)  # torch's own passes make many numbers of each
-        is_small = isinstance(self.method, Newton) or (self.num_parameters <= _SMALL and rows <= 16 * _SMALL)
+        is_small = isinstance(self.method, Newton) or (self.num_parameters <= _SMALL and rows <= 2 * _SMALL)
         return torch_on_one_thread() if is_small and self.device.type == "cpu" else contextlib.nullcontext()
 
 

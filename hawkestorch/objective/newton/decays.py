@@ -16,6 +16,7 @@ from ...engines.linear import Linear
 from ...ops.cpu.threads import in_turns
 from ..penalties import Separable
 from .descent import Descent
+from .passes import first_state, improve
 from .problem import Point, Problem
 from .samples import sample_of
 
@@ -23,14 +24,15 @@ POINTS_A_DECADE = 1.5
 PEAKS = 3
 MOST_DECAYS = 8  # past this there is no search: its cost grows as the fourth power, and so many decays cover all scales
 SPLIT = math.log(1.5)
-SAMPLE_EVENTS = 8_000, 128_000
-"""Scored events for each decay in a sample of large data. The second is used if the first shows nothing clearly."""
+SAMPLE_EVENTS = 4_000, 64_000
+"""Scored events in a sample of large data. The first serves only for one decay, and only if it shows one clearly."""
+_HELD_SWEEPS = 15
 _ROUGH = 0.03  # a tolerance
 _THREAD_WORK = 1 << 17
 
 
 class Found(NamedTuple):
-    """Where to start fits, the most promising first. There are several only if a sample could not tell them apart."""
+    """Where to start fits, the most promising first. There are several only if they were compared on a sample."""
 
     problem: Problem  # that was searched
     points: list[Point]
@@ -38,8 +40,8 @@ class Found(NamedTuple):
 
 def best_decays(linear: Linear, penalty: Separable, count: int, is_whole: bool = True) -> Found:
     """`is_whole` is false for one rank's part of the rows."""
-    for events in SAMPLE_EVENTS:
-        problem = sample_of(linear, penalty, events * count, is_whole)
+    for events in SAMPLE_EVENTS[count > 1 :]:
+        problem = sample_of(linear, penalty, events, is_whole)
         fits, gain = _search(problem, count)
         if problem.timeline is linear.timeline and problem.has_every_target:
             return Found(problem, [_as_start(problem, fits[0].best)])
@@ -50,7 +52,8 @@ def best_decays(linear: Linear, penalty: Separable, count: int, is_whole: bool =
     for fit in fits:
         point = _as_start(problem, fit.best)
         is_new = all(np.abs(point.log_decays - other.log_decays).max() > 0.5 for other in points)
-        if not points or (is_new and fit.scores[0] <= fits[0].scores[0] + 5 + 0.1 * gain):
+        is_close = count > 1 or fit.scores[0] <= fits[0].scores[0] + 5 + 0.5 * gain
+        if not points or (is_new and is_close):
             points.append(point)
     return Found(problem, points[:PEAKS])
 
@@ -62,9 +65,9 @@ def _search(problem: Problem, count: int) -> tuple[list[Descent], float]:
     base = problem.background_only()
     for stage in range(count):
         held = in_turns(partial(_held_fit, problem, base), grid, is_large)
-        losses = np.array([fit.scores[0] - min(fit.gain, fit.slack) for fit in held])
+        losses = np.array([loss for loss, _ in held])
         worst = losses[np.isfinite(losses)].max(initial=-1e300)
-        starts = [*(held[index].best for index in _peaks(worst - losses, stage == 0)), *_splits(problem, base)]
+        starts = [*(held[index][1] for index in _peaks(worst - losses, stage == 0)), *_splits(problem, base)]
         fits = in_turns(lambda start: Descent(problem, start, _ROUGH).finish(), starts, is_large)
         fits.sort(key=lambda fit: fit.scores[0])
         base = fits[0].best
@@ -89,9 +92,23 @@ def _grid(problem: Problem) -> np.ndarray:
     return np.linspace(slowest, fastest, 2 + int(POINTS_A_DECADE * (fastest - slowest) / math.log(10)))
 
 
-def _held_fit(problem: Problem, base: Point, log_decay: float) -> Descent:
-    tolerance = 0.5 + 0.05 * len(problem.events)
-    return Descent(problem, problem.with_decays(base, np.array([log_decay])), tolerance, moves_decays=False).finish(3)
+def _held_fit(problem: Problem, base: Point, log_decay: float) -> tuple[float, Point]:
+    """With one more decay and all of them held: about the least loss, to a tenth of what the decay gains, and where."""
+    start = problem.with_decays(base, np.array([log_decay]))
+    state = first_state(problem, start)
+    least = 0.5 + 0.05 * len(problem.events)
+    slack = least
+    for sweep in range(_HELD_SWEEPS):
+        improve(problem, start.log_decays, state, slack * problem.shares, 1, is_alone=False)
+        loss, _, gain = state.scores.sum(1).tolist()
+        if not sweep:
+            first_loss = loss
+        if not math.isfinite(loss):
+            break
+        slack = least + 0.1 * (first_loss - loss)
+        if gain <= slack:
+            break
+    return loss - min(gain, slack), Point(start.log_decays, state.kept, state.ratios)
 
 
 def _splits(problem: Problem, base: Point) -> Iterator[Point]:

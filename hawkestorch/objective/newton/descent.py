@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...ops.cpu import newton
-from .passes import improve
+from .passes import first_state, improve
 from .problem import Point, Problem
 
 _WIDEST = 2.0  # step of a log decay
@@ -41,12 +41,7 @@ class Descent:
         self.moves_decays = moves_decays
         self.is_thorough = is_thorough
         self.log_decays = start.log_decays
-        size, width = start.entries.shape
-        count = len(start.log_decays)
-        ratios = problem.first_ratios(count) if start.ratios is None else start.ratios
-        scores = np.full((3, size), np.inf)
-        sums = np.zeros((count, size, width)), scores, np.zeros((size, count + 1, count))
-        self.targets = newton.Targets(start.entries.copy(), start.entries, ratios, *sums)
+        self.targets = first_state(problem, start)
         self.anchor: Anchor | None = None
         self.slack = max(0.01 * problem.num_events, tolerance) if moves_decays else tolerance  # left to the targets
         self.radius = 1.0
@@ -101,7 +96,7 @@ class Descent:
         self.slack = max(0.3 * self.in_sight if self.moves_decays else min(self.tolerance, 0.1 * self.gain), least / 2)
         self.anchor = anchor if self.is_done else anchor._replace(kept=targets.kept.copy())
         # A move sends every target through another pass, so it must be worth it beside what they have left.
-        if not self.is_done and gain > 0.01 * self.gain:
+        if not self.is_done and gain > 0.001 * self.gain:
             self.targets = targets._replace(response=np.zeros(targets.response.shape))
             self._move(self.anchor, move)
 

@@ -8,10 +8,31 @@ import numpy as np
 from ...ops.cpu import gram, newton
 from ...ops.cpu.simd import FLUSH_EXPONENT, aligned
 from ...ops.cpu.threads import num_threads, side_by_side
-from .problem import Problem
+from .problem import Point, Problem
 
 Span = tuple[int, int, int]  # as for `gram.sweep`
 _THREAD_WORK = 1 << 22
+_FEW_ROWS = 3000  # for which aligning memory costs more than it saves
+
+
+def first_state(problem: Problem, start: Point) -> newton.Targets:
+    """It takes over the start's arrays. No link may start by explaining more than all its target's events."""
+    costs = problem.costs(start.log_decays)[0]
+    links = start.entries[:, problem.num_cells :]
+    np.minimum(links, problem.events[:, None] / np.where(costs > 0, costs, np.inf), out=links)
+    if not problem.linear.holds_baseline:  # nor may a cell, and it must explain some
+        cells = start.entries[:, : problem.num_cells]
+        spent = problem.terms.cell_costs
+        is_seen = spent > 0
+        explained = np.clip(cells * spent, newton.LEAST_EVENTS, problem.events[:, None] + 1)
+        np.divide(explained, spent, out=cells, where=is_seen)
+    size, width = start.entries.shape
+    count = len(start.log_decays)
+    ratios = problem.first_ratios(count) if start.ratios is None else start.ratios
+    response = np.zeros((count, size, width))
+    scores = np.full((3, size), np.inf)
+    profile = np.zeros((size, count + 1, count))
+    return newton.Targets(start.entries.copy(), start.entries, ratios, response, scores, profile)
 
 
 def improve(
@@ -58,7 +79,7 @@ def _improve_group(
     targets: np.ndarray,
 ) -> None:
     def swept(span: Span) -> np.ndarray:
-        memory = aligned(size)
+        memory = aligned(size) if len(problem.timeline) > _FEW_ROWS else np.zeros(size)
         sizes = problem.num_cells, problem.num_sources
         gram.sweep(problem.rows, span, kernel, sizes, state.trial, places, members, memory)
         return memory

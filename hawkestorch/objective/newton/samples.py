@@ -10,6 +10,7 @@ from ..penalties import Separable
 from .problem import Problem
 
 _STRETCHES = 8
+_WORTH_IT = 3  # a sample is taken only of data that is this many times as large
 _FEWEST_TARGETS = 8
 _MOST_ENTRIES = 1 << 19  # for each decay
 _MOST_ROWS = 1 << 22
@@ -24,10 +25,10 @@ def sample_of(linear: Linear, penalty: Separable, size: int, is_whole: bool) -> 
     timeline = linear.timeline
     num_nodes = linear.process.num_nodes
     rows = min(max(size, 10 * num_nodes**2), _MOST_ROWS)
-    rows = rows if len(timeline) > 3 * rows else len(timeline)
+    rows = rows if len(timeline) > _WORTH_IT * rows else len(timeline)
     if rows < len(timeline) or not is_whole or timeline.stored:
         timeline = stretches(timeline, rows)
-    count = num_nodes if rows <= 3 * size else num_nodes * size // rows
+    count = num_nodes if len(linear.timeline) <= _WORTH_IT * size else num_nodes * size // rows
     count = max(min(count, _MOST_ENTRIES // num_nodes), _FEWEST_TARGETS)
     chosen = None
     if count < num_nodes:  # busy and quiet ones alike
@@ -45,7 +46,8 @@ def stretches(timeline: Timeline, size: int) -> Timeline:
     for low in np.linspace(0, len(timeline) - length, count).astype(np.int64).tolist():
         opening = int(timeline.offsets[np.searchsorted(timeline.offsets, low, "right") - 1])
         part = timeline.slice(max(low - length // 2, opening), low + length)
-        starts = np.append(max(part.starts[0], timeline.times[low]), part.starts[1:])
+        start = timeline.times[low - 1 : low + 1].mean() if low > opening else -np.inf
+        starts = np.append(max(part.starts[0], start), part.starts[1:])
         ends = np.append(part.ends[:-1], max(part.times[-1], starts[-1]))
         parts.append(replace(part, starts=starts, ends=ends))
     names = [name for name in ("weights", "counts") if getattr(timeline, name) is not None]

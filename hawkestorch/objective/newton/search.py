@@ -126,7 +126,7 @@ class NewtonSearch:
         """A sample's fit, fitted again to a sixteenth of the rows if that is much more. It saves passes over all."""
         linear = self.problem.linear
         size = len(linear.timeline) // 16
-        if size < 3 * SAMPLE_EVENTS[0] * len(point.log_decays):
+        if size < 3 * SAMPLE_EVENTS[len(point.log_decays) > 1]:
             return point
         problem = Problem(linear, stretches(linear.timeline, size), self.penalty.times(1 / 16))
         return Descent(problem, point, 3.0).finish(is_alone=True).best._replace(ratios=None)
@@ -145,8 +145,9 @@ class NewtonSearch:
         if self.best is None or end.loss < self.best.loss - self.tolerance * self.best.is_converged:
             self.best = end
         self.attempt += 1
-        # A decay with no links has no gradient, so it cannot leave a starting value at which nothing happens.
+        # A decay with no links, or far slower than the window, has no gradient by which to leave its starting value.
         is_used = self.problem.links_of(end.entries).any((0, 2))
+        is_used &= end.log_decays + math.log(self.problem.longest_lag) > math.log(1e-3)
         if self.may_search and not self.goes_on and not is_used.all():
             self.search_at = self.attempt
 

@@ -51,6 +51,7 @@ def link_costs(rows: Rows, decay: float, totals: np.ndarray) -> np.ndarray:
     """`[3, stride]`: each source's kernel mass inside the windows, and its two derivatives in log decay."""
     out = np.zeros((3, len(totals)))
     whole = totals.copy()  # events whose mass is 1; counted apart, so a tiny mass loses no digits to them
+    heaviest = 0.0
     for sequence in range(len(rows.starts)):
         start, end, low = rows.starts[sequence], rows.ends[sequence], rows.offsets[sequence]
         row = rows.offsets[sequence + 1] - 1
@@ -64,6 +65,7 @@ def link_costs(rows: Rows, decay: float, totals: np.ndarray) -> np.ndarray:
                 row = first_after(rows.times, low, row, start) - 1
                 continue
             weight = rows.weights[row] if len(rows.weights) else 1.0
+            heaviest = max(heaviest, weight)
             whole[source] -= weight * (time >= start)
             arriving = weight * math.exp(-early) if early else weight
             mass = -arriving * math.expm1(early - late)
@@ -74,6 +76,9 @@ def link_costs(rows: Rows, decay: float, totals: np.ndarray) -> np.ndarray:
             row -= 1
     for source in range(len(totals)):
         out[0, source] += whole[source] if whole[source] > 1e-12 * totals[source] else 0.0
+        # A link from a history that has all but faded could explain a window's first event only by being vast.
+        if totals[source] == 0.0 and out[0, source] < 1e-9 * heaviest:
+            out[0, source] = out[1, source] = out[2, source] = 0.0
     return out
 
 
