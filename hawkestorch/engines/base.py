@@ -17,6 +17,7 @@ from ..ops.backends import resolve
 from ..parts.process import Process
 from .futures import Futures
 from .linear import Linear
+from .links import Background, Links
 
 Data = TypeVar("Data", Events, Counts)
 
@@ -95,6 +96,15 @@ class Engine(ABC, Generic[Data]):
     def linear(self, shard: Shard) -> Linear | None:
         """The shard's likelihood in the form that Newton's method needs, or the nearest one, if there is any."""
         return None
+
+    def links(self, shard: Shard) -> Links | None:
+        """The shard's likelihood link by link, if the links can be told apart."""
+        return None
+
+    def background(self, timeline: Timeline, windows: np.ndarray) -> Background:
+        baseline = self.process.baseline
+        rates = baseline.on_arrays(baseline.rate, timeline.times, timeline.nodes % self.process.num_nodes)
+        return Background(rates, baseline.totals_by_node(windows))
 
     def common_terms(self, data: Data) -> float:
         """What a constant Poisson model's log-likelihood of this kind of data holds besides its rates."""

@@ -15,6 +15,7 @@ from ..data.checks import as_count
 from ..data.clock import Clock
 from ..data.counts import Counts, cells_of, require_counts
 from ..data.memory import require_memory
+from ..data.timeline import Timeline
 from ..ops.cpu import recursion
 from ..ops.cpu.recursion import Rule
 from ..ops.cpu.simd import FLUSH_EXPONENT
@@ -22,6 +23,7 @@ from ..parts.quantity import natural
 from . import seasons
 from .base import Engine, Origins
 from .futures import Futures, Rows
+from .links import Background
 from .simulation import generator, too_many
 
 MAX_STEPS = 10**11
@@ -149,13 +151,19 @@ class BinEngine(Engine[Counts]):
         )
         return Replay(out[0], out[1][:, bins >= start], out[2], np.roll(state, -head, 0))
 
+    def _background_at(self, bins: np.ndarray, nodes: np.ndarray, profile: np.ndarray) -> np.ndarray:
+        rates = self.process.baseline.on_arrays(self.baseline_in, bins, nodes % self.process.num_nodes)
+        return rates * profile[bins.astype(np.int64) % len(profile)]
+
+    def background_in_bins(self, cells: Timeline, windows: np.ndarray, profile: np.ndarray, mean: float) -> Background:
+        """`mean` is the profile's, over the windows."""
+        totals = self.process.baseline.totals_by_node(windows) * mean
+        return Background(self._background_at(cells.times, cells.nodes, profile), totals)
+
     def origins(self, data: Counts) -> Origins:
         """With no step through the empty bins."""
-        cells = data._cells
         rows = np.flatnonzero(data._timeline.in_window())
-        profile = self.profile(data)
-        background = self.process.baseline.on_arrays(self.baseline_in, cells.times, cells.nodes)
-        background *= profile[cells.times.astype(np.int64) % len(profile)]
+        background = self._background_at(data._cells.times, data._cells.nodes, self.profile(data))
         blocks = np.array_split(rows, 1 + len(rows) * data.num_nodes // BLOCK_ENTRIES)
         return Origins(
             rows, background, background + np.concatenate([self.by_source(data, each).sum(1) for each in blocks])

@@ -20,6 +20,7 @@ from ..ops.scan import Kernel as ScanKernel
 from . import seasons
 from .bins import BinEngine
 from .linear import Linear
+from .links import Links, links_on_scan
 
 
 class GeometricEngine(BinEngine):
@@ -72,6 +73,10 @@ class GeometricEngine(BinEngine):
     def linear(self, shard: Shard) -> Linear | None:
         profile, _, constant = shard.extras
         return Linear.of(self.process, shard.timeline, profile, constant)
+
+    def links(self, shard: Shard) -> Links | None:
+        background = partial(self.background_in_bins, shard.timeline, shard.windows, *shard.extras[:2])
+        return links_on_scan(self.process, shard.timeline, np.inf, background)
 
     def _baseline_at(self, profile: np.ndarray, batch: Timeline) -> Tensor:
         rows = rows_on(batch, self.process.device)

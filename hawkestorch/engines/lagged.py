@@ -1,5 +1,8 @@
 """Histogram kernels: a matrix product over each occupied bin's lagged counts."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,6 +13,7 @@ from ..ops.lagged import Lagged, lagged_counts
 from ..parts.kernels.histogram import Histogram
 from .base import learned_in
 from .bins import BinEngine
+from .links import LaggedColumns, Links
 
 
 class LaggedEngine(BinEngine):
@@ -38,6 +42,14 @@ class LaggedEngine(BinEngine):
         lagged, constant = shard.extras
         terms = lagged.terms(self.baseline_in, learned_in(self.process.baseline), self._offspring())
         return terms - self.background_total(shard) + constant
+
+    def links(self, shard: Shard) -> Links | None:
+        if self.kernel.held:
+            return None
+        cells = replace(shard.timeline, counts=shard.timeline.weights)
+        columns = LaggedColumns(cells, self.process.num_nodes, self.kernel.max_lag)
+        background = partial(self.background_in_bins, cells, shard.windows, np.ones(1), 1.0)
+        return Links([self.kernel.offspring], None, columns, background)
 
     @torch.no_grad()
     def gains(self) -> tuple[np.ndarray, np.ndarray]:

@@ -47,7 +47,8 @@ class Linear:
         has_parts_in_time = baseline.is_constant or not kernel.is_in_bins
         holds_baseline = has_parts_in_time and not any(each.requires_grad for each in baseline.parameters())
         cells = baseline.cell_rates() if has_parts_in_time and not holds_baseline else None
-        cells = None if cells is None or cells.raw.numel() > MOST_CELLS * process.num_nodes else cells
+        if cells is not None and (not is_learned(cells) or cells.raw.numel() > MOST_CELLS * process.num_nodes):
+            cells = None
         coefficient = None if process.marks is None else process.marks.coefficient
         obstacles = {
             "it has a decay for each pair": kernel.per_pair,
@@ -68,7 +69,10 @@ class Linear:
         if self.holds_baseline:
             shapes = self.baseline.on_arrays(self.baseline.rate, rows.times, rows.nodes % self.process.num_nodes)
         elif self.cells is not None and not self.baseline.is_constant:
-            cells = self.baseline.cells_at(self.baseline.tensor_of(rows.times)).cpu().numpy()
+            times = self.baseline.tensor_of(rows.times)
+            cells = self.baseline.cells_at(times).cpu().numpy()
+            shape = self.baseline.shape_at(times)
+            shapes = shapes if shape is None else shape.detach().cpu().numpy()
         if self.profile is not None:
             season = self.profile[rows.times.astype(np.int64) % len(self.profile)]
             shapes = season * shapes if len(shapes) else season
@@ -84,7 +88,6 @@ class Linear:
             levels = self.baseline.mean_rate().detach().cpu().numpy() if self.holds_baseline else np.ones(size)
             return spent * levels.astype(float)[:, None]
         if self.holds_baseline:
-            totals = [self.baseline.on_arrays(self.baseline.integral, *windows.T, node).sum() for node in range(size)]
-            return np.array(totals)[:, None]
+            return self.baseline.totals_by_node(windows)[:, None]
         lengths = np.diff(windows).sum() if self.cells is None else self.baseline.time_in_cells(windows)
         return np.tile(lengths, (size, 1))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..parts.excitations import Factors
 from .events import EventEngine, Points
 from .generations import Generations
 from .linear import Linear
+from .links import Links, links_on_scan
 from .simulation import Simulator
 
 View = Callable[[ScanKernel], ScanKernel]
@@ -60,12 +62,20 @@ class ScanEngine(EventEngine):
         )
 
     def linear(self, shard: Shard) -> Linear | None:
-        effect = self.process.marks
+        return Linear.of(self.process, self._weighted(shard)) if self.process.spread is None else None
+
+    def links(self, shard: Shard) -> Links | None:
         if self.process.spread is not None:
             return None
+        background = partial(self.background, shard.timeline, shard.windows)
+        return links_on_scan(self.process, self._weighted(shard), longest_lag_in(shard.timeline), background)
+
+    def _weighted(self, shard: Shard) -> Timeline:
+        """With the marks' weights as they are now."""
+        effect = self.process.marks
         if effect is None or shard.marks is None:
-            return Linear.of(self.process, shard.timeline)
-        return Linear.of(self.process, replace(shard.timeline, weights=effect.weights_of(shard.marks)))
+            return shard.timeline
+        return replace(shard.timeline, weights=effect.weights_of(shard.marks))
 
     def baseline_at(self, batch: Timeline) -> Tensor:
         rows = rows_on(batch, self.process.device)
@@ -76,7 +86,7 @@ class ScanEngine(EventEngine):
         effect = self.process.marks
         if effect is None or effect.coefficient is None or shard.marks is None:
             return shard, kernel
-        timeline = replace(shard.timeline, weights=effect.weights_of(shard.marks))
+        timeline = self._weighted(shard)
         coefficient = effect.coefficient()
         if coefficient.requires_grad and torch.is_grad_enabled():
             least = shard.least_mark - float(effect.reference())

@@ -59,6 +59,13 @@ class Coordinates:
                     competitors //= len(self.exposure)
                 self.typical[span] = (self.pool[span] / competitors).sqrt()
 
+    def hold_at_zero(self, links: Sequence[Quantity], kept: np.ndarray) -> None:
+        """All but the `kept` pairs, which must be at zero. They have no gradient there, and are now never lifted."""
+        for block in self.blocks:
+            if block.value in links:
+                for flags in self.is_amount, self.is_link:
+                    flags[block.span].view(*kept.shape, -1)[torch.from_numpy(~kept)] = False
+
     def by_row(self, vector: Tensor, span: slice) -> Tensor:
         return vector[span].view(len(self.exposure), -1)
 

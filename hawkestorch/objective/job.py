@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,17 +14,21 @@ from ..data.shard import Shard, Summary
 from ..engines.linear import Linear
 from ..models.model import Model, require_model
 from ..ops.cpu.threads import torch_on_one_thread
+from ..parts.quantity import is_learned
 from .newton.decays import MOST_DECAYS
 from .newton.search import NewtonSearch
 from .objective import Iterate, Objective
 from .optimizers import LBFGS, Adam, Auto, Newton, Optimizer, as_optimizer
-from .penalties import Penalty, Separable, as_separable
+from .penalties import Penalty, PerLink, Separable, as_separable
+from .rounds import Round, Rounds, shape_to_learn
 from .scouting import scouted_starts
 from .search import Search
 
 WIDEST_SETS = 400  # expected links in a working set. A Newton pass costs their square for each event.
 _BYTES_PER_PARAMETER = 256  # gradients, L-BFGS's history and its working vectors
 _SMALL = 1 << 21  # parameters
+
+AnySearch = Search | NewtonSearch | Rounds
 
 
 class Job:
@@ -39,6 +44,7 @@ class Job:
             raise TypeError(f"penalty must be a penalty, such as ht.penalties.L1(1.0); got {penalty!r}")
         self.model = require_model(model)
         self.penalty = penalty
+        self.per_link = penalty if isinstance(penalty, PerLink) else None
         self.asked = as_optimizer(optimizer)
         self.max_passes = None if max_passes is None else as_count("max_passes", max_passes)
         self.restarts = as_count("restarts", restarts, 0)
@@ -59,6 +65,8 @@ class Job:
         self.goes_on = process.fitted_to == summary.fingerprint
         if not self.goes_on:
             process.start_from(summary, 0)
+        if self.per_link is not None:
+            self._require_links_to_choose()
         process.fitted_to = summary.fingerprint
 
     def choose(self, optimizer: Optimizer) -> None:
@@ -95,16 +103,21 @@ class Job:
         mask = getattr(process.excitation, "mask", None)
         allowed = (process.num_nodes if mask is None else mask.sum(1)) * process.kernel.num_components
         width = np.sqrt(np.average(np.minimum(allowed, counts / 4) ** 2, weights=counts))
-        return bool(width <= WIDEST_SETS) and process.kernel.num_components <= MOST_DECAYS
+        is_narrow = self.per_link is not None or bool(width <= WIDEST_SETS)
+        return is_narrow and process.kernel.num_components <= MOST_DECAYS
 
     def objective(self) -> Objective:
-        return Objective(self.model, self.shard, self.summary, self.penalty)
+        return Objective(self.model, self.shard, self.summary, None if self.per_link else self.penalty)
 
-    def newton_search(self) -> NewtonSearch:
-        linear = self.model.engine.linear(self.shard)
-        penalty = as_separable(self.penalty) or Separable()
-        options = self.method.tolerance, self.max_passes, self.restarts, self.goes_on
-        return NewtonSearch(linear, self.summary, penalty, *options)
+    def _require_links_to_choose(self) -> None:
+        links = self.model.engine.links(self.shard)
+        if links is None or not all(map(is_learned, links.quantities)):
+            raise ValueError(
+                "PerLink needs an excitation that is learned link by link, and shared decays, a power law or a "
+                "histogram, in time alone; for other models use ht.penalties.L1"
+            )
+        if self.shard.num_ranks > 1:
+            raise ValueError("PerLink chooses each node's links from all its events, so it runs on one device only")
 
     def gradient_search(self, objective: Objective, evaluate: Callable[[Tensor], Iterate]) -> Search:
         """By L-BFGS or Adam. `evaluate` gives the objective summed over all ranks."""
@@ -119,12 +132,27 @@ class Job:
                 starts = starts[1:]
         return Search(objective, evaluate, starts, scouted, self.method, self.max_passes)
 
-    def search(self) -> NewtonSearch | Search:
+    def search(self) -> AnySearch:
         """For a job of one rank."""
+        shape = shape_to_learn(self.model) if isinstance(self.method, Newton) else None
+        if shape is None and self.per_link is None:
+            return self._search_for(Round(None, True, self.max_passes))
+        options = self.method.tolerance, self.max_passes, self.goes_on
+        return Rounds(self.model, self.shard, self._search_for, self.per_link, shape, *options)
+
+    def _search_for(self, turn: Round) -> NewtonSearch | Search:
+        restarts = self.restarts * turn.is_first
         if isinstance(self.method, Newton):
-            return self.newton_search()
+            linear = self.model.engine.linear(self.shard)
+            linear = linear if turn.kept is None else replace(linear, mask=turn.kept)
+            goes_on = self.goes_on or not turn.is_first or turn.kept is not None
+            options = self.method.tolerance, turn.max_passes, restarts, goes_on
+            return NewtonSearch(linear, self.summary, as_separable(self.penalty) or Separable(), *options)
         objective = self.objective()
-        return self.gradient_search(objective, objective.iterate)
+        if turn.kept is None:
+            return self.gradient_search(objective, objective.iterate)
+        objective.coordinates.hold_at_zero(self.model.engine.links(self.shard).quantities, turn.kept)
+        return Search(objective, objective.iterate, objective.starts(0), [], self.method, turn.max_passes)
 
     def threads(self) -> contextlib.AbstractContextManager[None]:
         """Small work in torch gains nothing from threads."""

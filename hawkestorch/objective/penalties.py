@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from ..data.checks import as_number
+from .stepwise import default_price
 
-__all__ = ["L1", "ElasticNet", "Nuclear", "Ridge"]
+__all__ = ["L1", "ElasticNet", "Nuclear", "PerLink", "Ridge"]
 
 Penalty = Callable[[Any], Tensor]
 
@@ -129,9 +130,36 @@ class Nuclear(_Penalty):
         return ((torch.linalg.svdvals(matrices).square() + self.smoothing**2).sqrt() - self.smoothing).sum()
 
 
+@dataclass(frozen=True)
+class PerLink:
+    """`price` for each pair whose excitation is not zero. It keeps the links that the data support, unshrunk.
+
+    A fit adds and drops links until each that stays gains more log-likelihood than its price. The default price lets
+    through 0.05 false links for each target, on average, and so grows slowly with the nodes and the decays.
+    """
+
+    price: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.price is not None:
+            as_number("price", self.price, 0)
+
+    def price_for(self, num_sources: float, num_groups: int) -> float:
+        """For a target that may have `num_sources` links, each with that many values."""
+        return default_price(num_sources, num_groups) if self.price is None else float(self.price)
+
+    def __call__(self, model: Any) -> Tensor:
+        """It has no gradient."""
+        process = model.process
+        values = torch.cat([process.excitation.matrix(), *(left for left, _ in process.penalised()[1:])], 2)
+        mask = getattr(process.excitation, "mask", None)
+        groups = getattr(process.kernel, "max_lag", values.shape[2])
+        return values.any(2).sum().double() * self.price_for(len(values) if mask is None else mask.sum(1).mean(), groups)
+
+
 def as_separable(penalty: Penalty | None) -> Separable | None:
-    """None for a penalty of any other form, as a subclass's may be."""
-    if penalty is None:
+    """None for a penalty of any other form, as a subclass's may be. `PerLink` leaves the links that it keeps alone."""
+    if penalty is None or isinstance(penalty, PerLink):
         return Separable()
     if type(penalty) is L1 and penalty.cap is None:
         share = 1.0

@@ -13,11 +13,9 @@ from torch import Tensor
 from ..data.clock import Clock
 from ..models.files import structure_digest
 from ..models.model import Model
-from ..objective.job import Job
-from ..objective.newton.search import NewtonSearch
+from ..objective.job import AnySearch, Job
 from ..objective.optimizers import LBFGS, NAMED, Auto, Newton, Optimizer
 from ..objective.penalties import Penalty
-from ..objective.search import Search
 from .data_module import EventsDataModule
 from .monitor import Monitor
 from .ranks import OneRank, Ranks, Status
@@ -50,7 +48,7 @@ class HawkesModule(lightning.LightningModule):
     `log_likelihood`, `converged` and `passes`. The arguments are those of `ht.fit`.
     """
 
-    search: Search | NewtonSearch
+    search: AnySearch
     ranks: Ranks | OneRank
 
     def __init__(
@@ -70,7 +68,7 @@ class HawkesModule(lightning.LightningModule):
         self.validation_log_likelihood: float | None = None
         # `ht.fit` changes these: it packs steps into each epoch, since an epoch costs more than a small pass.
         self._epoch_seconds, self._checkpoint_seconds = 0.0, math.inf
-        self._after_step: Callable[[Search | NewtonSearch], None] = _nothing
+        self._after_step: Callable[[AnySearch], None] = _nothing
 
     def forward(self, data: Any) -> Tensor:
         return self.model(data)
@@ -162,11 +160,12 @@ class HawkesModule(lightning.LightningModule):
     def _task(self) -> dict[str, Any]:
         """What a checkpoint must share with the fit that resumes from it."""
         penalty = self.job.penalty
+        is_built_in = hasattr(penalty, "strength") or self.job.per_link is not None
         return {
             "data": list(self.events.summary.fingerprint),
             "parameters": {name: list(value.shape) for name, value in self.model.named_parameters()},
             "structure or fixed values": structure_digest(self.model),
-            "penalty": repr(penalty) if penalty is None or hasattr(penalty, "strength") else "a function",
+            "penalty": repr(penalty) if penalty is None or is_built_in else "a function",
             "optimizer": type(self.job.method).__name__,
         }
 
@@ -210,5 +209,5 @@ class HawkesModule(lightning.LightningModule):
         self.model.process.describe(state["labels"], Clock.of(state["unit"], state["origin"]))
 
 
-def _nothing(search: Search | NewtonSearch) -> None:
+def _nothing(search: AnySearch) -> None:
     pass

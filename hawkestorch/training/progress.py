@@ -3,8 +3,7 @@
 from typing import Self
 
 from ..data.progress import progress_bar
-from ..objective.newton.search import NewtonSearch
-from ..objective.search import Search
+from ..objective.job import AnySearch
 
 
 class PassesBar:
@@ -13,7 +12,7 @@ class PassesBar:
     def __init__(self, max_passes: int | None, passes: int, is_shown: bool) -> None:
         self.bar = progress_bar("Fitting", "passes", True, total=max_passes, initial=passes) if is_shown else None
 
-    def show(self, search: Search | NewtonSearch) -> None:
+    def show(self, search: AnySearch) -> None:
         if self.bar is not None:
             start = f", start {min(search.attempt + 1, search.num_starts)} of {search.num_starts}"
             text = f"log-likelihood {search.log_likelihood:,.3f}" + start * (search.num_starts > 1)

@@ -12,11 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...data.timeline import Timeline
 from ...engines.linear import Linear
 from ...ops.cpu.threads import in_turns
-from ..penalties import Separable
+from ..penalties import PerLink, Separable
 from .descent import Descent
 from .passes import first_state, improve
+from .priced import with_best_decays, with_chosen_links
 from .problem import Point, Problem
 from .samples import sample_of
 
@@ -38,40 +40,49 @@ class Found(NamedTuple):
     points: list[Point]
 
 
-def best_decays(linear: Linear, penalty: Separable, count: int, is_whole: bool = True) -> Found:
+def best_decays(
+    linear: Linear, penalty: Separable, count: int, is_whole: bool = True, per_link: PerLink | None = None
+) -> Found:
     """`is_whole` is false for one rank's part of the rows."""
     for events in SAMPLE_EVENTS[count > 1 :]:
         problem = sample_of(linear, penalty, events, is_whole)
-        fits, gain = _search(problem, count)
-        if problem.timeline is linear.timeline and problem.has_every_target:
-            return Found(problem, [_as_start(problem, fits[0].best)])
-        links = np.count_nonzero(problem.links_of(fits[0].best.entries)) / count
+        fits, gain = _search(problem, count, per_link)
+        least, best = fits[0]
+        if problem.timeline is linear.timeline:
+            return Found(problem, [_as_start(problem, best)])
+        links = np.count_nonzero(problem.links_of(best.entries)) / count
         if gain > 20 + 2 * links:  # more than chance gives
             break
     points: list[Point] = []
-    for fit in fits:
-        point = _as_start(problem, fit.best)
+    for loss, end in fits:
+        point = _as_start(problem, end)
         is_new = all(np.abs(point.log_decays - other.log_decays).max() > 0.5 for other in points)
-        is_close = count > 1 or fit.scores[0] <= fits[0].scores[0] + 5 + 0.5 * gain
+        is_close = count > 1 or loss <= least + 5 + 0.5 * gain
         if not points or (is_new and is_close):
             points.append(point)
     return Found(problem, points[:PEAKS])
 
 
-def _search(problem: Problem, count: int) -> tuple[list[Descent], float]:
-    """The last stage's fits, the best first, and what the last decay gained."""
-    grid = _grid(problem)
+def _search(problem: Problem, count: int, per_link: PerLink | None) -> tuple[list[tuple[float, Point]], float]:
+    """The losses and ends of the last stage's fits, the best first, and what the last decay gained."""
+    held_fit = partial(_held_fit, problem) if per_link is None else partial(with_chosen_links, problem, per_link)
+    fit = partial(_whole_fit, problem) if per_link is None else partial(with_best_decays, problem, per_link, _ROUGH)
+    grid = log_decay_grid(problem.timeline, problem.linear.kernel.is_in_bins)
     is_large = problem.num_events * (problem.stride + 16) > _THREAD_WORK
     base = problem.background_only()
     for stage in range(count):
-        held = in_turns(partial(_held_fit, problem, base), grid, is_large)
+        held = in_turns(lambda each, base=base: held_fit(problem.with_decays(base, each)), grid[:, None], is_large)  # type: ignore[misc]
         losses = np.array([loss for loss, _ in held])
         worst = losses[np.isfinite(losses)].max(initial=-1e300)
         starts = [*(held[index][1] for index in _peaks(worst - losses, stage == 0)), *_splits(problem, base)]
-        fits = in_turns(lambda start: Descent(problem, start, _ROUGH).finish(), starts, is_large)
-        fits.sort(key=lambda fit: fit.scores[0])
-        base = fits[0].best
-    return fits, worst - fits[0].scores[0]
+        fits = sorted(in_turns(fit, starts, is_large), key=lambda each: each[0])
+        base = fits[0][1]
+    return fits, worst - fits[0][0]
+
+
+def _whole_fit(problem: Problem, start: Point) -> tuple[float, Point]:
+    descent = Descent(problem, start, _ROUGH).finish()
+    return descent.scores[0], descent.best
 
 
 def _peaks(gains: np.ndarray, is_first: bool) -> list[int]:
@@ -83,18 +94,18 @@ def _peaks(gains: np.ndarray, is_first: bool) -> list[int]:
     return [index for index in np.argsort(-gains, kind="stable").tolist() if is_peak[index]][:PEAKS] or [0]
 
 
-def _grid(problem: Problem) -> np.ndarray:
-    """Log decays, from one over the longest window to one over the 0.1st-percentile gap."""
-    gaps = problem.timeline.gaps()
-    shortest = np.partition(gaps, len(gaps) // 1000)[len(gaps) // 1000] if len(gaps) else problem.longest_lag / 100
-    slowest = -math.log(problem.longest_lag)
-    fastest = max(-math.log(shortest), slowest) + problem.linear.kernel.is_in_bins
+def log_decay_grid(timeline: Timeline, is_in_bins: bool) -> np.ndarray:
+    """From one over the longest window to one over the 0.1st-percentile gap."""
+    gaps = timeline.gaps()
+    longest = float(np.diff(timeline.windows).max()) or 1.0
+    shortest = np.partition(gaps, len(gaps) // 1000)[len(gaps) // 1000] if len(gaps) else longest / 100
+    slowest = -math.log(longest)
+    fastest = max(-math.log(shortest), slowest) + is_in_bins
     return np.linspace(slowest, fastest, 2 + int(POINTS_A_DECADE * (fastest - slowest) / math.log(10)))
 
 
-def _held_fit(problem: Problem, base: Point, log_decay: float) -> tuple[float, Point]:
-    """With one more decay and all of them held: about the least loss, to a tenth of what the decay gains, and where."""
-    start = problem.with_decays(base, np.array([log_decay]))
+def _held_fit(problem: Problem, start: Point) -> tuple[float, Point]:
+    """With all decays held: about the least loss, to a tenth of what the newest decay gains, and where it is."""
     state = first_state(problem, start)
     least = 0.5 + 0.05 * len(problem.events)
     slack = least

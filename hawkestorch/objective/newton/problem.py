@@ -1,13 +1,16 @@
 """A linear process, some of its rows and a penalty, laid out for the Newton kernels."""
 
+import copy
 import functools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...data.timeline import Timeline, frozen
 from ...engines.linear import Linear
+from ...engines.links import rows_of
 from ...ops.cpu import newton
 from ...ops.cpu.gram import Rows
 from ...ops.cpu.simd import padded
@@ -16,7 +19,6 @@ from ...parts.quantity import is_learned, natural
 from ..penalties import Separable
 
 _SLOWEST = 1e-6  # a decay's least value, times the longest lag
-_NOTHING = frozen([], np.float64)
 
 
 class Point(NamedTuple):
@@ -33,7 +35,6 @@ class Problem:
     ) -> None:
         size = linear.process.num_nodes
         self.linear = linear
-        self.timeline = timeline
         self.num_sources = size * len(linear.links)
         self.stride = padded(self.num_sources)
         self.has_every_target = chosen is None
@@ -42,8 +43,10 @@ class Problem:
         if chosen is None:
             chosen = order[:size]
         else:
-            order = np.concatenate([chosen, np.delete(order, chosen)])
+            own = np.concatenate([chosen, np.delete(order[:size], chosen)])
+            order = np.concatenate([own + first for first in range(0, self.num_sources, size)])
             nodes = frozen(np.argsort(order).astype(np.int32)[nodes], np.int32)
+        self.timeline = timeline if self.has_every_target else replace(timeline, nodes=nodes)
         self.totals = np.zeros(self.stride)
         self.totals[: self.num_sources] = timeline.totals(self.num_sources)[order]
         self.events = self.totals[: len(chosen)]
@@ -53,10 +56,8 @@ class Problem:
         self.num_events = float(self.events.sum())
         self.shares = (self.events / max(self.num_events, 1) + 1 / len(chosen)) / 2  # of any tolerance
 
-        weights = _NOTHING if timeline.weights is None else timeline.weights
-        counts = _NOTHING if timeline.counts is None else timeline.counts
-        edges = timeline.offsets, timeline.starts, timeline.ends
-        self.rows = Rows(timeline.times, nodes, weights, counts, *edges, *linear.cells_and_shapes(timeline))
+        cells, shapes = linear.cells_and_shapes(timeline)
+        self.rows = rows_of(self.timeline)._replace(cells=cells, shapes=shapes)
         cell_costs = linear.cell_costs(timeline.windows)[chosen]
         self.num_cells = cell_costs.shape[1]
         is_free = np.zeros((len(chosen), self.num_cells + self.stride), bool)
@@ -68,6 +69,14 @@ class Problem:
         self.longest_lag = float((timeline.ends - timeline.starts).max()) or 1.0
         self.bounds = math.log(_SLOWEST / self.longest_lag), math.log(linear.kernel.fastest_rate)
         self._costs_of = functools.lru_cache(64)(functools.partial(_link_costs, self.rows, self.totals))
+
+    def restricted_to(self, kept: np.ndarray) -> "Problem":
+        """With only the links where `kept[target, source]` is true."""
+        is_free = self.terms.is_free.copy()
+        is_free[:, self.num_cells : self.num_cells + self.num_sources] &= np.tile(kept, len(self.linear.links))
+        restricted = copy.copy(self)
+        restricted.terms = self.terms._replace(is_free=is_free)
+        return restricted
 
     def costs(self, log_decays: np.ndarray) -> np.ndarray:
         """As `newton.link_costs`. Those of decays that are held while others move are remembered."""

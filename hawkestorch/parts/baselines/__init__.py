@@ -3,7 +3,8 @@
 from .base import Baseline, Constant, Sum
 from .fourier import Fourier
 from .product import Product
+from .seasonal import Seasonal
 from .steps import LogLinear, Periodic, Piecewise
 from .trend import Trend
 
-__all__ = ["Baseline", "Constant", "Fourier", "LogLinear", "Periodic", "Piecewise", "Product", "Sum", "Trend"]
+__all__ = ["Baseline", "Constant", "Fourier", "LogLinear", "Periodic", "Piecewise", "Product", "Seasonal", "Sum", "Trend"]

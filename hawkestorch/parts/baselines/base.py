@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ...data.shard import Summary
 from ..inversion import solve_rising
 from ..part import POINTS, Part, Sizes
-from ..quantity import Quantity
+from ..quantity import Quantity, natural
 from ..starts import nodes_in
 
 SMOOTH_POINTS = 10  # of a Gauss-Legendre rule on one panel
@@ -65,6 +65,10 @@ class Baseline(Part):
     def cells_at(self, times: Tensor) -> Tensor:
         return torch.zeros_like(times, dtype=torch.int64)
 
+    def shape_at(self, times: Tensor) -> Tensor | None:
+        """What the cells' rates are multiplied by, if anything. `time_in_cells` is then its integral over each."""
+        return None
+
     def time_in_cells(self, windows: np.ndarray) -> np.ndarray:
         return np.diff(windows).sum(0)
 
@@ -110,6 +114,13 @@ class Baseline(Part):
         for low in range(0, len(windows), POINTS):
             for first in range(0, self.num_nodes, step):
                 yield partial(term, windows[low : low + POINTS], np.arange(first, min(first + step, self.num_nodes)))
+
+    def totals_by_node(self, windows: np.ndarray) -> np.ndarray:
+        assert self.num_nodes is not None
+        cells = self.cell_rates()
+        if cells is not None:
+            return natural(cells).reshape(self.num_nodes, -1) @ self.time_in_cells(windows)
+        return np.array([self.on_arrays(self.integral, *windows.T, node).sum() for node in range(self.num_nodes)])
 
     def expected_counts(self, start: float, end: float) -> np.ndarray:
         assert self.num_nodes is not None

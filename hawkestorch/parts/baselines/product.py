@@ -10,9 +10,7 @@ from ...data.shard import Summary
 from ..part import Sizes
 from ..quantity import Quantity
 from .base import Baseline, Combination
-from .quadrature import ByQuadrature
-
-_FEW_POINTS = 3  # enough for a panel that is under a hundredth of what the smooth parts need
+from .quadrature import FEW_POINTS, ByQuadrature
 
 
 class Product(ByQuadrature, Combination):
@@ -42,7 +40,7 @@ class Product(ByQuadrature, Combination):
         smooth = [part for part in self.members if part.points_per_panel() > 1]
         needed = [np.median(np.diff([start, *part.panel_edges(start, end), end])) for part in smooth]
         is_fine = bool(smooth) and np.diff(edges, prepend=start, append=end).max() < 0.01 * min(needed)
-        return edges, _FEW_POINTS if is_fine else order
+        return edges, FEW_POINTS if is_fine else order
 
     def mean_rate(self) -> Tensor:
         """Over the longest period, if every other period fits into it a whole number of times."""

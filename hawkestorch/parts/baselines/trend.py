@@ -41,10 +41,7 @@ class Trend(ByQuadrature):
         self.shared = bool(shared)
         self.num_nodes = nodes_in("level", level)
         self._given = level, coefficients
-        self.window = Quantity("window", "real", (2,), window, [0.0, 1.0])
-        self.window.fix()
-        if not np.diff(natural(self.window)) > 0:
-            raise ValueError(f"window must be a first time and a later one; got {window!r}")
+        self.window = held_window(window)
 
     def build(self, num_nodes: int) -> None:
         level, coefficients = self._given
@@ -53,16 +50,12 @@ class Trend(ByQuadrature):
         self.coefficients = Quantity("coefficients", "real", shape, coefficients, 0.0, ("node",) * (not self.shared))
 
     def rate(self, times: Tensor, nodes: Tensor) -> Tensor:
-        first, last = self.window().double()
-        angles = math.pi * ((times - first) / (last - first)).clamp(0, 1)
-        waves = torch.cos(angles[:, None] * torch.arange(1, self.terms + 1, device=times.device))
+        waves = half_waves(times, self.window, self.terms)
         coefficients = self.coefficients() if self.shared else self.coefficients()[nodes]
         return self.level()[nodes] * torch.exp((waves * coefficients).sum(1))
 
     def panel_edges(self, start: float, end: float) -> np.ndarray:
-        first, last = natural(self.window).astype(float)
-        edges = np.linspace(first, last, 4 * self.terms + 5)
-        return edges[(edges > start) & (edges < end)]
+        return wave_edges(start, end, self.window, self.terms)
 
     def start_from(self, summary: Summary, share: float) -> None:
         self.window.start([summary.windows.min(), summary.windows.max()])
@@ -75,3 +68,24 @@ class Trend(ByQuadrature):
 
     def file_arguments(self) -> dict[str, Any]:
         return {"terms": self.terms, "shared": self.shared}
+
+
+def held_window(window: ArrayLike | None) -> Quantity:
+    quantity = Quantity("window", "real", (2,), window, [0.0, 1.0])
+    quantity.fix()
+    if not np.diff(natural(quantity)) > 0:
+        raise ValueError(f"window must be a first time and a later one; got {window!r}")
+    return quantity
+
+
+def half_waves(times: Tensor, window: Quantity, terms: int) -> Tensor:
+    """`[n, terms]`."""
+    first, last = window().double()
+    angles = math.pi * ((times - first) / (last - first)).clamp(0, 1)
+    return torch.cos(angles[:, None] * torch.arange(1, terms + 1, device=times.device))
+
+
+def wave_edges(start: float, end: float, window: Quantity, terms: int) -> np.ndarray:
+    first, last = natural(window).astype(float)
+    edges = np.linspace(first, last, 4 * terms + 5)
+    return edges[(edges > start) & (edges < end)]
