@@ -7,11 +7,13 @@ if TYPE_CHECKING:
     from . import bayes, ops, training
     from .analysis import plots
     from .analysis.attribution import attribution
+    from .analysis.diagnosis.auto import auto
+    from .analysis.diagnosis.diagnose import diagnose
     from .analysis.evaluation import evaluate
     from .analysis.forecasting import forecast
     from .analysis.rescaling import residuals
     from .analysis.selection import select
-    from .analysis.uncertainty import standard_errors
+    from .analysis.uncertainty import standard_errors, summary
     from .bayes.files import load, save
     from .data.coarse import CoarseEvents
     from .data.counts import Counts
@@ -40,9 +42,11 @@ __all__ = [
     "Poisson",
     "SpatioTemporalHawkes",
     "attribution",
+    "auto",
     "backgrounds",
     "baselines",
     "bayes",
+    "diagnose",
     "evaluate",
     "excitations",
     "fit",
@@ -59,6 +63,7 @@ __all__ = [
     "save",
     "select",
     "standard_errors",
+    "summary",
     "training",
 ]
 
@@ -84,6 +89,8 @@ _HOMES = {
     "Poisson": "models.hawkes",
     "SpatioTemporalHawkes": "models.spatial",
     "attribution": "analysis.attribution",
+    "auto": "analysis.diagnosis.auto",
+    "diagnose": "analysis.diagnosis.diagnose",
     "evaluate": "analysis.evaluation",
     "fit": "training.fitting",
     "forecast": "analysis.forecasting",
@@ -95,6 +102,7 @@ _HOMES = {
     "save": "bayes.files",
     "select": "analysis.selection",
     "standard_errors": "analysis.uncertainty",
+    "summary": "analysis.uncertainty",
 }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.counts import Counts
+from ..data.display import Display, Displayed
 from ..data.memory import require_memory
 from ..data.shard import Data
 from ..engines.base import Origins
@@ -18,7 +19,7 @@ BACKGROUND, HISTORY = -1, -2
 _BLOCK_ENTRIES = 1 << 24
 
 
-class Attribution:
+class Attribution(Displayed):
     """Probabilities under the model, given the data. All but `background` is worked out on first use.
 
     Attributes:
@@ -40,12 +41,12 @@ class Attribution:
         with np.errstate(invalid="ignore"):
             self.background: np.ndarray = origins.background / origins.rates
 
-    def __repr__(self) -> str:
+    def _display(self) -> Display:
         total = float(self.weights.sum())
         background = float(np.nansum(self.background * self.weights)) / (total or np.nan)
-        return (
-            f"{type(self).__name__}(events={total:,.10g}, background={background:.1%}, triggered={1 - background:.1%})"
-        )
+        about = f"events={total:,.10g}, background={background:.1%}, triggered={1 - background:.1%}"
+        links = self.links(None, top=5)[["source", "target", "strength", "mean_delay"]]
+        return Display(f"{type(self).__name__}({about}){', with the strongest links:' * bool(len(links))}", table=links)
 
     def by_source(self, events: Any = None) -> np.ndarray:
         """`[n, M]`: the chance that each source triggered each of `events`, which are positions; by default all."""

@@ -7,14 +7,16 @@ from functools import cached_property
 import numpy as np
 import torch
 from scipy.special import xlogy
+from torch import nn
 
+from ..data.display import Display, Displayed, plural
 from ..data.shard import Data
 from ..models.model import Model, engine_of
 from ..parts.quantity import is_learned, named_values, natural
 
 
-@dataclass(frozen=True)
-class Evaluation:
+@dataclass(frozen=True, repr=False)
+class Evaluation(Displayed):
     log_likelihood: float
     poisson_log_likelihood: float  # of a constant rate for each node
     num_events: float
@@ -38,12 +40,20 @@ class Evaluation:
         """Over the constant Poisson model, in nats."""
         return (self.log_likelihood - self.poisson_log_likelihood) / max(self.num_events, 1)
 
+    def _display(self) -> Display:
+        return Display(f"Scores on {plural(self.num_events, 'event')}", self._lines())
+
     def _lines(self) -> dict[str, str]:
         return {
             "Log-likelihood": f"{self.log_likelihood:,.3f} ({self.per_event:.4f} per event)",
             "Constant Poisson": f"{self.poisson_log_likelihood:,.3f} (gain {self.gain_per_event:+.4f} per event)",
             "AIC, BIC": f"{self.aic:,.1f}, {self.bic:,.1f} ({self.num_parameters:,} non-zero parameters)",
         }
+
+
+def count_parameters(part: nn.Module) -> int:
+    """Those that are learned, and not exactly zero."""
+    return sum(int(np.count_nonzero(natural(each))) for each in named_values(part).values() if is_learned(each))
 
 
 @torch.no_grad()
@@ -63,6 +73,6 @@ def evaluate(model: Model, data: Data, *, train: Data | None = None) -> Evaluati
     rates, shard = np.maximum(known, 0 if train is None else 0.5) / known_length, model.engine.shard(events)
     poisson = float((xlogy(counts, rates) - rates * length).sum()) + model.engine.common_terms(events)
     value, total = float(model.engine.log_likelihood(shard)), float(counts.sum())
-    size = sum(int(np.count_nonzero(natural(each))) for each in named_values(model).values() if is_learned(each))
+    size = count_parameters(model)
     aic, bic = (price * size - 2 * value for price in (2, math.log(max(total, 1))))
     return Evaluation(value, poisson, int(total) if total.is_integer() else total, size, aic, bic, (model, events))

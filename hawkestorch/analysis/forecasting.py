@@ -10,6 +10,7 @@ from ..bayes.posterior import Posterior
 from ..bayes.predictive import scenarios
 from ..data.checks import as_count, as_floats, quantile_of, require
 from ..data.counts import Counts, cells_of
+from ..data.display import Display, Displayed, plural
 from ..data.events import Events
 from ..data.grid import as_length
 from ..data.memory import require_memory
@@ -20,12 +21,11 @@ from ..engines.simulation import MAX_EVENTS, generator, too_many
 from ..models.model import Model, engine_of
 from ..parts.process import Process
 from .paths import Paths
-from .tables import frame_text, plural
 
 _SHOWN_NODES = 12
 
 
-class Forecast:
+class Forecast(Displayed):
     """Simulated futures for `horizon` from `start`, on the model's clock: in bins, for a model of counts.
 
     Attributes:
@@ -49,14 +49,14 @@ class Forecast:
         self.exact = mean is not None
         self.mean = self.counts.mean(0) if mean is None else mean
 
-    def __repr__(self) -> str:
+    def _display(self) -> Display:
         table = self.to_frame()[["node", "expected", "low", "high"]]
         unit = "bins" if isinstance(self._history, Counts) else self._clock.unit or "units of time"
         title = f"Forecast for {self.horizon:g} {unit}, from {plural(len(self.counts), 'path')}, with 90% intervals"
         if len(table) > _SHOWN_NODES:
             title += f" (the {_SHOWN_NODES} busiest of {len(table):,} nodes)"
             table = table.nlargest(_SHOWN_NODES, "expected")
-        return f"{title}:\n{frame_text(table)}"
+        return Display(f"{title}:", table=table)
 
     def quantile(self, q: Any) -> np.ndarray:
         """`[M]`, or `[len(q), M]`: quantiles of the counts, as whole numbers."""

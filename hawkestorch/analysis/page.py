@@ -17,10 +17,11 @@ from matplotlib.figure import Figure
 
 from .. import __version__
 from ..bayes.posterior import central_model
+from ..data.display import number_text, short
 from ..data.files import write_text
 from . import plots
 from .forecasting import forecast
-from .tables import duration_text, number_text, short
+from .tables import duration_text
 
 ROWS = 15
 

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ..data.counts import Counts
+from ..data.display import number_text
 from . import page, plots
 from .attribution import attribution
 from .page import ROWS, figure, tag
 from .run import Run
-from .tables import describe, duration_text, number_text
+from .tables import describe, duration_text
 
 
 def write_report(run: Run, path: Path) -> None:

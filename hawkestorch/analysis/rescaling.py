@@ -8,17 +8,18 @@ import pandas as pd
 import scipy.stats
 
 from ..data.counts import Counts
+from ..data.display import Display, Displayed, plural
 from ..data.labels import Label
 from ..data.memory import require_memory
 from ..data.shard import Data
-from ..engines.bins import BinEngine
+from ..engines.bins import BinEngine, Replay
 from ..engines.simulation import generator
 from ..models.model import Model, engine_of
 from .waiting import waiting_times
 
 
-@dataclass(frozen=True)
-class Residuals:
+@dataclass(frozen=True, repr=False)
+class Residuals(Displayed):
     gaps: np.ndarray  # [N] each event's rescaled wait since its node's last, or since the window's start
     nodes: np.ndarray  # [N]
     labels: list[Label]
@@ -26,12 +27,25 @@ class Residuals:
     ks_statistic: np.ndarray  # [M] against Exp(1); NaN for a node with no events
     ks_pvalue: np.ndarray  # [M] too large, so conservative, if the model was fitted to these events
 
+    def _by_node(self) -> pd.DataFrame:
+        events = np.bincount(self.nodes, minlength=len(self.labels))
+        table = {"node": self.labels, "events": events, "expected": self.expected}
+        return pd.DataFrame(table | {"KS distance": self.ks_statistic, "p-value": self.ks_pvalue})
 
-@dataclass(frozen=True)
+    def _display(self) -> Display:
+        tested = plural(np.isfinite(self.ks_pvalue).sum(), "node")
+        title = f"Residuals: a KS test rejects {(self.ks_pvalue < 0.05).sum():,} of {tested} at the 5% level."
+        return Display(title, table=self._by_node().sort_values("p-value", kind="stable"))
+
+
+@dataclass(frozen=True, repr=False)
 class CountResiduals(Residuals):
     dispersion: np.ndarray  # [M] the mean of (count − rate)² / rate over the bins: 1 if counts are Poisson
     dispersion_pvalue: np.ndarray  # [M] two-sided, by a normal approximation that needs a few dozen events
     _subject: tuple[BinEngine, Counts]
+
+    def _by_node(self) -> pd.DataFrame:
+        return super()._by_node().assign(dispersion=self.dispersion)
 
     def waiting_times(self, edges: Any = None, *, paths: int = 100, seed: Any = None) -> pd.DataFrame:
         """Observed waits between occupied bins, on any node, beside waits simulated from the same pasts.
@@ -70,13 +84,21 @@ def _tested(clocks: np.ndarray, nodes: np.ndarray, labels: list[Label], expected
 
 
 def _of_counts(engine: BinEngine, counts: Counts, random: np.random.Generator) -> CountResiduals:
-    _, (rates, before), (expected, inverses, bins), _ = engine.replay(counts, counts.start, counts.end)
+    replay = engine.replay(counts, counts.start, counts.end)
+    rates, before = replay.at_cells
     nodes, values = counts._cells.nodes, counts._values[counts._cells._scored]
     require_memory("a residual for every event", 80 * values.sum(), "use a shorter window")
     cells = np.arange(len(values)).repeat(np.floor(values + random.random(len(values))).astype(np.int64))
     within = np.sort(cells + random.random(len(cells))) - cells
-    tested = _tested(before[cells] + within * rates[cells], nodes[cells], counts.labels, expected)
+    tested = _tested(before[cells] + within * rates[cells], nodes[cells], counts.labels, replay.sums[0])
+    return CountResiduals(*tested, *dispersion_of(counts, replay), (engine, counts))  # type: ignore[call-arg]
+
+
+def dispersion_of(counts: Counts, replay: Replay) -> tuple[np.ndarray, np.ndarray]:
+    """Each node's dispersion, and its p-value."""
+    expected, inverses, bins = replay.sums
+    values = counts._values[counts._cells._scored]
     with np.errstate(divide="ignore", invalid="ignore"):
-        pearson = np.bincount(nodes, values**2 / rates - 2 * values, counts.num_nodes) + expected
-        pvalue = 2 * scipy.stats.norm.sf(np.abs(pearson - bins) / np.sqrt(2 * bins + inverses))
-        return CountResiduals(*tested, pearson / bins, pvalue, (engine, counts))  # type: ignore[call-arg]
+        terms = values**2 / replay.at_cells[0] - 2 * values
+        pearson = np.bincount(counts._cells.nodes, terms, counts.num_nodes) + expected
+        return pearson / bins, 2 * scipy.stats.norm.sf(np.abs(pearson - bins) / np.sqrt(2 * bins + inverses))

@@ -11,17 +11,17 @@ import pandas as pd
 
 from .. import __version__
 from ..data.counts import Counts
+from ..data.display import aligned_text, number_text, plural, short
 from ..data.shard import Data
 from ..models.files import save
 from ..models.model import Model
 from ..objective.information import Information
-from ..parts.quantity import named_values
 from ..training.result import FitResult
 from .evaluation import Evaluation, evaluate
 from .links import link_table
 from .rescaling import residuals
 from .selection import Selection
-from .tables import aligned_text, duration_text, estimate_table, number_text, plural, short, write_csv, write_json
+from .tables import axes_of, duration_text, estimate_table, write_csv, write_json
 from .uncertainty import StandardErrors, errors_from
 
 CHECKED_EVENTS = 2_000_000
@@ -143,7 +143,7 @@ class Run:
         tables |= {} if self.selection is None else {"selection": self.selection.table}
         for name, values in model.estimates().items():
             extra = {} if errors is None else {"standard_error": errors[name], "status": errors.status[name]}
-            tables[name] = estimate_table(values, _axes(model, name, values), model.labels, **extra)
+            tables[name] = estimate_table(values, axes_of(model, name, values), model.labels, **extra)
         for name, table in tables.items():
             write_csv(table, folder / f"{name}.csv")
         for stale in folder.glob("*.csv"):  # an overwritten run's other parameters
@@ -217,10 +217,3 @@ _OURS |= {
 def _is_ours(path: Path) -> bool:
     with path.open(encoding="utf-8", errors="replace") as file:
         return bool({"estimate", "mean_delay", "converged"} & set(file.readline(1000).strip().split(",")))
-
-
-def _axes(model: Model, name: str, values: np.ndarray) -> list[str]:
-    """A histogram's two factors have the axes of their product."""
-    quantities = named_values(model)
-    named = getattr(quantities.get(name, quantities.get("offspring")), "axes", ())[: values.ndim]
-    return [*named, *(f"index_{axis}" for axis in range(values.ndim - len(named)))]

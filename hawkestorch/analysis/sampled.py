@@ -14,9 +14,10 @@ from ..bayes.files import save
 from ..bayes.posterior import DISAGREEMENT, Posterior
 from ..data.coarse import CoarseEvents
 from ..data.counts import Counts
+from ..data.display import aligned_text, frame_text, plural
 from . import page, plots
 from .page import figure, tag
-from .tables import aligned_text, describe, frame_text, plural, write_csv, write_json
+from .tables import describe, write_csv, write_json
 
 _SHOWN = 24
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.display import Display, Displayed
 from ..data.shard import Data
 from ..models.hawkes import with_decays
 from ..models.model import Model, require_model
@@ -22,12 +23,28 @@ from .evaluation import evaluate
 _FINAL_ONLY = ("validation", "log_dir", "resume", "overwrite", "logger", "callbacks")
 
 
-@dataclass(frozen=True)
-class Selection:
-    best: float  # the chosen value
+@dataclass(frozen=True, repr=False)
+class Selection(Displayed):
+    best: Any  # the chosen value, or from `auto` a description of the chosen model
     model: Any  # fitted to all the data with it
     result: FitResult
-    table: pd.DataFrame  # a row for each candidate
+    table: pd.DataFrame  # a row for each candidate. Its first columns are the candidate and the criterion.
+    notes: tuple[str, ...] = ()  # doubts about the choice, which were also given as warnings
+
+    def _readable_table(self) -> pd.DataFrame:
+        """Scores keep a decimal, since it is their differences that matter."""
+        formats = dict.fromkeys([self.table.columns[1], "log_likelihood"], "{:,.1f}") | {"triggered_share": "{:.0%}"}
+        texts = {name: self.table[name].map(form.format) for name, form in formats.items() if name in self.table}
+        return self.table.assign(**texts).rename(columns=lambda name: name.replace("_", " "))
+
+    def _choice(self) -> str:
+        over, criterion = self.table.columns[:2]
+        if isinstance(self.best, str):
+            return self.best
+        return f"{over} = {self.best:g}, by {'BIC' if criterion == 'bic' else 'held-out fit'}"
+
+    def _display(self) -> Display:
+        return Display(f"Chosen: {self._choice()}", table=self._readable_table(), notes=self.notes)
 
 
 def select(
@@ -86,4 +103,20 @@ def select(
     table = pd.DataFrame(rows)
     best = values[int(table[criterion].argmin() if test is None else table[criterion].argmax())]
     chosen, chosen_penalty = candidate(best)
-    return Selection(best, chosen, fit(chosen, data, penalty=chosen_penalty, **fit_options), table)
+    result = fit(chosen, data, penalty=chosen_penalty, **fit_options)
+    notes = _edge_notes(over, best, values)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return Selection(best, chosen, result, table, notes)
+
+
+def _edge_notes(over: str, best: float, values: Sequence[float]) -> tuple[str, ...]:
+    """Nothing lies below one decay, or below a strength of zero."""
+    is_lowest = best == min(values) and best > (1 if over == "num_decays" else 0)
+    if min(values) == max(values) or not (is_lowest or best == max(values)):
+        return ()
+    side = "smaller" if is_lowest else "larger"
+    return (
+        f"The best {over}, {best:g}, is at the edge of the grid of candidates, so a {side} one may be better. "
+        f"Add {side} ones to values (select.values=[...]).",
+    )

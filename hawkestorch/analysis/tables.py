@@ -13,27 +13,16 @@ import pandas as pd
 from ..data.clock import Clock
 from ..data.coarse import CoarseEvents
 from ..data.counts import Counts
+from ..data.display import number_text, plural
 from ..data.events import Events
 from ..data.files import atomic_write, write_text
 from ..data.labels import as_cell
 from ..data.sequences import Sequences
+from ..models.model import Model
+from ..parts.quantity import named_values
 
 LABEL_COLUMNS = ("node", "source", "target")
-
-
-def plural(count: float, noun: str) -> str:
-    return f"{count:,.0f} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
-
-
-def short(label: Any, most: int = 28) -> str:
-    text = "".join(character if character.isprintable() else " " for character in str(label))
-    return text if len(text) <= most else text[: most - 1] + "…"
-
-
-def number_text(value: float) -> str:
-    if math.isnan(value):
-        return "–"
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+MOST_ENTRIES = 100_000  # of a parameter whose zeros are listed too
 
 
 def moment_text(time: float, clock: Clock) -> str:
@@ -79,16 +68,6 @@ def _describe_events(events: Sequences) -> str:
     return f"{text}; {events._timeline.ties():,} tied" + (f", and {history:,} earlier as history" if history else "")
 
 
-def aligned_text(lines: Mapping[str, str]) -> str:
-    width = max(map(len, lines))
-    return "\n".join(f"  {name:<{width}}  {text}" for name, text in lines.items())
-
-
-def frame_text(frame: pd.DataFrame, most: int = 28) -> str:
-    cells = frame.map(lambda value: number_text(value) if isinstance(value, float) else short(value, most))
-    return "\n".join(f"  {line}" for line in cells.to_string(index=False).splitlines())
-
-
 def write_csv(frame: pd.DataFrame, path: Path | None) -> None:
     """To standard output if there is no path."""
     safe = frame.assign(**{name: frame[name].map(as_cell) for name in LABEL_COLUMNS if name in frame})
@@ -112,10 +91,27 @@ def write_json(values: Mapping[str, Any], path: Path) -> None:
 
 def estimate_table(values: np.ndarray, axes: list[str], labels: list[Any], **columns: np.ndarray) -> pd.DataFrame:
     """A row for each entry, named by its place on each axis. Large arrays list only what is not zero."""
-    kept = np.flatnonzero(values) if values.size > 100_000 else np.arange(values.size)
+    kept = np.flatnonzero(values) if values.size > MOST_ENTRIES else np.arange(values.size)
     places, names = np.unravel_index(kept, values.shape or (1,)), np.array(labels, dtype=object)
     table = {
         axis: names[place] if axis in LABEL_COLUMNS else place + (axis == "lag")
         for axis, place in zip(axes, places, strict=False)
     }
     return pd.DataFrame(table | {name: each.ravel()[kept] for name, each in {"estimate": values, **columns}.items()})
+
+
+def entry_names(name: str, shape: tuple[int, ...], entries: np.ndarray, axes: list[str], labels: list[Any]) -> list[str]:
+    """Such as `excitation[target, source, k]`, with the nodes' labels."""
+    if not shape:
+        return [name]
+    names = np.array(labels, dtype=object)
+    places = zip(axes, np.unravel_index(entries, shape), strict=True)
+    columns = [names[place] if axis in LABEL_COLUMNS else place + (axis == "lag") for axis, place in places]
+    return [f"{name}[{', '.join(map(str, place))}]" for place in zip(*columns, strict=True)]
+
+
+def axes_of(model: Model, name: str, values: np.ndarray) -> list[str]:
+    """A histogram's two factors have the axes of their product."""
+    quantities = named_values(model)
+    named = getattr(quantities.get(name, quantities.get("offspring")), "axes", ())[: values.ndim]
+    return [*named, *(f"index_{axis}" for axis in range(values.ndim - len(named)))]

@@ -3,19 +3,23 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, logit, ndtri
 
 from ..data.checks import quantile_of
+from ..data.display import Display, Displayed
+from ..data.labels import Label
 from ..data.shard import Data
 from ..models.model import Model, engine_of
 from ..objective.information import Blocks, Information
 from ..parts.quantity import Quantity
+from .tables import MOST_ENTRIES, axes_of, entry_names
 
 _FLAT = 1e-6  # an eigenvalue of the unit-diagonal information below this is a direction the data says nothing about
 _INVOLVED = 1e-4  # the squared weight in such a direction that leaves a parameter unidentified
 
 
-class StandardErrors(dict[str, np.ndarray]):
+class StandardErrors(Displayed, dict[str, np.ndarray]):
     """Keyed and shaped like `estimates()`, with NaN wherever a number would mean nothing.
 
     `status[name]` says why, entry by entry: "ok", "boundary" (the estimate is zero, where the usual theory fails),
@@ -26,6 +30,22 @@ class StandardErrors(dict[str, np.ndarray]):
     _estimates: dict[str, np.ndarray]
     _kinds: dict[str, str]
     _links: np.ndarray | None  # [M, M] errors of a pair's whole excitation
+    _axes: dict[str, list[str]]
+    _labels: list[Label]
+
+    def _display(self) -> Display:
+        return Display("Estimates with standard errors and 95% intervals", table=self._table(0.95).reset_index())
+
+    def _table(self, level: float) -> pd.DataFrame:
+        frames = []
+        for name, values in self._estimates.items():
+            shown = np.flatnonzero(values) if values.size > MOST_ENTRIES else np.arange(values.size)
+            low, high = self.interval(name, level)
+            columns = {"estimate": values, "standard_error": self[name], "low": low, "high": high}
+            columns["status"] = self.status[name]
+            names = entry_names(name, values.shape, shown, self._axes[name], self._labels)
+            frames.append(pd.DataFrame({key: np.ravel(each)[shown] for key, each in columns.items()}, names))
+        return pd.concat(frames).rename_axis("parameter")
 
     def interval(self, name: str, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Wald intervals: on the log scale for decays (log odds in bins), and cut off at zero for what may be zero."""
@@ -45,6 +65,16 @@ def standard_errors(model: Model, data: Data) -> StandardErrors:
     Estimates on the boundary are held there. A penalty is not accounted for.
     """
     return errors_from(Information(model, engine_of(model).prepare(data)))
+
+
+def summary(model: Model, data: Data, level: float = 0.95) -> pd.DataFrame:
+    """A row for each entry of each parameter, such as `excitation[target, source, k]`, from `standard_errors`.
+
+    The columns are `estimate`, `standard_error`, the interval from `low` to `high`, and `status`. A parameter with over
+    100,000 entries lists only those that are not zero.
+    """
+    quantile_of(level)
+    return standard_errors(model, data)._table(level)
 
 
 def errors_from(information: Information) -> StandardErrors:
@@ -73,6 +103,8 @@ def errors_from(information: Information) -> StandardErrors:
     errors.status = coordinates.keyed(_status(~information.is_free, information.is_on_boundary, variance), "fixed")
     errors._estimates = information.estimates
     errors._kinds = {name: getattr(value, "kind", "real") for name, value in coordinates.values.items()}
+    errors._axes = {name: axes_of(information.model, name, each) for name, each in information.estimates.items()}
+    errors._labels = information.model.labels
     errors._links = None
     if linked:
         links = np.bincount(pair[pair >= 0], (summed * slope)[pair >= 0], size**2).reshape(size, size)

@@ -12,12 +12,13 @@ import pandas as pd
 
 from ..data.checks import as_count, quantile_of
 from ..data.described import Described
+from ..data.display import Display, Displayed
 from ..models.model import Model, require_model
 
 DISAGREEMENT = 1.05  # an R-hat above this is warned about
 
 
-class Posterior(Described):
+class Posterior(Described, Displayed):
     """Draws of a model's parameters. `ht.forecast`, `ht.plots.kernels`, `ht.plots.trace` and `ht.save` all take it.
 
     Attributes:
@@ -30,10 +31,12 @@ class Posterior(Described):
         self.num_nodes, self._labels, self._clock = template.num_nodes, template._labels, template._clock
         self.num_chains, self.num_draws = draws["baseline"].shape[:2]
 
-    def __repr__(self) -> str:
-        return (
-            f"Posterior({self.sampler}, chains={self.num_chains}, draws={self.num_draws:,}, of {', '.join(self.draws)})"
-        )
+    def _display(self) -> Display:
+        """Only the small parameters are summed up, since R-hat takes time."""
+        about = f"{self.sampler}, chains={self.num_chains}, draws={self.num_draws:,}, of {', '.join(self.draws)}"
+        small = [name for name, values in self.draws.items() if values[0, 0].size <= 25]
+        table = self.summary(names=small).drop(columns="median").reset_index() if small else None
+        return Display(f"Posterior({about})", table=table)
 
     def summary(self, level: float = 0.95, names: Any = None) -> pd.DataFrame:
         """A row for each entry of each parameter in `names`, by default all, such as `excitation[target, source]`.

@@ -5,9 +5,10 @@ import argparse
 import numpy as np
 
 from ..analysis.forecasting import forecast
-from ..analysis.tables import describe, duration_text, frame_text, moment_text, write_csv
+from ..analysis.tables import describe, duration_text, moment_text, write_csv
 from ..bayes.files import load
 from ..bayes.posterior import central_model
+from ..data.display import frame_text
 from ..engines.simulation import MAX_EVENTS
 from . import inputs
 

@@ -84,6 +84,10 @@ class BinEngine(Engine[Counts]):
         profile = np.ones(1) if process.profile is None else natural(process.profile).astype(float)
         return np.roll(profile, -seasons.phase(counts, len(profile))) if len(profile) > 1 else profile
 
+    def mean_profile(self, counts: Counts) -> float:
+        profile = self.profile(counts)
+        return float(profile @ seasons.visits(counts, len(profile))) / max(len(counts), 1)
+
     def baseline_in(self, bins: Tensor, nodes: Tensor) -> Tensor:
         """The expected background events, apart from any profile."""
         baseline = self.process.baseline

@@ -17,7 +17,6 @@ from ..ops.device import rows_on
 from ..ops.likelihood import excited_terms
 from ..ops.probes import by_source_at
 from ..ops.scan import Kernel as ScanKernel
-from . import seasons
 from .bins import BinEngine
 from .linear import Linear
 from .links import Links, links_on_scan
@@ -58,9 +57,7 @@ class GeometricEngine(BinEngine):
         return ScanKernel(excitation * weights, rates), excitation
 
     def shard(self, data: Counts, rank: int = 0, num_ranks: int = 1) -> Shard:
-        profile = self.profile(data)
-        mean_profile = float(profile @ seasons.visits(data, len(profile))) / max(len(data), 1)
-        extras = profile, mean_profile, self.common_terms(data) * (rank == 0)
+        extras = self.profile(data), self.mean_profile(data), self.common_terms(data) * (rank == 0)
         windows = data._timeline.windows[rank::num_ranks]
         return Shard(part_of(self._sources(data)[0], rank, num_ranks), windows, rank, num_ranks, extras)
 

@@ -19,7 +19,7 @@ from .newton.decays import MOST_DECAYS
 from .newton.search import NewtonSearch
 from .objective import Iterate, Objective
 from .optimizers import LBFGS, Adam, Auto, Newton, Optimizer, as_optimizer
-from .penalties import Penalty, PerLink, Separable, as_separable
+from .penalties import Penalty, PerLink, Separable, as_separable, is_built_in
 from .rounds import Round, Rounds, shape_to_learn
 from .scouting import scouted_starts
 from .search import Search
@@ -68,6 +68,7 @@ class Job:
         if self.per_link is not None:
             self._require_links_to_choose()
         process.fitted_to = summary.fingerprint
+        process.fitted_under = self.penalty if is_built_in(self.penalty) else None
 
     def choose(self, optimizer: Optimizer) -> None:
         size = self.num_parameters

@@ -170,3 +170,8 @@ def as_separable(penalty: Penalty | None) -> Separable | None:
     else:
         return None
     return Separable(share * float(penalty.strength), (1 - share) * float(penalty.strength), not penalty.diagonal)
+
+
+def is_built_in(penalty: object) -> bool:
+    """Then it is a plain value, which can be compared and copied."""
+    return type(penalty) in (L1, Ridge, ElasticNet, Nuclear, PerLink)

@@ -13,11 +13,13 @@ from ..parts.quantity import natural
 
 _WIDEST = 30.0  # a coefficient's bound, which a step with no events reaches
 _LEAST_SHARE = 1e-9
+_EM_STEPS = 8
 
 
 class Explained(NamedTuple):
     """The scored rows, node by node, with their rates split in two."""
 
+    rows: np.ndarray  # their places in the timeline
     times: np.ndarray  # a bin's is its middle
     counts: np.ndarray
     background: np.ndarray
@@ -36,7 +38,8 @@ class Explained(NamedTuple):
         background = links.background()
         rates = background.rates[rows], links.columns.excited(values)[rows]
         totals = background.totals, values @ links.columns.costs
-        return Explained(timeline.times[rows] + is_in_bins / 2, counts, *rates, edges, *totals, windows, is_in_bins)
+        times = timeline.times[rows] + is_in_bins / 2
+        return Explained(rows, times, counts, *rates, edges, *totals, windows, is_in_bins)
 
     @property
     def nodes(self) -> np.ndarray:
@@ -52,9 +55,10 @@ class Explained(NamedTuple):
         if share >= 1:
             return self
         kept = np.flatnonzero(np.random.default_rng(0).random(len(self.times)) < share)
-        rows = self.times[kept], self.counts[kept], self.background[kept] * share, self.excited[kept] * share
+        rows = self.rows[kept], self.times[kept], self.counts[kept]
+        rates = self.background[kept] * share, self.excited[kept] * share
         totals = self.background_totals * share, self.excited_totals * share
-        return Explained(*rows, np.searchsorted(kept, self.edges), *totals, self.windows, self.is_in_bins)
+        return Explained(*rows, *rates, np.searchsorted(kept, self.edges), *totals, self.windows, self.is_in_bins)
 
 
 class Shape(NamedTuple):
@@ -80,6 +84,22 @@ class ShapeFitter:
 
     def triggered_share(self, shape: Shape) -> float:
         return float(np.average(1 - shape.background_shares, weights=self.events))
+
+    def fit_own_cycles(self, baseline: Seasonal) -> None:
+        """Set the levels of a baseline with a cycle for each node, by EM."""
+        explained = self.explained
+        exposure = baseline.exposure(explained.windows, explained.is_in_bins)
+        size = baseline.level.raw.shape[1]
+        lengths = np.bincount(exposure.cells[:, 0], exposure.weights.sum(1), size).clip(1e-300) / self.duration
+        places = self.nodes * size + baseline.cells_at(baseline.tensor_of(explained.times)).cpu().numpy()
+        shares = self.present.background_shares.copy()
+        events = explained.counts
+        for _ in range(_EM_STEPS):
+            levels = np.bincount(places, events, len(shares) * size).reshape(-1, size) + 1e-100
+            levels /= levels.sum(1, keepdims=True) * lengths
+            density = levels.ravel()[places]
+            events = density * fit_shares(density, self.excited, explained.counts, explained.edges, shares)[1]
+        baseline.level.assign(levels.clip(max=1e6))
 
     @torch.no_grad()
     def fit(self, baseline: Seasonal, tolerance: float, is_added: bool = False) -> Shape:

@@ -1,6 +1,7 @@
 """A process is its parts. This is what follows from them alone, with no data."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -29,6 +30,7 @@ class Process(nn.Module, Described):
         is_excited: false if the excitation is held at zero, as a Poisson model's is.
         is_described: the labels and clock came with the parameters, from a file, and so outlast a new fit.
         fitted_to: the fingerprint of the training data.
+        fitted_under: that fit's penalty, if it was a built-in one. Checks refit with it.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class Process(nn.Module, Described):
         self.is_excited = True
         self.is_described = False
         self.fitted_to: tuple[float, ...] | None = None
+        self.fitted_under: Callable[..., Tensor] | None = None
         baseline.attach_to(num_nodes)
         kernel.attach_to(num_nodes)
         self.describe(None, Clock())

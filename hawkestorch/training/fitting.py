@@ -8,9 +8,10 @@ from typing import Any
 import torch
 
 from ..data.checks import as_number
+from ..data.shard import Data
 from ..models.model import Model
 from ..objective.job import Job
-from ..objective.optimizers import Optimizer
+from ..objective.optimizers import Auto, Optimizer
 from ..objective.penalties import Penalty
 from .folder import check_folder, open_folder
 from .progress import PassesBar
@@ -18,6 +19,7 @@ from .result import FitResult
 from .training_data import Source, TrainingData
 
 TIED_SHARE = 0.1
+_TRIAL_PASSES = 300
 
 
 @torch.inference_mode(False)
@@ -64,7 +66,7 @@ def fit(
     is_first = True
     if folder is None and not trainer_options and is_on_cpu:
         events = TrainingData(data, validation)
-        result = _fit_here(job, events, progress)
+        result = fit_here(job, events, progress)
     else:
         from .data_module import EventsDataModule
         from .launch import is_first_rank
@@ -78,13 +80,14 @@ def fit(
             open_folder(folder)
         module = HawkesModule(model, penalty, optimizer, max_passes, restarts)
         options = folder, resume, progress, checkpoint_seconds, timeout_seconds, trainer_options
-        result = train(module, events, *options) if job.num_parameters else _fit_here(job, events, progress)
+        result = train(module, events, *options) if job.num_parameters else fit_here(job, events, progress)
     if is_first:
         _warn_about(model, result, events)
     return result
 
 
-def _fit_here(job: Job, events: TrainingData, progress: bool) -> FitResult:
+def fit_here(job: Job, events: TrainingData, progress: bool) -> FitResult:
+    """In this process and without Lightning. It gives no warnings."""
     model = job.model
     events.cut_for(model, 0, 1)
     job.begin(events.shard, events.summary, model.process.device)
@@ -130,3 +133,10 @@ def _warn_about(model: Model, result: FitResult, events: TrainingData) -> None:
             "model, ht.DiscreteHawkes on events.bin(WIDTH) (hawkestorch fit FILE --bin WIDTH), or the aggregated one, "
             "ht.bayes.sample_aggregated(events.coarsen(WIDTH)) (hawkestorch sample FILE --bin WIDTH)."
         )
+
+
+def trial_fit(model: Model, data: Data, penalty: Penalty | None) -> FitResult:
+    """A quiet and slightly rough fit, of a model that is only to be compared with others."""
+    with warnings.catch_warnings(), torch.inference_mode(False):
+        warnings.simplefilter("ignore", UserWarning)
+        return fit_here(Job(model, penalty, Auto(tolerance=0.05), _TRIAL_PASSES, 0), TrainingData(data), False)

@@ -160,12 +160,12 @@ class HawkesModule(lightning.LightningModule):
     def _task(self) -> dict[str, Any]:
         """What a checkpoint must share with the fit that resumes from it."""
         penalty = self.job.penalty
-        is_built_in = hasattr(penalty, "strength") or self.job.per_link is not None
+        has_a_name = hasattr(penalty, "strength") or self.job.per_link is not None
         return {
             "data": list(self.events.summary.fingerprint),
             "parameters": {name: list(value.shape) for name, value in self.model.named_parameters()},
             "structure or fixed values": structure_digest(self.model),
-            "penalty": repr(penalty) if penalty is None or is_built_in else "a function",
+            "penalty": repr(penalty) if penalty is None or has_a_name else "a function",
             "optimizer": type(self.job.method).__name__,
         }
 

@@ -2,11 +2,20 @@
 
 from dataclasses import dataclass
 
+from ..data.display import Display, Displayed, plural
 
-@dataclass(frozen=True)
-class FitResult:
+
+@dataclass(frozen=True, repr=False)
+class FitResult(Displayed):
     log_likelihood: float  # of the training data, with no penalty
     converged: bool
     passes: int  # sweeps over the data, each with all gradients
     validation_log_likelihood: float | None = None
     backend: str = ""  # the one that ran
+
+    def _display(self) -> Display:
+        facts = {"Log-likelihood": f"{self.log_likelihood:,.3f}"}
+        if self.validation_log_likelihood is not None:
+            facts["Held out"] = f"{self.validation_log_likelihood:,.3f}"
+        ending = "converged" if self.converged else "did NOT converge"
+        return Display(f"The fit {ending} in {plural(self.passes, 'pass')}.", facts)

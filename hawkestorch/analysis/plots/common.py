@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ...data.clock import Clock
+from ...data.display import short
 from ...data.labels import Label, positions
-from ..tables import short
 from .fonts import families_for
 
 LINES, NAMED, CELLS = 6, 30, 200  # the most curves, tick labels and matrix rows that can be told apart

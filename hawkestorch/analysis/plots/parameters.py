@@ -9,10 +9,11 @@ from matplotlib.ticker import MaxNLocator
 
 from ...bayes.posterior import Posterior, central_model
 from ...data.checks import listed, quantile_of
+from ...data.display import short
 from ...data.labels import Label, positions
 from ...models.model import Model
 from ..links import link_table
-from ..tables import duration_text, short
+from ..tables import duration_text
 from .common import CELLS, LINES, axes_of, legend, name_ticks, per, text_of
 from .fonts import families_for
 

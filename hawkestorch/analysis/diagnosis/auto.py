@@ -1,0 +1,224 @@
+"""`auto`: a greedy search over baselines and kernels, each fitted with only the links that the data support."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...data.counts import Counts
+from ...data.display import plural
+from ...data.events import require_events
+from ...data.progress import progress_bar
+from ...data.shard import Data
+from ...models.model import Model
+from ...objective.penalties import PerLink
+from ...ops.cpu.threads import torch_on_one_thread
+from ...parts.baselines import Baseline
+from ...training.fitting import fit, trial_fit
+from ...training.result import FitResult
+from ..evaluation import count_parameters
+from ..selection import Selection
+from .seasons import Seasons, Terms
+from .subject import Subject
+from .time_scales import further_decay
+from .variants import Start, exponential_model, power_law_model
+
+MOST_DECAYS = 4
+NEAR = 10.0  # in the criterion: a candidate this close to the best is not ruled out
+DISAGREEMENT = 0.1  # in the triggered share
+_MOST_ROWS = 100_000  # on which the next candidate is guessed
+_POWER_LAW_WORK = 20_000_000  # events times nodes, past which the power law's passes cost more than all the rest
+_NO_LINKS = PerLink(1e15)
+_FALSE_LINK_EXCESS = 1.0  # what a false link that pays its price gains beyond it, on average
+
+Builder = Callable[[Data, Baseline | None, Start, str | None], Model]
+
+
+class Candidate(NamedTuple):
+    terms: Terms
+    kernel: str
+    subject: Subject
+    result: FitResult
+    penalty: PerLink
+    criterion: float
+
+    @property
+    def start(self) -> Start:
+        return Start.of(self.subject.model)
+
+    def text(self) -> str:
+        links = f"{self.kernel}, {plural(self.subject.num_links, 'link')}" if self.subject.num_links else "no triggering"
+        return f"{links}, and a baseline with {self.terms.text(self.subject.clock)}"
+
+
+def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> Selection:
+    """Choose a model's baseline, its kernel and its links, and fit it.
+
+    The baseline is constant or `Seasonal`, and the kernel has up to four decays or is a power law; for counts it is
+    geometric. Marks are tried as an exponential effect. The criterion is BIC, in which a link costs its `PerLink` price
+    and one more. `table` has each candidate's `criterion` and `triggered_share`, the best first, and there is a warning
+    if candidates that are nearly as good disagree.
+
+    Args:
+        penalty: a `PerLink` with a price of your own.
+        fit_options: for `ht.fit` of the chosen model. The candidates are fitted in this process, on the CPU.
+    """
+    if not isinstance(data, Counts):
+        require_events("data", data)
+    if penalty is not None and not isinstance(penalty, PerLink):
+        raise ValueError(f"auto chooses links by their price, so penalty can only be a PerLink; got {penalty!r}")
+    with torch_on_one_thread(), progress_bar("Choosing", "models", fit_options.get("progress", True)) as bar:
+        search = _Search(data, penalty or PerLink(), bar.update)
+        search.run()
+    ranked = search.ranked()
+    best = ranked[0]
+    result = fit(best.subject.model, data, penalty=best.penalty, **fit_options)
+    notes = _doubts(ranked)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return Selection(best.text(), best.subject.model, result, pd.DataFrame(map(_row, ranked)), notes)
+
+
+def _row(candidate: Candidate) -> dict[str, Any]:
+    subject = candidate.subject
+    return {
+        "candidate": f"{candidate.kernel}; {candidate.terms.brief()}",
+        "criterion": candidate.criterion,
+        "triggered_share": subject.triggered_share,
+        "links": subject.num_links,
+        "log_likelihood": candidate.result.log_likelihood,
+        "converged": candidate.result.converged,
+    }
+
+
+def _doubts(ranked: list[Candidate]) -> tuple[str, ...]:
+    best = ranked[0]
+    share = best.subject.triggered_share
+    near = [each for each in ranked if each.criterion <= best.criterion + NEAR]
+    rival = max(near, key=lambda each: abs(each.subject.triggered_share - share))
+    if abs(rival.subject.triggered_share - share) < DISAGREEMENT:
+        return ()
+    return (
+        f"Models that fit nearly as well disagree. The best says that {share:.0%} of the events were triggered, but one "
+        f"with {rival.text()} says {rival.subject.triggered_share:.0%}, and its criterion is only "
+        f"{rival.criterion - best.criterion:.1f} higher. The data cannot tell them apart.",
+    )
+
+
+class _Search:
+    def __init__(self, data: Data, penalty: PerLink, on_fit: Callable[[], Any]) -> None:
+        self.data = data
+        self.penalty = penalty
+        self.on_fit = on_fit
+        self.is_counts = isinstance(data, Counts)
+        self.tried: dict[tuple[Terms, str], Candidate] = {}
+
+    def ranked(self) -> list[Candidate]:
+        return sorted(self.tried.values(), key=lambda each: each.criterion)
+
+    def run(self) -> None:
+        """A cycle and slow triggering can each stand in for the other, so the search starts once from each."""
+        flat = self._unexcited(Terms())
+        terms, coefficients = self._next_baseline(flat)
+        excited = [self._fitted(Terms(), Start())]
+        if any(terms):
+            self._unexcited(terms, coefficients)
+            excited.append(self._fitted(terms, Start(), coefficients))
+        for each in excited:
+            if not each.subject.num_links and any(each.terms):
+                self._with_best_baseline(each)
+        best = min(excited, key=lambda each: each.criterion)
+        best = self._climbed(best if best.subject.num_links else excited[0])
+        if not best.subject.num_links:
+            return
+        if best.terms.trend or best.terms.breaks:  # which may have swallowed real clusters
+            steady = self._fitted(best.terms._replace(trend=0, breaks=()), best.start)
+            best = min(best, self._with_more_decays(steady), key=lambda each: each.criterion)
+        if best.start.num_decays > 1:
+            weakest = int(np.argmin(best.start.links.sum((0, 1))))  # type: ignore[union-attr]
+            fewer = self._fitted(best.terms, best.start.without_decay(weakest), _coefficients_of(best))
+            best = min(best, fewer, key=lambda each: each.criterion)
+        if not self.is_counts:
+            self._try_other_kernels(best)
+
+    def _climbed(self, best: Candidate) -> Candidate:
+        """By turns a better baseline and one more decay, while either helps."""
+        while True:
+            best = self._with_best_baseline(best)
+            further = self._with_further_decay(best)
+            if further.criterion >= best.criterion:
+                return best
+            best = further
+
+    def _with_best_baseline(self, best: Candidate) -> Candidate:
+        terms, coefficients = self._next_baseline(best)
+        if terms == best.terms:
+            return best
+        return min(best, self._fitted(terms, best.start, coefficients), key=lambda each: each.criterion)
+
+    def _with_further_decay(self, best: Candidate) -> Candidate:
+        if self.is_counts or best.start.num_decays == MOST_DECAYS or not best.subject.num_links:
+            return best
+        found = further_decay(best.subject, _MOST_ROWS)
+        return self._fitted(best.terms, best.start.with_decay(found.rate), _coefficients_of(best)) if found.gain > 1 else best
+
+    def _with_more_decays(self, best: Candidate) -> Candidate:
+        return min(best, self._with_further_decay(best), key=lambda each: each.criterion)
+
+    def _try_other_kernels(self, best: Candidate) -> None:
+        builders: list[Builder] = [exponential_model]
+        options = [best]
+        work = len(self.data) * (self.data.num_nodes + 16) * (1 if best.start.num_decays > 1 else 20)
+        if work <= _POWER_LAW_WORK:
+            builders.append(power_law_model)
+            options.append(self._fitted(best.terms, best.start, _coefficients_of(best), power_law_model))
+        if self.data.marks is not None:
+            builder = builders[int(np.argmin([each.criterion for each in options]))]
+            self._fitted(best.terms, best.start, _coefficients_of(best), builder, "exponential")
+
+    def _next_baseline(self, candidate: Candidate) -> tuple[Terms, np.ndarray]:
+        seasons = Seasons(candidate.subject, _MOST_ROWS)
+        terms = seasons.best_terms(candidate.terms)
+        return terms, seasons.fit(terms).coefficients
+
+    def _unexcited(self, terms: Terms, coefficients: np.ndarray | None = None) -> Candidate:
+        size = self.data.num_nodes
+        start = Start(1, np.ones(1), np.zeros((size, size, 1)))
+        return self._scored(terms, exponential_model(self.data, terms.baseline(coefficients), start), _NO_LINKS, "")
+
+    def _fitted(
+        self,
+        terms: Terms,
+        start: Start,
+        coefficients: np.ndarray | None = None,
+        build: Builder = exponential_model,
+        mark_effect: str | None = None,
+    ) -> Candidate:
+        kernel = "a power law" if build is power_law_model else plural(start.num_decays, "decay")
+        model = build(self.data, terms.baseline(coefficients), start, mark_effect)
+        return self._scored(terms, model, self.penalty, kernel + " with marks" * bool(mark_effect))
+
+    def _scored(self, terms: Terms, model: Model, penalty: PerLink, kernel: str) -> Candidate:
+        """A candidate that was tried before keeps its better fit."""
+        result = trial_fit(model, self.data, penalty)
+        subject = Subject(model, self.data)
+        size = self.data.num_nodes
+        count = size + terms.count(size)
+        links_price = 0.0
+        if subject.num_links:
+            count += sum(count_parameters(part) for part in (model.process.kernel, model.process.marks) if part)
+            links_price = float(penalty(model)) + _FALSE_LINK_EXCESS * subject.num_links
+        criterion = 2 * (links_price - result.log_likelihood) + count * math.log(max(subject.num_events, 2))
+        kernel = kernel if subject.num_links else "no triggering"
+        candidate = Candidate(terms, kernel, subject, result, penalty, criterion)
+        before = self.tried.get((terms, kernel), candidate)
+        self.tried[terms, kernel] = candidate if criterion < before.criterion - 1 else before
+        self.on_fit()
+        return candidate
+
+
+def _coefficients_of(candidate: Candidate) -> np.ndarray | None:
+    return candidate.subject.model.estimates().get("baseline.coefficients")

@@ -1,0 +1,227 @@
+"""The checks. Each tests one way in which a fit misleads, at a level that keeps all false alarms under 5%."""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from ...data.counts import Counts
+from ...data.display import number_text, plural
+from ...data.timeline import just_after
+from ...engines.links import Background
+from ...objective.penalties import PerLink
+from ...objective.stepwise import choose_links
+from ...training.fitting import trial_fit
+from ..evaluation import count_parameters
+from ..rescaling import dispersion_of
+from ..tables import duration_text
+from .seasons import CYCLES, Seasons, Terms
+from .subject import Subject
+from .time_scales import further_decay
+
+LEVEL = 0.01  # of each check
+MOST_ROWS = 50_000  # that a test looks at, drawn at random
+_MATTERS = 0.03  # a move of the triggered share
+_BREAK_TRIES = 50  # independent tests that the choice of a break's place is worth
+_OVERFIT_LINKS, _OVERFIT_SHARE = 10, 0.1
+_EVENTS_FOR_A_PARAMETER = 10
+_OVERDISPERSED = 1.2
+_SHORT = 20  # events in a sequence, below which a window from the first to the last overstates rates by over 5%
+
+
+class Finding(NamedTuple):
+    """A check failed if it has a remedy."""
+
+    text: str
+    remedy: str = ""
+    triggered_share: float | None = None  # once mended, with the kernel held
+    terms: Terms = Terms()  # that mend it; or
+    chooses_links: bool = False
+    decay: float | None = None
+
+
+def cycles(seasons: Seasons, dispersion: float) -> Finding:
+    tests = [
+        Terms().but(name, steps)
+        for name in CYCLES
+        for steps in sorted({*seasons.choices(name)[:1], seasons.usual(name)} - {0})
+    ]
+    if not tests:
+        return Finding("It does not apply: that needs times with a unit, over two days or more.")
+    if seasons.subject.model.process.baseline.is_constant and seasons.subject.model.process.profile is None:
+        coarsest = {name: seasons.choices(name)[0] for name in CYCLES if seasons.choices(name)}
+        tests += [Terms(by_node=name).but(name, steps) for name, steps in coarsest.items() if seasons.may_be_own(steps)]
+    failed = _failures(seasons, tests, len(tests), dispersion)
+    if not failed:
+        return Finding("No daily, weekly or yearly cycle is missed.")
+    terms = Terms()
+    for each in failed:
+        if not any(old and new for old, new in zip(terms, each, strict=True)):
+            terms = terms.joined(each)
+    words = " and ".join(f"a {word}" for name, word in CYCLES.items() if getattr(terms, name))
+    return _missed(seasons, terms, f"The events follow {words} cycle that the baseline misses, which can pass for triggering.")
+
+
+def trend(seasons: Seasons, dispersion: float) -> Finding:
+    tests = [Terms(trend=terms) for terms in seasons.choices("trend") if terms != 2]
+    failed = _failures(seasons, tests, len(tests) + 1, dispersion)
+    step = Terms(breaks=seasons.likeliest_break())
+    failed += _failures(seasons, [step] * any(step), (len(tests) + 1) * _BREAK_TRIES, dispersion)
+    if not failed:
+        return Finding("No trend or step in the rate is missed.")
+    terms = max(failed, key=lambda each: _gain(seasons, each) - seasons.price(each))
+    what = "a slow trend" if terms.trend else terms.text(seasons.subject.clock)
+    return _missed(seasons, terms, f"The rate has {what} that the baseline misses, which can pass for triggering.")
+
+
+def _is_added(seasons: Seasons) -> bool:
+    process = seasons.subject.model.process
+    return not process.baseline.is_constant or process.profile is not None
+
+
+def _gain(seasons: Seasons, terms: Terms) -> float:
+    return seasons.fit(terms, _is_added(seasons)).log_likelihood - seasons.fitter.present.log_likelihood
+
+
+def _held_share(seasons: Seasons, terms: Terms) -> float:
+    fitter = seasons.fitter
+    move = fitter.triggered_share(seasons.fit(terms, _is_added(seasons))) - fitter.triggered_share(fitter.present)
+    return float(np.clip(seasons.subject.triggered_share + move, 0, 1))
+
+
+def _failures(seasons: Seasons, tests: list[Terms], tries: int, dispersion: float) -> list[Terms]:
+    """By likelihood ratio, the worst first. A misfit must also lower BIC once it is mended, or move the answer."""
+    excess = {}
+    for terms in tests:
+        gain = _gain(seasons, terms) / dispersion
+        degrees = terms.count(seasons.num_active) - len(terms.breaks)
+        moves = abs(_held_share(seasons, terms) - seasons.subject.triggered_share) >= _MATTERS
+        if scipy.stats.chi2.sf(2 * gain, degrees) < LEVEL / tries and (moves or gain > seasons.price(terms)):
+            excess[terms] = gain - seasons.price(terms)
+    return sorted(excess, key=lambda terms: -excess[terms])
+
+
+def _missed(seasons: Seasons, terms: Terms, text: str) -> Finding:
+    present = Terms.of(seasons.subject.model.process.baseline)
+    remedy = f"Use {terms.option()}" if present is None else f"Use {present.joined(terms).option()}"
+    remedy += " as a factor of the present baseline" * (present is None)
+    return Finding(text, f"{remedy}, or let ht.auto (--auto) choose.", _held_share(seasons, terms), terms)
+
+
+def overfit(subject: Subject) -> Finding:
+    """Links cannot be negative, so each that is only noise takes some events from the background."""
+    process = subject.model.process
+    fine = Finding("The events are enough for the parameters.")
+    if process.fitted_to is None and not process.is_described:
+        return Finding("It does not apply: the model was not fitted.")
+    if subject.num_links < _OVERFIT_LINKS or isinstance(process.fitted_under, PerLink):
+        return fine
+    events = plural(subject.num_events, "event")
+    links = subject.links
+    if links is None:
+        count = count_parameters(subject.model)
+        if count * _EVENTS_FOR_A_PARAMETER <= subject.num_events:
+            return fine
+        text = f"There are {count:,} parameters for only {events}, so noise can pass for much of the triggering."
+        return Finding(text, "Use fewer nodes, shared decays, or penalty=ht.penalties.L1(strength) (penalty=l1).")
+    size = subject.data.num_nodes
+    is_allowed = np.ones((size, size), bool) if links.mask is None else links.mask
+    price = PerLink().price_for(is_allowed.sum(1).mean(), len(links.columns.costs) // size)
+    background = links.background()
+    if not background.totals.all():  # a node's background that ended at zero needs a shape to grow from
+        is_empty = background.totals == 0
+        rates = np.where(is_empty[subject.timeline.nodes % size], 1e-9, background.rates)
+        background = Background(rates, np.where(is_empty, 1e-9 * np.diff(subject.windows).sum(), background.totals))
+    chosen = choose_links(links.columns, background, False, is_allowed, np.zeros_like(links.read()), price)
+    share = 1 - float(chosen.factors @ background.totals) / subject.num_events
+    kept = int(chosen.kept.sum())
+    if subject.num_links - kept < _OVERFIT_LINKS or subject.triggered_share - share < _OVERFIT_SHARE:
+        return fine
+    text = (
+        f"The model has {subject.num_links:,} links for {events}, and the data support only {kept:,}. The others fit "
+        "noise, which passes for triggering."
+    )
+    return Finding(text, "Use penalty=ht.penalties.PerLink() (penalty=per_link).", max(share, 0), chooses_links=True)
+
+
+def time_scales(subject: Subject, dispersion: float) -> Finding:
+    found = further_decay(subject, MOST_ROWS)
+    gain = found.gain / dispersion
+    matters = gain > np.log(subject.num_events) or abs(found.triggered_share - subject.triggered_share) >= _MATTERS
+    if not (matters and scipy.stats.chi2.sf(2 * gain, 1) / 2 < LEVEL / found.tries):
+        return Finding("No time scale or heavy tail is missed.")
+    model = subject.model
+    delay = duration_text(subject.engine.step_length / found.rate, model.unit or subject.data.unit)
+    text = f"Events also cluster at delays of about {delay}, which the kernel misses: it lacks a time scale or a tail."
+    if subject.is_in_bins:
+        remedy = "Use ht.HistogramHawkes with a max_lag that reaches that far (model=histogram model.max_lag=...)."
+    else:
+        count = model.process.kernel.num_components + model.process.is_excited
+        remedy = (
+            f"Use ht.Hawkes with num_decays={count} (model.num_decays={count}) or kernel=ht.kernels.PowerLaw() "
+            "(model/kernel=power_law), or let ht.auto (--auto) choose."
+        )
+    return Finding(text, remedy, found.triggered_share, decay=found.rate)
+
+
+def dispersion(subject: Subject) -> tuple[Finding, float]:
+    """And the factor by which the other tests must discount their evidence."""
+    counts = subject.data
+    if not isinstance(counts, Counts):
+        return Finding("It does not apply: the data are not counts."), 1.0
+    ratios, pvalues = dispersion_of(counts, subject.engine.replay(counts, counts.start, counts.end))
+    events = counts._timeline.totals(counts.num_nodes)
+    # Rare events in bins of a tiny rate make the ratio jump, so the evidence must also be in cells with several.
+    explained = subject.explained
+    pairs = np.bincount(explained.nodes, explained.counts * (explained.counts - 1), counts.num_nodes)
+    squares = np.bincount(explained.nodes, explained.counts * (explained.background + explained.excited), len(pairs))
+    is_over = (ratios > _OVERDISPERSED) & (pvalues < LEVEL / counts.num_nodes) & (pairs > squares + 3 * squares**0.5 + 4)
+    if not is_over.any():
+        return Finding("The counts vary no more than the model says."), 1.0
+    ratio = float(np.average(ratios[is_over], weights=events[is_over]))
+    text = (
+        f"On {plural(is_over.sum(), 'node')}, the counts vary {number_text(ratio)} times as much as the model's Poisson "
+        f"counts. Intervals and forecasts should be about {number_text(ratio**0.5)} times as wide."
+    )
+    remedy = "Use narrower bins (--bin) if the times allow that, and otherwise widen the intervals by this factor."
+    return Finding(text, remedy), float(np.average(np.where(is_over, ratios, 1), weights=events))
+
+
+def windows(subject: Subject) -> Finding:
+    events = subject.data
+    fine = Finding("The windows do not bias the fit.")
+    if isinstance(events, Counts) or events.num_sequences < 3 or len(events) >= _SHORT * events.num_sequences:
+        return fine
+    timeline = events._timeline
+    kept = np.flatnonzero(np.diff(timeline.offsets))
+    firsts, lasts = timeline.times[timeline.offsets[kept]], timeline.times[timeline.offsets[kept + 1] - 1]
+    opens_on_event = np.mean(firsts == timeline.starts[kept]) > 0.5
+    closes_on_event = np.mean(just_after(lasts) >= timeline.ends[kept]) > 0.5
+    if not (opens_on_event or closes_on_event):
+        return fine
+    starts = just_after(firsts) if opens_on_event else timeline.starts[kept]
+    ends = np.maximum(starts, events.end if closes_on_event else timeline.ends[kept])
+    faults = ["begins at its first event, which then counts as background"] * bool(opens_on_event)
+    faults += ["ends at its last event, which leaves out the quiet time after it"] * bool(closes_on_event)
+    text = (
+        f"The sequences have only {len(events) / events.num_sequences:.3g} events on average, and each one's window "
+        f"{', and '.join(faults)}."
+    )
+    remedy = (
+        "Say how long each was watched, with start= and with end= or duration= (--start, --end, --duration). For "
+        "cascades that grow from a first event, set seeds=True (--seeds)."
+    )
+    watched = events._cut(kept, starts, ends)
+    if not len(watched):
+        return Finding(text, remedy)
+    model = copy.deepcopy(subject.model)
+    trial_fit(model, watched, model.process.fitted_under)
+    mended = Subject(model, watched)
+    changes = ["first events were given"] * bool(opens_on_event) + ["all were watched to the end"] * bool(closes_on_event)
+    rates = [number_text(each.explained.background_totals.sum() / np.diff(each.windows).sum()) for each in (mended, subject)]
+    text += (
+        f" If {' and '.join(changes)}, the background rate would be {rates[0]}, not {rates[1]}, and the triggered share "
+        f"{mended.triggered_share:.0%}, not {subject.triggered_share:.0%}."
+    )
+    return Finding(text, remedy)

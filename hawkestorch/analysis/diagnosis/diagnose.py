@@ -1,0 +1,90 @@
+"""`diagnose`: the checks, and how far the answer moves when what they find is mended."""
+
+import pandas as pd
+
+from ...data.display import Display, Displayed
+from ...data.shard import Data
+from ...models.model import Model, engine_of
+from ...objective.penalties import PerLink
+from ...ops.cpu.threads import torch_on_one_thread
+from ...training.fitting import trial_fit
+from . import checks
+from .checks import Finding
+from .seasons import Seasons, Terms
+from .subject import Subject
+from .variants import Start, exponential_model, is_plain
+
+_REFIT_WORK = 2_000_000  # events times values of a target's links, up to which a refit takes a fraction of a second
+
+
+class Diagnosis(Displayed, pd.DataFrame):  # type: ignore[misc]
+    """A frame that shows its messages whole."""
+
+    def _display(self) -> Display:
+        failed = self.index[~self["passed"]]
+        title = f"Failed checks: {', '.join(failed)}." if len(failed) else "All checks passed."
+        rows = zip(self.index, self["passed"], self["message"], strict=True)
+        return Display(title, {name: f"{'Passed' if passed else 'FAILED'}. {text}" for name, passed, text in rows})
+
+
+def diagnose(model: Model, data: Data) -> pd.DataFrame:
+    """Tests of whether the model's answer on `data` can be believed. The model is left alone.
+
+    The frame has a row for each of "cycles", "trend", "overfit", "time_scales", "dispersion" and "windows". `passed` is
+    true where a check does not apply. The `message` of a failure says what was found, how far the answer moves if that
+    is mended, and how to mend it. `triggered_share` is that mended answer, or NaN.
+    """
+    engine_of(model)
+    subject = Subject(model, data)
+    if not subject.data._timeline.totals(data.num_nodes).any() or not (subject.windows[:, 1] > subject.windows[:, 0]).any():
+        raise ValueError(f"the checks need events and a window of some length; got {data!r}")
+    with torch_on_one_thread():
+        spread, factor = checks.dispersion(subject)
+        seasons = Seasons(subject, checks.MOST_ROWS)
+        findings = {
+            "cycles": checks.cycles(seasons, factor),
+            "trend": checks.trend(seasons, factor),
+            "overfit": checks.overfit(subject),
+            "time_scales": checks.time_scales(subject, factor),
+            "dispersion": spread,
+            "windows": checks.windows(subject),
+        }
+        mender = _Mender(subject)
+        rows = [mender.row_for(finding) for finding in findings.values()]
+    return Diagnosis(rows, pd.Index(list(findings), name="check"), ["passed", "message", "triggered_share"])
+
+
+class _Mender:
+    """Where that is quick, it refits with each failure mended on top of those before it."""
+
+    def __init__(self, subject: Subject) -> None:
+        self.subject = subject
+        process = subject.model.process
+        work = len(subject.timeline) * (process.num_nodes + 16) * process.kernel.num_components
+        self.terms = Terms.of(process.baseline) if is_plain(subject) and work <= _REFIT_WORK else None
+        self.penalty = process.fitted_under
+        self.latest = subject
+
+    def row_for(self, finding: Finding) -> tuple[bool, str, float]:
+        share = finding.triggered_share
+        if share is None:
+            return not finding.remedy, f"{finding.text} {finding.remedy}".strip(), float("nan")
+        before = self.subject.triggered_share
+        if self.terms is None or (finding.decay is not None and self.subject.is_in_bins):
+            move = f"With that mended and the rest held, about {share:.0%} of the events are triggered, not {before:.0%}."
+        else:
+            too = " too" * (self.latest is not self.subject)
+            share = self._refit(finding, self.terms.joined(finding.terms))
+            move = f"With that mended{too}, {share:.0%} of the events are triggered, not {before:.0%}."
+        return False, f"{finding.text} {move} {finding.remedy}", share
+
+    def _refit(self, finding: Finding, terms: Terms) -> float:
+        """Decays that stood in for a cycle or a trend are searched for afresh."""
+        start = Start.of(self.latest.model)
+        start = Start(start.num_decays) if finding.decay is None else start.with_decay(finding.decay)
+        self.terms = terms
+        self.penalty = PerLink() if finding.chooses_links else self.penalty
+        model = exponential_model(self.subject.data, terms.baseline(), start)
+        trial_fit(model, self.subject.data, self.penalty)
+        self.latest = Subject(model, self.subject.data)
+        return self.latest.triggered_share

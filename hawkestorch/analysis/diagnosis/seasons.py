@@ -1,0 +1,198 @@
+"""Which cycles, trend and step a baseline should have, judged while the excitation is only scaled."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...data.clock import Clock
+from ...data.display import plural
+from ...objective.shapes import Shape, ShapeFitter
+from ...parts.baselines import Baseline, Periodic, Seasonal
+from ...parts.baselines.calendar import as_times
+from ..tables import moment_text
+from .subject import Subject
+
+CYCLES = {"day": "daily", "week": "weekly", "year": "yearly"}
+_STEPS = {"day": (4, 8, 12, 24, 48, 96), "week": (7, 168, 336), "year": (4, 12, 26, 52)}
+_USUAL = {"day": 24, "week": 7, "year": 12, "trend": 2}
+_TRENDS = (1, 2, 4, 8)  # more terms swallow real clusters
+_MOST_PANELS = 1_000_000
+_SHORTEST_PIECE = 0.05  # of the events, on either side of a break
+_EVENTS_IN_OWN_STEP = 10  # on average, before nodes get cycles of their own
+_MOST_OWN_STEPS = 168
+
+
+class Terms(NamedTuple):
+    """The arguments of a `Seasonal` baseline. Breaks are in the model's time."""
+
+    day: int = 0
+    week: int = 0
+    year: int = 0
+    trend: int = 0
+    breaks: tuple[float, ...] = ()
+    by_node: str | None = None
+
+    @staticmethod
+    def of(baseline: Baseline) -> "Terms | None":
+        """None if no `Seasonal` is the same."""
+        if baseline.is_constant:
+            return Terms()
+        if type(baseline) is Seasonal:
+            breaks = tuple(as_times(baseline.breaks, baseline.clock).tolist())
+            return Terms(**baseline.steps, trend=baseline.trend, breaks=breaks, by_node=baseline.by_node)
+        cycle = str(baseline.period)[:-1] if type(baseline) is Periodic else None
+        return Terms(by_node=cycle).but(cycle, baseline.bins) if cycle in CYCLES else None  # type: ignore[arg-type]
+
+    def but(self, name: str, value: object) -> "Terms":
+        """A week in hours holds the day as well."""
+        terms = self._replace(**{name: value})  # type: ignore[arg-type]
+        if terms.week > 7 and terms.day:
+            terms = terms._replace(day=0) if name == "week" else terms._replace(week=7)
+        return terms if terms.by_node is None or getattr(terms, terms.by_node) else terms._replace(by_node=None)
+
+    def joined(self, other: "Terms") -> "Terms":
+        terms = self
+        for name, value in other._asdict().items():
+            terms = terms.but(name, value) if value else terms
+        return terms
+
+    def count(self, num_nodes: int) -> int:
+        """Of parameters, beyond one level for each node."""
+        steps = {name: max(getattr(self, name) - 1, 0) for name in CYCLES}
+        own = steps.get(self.by_node or "", 0) * (num_nodes - 1)
+        return sum(steps.values()) + own + self.trend + 2 * len(self.breaks)
+
+    def baseline(self, coefficients: np.ndarray | None = None) -> Seasonal | None:
+        """None stands for a constant."""
+        return Seasonal(*self, coefficients=coefficients) if any(self) else None
+
+    def text(self, clock: Clock) -> str:
+        parts = [
+            f"a {word} cycle in {getattr(self, name)} steps{' for each node' * (name == self.by_node)}"
+            for name, word in CYCLES.items()
+            if getattr(self, name)
+        ]
+        parts += [f"a trend of {plural(self.trend, 'term')}"] * bool(self.trend)
+        parts += [f"a step at {moment_text(time, clock)}" for time in self.breaks]
+        return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]])) or "a constant rate"
+
+    def brief(self) -> str:
+        parts = [f"{name} {getattr(self, name)}{' by node' * (name == self.by_node)}" for name in (*CYCLES, "trend")]
+        parts = [part for part, value in zip(parts, self, strict=False) if value]
+        return ", ".join(parts + ["step"] * len(self.breaks)) or "constant"
+
+    def option(self) -> str:
+        """In Python, and on the command line."""
+        values = self._asdict() | {"breaks": [float(f"{time:.10g}") for time in self.breaks]}
+        values = {name: value for name, value in values.items() if value}
+        call = ", ".join(f"{name}={value!r}" for name, value in values.items())
+        keys = " ".join(f"model.baseline.{name}={str(value).replace(' ', '')}" for name, value in values.items())
+        return f"baseline=ht.baselines.Seasonal({call}) (model/baseline=seasonal {keys})"
+
+
+class Seasons:
+    """It looks at no more than `most_rows` rows, drawn at random."""
+
+    def __init__(self, subject: Subject, most_rows: int) -> None:
+        self.subject = subject
+        self.fitter = ShapeFitter(subject.explained.thinned(most_rows))
+        self.num_events = float(self.fitter.events.sum())
+        self.num_active = int(np.count_nonzero(self.fitter.events))
+        self.span = float(np.ptp(subject.windows))
+        self.resolution = 1.0 if subject.is_in_bins else float(subject.timeline.gaps().min(initial=math.inf))
+        self._fits: dict[tuple[Terms, bool], Shape] = {}
+
+    def choices(self, name: str) -> list[int]:
+        """A cycle must repeat twice, and its steps must be no finer than the times are."""
+        clock = self.subject.clock
+        if name == "trend":
+            return [terms for terms in _TRENDS if self.span > 8 * terms * self.subject.is_in_bins]
+        if clock.unit is None:
+            return []
+        period = clock.length_of(f"{name}s")
+        shortest = max(self.resolution * (1 - 1e-6), self.span / _MOST_PANELS)
+        is_short = name == "week" and self.span < 4 * period  # which leaves too few of each hour
+        return [
+            steps
+            for steps in _STEPS[name][: 1 if is_short else None]
+            if self.span >= 2 * period and period / steps >= shortest
+        ]
+
+    def usual(self, name: str) -> int:
+        """The choice nearest to hours, days or months; 0 if there is none."""
+        return min(self.choices(name), key=lambda steps: abs(math.log(steps / _USUAL[name])), default=0)
+
+    def may_be_own(self, steps: int) -> bool:
+        is_enough = self.num_events >= _EVENTS_IN_OWN_STEP * steps * self.num_active
+        return self.num_active > 1 and steps <= _MOST_OWN_STEPS and is_enough
+
+    def likeliest_break(self) -> tuple[float, ...]:
+        """Where one step in the rate of all events fits best, if there is any room for one."""
+        explained = self.fitter.explained
+        order = np.argsort(explained.times, kind="stable")
+        times = np.ceil(explained.times[order]) if explained.is_in_bins else explained.times[order]
+        events = np.cumsum(explained.counts[order]) / self.num_events
+        edges = np.unique(explained.windows)
+        starts, ends = (np.searchsorted(np.sort(side), edges[:-1], "right") for side in explained.windows.T)
+        elapsed = np.interp(times, edges, np.append(0, np.cumsum((starts - ends) * np.diff(edges))))
+        elapsed /= self.fitter.duration
+        is_open = (np.diff(times, append=times[-1]) > 0) & (np.abs(elapsed - 0.5) < 0.5 - _SHORTEST_PIECE)
+        places = np.flatnonzero(is_open)
+        if not len(places):
+            return ()
+        events, elapsed = events[places].clip(1e-12, 1 - 1e-12), elapsed[places]
+        place = places[np.argmax(events * np.log(events / elapsed) + (1 - events) * np.log((1 - events) / (1 - elapsed)))]
+        return (float(times[place] if explained.is_in_bins else times[place : place + 2].mean()),)
+
+    def fit(self, terms: Terms, is_added: bool = False) -> Shape:
+        """As `ShapeFitter.fit`."""
+        if (terms, is_added) not in self._fits:
+            windows = self.subject.windows
+            baseline = Seasonal(*terms, window=[windows.min(), windows.max()])
+            baseline.attach_to(self.subject.data.num_nodes)
+            for part in baseline, *baseline.calendars:
+                part.clock = self.subject.clock  # type: ignore[assignment]
+            if terms.by_node is not None:
+                self.fitter.fit_own_cycles(baseline)
+            self._fits[terms, is_added] = self.fitter.fit(baseline, 0.1, is_added)
+        return self._fits[terms, is_added]
+
+    def price(self, terms: Terms) -> float:
+        """Half of BIC's."""
+        return terms.count(self.num_active) * math.log(max(self.num_events, 2)) / 2
+
+    def _score(self, terms: Terms) -> float:
+        return self.fit(terms).log_likelihood - self.price(terms)
+
+    def best_terms(self, start: Terms) -> Terms:
+        """By BIC, changing one factor at a time."""
+        best = start
+        for name in CYCLES:
+            shared = best._replace(by_node=None) if best.by_node == name else best
+            options = [best, best.but(name, 0), self._walked(shared, name)]
+            if self.choices(name) and self.may_be_own(self.choices(name)[0]):
+                options.append(self._walked(best._replace(by_node=name), name))
+            best = max(options, key=self._score)
+        plain = best._replace(trend=0, breaks=())
+        stepped = plain._replace(breaks=self.likeliest_break())
+        options = [best, plain, stepped, self._walked(plain, "trend")]
+        if self._score(stepped) > self._score(plain):
+            options.append(self._walked(stepped, "trend"))
+        return max(options, key=self._score)
+
+    def _walked(self, terms: Terms, name: str) -> Terms:
+        """With the best size of one factor, going each way from its present or usual size while that helps."""
+        sizes = [size for size in self.choices(name) if terms.by_node != name or self.may_be_own(size)]
+        if not sizes:
+            return terms.but(name, 0)
+        first = 0 if terms.by_node == name else sizes.index(self.usual(name))
+        first = sizes.index(getattr(terms, name)) if getattr(terms, name) in sizes else first
+        best = terms.but(name, sizes[first])
+        for way in sizes[first + 1 :], sizes[:first][::-1]:
+            for size in way:
+                if self._score(terms.but(name, size)) > self._score(best):
+                    best = terms.but(name, size)
+                elif name != "trend":  # whose terms can help only in pairs
+                    break
+        return best

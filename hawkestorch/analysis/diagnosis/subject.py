@@ -1,0 +1,70 @@
+"""A model on its data, split into background and excitation. Every check starts from this."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ...data.clock import Clock
+from ...data.counts import Counts
+from ...data.shard import Data, Shard
+from ...data.timeline import Timeline
+from ...engines.links import Links, scored_rows
+from ...models.model import Model
+from ...objective.shapes import Explained
+
+
+class Subject:
+    def __init__(self, model: Model, data: Data) -> None:
+        self.model = model
+        self.engine = model.engine
+        self.data: Data = self.engine.prepare(data)
+        self.is_in_bins = model.process.kernel.is_in_bins
+        self.windows = self.data._timeline.windows
+        self.clock: Clock = self.engine.clock_of_parts(self.data)  # on which the model counts time
+
+    @cached_property
+    def links(self) -> Links | None:
+        shard: Shard = self.engine.shard(self.data)
+        return self.engine.links(shard)
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        """The rows that `explained` refers to, with their weights as sources."""
+        return self.data._timeline if self.links is None else self.links.columns.timeline
+
+    @cached_property
+    def explained(self) -> Explained:
+        """In space, it is of the times alone."""
+        if self.links is not None:
+            return Explained.of(self.links, self.windows, self.is_in_bins)
+        engine, data = self.engine, self.data
+        rows, edges, counts = scored_rows(self.timeline, data.num_nodes)
+        if isinstance(data, Counts):
+            origins = engine.origins(data)
+            places = np.searchsorted(origins.rows, rows)
+            background = origins.background[places]
+            excited = origins.rates[places] - background
+            counts = data._values[rows]
+            totals = engine.replay(data, data.start, data.end).sums[0]
+            background_totals = self.model.process.baseline.totals_by_node(self.windows) * engine.mean_profile(data)
+        else:
+            rates, background_totals = engine.background(self.timeline, self.windows)
+            background = rates[rows]
+            excited = engine.excited(data)[rows]
+            totals = engine.integrals(data)[1]
+        times = self.timeline.times[rows] + self.is_in_bins / 2
+        both = background_totals, np.maximum(totals - background_totals, 0)
+        return Explained(rows, times, counts, background, excited.clip(0), edges, *both, self.windows, self.is_in_bins)
+
+    @cached_property
+    def num_events(self) -> float:
+        return float(self.explained.counts.sum())
+
+    @cached_property
+    def triggered_share(self) -> float:
+        return self.explained.triggered_share
+
+    @cached_property
+    def num_links(self) -> int:
+        branching = self.model.process.branching()
+        return int(np.count_nonzero(branching.left)) * self.model.process.is_excited

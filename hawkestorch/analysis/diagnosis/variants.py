@@ -1,0 +1,62 @@
+"""The models that `auto` compares and that `diagnose` refits, each started from one that is already fitted."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...data.counts import Counts
+from ...data.shard import Data
+from ...models.discrete import DiscreteHawkes
+from ...models.hawkes import Hawkes
+from ...models.model import Model
+from ...parts.baselines import Baseline
+from ...parts.kernels import PowerLaw
+from ...parts.kernels.exponential import Exponential
+from .subject import Subject
+
+
+class Start(NamedTuple):
+    """Of the excitation. What is None starts from the data, and decays then come from the search."""
+
+    num_decays: int = 1
+    rates: np.ndarray | None = None  # [K]
+    links: np.ndarray | None = None  # [M, M, K]
+
+    @staticmethod
+    def of(model: Model) -> "Start":
+        rates = model.process.kernel.exponentials(np.inf)[1].detach().double().cpu().numpy()
+        return Start(len(rates), rates, model.process.excitation.matrix().detach().double().cpu().numpy())
+
+    def with_decay(self, rate: float) -> "Start":
+        assert self.rates is not None and self.links is not None
+        rates = np.append(self.rates, rate)
+        order = np.argsort(rates)
+        return Start(len(rates), rates[order], np.pad(self.links, [(0, 0), (0, 0), (0, 1)])[:, :, order])
+
+    def without_decay(self, index: int) -> "Start":
+        assert self.rates is not None and self.links is not None
+        return Start(self.num_decays - 1, np.delete(self.rates, index), np.delete(self.links, index, 2))
+
+
+def exponential_model(data: Data, baseline: Baseline | None, start: Start, mark_effect: str | None = None) -> Model:
+    if isinstance(data, Counts):
+        links = None if start.links is None else start.links[:, :, 0]
+        decay = None if start.rates is None else -np.expm1(-start.rates.item())
+        return DiscreteHawkes(data.num_nodes, baseline=baseline, excitation=links, decay=decay)
+    sizes = data.num_nodes, start.num_decays
+    return Hawkes(*sizes, baseline=baseline, excitation=start.links, decay=start.rates, mark_effect=mark_effect)
+
+
+def power_law_model(data: Data, baseline: Baseline | None, start: Start, mark_effect: str | None = None) -> Model:
+    assert start.rates is not None and start.links is not None
+    kernel = PowerLaw(offset=1 / start.rates.max())
+    links = start.links.sum(2, keepdims=True)
+    return Hawkes(data.num_nodes, baseline=baseline, excitation=links, kernel=kernel, mark_effect=mark_effect)
+
+
+def is_plain(subject: Subject) -> bool:
+    """Whether `exponential_model` can say the same, apart from the baseline."""
+    process = subject.model.process
+    links = subject.links
+    is_free = links is not None and links.mask is None and not subject.model._fixed()
+    return is_free and isinstance(process.kernel, Exponential) and process.marks is None
