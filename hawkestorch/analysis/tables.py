@@ -31,6 +31,10 @@ def moment_text(time: float, clock: Clock) -> str:
     return clock.dates(time + clock.length_of("milliseconds") / 2)[0].isoformat(" ", "seconds")
 
 
+def rough_moment_text(time: float, clock: Clock) -> str:
+    return f"{time:.6g}" if clock.origin is None else clock.dates(time)[0].strftime("%Y-%m-%d %H:%M")
+
+
 def duration_text(length: float, unit: str | None) -> str:
     """In whichever unit reads best, if the data has one."""
     if unit is None or not 0 < length < math.inf:

@@ -16,6 +16,11 @@ def plural(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
 
 
+def joined_text(parts: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
 def short(label: Any, most: int = 28) -> str:
     text = "".join(character if character.isprintable() else " " for character in str(label))
     return text if len(text) <= most else text[: most - 1] + "…"
@@ -33,8 +38,14 @@ def aligned_text(lines: Mapping[str, str]) -> str:
 
 
 def frame_text(frame: pd.DataFrame, most: int = 28) -> str:
-    cells = frame.map(lambda value: _cell_text(value, most))
-    return "\n".join(f"  {line}" for line in cells.to_string(index=False).splitlines())
+    """A column of words is set to the left, and any other to the right."""
+    columns = []
+    for name, values in frame.items():
+        cells = [str(name), *(_cell_text(value, most) for value in values)]
+        width = max(map(len, cells))
+        has_words = any(cell[:1].isalpha() for cell in cells[1:])
+        columns.append([cell.ljust(width) if has_words else cell.rjust(width) for cell in cells])
+    return "\n".join(f"  {'  '.join(row)}".rstrip() for row in zip(*columns, strict=True))
 
 
 def wrapped(text: str, first: str = "", later: str = "") -> str:

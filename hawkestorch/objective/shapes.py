@@ -8,6 +8,7 @@ import torch
 
 from ..engines.links import Links, scored_rows
 from ..ops.cpu.mixing import fit_shares
+from ..ops.cpu.threads import blas_on_one_thread
 from ..parts.baselines import Seasonal
 from ..parts.quantity import natural
 
@@ -102,6 +103,7 @@ class ShapeFitter:
         baseline.level.assign(levels.clip(max=1e6))
 
     @torch.no_grad()
+    @blas_on_one_thread()
     def fit(self, baseline: Seasonal, tolerance: float, is_added: bool = False) -> Shape:
         """The best coefficients for `baseline` in place of the present background, starting from its own.
 

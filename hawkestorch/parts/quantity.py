@@ -81,7 +81,8 @@ class Quantity(nn.Module):
     def assign(self, value: Any) -> None:
         stored = self.get_buffer("held") if self.fixed else self.raw
         value = value if isinstance(value, Tensor) else torch.tensor(np.asarray(value, dtype=np.float64))
-        value = value.to(stored.device) * (1 if self.mask is None else self.mask)
+        value = value.to(stored.device)
+        value = value if self.mask is None else value * self.mask
         stored.copy_(value if self.fixed or self.kind == "real" else value.sqrt())
 
     def fix(self) -> None:

@@ -15,7 +15,7 @@ from ...data.progress import progress_bar
 from ...data.shard import Data
 from ...models.model import Model
 from ...objective.penalties import PerLink
-from ...ops.cpu.threads import torch_on_one_thread
+from ...ops.cpu.threads import blas_on_one_thread, torch_on_one_thread
 from ...parts.baselines import Baseline
 from ...training.fitting import fit, trial_fit
 from ...training.result import FitResult
@@ -30,7 +30,8 @@ MOST_DECAYS = 4
 NEAR = 10.0  # in the criterion: a candidate this close to the best is not ruled out
 DISAGREEMENT = 0.1  # in the triggered share
 _MOST_ROWS = 100_000  # on which the next candidate is guessed
-_POWER_LAW_WORK = 20_000_000  # events times nodes, past which the power law's passes cost more than all the rest
+_POWER_LAW_WORK = 1_000_000  # events times nodes, past which the power law's passes cost more than all the rest
+_SURE = 1000.0  # a trend's gain in log-likelihood, which no other kernel makes up for
 _NO_LINKS = PerLink(1e15)
 _FALSE_LINK_EXCESS = 1.0  # what a false link that pays its price gains beyond it, on average
 
@@ -51,15 +52,15 @@ class Candidate(NamedTuple):
 
     def text(self) -> str:
         links = f"{self.kernel}, {plural(self.subject.num_links, 'link')}" if self.subject.num_links else "no triggering"
-        return f"{links}, and a baseline with {self.terms.text(self.subject.clock)}"
+        return f"{links}, and {self.terms.text(self.subject.clock)}"
 
 
 def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> Selection:
     """Choose a model's baseline, its kernel and its links, and fit it.
 
     The baseline is constant or `Seasonal`, and the kernel has up to four decays or is a power law; for counts it is
-    geometric. Marks are tried as an exponential effect. The criterion is BIC, in which a link costs its `PerLink` price
-    and one more. `table` has each candidate's `criterion` and `triggered_share`, the best first, and there is a warning
+    geometric. Marks are tried as an exponential effect. The criterion is BIC, with prices of its own for links and for
+    a cycle's finer steps. `table` has each candidate's `criterion` and `triggered_share`, the best first, and there is a warning
     if candidates that are nearly as good disagree.
 
     Args:
@@ -70,7 +71,7 @@ def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> S
         require_events("data", data)
     if penalty is not None and not isinstance(penalty, PerLink):
         raise ValueError(f"auto chooses links by their price, so penalty can only be a PerLink; got {penalty!r}")
-    with torch_on_one_thread(), progress_bar("Choosing", "models", fit_options.get("progress", True)) as bar:
+    with torch_on_one_thread(), blas_on_one_thread(), progress_bar("Choosing", "models", fit_options.get("progress", True)) as bar:
         search = _Search(data, penalty or PerLink(), bar.update)
         search.run()
     ranked = search.ranked()
@@ -130,17 +131,11 @@ class _Search:
         for each in excited:
             if not each.subject.num_links and any(each.terms):
                 self._with_best_baseline(each)
-        best = min(excited, key=lambda each: each.criterion)
+        best = _best_of(*excited)
         best = self._climbed(best if best.subject.num_links else excited[0])
         if not best.subject.num_links:
             return
-        if best.terms.trend or best.terms.breaks:  # which may have swallowed real clusters
-            steady = self._fitted(best.terms._replace(trend=0, breaks=()), best.start)
-            best = min(best, self._with_more_decays(steady), key=lambda each: each.criterion)
-        if best.start.num_decays > 1:
-            weakest = int(np.argmin(best.start.links.sum((0, 1))))  # type: ignore[union-attr]
-            fewer = self._fitted(best.terms, best.start.without_decay(weakest), _coefficients_of(best))
-            best = min(best, fewer, key=lambda each: each.criterion)
+        best = self._with_fewer_decays(self._without_trend(best))
         if not self.is_counts:
             self._try_other_kernels(best)
 
@@ -157,21 +152,37 @@ class _Search:
         terms, coefficients = self._next_baseline(best)
         if terms == best.terms:
             return best
-        return min(best, self._fitted(terms, best.start, coefficients), key=lambda each: each.criterion)
+        return _best_of(best, self._fitted(terms, best.start, coefficients))
 
     def _with_further_decay(self, best: Candidate) -> Candidate:
         if self.is_counts or best.start.num_decays == MOST_DECAYS or not best.subject.num_links:
             return best
         found = further_decay(best.subject, _MOST_ROWS)
-        return self._fitted(best.terms, best.start.with_decay(found.rate), _coefficients_of(best)) if found.gain > 1 else best
+        if found.gain <= 1:
+            return best
+        return self._fitted(best.terms, best.start.with_decay(found.rate), _coefficients_of(best))
 
-    def _with_more_decays(self, best: Candidate) -> Candidate:
-        return min(best, self._with_further_decay(best), key=lambda each: each.criterion)
+    def _without_trend(self, best: Candidate) -> Candidate:
+        """A trend may have swallowed real clusters."""
+        terms = best.terms._replace(trend=0, breaks=())
+        if terms == best.terms:
+            return best
+        seasons = Seasons(best.subject, _MOST_ROWS)
+        if seasons.fitter.present.log_likelihood - seasons.fit(terms).log_likelihood > _SURE:
+            return best
+        steady = self._fitted(terms, best.start, seasons.fit(terms).coefficients)
+        return _best_of(best, steady, self._with_further_decay(steady))
+
+    def _with_fewer_decays(self, best: Candidate) -> Candidate:
+        start = best.start
+        if start.num_decays == 1 or (best.terms, plural(start.num_decays - 1, "decay")) in self.tried:
+            return best
+        return _best_of(best, self._fitted(best.terms, start.without_weakest_decay(), _coefficients_of(best)))
 
     def _try_other_kernels(self, best: Candidate) -> None:
         builders: list[Builder] = [exponential_model]
         options = [best]
-        work = len(self.data) * (self.data.num_nodes + 16) * (1 if best.start.num_decays > 1 else 20)
+        work = len(self.data) * self.data.num_nodes * (1 if best.start.num_decays > 1 else 5)
         if work <= _POWER_LAW_WORK:
             builders.append(power_law_model)
             options.append(self._fitted(best.terms, best.start, _coefficients_of(best), power_law_model))
@@ -205,19 +216,28 @@ class _Search:
         """A candidate that was tried before keeps its better fit."""
         result = trial_fit(model, self.data, penalty)
         subject = Subject(model, self.data)
-        size = self.data.num_nodes
-        count = size + terms.count(size)
-        links_price = 0.0
-        if subject.num_links:
-            count += sum(count_parameters(part) for part in (model.process.kernel, model.process.marks) if part)
-            links_price = float(penalty(model)) + _FALSE_LINK_EXCESS * subject.num_links
-        criterion = 2 * (links_price - result.log_likelihood) + count * math.log(max(subject.num_events, 2))
+        criterion = 2 * (_price_of(subject, terms, penalty) - result.log_likelihood)
         kernel = kernel if subject.num_links else "no triggering"
         candidate = Candidate(terms, kernel, subject, result, penalty, criterion)
         before = self.tried.get((terms, kernel), candidate)
         self.tried[terms, kernel] = candidate if criterion < before.criterion - 1 else before
         self.on_fit()
         return candidate
+
+
+def _price_of(subject: Subject, terms: Terms, penalty: PerLink) -> float:
+    """Of all its parameters, in log-likelihood."""
+    process = subject.model.process
+    count = subject.num_active
+    price = terms.price(subject.num_active, subject.num_events)
+    if subject.num_links:
+        count += sum(count_parameters(part) for part in (process.kernel, process.marks) if part)
+        price += float(penalty(subject.model)) + _FALSE_LINK_EXCESS * subject.num_links
+    return price + count * math.log(max(subject.num_events, 2)) / 2
+
+
+def _best_of(*candidates: Candidate) -> Candidate:
+    return min(candidates, key=lambda each: each.criterion)
 
 
 def _coefficients_of(candidate: Candidate) -> np.ndarray | None:

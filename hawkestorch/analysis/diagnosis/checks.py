@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from ...data.counts import Counts
-from ...data.display import number_text, plural
+from ...data.display import joined_text, number_text, plural
 from ...data.timeline import just_after
 from ...engines.links import Background
 from ...objective.penalties import PerLink
@@ -15,7 +15,7 @@ from ...objective.stepwise import choose_links
 from ...training.fitting import trial_fit
 from ..evaluation import count_parameters
 from ..rescaling import dispersion_of
-from ..tables import duration_text
+from ..tables import duration_text, rough_moment_text
 from .seasons import CYCLES, Seasons, Terms
 from .subject import Subject
 from .time_scales import further_decay
@@ -56,22 +56,26 @@ def cycles(seasons: Seasons, dispersion: float) -> Finding:
     if not failed:
         return Finding("No daily, weekly or yearly cycle is missed.")
     terms = Terms()
-    for each in failed:
+    usual = [Terms().but(name, seasons.usual(name)) for name in CYCLES]
+    for each in sorted(failed, key=lambda each: each not in usual):  # coarser steps leave part of a cycle unmended
         if not any(old and new for old, new in zip(terms, each, strict=True)):
             terms = terms.joined(each)
-    words = " and ".join(f"a {word}" for name, word in CYCLES.items() if getattr(terms, name))
-    return _missed(seasons, terms, f"The events follow {words} cycle that the baseline misses, which can pass for triggering.")
+    words = joined_text([f"a {word}" for name, word in CYCLES.items() if getattr(terms, name)])
+    text = f"The events follow {words} cycle that the baseline misses, which can pass for triggering."
+    return _missed(seasons, terms, text)
 
 
 def trend(seasons: Seasons, dispersion: float) -> Finding:
     tests = [Terms(trend=terms) for terms in seasons.choices("trend") if terms != 2]
+    if seasons.subject.opens_on_events:
+        return Finding("It does not apply: each sequence's window opens on its first event.")
     failed = _failures(seasons, tests, len(tests) + 1, dispersion)
     step = Terms(breaks=seasons.likeliest_break())
     failed += _failures(seasons, [step] * any(step), (len(tests) + 1) * _BREAK_TRIES, dispersion)
     if not failed:
         return Finding("No trend or step in the rate is missed.")
     terms = max(failed, key=lambda each: _gain(seasons, each) - seasons.price(each))
-    what = "a slow trend" if terms.trend else terms.text(seasons.subject.clock)
+    what = "a slow trend" if terms.trend else f"a step at {rough_moment_text(terms.breaks[0], seasons.subject.clock)}"
     return _missed(seasons, terms, f"The rate has {what} that the baseline misses, which can pass for triggering.")
 
 
@@ -91,11 +95,11 @@ def _held_share(seasons: Seasons, terms: Terms) -> float:
 
 
 def _failures(seasons: Seasons, tests: list[Terms], tries: int, dispersion: float) -> list[Terms]:
-    """By likelihood ratio, the worst first. A misfit must also lower BIC once it is mended, or move the answer."""
+    """By likelihood ratio, the worst first. A misfit must also be worth its price, or move the answer."""
     excess = {}
     for terms in tests:
         gain = _gain(seasons, terms) / dispersion
-        degrees = terms.count(seasons.num_active) - len(terms.breaks)
+        degrees = terms.count(seasons.subject.num_active) - len(terms.breaks)
         moves = abs(_held_share(seasons, terms) - seasons.subject.triggered_share) >= _MATTERS
         if scipy.stats.chi2.sf(2 * gain, degrees) < LEVEL / tries and (moves or gain > seasons.price(terms)):
             excess[terms] = gain - seasons.price(terms)
@@ -196,13 +200,13 @@ def windows(subject: Subject) -> Finding:
     timeline = events._timeline
     kept = np.flatnonzero(np.diff(timeline.offsets))
     firsts, lasts = timeline.times[timeline.offsets[kept]], timeline.times[timeline.offsets[kept + 1] - 1]
-    opens_on_event = np.mean(firsts == timeline.starts[kept]) > 0.5
+    opens_on_event = subject.opens_on_events
     closes_on_event = np.mean(just_after(lasts) >= timeline.ends[kept]) > 0.5
     if not (opens_on_event or closes_on_event):
         return fine
     starts = just_after(firsts) if opens_on_event else timeline.starts[kept]
     ends = np.maximum(starts, events.end if closes_on_event else timeline.ends[kept])
-    faults = ["begins at its first event, which then counts as background"] * bool(opens_on_event)
+    faults = ["begins at its first event, which then counts as background"] * opens_on_event
     faults += ["ends at its last event, which leaves out the quiet time after it"] * bool(closes_on_event)
     text = (
         f"The sequences have only {len(events) / events.num_sequences:.3g} events on average, and each one's window "
@@ -218,7 +222,7 @@ def windows(subject: Subject) -> Finding:
     model = copy.deepcopy(subject.model)
     trial_fit(model, watched, model.process.fitted_under)
     mended = Subject(model, watched)
-    changes = ["first events were given"] * bool(opens_on_event) + ["all were watched to the end"] * bool(closes_on_event)
+    changes = ["first events were given"] * opens_on_event + ["all were watched to the end"] * bool(closes_on_event)
     rates = [number_text(each.explained.background_totals.sum() / np.diff(each.windows).sum()) for each in (mended, subject)]
     text += (
         f" If {' and '.join(changes)}, the background rate would be {rates[0]}, not {rates[1]}, and the triggered share "

@@ -6,7 +6,7 @@ from ...data.display import Display, Displayed
 from ...data.shard import Data
 from ...models.model import Model, engine_of
 from ...objective.penalties import PerLink
-from ...ops.cpu.threads import torch_on_one_thread
+from ...ops.cpu.threads import blas_on_one_thread, torch_on_one_thread
 from ...training.fitting import trial_fit
 from . import checks
 from .checks import Finding
@@ -38,7 +38,7 @@ def diagnose(model: Model, data: Data) -> pd.DataFrame:
     subject = Subject(model, data)
     if not subject.data._timeline.totals(data.num_nodes).any() or not (subject.windows[:, 1] > subject.windows[:, 0]).any():
         raise ValueError(f"the checks need events and a window of some length; got {data!r}")
-    with torch_on_one_thread():
+    with torch_on_one_thread(), blas_on_one_thread():
         spread, factor = checks.dispersion(subject)
         seasons = Seasons(subject, checks.MOST_ROWS)
         findings = {

@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.clock import Clock
-from ...data.display import plural
+from ...data.display import joined_text, plural
 from ...objective.shapes import Shape, ShapeFitter
 from ...parts.baselines import Baseline, Periodic, Seasonal
 from ...parts.baselines.calendar import as_times
-from ..tables import moment_text
+from ..tables import rough_moment_text
 from .subject import Subject
 
 CYCLES = {"day": "daily", "week": "weekly", "year": "yearly"}
 _STEPS = {"day": (4, 8, 12, 24, 48, 96), "week": (7, 168, 336), "year": (4, 12, 26, 52)}
 _USUAL = {"day": 24, "week": 7, "year": 12, "trend": 2}
+_FEWEST_STEPS = 4
 _TRENDS = (1, 2, 4, 8)  # more terms swallow real clusters
 _MOST_PANELS = 1_000_000
 _SHORTEST_PIECE = 0.05  # of the events, on either side of a break
@@ -63,6 +64,16 @@ class Terms(NamedTuple):
         own = steps.get(self.by_node or "", 0) * (num_nodes - 1)
         return sum(steps.values()) + own + self.trend + 2 * len(self.breaks)
 
+    def price(self, num_nodes: int, num_events: float) -> float:
+        """In log-likelihood. It is BIC's, but a cycle's steps beyond the first few pay only Hannan and Quinn's.
+
+        The first decide whether there is a cycle at all. The rest refine it, and what they miss passes for triggering.
+        """
+        coarse = self._replace(**{name: min(getattr(self, name), _FEWEST_STEPS) for name in CYCLES})
+        log_events = math.log(max(num_events, 20))
+        further = self.count(num_nodes) - coarse.count(num_nodes)
+        return coarse.count(num_nodes) * log_events / 2 + further * math.log(log_events)
+
     def baseline(self, coefficients: np.ndarray | None = None) -> Seasonal | None:
         """None stands for a constant."""
         return Seasonal(*self, coefficients=coefficients) if any(self) else None
@@ -74,8 +85,8 @@ class Terms(NamedTuple):
             if getattr(self, name)
         ]
         parts += [f"a trend of {plural(self.trend, 'term')}"] * bool(self.trend)
-        parts += [f"a step at {moment_text(time, clock)}" for time in self.breaks]
-        return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]])) or "a constant rate"
+        parts += [f"a step at {rough_moment_text(time, clock)}" for time in self.breaks]
+        return f"a baseline with {joined_text(parts)}" if parts else "a constant baseline"
 
     def brief(self) -> str:
         parts = [f"{name} {getattr(self, name)}{' by node' * (name == self.by_node)}" for name in (*CYCLES, "trend")]
@@ -98,7 +109,6 @@ class Seasons:
         self.subject = subject
         self.fitter = ShapeFitter(subject.explained.thinned(most_rows))
         self.num_events = float(self.fitter.events.sum())
-        self.num_active = int(np.count_nonzero(self.fitter.events))
         self.span = float(np.ptp(subject.windows))
         self.resolution = 1.0 if subject.is_in_bins else float(subject.timeline.gaps().min(initial=math.inf))
         self._fits: dict[tuple[Terms, bool], Shape] = {}
@@ -107,7 +117,8 @@ class Seasons:
         """A cycle must repeat twice, and its steps must be no finer than the times are."""
         clock = self.subject.clock
         if name == "trend":
-            return [terms for terms in _TRENDS if self.span > 8 * terms * self.subject.is_in_bins]
+            sizes = [terms for terms in _TRENDS if self.span > 8 * terms * self.subject.is_in_bins]
+            return [] if self.subject.opens_on_events else sizes
         if clock.unit is None:
             return []
         period = clock.length_of(f"{name}s")
@@ -124,11 +135,13 @@ class Seasons:
         return min(self.choices(name), key=lambda steps: abs(math.log(steps / _USUAL[name])), default=0)
 
     def may_be_own(self, steps: int) -> bool:
-        is_enough = self.num_events >= _EVENTS_IN_OWN_STEP * steps * self.num_active
-        return self.num_active > 1 and steps <= _MOST_OWN_STEPS and is_enough
+        is_enough = self.num_events >= _EVENTS_IN_OWN_STEP * steps * self.subject.num_active
+        return self.subject.num_active > 1 and steps <= _MOST_OWN_STEPS and is_enough
 
     def likeliest_break(self) -> tuple[float, ...]:
         """Where one step in the rate of all events fits best, if there is any room for one."""
+        if self.subject.opens_on_events:
+            return ()
         explained = self.fitter.explained
         order = np.argsort(explained.times, kind="stable")
         times = np.ceil(explained.times[order]) if explained.is_in_bins else explained.times[order]
@@ -159,14 +172,13 @@ class Seasons:
         return self._fits[terms, is_added]
 
     def price(self, terms: Terms) -> float:
-        """Half of BIC's."""
-        return terms.count(self.num_active) * math.log(max(self.num_events, 2)) / 2
+        return terms.price(self.subject.num_active, self.num_events)
 
     def _score(self, terms: Terms) -> float:
         return self.fit(terms).log_likelihood - self.price(terms)
 
     def best_terms(self, start: Terms) -> Terms:
-        """By BIC, changing one factor at a time."""
+        """Net of their price, changing one factor at a time."""
         best = start
         for name in CYCLES:
             shared = best._replace(by_node=None) if best.by_node == name else best

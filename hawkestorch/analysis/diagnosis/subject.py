@@ -68,3 +68,17 @@ class Subject:
     def num_links(self) -> int:
         branching = self.model.process.branching()
         return int(np.count_nonzero(branching.left)) * self.model.process.is_excited
+
+    @cached_property
+    def num_active(self) -> int:
+        """Nodes with an event."""
+        return int(np.count_nonzero(np.diff(self.explained.edges)))
+
+    @cached_property
+    def opens_on_events(self) -> bool:
+        """Whether most of several sequences begin with a scored event. A trend would then only fit when they began."""
+        timeline = self.data._timeline
+        kept = np.flatnonzero(np.diff(timeline.offsets))
+        if self.is_in_bins or len(kept) < 3:
+            return False
+        return bool(np.mean(timeline.times[timeline.offsets[kept]] == timeline.starts[kept]) > 0.5)

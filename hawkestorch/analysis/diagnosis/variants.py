@@ -33,8 +33,9 @@ class Start(NamedTuple):
         order = np.argsort(rates)
         return Start(len(rates), rates[order], np.pad(self.links, [(0, 0), (0, 0), (0, 1)])[:, :, order])
 
-    def without_decay(self, index: int) -> "Start":
+    def without_weakest_decay(self) -> "Start":
         assert self.rates is not None and self.links is not None
+        index = self.links.sum((0, 1)).argmin()
         return Start(self.num_decays - 1, np.delete(self.rates, index), np.delete(self.links, index, 2))
 
 

@@ -5,6 +5,7 @@ Numba's own `parallel=True` would load a second OpenMP, ignore `torch.get_num_th
 
 import contextlib
 import functools
+import importlib
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 import torch
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -33,6 +35,19 @@ def torch_on_one_thread() -> Iterator[None]:
     finally:
         torch.set_num_threads(before)
         _LENT.reset(token)
+
+
+@contextlib.contextmanager
+def blas_on_one_thread() -> Iterator[None]:
+    """NumPy and SciPy each keep threads that spin. Small work that alternates between them is five times slower so."""
+    with _loaded_libraries().limit(limits=1, user_api="blas"):
+        yield
+
+
+@functools.cache
+def _loaded_libraries() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")
+    return ThreadpoolController()
 
 
 @functools.cache
