@@ -10,6 +10,7 @@ defaults:
   - experiment: null
 
 out: null # the run's folder; by default the first free runs/N, or Hydra's own under scripts/train.py
+auto: false # choose the baseline, the kernel and the links
 resume: false
 overwrite: false
 max_passes: null

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..data.counts import Counts
-from ..data.display import number_text
+from ..data.display import number_text, plural
+from ..objective.penalties import PerLink
 from . import page, plots
 from .attribution import attribution
 from .page import ROWS, figure, tag
@@ -22,16 +23,13 @@ def write_report(run: Run, path: Path) -> None:
 
 def _overview(run: Run) -> Iterator[str]:
     checked = run.checks.events
-    if run.excited:
+    yield tag("p", run.verdict.headline(), "alarm" if run.verdict.misleads else "lead")
+    yield from (tag("p", message, "warning") for message in run.verdict.messages())
+    if run.model.process.flags is not None:
         origins = attribution(run.model, checked)
-        triggered = 1 - np.nansum(origins.background * origins.weights) / origins.weights.sum()
-        lead = f"In this model, earlier events triggered {triggered:.0%} of the events, and the rest are background. "
-        fate = "Cascades die out by themselves." if run.radius < 1 else "Cascades would grow without end."
-        yield tag("p", lead + fate, "lead")
-        if run.model.process.flags is not None:
-            own, cross, marks_own, marks_cross = np.average(origins.by_kind.iloc[:, 1:].fillna(0), 0, origins.weights)
-            text = f"Of all events, {own:.1%} came from their own node and {cross:.1%} from others. Marks added "
-            yield tag("p", text + f"{marks_own:.1%} on their own node and {marks_cross:.1%} on others.")
+        own, cross, marks_own, marks_cross = np.average(origins.by_kind.iloc[:, 1:].fillna(0), 0, origins.weights)
+        text = f"Of all events, {own:.1%} came from their own node and {cross:.1%} from others. Marks added "
+        yield tag("p", text + f"{marks_own:.1%} on their own node and {marks_cross:.1%} on others.")
     yield from (tag("p", note, "warning") for note in run.notes)
     yield tag("h2", "What was read")
     yield tag("p", f"Fitted: {describe(run.train)}.")
@@ -46,8 +44,8 @@ def _overview(run: Run) -> Iterator[str]:
         "rates and no triggering. The spectral radius is how a cascade grows from one generation to the next.",
     )
     if run.selection is not None:
-        table = run.selection.table
-        yield page.table(table.assign(**{name: table[name].map("{:,.1f}".format) for name in table.columns[1:3]}))
+        yield tag("p", "The models that were compared:")
+        yield page.table(run.selection._readable_table())
 
 
 def _links(run: Run) -> Iterator[str]:
@@ -60,7 +58,10 @@ def _links(run: Run) -> Iterator[str]:
         return
     links, bounded = run.leading_links(ROWS), bool(run.links["low"].notna().any())
     text = "Strength is the number of target events that one source event triggers directly, on average. "
-    if bounded:
+    if isinstance(model.process.fitted_under, PerLink):
+        text += f"The data support {plural(len(run.links), 'link')}. An interval does not allow for that choice, so a "
+        text += "weak link is less sure than it looks. "
+    elif bounded:
         clear = int((run.links["low"] > 0).sum())
         text += f"Of {len(run.links):,} non-zero links, {clear:,} have a 95% interval above zero, and some would by "
         text += "chance. The table leads with the highest lower ends. "

@@ -11,12 +11,12 @@ import pandas as pd
 
 from .. import __version__
 from ..data.counts import Counts
-from ..data.display import aligned_text, number_text, plural, short
+from ..data.display import aligned_text, frame_text, number_text, plural, short
 from ..data.shard import Data
-from ..models.files import save
 from ..models.model import Model
 from ..objective.information import Information
 from ..training.result import FitResult
+from .diagnosis.verdict import Verdict, verdict_on
 from .evaluation import Evaluation, evaluate
 from .links import link_table
 from .rescaling import residuals
@@ -71,6 +71,10 @@ class Run:
     def excited(self) -> bool:
         return self.model.process.is_excited
 
+    @property
+    def has_links(self) -> bool:
+        return self.excited and bool(self.model.process.branching().left.any())
+
     @cached_property
     def radius(self) -> float:
         return self.model.spectral_radius()
@@ -110,10 +114,13 @@ class Run:
             self.model, self.errors, top=_MOST_LINKS if self.model.process.branching().right is None else 200
         )
 
-    def write_model(self, folder: Path) -> None:
-        """What matters most goes first, before any analysis can fail."""
+    @cached_property
+    def verdict(self) -> Verdict:
+        is_auto = self.selection is not None and isinstance(self.selection.best, str)
+        return verdict_on(self.model, self.checks.events, is_auto, self.notes)
+
+    def write_summary(self, folder: Path) -> None:
         model, events = self.model, self.train
-        save(model, folder / "model.safetensors")
         summary: dict[str, Any] = {
             **vars(self.result),
             "model": type(model).__name__,
@@ -131,6 +138,8 @@ class Run:
             **{name: getattr(self.scores, name) for name in ("poisson_log_likelihood", "num_parameters", "aic", "bic")},
             "validation_poisson_log_likelihood": self.held_out and self.held_out.poisson_log_likelihood,
             "selected": self.selection and {self.selection.table.columns[0]: self.selection.best},
+            "triggered_share": self.verdict.triggered_share,
+            "failed_checks": None if self.verdict.failures is None else list(self.verdict.failures),
             "seconds": self.seconds,
             "warnings": self.notes,
             "version": __version__,
@@ -155,16 +164,14 @@ class Run:
         ending = "converged" if result.converged else "did NOT converge"
         lines = {"Fit": f"{ending} in {plural(result.passes, 'pass')} ({self.seconds:.1f} s)"}
         if self.selection is not None:
-            over, criterion = self.selection.table.columns[:2]
-            lines["Selected"] = (
-                f"{over} = {self.selection.best:g}, by {'BIC' if criterion == 'bic' else 'held-out fit'}"
-            )
+            lines["Selected"] = self.selection._choice()
         lines |= self.scores._lines()
         if (held := self.held_out) is not None:
             gain = f"{held.gain_per_event:+.4f} per event over constant Poisson"
             lines["Held out"] = f"{held.log_likelihood:,.3f} on {plural(held.num_events, 'event')} ({gain})"
-        if self.excited:
-            lines["Spectral radius"] = f"{self.radius:.3f} ({'stable' if self.radius < 1 else 'explosive'})"
+        if self.has_links:
+            fate = "stable: cascades die out" if self.radius < 1 else "explosive: cascades grow without end"
+            lines["Spectral radius"] = f"{self.radius:.3f} ({fate})"
             kind, delays = model.process.kernel.typical_delays()
             texts = [duration_text(delay * model.engine.step_length, model.unit) for delay in sorted(delays)]
             lines[f"{kind} delay{'s' * (len(texts) > 1)}"] = ", ".join(texts)
@@ -182,7 +189,10 @@ class Run:
             arrow = f"{short(link.source)} -> {short(link.target)}"
             lines["Strongest links" if place == 0 else " " * place] = f"{arrow}: {number_text(link.strength)}{interval}"
         where = f"The model, its estimates and logs are in {folder}. Open {folder / 'report.html'}"
-        return f"\n{aligned_text(lines)}\n\n{where}"
+        blocks = [self.verdict.text(), aligned_text(lines)]
+        if self.selection is not None:
+            blocks.append(frame_text(self.selection._readable_table(), 60))
+        return "\n" + "\n\n".join([*blocks, where])
 
     def leading_links(self, count: int) -> pd.DataFrame:
         """By the interval's lower end, or else by events triggered, so that flukes from rare sources do not lead."""

@@ -104,7 +104,9 @@ def estimate_table(values: np.ndarray, axes: list[str], labels: list[Any], **col
     return pd.DataFrame(table | {name: each.ravel()[kept] for name, each in {"estimate": values, **columns}.items()})
 
 
-def entry_names(name: str, shape: tuple[int, ...], entries: np.ndarray, axes: list[str], labels: list[Any]) -> list[str]:
+def entry_names(
+    name: str, shape: tuple[int, ...], entries: np.ndarray, axes: list[str], labels: list[Any]
+) -> list[str]:
     """Such as `excitation[target, source, k]`, with the nodes' labels."""
     if not shape:
         return [name]

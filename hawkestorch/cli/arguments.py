@@ -23,6 +23,7 @@ A run's config.yaml lists every key."""
 _OVERRIDES = """Anything else of the form key=value is a Hydra override:
 
   model.num_decays=3            model/baseline=hour_of_day   penalty=l1 penalty.strength=10
+  model/kernel=power_law        model/baseline=seasonal      penalty=per_link
   model.per_pair=true           model/excitation=low_rank    optimizer=adam
   model.decay=[2] model.fixed=[decay]                        restarts=4
   model=histogram               model.profile=hour_of_day    model.mark_effect=proportional
@@ -96,6 +97,7 @@ def parser() -> argparse.ArgumentParser:
     layout: dict[str, Any] = {"epilog": _OVERRIDES, "formatter_class": argparse.RawDescriptionHelpFormatter}
     fit = command("fit", "fit a model to a file of events", "the run's folder (the first free runs/N)", **layout)
     fit.add_argument("file", nargs="?", help="a table or an event store; without one, a simulated example")
+    fit.add_argument("--auto", action="store_const", const=True, help="choose the baseline, the kernel and the links")
     fit.add_argument("--resume", action="store_const", const=True, help="go on from the checkpoint in --out")
     fit.add_argument("--holdout", type=float, metavar="SHARE", help="score this last share of the window, unfitted")
     fit.add_argument("--select", choices=["strength", "num_decays"], help="choose the penalty's strength or the decays")

@@ -51,6 +51,12 @@ def compose(name: str, overrides: Sequence[str], has_path: bool, **implied: str 
         return resolved(config)
 
 
+def leaves(settings: Settings, prefix: str) -> Iterator[tuple[str, Any]]:
+    """Each value that is no group, with its dotted key."""
+    for name, value in settings.items():
+        yield from leaves(value, f"{prefix}.{name}") if isinstance(value, dict) else [(f"{prefix}.{name}", value)]
+
+
 def _choices_in(group: str) -> list[str]:
     """The names in a config group, such as `model/baseline`; none if there is no such group."""
     folder = files("hawkestorch.configs").joinpath(group)

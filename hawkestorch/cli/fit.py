@@ -11,12 +11,15 @@ from typing import Any
 
 import torch
 
+from ..analysis.diagnosis.auto import auto
 from ..analysis.report import write_report
 from ..analysis.run import Run
 from ..analysis.selection import select
 from ..analysis.tables import describe
 from ..data.checks import as_number
+from ..data.display import joined_text
 from ..data.shard import Data, require_repeated_labels
+from ..models.files import save
 from ..training.fitting import fit
 from ..training.folder import check_folder
 from ..training.launch import is_alone, is_first_rank
@@ -25,6 +28,9 @@ from . import configs, inputs
 from .arguments import COUNTS, reading_options
 from .configs import Settings, given
 
+_PLAIN_PARTS = "Hawkes", "DiscreteHawkes", "baselines.Constant", "excitations.Dense"
+_PLAIN_MODEL: list[Any] = [None, False, [], "auto", "float64", *(f"hawkestorch.{name}" for name in _PLAIN_PARTS)]
+
 
 def run(arguments: argparse.Namespace) -> None:
     counted = arguments.bin is not None or any(getattr(arguments, name) for name in COUNTS)
@@ -32,10 +38,24 @@ def run(arguments: argparse.Namespace) -> None:
         "discrete" if counted else "spatiotemporal" if arguments.location else "marked" if arguments.jumps else None
     )
     settings = configs.compose("train", arguments.overrides, arguments.file is not None, model=implied)
-    settings |= given(out=arguments.out, resume=arguments.resume, overwrite=arguments.overwrite)
+    settings |= given(out=arguments.out, resume=arguments.resume, overwrite=arguments.overwrite, auto=arguments.auto)
     settings["data"] |= given(path=arguments.file, holdout=arguments.holdout) | reading_options(arguments)
     settings["select"] |= given(over=arguments.select, criterion=arguments.criterion)
     train(settings)
+
+
+def _require_open_choices(settings: Settings) -> None:
+    """`auto` builds its own models, so it would pass over these settings in silence."""
+    clashes = {
+        "--select": settings["select"]["over"],
+        "--location": settings["data"]["location"],
+        "--jump": settings["data"]["jumps"],
+        "several devices": not is_alone(settings["trainer"]),
+    }
+    for key, value in configs.leaves(settings["model"], "model"):
+        clashes[f"{key.removesuffix('._target_')}={value}"] = value not in _PLAIN_MODEL
+    if names := [name for name, is_given in clashes.items() if is_given]:
+        raise ValueError(f"--auto chooses the model by itself, and does not go with {joined_text(names)}")
 
 
 def train(settings: Settings) -> FitResult:
@@ -44,7 +64,9 @@ def train(settings: Settings) -> FitResult:
     if settings["resume"] and settings["out"] is None:
         raise ValueError("--resume needs --out, the folder of the run to go on with")
     inputs.anchored(settings["data"])
-    if settings["data"]["mark"] is not None and settings["model"].get("mark_effect", "") is None:
+    if settings.get("auto"):
+        _require_open_choices(settings)
+    elif settings["data"]["mark"] is not None and settings["model"].get("mark_effect", "") is None:
         settings["model"]["mark_effect"] = "exponential"
     if first and settings["out"] is not None:
         check_folder(folder, settings["resume"], settings["overwrite"])
@@ -77,9 +99,10 @@ def train(settings: Settings) -> FitResult:
         notes = list(dict.fromkeys(str(warning.message) for warning in caught))
         source = Path(settings["data"]["path"] or "a simulated example").name
         finished = Run(model, result, parts["data"], parts.get("validation"), source, seconds, notes, selection)
-        finished.write_model(folder)
+        save(model, folder / "model.safetensors")  # first, before any analysis can fail
         (folder / "posterior.safetensors").unlink(missing_ok=True)  # an overwritten run's
         configs.write(settings | {"out": str(folder)}, folder / "config.yaml")
+        finished.write_summary(folder)
         finished.write_analysis(folder)
         write_report(finished, folder / "report.html")
         print(finished.text(folder))
@@ -110,6 +133,9 @@ def _fit(
     options |= {name: configs.build(settings[name]) for name in ("penalty", "optimizer")}
     options |= {"progress": settings["progress"] and sys.stderr.isatty(), "log_dir": folder}
     options["validation"] = partial(fetch, "validation") if validate else None
+    if settings.get("auto"):
+        selection = auto(fetch("data"), **options)
+        return selection.model, selection.result, selection
     if (over := settings["select"]["over"]) is None:
         return model, fit(model, partial(fetch, "data"), **options), None
     candidates = {"over": over, "values": settings["select"]["values"], "criterion": settings["select"]["criterion"]}

@@ -79,7 +79,9 @@ class Display(NamedTuple):
 
     def html(self) -> str:
         def row(name: str, cells: Sequence[str]) -> str:
-            return "<tr>" + "".join(f'<{name} style="text-align:left">{escape(cell)}</{name}>' for cell in cells) + "</tr>"
+            return (
+                "<tr>" + "".join(f'<{name} style="text-align:left">{escape(cell)}</{name}>' for cell in cells) + "</tr>"
+            )
 
         tables = [[row("td", each) for each in self.facts.items()]] if self.facts else []
         if self.table is not None and len(self.table):

@@ -154,7 +154,9 @@ class PerLink:
         values = torch.cat([process.excitation.matrix(), *(left for left, _ in process.penalised()[1:])], 2)
         mask = getattr(process.excitation, "mask", None)
         groups = getattr(process.kernel, "max_lag", values.shape[2])
-        return values.any(2).sum().double() * self.price_for(len(values) if mask is None else mask.sum(1).mean(), groups)
+        return values.any(2).sum().double() * self.price_for(
+            len(values) if mask is None else mask.sum(1).mean(), groups
+        )
 
 
 def as_separable(penalty: Penalty | None) -> Separable | None:

@@ -151,7 +151,9 @@ class ShapeFitter:
             return value, gradient / scales
 
         start = np.append(natural(baseline.coefficients), 0.5 if is_added else 1.0) * scales
-        bounds = np.array([(-_WIDEST, _WIDEST)] * (len(start) - 1) + [(0.0 if is_added else 1.0, 1.0)]) * scales[:, None]
+        bounds = (
+            np.array([(-_WIDEST, _WIDEST)] * (len(start) - 1) + [(0.0 if is_added else 1.0, 1.0)]) * scales[:, None]
+        )
         options = {"gtol": np.sqrt(tolerance / len(start)) / 3, "ftol": 1e-13, "maxfun": 200, "maxcor": 30}
         with np.errstate(over="ignore", invalid="ignore"):
             found = scipy.optimize.minimize(scaled, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)

@@ -21,7 +21,7 @@ from ...training.fitting import fit, trial_fit
 from ...training.result import FitResult
 from ..evaluation import count_parameters
 from ..selection import Selection
-from .seasons import Seasons, Terms
+from .seasons import TRENDS, Seasons, Terms
 from .subject import Subject
 from .time_scales import further_decay
 from .variants import Start, exponential_model, power_law_model
@@ -51,7 +51,9 @@ class Candidate(NamedTuple):
         return Start.of(self.subject.model)
 
     def text(self) -> str:
-        links = f"{self.kernel}, {plural(self.subject.num_links, 'link')}" if self.subject.num_links else "no triggering"
+        links = (
+            f"{self.kernel}, {plural(self.subject.num_links, 'link')}" if self.subject.num_links else "no triggering"
+        )
         return f"{links}, and {self.terms.text(self.subject.clock)}"
 
 
@@ -71,7 +73,11 @@ def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> S
         require_events("data", data)
     if penalty is not None and not isinstance(penalty, PerLink):
         raise ValueError(f"auto chooses links by their price, so penalty can only be a PerLink; got {penalty!r}")
-    with torch_on_one_thread(), blas_on_one_thread(), progress_bar("Choosing", "models", fit_options.get("progress", True)) as bar:
+    with (
+        torch_on_one_thread(),
+        blas_on_one_thread(),
+        progress_bar("Choosing", "models", fit_options.get("progress", True)) as bar,
+    ):
         search = _Search(data, penalty or PerLink(), bar.update)
         search.run()
     ranked = search.ranked()
@@ -98,14 +104,16 @@ def _row(candidate: Candidate) -> dict[str, Any]:
 def _doubts(ranked: list[Candidate]) -> tuple[str, ...]:
     best = ranked[0]
     share = best.subject.triggered_share
-    near = [each for each in ranked if each.criterion <= best.criterion + NEAR]
+    near = [each for each in ranked if each.criterion - 2 * _price_of_slowness(each.subject) <= best.criterion + NEAR]
     rival = max(near, key=lambda each: abs(each.subject.triggered_share - share))
     if abs(rival.subject.triggered_share - share) < DISAGREEMENT:
         return ()
+    reason = f"its criterion is only {rival.criterion - best.criterion:.1f} higher"
+    if rival.subject.has_slow_decay:
+        reason = "its delays are so long that they act as a trend"
     return (
         f"Models that fit nearly as well disagree. The best says that {share:.0%} of the events were triggered, but one "
-        f"with {rival.text()} says {rival.subject.triggered_share:.0%}, and its criterion is only "
-        f"{rival.criterion - best.criterion:.1f} higher. The data cannot tell them apart.",
+        f"with {rival.text()} says {rival.subject.triggered_share:.0%}, and {reason}. The data cannot tell them apart.",
     )
 
 
@@ -177,13 +185,14 @@ class _Search:
         start = best.start
         if start.num_decays == 1 or (best.terms, plural(start.num_decays - 1, "decay")) in self.tried:
             return best
-        return _best_of(best, self._fitted(best.terms, start.without_weakest_decay(), _coefficients_of(best)))
+        fewer = start.without_slower_than(best.subject.slowest_rate).without_weakest_decay()
+        return _best_of(best, self._fitted(best.terms, fewer, _coefficients_of(best)))
 
     def _try_other_kernels(self, best: Candidate) -> None:
         builders: list[Builder] = [exponential_model]
         options = [best]
         work = len(self.data) * self.data.num_nodes * (1 if best.start.num_decays > 1 else 5)
-        if work <= _POWER_LAW_WORK:
+        if work <= _POWER_LAW_WORK and best.subject.quick_share:
             builders.append(power_law_model)
             options.append(self._fitted(best.terms, best.start, _coefficients_of(best), power_law_model))
         if self.data.marks is not None:
@@ -233,7 +242,12 @@ def _price_of(subject: Subject, terms: Terms, penalty: PerLink) -> float:
     if subject.num_links:
         count += sum(count_parameters(part) for part in (process.kernel, process.marks) if part)
         price += float(penalty(subject.model)) + _FALSE_LINK_EXCESS * subject.num_links
-    return price + count * math.log(max(subject.num_events, 2)) / 2
+    return price + _price_of_slowness(subject) + count * math.log(max(subject.num_events, 2)) / 2
+
+
+def _price_of_slowness(subject: Subject) -> float:
+    """A very slow decay can follow any rising trend, so it pays what the most flexible trend does."""
+    return Terms(trend=TRENDS[-1]).price(1, subject.num_events) if subject.has_slow_decay else 0.0
 
 
 def _best_of(*candidates: Candidate) -> Candidate:

@@ -19,13 +19,16 @@ from ..tables import duration_text, rough_moment_text
 from .seasons import CYCLES, Seasons, Terms
 from .subject import Subject
 from .time_scales import further_decay
+from .variants import Start, exponential_model, is_plain
 
 LEVEL = 0.01  # of each check
+OR_AUTO = ", or let ht.auto (--auto) choose"
 MOST_ROWS = 50_000  # that a test looks at, drawn at random
 _MATTERS = 0.03  # a move of the triggered share
 _BREAK_TRIES = 50  # independent tests that the choice of a break's place is worth
 _OVERFIT_LINKS, _OVERFIT_SHARE = 10, 0.1
 _EVENTS_FOR_A_PARAMETER = 10
+_NEARLY = 0.01  # in log-likelihood for each event
 _OVERDISPERSED = 1.2
 _SHORT = 20  # events in a sequence, below which a window from the first to the last overstates rates by over 5%
 
@@ -73,10 +76,38 @@ def trend(seasons: Seasons, dispersion: float) -> Finding:
     step = Terms(breaks=seasons.likeliest_break())
     failed += _failures(seasons, [step] * any(step), (len(tests) + 1) * _BREAK_TRIES, dispersion)
     if not failed:
-        return Finding("No trend or step in the rate is missed.")
+        return _hidden_trend(seasons.subject, dispersion) or Finding("No trend or step in the rate is missed.")
     terms = max(failed, key=lambda each: _gain(seasons, each) - seasons.price(each))
+    terms = _close_trend(seasons) if terms.trend else terms
     what = "a slow trend" if terms.trend else f"a step at {rough_moment_text(terms.breaks[0], seasons.subject.clock)}"
     return _missed(seasons, terms, f"The rate has {what} that the baseline misses, which can pass for triggering.")
+
+
+def _close_trend(seasons: Seasons) -> Terms:
+    """By AIC, since whatever too stiff a trend leaves over passes for triggering again."""
+    trends = [Terms(trend=terms) for terms in seasons.choices("trend")]
+    return max(trends, key=lambda terms: _gain(seasons, terms) - terms.trend)
+
+
+def _hidden_trend(subject: Subject, dispersion: float) -> Finding | None:
+    """A trend that a very slow decay follows so well that nothing is left over."""
+    if not (subject.has_slow_decay and is_plain(subject) and subject.model.process.baseline.is_constant):
+        return None
+    start = Start.of(subject.model).without_slower_than(subject.slowest_rate)
+    quick = exponential_model(subject.data, subject.model.estimates()["baseline"], start)
+    seasons = Seasons(Subject(quick, subject.data), MOST_ROWS)
+    tests = [Terms(trend=terms) for terms in seasons.choices("trend")]
+    if not _failures(seasons, tests, len(tests) * _BREAK_TRIES, dispersion):
+        return None
+    shortfall = (
+        Seasons(subject, MOST_ROWS).fitter.present.log_likelihood - seasons.fit(_close_trend(seasons)).log_likelihood
+    )
+    if shortfall > _NEARLY * seasons.num_events or subject.triggered_share - subject.quick_share < _OVERFIT_SHARE:
+        return None
+    text = "The kernel has a delay so long that it cannot be told from a slow trend in the baseline."
+    return Finding(
+        text, "Let ht.auto (--auto) choose a trend in its place.", subject.quick_share, _close_trend(seasons)
+    )
 
 
 def _is_added(seasons: Seasons) -> bool:
@@ -110,7 +141,7 @@ def _missed(seasons: Seasons, terms: Terms, text: str) -> Finding:
     present = Terms.of(seasons.subject.model.process.baseline)
     remedy = f"Use {terms.option()}" if present is None else f"Use {present.joined(terms).option()}"
     remedy += " as a factor of the present baseline" * (present is None)
-    return Finding(text, f"{remedy}, or let ht.auto (--auto) choose.", _held_share(seasons, terms), terms)
+    return Finding(text, f"{remedy}{OR_AUTO}.", _held_share(seasons, terms), terms)
 
 
 def overfit(subject: Subject) -> Finding:
@@ -164,7 +195,7 @@ def time_scales(subject: Subject, dispersion: float) -> Finding:
         count = model.process.kernel.num_components + model.process.is_excited
         remedy = (
             f"Use ht.Hawkes with num_decays={count} (model.num_decays={count}) or kernel=ht.kernels.PowerLaw() "
-            "(model/kernel=power_law), or let ht.auto (--auto) choose."
+            f"(model/kernel=power_law){OR_AUTO}."
         )
     return Finding(text, remedy, found.triggered_share, decay=found.rate)
 
@@ -180,7 +211,9 @@ def dispersion(subject: Subject) -> tuple[Finding, float]:
     explained = subject.explained
     pairs = np.bincount(explained.nodes, explained.counts * (explained.counts - 1), counts.num_nodes)
     squares = np.bincount(explained.nodes, explained.counts * (explained.background + explained.excited), len(pairs))
-    is_over = (ratios > _OVERDISPERSED) & (pvalues < LEVEL / counts.num_nodes) & (pairs > squares + 3 * squares**0.5 + 4)
+    is_over = (
+        (ratios > _OVERDISPERSED) & (pvalues < LEVEL / counts.num_nodes) & (pairs > squares + 3 * squares**0.5 + 4)
+    )
     if not is_over.any():
         return Finding("The counts vary no more than the model says."), 1.0
     ratio = float(np.average(ratios[is_over], weights=events[is_over]))
@@ -223,7 +256,9 @@ def windows(subject: Subject) -> Finding:
     trial_fit(model, watched, model.process.fitted_under)
     mended = Subject(model, watched)
     changes = ["first events were given"] * opens_on_event + ["all were watched to the end"] * bool(closes_on_event)
-    rates = [number_text(each.explained.background_totals.sum() / np.diff(each.windows).sum()) for each in (mended, subject)]
+    rates = [
+        number_text(each.explained.background_totals.sum() / np.diff(each.windows).sum()) for each in (mended, subject)
+    ]
     text += (
         f" If {' and '.join(changes)}, the background rate would be {rates[0]}, not {rates[1]}, and the triggered share "
         f"{mended.triggered_share:.0%}, not {subject.triggered_share:.0%}."

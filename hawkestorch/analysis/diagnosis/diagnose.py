@@ -35,8 +35,13 @@ def diagnose(model: Model, data: Data) -> pd.DataFrame:
     is mended, and how to mend it. `triggered_share` is that mended answer, or NaN.
     """
     engine_of(model)
-    subject = Subject(model, data)
-    if not subject.data._timeline.totals(data.num_nodes).any() or not (subject.windows[:, 1] > subject.windows[:, 0]).any():
+    return diagnosis_of(Subject(model, data))
+
+
+def diagnosis_of(subject: Subject) -> Diagnosis:
+    """Its `attrs` hold the `mended_share`: with all failures mended if that is quick, and else with the worst one."""
+    data = subject.data
+    if not data._timeline.totals(data.num_nodes).any() or not (subject.windows[:, 1] > subject.windows[:, 0]).any():
         raise ValueError(f"the checks need events and a window of some length; got {data!r}")
     with torch_on_one_thread(), blas_on_one_thread():
         spread, factor = checks.dispersion(subject)
@@ -50,8 +55,16 @@ def diagnose(model: Model, data: Data) -> pd.DataFrame:
             "windows": checks.windows(subject),
         }
         mender = _Mender(subject)
-        rows = [mender.row_for(finding) for finding in findings.values()]
-    return Diagnosis(rows, pd.Index(list(findings), name="check"), ["passed", "message", "triggered_share"])
+        rows = {name: mender.row_for(finding) for name, finding in findings.items()}
+        if mender.latest is not subject and not findings["trend"].remedy:  # which the other faults may have hidden
+            hidden = checks.trend(Seasons(mender.latest, checks.MOST_ROWS), factor)
+            rows["trend"] = mender.row_for(hidden, "With that and all the other failures mended,")
+    diagnosis = Diagnosis(rows.values(), pd.Index(list(rows), name="check"), ["passed", "message", "triggered_share"])
+    worst = max(
+        diagnosis["triggered_share"].dropna(), key=lambda share: abs(share - subject.triggered_share), default=None
+    )
+    diagnosis.attrs["mended_share"] = worst if mender.latest is subject else mender.latest.quick_share
+    return diagnosis
 
 
 class _Mender:
@@ -65,18 +78,18 @@ class _Mender:
         self.penalty = process.fitted_under
         self.latest = subject
 
-    def row_for(self, finding: Finding) -> tuple[bool, str, float]:
+    def row_for(self, finding: Finding, on_top: str = "With that mended too,") -> tuple[bool, str, float]:
         share = finding.triggered_share
         if share is None:
             return not finding.remedy, f"{finding.text} {finding.remedy}".strip(), float("nan")
         before = self.subject.triggered_share
         if self.terms is None or (finding.decay is not None and self.subject.is_in_bins):
-            move = f"With that mended and the rest held, about {share:.0%} of the events are triggered, not {before:.0%}."
+            how = "With that mended and the rest held, about"
         else:
-            too = " too" * (self.latest is not self.subject)
+            how = "With that mended," if self.latest is self.subject else on_top
             share = self._refit(finding, self.terms.joined(finding.terms))
-            move = f"With that mended{too}, {share:.0%} of the events are triggered, not {before:.0%}."
-        return False, f"{finding.text} {move} {finding.remedy}", share
+        change = "as before" if f"{share:.0%}" == f"{before:.0%}" else f"not {before:.0%}"
+        return False, f"{finding.text} {how} {share:.0%} of the events are triggered, {change}. {finding.remedy}", share
 
     def _refit(self, finding: Finding, terms: Terms) -> float:
         """Decays that stood in for a cycle or a trend are searched for afresh."""
@@ -87,4 +100,4 @@ class _Mender:
         model = exponential_model(self.subject.data, terms.baseline(), start)
         trial_fit(model, self.subject.data, self.penalty)
         self.latest = Subject(model, self.subject.data)
-        return self.latest.triggered_share
+        return self.latest.quick_share

@@ -17,7 +17,7 @@ CYCLES = {"day": "daily", "week": "weekly", "year": "yearly"}
 _STEPS = {"day": (4, 8, 12, 24, 48, 96), "week": (7, 168, 336), "year": (4, 12, 26, 52)}
 _USUAL = {"day": 24, "week": 7, "year": 12, "trend": 2}
 _FEWEST_STEPS = 4
-_TRENDS = (1, 2, 4, 8)  # more terms swallow real clusters
+TRENDS = (1, 2, 4, 8)  # more terms swallow real clusters
 _MOST_PANELS = 1_000_000
 _SHORTEST_PIECE = 0.05  # of the events, on either side of a break
 _EVENTS_IN_OWN_STEP = 10  # on average, before nodes get cycles of their own
@@ -117,7 +117,7 @@ class Seasons:
         """A cycle must repeat twice, and its steps must be no finer than the times are."""
         clock = self.subject.clock
         if name == "trend":
-            sizes = [terms for terms in _TRENDS if self.span > 8 * terms * self.subject.is_in_bins]
+            sizes = [terms for terms in TRENDS if self.span > 8 * terms * self.subject.is_in_bins]
             return [] if self.subject.opens_on_events else sizes
         if clock.unit is None:
             return []
@@ -155,7 +155,9 @@ class Seasons:
         if not len(places):
             return ()
         events, elapsed = events[places].clip(1e-12, 1 - 1e-12), elapsed[places]
-        place = places[np.argmax(events * np.log(events / elapsed) + (1 - events) * np.log((1 - events) / (1 - elapsed)))]
+        place = places[
+            np.argmax(events * np.log(events / elapsed) + (1 - events) * np.log((1 - events) / (1 - elapsed)))
+        ]
         return (float(times[place] if explained.is_in_bins else times[place : place + 2].mean()),)
 
     def fit(self, terms: Terms, is_added: bool = False) -> Shape:

@@ -11,6 +11,9 @@ from ...data.timeline import Timeline
 from ...engines.links import Links, scored_rows
 from ...models.model import Model
 from ...objective.shapes import Explained
+from ...parts.kernels.exponential import Exponential
+
+_LONGEST_DELAY = 0.05  # of the time observed
 
 
 class Subject:
@@ -68,6 +71,27 @@ class Subject:
     def num_links(self) -> int:
         branching = self.model.process.branching()
         return int(np.count_nonzero(branching.left)) * self.model.process.is_excited
+
+    @cached_property
+    def slowest_rate(self) -> float:
+        """A slower decay cannot be told from a trend: as events pile up, it raises the rate just as steadily."""
+        return 1 / (_LONGEST_DELAY * float(np.diff(self.windows).sum()))
+
+    @cached_property
+    def has_slow_decay(self) -> bool:
+        kernel = self.model.process.kernel
+        if not self.num_links or not isinstance(kernel, Exponential) or self.opens_on_events:
+            return False
+        return float(kernel.exponentials(np.inf)[1].detach().min()) < self.slowest_rate
+
+    @cached_property
+    def quick_share(self) -> float:
+        """The share that was triggered, if what very slow decays explain counts as a trend."""
+        if not self.has_slow_decay or self.links is None:
+            return self.triggered_share
+        rates = self.model.process.kernel.exponentials(np.inf)[1].detach().cpu().numpy()
+        offspring = (self.links.read().sum(0) * self.links.columns.costs).reshape(len(rates), -1).sum(1)
+        return self.triggered_share * float(offspring[rates >= self.slowest_rate].sum() / offspring.sum())
 
     @cached_property
     def num_active(self) -> int:

@@ -11,7 +11,6 @@ from ...objective.newton.decays import log_decay_grid
 from ...ops.cpu.mixing import fit_amounts
 from .subject import Subject
 
-_LONGEST_DELAY = 0.05  # of the time observed. A slower decay cannot be told from a trend.
 _MOST_DENSE = 3000  # nodes, for which a low-rank matrix is formed
 
 
@@ -41,7 +40,7 @@ def further_decay(subject: Subject, most_rows: int) -> FurtherDecay:
     columns *= duration / totals.clip(1e-300)[:, None]
     loss = fit_amounts(columns, explained.counts, totals, False, 1e-3)
     rates = np.exp(log_decay_grid(timeline, subject.is_in_bins))
-    rates = rates[rates * duration * _LONGEST_DELAY >= 1].clip(max=5 if subject.is_in_bins else None)
+    rates = rates[rates >= subject.slowest_rate].clip(max=5 if subject.is_in_bins else None)
     best = FurtherDecay(math.nan, 0.0, subject.triggered_share, max(len(rates) * len(patterns), 1))
     for rate in rates[:, None]:
         scan = ScanColumns.of_decays(timeline, num_sources, rate, np.expm1(rate) if subject.is_in_bins else rate)

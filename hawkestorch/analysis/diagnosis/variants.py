@@ -33,13 +33,19 @@ class Start(NamedTuple):
         order = np.argsort(rates)
         return Start(len(rates), rates[order], np.pad(self.links, [(0, 0), (0, 0), (0, 1)])[:, :, order])
 
+    def without_slower_than(self, rate: float) -> "Start":
+        assert self.rates is not None and self.links is not None
+        return self._replace(links=self.links * (self.rates >= rate))
+
     def without_weakest_decay(self) -> "Start":
         assert self.rates is not None and self.links is not None
         index = self.links.sum((0, 1)).argmin()
         return Start(self.num_decays - 1, np.delete(self.rates, index), np.delete(self.links, index, 2))
 
 
-def exponential_model(data: Data, baseline: Baseline | None, start: Start, mark_effect: str | None = None) -> Model:
+def exponential_model(
+    data: Data, baseline: Baseline | np.ndarray | None, start: Start, mark_effect: str | None = None
+) -> Model:
     if isinstance(data, Counts):
         links = None if start.links is None else start.links[:, :, 0]
         decay = None if start.rates is None else -np.expm1(-start.rates.item())

@@ -7,4 +7,15 @@ from .seasonal import Seasonal
 from .steps import LogLinear, Periodic, Piecewise
 from .trend import Trend
 
-__all__ = ["Baseline", "Constant", "Fourier", "LogLinear", "Periodic", "Piecewise", "Product", "Seasonal", "Sum", "Trend"]
+__all__ = [
+    "Baseline",
+    "Constant",
+    "Fourier",
+    "LogLinear",
+    "Periodic",
+    "Piecewise",
+    "Product",
+    "Seasonal",
+    "Sum",
+    "Trend",
+]

@@ -1,0 +1,65 @@
+"""What a run says first: how much was triggered, and whether that can be believed."""
+
+from typing import NamedTuple
+
+from ...data.display import joined_text, wrapped
+from ...data.shard import Data
+from ...models.model import Model
+from .checks import OR_AUTO
+from .diagnose import diagnosis_of
+from .subject import Subject
+
+_FAULTS = {
+    "cycles": "a missed cycle",
+    "trend": "a missed trend",
+    "overfit": "too many parameters",
+    "time_scales": "a missed time scale",
+    "dispersion": "counts that vary too much",
+    "windows": "biased windows",
+}
+_MOVES = 0.05  # a change of the triggered share that changes the answer
+
+
+class Verdict(NamedTuple):
+    triggered_share: float | None = None
+    failures: dict[str, str] | None = None  # the messages by check; None if the checks could not run
+    mended_share: float | None = None
+
+    @property
+    def misleads(self) -> bool:
+        shares = self.triggered_share, self.mended_share
+        return shares[0] is not None and shares[1] is not None and abs(shares[0] - shares[1]) >= _MOVES
+
+    def headline(self) -> str:
+        if self.failures is None or self.triggered_share is None:
+            return "This fit was not checked."
+        claim = f"earlier events triggered {self.triggered_share:.0%} of the events"
+        if not self.failures:
+            return f"In this model, {claim}, and the rest are background. All checks passed."
+        failed = f"the checks found {joined_text([_FAULTS[name] for name in self.failures])}"
+        if self.misleads:
+            return f"Do not act on this: {failed}. The fit says that {claim}, but the corrected figure is {self.mended_share:.0%}."
+        if self.mended_share is None:
+            return f"Take care: {failed}. The fit says that {claim}."
+        return (
+            f"{failed.capitalize()}, but that hardly moves the answer: {claim}, or {self.mended_share:.0%} once mended."
+        )
+
+    def messages(self) -> list[str]:
+        return list((self.failures or {}).values())
+
+    def text(self) -> str:
+        return "\n".join([wrapped(self.headline()), *(wrapped(each, "  - ", "    ") for each in self.messages())])
+
+
+def verdict_on(model: Model, data: Data, is_from_auto: bool, notes: list[str]) -> Verdict:
+    """A run must not be lost to its checks, so a reason why they cannot run is added to `notes`."""
+    try:
+        subject = Subject(model, data)
+        diagnosis = diagnosis_of(subject)
+    except (ValueError, MemoryError, ArithmeticError) as error:
+        notes.append(f"The checks were left out: {error}")
+        return Verdict()
+    failed = diagnosis[~diagnosis["passed"]]
+    messages = {name: text.replace(OR_AUTO, "") if is_from_auto else text for name, text in failed["message"].items()}
+    return Verdict(subject.triggered_share, messages, diagnosis.attrs["mended_share"])
