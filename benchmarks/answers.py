@@ -10,6 +10,7 @@ import numpy as np
 import hawkestorch as ht
 
 from .common import header, in_turn, main, quiet_fit, real_file, row, side_by_side_over
+from .paper import TABLE_1, first_events, scale_free
 
 SEEDS = range(5)
 REAL_FILES: dict[str, dict[str, Any]] = {
@@ -72,6 +73,8 @@ def shares() -> None:
         "Office hours on weekdays": lambda seed: _clusters(_office_hours, 0, seed),
         "A daily cycle": lambda seed: _clusters(_smooth_day, 0, seed),
         "A slow drift": lambda seed: _clusters(lambda times: 10 + times / 3, 0, seed),
+        "Slow growth": lambda seed: _clusters(lambda times: 10 * np.exp(times / 60), 0, seed),
+        "Clusters and a slow drift": lambda seed: _clusters(lambda times: 10 + times / 3, 0.5, seed),
         "Clusters": lambda seed: _clusters(lambda times: 30 + 0 * times, 0.5, seed),
         "Clusters and a daily cycle": lambda seed: _clusters(_smooth_day, 0.5, seed),
         "Clusters and office hours": lambda seed: _clusters(_office_hours, 0.5, seed),
@@ -121,14 +124,29 @@ def _time_over_plain(events: ht.Events) -> float:
     return priced / plain
 
 
+def recovery() -> None:
+    title = "Relative errors of baseline, excitation and decay, in percent, from a million events"
+    header(title, "Nodes", "Table 1", "`PerLink`", "Seconds")
+    for nodes in 500, 1000:
+        truth = scale_free(nodes)
+        events = first_events(truth, 1_000_000)
+        model = ht.Hawkes(nodes)
+        began = time.perf_counter()
+        quiet_fit(model, events, penalty=ht.penalties.PerLink())
+        seconds = time.perf_counter() - began
+        found = model.estimates()
+        errors = [np.linalg.norm(found[name] - true) / np.linalg.norm(true) for name, true in truth.estimates().items()]
+        row(nodes, *(", ".join(f"{100 * value:.3g}" for value in each) for each in (TABLE_1[nodes], errors)), seconds)
+
+
 def _right_model(kind: str, seed: int) -> list[str]:
     """The checks that a model of the true kind fails."""
     clock: dict[str, Any] = {"unit": "days", "origin": "2024-01-01"}
     links = np.array([[0.3, 0.2, 0], [0, 0.3, 0.2], [0.1, 0, 0.3]])
     options: dict[str, Any] = {}
     if kind == "counts":
-        truth = ht.DiscreteHawkes(baseline=[2, 1, 0.5], excitation=links, decay=0.4)
-        data = ht.Counts(truth.simulate(800, seed=seed).to_dense(), **clock)
+        truth: Any = ht.DiscreteHawkes(baseline=[2, 1, 0.5], excitation=links, decay=0.4)
+        data: Any = ht.Counts(truth.simulate(800, seed=seed).counts, **clock)
         model: Any = ht.DiscreteHawkes(3)
     else:
         hours = 3 + 2.5 * np.sin(np.arange(24) * np.pi / 12)
@@ -192,4 +210,4 @@ def real_files() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, shares, networks, false_alarms, real_files)
+    main(__doc__, shares, networks, recovery, false_alarms, real_files)

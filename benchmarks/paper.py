@@ -40,7 +40,7 @@ TABLE_1 = {
 }
 
 
-def _first(model: ht.Hawkes, size: int) -> ht.Events:
+def first_events(model: ht.Hawkes, size: int) -> ht.Events:
     """Exactly `size` events."""
     drawn = model.simulate((1.2 * size + 5000) / model.stationary_rate().sum(), seed=0)
     return drawn.window(0, drawn.times[size])
@@ -50,7 +50,7 @@ def hub_and_spoke(nodes: int, size: int) -> ht.Events:
     """Only the hub has a baseline, 0.1, and it excites every node by 0.1 with a decay of 1.5."""
     excitation = np.zeros((nodes, nodes, 1))
     excitation[:, 0] = 0.1
-    return _first(ht.Hawkes(baseline=np.eye(nodes)[0] * 0.1, excitation=excitation, decay=[1.5]), size)
+    return first_events(ht.Hawkes(baseline=np.eye(nodes)[0] * 0.1, excitation=excitation, decay=[1.5]), size)
 
 
 def _scan_by_autograd(events: ht.Events) -> Callable[[], float]:
@@ -186,7 +186,7 @@ def recovery() -> None:
     curves: dict[str, list[Any]] = {"Table 1": [], "the paper's recipe": [], "L-BFGS, selected": []}
     for nodes, published in TABLE_1.items():
         truth = scale_free(nodes)
-        events = _first(truth, 1_000_000)
+        events = first_events(truth, 1_000_000)
         theirs, (ours, strength) = _papers_recipe(events), _selected(events)
         errors = [
             [np.linalg.norm(found[name] - value) / np.linalg.norm(value) for name, value in truth.estimates().items()]

@@ -201,12 +201,19 @@ def masked():
     return ht.excitations.Masked([[1, 0], [1, 1]], 0.3)
 
 
+def seasonal():
+    return ht.baselines.Seasonal(
+        trend=2, breaks=[12], window=[0, 8000], level=[0.6, 0.3], coefficients=[-0.2, 0.3, 0.1]
+    )
+
+
 def low_rank():
     return ht.excitations.LowRank(1, [[[0.3]], [[0.4]]], [[1], [0.4]])
 
 
 no_decay = maker(pair_model, decay=None)
 MODELS |= {
+    "seasonal": with_parts(pair_model, baseline=seasonal),
     "power law": with_parts(no_decay, kernel=lambda: ht.kernels.PowerLaw(0.2, 1.6, span=8000)),
     "power law, tapered, marks": with_parts(
         maker(MODELS["exponential marks"], decay=None), kernel=lambda: ht.kernels.PowerLaw(0.05, 0.8, 3, span=8000)

@@ -32,7 +32,8 @@ def rows_of(timeline: Timeline) -> Rows:
 class Columns(Protocol):
     """What a unit of each source's links adds to a rate. A link has a column in each of some groups of M."""
 
-    timeline: Timeline
+    @property
+    def timeline(self) -> Timeline: ...
 
     @property
     def costs(self) -> np.ndarray:

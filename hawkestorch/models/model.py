@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ..data.checks import as_array, as_count, as_floats, listed
 from ..data.clock import Clock
 from ..data.described import Described
+from ..data.display import Display
 from ..data.grid import as_length
 from ..data.labels import Label
 from ..data.memory import require_memory
@@ -58,14 +59,19 @@ class Model(nn.Module, Described):
     def _clock(self) -> Clock:  # type: ignore[override]
         return self.process._clock
 
-    def __repr__(self) -> str:
+    def _display(self) -> Display:
         about = [f"nodes={self.num_nodes:,}", *[f"unit={self.unit}"] * bool(self.unit)]
-        lines = [f"{type(self).__name__}({', '.join(about)})"]
-        if self._labels is not None:
-            lines.append(f"  labels: {listed(self._labels)}")
+        facts = {} if self._labels is None else {"labels": listed(self._labels)}
         notes = dict.fromkeys(self._fixed(), " (fixed)") | dict.fromkeys(self._unset(), " (placeholder)")
-        lines += [f"  {name}: {in_brief(value)}{notes.get(name, '')}" for name, value in self.estimates().items()]
-        return "\n".join(lines)
+        facts |= {name: in_brief(value) + notes.get(name, "") for name, value in self.estimates().items()}
+        return Display(f"{type(self).__name__}({', '.join(about)})", facts)
+
+    def __repr__(self) -> str:
+        shown = self._display()
+        return "\n".join([shown.title, *(f"  {name}: {text}" for name, text in shown.facts.items())])
+
+    def _repr_html_(self) -> str:
+        return self._display().html()
 
     def forward(self, data: Data) -> Tensor:
         return self.log_likelihood(data)

@@ -1,5 +1,6 @@
 """Choosing every target's links, with the kernel and the baseline's shape held."""
 
+import contextlib
 import functools
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import scipy
 from ..data.memory import require_memory
 from ..engines.links import Background, Columns, scored_rows
 from ..ops.cpu import stepwise
-from ..ops.cpu.threads import in_turns, num_threads
+from ..ops.cpu.threads import blas_on_one_thread, in_turns, num_threads
 
 FALSE_LINKS = 0.05  # that the default price lets through for each target, on average
 FEATURE_BYTES = 1 << 27
@@ -74,6 +75,9 @@ def choose_links(
     is_large = is_alone and len(rows) * (width + 64) > _THREAD_WORK
     rows_at_once = min(FEATURE_BYTES // (4 * width), len(rows) // (num_threads() if is_large else 1)) + 1
     groups = np.split(np.arange(size), np.flatnonzero(np.diff((edges[:-1] + edges[1:]) // 2 // rows_at_once)) + 1)
-    loss = sum(in_turns(choose, groups, is_large))
-    kept = amounts[:, 1:].reshape(size, -1, is_allowed.shape[1]).any(1)
-    return Chosen(amounts[:, 1:] * inverse_costs, amounts[:, 0] / background.totals.clip(1e-300), kept, loss)
+    with blas_on_one_thread() if is_alone else contextlib.nullcontext():
+        loss = sum(in_turns(choose, groups, is_large))
+    kept = amounts[:, 1:].reshape(size, -1, is_allowed.shape[1]).any(axis=1)
+    return Chosen(
+        amounts[:, 1:] * inverse_costs, amounts[:, 0] / background.totals.clip(1e-300), np.asarray(kept), loss
+    )

@@ -62,8 +62,8 @@ def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> S
 
     The baseline is constant or `Seasonal`, and the kernel has up to four decays or is a power law; for counts it is
     geometric. Marks are tried as an exponential effect. The criterion is BIC, with prices of its own for links and for
-    a cycle's finer steps. `table` has each candidate's `criterion` and `triggered_share`, the best first, and there is a warning
-    if candidates that are nearly as good disagree.
+    a cycle's finer steps. `table` has each candidate's `criterion` and `triggered_share`, the best first, and
+    there is a warning if candidates that are nearly as good disagree.
 
     Args:
         penalty: a `PerLink` with a price of your own.
@@ -109,11 +109,12 @@ def _doubts(ranked: list[Candidate]) -> tuple[str, ...]:
     if abs(rival.subject.triggered_share - share) < DISAGREEMENT:
         return ()
     reason = f"its criterion is only {rival.criterion - best.criterion:.1f} higher"
-    if rival.subject.has_slow_decay:
+    if rival.subject.acts_as_trend:
         reason = "its delays are so long that they act as a trend"
     return (
-        f"Models that fit nearly as well disagree. The best says that {share:.0%} of the events were triggered, but one "
-        f"with {rival.text()} says {rival.subject.triggered_share:.0%}, and {reason}. The data cannot tell them apart.",
+        f"Models that fit nearly as well disagree. The best says that {share:.0%} of the events were triggered, but "
+        f"one with {rival.text()} says {rival.subject.triggered_share:.0%}, and {reason}. "
+        "The data cannot tell them apart.",
     )
 
 
@@ -192,7 +193,7 @@ class _Search:
         builders: list[Builder] = [exponential_model]
         options = [best]
         work = len(self.data) * self.data.num_nodes * (1 if best.start.num_decays > 1 else 5)
-        if work <= _POWER_LAW_WORK and best.subject.quick_share:
+        if work <= _POWER_LAW_WORK:
             builders.append(power_law_model)
             options.append(self._fitted(best.terms, best.start, _coefficients_of(best), power_law_model))
         if self.data.marks is not None:
@@ -247,7 +248,7 @@ def _price_of(subject: Subject, terms: Terms, penalty: PerLink) -> float:
 
 def _price_of_slowness(subject: Subject) -> float:
     """A very slow decay can follow any rising trend, so it pays what the most flexible trend does."""
-    return Terms(trend=TRENDS[-1]).price(1, subject.num_events) if subject.has_slow_decay else 0.0
+    return Terms(trend=TRENDS[-1]).price(1, subject.num_events) if subject.acts_as_trend else 0.0
 
 
 def _best_of(*candidates: Candidate) -> Candidate:

@@ -63,7 +63,13 @@ def cycles(seasons: Seasons, dispersion: float) -> Finding:
     for each in sorted(failed, key=lambda each: each not in usual):  # coarser steps leave part of a cycle unmended
         if not any(old and new for old, new in zip(terms, each, strict=True)):
             terms = terms.joined(each)
+    wider = [
+        terms.but(name, seasons.usual(name)) for name in CYCLES if not getattr(terms, name)
+    ]  # one may hide another
+    terms = max([terms, *wider], key=lambda each: _gain(seasons, each) - seasons.price(each))
     words = joined_text([f"a {word}" for name, word in CYCLES.items() if getattr(terms, name)])
+    if terms.day and terms.week and 168 in seasons.choices("week"):  # days may differ in shape too, as weekends do
+        terms = max(terms, terms.but("week", 168), key=lambda each: _gain(seasons, each) - each.count(1))
     text = f"The events follow {words} cycle that the baseline misses, which can pass for triggering."
     return _missed(seasons, terms, text)
 
@@ -218,8 +224,8 @@ def dispersion(subject: Subject) -> tuple[Finding, float]:
         return Finding("The counts vary no more than the model says."), 1.0
     ratio = float(np.average(ratios[is_over], weights=events[is_over]))
     text = (
-        f"On {plural(is_over.sum(), 'node')}, the counts vary {number_text(ratio)} times as much as the model's Poisson "
-        f"counts. Intervals and forecasts should be about {number_text(ratio**0.5)} times as wide."
+        f"On {plural(is_over.sum(), 'node')}, the counts vary {number_text(ratio)} times as much as the model's "
+        f"Poisson counts. Intervals and forecasts should be about {number_text(ratio**0.5)} times as wide."
     )
     remedy = "Use narrower bins (--bin) if the times allow that, and otherwise widen the intervals by this factor."
     return Finding(text, remedy), float(np.average(np.where(is_over, ratios, 1), weights=events))
@@ -260,7 +266,7 @@ def windows(subject: Subject) -> Finding:
         number_text(each.explained.background_totals.sum() / np.diff(each.windows).sum()) for each in (mended, subject)
     ]
     text += (
-        f" If {' and '.join(changes)}, the background rate would be {rates[0]}, not {rates[1]}, and the triggered share "
-        f"{mended.triggered_share:.0%}, not {subject.triggered_share:.0%}."
+        f" If {' and '.join(changes)}, the background rate would be {rates[0]}, not {rates[1]}, and the triggered "
+        f"share {mended.triggered_share:.0%}, not {subject.triggered_share:.0%}."
     )
     return Finding(text, remedy)

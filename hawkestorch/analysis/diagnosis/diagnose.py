@@ -17,7 +17,7 @@ from .variants import Start, exponential_model, is_plain
 _REFIT_WORK = 2_000_000  # events times values of a target's links, up to which a refit takes a fraction of a second
 
 
-class Diagnosis(Displayed, pd.DataFrame):  # type: ignore[misc]
+class Diagnosis(Displayed, pd.DataFrame):
     """A frame that shows its messages whole."""
 
     def _display(self) -> Display:

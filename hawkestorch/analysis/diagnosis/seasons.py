@@ -43,7 +43,7 @@ class Terms(NamedTuple):
             breaks = tuple(as_times(baseline.breaks, baseline.clock).tolist())
             return Terms(**baseline.steps, trend=baseline.trend, breaks=breaks, by_node=baseline.by_node)
         cycle = str(baseline.period)[:-1] if type(baseline) is Periodic else None
-        return Terms(by_node=cycle).but(cycle, baseline.bins) if cycle in CYCLES else None  # type: ignore[arg-type]
+        return Terms(by_node=cycle).but(cycle, baseline.bins) if cycle in CYCLES else None
 
     def but(self, name: str, value: object) -> "Terms":
         """A week in hours holds the day as well."""
@@ -69,7 +69,8 @@ class Terms(NamedTuple):
 
         The first decide whether there is a cycle at all. The rest refine it, and what they miss passes for triggering.
         """
-        coarse = self._replace(**{name: min(getattr(self, name), _FEWEST_STEPS) for name in CYCLES})
+        day, week, year = (min(getattr(self, name), _FEWEST_STEPS) for name in CYCLES)
+        coarse = self._replace(day=day, week=week, year=year)
         log_events = math.log(max(num_events, 20))
         further = self.count(num_nodes) - coarse.count(num_nodes)
         return coarse.count(num_nodes) * log_events / 2 + further * math.log(log_events)
@@ -167,7 +168,7 @@ class Seasons:
             baseline = Seasonal(*terms, window=[windows.min(), windows.max()])
             baseline.attach_to(self.subject.data.num_nodes)
             for part in baseline, *baseline.calendars:
-                part.clock = self.subject.clock  # type: ignore[assignment]
+                part.clock = self.subject.clock
             if terms.by_node is not None:
                 self.fitter.fit_own_cycles(baseline)
             self._fits[terms, is_added] = self.fitter.fit(baseline, 0.1, is_added)

@@ -85,6 +85,15 @@ class Subject:
         return float(kernel.exponentials(np.inf)[1].detach().min()) < self.slowest_rate
 
     @cached_property
+    def acts_as_trend(self) -> bool:
+        """Whether it has a slow decay, or another kernel with most of its offspring as late as that."""
+        kernel = self.model.process.kernel
+        if not self.num_links or isinstance(kernel, Exponential) or self.opens_on_events:
+            return self.has_slow_decay
+        early, whole = kernel.on_arrays(kernel.mass_until, np.array([1, 1 / _LONGEST_DELAY]) / self.slowest_rate)
+        return bool(early < whole / 2)
+
+    @cached_property
     def quick_share(self) -> float:
         """The share that was triggered, if what very slow decays explain counts as a trend."""
         if not self.has_slow_decay or self.links is None:

@@ -38,7 +38,8 @@ class Verdict(NamedTuple):
             return f"In this model, {claim}, and the rest are background. All checks passed."
         failed = f"the checks found {joined_text([_FAULTS[name] for name in self.failures])}"
         if self.misleads:
-            return f"Do not act on this: {failed}. The fit says that {claim}, but the corrected figure is {self.mended_share:.0%}."
+            corrected = f"the corrected figure is {self.mended_share:.0%}"
+            return f"Do not act on this: {failed}. The fit says that {claim}, but {corrected}."
         if self.mended_share is None:
             return f"Take care: {failed}. The fit says that {claim}."
         return (

@@ -36,5 +36,5 @@ def with_best_decays(problem: Problem, penalty: PerLink, tolerance: float, start
     """The decays move while the links stay the same, and then the links are chosen again."""
     links = problem.links_of(start.entries)
     kept = links.reshape(len(links), -1, problem.linear.process.num_nodes).any(1)
-    moved = Descent(problem.restricted_to(kept), start, tolerance).finish().best if kept.any() else start
+    moved = Descent(problem.restricted_to(np.asarray(kept)), start, tolerance).finish().best if kept.any() else start
     return with_chosen_links(problem, penalty, moved)

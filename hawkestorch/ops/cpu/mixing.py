@@ -11,6 +11,8 @@ import numpy as np
 from .bounded import minimise
 from .jit import helper, jit
 
+_BLOCK = 1024  # rows, whose products are taken together
+_WIDE = 16  # columns, from which BLAS takes them
 LEAST_RATE = 1e-25  # added to every rate, so that an event which nothing explains yet has a finite loss
 _STEPS = 60
 
@@ -61,21 +63,25 @@ def _dot(left: np.ndarray, right: np.ndarray) -> float:
 def curvature(columns: np.ndarray, rates: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each column's Σ count · column / rate, and the loss's Hessian."""
     size = len(columns)
-    sums = np.empty(size)
-    hessian = np.empty((size, size))
-    weighted = np.empty(len(rates))
-    inverses = np.empty(len(rates))
-    for row in range(len(rates)):
-        inverses[row] = counts[row] / rates[row]
-        weighted[row] = inverses[row] / rates[row]
-    own = np.empty(len(rates))
-    for i in range(size):
-        column = columns[i]
-        sums[i] = _dot(column, inverses)
-        for row in range(len(rates)):
-            own[row] = column[row] * weighted[row]
-        for j in range(i, size):
-            hessian[i, j] = hessian[j, i] = _dot(own, columns[j])
+    sums = np.zeros(size)
+    hessian = np.zeros((size, size))
+    for low in range(0, len(rates), _BLOCK):
+        high = min(low + _BLOCK, len(rates))
+        roots = np.empty(high - low)
+        inverses = np.empty(high - low)
+        for row in range(high - low):
+            roots[row] = math.sqrt(counts[low + row])
+            inverses[row] = roots[row] / rates[low + row]
+        scaled = np.empty((size, high - low))
+        for i in range(size):
+            for row in range(high - low):
+                scaled[i, row] = columns[i, low + row] * inverses[row]
+            sums[i] += _dot(scaled[i], roots)
+        products = np.dot(scaled, scaled.T) if size >= _WIDE else hessian
+        for i in range(size):
+            for j in range(i, size):
+                hessian[i, j] += products[i, j] if size >= _WIDE else _dot(scaled[i], scaled[j])
+                hessian[j, i] = hessian[i, j]
     return sums, hessian
 
 

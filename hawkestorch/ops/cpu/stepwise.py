@@ -17,6 +17,9 @@ _TOLERANCE = 1e-3
 # Shares of the price. A link is looked at if a guess at its gain passes the first, and fitted if a bound on its gain
 # passes the second. One that is kept is not fitted without if a guess at that loss passes the third.
 _WORTH_A_LOOK, _WORTH_A_FIT, _SURELY_KEPT = 0.25, 0.4, 2.0
+# A hub has so many rows and links that a fit for each doubtful one would take minutes. Its links come and go in bulk.
+_HUB_LINKS, _HUB_WORK = 24, 5e7
+_WORTH_ADDING = 0.7  # a share of the price
 
 
 class Target(NamedTuple):
@@ -39,33 +42,60 @@ class Fit(NamedTuple):
 @jit
 def choose_sources(target: Target, amounts: np.ndarray) -> float:
     """From the background's amount and then the columns', which are changed in place. Returns the priced loss."""
+    fit = _pruned(target, _fit_from(target, amounts))
+    for _ in range(_ROUNDS):
+        is_hub = _is_hub(fit)
+        grown = _pruned(target, _grown_in_bulk(target, fit)) if is_hub else _grown(target, fit)
+        if not grown.loss < fit.loss - 10 * _TOLERANCE:
+            break
+        fit = grown if is_hub else _pruned(target, grown)
+    _write(target, fit, amounts)
+    return fit.loss
+
+
+@helper
+def _is_hub(fit: Fit) -> bool:
+    return len(fit.sources) >= _HUB_LINKS and len(fit.rates) * len(fit.amounts) ** 2 > _HUB_WORK
+
+
+@helper
+def _fit_from(target: Target, amounts: np.ndarray) -> Fit:
+    """With the sources that have an amount, laid out as `choose_sources` takes them."""
     size = len(target.is_allowed)
     groups = target.features.shape[1] // size
-    first = amounts[:1].copy()
-    columns = np.empty((1, len(target.counts)))
-    _copy(columns[0], target.background)
-    fit = Fit(np.zeros(0, np.int64), columns, first, target.background, 0.0)
+    sources = np.empty(size, np.int64)
+    count = 0
     for source in range(size):
         is_used = False
         for group in range(groups):
             is_used |= amounts[1 + group * size + source] > 0.0
-        if is_used and target.is_allowed[source]:
-            fit = _with(target, fit, source)
-            for group in range(groups):
-                fit.amounts[len(fit.amounts) - groups + group] = amounts[1 + group * size + source]
-    fit = _pruned(target, _refitted(target, fit))
-    for _ in range(_ROUNDS):
-        grown = _grown(target, fit)
-        if not grown.loss < fit.loss - 10 * _TOLERANCE:
-            break
-        fit = _pruned(target, grown)
+        sources[count] = source
+        count += is_used and target.is_allowed[source]
+    columns = np.empty((1 + count * groups, len(target.counts)))
+    own = np.full(len(columns), amounts[0])
+    places = np.empty(count * groups, np.int64)
+    for index in range(len(places)):
+        places[index] = index % groups * size + sources[index // groups]
+        own[1 + index] = amounts[1 + places[index]]
+    _copy(columns[0], target.background)
+    for low in range(0, len(target.counts), 64):
+        for index, place in enumerate(places):
+            for row in range(low, min(low + 64, len(target.counts))):
+                columns[1 + index, row] = target.features[row, place]
+    return _refitted(target, Fit(sources[:count].copy(), columns, own, target.background, 0.0))
+
+
+@helper
+def _write(target: Target, fit: Fit, amounts: np.ndarray) -> None:
+    """The inverse of `_fit_from`."""
+    size = len(target.is_allowed)
+    groups = target.features.shape[1] // size
     for column in range(len(amounts)):
         amounts[column] = 0.0
     amounts[0] = fit.amounts[0]
     for index, source in enumerate(fit.sources):
         for group in range(groups):
             amounts[1 + group * size + source] = fit.amounts[1 + index * groups + group]
-    return fit.loss
 
 
 @helper
@@ -215,6 +245,49 @@ def _grown(target: Target, fit: Fit) -> Fit:
 
 
 @helper
+def _grown_in_bulk(target: Target, fit: Fit) -> Fit:
+    """With every source that nearly pays its price while the others keep their proportions, and one fit of them all."""
+    gains, best = _guesses(target, fit)
+    amounts = np.empty(1 + target.features.shape[1])
+    _write(target, fit, amounts)
+    rates = fit.rates.copy()
+    is_changed = False
+    while gains.max() > target.price * _WORTH_A_LOOK:
+        source = np.argmax(gains)
+        gains[source] = 0.0
+        amount, shrunk, gain = _along_line(target, Fit(fit.sources, fit.columns, amounts, rates, 0.0), best[source])
+        if gain > _WORTH_ADDING * target.price:
+            is_changed = True
+            for column in range(len(amounts)):
+                amounts[column] *= shrunk
+            amounts[1 + best[source]] = amount
+            for row in range(len(rates)):
+                rates[row] = rates[row] * shrunk + amount * target.features[row, best[source]]
+    return _fit_from(target, amounts) if is_changed else fit
+
+
+@helper
+def _pruned_in_bulk(target: Target, fit: Fit, losses: np.ndarray) -> Fit:
+    """Without all the sources that seem not to pay their price, or else those that seem to pay under half."""
+    size = len(target.is_allowed)
+    amounts = np.empty(1 + target.features.shape[1])
+    limit = target.price
+    for _ in range(3):
+        if not losses.min() < limit:
+            break
+        _write(target, fit, amounts)
+        for index, source in enumerate(fit.sources):
+            for column in range(1 + source, len(amounts) if losses[index] < limit else 0, size):
+                amounts[0] += 0.0 if target.holds_background else amounts[column]
+                amounts[column] = 0.0
+        trial = _fit_from(target, amounts)
+        if trial.loss <= fit.loss:
+            return trial
+        limit /= 2
+    return fit
+
+
+@helper
 def _losses_without(target: Target, fit: Fit) -> np.ndarray:
     """For each source, a low guess at what is lost without it.
 
@@ -262,6 +335,8 @@ def _pruned(target: Target, fit: Fit) -> Fit:
         return fit
     sources = fit.sources
     losses = _losses_without(target, fit)
+    if _is_hub(fit):
+        return _pruned_in_bulk(target, fit, losses)
     for _ in range(len(losses)):
         weakest = np.argmin(losses)
         if losses[weakest] > _SURELY_KEPT * target.price:
