@@ -35,7 +35,8 @@ class Selection(Displayed):
         """Scores keep a decimal, since it is their differences that matter."""
         formats = dict.fromkeys([self.table.columns[1], "log_likelihood"], "{:,.1f}") | {"triggered_share": "{:.0%}"}
         texts = {name: self.table[name].map(form.format) for name, form in formats.items() if name in self.table}
-        return self.table.assign(**texts).rename(columns=lambda name: name.replace("_", " "))
+        table = self.table.drop(columns=["converged"] * bool(self.table["converged"].all()))
+        return table.assign(**texts).rename(columns=lambda name: name.replace("_", " "))
 
     def _choice(self) -> str:
         over, criterion = self.table.columns[:2]
