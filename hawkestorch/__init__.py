@@ -7,14 +7,17 @@ if TYPE_CHECKING:
     from . import bayes, ops, training
     from .analysis import plots
     from .analysis.attribution import attribution
+    from .analysis.backtest import backtest
     from .analysis.diagnosis.auto import auto
     from .analysis.diagnosis.diagnose import diagnose
     from .analysis.evaluation import evaluate
+    from .analysis.files import load, save
     from .analysis.forecasting import forecast
+    from .analysis.next_event import next_event
     from .analysis.rescaling import residuals
     from .analysis.selection import select
+    from .analysis.stream import Stream
     from .analysis.uncertainty import standard_errors, summary
-    from .bayes.files import load, save
     from .data.coarse import CoarseEvents
     from .data.counts import Counts
     from .data.events import Events
@@ -41,9 +44,11 @@ __all__ = [
     "MarkedHawkes",
     "Poisson",
     "SpatioTemporalHawkes",
+    "Stream",
     "attribution",
     "auto",
     "backgrounds",
+    "backtest",
     "baselines",
     "bayes",
     "diagnose",
@@ -53,6 +58,7 @@ __all__ = [
     "forecast",
     "kernels",
     "load",
+    "next_event",
     "ops",
     "penalties",
     "plots",
@@ -88,18 +94,21 @@ _HOMES = {
     "MarkedHawkes": "models.marked",
     "Poisson": "models.hawkes",
     "SpatioTemporalHawkes": "models.spatial",
+    "Stream": "analysis.stream",
     "attribution": "analysis.attribution",
     "auto": "analysis.diagnosis.auto",
+    "backtest": "analysis.backtest",
     "diagnose": "analysis.diagnosis.diagnose",
     "evaluate": "analysis.evaluation",
     "fit": "training.fitting",
     "forecast": "analysis.forecasting",
-    "load": "bayes.files",
+    "load": "analysis.files",
+    "next_event": "analysis.next_event",
     "read_coarse": "data.read_counts",
     "read_counts": "data.read_counts",
     "read_events": "data.read",
     "residuals": "analysis.rescaling",
-    "save": "bayes.files",
+    "save": "analysis.files",
     "select": "analysis.selection",
     "standard_errors": "analysis.uncertainty",
     "summary": "analysis.uncertainty",

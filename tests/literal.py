@@ -14,6 +14,9 @@ def log_likelihood(model, data):
     values = model.estimates()
     if isinstance(data, ht.Counts):
         rates = [_rate_in_bin(model, data.counts, data.marks, t) for t in range(len(data))]
+        if "overdispersion" in values:
+            shapes = 1 / values["overdispersion"]
+            return scipy.stats.nbinom.logpmf(data.counts, shapes, shapes / (shapes + rates)).sum()
         return reference.discrete.poisson_terms(data.counts, np.array(rates)).sum()
     times, nodes = data.times, data.nodes
     lags = times[:, None] - times
@@ -70,7 +73,10 @@ def _rate_in_bin(model, counts, marks, t):
     values["excitation"] = _excitation(estimates).reshape(model.num_nodes, -1)
     if isinstance(model.baseline, ht.baselines.Baseline):
         values["baseline"] = _integral(model, t, t + 1)
+    values.pop("overdispersion", None)
     if "kernel" in values:
+        profile = values.pop("profile", [1])
+        values["baseline"] = values["baseline"] * profile[t % len(profile)]
         return reference.discrete.histogram_rates(np.vstack([counts[:t], 0 * counts[:1]]), **values)[t]
     parameters = {name: value for name, value in values.items() if name != "mark_probability"}
     return reference.discrete.geometric_rate(t, counts, marks=0 if marks is None else marks, **parameters)

@@ -10,9 +10,11 @@ from scipy.special import xlogy
 from torch import nn
 
 from ..data.display import Display, Displayed, plural
+from ..data.events import Events
 from ..data.shard import Data
 from ..models.model import Model, engine_of
 from ..parts.quantity import is_learned, named_values, natural
+from .next_event import Scores, prediction_scores
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,6 +32,26 @@ class Evaluation(Displayed):
         """`[M]`: each node's part of the log-likelihood, without the density of any jumps."""
         model, data = self._subject
         return model.engine.log_likelihood_by_node(data)
+
+    @cached_property
+    def _predictions(self) -> Scores:
+        model, data = self._subject
+        return prediction_scores(model.engine, data) if isinstance(data, Events) else Scores(*[math.nan] * 3)
+
+    @property
+    def accuracy(self) -> float:
+        """How often `ht.next_event`'s likeliest node is right. This and the errors in time are NaN for counts."""
+        return self._predictions.accuracy
+
+    @property
+    def time_rmse(self) -> float:
+        """The root mean square error of the mean wait for the next event."""
+        return self._predictions.time_rmse
+
+    @property
+    def time_mae(self) -> float:
+        """The mean absolute error of the median wait."""
+        return self._predictions.time_mae
 
     @property
     def per_event(self) -> float:

@@ -12,17 +12,19 @@ from ..data.checks import as_count, as_floats, quantile_of, require
 from ..data.counts import Counts, cells_of
 from ..data.display import Display, Displayed, plural
 from ..data.events import Events
-from ..data.grid import as_length
+from ..data.grid import as_times
 from ..data.memory import require_memory
 from ..data.progress import progress_bar
 from ..data.shard import Data
 from ..engines.futures import Futures
 from ..engines.simulation import MAX_EVENTS, generator, too_many
 from ..models.model import Model, engine_of
-from ..parts.process import Process
+from .calibration import FEWEST_ORIGINS, ORIGINS, Spread, with_total
 from .paths import Paths
+from .rolling import Rolling, in_model_time
 
 _SHOWN_NODES = 12
+_CALIBRATION_PATHS = 1000
 
 
 class Forecast(Displayed):
@@ -36,33 +38,65 @@ class Forecast(Displayed):
             not cut off at the horizon.
     """
 
-    def __init__(self, paths: Paths, mean: np.ndarray | None, history: Data, horizon: float) -> None:
+    def __init__(self, paths: Paths, mean: np.ndarray | None, history: Data, horizon: float, seen: np.ndarray | None = None) -> None:
         self._paths = paths
         self._history = history
         self._clock = history._clock
         self._single = len(history._timeline.ends) == 1
+        self._seen_before = seen  # of a stream, whose history holds no rows
         self.labels = history.labels
         self.start = history.end
         self.horizon = horizon
         self.counts = paths.counts
         self.waits = paths.waits
+        self._corrected: np.ndarray | None = None  # `[paths, M + 1]`, which quantiles then come from
         self.exact = mean is not None
         self.mean = self.counts.mean(0) if mean is None else mean
 
     def _display(self) -> Display:
         table = self.to_frame()[["node", "expected", "low", "high"]]
         unit = "bins" if isinstance(self._history, Counts) else self._clock.unit or "units of time"
-        title = f"Forecast for {self.horizon:g} {unit}, from {plural(len(self.counts), 'path')}, with 90% intervals"
+        span = f"{self.horizon:g} {unit}" if math.isfinite(self.horizon) else "the rest of the cascade"
+        title = f"Forecast for {span}, from {plural(len(self.counts), 'path')}, with 90% intervals"
+        title += ", calibrated" * self.is_calibrated
         if len(table) > _SHOWN_NODES:
             title += f" (the {_SHOWN_NODES} busiest of {len(table):,} nodes)"
             table = table.nlargest(_SHOWN_NODES, "expected")
         return Display(f"{title}:", table=table)
 
-    def quantile(self, q: Any) -> np.ndarray:
-        """`[M]`, or `[len(q), M]`: quantiles of the counts, as whole numbers."""
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether quantiles and intervals are corrected by past errors. `counts` and `mean` never are."""
+        return self._corrected is not None
+
+    @property
+    def final_size(self) -> np.ndarray:
+        """`[M]`: with an infinite horizon, the events so far and all that they are expected to lead to."""
+        if math.isfinite(self.horizon):
+            raise ValueError("final_size needs a forecast with horizon=inf")
+        rows = self._history._timeline
+        seen = np.bincount(rows.nodes, rows.weights, len(self.labels))
+        return self.mean + (seen if self._seen_before is None else self._seen_before)
+
+    def quantile(self, q: Any, *, total: bool = False) -> np.ndarray:
+        """`[M]`, or `[len(q), M]`: quantiles of the counts, as whole numbers. With `total`, of all nodes together."""
         levels = as_floats("q", q)
         require((levels >= 0) & (levels <= 1), "q must be from 0 to 1", levels)
-        return np.quantile(self.counts, levels, axis=0, method="inverted_cdf")
+        if self._corrected is None:
+            draws = self.counts.sum(1) if total else self.counts
+        else:
+            draws = self._corrected[:, -1] if total else self._corrected[:, :-1]
+        return np.quantile(draws, levels, axis=0, method="inverted_cdf")
+
+    def rate(self, at: Any) -> np.ndarray:
+        """`[len(at), M]`: the expected rate at times, bins or dates from `start` on, allowing for events until then.
+
+        It is in closed form for counts and wherever `mean` is. Otherwise it averages over the paths.
+        """
+        past = self._history
+        lags = (past._bins("at", at) if isinstance(past, Counts) else as_times("at", at, self._clock)) - self.start
+        require(lags >= 0, f"at must not be before the forecast's start ({self.start:g})", lags + self.start)
+        return self._paths.rates(lags)
 
     def path(self, index: int) -> Any:
         """One simulated future, as `Events` or `Counts`, without marks, jumps or locations."""
@@ -70,7 +104,7 @@ class Forecast(Displayed):
         lags, nodes, _, sizes = map(np.concatenate, zip(*self._paths.rows(index, index + 1), strict=True))
         past = self._history
         times = self.start + lags
-        end = self.start + self.horizon
+        end = self.start + (self.horizon if math.isfinite(self.horizon) else lags.max(initial=0))
         if isinstance(past, Counts):
             return past._with(cells_of(times - 1, nodes, sizes, None, (self.start, end), past.num_nodes, past._labels))
         described: dict[str, Any] = {"labels": self.labels, "unit": past.unit, "origin": past.origin}
@@ -79,9 +113,11 @@ class Forecast(Displayed):
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
         """A row for each node, with the period (as dates, if there is an origin) and a central interval."""
         low, high = self.quantile([1 - quantile_of(level), quantile_of(level)])
-        edges: Any = np.array([self.start, self.start + self.horizon])
-        start, end = edges if self._clock.origin is None else self._clock.dates(self._times(edges)).round("ms")
-        period = {"start": start, "end": end} if self._single else {"horizon": self.horizon}
+        period: dict[str, Any] = {"horizon": self.horizon}
+        if self._single and math.isfinite(self.horizon):
+            edges: Any = np.array([self.start, self.start + self.horizon])
+            start, end = edges if self._clock.origin is None else self._clock.dates(self._times(edges)).round("ms")
+            period = {"start": start, "end": end}
         return pd.DataFrame({"node": self.labels, **period, "expected": self.mean, "low": low, "high": high})
 
     def _times(self, moments: Any) -> Any:
@@ -98,6 +134,7 @@ def forecast(
     seed: Any = None,
     max_events: int = MAX_EVENTS,
     marks: Any = None,
+    calibrate: bool = False,
     progress: bool = True,
 ) -> Forecast:
     """The next `horizon` from `history.end`: a number in the model's own time, a `Timedelta` or words like "1 week".
@@ -106,41 +143,65 @@ def forecast(
     the same kind of history as its sampler. Several sequences each go on from their own end, and their counts are
     summed; pass `history.sequence(i)` for one. Paths are drawn a group at a time, and only their counts need memory.
 
+    With `horizon=math.inf` the paths hold all descendants of the history and no new background events, which makes
+    them the rest of a cascade.
+
     Args:
         max_events: the most events in a path. If it is lowered, or the model is explosive, it is the most in all paths.
         marks: as in `Hawkes.simulate`.
+        calibrate: correct the quantiles by the errors of a backtest over the history's last 100 horizons.
         progress: a forecast that takes a while shows how far it is.
     """
     engine = model._template.engine if isinstance(model, Posterior) else engine_of(model)
-    horizon = _in_model_time(horizon, engine.process, history)
+    horizon = in_model_time(horizon, engine.process, history)
     random = generator(seed)
-    size = as_count("paths", paths, 1, 2**31 - 1)
-    require_memory("the counts of that many paths", 16 * size * (model.num_nodes + 1), "ask for fewer")
-    drawn = Paths(size, model.num_nodes, as_count("max_events", max_events), random)
+    drawn = new_paths(paths, model.num_nodes, max_events, random)
+    size = len(drawn.counts)
     mean = None
     cases = scenarios(model, history, size, random) if isinstance(model, Posterior) else [(model, history, size)]
     with progress_bar("Forecasting", "paths", progress, total=size, delay=2, unit_scale=True) as bar:
         for each, past, share in cases:
             past = each.engine.prepare(past, "history")
+            if math.isinf(horizon):
+                each.process.whole_branching("final size").require_stable("final size")
             futures = each.engine.futures(past, horizon, marks)
             if each is model:
-                mean = _mean_unless_it_explodes(futures, size, max_events)
+                mean = mean_unless_it_explodes(futures, size, max_events)
             drawn.add(futures, share, bar.update)
-    drawn.finish()
-    return Forecast(drawn, mean, past, horizon)
+            drawn.draw_later_waits()
+    if not isinstance(model, Posterior):
+        drawn.freeze()
+    result = Forecast(drawn, mean, past, horizon)
+    if calibrate:
+        errors = _latest_errors(Rolling(model, history, horizon), random, marks, progress)
+        result._corrected = Spread(with_total(drawn.counts), random).corrected(errors)
+    return result
 
 
-def _in_model_time(horizon: Any, process: Process, history: Any) -> float:
-    """A plain number is in the model's time already, which for counts is bins."""
-    clock = process._clock if process.unit else getattr(history, "_clock", process._clock)
-    length = as_length("horizon", horizon, clock)
-    has_unit = horizon.strip()[-1].isalpha() if isinstance(horizon, str) else np.asarray(horizon).dtype.kind in "Om"
-    if has_unit and isinstance(history, Counts) and process.kernel.is_in_bins:
-        return round(length / (process.bin_width or history.bin_width), 9)
-    return length
+def new_paths(paths: int, num_nodes: int, max_events: int, random: np.random.Generator) -> Paths:
+    size = as_count("paths", paths, 1, 2**31 - 1)
+    require_memory("the counts of that many paths", 16 * size * (num_nodes + 1), "ask for fewer")
+    return Paths(size, num_nodes, as_count("max_events", max_events), random)
 
 
-def _mean_unless_it_explodes(futures: Futures, paths: int, max_events: int) -> np.ndarray | None:
+def _latest_errors(rolling: Rolling, random: np.random.Generator, marks: Any, progress: bool) -> np.ndarray:
+    if np.ptp(rolling.rows._timeline.ends):
+        raise ValueError("calibration needs sequences that end together; forecast one, as history.sequence(i)")
+    origins = rolling.origins(rolling.rows.end, ORIGINS)
+    if len(origins) < FEWEST_ORIGINS:
+        raise ValueError(
+            f"calibration needs the errors of {FEWEST_ORIGINS} earlier forecasts, and the history has room for "
+            f"{len(origins)}; shorten the horizon"
+        )
+    errors = []
+    with progress_bar("Calibrating", "origins", progress, total=len(origins), delay=2) as bar:
+        for step in rolling.steps(origins, _CALIBRATION_PATHS, random, marks):
+            errors.append(step.error)
+            bar.update()
+    return np.array(errors)
+
+
+def mean_unless_it_explodes(futures: Futures, paths: int, max_events: int) -> np.ndarray | None:
     with np.errstate(over="ignore", invalid="ignore"):
         mean = futures.mean()
         expected = 0 if mean is None else float(mean.sum()) * paths

@@ -14,6 +14,7 @@ from ..engines.simulation import MAX_EVENTS, TooManyEvents, too_many
 
 GROUP_ROWS = 1 << 20
 KEPT_ROWS = 1 << 21  # a forecast of no more keeps them all
+_RATE_ROWS = 200_000
 _GROUP_PATHS = 1 << 16
 _TRIAL_EVENTS = 2_000_000, 20_000_000  # the least and the most that one group of an explosive model may have
 
@@ -37,7 +38,11 @@ class Paths:
     explosive, since such paths have no natural size.
     """
 
-    def __init__(self, size: int, num_nodes: int, max_events: int, random: np.random.Generator) -> None:
+    def __init__(
+        self, size: int, num_nodes: int, max_events: int, random: np.random.Generator, first_group: int = 1
+    ) -> None:
+        self.first_group = first_group
+        self.cases: list[tuple[Futures, int, int]] = []  # each with its first path and its number of them
         self.counts = np.zeros((size, num_nodes), np.int64)
         self.waits = np.full(size, np.inf)
         self.max_events = max_events
@@ -48,12 +53,12 @@ class Paths:
         self.groups: list[_Group] = []
         self.kept: list[Rows] = []
 
-    def add(self, futures: Futures, size: int, advance: Callable[[float], object]) -> None:
+    def add(self, futures: Futures, size: int, advance: Callable[[float], object] = float) -> None:
         """Draw the next `size` paths. `advance` is told how many are done."""
         first = self.num_drawn
         for sequence in range(futures.num_sequences):
             done = 0
-            step = 1
+            step = self.first_group
             while done < size:
                 group = _Group(
                     futures, sequence, first + done, min(step, size - done), int(self.random.integers(2**63))
@@ -61,11 +66,16 @@ class Paths:
                 step = self._count(group)
                 done += group.size
                 advance(group.size / futures.num_sequences)
+        self.cases.append((futures, first, size))
+        self.num_drawn += size
+
+    def draw_later_waits(self) -> None:
+        """For the last case's paths that had no event."""
+        futures, first, size = self.cases[-1]
         quiet = first + np.flatnonzero(np.isinf(self.waits[first : first + size]))
         for low in range(0, len(quiet), _GROUP_PATHS):
             some = quiet[low : low + _GROUP_PATHS]
             self.waits[some] = futures.later_waits(len(some), self.random)
-        self.num_drawn += size
 
     def _count(self, group: _Group) -> int:
         """Draw a group and count its events. Returns the size for the next."""
@@ -100,12 +110,21 @@ class Paths:
             limit = min(limit, int(np.clip(share, *_TRIAL_EVENTS) * max(self.max_events / MAX_EVENTS, 1)))
         return max(limit, 1)
 
-    def finish(self) -> None:
-        """Let go of the models, or copy them if paths must be drawn again, since the user may fit them anew."""
-        if self.kept:
-            self.groups.clear()
-        for futures in {group.futures for group in self.groups}:
-            futures.freeze()
+    def freeze(self) -> None:
+        """Copy the one model, since the user may fit it anew."""
+        ((futures, first, size),) = self.cases
+        futures = futures.frozen()
+        self.cases = [(futures, first, size)]
+        self.groups = [group._replace(futures=futures) for group in self.groups]
+
+    def rates(self, lags: np.ndarray) -> np.ndarray:
+        """`[lags, M]`, averaged over the cases. Where paths are needed, only the first are used of very many."""
+        share = min(_RATE_ROWS / max(self.num_rows, 1), 1)
+        total = np.zeros((len(lags), self.counts.shape[1]))
+        for futures, first, size in self.cases:
+            used = math.ceil(share * size)
+            total += size * futures.rates(lags, self.rows(first, first + used), used)
+        return total / len(self.counts)
 
     def rows(self, first: int, stop: int) -> Iterator[Rows]:
         """The events of the paths from `first` to before `stop`, a group at a time."""

@@ -122,7 +122,7 @@ def _checks(run: Run) -> Iterator[str]:
     if isinstance(checks.events, Counts):
         table["Dispersion"] = found.dispersion
         yield tag(
-            "p", "Events were placed at random within their bins. Dispersion is 1 where counts vary as Poisson's do."
+            "p", "Events were placed at random within their bins. Dispersion is 1 where counts vary as the model says."
         )
     if len(table) > ROWS:
         yield tag("p", f"The {ROWS} nodes that fit worst:")

@@ -40,7 +40,7 @@ class Residuals(Displayed):
 
 @dataclass(frozen=True, repr=False)
 class CountResiduals(Residuals):
-    dispersion: np.ndarray  # [M] the mean of (count − rate)² / rate over the bins: 1 if counts are Poisson
+    dispersion: np.ndarray  # [M] the mean of (count − rate)² / variance over the bins: 1 under the model
     dispersion_pvalue: np.ndarray  # [M] two-sided, by a normal approximation that needs a few dozen events
     _subject: tuple[BinEngine, Counts]
 
@@ -85,20 +85,36 @@ def _tested(clocks: np.ndarray, nodes: np.ndarray, labels: list[Label], expected
 
 def _of_counts(engine: BinEngine, counts: Counts, random: np.random.Generator) -> CountResiduals:
     replay = engine.replay(counts, counts.start, counts.end)
-    rates, before = replay.at_cells
+    rates, before = replay.at_cells if engine.process.overdispersion is None else _drawn_rates(engine, counts, random)
     nodes, values = counts._cells.nodes, counts._values[counts._cells._scored]
     require_memory("a residual for every event", 80 * values.sum(), "use a shorter window")
     cells = np.arange(len(values)).repeat(np.floor(values + random.random(len(values))).astype(np.int64))
     within = np.sort(cells + random.random(len(cells))) - cells
     tested = _tested(before[cells] + within * rates[cells], nodes[cells], counts.labels, replay.sums[0])
-    return CountResiduals(*tested, *dispersion_of(counts, replay), (engine, counts))  # type: ignore[call-arg]
+    return CountResiduals(*tested, *dispersion_of(engine, counts, replay), (engine, counts))  # type: ignore[call-arg]
 
 
-def dispersion_of(counts: Counts, replay: Replay) -> tuple[np.ndarray, np.ndarray]:
+def _drawn_rates(engine: BinEngine, counts: Counts, random: np.random.Generator) -> np.ndarray:
+    """As `Replay.at_cells`, with each cell's gamma variable drawn given its count. That makes the counts Poisson."""
+    shapes = 1 / engine.rule(counts).overdispersion
+    rates = engine.every_rate(counts)
+    rates *= random.gamma(shapes + counts.counts, 1 / (shapes + rates))
+    cells = counts._cells.times.astype(np.int64) - counts.start, counts._cells.nodes
+    return np.stack([rates[cells], (np.cumsum(rates, 0) - rates)[cells]])
+
+
+def dispersion_of(engine: BinEngine, counts: Counts, replay: Replay) -> tuple[np.ndarray, np.ndarray]:
     """Each node's dispersion, and its p-value."""
     expected, inverses, bins = replay.sums
-    values = counts._values[counts._cells._scored]
     with np.errstate(divide="ignore", invalid="ignore"):
-        terms = values**2 / replay.at_cells[0] - 2 * values
-        pearson = np.bincount(counts._cells.nodes, terms, counts.num_nodes) + expected
-        return pearson / bins, 2 * scipy.stats.norm.sf(np.abs(pearson - bins) / np.sqrt(2 * bins + inverses))
+        if (spread := engine.process.overdispersion) is None:
+            values = counts._values[counts._cells._scored]
+            terms = values**2 / replay.at_cells[0] - 2 * values
+            pearson = np.bincount(counts._cells.nodes, terms, counts.num_nodes) + expected
+            variance = 2 * bins + inverses
+        else:
+            rates = engine.every_rate(counts)
+            weights = np.where(rates > 0, 1 / (rates * spread.inflation(rates)), 0)
+            pearson = (np.square(counts.counts - rates) * weights).sum(0)
+            variance = (2 + 6 * engine.rule(counts).overdispersion) * bins + weights.sum(0)
+        return pearson / bins, 2 * scipy.stats.norm.sf(np.abs(pearson - bins) / np.sqrt(variance))

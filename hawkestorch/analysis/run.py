@@ -209,6 +209,7 @@ _OURS = {
     "variance",
     "background",
     "profile",
+    "overdispersion",
     "initial",
     "links",
     "selection",

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
-from ..bayes.files import save
+from .files import save
 from ..bayes.posterior import DISAGREEMENT, Posterior
 from ..data.coarse import CoarseEvents
 from ..data.counts import Counts

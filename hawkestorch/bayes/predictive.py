@@ -31,7 +31,7 @@ def scenarios(
     template, total = posterior._template, posterior.num_chains * posterior.num_draws
     if posterior.sampler != "aggregated":
         history = template.engine.prepare(history, "history")
-    latent, chain = _is_latent(posterior, history), None
+    latent, chain = is_latent(posterior, history), None
     count = min(paths, _MOST_DRAWS, max(total // _SWEEPS, _FEWEST_DRAWS) if latent else paths)
     picks = [divmod(int(pick), posterior.num_draws) for pick in random.choice(total, count, replace=count > total)]
     for index, pick in enumerate(picks):
@@ -48,7 +48,7 @@ def scenarios(
         yield model, chain.events(), share
 
 
-def _is_latent(posterior: Posterior, history: Any) -> bool:
+def is_latent(posterior: Posterior, history: Any) -> bool:
     if posterior.sampler == "marked":
         return "jumps" not in history._columns and len(history._timeline) > 0
     return posterior.sampler == "aggregated" and not isinstance(history, Events)

@@ -5,7 +5,7 @@ import argparse
 from ..analysis.evaluation import evaluate
 from ..analysis.run import Checks
 from ..analysis.tables import describe, write_json
-from ..bayes.files import load
+from ..analysis.files import load
 from ..bayes.posterior import central_model
 from ..data.display import aligned_text
 from . import inputs

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..analysis.forecasting import forecast
 from ..analysis.tables import describe, duration_text, moment_text, write_csv
-from ..bayes.files import load
+from ..analysis.files import load
 from ..bayes.posterior import central_model
 from ..data.display import frame_text
 from ..engines.simulation import MAX_EVENTS

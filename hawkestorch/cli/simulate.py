@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from ..analysis.tables import describe, write_csv
-from ..bayes.files import load
+from ..analysis.files import load
 from ..bayes.posterior import central_model
 from ..data.grid import is_date
 from ..engines.simulation import MAX_EVENTS

@@ -79,6 +79,12 @@ class Counts(Described):
     def _with(self, cells: Sequences) -> Counts:
         return Counts._of(cells, self.bin_width, self._clock, self._zero)
 
+    def _without_cells(self, at: int | None = None) -> Counts:
+        """The same clock, with a window of no bins: by default at the end."""
+        none = np.zeros(0)
+        edge = self.end if at is None else at
+        return self._with(cells_of(none, none, none, None, (edge, edge), self.num_nodes, self._labels))
+
     def __len__(self) -> int:
         """The number of bins."""
         return self.end - self.start

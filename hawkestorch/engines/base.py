@@ -1,7 +1,7 @@
 """The protocol that every engine follows. Fitting and analysis talk to this, and never ask for a model's class."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -101,6 +101,10 @@ class Engine(ABC, Generic[Data]):
         """The shard's likelihood link by link, if the links can be told apart."""
         return None
 
+    def inflation(self, shard: Shard) -> np.ndarray | float:
+        """For each node, the factor by which a Poisson likelihood overstates the evidence."""
+        return 1.0
+
     def background(self, timeline: Timeline, windows: np.ndarray) -> Background:
         baseline = self.process.baseline
         rates = baseline.on_arrays(baseline.rate, timeline.times, timeline.nodes % self.process.num_nodes)
@@ -127,6 +131,10 @@ class Engine(ABC, Generic[Data]):
 
     @abstractmethod
     def futures(self, history: Data, horizon: float, marks: Any = None) -> Futures: ...
+
+    @abstractmethod
+    def rolling(self, data: Data, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
+        """The futures at each of some rising origins, given only what came before it. Use each before the next."""
 
     def base_rates(self, of_batch: Callable[[Timeline], Tensor]) -> Tensor | Varying:
         """The baseline as the scan takes it: `[M]` if it is constant, and else as `of_batch` gives it."""

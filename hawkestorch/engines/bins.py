@@ -1,13 +1,15 @@
-"""What the engines for counts share. They count time in bins, and counts are Poisson given the past."""
+"""What the engines for counts share. They count time in bins, and a cell is Poisson or negative binomial."""
 
-import copy
 import math
 from abc import abstractmethod
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy
+import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
@@ -15,20 +17,26 @@ from ..data.checks import as_count
 from ..data.clock import Clock
 from ..data.counts import Counts, cells_of, require_counts
 from ..data.memory import require_memory
+from ..data.shard import Shard, span_of
 from ..data.timeline import Timeline
+from ..ops.autograd import sum_of_terms
 from ..ops.cpu import recursion
 from ..ops.cpu.recursion import Rule
 from ..ops.cpu.simd import FLUSH_EXPONENT
+from ..ops.every_bin import Block, table_of
+from ..ops.lagged import Lagged
+from ..parts.overdispersion import log_probabilities
 from ..parts.quantity import natural
 from . import seasons
-from .base import Engine, Origins
-from .futures import Futures, Rows
+from .base import Engine, Origins, learned_in
+from .futures import Futures, Rows, with_own_process
 from .links import Background
 from .simulation import generator, too_many
 
 MAX_STEPS = 10**11
 """The most updates, about bins × nodes × paths, that stepping through every bin may take."""
 BLOCK_ENTRIES = 1 << 24
+_NO_BACKGROUND = -(2**62)  # as a rule's `first`
 
 
 class Replay(NamedTuple):
@@ -38,7 +46,25 @@ class Replay(NamedTuple):
     state: np.ndarray  # after the last bin
 
 
+class Layout(NamedTuple):
+    """A shard's extras."""
+
+    profile: np.ndarray
+    mean_profile: float
+    constant: float  # in a Poisson log-likelihood
+    lagged: Lagged | None = None
+    whole: Counts | None = None  # if every bin is scored
+
+
 class BinEngine(Engine[Counts]):
+    @abstractmethod
+    def poisson_log_likelihood(self, shard: Shard) -> Tensor:
+        """From the occupied cells alone."""
+
+    @abstractmethod
+    def excited_blocks(self, counts: Counts, start: int, end: int) -> tuple[Iterator[Block], list[Tensor]]:
+        """For the bins from `start` to `end`; and the tensors that they are functions of."""
+
     @abstractmethod
     def gains(self) -> tuple[np.ndarray, np.ndarray]:
         """`Rule.gains` and `Rule.keep`."""
@@ -76,6 +102,58 @@ class BinEngine(Engine[Counts]):
     def common_terms(self, data: Counts) -> float:
         return -float(scipy.special.gammaln(data._values[data._cells._scored] + 1).sum())
 
+    def layout(self, data: Counts, rank: int) -> Layout:
+        whole = None if self.process.overdispersion is None else data
+        return Layout(self.profile(data), self.mean_profile(data), self.common_terms(data) * (rank == 0), whole=whole)
+
+    def log_likelihood(self, shard: Shard) -> Tensor:
+        process = self.process
+        if process.overdispersion is None:
+            return self.poisson_log_likelihood(shard)
+        counts = shard.extras.whole
+        _require_steps(len(counts) * counts.num_nodes)
+        own = span_of(len(counts), shard.rank, shard.num_ranks)
+        blocks, tensors = self.excited_blocks(counts, counts.start + own.start, counts.start + own.stop)
+        overdispersion = process.overdispersion.value().double()
+
+        def term(block: Block) -> Tensor:
+            observed = overdispersion.new_tensor(table_of(counts._timeline, block.low, block.high, counts.num_nodes))
+            rates = self._background_in(block, shard.extras.profile) + block.excited()
+            return log_probabilities(observed, rates, overdispersion).sum()
+
+        learned = learned_in(process.baseline) + [each for each in (*tensors, overdispersion) if each.requires_grad]
+        return sum_of_terms((partial(term, block) for block in blocks), learned) + overdispersion.new_zeros(())
+
+    def _background_in(self, block: Block, profile: np.ndarray) -> Tensor:
+        size = self.process.num_nodes
+        bins = np.arange(block.low, block.high)
+        on_device = partial(torch.as_tensor, device=self.process.device)
+        cells = on_device(bins.repeat(size).astype(float)), on_device(np.tile(np.arange(size), len(bins)))
+        return self.baseline_in(*cells).view(-1, size) * on_device(profile[bins % len(profile), None])
+
+    def log_probabilities(self, counts: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """Of `[bins, M]` cells."""
+        spread = self.process.overdispersion
+        if spread is None:
+            return scipy.special.xlogy(counts, rates) - rates - scipy.special.gammaln(counts + 1)
+        arrays = counts, rates, natural(spread.value)
+        return log_probabilities(*(torch.tensor(each, dtype=torch.float64) for each in arrays)).numpy()
+
+    def every_rate(self, counts: Counts) -> np.ndarray:
+        """`[bins, M]`, over the window."""
+        return self.rates(counts, np.arange(counts.start, counts.end))
+
+    def inflation(self, shard: Shard) -> np.ndarray | float:
+        """At the count of a typical event's own cell."""
+        spread = self.process.overdispersion
+        if spread is None:
+            return 1.0
+        counts = shard.extras.whole
+        values = counts._values[counts._cells._scored]
+        pairs = np.bincount(counts._cells.nodes, values * (values - 1).clip(0), counts.num_nodes)
+        rates = pairs / counts._timeline.totals(counts.num_nodes).clip(1) / spread.inflation(np.ones(1))
+        return spread.inflation(rates)
+
     def profile(self, counts: Counts) -> np.ndarray:
         """Turned so that bin 0 reads its first entry."""
         process = self.process
@@ -103,11 +181,12 @@ class BinEngine(Engine[Counts]):
         size = process.num_nodes
         constant = process.baseline.expected_counts(0, 1) if process.baseline.is_constant else np.zeros(size)
         chance = np.zeros(size) + (0 if process.flags is None else natural(process.flags.probability))
-        return Rule(constant, self.profile(counts), *self.gains(), chance, np.zeros((0, size)), 0)
+        spread = np.zeros(size) + (0 if process.overdispersion is None else natural(process.overdispersion.value))
+        return Rule(constant, self.profile(counts), *self.gains(), chance, spread, np.zeros((0, size)), 0)
 
     def _over(self, rule: Rule, start: int, end: int) -> Rule:
         baseline = self.process.baseline
-        if baseline.is_constant:
+        if baseline.is_constant or rule.first == _NO_BACKGROUND:
             return rule
         require_memory("a baseline for that many bins", 32 * (end - start) * len(rule.baseline), "use a shorter window")
         bins = np.arange(start, end, dtype=float)[:, None]
@@ -177,6 +256,8 @@ class BinEngine(Engine[Counts]):
         return self.by_source_and_flag(data, rows).sum(1)
 
     def log_likelihood_by_node(self, data: Counts) -> np.ndarray:
+        if self.process.overdispersion is not None:
+            return self.log_probabilities(data.counts, self.every_rate(data)).sum(0)
         values = data._values[data._cells._scored]
         terms = scipy.special.xlogy(values, self.origins(data).rates) - scipy.special.gammaln(values + 1)
         return np.bincount(data._cells.nodes, terms, data.num_nodes) - self.replay(data, data.start, data.end).sums[0]
@@ -185,14 +266,12 @@ class BinEngine(Engine[Counts]):
         return self.replay(history, history.end, history.end).state
 
     def draw(
-        self, history: Counts, state: np.ndarray, end: int, paths: int, random: np.random.Generator, max_events: int
+        self, rule: Rule, state: np.ndarray, start: int, end: int, paths: int, random: np.random.Generator, limit: int
     ) -> np.ndarray:
         """As `recursion.draw`."""
-        rule = self.rule(history)
-        limit = as_count("max_events", max_events)
-        _require_steps((end - history.end) * rule.keep.size * paths)
-        rule = self._over(rule, history.end, end)
-        cells, is_whole = recursion.draw(rule, state, history.end, end, paths, float(limit), random)
+        limit = as_count("max_events", limit)
+        _require_steps((end - start) * rule.keep.size * paths)
+        cells, is_whole = recursion.draw(self._over(rule, start, end), state, start, end, paths, float(limit), random)
         if not is_whole:
             raise too_many(limit, self.process.branching().spectral_radius())
         return cells
@@ -210,16 +289,20 @@ class BinEngine(Engine[Counts]):
                 waits[order] = recursion.first_waits(ahead, state, int(first), needed[order], length)
         return waits
 
+    def no_history(self) -> Counts:
+        process = self.process
+        nothing = cells_of(np.zeros(0), np.zeros(0), np.zeros(0), None, (0, 0), process.num_nodes, process._labels)
+        return Counts._of(nothing, self.step_length, process._clock)
+
     def simulate(self, end: Any, history: Counts | None, seed: Any, max_events: int, marks: Any = None) -> Counts:
         process = self.process
-        if history is None:
-            nothing = cells_of(np.zeros(0), np.zeros(0), np.zeros(0), None, (0, 0), process.num_nodes, process._labels)
-            history = Counts._of(nothing, self.step_length, process._clock)
+        history = self.no_history() if history is None else history
         past = self.prepare(history, "history")
         last = history._bin("end", end) + past.start - history.start
         if last < past.end:
             raise ValueError(f"end ({end}) must not be before the simulation's start ({history.end})")
-        _, bins, nodes, counts, marked = self.draw(past, self.state(past), last, 1, generator(seed), max_events).T
+        drawn = self.draw(self.rule(past), self.state(past), past.end, last, 1, generator(seed), max_events)
+        _, bins, nodes, counts, marked = drawn.T
         old = past._timeline
         shares = (
             None if process.flags is None else np.append(past._columns.get("marks", 0 * old.times), marked / counts)
@@ -230,33 +313,69 @@ class BinEngine(Engine[Counts]):
     def futures(self, history: Counts, horizon: float, marks: Any = None) -> Futures:
         if marks is not None:
             raise ValueError("marks is only for a model with a mark_effect")
-        return CountFutures(self, history, history._bin("horizon", horizon))
+        return CountFutures(self, self.rule(history), self.state(history), history, history.end, horizon)
+
+    def rolling(self, data: Counts, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
+        rule = self.rule(data)
+        reached = int(origins[0])
+        state = self.replay(data, reached, reached).state
+        for origin in map(int, origins):
+            state = self.replay(data, reached, origin, state=state, rule=rule).state
+            reached = origin
+            yield CountFutures(self, rule, state, data, origin, horizon)
 
 
 class CountFutures(Futures):
+    """From the `state` at the bin `start`. Of `counts`, only the clock is used."""
+
     has_a_row_for_each_event = False
 
-    def __init__(self, engine: BinEngine, history: Counts, horizon: int) -> None:
+    def __init__(
+        self, engine: BinEngine, rule: Rule, state: np.ndarray, counts: Counts, start: int, horizon: float
+    ) -> None:
         self.engine = engine
-        self.history = history
-        self.horizon = horizon
-        self.end = history.end + horizon
-        self.state = engine.state(history)
+        self.rule = rule
+        self.state = state
+        self.nothing = counts._without_cells()
+        self.start = start
         self.radius = engine.process.branching().spectral_radius()
+        self.is_for_ever = math.isinf(horizon)
+        if self.is_for_ever:
+            self.rule = rule._replace(baseline=0 * rule.baseline, first=_NO_BACKGROUND)
+        self.end = start + (self._bins_to_die_out() if self.is_for_ever else counts._bin("horizon", horizon))
+
+    def _replay(self, end: int, wanted: ArrayLike = (), expect: bool = True) -> Replay:
+        return self.engine.replay(self.nothing, self.start, end, wanted, self.state, expect, self.rule)
+
+    def _bins_to_die_out(self) -> int:
+        """The model must be stable."""
+        length = 64
+        total = self._replay(self.start + length).sums[0].sum()
+        while (longer := self._replay(self.start + 2 * length + len(self.state)).sums[0].sum()) > total * (1 + 1e-12):
+            length = 2 * length + len(self.state)
+            total = longer
+        return length
 
     def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> Rows:
-        numbers, bins, nodes, sizes, _ = self.engine.draw(self.history, self.state, self.end, paths, random, limit).T
-        return Rows(bins - self.history.end + 1, nodes.astype(np.int32), numbers.astype(np.int32), sizes.copy())
+        span = self.start, self.end
+        numbers, bins, nodes, sizes, _ = self.engine.draw(self.rule, self.state, *span, paths, random, limit).T
+        return Rows(bins - self.start + 1, nodes.astype(np.int32), numbers.astype(np.int32), sizes.copy())
 
     def later_waits(self, paths: int, random: np.random.Generator) -> np.ndarray:
-        after_quiet = self.engine.replay(self.history, self.history.end, self.end, state=self.state).state
-        return self.horizon + self.engine.waits(self.engine.rule(self.history), after_quiet, self.end, paths, random)
+        if self.is_for_ever:
+            return np.full(paths, np.inf)
+        after_quiet = self._replay(self.end, expect=False).state
+        return self.end - self.start + self.engine.waits(self.rule, after_quiet, self.end, paths, random)
 
     def mean(self) -> np.ndarray:
-        return self.engine.replay(self.history, self.history.end, self.end, state=self.state, expect=True).sums[0]
+        return self._replay(self.end).sums[0]
 
-    def freeze(self) -> None:
-        self.engine = copy.deepcopy(self.engine)
+    def rates(self, lags: np.ndarray, drawn: Iterable[Rows], paths: int) -> np.ndarray:
+        wanted, order = np.unique(self.start + lags.astype(np.int64), return_inverse=True)
+        return self._replay(int(wanted.max(initial=self.start)) + 1, wanted).rates[order]
+
+    def frozen(self) -> Self:
+        return with_own_process(self, "engine")
 
 
 def _require_steps(steps: float) -> None:

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy
@@ -14,12 +14,13 @@ from torch import Tensor
 from ..data.events import Events, require_events
 from ..data.grid import as_time
 from ..data.shard import Shard
-from ..data.timeline import Timeline
+from ..data.timeline import Timeline, just_after
 from ..ops.autograd import sum_of_terms
 from ..parts.part import POINTS
 from .base import Engine, Origins, learned_in
-from .futures import EventFutures
+from .futures import EventFutures, Futures, with_own_process
 from .generations import AnyKernel
+from .running import Walk
 from .simulation import Simulator, continued
 
 _EDGES = 1 << 20  # sequences times nodes, handled at once
@@ -153,20 +154,77 @@ class EventEngine(Engine[Events]):
             )
         return seen
 
+    def no_history(self) -> Events:
+        nothing = Timeline(np.zeros(0), np.zeros(0), np.zeros(2), np.zeros(1), np.zeros(1))
+        return Events._of(nothing, self.process.num_nodes, self.process._labels, self.process._clock)
+
     def simulate(self, end: Any, history: Events | None, seed: Any, max_events: int, marks: Any = None) -> Events:
         process = self.process
         given = None if history is None else self.accept(history, "history")
         simulator = self.simulator(self._marks_to_draw(marks, given), is_for_counts=False)
         simulator.restart(seed, max_events)
         if given is None:
-            nothing = Timeline(np.zeros(0), np.zeros(0), np.zeros(2), np.zeros(1), np.zeros(1))
-            empty = Events._of(nothing, process.num_nodes, process._labels, process._clock)
-            return continued(simulator, empty, as_time("end", end, process._clock))
+            return continued(simulator, self.no_history(), as_time("end", end, process._clock))
         scale, shift = given._clock.conversion_to(process._clock)
         last = as_time("end", end, given._clock) * scale + shift
         past = self.prepare(given, "history")
         parts = [continued(simulator, past.sequence(index), last) for index in range(past.num_sequences)]
         return parts[0] if len(parts) == 1 else Events.stack(parts)
 
-    def futures(self, history: Events, horizon: float, marks: Any = None) -> EventFutures:
-        return EventFutures(self.simulator(self._marks_to_draw(marks, history), is_for_counts=True), history, horizon)
+    def simulator_for_counts(self, marks: Any, history: Events | None) -> Simulator:
+        return self.simulator(self._marks_to_draw(marks, history), is_for_counts=True)
+
+    def futures(self, history: Events, horizon: float, marks: Any = None) -> Futures:
+        return HistoryFutures(self, self.simulator_for_counts(marks, history), history, horizon)
+
+    def rolling(self, data: Events, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
+        """With no state to carry along, each origin starts from the rows that still matter there."""
+        simulator = self.simulator_for_counts(marks, before(data, origins[0]))
+        timeline = data._timeline
+        reach = self.process.kernel.reach()
+        for origin in origins:
+            kept = watched(data, origin, horizon)
+            lows = timeline.search(kept, np.full(len(kept), origin - reach))
+            highs = timeline.search(kept, np.full(len(kept), origin))
+            rows = np.concatenate([np.arange(*span) for span in zip(lows, highs, strict=True)])
+            edges = np.append(0, np.cumsum(highs - lows)), *np.full((2, len(kept)), origin)
+            columns = {name: values[rows] for name, values in data._columns.items()}
+            recent = data._like(Timeline(timeline.times[rows], timeline.nodes[rows], *edges), columns, None)
+            yield HistoryFutures(self, simulator, recent, horizon)
+
+    def walks(self, events: Events, longest_lag: float = 0.0) -> Iterator[Walk] | None:
+        """One for each sequence, at its beginning; None if the kernel is no sum of exponentials."""
+        return None
+
+
+class HistoryFutures(EventFutures):
+    def __init__(self, engine: EventEngine, simulator: Simulator, history: Events, horizon: float) -> None:
+        super().__init__(simulator, history.windows[:, 1], horizon)
+        self.engine = engine
+        self.history = history
+        self.latest: dict[int, np.ndarray] = {}  # one sequence's state only, since each may be as large as the model
+
+    def past(self, sequence: int) -> np.ndarray:
+        if sequence not in self.latest:
+            self.latest = {sequence: self.simulator.state(self.history.sequence(sequence))}
+        return self.latest[sequence]
+
+    def excited(self, lags: np.ndarray) -> np.ndarray:
+        shape = self.num_sequences, len(lags), self.history.num_nodes
+        sequences, steps, nodes = (grid.ravel() for grid in np.indices(shape))
+        times = np.maximum(self.ends[sequences] + lags[steps], just_after(self.ends)[sequences])
+        return self.engine.excited(self.history, Points(sequences, times, nodes)).reshape(shape).sum(0)
+
+    def frozen(self) -> Self:
+        return with_own_process(self, "simulator", "engine")
+
+
+def before(events: Events, time: float) -> Events:
+    """All that is known just before `time`."""
+    edges = np.minimum(events.windows, time).T
+    return events._cut(np.arange(events.num_sequences), *edges, closed=False)
+
+
+def watched(events: Events, origin: float, horizon: float) -> np.ndarray:
+    """The sequences that were watched for the whole of a period."""
+    return np.flatnonzero((events._openings <= origin) & (events._timeline.ends >= origin + horizon * (1 - 1e-9)))

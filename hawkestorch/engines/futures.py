@@ -1,17 +1,21 @@
 """Simulated futures of one model, in continuous time or in bins, and their exact mean where there is one."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
-import scipy
 
-from ..data.events import Events
-from .simulation import MAX_EVENTS, Simulator
+from ..parts.cascade import Branching
+from ..parts.excitations import link_values
+from ..parts.kernels.base import LAGS
+from .expectation import System, system_of
+from .simulation import MAX_EVENTS, Owed, Past, Simulator
 
-_MOST_STATES = 2500  # a matrix exponential of this size takes a few seconds
+Copied = TypeVar("Copied", bound="Futures")
 
 
 class Rows(NamedTuple):
@@ -24,7 +28,7 @@ class Rows(NamedTuple):
 
 
 class Futures(ABC):
-    """What may follow one history under one model."""
+    """What may follow one history under one model. With an infinite horizon, that is the history's descendants."""
 
     radius: float  # spectral
     num_sequences = 1
@@ -43,83 +47,113 @@ class Futures(ABC):
         """`[M]` expected counts, if they have a closed form."""
 
     @abstractmethod
-    def freeze(self) -> None:
-        """Take a copy of the process, so that a later fit does not change the paths."""
+    def rates(self, lags: np.ndarray, drawn: Iterable[Rows], paths: int) -> np.ndarray:
+        """`[lags, M]` expected rates. `drawn` holds some paths, for where there is no closed form."""
+
+    @abstractmethod
+    def frozen(self) -> Self:
+        """With a copy of the process, so that a later fit does not change the answers."""
 
 
 class EventFutures(Futures):
-    def __init__(self, simulator: Simulator, history: Events, horizon: float) -> None:
+    """A subclass says what the past is."""
+
+    def __init__(self, simulator: Simulator, ends: np.ndarray, horizon: float) -> None:
         self.simulator = simulator
-        self.history = history
-        self.horizon = horizon
-        self.radius = simulator.spectral_radius()
-        self.num_sequences = history.num_sequences
-        self.ends = history.windows[:, 1]
-        self.latest: dict[int, np.ndarray] = {}  # one sequence's state only, since each may be as large as the model
+        self.ends = ends
+        self.is_for_ever = math.isinf(horizon)
+        self.horizon = float(LAGS[-1]) if self.is_for_ever else horizon
+        self.num_sequences = len(ends)
+        if self.is_for_ever:
+            simulator.backgrounds = 0
 
-    def _state(self, sequence: int) -> np.ndarray:
-        if sequence not in self.latest:
-            self.latest = {sequence: self.simulator.state(self.history.sequence(sequence))}
-        return self.latest[sequence]
+    @property
+    def radius(self) -> float:  # type: ignore[override]
+        return self.simulator.spectral_radius
 
-    def _combined_state(self) -> np.ndarray:
-        return reduce(self.simulator.combined, map(self._state, range(self.num_sequences)))
+    @abstractmethod
+    def past(self, sequence: int) -> Past: ...
+
+    @abstractmethod
+    def excited(self, lags: np.ndarray) -> np.ndarray:
+        """`[lags, M]`: what the past adds to the rates."""
+
+    def _whole_past(self) -> Past:
+        return reduce(self.simulator.combined, map(self.past, range(self.num_sequences)))  # type: ignore[arg-type]
 
     def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> Rows:
         self.simulator.restart(random, limit)
         end = self.ends[sequence]
-        times, nodes, numbers = self.simulator.paths(end, end + self.horizon, self._state(sequence), paths)
+        times, nodes, numbers = self.simulator.paths(end, end + self.horizon, self.past(sequence), paths)
         return Rows(times - end, nodes.copy(), numbers.copy(), np.broadcast_to(1.0, len(times)))
 
     def later_waits(self, paths: int, random: np.random.Generator) -> np.ndarray:
+        if self.is_for_ever:
+            return np.full(paths, np.inf)
         self.simulator.restart(random, MAX_EVENTS)
-        return self.simulator.first_lags(self._combined_state(), self.ends, self.horizon, paths)
+        return self.simulator.first_lags(self._whole_past(), self.ends, self.horizon, paths)
 
-    def freeze(self) -> None:
-        self.simulator = copy.deepcopy(self.simulator)
+    def frozen(self) -> Self:
+        return with_own_process(self, "simulator")
+
+    def _system(self) -> System | None:
+        return system_of(self.simulator, self._whole_past()) if self.simulator.has_exact_mean else None
+
+    def _background(self, lags: np.ndarray) -> np.ndarray:
+        baseline = self.simulator.process.baseline
+        nodes = np.arange(self.simulator.process.num_nodes)
+        ends, copies = np.unique(self.ends, return_counts=True)
+        rates = baseline.on_arrays(baseline.rate, ends[:, None, None] + lags[:, None], nodes)
+        return np.tensordot(copies * self.simulator.backgrounds, rates, 1)
 
     def mean(self) -> np.ndarray | None:
-        """The expected state u is linear: rates = baseline + reads · u, and u′ = −decays · u + feeds · rates."""
         simulator = self.simulator
-        if not simulator.has_exact_mean:
-            return None
-        system = (_system_by_pair if simulator.per_pair else _shared_system)(simulator, self._combined_state())
-        if system is None:
-            return None
-        start, decays, reads, feeds = system
-        background = self.num_sequences * simulator.process.baseline.expected_counts(0, 1) * self.horizon
-        size = len(start)
-        matrix = np.zeros((size + 2, size + 2))  # two more rows make the exponential's last column the integral of u
-        matrix[:size, :size] = feeds @ reads - np.diag(decays)
-        matrix[size, size + 1] = 1 / self.horizon
-        matrix[:size, size] = feeds @ background
-        matrix[:size, size + 1] = start
-        return background + reads @ scipy.linalg.expm(matrix * self.horizon)[:size, -1]
+        if self.is_for_ever:
+            branching = Branching(simulator.left.sum(2) * simulator.process.kernel.total_mass(), simulator.right)
+            return branching.with_descendants(simulator.offspring_of(self._whole_past()), "final size")
+        system = self._system()
+        return None if system is None else system.counts(self._background(np.zeros(1))[0], self.horizon)
+
+    def rates(self, lags: np.ndarray, drawn: Iterable[Rows], paths: int) -> np.ndarray:
+        system = self._system()
+        if system is not None:
+            return system.rates(self._background(np.zeros(1))[0], lags)
+        if (lags > self.horizon).any():
+            raise ValueError("this model's expected rate comes from its paths, so at must be within the horizon")
+        added = sum(self._added_by(rows, lags) for rows in drawn)
+        return self._background(lags) + self.excited(lags) + added / paths
+
+    def _added_by(self, rows: Rows, lags: np.ndarray) -> np.ndarray:
+        """`[lags, M]`: each simulated event adds what an average one does."""
+        simulator = self.simulator
+        targets = np.arange(simulator.process.num_nodes)
+        added = np.zeros((len(lags), len(targets)))
+        for source in np.unique(rows.nodes):
+            sources = np.full(len(targets), source)
+            strengths = link_values((simulator.left, simulator.right), targets, sources)
+            born = rows.lags[rows.nodes == source]
+            for own, lag in zip(added, lags, strict=True):
+                densities = simulator.process.kernel.link_densities(lag - born[born < lag], targets, sources)
+                own += (strengths * densities.sum(0)).sum(1)
+        return added
 
 
-def _system_by_pair(simulator: Simulator, state: np.ndarray) -> tuple[np.ndarray, ...] | None:
-    """The first state, its decays, and the matrices `reads` and `feeds`; None if they are too large."""
-    left = simulator.left
-    state = state.reshape(*left.shape, -1).sum(3)
-    links = (left > 0) | (state > 0)
-    if np.count_nonzero(links) > _MOST_STATES:
-        return None
-    targets, sources, _ = np.nonzero(links)
-    nodes = np.arange(len(left))
-    decays = simulator.decay[links]
-    return (
-        state[links],
-        decays,
-        (nodes[:, None] == targets) * decays,
-        left[links][:, None] * (sources[:, None] == nodes),
-    )
+class ResumedFutures(EventFutures):
+    """From a state that was carried along."""
+
+    def __init__(self, simulator: Simulator, owed: Owed, end: float, horizon: float) -> None:
+        super().__init__(simulator, np.array([end]), horizon)
+        self.owed = owed
+
+    def past(self, sequence: int) -> Owed:
+        return self.owed
+
+    def excited(self, lags: np.ndarray) -> np.ndarray:
+        return self.owed.rates(lags)
 
 
-def _shared_system(simulator: Simulator, state: np.ndarray) -> tuple[np.ndarray, ...] | None:
-    left = simulator.left
-    decay = simulator.decay
-    if left[0].size > _MOST_STATES:
-        return None
-    factor = np.eye(len(left)) if simulator.right is None else simulator.right
-    reads = (left * decay).reshape(len(left), -1)
-    return (factor.T @ state[0]).ravel(), np.tile(decay, left.shape[1]), reads, factor.T.repeat(len(decay), 0)
+def with_own_process(futures: Copied, *holders: str) -> Copied:
+    """A copy, in which the attributes that hold the process are copied whole."""
+    other = copy.copy(futures)
+    vars(other).update(copy.deepcopy({name: getattr(futures, name) for name in holders}))
+    return other

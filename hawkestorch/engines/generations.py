@@ -195,6 +195,11 @@ class AnyKernel(Generations):
     def combined(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return np.concatenate([first, second], 1)
 
+    def owed(self, state: np.ndarray) -> np.ndarray:
+        ages, nodes, weights = state
+        left = weights / self.weight * np.maximum(self.process.kernel.total_mass() - self._mass_until(ages), 0)
+        return super().owed(np.bincount(nodes.astype(int), left, self.process.num_nodes)[None, :, None])
+
     def _children_owed(self, state: np.ndarray, after: float, until: float, count: int) -> Paths:
         ages, nodes, weights = state
         sources = nodes.astype(np.int32)

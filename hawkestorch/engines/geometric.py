@@ -4,6 +4,7 @@ Counts are the rows' weights, and flagged events are M more sources.
 """
 
 import warnings
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..data.counts import Counts
 from ..data.shard import Shard, part_of
 from ..data.timeline import Timeline
 from ..ops.device import rows_on
+from ..ops.every_bin import Block, decayed_blocks
 from ..ops.likelihood import excited_terms
 from ..ops.probes import by_source_at
 from ..ops.scan import Kernel as ScanKernel
@@ -57,19 +59,24 @@ class GeometricEngine(BinEngine):
         return ScanKernel(excitation * weights, rates), excitation
 
     def shard(self, data: Counts, rank: int = 0, num_ranks: int = 1) -> Shard:
-        extras = self.profile(data), self.mean_profile(data), self.common_terms(data) * (rank == 0)
+        extras = self.layout(data, rank)
         windows = data._timeline.windows[rank::num_ranks]
         return Shard(part_of(self._sources(data)[0], rank, num_ranks), windows, rank, num_ranks, extras)
 
-    def log_likelihood(self, shard: Shard) -> Tensor:
-        profile, mean_profile, constant = shard.extras
+    def excited_blocks(self, counts: Counts, start: int, end: int) -> tuple[Iterator[Block], list[Tensor]]:
+        kernel = self._scan_kernel()[0]
+        decay = kernel.decay[:, :, 0] if kernel.per_pair else kernel.decay[None]
+        tensors = [kernel.amplitude[:, :, 0].double(), decay.double()]
+        return decayed_blocks(self._sources(counts)[0], start, end, *tensors), tensors
+
+    def poisson_log_likelihood(self, shard: Shard) -> Tensor:
+        profile, mean_profile, constant = shard.extras[:3]
         base = self.base_rates(partial(self._baseline_at, profile))
         scored = excited_terms(shard, base, *self._scan_kernel(), self.backend, self.batch_size)
         return scored - self.background_total(shard) * mean_profile + constant
 
     def linear(self, shard: Shard) -> Linear | None:
-        profile, _, constant = shard.extras
-        return Linear.of(self.process, shard.timeline, profile, constant)
+        return Linear.of(self.process, shard.timeline, shard.extras.profile, shard.extras.constant)
 
     def links(self, shard: Shard) -> Links | None:
         background = partial(self.background_in_bins, shard.timeline, shard.windows, *shard.extras[:2])

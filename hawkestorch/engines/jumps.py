@@ -24,6 +24,7 @@ from ..parts.quantity import natural
 from .base import Origins
 from .events import Points
 from .generations import WithJumps
+from .running import Walk
 from .scan import ScanEngine, View
 
 _JUST_BEFORE = -1e-300
@@ -137,6 +138,13 @@ class JumpEngine(ScanEngine):
             by_events, owed[target, :, 1] = (left * (kernel.amplitude / kernel.decay).cpu().numpy()).reshape(2, -1)
             owed[target, :, 0] = np.roll(by_events, target)
         return owed
+
+    def _opened(self, walk: Walk, opening: float) -> Walk:
+        """With the initial terms."""
+        running = walk.go_to(opening)
+        running.state += natural(self.jumps.initial)
+        running.excited += natural(self.jumps.initial).sum(1)
+        return walk
 
     def simulator(self, marks: Any, is_for_counts: bool) -> WithJumps:
         return WithJumps(self.process, self.state, self.jumps)

@@ -1,5 +1,6 @@
 """Histogram kernels: a matrix product over each occupied bin's lagged counts."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ..data.counts import Counts
 from ..data.shard import Shard
+from ..ops.every_bin import Block, lagged_blocks
 from ..ops.lagged import Lagged, lagged_counts
 from ..parts.kernels.histogram import Histogram
 from .base import learned_in
@@ -32,23 +34,29 @@ class LaggedEngine(BinEngine):
 
     def shard(self, data: Counts, rank: int = 0, num_ranks: int = 1) -> Shard:
         cells = data._timeline
-        extras = (
-            Lagged(cells, data.num_nodes, self.kernel.max_lag, rank, num_ranks),
-            self.common_terms(data) * (rank == 0),
-        )
+        lagged = Lagged(cells, data.num_nodes, self.kernel.max_lag, rank, num_ranks)
+        extras = self.layout(data, rank)._replace(lagged=lagged)
         return Shard(cells, cells.windows[rank::num_ranks], rank, num_ranks, extras)
 
-    def log_likelihood(self, shard: Shard) -> Tensor:
-        lagged, constant = shard.extras
-        terms = lagged.terms(self.baseline_in, learned_in(self.process.baseline), self._offspring())
-        return terms - self.background_total(shard) + constant
+    def excited_blocks(self, counts: Counts, start: int, end: int) -> tuple[Iterator[Block], list[Tensor]]:
+        offspring = self._offspring()
+        return lagged_blocks(counts._timeline, start, end, offspring), [offspring]
+
+    def poisson_log_likelihood(self, shard: Shard) -> Tensor:
+        profile, mean_profile, constant, lagged, _ = shard.extras
+
+        def background(bins: Tensor, nodes: Tensor) -> Tensor:
+            return self.baseline_in(bins, nodes) * bins.new_tensor(profile)[bins.long() % len(profile)]
+
+        terms = lagged.terms(background, learned_in(self.process.baseline), self._offspring())
+        return terms - self.background_total(shard) * mean_profile + constant
 
     def links(self, shard: Shard) -> Links | None:
         if self.kernel.held:
             return None
         cells = replace(shard.timeline, counts=shard.timeline.weights)
         columns = LaggedColumns(cells, self.process.num_nodes, self.kernel.max_lag)
-        background = partial(self.background_in_bins, cells, shard.windows, np.ones(1), 1.0)
+        background = partial(self.background_in_bins, cells, shard.windows, *shard.extras[:2])
         return Links([self.kernel.offspring], None, columns, background)
 
     @torch.no_grad()

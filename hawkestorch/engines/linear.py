@@ -51,6 +51,7 @@ class Linear:
             cells = None
         coefficient = None if process.marks is None else process.marks.coefficient
         obstacles = {
+            "its counts are overdispersed": process.overdispersion is not None,
             "it has a decay for each pair": kernel.per_pair,
             "it learns a mark coefficient": coefficient is not None and is_learned(coefficient),
             f"its baseline is not one rate for each of at most {MOST_CELLS} cells": not (cells or holds_baseline),

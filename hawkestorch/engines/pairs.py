@@ -16,13 +16,11 @@ from ..ops import probes
 from ..ops.autograd import sum_of_terms
 from ..ops.scan import Kernel as ScanKernel
 from ..parts.excitations import link_values
-from ..parts.kernels.base import LAGS
 from .base import learned_in
 from .events import EventEngine, Points
 
 MAX_PAIRS = 10**10
 _BLOCK_PAIRS = 1 << 18
-_LEFT_OVER = 1e-15  # the mass past a kernel's reach
 
 
 class Block(NamedTuple):
@@ -38,8 +36,7 @@ class PairsEngine(EventEngine):
         return "torch"
 
     def _blocks(self, timeline: Timeline, points: Points) -> Iterator[Block]:
-        ladder = self.process.kernel.cdf_on_ladder()
-        reach = LAGS[min(np.searchsorted(ladder, ladder[-1] - _LEFT_OVER) + 1, len(LAGS) - 1)]
+        reach = self.process.kernel.reach()
         lows = timeline.search(points.sequences, points.times - reach)
         sizes = timeline.search(points.sequences, points.times) - lows
         if sizes.sum() > MAX_PAIRS:

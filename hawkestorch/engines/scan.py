@@ -1,6 +1,6 @@
 """The engine for exponential kernels: one scan over the events, on any backend."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,11 +17,13 @@ from ..ops.device import rows_on
 from ..ops.likelihood import excited_terms
 from ..ops.scan import Kernel as ScanKernel
 from ..parts.excitations import Factors
-from .events import EventEngine, Points
+from .events import EventEngine, Points, before, watched
+from .futures import Futures, ResumedFutures
 from .generations import Generations
 from .linear import Linear
 from .links import Links, links_on_scan
-from .simulation import Simulator
+from .running import Running, Walk
+from .simulation import Owed, Simulator
 
 View = Callable[[ScanKernel], ScanKernel]
 
@@ -115,6 +117,36 @@ class ScanEngine(EventEngine):
         kernel = self.held_kernel(history)
         state = probes.state_after(self.sources(history), kernel, self.backend, history.end)
         return state * _owed(kernel).amplitude.cpu().numpy() if kernel.per_pair else state
+
+    @torch.no_grad()
+    def running(self, longest_lag: float) -> Running:
+        """With no past. It holds for lags up to `longest_lag`."""
+        return Running(self.scan_kernel(longest_lag), self.process.baseline)
+
+    def walks(self, events: Events, longest_lag: float = 0.0) -> Iterator[Walk]:
+        timeline = events._timeline
+        timeline.verify()
+        beginnings = events._openings.copy()
+        has_rows = np.diff(timeline.offsets) > 0
+        beginnings[has_rows] = np.minimum(beginnings[has_rows], timeline.times[timeline.offsets[:-1][has_rows]])
+        empty = self.running(max(longest_lag, float((timeline.ends - beginnings).max())))
+        weights = self.weights(events)
+        for sequence, time in enumerate(beginnings):
+            yield self._opened(Walk(empty.begun_at(time), events, weights, sequence), events._openings[sequence])
+
+    def _opened(self, walk: Walk, opening: float) -> Walk:
+        return walk
+
+    def rolling(self, data: Events, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
+        """Sequences add up, so their states are summed and the paths are drawn once."""
+        simulator = self.simulator_for_counts(marks, before(data, origins[0]))
+        walks = list(self.walks(data))
+        for origin in origins:
+            kept = watched(data, origin, horizon)
+            decay = walks[0].running.decay
+            state = sum(walks[sequence].go_to(origin).state for sequence in kept)
+            simulator.backgrounds = len(kept)
+            yield ResumedFutures(simulator, Owed(state / decay, decay), origin, horizon)
 
     def simulator(self, marks: Any, is_for_counts: bool) -> Simulator:
         carries_nothing = marks is None and (is_for_counts or self.process.spread is None)

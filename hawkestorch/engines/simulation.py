@@ -1,7 +1,8 @@
 """Exact simulation: draw the events that have no simulated parent, then all their descendants."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -27,6 +28,21 @@ Columns = dict[str, np.ndarray]
 Paths = tuple[np.ndarray, np.ndarray, np.ndarray]  # times, nodes and path numbers (or causes, or none), in no order
 
 
+class Owed(NamedTuple):
+    """A past, as the direct offspring that it has still to produce. Their delays are exponential."""
+
+    offspring: np.ndarray  # [M, C]
+    decay: np.ndarray  # [M or 1, C]
+
+    def rates(self, lags: np.ndarray) -> np.ndarray:
+        """`[lags, M]`."""
+        heights = self.offspring * self.decay
+        return np.reshape([(heights * np.exp(-self.decay * lag)).sum(1) for lag in lags], (len(lags), len(heights)))
+
+
+Past = np.ndarray | Owed  # or a state, as `Simulator.state` gives it
+
+
 class TooManyEvents(ValueError):
     pass
 
@@ -40,6 +56,8 @@ def generator(seed: Any) -> np.random.Generator:
 
 class Simulator:
     """A process laid out for drawing, with exponential kernels. `weight` is that of an average event."""
+
+    backgrounds = 1  # in each path: more for the sum of several sequences, and none for a cascade alone
 
     def __init__(self, process: Process, state_of: StateOf, weight: float = 1.0) -> None:
         self.process = process
@@ -66,12 +84,18 @@ class Simulator:
         self.random = generator(seed)
         self.limit = as_count("max_events", max_events, 1, 2**32 - 2)
 
+    @cached_property
     def spectral_radius(self) -> float:
         return Branching(self.left.sum(2), self.right).spectral_radius()
 
     def state(self, history: Events) -> np.ndarray:
         """With shared decays, the number of average events that would owe as much had they just happened."""
         return self.state_of(history) / (1 if self.per_pair else self.weight)
+
+    def offspring_of(self, past: Past) -> np.ndarray:
+        """`[M]`: all the direct offspring that it has still to produce."""
+        owed = past.offspring if isinstance(past, Owed) else self.owed(past)
+        return owed.reshape(len(owed), -1).sum(1)
 
     def combined(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The state of two sequences together."""
@@ -83,7 +107,7 @@ class Simulator:
             return state
         return (self.left * (state if self.right is None else self.right.T @ state)).sum(1, keepdims=True)
 
-    def paths(self, start: float, end: float, state: np.ndarray | None, count: int) -> Paths:
+    def paths(self, start: float, end: float, state: Past | None, count: int) -> Paths:
         times, nodes, _ = self._roots(start, end, state, count)
         paths = self.random.integers(count, size=len(times), dtype=np.int32)
         return self._descend((times, nodes, paths), end, self.random, {}, inherit=True)
@@ -137,33 +161,42 @@ class Simulator:
                 children[own] = self.random.choice(len(owed), own.stop - own.start, p=owed / owed.sum())
         return causes
 
-    def _roots(self, start: float, end: float, state: np.ndarray | None, count: int) -> Paths:
+    def _roots(self, start: float, end: float, state: Past | None, count: int) -> Paths:
         """Background events, then the history's children, for `count` paths; and the children's places in the state."""
         times, nodes = self._background(start, end, count)
         cells = np.zeros(0, np.int32)
         if state is not None:
-            lags, targets, cells = self._children_owed(state, 0, end - start, count)
+            lags, targets, cells = self._children_of(state, 0, end - start, count)
             times = np.concatenate([times, start + lags])
             nodes = np.concatenate([nodes, targets])
         return times.clip(np.nextafter(start, end), end, out=times), nodes, cells
 
     def _background(self, start: float, end: float, count: int) -> tuple[np.ndarray, np.ndarray]:
         baseline = self.process.baseline
-        return baseline.draw_times(start, end, self.repeats(count * baseline.expected_counts(start, end)), self.random)
+        if not self.backgrounds:
+            return np.zeros(0), np.zeros(0, np.int32)
+        nodes = self.repeats(count * self.backgrounds * baseline.expected_counts(start, end))
+        return baseline.draw_times(start, end, nodes, self.random)
+
+    def _children_of(self, past: Past, after: float, until: float, count: int) -> Paths:
+        if isinstance(past, Owed):
+            return self._delayed(past, after, until, count)
+        return self._children_owed(past, after, until, count)
 
     def _children_owed(self, state: np.ndarray, after: float, until: float, count: int) -> Paths:
-        """The lags since the history's end, the nodes and the places in `owed` of its children between two lags.
+        """The lags since the history's end, the nodes and the places in `owed` of its children between two lags."""
+        return self._delayed(Owed(self.owed(state), self.decay), after, until, count)
 
-        Delays are exponential, so those children arrive as if their parents had just happened.
-        """
-        owed = self.owed(state)
-        decay = np.broadcast_to(self.decay, owed.shape).ravel()
+    def _delayed(self, past: Owed, after: float, until: float, count: int) -> Paths:
+        """Delays are exponential, so the children arrive as if their parents had just happened."""
+        owed = past.offspring
+        decay = np.broadcast_to(past.decay, owed.shape).ravel()
         within = -np.expm1(-decay * (until - after))
         cells = self.repeats(count * owed.ravel() * np.exp(-decay * after) * within)
         lags = after - np.log1p(-self.random.random(len(cells)) * within[cells]) / decay[cells]
         return lags, cells // np.int32(owed[0].size), cells
 
-    def first_lags(self, state: np.ndarray, ends: np.ndarray, after: float, count: int) -> np.ndarray:
+    def first_lags(self, state: Past, ends: np.ndarray, after: float, count: int) -> np.ndarray:
         """For paths with no event until the lag `after` since the sequences' `ends`, the lag of their first.
 
         It has no simulated parent, so such events are drawn over ever longer stretches until every path has one.
@@ -176,7 +209,7 @@ class Simulator:
             until = 4 * after
             while copies @ [baseline.expected_counts(end + after, end + until).sum() for end in distinct] > _CROWDED:
                 until = (after + until) / 2
-            drawn = [self._children_owed(state, after, until, len(waiting))[0]]
+            drawn = [self._children_of(state, after, until, len(waiting))[0]]
             for end, copy in zip(distinct, copies, strict=True):
                 drawn.append(self._background(end + after, end + until, copy * len(waiting))[0] - end)
             lags = np.concatenate(drawn).clip(np.nextafter(after, until))
@@ -218,11 +251,11 @@ class Simulator:
         try:
             require_memory("that many simulated events", size, "lower max_events, or simulate a shorter time")
         except ValueError as error:
-            radius = self.spectral_radius()
+            radius = self.spectral_radius
             raise ValueError(f"{_explosive(radius)}: {error}" if radius >= 1 else str(error)) from None
 
     def _too_many(self) -> TooManyEvents:
-        return too_many(self.limit, self.spectral_radius())
+        return too_many(self.limit, self.spectral_radius)
 
 
 def _explosive(radius: float) -> str:

@@ -1,16 +1,21 @@
 """What the models of counts offer. They count time in bins."""
 
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import torch
 
-from ..data.checks import as_number, require
+from ..data.checks import as_floats, as_number, require
 from ..data.counts import Counts
+from ..engines import seasons
 from ..engines.bins import BinEngine
 from ..engines.simulation import MAX_EVENTS
 from ..parts.baselines import Constant
+from ..parts.overdispersion import as_overdispersion
 from ..parts.process import Process
+from ..parts.quantity import Quantity
 from .model import Model, engine_of
 
 
@@ -29,6 +34,41 @@ class CountModel(Model):
         self.bin_width = bin_width
         baseline = process.baseline
         self.baseline = baseline.value if isinstance(baseline, Constant) and baseline.is_constant else baseline
+
+    def _finish_counts(self, profile: Any, overdispersion: Any, fixed: Iterable[str], dtype: torch.dtype) -> None:
+        process = self.process
+        if profile is not None and not process.baseline.is_constant:
+            raise ValueError(
+                f"profile multiplies a constant baseline, and cannot be combined with {type(self.baseline).__name__}; "
+                "multiply that by ht.baselines.Periodic instead"
+            )
+        process.overdispersion = as_overdispersion(overdispersion, self.num_nodes)
+        self.overdispersion = None if process.overdispersion is None else process.overdispersion.value
+        process.season = seasons.checked_season(profile)
+        if profile is not None and process.season is None:
+            self._set_profile(profile)
+        self._finish([name for name in ([fixed] if isinstance(fixed, str) else fixed) if name != "profile"], dtype)
+
+    def _set_profile(self, values: Any) -> None:
+        profile = as_floats("profile", values)
+        if profile.ndim != 1 or not profile.any():
+            raise ValueError(f"profile must be a list of numbers, not all zero; got shape {list(profile.shape)}")
+        quantity = Quantity("profile", "nonnegative", profile.shape, profile, None, ("bin",))
+        self.profile = self.process.profile = quantity.to(self.process.device, self.process.dtype)
+        quantity.fix()
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """A fit may have added the profile."""
+        if f"{prefix}profile.held" in state and self.process.season is not None:
+            self._set_profile(state[f"{prefix}profile.held"])
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+    def _observe(self, data: Counts) -> None:
+        if self.process.season is not None:
+            self._set_profile(seasons.estimated(self.process.season, data))
+
+    def _optional_arguments(self) -> dict[str, Any]:
+        return super()._optional_arguments() | ({} if self.overdispersion is None else {"overdispersion": True})
 
     @property
     def bin_width(self) -> float | None:

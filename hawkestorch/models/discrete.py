@@ -5,19 +5,18 @@ Processes: Application to Incident Monitoring".
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
 from ..data.checks import as_floats
 from ..data.counts import Counts
-from ..engines import seasons
 from ..engines.geometric import GeometricEngine
 from ..parts.baselines.base import as_baseline
 from ..parts.excitations import Matrix, built, checked_mask
 from ..parts.kernels.exponential import Geometric
 from ..parts.marks import Flags
 from ..parts.process import Process
-from ..parts.quantity import Quantity
 from ..parts.starts import agreed_nodes
 from .binned import CountModel
 
@@ -37,6 +36,8 @@ class DiscreteHawkes(CountModel):
         marked: whether the model has those two. By default it does if either is given, or it is fitted to marks.
         profile: `[P]`, which is held. Or a fit estimates it from all nodes' counts together, with a mean of 1:
             "hour_of_day", "day_of_week", or a period as a whole number of bins.
+        overdispersion: true makes the counts negative binomial, with the variance rate + overdispersion · rate², and
+            learns it for each node. Or give its `[M]` values. A pass then costs every bin, and not only the occupied.
         mask: `[M, M]`, true for the links that may be non-zero.
         bin_width: the width that data must have. A fit takes the data's.
 
@@ -55,6 +56,7 @@ class DiscreteHawkes(CountModel):
         mark_probability: Any = None,
         marked: bool | None = None,
         profile: Any = None,
+        overdispersion: Any = False,
         mask: Any = None,
         bin_width: float | None = None,
         fixed: Iterable[str] = (),
@@ -63,6 +65,7 @@ class DiscreteHawkes(CountModel):
         dtype: torch.dtype = torch.float64,
     ) -> None:
         given = {"baseline": baseline, "excitation": excitation, "decay": decay, "mask": mask}
+        given |= {"overdispersion": overdispersion} if np.ndim(overdispersion) else {}
         marks = {"mark_excitation": mark_excitation, "mark_probability": mark_probability}
         nodes = agreed_nodes(num_nodes, 2, **given, **marks)
         if isinstance(excitation, nn.Module) and mask is not None:
@@ -72,11 +75,6 @@ class DiscreteHawkes(CountModel):
         per_pair = bool(per_pair) or (decay is not None and as_floats("decay", decay).ndim > 0)
         kernel = Geometric(decay, (nodes, nodes) * per_pair, 0.5)
         process = Process(nodes, as_baseline(baseline), excitation, kernel)
-        if profile is not None and not process.baseline.is_constant:
-            raise ValueError(
-                f"profile multiplies a constant baseline, and cannot be combined with {type(baseline).__name__}; "
-                "multiply that by ht.baselines.Periodic instead"
-            )
         super().__init__(process, GeometricEngine, bin_width, backend, batch_size)
         self.mask = mask
         self.per_pair = per_pair
@@ -88,10 +86,7 @@ class DiscreteHawkes(CountModel):
             raise ValueError("marked is false, so the model has no mark_excitation or mark_probability")
         if marked or has_marks:
             self._add_marks(mark_excitation, mark_probability)
-        process.season = seasons.checked_season(profile)
-        if profile is not None and process.season is None:
-            self._set_profile(profile)
-        self._finish([name for name in ([fixed] if isinstance(fixed, str) else fixed) if name != "profile"], dtype)
+        self._finish_counts(profile, overdispersion, fixed, dtype)
 
     def _add_marks(self, excitation: Any = None, probability: Any = None) -> None:
         process = self.process
@@ -101,20 +96,10 @@ class DiscreteHawkes(CountModel):
         self.mark_excitation = flags.excitation
         self.mark_probability = flags.probability
 
-    def _set_profile(self, values: Any) -> None:
-        profile = as_floats("profile", values)
-        if profile.ndim != 1 or not profile.any():
-            raise ValueError(f"profile must be a list of numbers, not all zero; got shape {list(profile.shape)}")
-        quantity = Quantity("profile", "nonnegative", profile.shape, profile, None, ("bin",))
-        self.profile = self.process.profile = quantity.to(self.process.device, self.process.dtype)
-        quantity.fix()
-
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
         """A fit may have added parameters."""
         if f"{prefix}mark_probability.held" in state and not self.marked and self._has_marks_if_seen:
             self._add_marks()
-        if f"{prefix}profile.held" in state and self.process.season is not None:
-            self._set_profile(state[f"{prefix}profile.held"])
         super()._load_from_state_dict(state, prefix, *arguments)
 
     def _observe(self, data: Counts) -> None:
@@ -124,8 +109,7 @@ class DiscreteHawkes(CountModel):
         if data._marked and process.flags is not None:
             flagged = (data._values * data._columns["marks"])[data._cells._scored].sum()
             process.flags.observed_share = float(flagged / data.num_events)
-        if process.season is not None:
-            self._set_profile(seasons.estimated(process.season, data))
+        super()._observe(data)
 
     def _file_arguments(self) -> dict[str, Any]:
         estimates = self.estimates()

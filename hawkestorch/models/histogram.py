@@ -15,6 +15,7 @@ from ..parts.baselines.base import as_baseline
 from ..parts.excitations import built
 from ..parts.kernels.histogram import Histogram, SummedLags
 from ..parts.process import Process
+from ..parts.quantity import natural
 from ..parts.starts import agreed, agreed_nodes
 from .binned import CountModel
 
@@ -22,7 +23,7 @@ MAX_LAG = 100_000
 
 
 class HistogramHawkes(CountModel):
-    """rate_p(t) = baseline_p + Σ_q excitation[p, q] Σ_{lag = 1..L} kernel[p, q, lag − 1] · y_q(t − lag)
+    """rate_p(t) = baseline_p · profile[t mod P] + Σ_q excitation[p, q] Σ_{lag = 1..L} kernel[p, q, lag − 1] · y_q(t − lag)
 
     A fit gives every lag its own height. `ht.bayes.sample_histogram` learns which lags share one.
 
@@ -42,6 +43,8 @@ class HistogramHawkes(CountModel):
         baseline: Any = None,
         excitation: Any = None,
         kernel: Any = None,
+        profile: Any = None,
+        overdispersion: Any = False,
         bin_width: float | None = None,
         fixed: Iterable[str] = (),
         dtype: torch.dtype = torch.float64,
@@ -53,7 +56,9 @@ class HistogramHawkes(CountModel):
             raise ValueError("give max_lag, the number of bins over which an event has its effect, or a kernel")
         lags = as_count("max_lag", agreed("max_lag", max_lag, {"kernel": shown[-1] if shown else None}), 1, MAX_LAG)
         by_pair = kernel if len(shown) == 3 else None
-        nodes = agreed_nodes(num_nodes, lags, baseline=baseline, excitation=excitation, kernel=by_pair)
+        given = {"baseline": baseline, "excitation": excitation, "kernel": by_pair}
+        given |= {"overdispersion": overdispersion} if np.ndim(overdispersion) else {}
+        nodes = agreed_nodes(num_nodes, lags, **given)
         fixed = [fixed] if isinstance(fixed, str) else list(fixed)
         # Beside an excitation module, the histogram's own excitation is held, and it learns the shares alone.
         has_module = isinstance(excitation, nn.Module)
@@ -70,7 +75,7 @@ class HistogramHawkes(CountModel):
         self.offspring = histogram.offspring
         self._buffers = histogram._buffers  # shared, since checkpoints hold `stated` as the model's own
         others = [name for name in fixed if name != "kernel" and (has_module or name != "excitation")]
-        self._finish(others + ["offspring"] * (len(held) == 2), dtype)
+        self._finish_counts(profile, overdispersion, others + ["offspring"] * (len(held) == 2), dtype)
         self.offspring.assign(histogram.stated_product())
 
     def estimates(self) -> dict[str, np.ndarray]:
@@ -92,4 +97,5 @@ class HistogramHawkes(CountModel):
 
     def _file_arguments(self) -> dict[str, Any]:
         shape = {"num_nodes": self.num_nodes, "max_lag": self.max_lag, "bin_width": self.bin_width}
-        return shape | self._optional_arguments()
+        profile = self.process.season if self.process.profile is None else natural(self.process.profile).astype(float)
+        return shape | ({} if profile is None else {"profile": profile}) | self._optional_arguments()

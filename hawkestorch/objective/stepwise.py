@@ -46,13 +46,14 @@ def choose_links(
     holds_background: bool,
     is_allowed: np.ndarray,
     start: np.ndarray,
-    price: float,
+    price: np.ndarray | float,
     is_alone: bool = True,
 ) -> Chosen:
-    """From the `[targets, columns]` links at `start`. If `is_alone`, all threads help."""
+    """From the `[targets, columns]` links at `start`. `price` may differ by target. If `is_alone`, all threads help."""
     size = len(is_allowed)
     rows, edges, counts = scored_rows(columns.timeline, size)
     width = len(columns.costs)
+    prices = np.broadcast_to(price, size).astype(float)
     require_memory("choosing the busiest node's links", 12 * np.diff(edges).max() * width, "use a shorter window")
     duration = float(np.diff(columns.timeline.windows).sum())  # times which a density has no unit
     inverse_costs = 1 / np.where(columns.costs > 0, columns.costs, np.inf)
@@ -67,7 +68,7 @@ def choose_links(
             low, high = edges[target : target + 2]
             if low < high:
                 own = features[low - first : high - first], shapes[low:high], counts[low:high], is_allowed[target]
-                loss += stepwise.choose_sources(stepwise.Target(*own, holds_background, price), amounts[target])
+                loss += stepwise.choose_sources(stepwise.Target(*own, holds_background, prices[target]), amounts[target])
             else:
                 amounts[target, 1:] = 0
         return loss

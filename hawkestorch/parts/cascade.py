@@ -33,12 +33,15 @@ class Branching(NamedTuple):
         count, part = scipy.sparse.csgraph.connected_components(scipy.sparse.csr_array(core), connection="strong")
         return max(_radius(core[np.ix_(part == index, part == index)]) for index in range(count))
 
-    def with_descendants(self, events: np.ndarray, question: str) -> np.ndarray:
-        """(I − B)⁻¹ events: the events together with all their descendants."""
+    def require_stable(self, question: str) -> None:
         if (radius := self.spectral_radius()) >= 1:
             raise ValueError(
                 f"the model is explosive (spectral radius {radius:.3f}, not below 1), so it has no {question}"
             )
+
+    def with_descendants(self, events: np.ndarray, question: str) -> np.ndarray:
+        """(I − B)⁻¹ events: the events together with all their descendants."""
+        self.require_stable(question)
         system = np.eye(len(self._core())) - self._core()
         if self.right is None:
             return np.linalg.solve(system, events)

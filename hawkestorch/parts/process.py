@@ -16,6 +16,7 @@ from .cascade import Branching
 from .excitations import Excitation, Factors, link_values
 from .kernels.base import Kernel
 from .marks import ExponentialInMark, Flags, MarkEffect
+from .overdispersion import Overdispersion
 from .part import Part, Sizes
 from .quantity import Quantity, natural
 from .spreads import Normal
@@ -25,8 +26,8 @@ class Process(nn.Module, Described):
     """It also remembers the labels and clock of its training data, to which other data is converted.
 
     Attributes:
-        flags, profile, season, bin_width: of counts. The profile multiplies a constant baseline, bin by bin, and
-            `season` is the kind of profile that a fit estimates.
+        flags, overdispersion, profile, season, bin_width: of counts. The profile multiplies a constant baseline, bin
+            by bin, and `season` is the kind of profile that a fit estimates.
         is_excited: false if the excitation is held at zero, as a Poisson model's is.
         is_described: the labels and clock came with the parameters, from a file, and so outlast a new fit.
         fitted_to: the fingerprint of the training data.
@@ -50,6 +51,7 @@ class Process(nn.Module, Described):
         self.marks = marks
         self.spread = spread
         self.flags: Flags | None = None
+        self.overdispersion: Overdispersion | None = None
         self.profile: Quantity | None = None
         self.season: str | int | None = None
         self.bin_width: float | None = None
@@ -141,8 +143,8 @@ class Process(nn.Module, Described):
 
     def start_from(self, summary: Summary, attempt: int) -> None:
         """Set the parameters that were left out. Later attempts start elsewhere."""
-        for part in self.marks, self.flags, self.spread:
-            if isinstance(part, ExponentialInMark | Flags | Normal):
+        for part in self.marks, self.flags, self.spread, self.overdispersion:
+            if isinstance(part, ExponentialInMark | Flags | Normal | Overdispersion):
                 part.start_from(summary)
         self.baseline.start_from(summary, (0.5 if self.is_excited else 1.0) / self.mean_profile())
         self.kernel.start_from(summary, attempt)
@@ -153,6 +155,6 @@ class Process(nn.Module, Described):
         weight = 1 if self.marks is None or self.marks.sample is None else self.mean_weight() or 1
         for quantity, size in self.excitation.step_sizes(summary).items():
             sizes[quantity] = size * weight if quantity.is_by_target else size
-        for part in self.kernel, self.marks, self.flags, self.spread:
+        for part in self.kernel, self.marks, self.flags, self.spread, self.overdispersion:
             sizes |= {} if part is None else part.step_sizes(summary)
         return sizes

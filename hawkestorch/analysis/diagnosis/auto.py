@@ -17,25 +17,30 @@ from ...models.model import Model
 from ...objective.penalties import PerLink
 from ...ops.cpu.threads import blas_on_one_thread, torch_on_one_thread
 from ...parts.baselines import Baseline
+from ...parts.kernels.histogram import Histogram
 from ...training.fitting import fit, trial_fit
 from ...training.result import FitResult
 from ..evaluation import count_parameters
 from ..selection import Selection
+from .checks import dispersion
 from .seasons import TRENDS, Seasons, Terms
 from .subject import Subject
 from .time_scales import further_decay
-from .variants import Start, exponential_model, power_law_model
+from .variants import HISTOGRAM_LAGS, Start, exponential_model, histogram_model, power_law_model
 
 MOST_DECAYS = 4
 NEAR = 10.0  # in the criterion: a candidate this close to the best is not ruled out
 DISAGREEMENT = 0.1  # in the triggered share
 _MOST_ROWS = 100_000  # on which the next candidate is guessed
 _POWER_LAW_WORK = 1_000_000  # events times nodes, past which the power law's passes cost more than all the rest
+_HISTOGRAM_WORK = 1_000_000  # bins times pairs
+_SURELY_OVERDISPERSED = 10  # times a Poisson count's variance
 _SURE = 1000.0  # a trend's gain in log-likelihood, which no other kernel makes up for
 _NO_LINKS = PerLink(1e15)
 _FALSE_LINK_EXCESS = 1.0  # what a false link that pays its price gains beyond it, on average
 
 Builder = Callable[[Data, Baseline | None, Start, str | None], Model]
+_KERNELS: dict[Builder, str] = {power_law_model: "a power law", histogram_model: f"a histogram of {HISTOGRAM_LAGS} lags"}
 
 
 class Candidate(NamedTuple):
@@ -51,9 +56,7 @@ class Candidate(NamedTuple):
         return Start.of(self.subject.model)
 
     def text(self) -> str:
-        links = (
-            f"{self.kernel}, {plural(self.subject.num_links, 'link')}" if self.subject.num_links else "no triggering"
-        )
+        links = self.kernel + f", {plural(self.subject.num_links, 'link')}" * bool(self.subject.num_links)
         return f"{links}, and {self.terms.text(self.subject.clock)}"
 
 
@@ -61,7 +64,8 @@ def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> S
     """Choose a model's baseline, its kernel and its links, and fit it.
 
     The baseline is constant or `Seasonal`, and the kernel has up to four decays or is a power law; for counts it is
-    geometric. Marks are tried as an exponential effect. The criterion is BIC, with prices of its own for links and for
+    geometric or a histogram, with overdispersion if they need it.
+    Marks are tried as an exponential effect. The criterion is BIC, with prices of its own for links and for
     a cycle's finer steps. `table` has each candidate's `criterion` and `triggered_share`, the best first, and
     there is a warning if candidates that are nearly as good disagree.
 
@@ -124,19 +128,32 @@ class _Search:
         self.penalty = penalty
         self.on_fit = on_fit
         self.is_counts = isinstance(data, Counts)
+        self.fresh = Start()
         self.tried: dict[tuple[Terms, str], Candidate] = {}
 
     def ranked(self) -> list[Candidate]:
         return sorted(self.tried.values(), key=lambda each: each.criterion)
 
     def run(self) -> None:
+        """Poisson counts come first, since a cycle that is missed also looks like overdispersion."""
+        if not self.is_counts:
+            self._search()
+            return
+        plain = self._fitted(Terms(), self.fresh)
+        if dispersion(plain.subject)[1] < _SURELY_OVERDISPERSED:
+            self._search()
+        if dispersion(self.ranked()[0].subject)[0].remedy:
+            self.fresh = Start(overdispersion=True)
+            self._search()
+
+    def _search(self) -> None:
         """A cycle and slow triggering can each stand in for the other, so the search starts once from each."""
+        excited = [self._fitted(Terms(), self.fresh)]
         flat = self._unexcited(Terms())
         terms, coefficients = self._next_baseline(flat)
-        excited = [self._fitted(Terms(), Start())]
         if any(terms):
             self._unexcited(terms, coefficients)
-            excited.append(self._fitted(terms, Start(), coefficients))
+            excited.append(self._fitted(terms, self.fresh, coefficients))
         for each in excited:
             if not each.subject.num_links and any(each.terms):
                 self._with_best_baseline(each)
@@ -147,6 +164,8 @@ class _Search:
         best = self._with_fewer_decays(self._without_trend(best))
         if not self.is_counts:
             self._try_other_kernels(best)
+        elif len(self.data) >= 10 * HISTOGRAM_LAGS and len(self.data) * self.data.num_nodes**2 <= _HISTOGRAM_WORK:
+            self._fitted(best.terms, best.start, _coefficients_of(best), histogram_model)
 
     def _climbed(self, best: Candidate) -> Candidate:
         """By turns a better baseline and one more decay, while either helps."""
@@ -207,7 +226,7 @@ class _Search:
 
     def _unexcited(self, terms: Terms, coefficients: np.ndarray | None = None) -> Candidate:
         size = self.data.num_nodes
-        start = Start(1, np.ones(1), np.zeros((size, size, 1)))
+        start = Start(1, np.ones(1), np.zeros((size, size, 1)), self.fresh.overdispersion)
         return self._scored(terms, exponential_model(self.data, terms.baseline(coefficients), start), _NO_LINKS, "")
 
     def _fitted(
@@ -218,7 +237,7 @@ class _Search:
         build: Builder = exponential_model,
         mark_effect: str | None = None,
     ) -> Candidate:
-        kernel = "a power law" if build is power_law_model else plural(start.num_decays, "decay")
+        kernel = _KERNELS.get(build, plural(start.num_decays, "decay"))
         model = build(self.data, terms.baseline(coefficients), start, mark_effect)
         return self._scored(terms, model, self.penalty, kernel + " with marks" * bool(mark_effect))
 
@@ -228,6 +247,7 @@ class _Search:
         subject = Subject(model, self.data)
         criterion = 2 * (_price_of(subject, terms, penalty) - result.log_likelihood)
         kernel = kernel if subject.num_links else "no triggering"
+        kernel += ", overdispersed" * (model.process.overdispersion is not None)
         candidate = Candidate(terms, kernel, subject, result, penalty, criterion)
         before = self.tried.get((terms, kernel), candidate)
         self.tried[terms, kernel] = candidate if criterion < before.criterion - 1 else before
@@ -238,10 +258,14 @@ class _Search:
 def _price_of(subject: Subject, terms: Terms, penalty: PerLink) -> float:
     """Of all its parameters, in log-likelihood."""
     process = subject.model.process
-    count = subject.num_active
+    count = subject.num_active * (1 if process.overdispersion is None else 2)
     price = terms.price(subject.num_active, subject.num_events)
     if subject.num_links:
-        count += sum(count_parameters(part) for part in (process.kernel, process.marks) if part)
+        shapes = sum(count_parameters(part) for part in (process.kernel, process.marks) if part)
+        if isinstance(process.kernel, Histogram):  # whose heights are in their links' price, and pay only AIC's besides
+            price += shapes
+        else:
+            count += shapes
         price += float(penalty(subject.model)) + _FALSE_LINK_EXCESS * subject.num_links
     return price + _price_of_slowness(subject) + count * math.log(max(subject.num_events, 2)) / 2
 

@@ -42,6 +42,7 @@ class Finding(NamedTuple):
     terms: Terms = Terms()  # that mend it; or
     chooses_links: bool = False
     decay: float | None = None
+    is_overdispersed: bool = False
 
 
 def cycles(seasons: Seasons, dispersion: float) -> Finding:
@@ -146,6 +147,8 @@ def _failures(seasons: Seasons, tests: list[Terms], tries: int, dispersion: floa
 def _missed(seasons: Seasons, terms: Terms, text: str) -> Finding:
     present = Terms.of(seasons.subject.model.process.baseline)
     remedy = f"Use {terms.option()}" if present is None else f"Use {present.joined(terms).option()}"
+    if seasons.subject.is_in_bins and terms == Terms(week=7) and present == Terms():
+        remedy = 'Use profile="day_of_week" (model.profile=day_of_week)'
     remedy += " as a factor of the present baseline" * (present is None)
     return Finding(text, f"{remedy}{OR_AUTO}.", _held_share(seasons, terms), terms)
 
@@ -168,7 +171,7 @@ def overfit(subject: Subject) -> Finding:
         return Finding(text, "Use fewer nodes, shared decays, or penalty=ht.penalties.L1(strength) (penalty=l1).")
     size = subject.data.num_nodes
     is_allowed = np.ones((size, size), bool) if links.mask is None else links.mask
-    price = PerLink().price_for(is_allowed.sum(1).mean(), len(links.columns.costs) // size)
+    price = PerLink().price_for(is_allowed.sum(1).mean(), len(links.columns.costs) // size) * subject.inflation
     background = links.background()
     if not background.totals.all():  # a node's background that ended at zero needs a shape to grow from
         is_empty = background.totals == 0
@@ -211,7 +214,7 @@ def dispersion(subject: Subject) -> tuple[Finding, float]:
     counts = subject.data
     if not isinstance(counts, Counts):
         return Finding("It does not apply: the data are not counts."), 1.0
-    ratios, pvalues = dispersion_of(counts, subject.engine.replay(counts, counts.start, counts.end))
+    ratios, pvalues = dispersion_of(subject.engine, counts, subject.engine.replay(counts, counts.start, counts.end))
     events = counts._timeline.totals(counts.num_nodes)
     # Rare events in bins of a tiny rate make the ratio jump, so the evidence must also be in cells with several.
     explained = subject.explained
@@ -221,14 +224,17 @@ def dispersion(subject: Subject) -> tuple[Finding, float]:
         (ratios > _OVERDISPERSED) & (pvalues < LEVEL / counts.num_nodes) & (pairs > squares + 3 * squares**0.5 + 4)
     )
     if not is_over.any():
-        return Finding("The counts vary no more than the model says."), 1.0
+        return Finding("The counts vary no more than the model says."), subject.inflation
     ratio = float(np.average(ratios[is_over], weights=events[is_over]))
+    factor = float(np.average(np.where(is_over, ratios, 1), weights=events)) * subject.inflation
     text = (
-        f"On {plural(is_over.sum(), 'node')}, the counts vary {number_text(ratio)} times as much as the model's "
-        f"Poisson counts. Intervals and forecasts should be about {number_text(ratio**0.5)} times as wide."
+        f"On {plural(is_over.sum(), 'node')}, the counts vary {number_text(ratio)} times as much as the model says. "
+        f"Intervals and forecasts should be about {number_text(ratio**0.5)} times as wide."
     )
-    remedy = "Use narrower bins (--bin) if the times allow that, and otherwise widen the intervals by this factor."
-    return Finding(text, remedy), float(np.average(np.where(is_over, ratios, 1), weights=events))
+    if subject.model.process.overdispersion is not None:
+        return Finding(text, "Forecast with calibrate=True (--calibrate), which corrects that from past errors."), factor
+    remedy = f"Use overdispersion=True (model.overdispersion=true){OR_AUTO}."
+    return Finding(text, remedy, subject.triggered_share, is_overdispersed=True), factor
 
 
 def windows(subject: Subject) -> Finding:

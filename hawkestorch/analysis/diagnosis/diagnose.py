@@ -15,6 +15,7 @@ from .subject import Subject
 from .variants import Start, exponential_model, is_plain
 
 _REFIT_WORK = 2_000_000  # events times values of a target's links, up to which a refit takes a fraction of a second
+_REFIT_CELLS = 20_000
 
 
 class Diagnosis(Displayed, pd.DataFrame):
@@ -80,7 +81,7 @@ class _Mender:
 
     def row_for(self, finding: Finding, on_top: str = "With that mended too,") -> tuple[bool, str, float]:
         share = finding.triggered_share
-        if share is None:
+        if share is None or (finding.is_overdispersed and not self._can_refit_every_bin()):
             return not finding.remedy, f"{finding.text} {finding.remedy}".strip(), float("nan")
         before = self.subject.triggered_share
         if self.terms is None or (finding.decay is not None and self.subject.is_in_bins):
@@ -91,10 +92,14 @@ class _Mender:
         change = "as before" if f"{share:.0%}" == f"{before:.0%}" else f"not {before:.0%}"
         return False, f"{finding.text} {how} {share:.0%} of the events are triggered, {change}. {finding.remedy}", share
 
+    def _can_refit_every_bin(self) -> bool:
+        return self.terms is not None and len(self.subject.data) * self.subject.data.num_nodes <= _REFIT_CELLS
+
     def _refit(self, finding: Finding, terms: Terms) -> float:
         """Decays that stood in for a cycle or a trend are searched for afresh."""
         start = Start.of(self.latest.model)
-        start = Start(start.num_decays) if finding.decay is None else start.with_decay(finding.decay)
+        afresh = Start(start.num_decays, overdispersion=finding.is_overdispersed or start.overdispersion)
+        start = afresh if finding.decay is None else start.with_decay(finding.decay)
         self.terms = terms
         self.penalty = PerLink() if finding.chooses_links else self.penalty
         model = exponential_model(self.subject.data, terms.baseline(), start)

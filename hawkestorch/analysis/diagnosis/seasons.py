@@ -178,7 +178,7 @@ class Seasons:
         return terms.price(self.subject.num_active, self.num_events)
 
     def _score(self, terms: Terms) -> float:
-        return self.fit(terms).log_likelihood - self.price(terms)
+        return self.fit(terms).log_likelihood / self.subject.inflation - self.price(terms)
 
     def best_terms(self, start: Terms) -> Terms:
         """Net of their price, changing one factor at a time."""

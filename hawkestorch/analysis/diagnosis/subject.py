@@ -27,8 +27,17 @@ class Subject:
 
     @cached_property
     def links(self) -> Links | None:
-        shard: Shard = self.engine.shard(self.data)
-        return self.engine.links(shard)
+        return self.engine.links(self.shard)
+
+    @cached_property
+    def shard(self) -> Shard:
+        return self.engine.shard(self.data)
+
+    @cached_property
+    def inflation(self) -> float:
+        """The factor by which a Poisson likelihood overstates the evidence, if the model is overdispersed."""
+        events = self.data._timeline.totals(self.data.num_nodes) + 1e-300
+        return float(np.average(np.broadcast_to(self.engine.inflation(self.shard), events.shape), weights=events))
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -88,7 +97,7 @@ class Subject:
     def acts_as_trend(self) -> bool:
         """Whether it has a slow decay, or another kernel with most of its offspring as late as that."""
         kernel = self.model.process.kernel
-        if not self.num_links or isinstance(kernel, Exponential) or self.opens_on_events:
+        if not self.num_links or isinstance(kernel, Exponential) or self.is_in_bins or self.opens_on_events:
             return self.has_slow_decay
         early, whole = kernel.on_arrays(kernel.mass_until, np.array([1, 1 / _LONGEST_DELAY]) / self.slowest_rate)
         return bool(early < whole / 2)

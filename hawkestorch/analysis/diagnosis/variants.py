@@ -8,11 +8,14 @@ from ...data.counts import Counts
 from ...data.shard import Data
 from ...models.discrete import DiscreteHawkes
 from ...models.hawkes import Hawkes
+from ...models.histogram import HistogramHawkes
 from ...models.model import Model
 from ...parts.baselines import Baseline
 from ...parts.kernels import PowerLaw
 from ...parts.kernels.exponential import Exponential
 from .subject import Subject
+
+HISTOGRAM_LAGS = 14
 
 
 class Start(NamedTuple):
@@ -21,11 +24,13 @@ class Start(NamedTuple):
     num_decays: int = 1
     rates: np.ndarray | None = None  # [K]
     links: np.ndarray | None = None  # [M, M, K]
+    overdispersion: np.ndarray | bool = False
 
     @staticmethod
     def of(model: Model) -> "Start":
         rates = model.process.kernel.exponentials(np.inf)[1].detach().double().cpu().numpy()
-        return Start(len(rates), rates, model.process.excitation.matrix().detach().double().cpu().numpy())
+        links = model.process.excitation.matrix().detach().double().cpu().numpy()
+        return Start(len(rates), rates, links, model.estimates().get("overdispersion", False))
 
     def with_decay(self, rate: float) -> "Start":
         assert self.rates is not None and self.links is not None
@@ -49,7 +54,7 @@ def exponential_model(
     if isinstance(data, Counts):
         links = None if start.links is None else start.links[:, :, 0]
         decay = None if start.rates is None else -np.expm1(-start.rates.item())
-        return DiscreteHawkes(data.num_nodes, baseline=baseline, excitation=links, decay=decay)
+        return DiscreteHawkes(data.num_nodes, baseline=baseline, excitation=links, decay=decay, overdispersion=start.overdispersion)
     sizes = data.num_nodes, start.num_decays
     return Hawkes(*sizes, baseline=baseline, excitation=start.links, decay=start.rates, mark_effect=mark_effect)
 
@@ -61,9 +66,13 @@ def power_law_model(data: Data, baseline: Baseline | None, start: Start, mark_ef
     return Hawkes(data.num_nodes, baseline=baseline, excitation=links, kernel=kernel, mark_effect=mark_effect)
 
 
+def histogram_model(data: Data, baseline: Baseline | None, start: Start, mark_effect: str | None = None) -> Model:
+    return HistogramHawkes(data.num_nodes, HISTOGRAM_LAGS, baseline=baseline, overdispersion=start.overdispersion)
+
+
 def is_plain(subject: Subject) -> bool:
     """Whether `exponential_model` can say the same, apart from the baseline."""
     process = subject.model.process
     links = subject.links
     is_free = links is not None and links.mask is None and not subject.model._fixed()
-    return is_free and isinstance(process.kernel, Exponential) and process.marks is None
+    return is_free and isinstance(process.kernel, Exponential) and process.marks is None and process.profile is None

@@ -18,6 +18,7 @@ class Rule(NamedTuple):
     gains: np.ndarray  # [2, source, L, target]: what a plain event adds, and what its mark adds besides
     keep: np.ndarray  # [M, C]
     chance: np.ndarray  # [M] that an event is marked
+    overdispersion: np.ndarray  # [M], which is 0 for Poisson counts
     varying: np.ndarray  # [bins, M] more background, from the bin `first` on; it may be empty
     first: int
 
@@ -61,6 +62,8 @@ def draw(rule: Any, state: np.ndarray, first: int, end: int, paths: int, limit: 
         for time in range(first, end):
             head = _step(rule, own, head, time, rates)
             for p in range(len(rates)):
+                if rule.overdispersion[p] > 0.0:
+                    rates[p] *= random.gamma(1.0 / rule.overdispersion[p], rule.overdispersion[p])
                 ahead -= rates[p]
                 if ahead < 0.0:
                     if not rates[p] < 2 * limit + 100:
@@ -113,13 +116,14 @@ def replay(
 
 @jit
 def first_waits(rule: Any, state: np.ndarray, first: int, needed: np.ndarray, most: int) -> np.ndarray:
-    """In how many bins the summed rate reaches each of the increasing `needed`, if nothing happens until then."""
+    """In how many bins minus the log chance of no event reaches each of the increasing `needed`."""
     waits, rates = np.full(len(needed), np.inf), np.empty(len(rule.baseline))
     own, head, reached, done = state.copy(), 0, 0.0, 0
     for time in range(first, first + most):
         head = _step(rule, own, head, time, rates)
-        for rate in rates:
-            reached += rate
+        for p, rate in enumerate(rates):
+            spread = rule.overdispersion[p]
+            reached += np.log1p(spread * rate) / spread if spread > 0.0 else rate
         while done < len(needed) and needed[done] <= reached:
             waits[done], done = time - first + 1, done + 1
         if done == len(needed):

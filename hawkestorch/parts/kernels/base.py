@@ -12,6 +12,7 @@ from ..quantity import Quantity
 
 LAGS = 2.0 ** np.arange(-160, 160, 0.25)
 """A ladder that spans any kernel, whatever the unit of time."""
+_LEFT_OVER = 1e-15  # the mass past a kernel's reach
 
 
 class Kernel(Part):
@@ -57,6 +58,11 @@ class Kernel(Part):
     def cdf_on_ladder(self) -> np.ndarray:
         """At `LAGS`. A formula that overflows far from its own scale keeps the value before."""
         return np.fmax.accumulate(np.nan_to_num(self.cdf(self.tensor_of(LAGS)).double().cpu().numpy(), posinf=0))
+
+    def reach(self) -> float:
+        """The lag past which nothing of it is left."""
+        ladder = self.cdf_on_ladder()
+        return float(LAGS[min(np.searchsorted(ladder, ladder[-1] - _LEFT_OVER) + 1, len(LAGS) - 1)])
 
     def quantiles_of(self, masses: np.ndarray) -> np.ndarray:
         """The lags at which `cdf` reaches `masses`."""

@@ -1,4 +1,4 @@
-"""`save` and `load`, for models and posteriors. A posterior's file is a model's, with its draws as further tensors."""
+"""`save` and `load`. The file of a posterior or a stream is a model's, with its draws or state as further tensors."""
 
 import json
 import os
@@ -7,15 +7,22 @@ from typing import Any
 
 from torch import nn
 
+from ..bayes.posterior import Posterior
 from ..models import files
 from ..models.model import Model
-from .posterior import Posterior
+from .stream import Stream
 
 FORMAT, VERSION = "hawkestorch posterior", 1
+STREAM_FORMAT, STREAM_VERSION = "hawkestorch stream", 1
 
 
-def save(model: Model | Posterior, path: str | os.PathLike[str]) -> None:
-    """Write a model or a posterior with its labels, unit and origin. A file is replaced only by a complete one."""
+def save(model: Model | Posterior | Stream, path: str | os.PathLike[str]) -> None:
+    """Write a model, posterior or stream with its labels, unit and origin. A file is replaced only by a whole one."""
+    if isinstance(model, Stream):
+        header, arrays = files.encoded(model.model)
+        state = {f"stream/{name}": each for name, each in model._feed.arrays().items()}
+        files.write(path, STREAM_FORMAT, STREAM_VERSION, header, arrays | state)
+        return
     if not isinstance(model, Posterior):
         files.save(model, path)
         return
@@ -25,7 +32,7 @@ def save(model: Model | Posterior, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str], **parts: nn.Module) -> Any:
-    """Read a model or a posterior from its file or its run folder, onto the CPU. No code in or named by it is run.
+    """Read what `save` wrote, or a run's folder, onto the CPU. No code in or named by it is run.
 
     A part of your own class is handed back in, and gets its saved parameters: `load(path, baseline=MyBaseline())`.
     """
@@ -34,11 +41,15 @@ def load(path: str | os.PathLike[str], **parts: nn.Module) -> Any:
         file = (
             file / "posterior.safetensors" if (file / "posterior.safetensors").exists() else file / "model.safetensors"
         )
-    kind, text, arrays = files.read(file, {files.FORMAT: files.VERSION, FORMAT: VERSION})
+    kind, text, arrays = files.read(file, {files.FORMAT: files.VERSION, FORMAT: VERSION, STREAM_FORMAT: STREAM_VERSION})
     try:
         model = files.rebuilt(header := json.loads(text), arrays, parts)
         if kind == files.FORMAT:
             return model
+        if kind == STREAM_FORMAT:
+            stream = Stream(model)
+            stream._feed.restore({name.removeprefix("stream/"): each for name, each in arrays.items() if name.startswith("stream/")})
+            return stream
         return Posterior(header["sampler"], {name: arrays[f"draws/{name}"] for name in header["draws"]}, model)
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise ValueError(f"cannot load {file}: {error}") from None

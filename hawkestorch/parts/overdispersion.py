@@ -1,0 +1,57 @@
+"""Negative binomial counts, whose variance is rate + overdispersion · rate²."""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from ..data.shard import Summary
+from .part import Part, Sizes
+from .quantity import Quantity, natural
+
+_START = 0.2
+_STIRLING_FROM = 100.0  # a gamma's shape. Past it, a difference of two log-gammas would lose its digits.
+
+
+class Overdispersion(Part):
+    """A cell's count is Poisson, once its rate is multiplied by a gamma variable with mean 1 and this variance."""
+
+    def __init__(self, num_nodes: int, value: ArrayLike | None) -> None:
+        super().__init__()
+        self.value = Quantity("overdispersion", "positive", (num_nodes,), value, _START, ("node",))
+
+    def start_from(self, summary: Summary) -> None:
+        self.value.start(_START)
+
+    def step_sizes(self, summary: Summary) -> Sizes:
+        excess = _START * summary.counts / summary.duration
+        return {self.value: np.maximum(3 * summary.duration * (excess / (1 + excess)) ** 2, 1)}
+
+    def inflation(self, rates: np.ndarray) -> np.ndarray:
+        """`[..., M]`: the variance over a Poisson count's."""
+        return 1 + natural(self.value) * rates
+
+
+def as_overdispersion(value: ArrayLike | None, num_nodes: int) -> Overdispersion | None:
+    """From a model's argument: whether to learn it, or its values."""
+    if value is None or isinstance(value, bool | np.bool_):
+        return Overdispersion(num_nodes, None) if value else None
+    return Overdispersion(num_nodes, value)
+
+
+def log_probabilities(counts: Tensor, rates: Tensor, overdispersion: Tensor) -> Tensor:
+    """Of each cell. All are float64, with the node last, and counts may be fractional."""
+    shape = 1 / overdispersion.clamp(min=1e-100)
+    large = shape.clamp(min=_STIRLING_FROM)
+    small = shape.clamp(max=_STIRLING_FROM)
+    by_series = (large + counts - 0.5) * torch.log1p(counts / large) - counts + _rest(large + counts) - _rest(large)
+    directly = torch.lgamma(counts + small) - torch.lgamma(small) - counts * small.log()
+    rising = torch.where(shape < _STIRLING_FROM, directly, by_series)
+    poisson = counts * torch.where(counts > 0, rates, 1).log() - torch.lgamma(counts + 1)
+    return rising + poisson - (counts + shape) * torch.log1p(rates / shape)
+
+
+def _rest(shape: Tensor) -> Tensor:
+    """Of Stirling's series for the log-gamma function."""
+    inverse = 1 / shape
+    return inverse / 12 - inverse**3 / 360 + inverse**5 / 1260
