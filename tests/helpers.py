@@ -238,6 +238,8 @@ MODELS |= {
     "geometric, overdispersed": maker(MODELS["geometric"], overdispersion=[0.8, 0.4]),
     "geometric, all, overdispersed": maker(MODELS["geometric, all"], overdispersion=[0.5, 0.9]),
     "histogram, profile": maker(MODELS["histogram"], profile=[0.5, 1, 1.5]),
-    "histogram, overdispersed": with_parts(maker(MODELS["histogram"], overdispersion=[0.8, 0.4]), baseline=BASELINES["periodic"]),
+    "histogram, overdispersed": with_parts(
+        maker(MODELS["histogram"], overdispersion=[0.8, 0.4]), baseline=BASELINES["periodic"]
+    ),
     "histogram, parts": with_parts(MODELS["histogram"], baseline=BASELINES["periodic"], excitation=masked),
 }

@@ -1,18 +1,22 @@
 """Backtests, calibration, the next event, streams and the rate ahead."""
 
+import copy
 import json
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy
+import torch
 from helpers import MODELS, pair_model, quiet_fit
-from literal import expected_counts
+from literal import expected_counts, log_likelihood
 
 import hawkestorch as ht
 from hawkestorch.cli import main
+from hawkestorch.parts.quantity import named_values
 
 IN_BINS = [name for name in MODELS if name.startswith(("geometric", "histogram"))]
 IN_TIME = [name for name in MODELS if name not in IN_BINS]
@@ -66,7 +70,11 @@ def test_a_right_model_covers_as_stated_and_beats_its_rivals(name, calibrate):
     scores = found.scores()
     assert scores["crps"].idxmin() == "model" and scores.loc["model", "crps"] == found.crps and abs(found.bias) < 0.25
     table = found.to_frame()
-    assert table["observed"].between(table["low"], table["high"]).mean() >= found.coverage(0.9) == pytest.approx(table["held"].mean())
+    assert (
+        table["observed"].between(table["low"], table["high"]).mean()
+        >= found.coverage(0.9)
+        == pytest.approx(table["held"].mean())
+    )
 
 
 def test_the_scores_are_the_literal_ones():
@@ -77,7 +85,9 @@ def test_the_scores_are_the_literal_ones():
     assert found.crps == pytest.approx(np.square(scipy.stats.poisson.cdf(values, 4) - steps).sum(1).mean(), rel=0.005)
     rates = np.cumsum(counts)[:-1, None] / np.arange(1, 60)[:, None]
     steady = np.square(scipy.stats.poisson.cdf(values, rates) - steps).sum(1).mean()
-    assert found.scores()["crps"].tolist()[1:] == pytest.approx([steady, np.abs(np.diff(counts[:, 0])).mean()], rel=0.005)
+    assert found.scores()["crps"].tolist()[1:] == pytest.approx(
+        [steady, np.abs(np.diff(counts[:, 0])).mean()], rel=0.005
+    )
 
 
 def test_calibration_reaches_past_every_path():
@@ -123,7 +133,11 @@ def test_a_posterior_is_backtested(sampler):
         posterior = ht.bayes.sample_aggregated(data, **short)
     found = ht.backtest(posterior, data, 5, 140, paths=2000)
     assert found.observed.shape == (2, 2) and found.observed.sum() > 0
-    past = data.window(None, 145) if sampler != "aggregated" else MODELS["gamma jumps"]().simulate(150, seed=0).window(None, 145).coarsen(1)
+    past = (
+        data.window(None, 145)
+        if sampler != "aggregated"
+        else MODELS["gamma jumps"]().simulate(150, seed=0).window(None, 145).coarsen(1)
+    )
     assert found.expected[1] == pytest.approx(ht.forecast(posterior, past, 5, seed=0).mean, rel=0.25)
 
 
@@ -148,7 +162,9 @@ def test_a_cascade_runs_to_its_end(name):
     ahead = ht.forecast(model, history, math.inf, paths=20_000, seed=0)
     variances = np.maximum(ahead.counts.var(0), ahead.mean)  # a cascade that is all but over draws only zeros
     assert ahead.exact and (np.abs(ahead.counts.mean(0) - ahead.mean) <= 4 * np.sqrt(variances / 20_000)).all()
-    assert np.isfinite(ahead.waits).tolist() == ahead.counts.any(1).tolist() and len(ahead.to_frame()) == model.num_nodes
+    assert (
+        np.isfinite(ahead.waits).tolist() == ahead.counts.any(1).tolist() and len(ahead.to_frame()) == model.num_nodes
+    )
     longest = ahead.path(int(ahead.counts.sum(1).argmax()))
     assert (longest.num_events if name in IN_BINS else len(longest)) == ahead.counts.sum(1).max()
 
@@ -177,7 +193,9 @@ def test_the_next_event_is_as_a_plain_integral_says(name):
         assert found.wait[index] == pytest.approx(np.interp(math.log(2), passed, waits), rel=max(tolerance / 5, 1e-6))
         chances = scipy.integrate.trapezoid(rates * np.exp(-passed)[:, None], waits, axis=0)
         assert found.node_probabilities[index] == pytest.approx(chances, abs=tolerance)
-        assert found.mean_wait[index] == pytest.approx(scipy.integrate.trapezoid(np.exp(-passed), waits), rel=3 * tolerance)
+        assert found.mean_wait[index] == pytest.approx(
+            scipy.integrate.trapezoid(np.exp(-passed), waits), rel=3 * tolerance
+        )
         assert found.observed_wait[index] == whole.times[skipped + index] - since
 
 
@@ -194,14 +212,18 @@ def test_evaluate_scores_the_next_event_over_sequences():
 
 
 def test_a_cascade_may_have_no_next_event():
-    found = ht.next_event(ht.Hawkes(baseline=[0.0], excitation=0.5, decay=2), ht.Events([0.0, 0.1, 0.2], start=1e-300, end=1))
+    found = ht.next_event(
+        ht.Hawkes(baseline=[0.0], excitation=0.5, decay=2), ht.Events([0.0, 0.1, 0.2], start=1e-300, end=1)
+    )
     assert found.wait[0] == np.inf and np.isfinite(found.wait[1]) and np.isfinite(found.mean_wait).all()
 
 
 def in_pieces(stream, events, random):
     for rows in np.split(np.arange(len(events)), np.sort(random.integers(len(events), size=len(events) // 3))):
         extras = {name: getattr(events, name) for name in ("marks", "jumps")}
-        stream.update(events.times[rows], events.nodes[rows], **{k: v[rows] for k, v in extras.items() if v is not None})
+        stream.update(
+            events.times[rows], events.nodes[rows], **{k: v[rows] for k, v in extras.items() if v is not None}
+        )
 
 
 @pytest.mark.filterwarnings("ignore:.*supposes")
@@ -224,7 +246,9 @@ def test_a_stream_in_random_pieces_matches_the_whole(name, tmp_path):
     ahead = stream.forecast(3, paths=20_000, seed=0)
     expected = expected_counts(model, events, 3)
     assert (np.abs(ahead.counts.mean(0) - expected) <= 4 * ahead.counts.std(0) / 20_000**0.5).all()
-    assert ahead.start == 60 and ahead.mean == pytest.approx(expected if ahead.exact else ahead.counts.mean(0), rel=1e-3)
+    assert ahead.start == 60 and ahead.mean == pytest.approx(
+        expected if ahead.exact else ahead.counts.mean(0), rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("name", IN_BINS)
@@ -289,3 +313,77 @@ def test_a_stream_takes_dates_and_labels_and_keeps_its_own_model(tmp_path):
 def test_a_model_with_no_state_cannot_stream(name):
     with pytest.raises(ValueError, match="sum of exponentials"):
         ht.Stream(MODELS[name]())
+
+
+@pytest.mark.parametrize("name", ["dense", "power law", "geometric, overdispersed", "seasonal"])
+def test_a_refit_on_grown_data_starts_from_the_last_optimum(name):
+    def unset():
+        model = MODELS[name]()
+        for value in named_values(model).values():
+            value.given = value.fixed
+        return model
+
+    data, model = MODELS[name]().simulate(3000, seed=0), unset()
+    quiet_fit(model, data.split(0.95)[0])
+    before, stopped = model(data).item(), copy.deepcopy(model)
+    with warnings.catch_warnings(action="ignore"):
+        assert quiet_fit(stopped, data, max_passes=1).log_likelihood >= before - 1e-6
+    warm, fresh = quiet_fit(model, data), quiet_fit(unset(), data)
+    assert warm.converged and warm.log_likelihood == pytest.approx(fresh.log_likelihood, abs=0.01)
+
+
+def test_the_commands_backtest_and_calibrate(tmp_path, capsys):
+    drawn = ht.DiscreteHawkes(baseline=[20], excitation=0.5, decay=0.5, overdispersion=0.3).simulate(600, seed=0)
+    ht.Counts(drawn.counts, unit="days", origin="2024-01-01").to_frame().to_csv(tmp_path / "counts.csv", index=False)
+    run, out = str(tmp_path / "run"), tmp_path / "out"
+    main(["fit", str(tmp_path / "counts.csv"), "--count", "count", "--holdout", "0.5", "--out", run])
+    assert "overdispersion=True" in capsys.readouterr().out
+    page = (tmp_path / "run/report.html").read_text(encoding="utf-8")
+    assert "too seldom" in page and "Backtest on the held-out part" in page and "same as last time" in page
+    coverages = []
+    for more in [], ["--calibrate"]:
+        main(["backtest", run, "--horizon", "1day", "--out", str(out), "--overwrite", *more])
+        coverages.append(pd.read_csv(out / "scores.csv")["coverage"][0])
+    assert coverages[0] < 0.6 and 0.83 < coverages[1] < 0.97 and len(pd.read_csv(out / "backtest.csv")) == 300
+    main(["backtest", run, "--horizon", "7", "--from", "2025-06-01"])
+    main(["forecast", run, "--horizon", "1", "--calibrate"])
+    main(["forecast", run, "--horizon", "inf"])
+    said = capsys.readouterr().out
+    assert "11 forecasts from 2025-06-01" in said and "calibrated 90%" in said and "no new background" in said
+    main(["fit", str(tmp_path / "counts.csv"), "--count", "count", "--auto", "--out", run, "--overwrite"])
+    assert json.loads((tmp_path / "run/summary.json").read_text())["failed_checks"] == []
+    assert pd.read_csv(tmp_path / "run/overdispersion.csv")["estimate"][0] == pytest.approx(0.3, abs=0.06)
+
+
+def test_overdispersion_keeps_its_digits_near_poisson():
+    counts = ht.Counts(np.random.default_rng(0).poisson(50, (200, 1)))
+    values = {"baseline": [30], "excitation": 0.4, "decay": 0.5}
+    assert ht.DiscreteHawkes(**values, overdispersion=1e-14)(counts).item() == pytest.approx(
+        ht.DiscreteHawkes(**values)(counts).item(), rel=1e-11
+    )
+    for overdispersion in 0.0099, 0.0101, 1e-4:  # on either side of the change of formula
+        model = ht.DiscreteHawkes(**values, overdispersion=overdispersion)
+        assert model(counts).item() == pytest.approx(log_likelihood(model, counts), rel=1e-10)
+
+
+@pytest.mark.parametrize("name", ["geometric, all, overdispersed", "histogram, overdispersed"])
+def test_overdispersed_counts_in_blocks_and_ranks(name, monkeypatch):
+    model = MODELS[name]()
+    counts = model.simulate(100, seed=0).window(20)
+    expected = model(counts)
+    slopes = torch.autograd.grad(expected, list(model.parameters()))
+    monkeypatch.setattr("hawkestorch.ops.every_bin._BLOCK_ENTRIES", 50)
+    value = sum(model.engine.log_likelihood(model.engine.shard(counts, rank, 3)) for rank in range(3))
+    torch.testing.assert_close((value, torch.autograd.grad(value, list(model.parameters()))), (expected, slopes))
+    assert ht.residuals(model, model.simulate(20_000, seed=0)).dispersion == pytest.approx([1, 1], abs=0.06)
+
+
+def test_covid_intervals_hold_once_calibrated(real_data):
+    options = {"node": ["Province/State", "Country/Region"], "cumulative": True, "negative": "earlier"}
+    with warnings.catch_warnings(action="ignore"):
+        counts = ht.read_counts(
+            real_data / "time_series_covid19_deaths_global.csv.gz", labels=["France", "Italy"], **options
+        )
+        (train, test), model = counts.split(0.6), ht.HistogramHawkes(2, 14, overdispersion=True, profile="day_of_week")
+        assert quiet_fit(model, train).converged
+    assert 0.83 < ht.backtest(model, test, 1, calibrate=True, paths=300).coverage(0.9) < 0.97

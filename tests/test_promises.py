@@ -91,3 +91,13 @@ def test_every_familys_model_file_opens_and_its_checkpoint_resumes(name, tmp_pat
     assert_pinned(families.flat(model.estimates()), then["halfway"], 1e-12)
     _, result = families.fit(name, data, tmp_path, resume=True)
     assert result.log_likelihood == pytest.approx(then["optimum"], abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["power law", "geometric, overdispersed"])
+def test_a_stored_stream_goes_on(name):
+    """Each had one event on node 0 at time 1, and one on node 1 at time 2."""
+    stream = ht.load(record.HERE / "streams-v1" / f"{name.split(',')[0].replace(' ', '-')}.safetensors")
+    stream.update([2, 4], [0, 1])
+    table = [[0, 0], [1, 0], [1, 1], [0, 0], [0, 1]]
+    whole = ht.Events([1, 2, 2, 4], [0, 1, 0, 1], end=4) if name == "power law" else ht.Counts(table)
+    assert stream.log_likelihood == pytest.approx(MODELS[name]()(whole).item(), rel=1e-9)

@@ -16,6 +16,7 @@ from ..models.model import Model
 from .calibration import FEWEST_ORIGINS, ORIGINS, with_total
 from .rolling import Rolling, Step
 
+EXPLANATION = "CRPS is the error of a whole forecast, in events, so lower is better. Bias is expected less observed."
 _LEVELS = np.linspace(0, 1, 201)  # at which quantiles are kept
 
 
@@ -102,7 +103,11 @@ class Backtest(Displayed):
         """Coverage, CRPS and bias, beside two rivals: steady rates from the past, and the period before."""
         own = _columns(total)
         rows = {
-            name: [each.held(level)[:, own].mean(), each.crps[:, own].mean(), (each.means - self._observed)[:, own].mean()]
+            name: [
+                each.held(level)[:, own].mean(),
+                each.crps[:, own].mean(),
+                (each.means - self._observed)[:, own].mean(),
+            ]
             for name, each in self._records.items()
         }
         rows["same as last time"][0] = np.nan
@@ -123,15 +128,19 @@ class Backtest(Displayed):
         keys = {"origin": origins.repeat(len(self.labels)), "node": self.labels * len(origins)}
         return pd.DataFrame(keys | {name: each[:, :-1].ravel() for name, each in values.items()})
 
-    def _readable_table(self, level: float = 0.9) -> pd.DataFrame:
+    def _table(self, level: float) -> pd.DataFrame:
         kinds = {"each node": False, "the total": True} if len(self.labels) > 1 else {"the total": True}
-        table = pd.concat({name: self.scores(level, total=total) for name, total in kinds.items()}, names=["of"])
+        scores = {name: self.scores(level, total=total) for name, total in kinds.items()}
+        return pd.concat(scores, names=["of"]).reset_index()
+
+    def _readable_table(self, level: float = 0.9) -> pd.DataFrame:
+        table = self._table(level)
         table["coverage"] = ["–" if np.isnan(share) else f"{share:.0%}" for share in table["coverage"]]
-        return table.reset_index().rename(columns={"coverage": f"{level:.0%} interval held", "crps": "CRPS"})
+        return table.rename(columns={"coverage": f"{level:.0%} interval held", "crps": "CRPS"})
 
     def _display(self) -> Display:
         title = f"{'Calibrated b' if self.is_calibrated else 'B'}acktest from {plural(len(self.origins), 'origin')}:"
-        return Display(title, table=self._readable_table())
+        return Display(title, table=self._readable_table(), notes=[EXPLANATION])
 
 
 def _columns(total: bool) -> slice:

@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 
 ORIGINS = 100  # the latest, whose errors are used
 FEWEST_ORIGINS = 10
+HALF_LIFE = 20  # origins. Real errors drift, and equal weights then leave the intervals too narrow.
 
 
 class Spread:
@@ -37,14 +38,18 @@ class Spread:
 
 
 def _quantiles(errors: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Of the next error, at the levels whose normal scores are given. It is equally likely in each of n + 1 gaps."""
-    ordered = np.sort(errors, 0)
-    knots = ndtri(np.arange(1, len(errors) + 1) / (len(errors) + 1))
-    places = np.interp(scores, knots, np.arange(len(knots)))
-    below = places.astype(np.int64).clip(max=len(knots) - 2)
-    inside = ordered[below] + (places - below)[:, None] * (ordered[below + 1] - ordered[below])
-    beyond = scores - scores.clip(knots[0], knots[-1])
-    return inside + beyond[:, None] * (ordered[-1] - ordered[0]) / (knots[-1] - knots[0])
+    """Of the next error, at the levels whose normal scores are given. Recent errors weigh more.
+
+    The next one has a weight of its own, half of which lies beyond each end of those that were seen.
+    """
+    order = np.argsort(errors, 0)
+    weights = 0.5 ** ((len(errors) - order) / HALF_LIFE)
+    all_knots = ndtri((np.cumsum(weights, 0) - weights / 2 + 0.5) / (weights.sum(0) + 1))
+    quantiles = np.empty((errors.shape[1], len(scores)))
+    for own, knots, ordered in zip(quantiles, all_knots.T, np.take_along_axis(errors, order, 0).T, strict=True):
+        slope = (ordered[-1] - ordered[0]) / (knots[-1] - knots[0])
+        own[:] = np.interp(scores, knots, ordered) + slope * (scores - scores.clip(knots[0], knots[-1]))
+    return quantiles.T
 
 
 def with_total(counts: np.ndarray) -> np.ndarray:

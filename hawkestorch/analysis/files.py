@@ -48,7 +48,9 @@ def load(path: str | os.PathLike[str], **parts: nn.Module) -> Any:
             return model
         if kind == STREAM_FORMAT:
             stream = Stream(model)
-            stream._feed.restore({name.removeprefix("stream/"): each for name, each in arrays.items() if name.startswith("stream/")})
+            stream._feed.restore(
+                {name.removeprefix("stream/"): each for name, each in arrays.items() if name.startswith("stream/")}
+            )
             return stream
         return Posterior(header["sampler"], {name: arrays[f"draws/{name}"] for name in header["draws"]}, model)
     except (KeyError, TypeError, AttributeError, ValueError) as error:

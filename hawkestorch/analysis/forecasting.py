@@ -38,7 +38,9 @@ class Forecast(Displayed):
             not cut off at the horizon.
     """
 
-    def __init__(self, paths: Paths, mean: np.ndarray | None, history: Data, horizon: float, seen: np.ndarray | None = None) -> None:
+    def __init__(
+        self, paths: Paths, mean: np.ndarray | None, history: Data, horizon: float, seen: np.ndarray | None = None
+    ) -> None:
         self._paths = paths
         self._history = history
         self._clock = history._clock

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data.display import Display, Displayed, number_text, plural
+from ..data.display import Display, Displayed, plural
 from ..data.events import Events, require_events
 from ..data.labels import Label
 from ..data.memory import require_memory
@@ -21,6 +21,7 @@ from ..engines.events import EventEngine
 from ..engines.quiet import Background, Quiet, quiet_spells
 from ..models.model import Model, engine_of
 from ..parts.inversion import solve_rising
+from .tables import duration_text
 
 _STEP = 0.4  # in log s
 _SHORTEST = 1e-5  # of the quickest time scale
@@ -43,6 +44,7 @@ class NextEvent(Displayed):
     observed_wait: np.ndarray  # [N]
     nodes: np.ndarray  # [N] that were observed
     labels: list[Label]
+    unit: str | None
 
     @property
     def accuracy(self) -> float:
@@ -58,13 +60,15 @@ class NextEvent(Displayed):
 
     def _display(self) -> Display:
         scores = _scores(self.node_probabilities.argmax(1), self.wait, self.mean_wait, self)
-        return Display(f"Predictions of {plural(len(self.wait), 'event')}", score_lines(scores, len(self.labels)))
+        return Display(
+            f"Predictions of {plural(len(self.wait), 'event')}", score_lines(scores, len(self.labels), self.unit)
+        )
 
 
-def score_lines(scores: Scores, num_nodes: int) -> dict[str, str]:
+def score_lines(scores: Scores, num_nodes: int, unit: str | None) -> dict[str, str]:
     lines = {"Next node": f"right {scores.accuracy:.1%} of the time"} if num_nodes > 1 else {}
-    errors = f"off by {number_text(scores.time_mae)} on average (root mean square {number_text(scores.time_rmse)})"
-    return lines | {"Next wait": errors}
+    mean, root = (duration_text(error, unit) for error in (scores.time_mae, scores.time_rmse))
+    return lines | {"Next wait": f"off by {mean} on average (root mean square {root})"}
 
 
 def _scores(likeliest: np.ndarray, medians: np.ndarray, means: np.ndarray, truth: NextEvent) -> Scores:
@@ -97,7 +101,7 @@ def prediction_scores(engine: EventEngine, events: Events) -> Scores:
 def _result(events: Events, medians: np.ndarray, means: np.ndarray, chances: np.ndarray) -> NextEvent:
     is_first = np.diff(events.sequences, prepend=-1) > 0
     since = np.where(is_first, events.windows[events.sequences, 0], np.roll(events.times, 1))
-    return NextEvent(medians, means, chances, events.times - since, events.nodes, events.labels)
+    return NextEvent(medians, means, chances, events.times - since, events.nodes, events.labels, events.unit)
 
 
 def _predictions(engine: EventEngine, events: Events) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:

@@ -11,7 +11,6 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -69,8 +68,10 @@ def data_figure(data: Any) -> str:
     return figure("Events over time", plots.events, data, height=min(2.2 + 0.1 * data.num_nodes, 4.6))
 
 
-def outlook(model: Any, history: Any, horizon: float, step: float, progress: bool = False) -> Iterator[str]:
-    """`step` is the model's unit of time, in the data's."""
+def outlook(
+    model: Any, history: Any, horizon: float, step: float, progress: bool = False, record: Iterable[str] = ()
+) -> Iterator[str]:
+    """`step` is the model's unit of time, in the data's. `record` says how such forecasts did in the past."""
     yield tag("h2", "What comes next")
     in_bins = central_model(model).process.kernel.is_in_bins  # where many events cost no more than few
     limit = 10**12 if in_bins else 5_000_000
@@ -79,7 +80,8 @@ def outlook(model: Any, history: Any, horizon: float, step: float, progress: boo
     except ValueError as error:
         yield tag("p", f"There is no forecast: {error}.")
         return
-    low, high = np.quantile(ahead.counts.sum(1), [0.05, 0.95], method="inverted_cdf")
+    low, high = ahead.quantile([0.05, 0.95], total=True)
     span, total = duration_text(horizon * step, model.unit), number_text(float(ahead.mean.sum()))
     yield tag("p", f"Over the next {span}, the model expects {total} events (90% interval: {low:,} to {high:,}).")
+    yield from record
     yield figure("The forecast", plots.forecast, ahead)

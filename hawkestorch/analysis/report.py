@@ -11,13 +11,14 @@ from ..data.display import number_text, plural
 from ..objective.penalties import PerLink
 from . import page, plots
 from .attribution import attribution
+from .outlook import outlook
 from .page import ROWS, figure, tag
 from .run import Run
 from .tables import describe, duration_text
 
 
 def write_report(run: Run, path: Path) -> None:
-    sections = _overview(run), _links(run), _rates(run), _checks(run), _outlook(run)
+    sections = _overview(run), _links(run), _rates(run), _checks(run), outlook(run)
     page.write_page(path, f"{type(run.model).__name__} fit of {run.source}", *sections)
 
 
@@ -130,14 +131,3 @@ def _checks(run: Run) -> Iterator[str]:
     if isinstance(checks.events, Counts) and 20 < len(np.unique(checks.events._cells.times)) < 0.9 * len(checks.events):
         yield tag("p", "Waits from one occupied bin to the next, beside waits simulated from the same pasts:")
         yield figure("Waiting times", plots.waiting_times, found.waiting_times(seed=0))
-
-
-def _outlook(run: Run) -> Iterator[str]:
-    history = run.train if run.test is None else run.test
-    if isinstance(history, Counts):
-        horizon = np.ceil(min(0.05 * len(run.train), max(14, 500 * len(run.train) / run.scores.num_events)))
-        yield from page.outlook(run.model, history, horizon, history.bin_width)
-    elif history.num_sequences == 1:
-        yield from page.outlook(
-            run.model, history, np.ptp(run.train._timeline.windows) * min(0.05, 500 / len(run.train)), 1
-        )

@@ -60,7 +60,7 @@ class Rolling:
         self.is_in_bins = process.kernel.is_in_bins
         self.is_latent = isinstance(source, Posterior) and is_latent(source, data)
         self.rows: Sequences
-        if self.is_latent and source.sampler == "aggregated":  # type: ignore[union-attr]
+        if self.is_latent and source.sampler == "aggregated":
             given = as_coarse(data)._events
             self.data = self.rows = given._restated(source.num_nodes, source._labels, source._clock, "the model has")
         else:
@@ -78,7 +78,9 @@ class Rolling:
         earlier = min(math.ceil((anchor - self.opening) / self.horizon - 1e-9) - 1, most_earlier)
         later = math.floor((self.rows.end - anchor) / self.horizon + 1e-9)
         if later > _MOST_ORIGINS:
-            raise ValueError(f"that horizon makes {later:,} origins, over {_MOST_ORIGINS:,}; lengthen it, or give start")
+            raise ValueError(
+                f"that horizon makes {later:,} origins, over {_MOST_ORIGINS:,}; lengthen it, or give start"
+            )
         origins = anchor + self.horizon * np.arange(-max(earlier, 0), later)
         return origins[[len(watched(self.rows, origin, self.horizon)) > 0 for origin in origins]]  # type: ignore[arg-type]
 

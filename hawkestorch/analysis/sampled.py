@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
-from .files import save
 from ..bayes.posterior import DISAGREEMENT, Posterior
 from ..data.coarse import CoarseEvents
 from ..data.counts import Counts
 from ..data.display import aligned_text, frame_text, plural
 from . import page, plots
+from .files import save
 from .page import figure, tag
 from .tables import describe, write_csv, write_json
 

@@ -58,7 +58,7 @@ class Stream(Described, Displayed):
         self._feed.update(times, nodes, marks, jumps, end)
 
     def intensity(self, at: Any = None) -> np.ndarray:
-        """`[len(at), M]`: the rates at times from `end` on, if nothing happens until then; by default just after `end`."""
+        """`[len(at), M]`: the rates at times from `end` on, if nothing happens until then. By default, just after."""
         return self._feed.rates(at)
 
     def forecast(

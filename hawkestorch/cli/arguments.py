@@ -120,10 +120,23 @@ def parser() -> argparse.ArgumentParser:
 
     forecast = command("forecast", "forecast the events that follow a history", "a CSV file to write as well")
     forecast.add_argument("file", nargs="?", help="the history (the file that the run was fitted to)")
-    forecast.add_argument("--horizon", required=True, help="how far ahead: the model's units or bins, or such as 7days")
+    forecast.add_argument("--horizon", required=True, help="how far ahead: the model's units or bins, 7days, or inf")
     forecast.add_argument("--paths", type=int, default=1000, help="simulated futures (1000)")
     forecast.add_argument("--level", type=float, default=0.9, help="the intervals' coverage (0.9)")
     _add_reading(forecast)
+
+    backtest = command("backtest", "score forecasts from rolling origins", "a folder for its table, scores and plot")
+    backtest.add_argument(
+        "file", nargs="?", help="the events (the run's own file, from its held-out part if it has one)"
+    )
+    backtest.add_argument("--horizon", required=True, help="of each forecast, and between origins, such as 1day")
+    backtest.add_argument("--from", dest="first_origin", metavar="TIME", help="the first origin that is scored")
+    backtest.add_argument("--paths", type=int, default=1000, help="simulated futures at each origin (1000)")
+    backtest.add_argument("--level", type=float, default=0.9, help="the intervals' coverage (0.9)")
+    backtest.add_argument("--seed", type=int, default=0, help="of the paths (0)")
+    _add_reading(backtest)
+    for sub in forecast, backtest:
+        sub.add_argument("--calibrate", action="store_true", help="correct the intervals by the last 100 errors")
     for sub in simulate, forecast:
         sub.add_argument("--seed", type=int, help="makes the result repeatable")
         sub.add_argument(
@@ -137,7 +150,7 @@ def parser() -> argparse.ArgumentParser:
     convert = command("convert", "stream tables of any size into an event store", "the store, a folder")
     convert.add_argument("files", nargs="+", metavar="file", help="tables with the same columns, in any order")
     _add_reading(convert)
-    for sub in fit, sample, simulate, forecast, evaluate:
+    for sub in fit, sample, simulate, forecast, backtest, evaluate:
         _add_counts(sub)
     return top
 

@@ -1,12 +1,13 @@
 """`hawkestorch forecast`."""
 
 import argparse
+import math
 
 import numpy as np
 
-from ..analysis.forecasting import forecast
-from ..analysis.tables import describe, duration_text, moment_text, write_csv
 from ..analysis.files import load
+from ..analysis.forecasting import Forecast, forecast
+from ..analysis.tables import describe, duration_text, moment_text, write_csv
 from ..bayes.posterior import central_model
 from ..data.display import frame_text
 from ..engines.simulation import MAX_EVENTS
@@ -21,19 +22,28 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"Read {describe(history)}\n", flush=True)
     limit = MAX_EVENTS if arguments.max_events is None else arguments.max_events
     step = central_model(model).engine.step_length
-    ahead = forecast(model, history, arguments.horizon, paths=arguments.paths, seed=arguments.seed, max_events=limit)
+    options = {"paths": arguments.paths, "seed": arguments.seed, "calibrate": arguments.calibrate}
+    ahead = forecast(model, history, arguments.horizon, max_events=limit, **options)
     table, level = ahead.to_frame(arguments.level), arguments.level
-    start, end = (moment_text(ahead._times(ahead.start + lag), ahead._clock) for lag in (0, ahead.horizon))
-    span = f"from {start} to {end}"
-    if not ahead._single:
-        span = f"in the {duration_text(ahead.horizon, model.unit)} after each sequence's end, summed"
-    low, high = np.quantile(ahead.counts.sum(1), [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf")
-    print(f"Events {span}, with {100 * level:g}% intervals:\n")
+    low, high = ahead.quantile([(1 - level) / 2, (1 + level) / 2], total=True)
+    print(f"Events {_period_text(ahead)}, with {'calibrated ' * ahead.is_calibrated}{100 * level:g}% intervals:\n")
     shown = table.nlargest(_SHOWN, "expected") if len(table) > _SHOWN else table
     print(frame_text(shown[["node", "expected", "low", "high"]]))
     if len(table) > _SHOWN:
         print(f"  (the {_SHOWN} busiest of {len(table):,} nodes; --out writes all)")
     print(f"\nIn all: {ahead.mean.sum():,.1f} expected ({low:,} to {high:,}).")
-    print(f"The median wait for the next event is {duration_text(float(np.median(ahead.waits)) * step, model.unit)}.")
+    if math.isfinite(wait := float(np.median(ahead.waits))):
+        print(f"The median wait for the next event is {duration_text(wait * step, model.unit)}.")
+    else:
+        print("More likely than not, no further event comes.")
     if out:
         write_csv(table, out)
+
+
+def _period_text(ahead: Forecast) -> str:
+    if math.isinf(ahead.horizon):
+        return "that those so far will lead to, with no new background"
+    if not ahead._single:
+        return f"in the {duration_text(ahead.horizon, ahead._clock.unit)} after each sequence's end, summed"
+    start, end = (moment_text(ahead._times(ahead.start + lag), ahead._clock) for lag in (0, ahead.horizon))
+    return f"from {start} to {end}"

@@ -3,8 +3,8 @@
 import argparse
 import sys
 
-from ..analysis.tables import describe, write_csv
 from ..analysis.files import load
+from ..analysis.tables import describe, write_csv
 from ..bayes.posterior import central_model
 from ..data.grid import is_date
 from ..engines.simulation import MAX_EVENTS

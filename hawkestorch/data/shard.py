@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .events import Events
 from .timeline import Timeline, just_after
 
 Data = Events | Counts
+_MOST_GROWTH = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,36 @@ class Shard:
     @property
     def duration(self) -> float:
         return float(np.ptp(self.windows, axis=1).sum())
+
+
+class Outline(NamedTuple):
+    """A few of a data set's rows, by which it can be known again at the head of a longer one."""
+
+    size: int
+    start: float
+    duration: float
+    times: np.ndarray
+    nodes: np.ndarray
+
+    @staticmethod
+    def of(shard: Shard, size: int | None = None) -> Outline | None:
+        """Of the first `size` rows, by default all. None for one rank's part."""
+        size = len(shard.timeline) if size is None else size
+        if shard.num_ranks > 1 or not size:
+            return None
+        rows = np.linspace(0, size - 1, 64).astype(np.int64)
+        return Outline(
+            size, shard.windows.min(), shard.duration, shard.timeline.times[rows], shard.timeline.nodes[rows]
+        )
+
+    def has_grown_into(self, shard: Shard) -> bool:
+        """By no more than a factor at which its optimum still says much about the new one."""
+        if not self.size <= len(shard.timeline) <= _MOST_GROWTH * self.size:
+            return False
+        head = Outline.of(shard, self.size)
+        if head is None or head.start != self.start or head.duration <= self.duration:
+            return False
+        return np.array_equal(head.times, self.times) and np.array_equal(head.nodes, self.nodes)
 
 
 def _has_seeds(timeline: Timeline) -> bool:

@@ -187,9 +187,12 @@ class EventEngine(Engine[Events]):
             lows = timeline.search(kept, np.full(len(kept), origin - reach))
             highs = timeline.search(kept, np.full(len(kept), origin))
             rows = np.concatenate([np.arange(*span) for span in zip(lows, highs, strict=True)])
-            edges = np.append(0, np.cumsum(highs - lows)), *np.full((2, len(kept)), origin)
+            offsets = np.append(0, np.cumsum(highs - lows))
+            ends = np.full(len(kept), origin)
             columns = {name: values[rows] for name, values in data._columns.items()}
-            recent = data._like(Timeline(timeline.times[rows], timeline.nodes[rows], *edges), columns, None)
+            recent = data._like(
+                Timeline(timeline.times[rows], timeline.nodes[rows], offsets, ends, ends), columns, None
+            )
             yield HistoryFutures(self, simulator, recent, horizon)
 
     def walks(self, events: Events, longest_lag: float = 0.0) -> Iterator[Walk] | None:
@@ -221,8 +224,8 @@ class HistoryFutures(EventFutures):
 
 def before(events: Events, time: float) -> Events:
     """All that is known just before `time`."""
-    edges = np.minimum(events.windows, time).T
-    return events._cut(np.arange(events.num_sequences), *edges, closed=False)
+    starts, ends = np.minimum(events.windows, time).T
+    return events._cut(np.arange(events.num_sequences), starts, ends, closed=False)
 
 
 def watched(events: Events, origin: float, horizon: float) -> np.ndarray:

@@ -86,4 +86,6 @@ def _by_target(simulator: Simulator, state: np.ndarray) -> System | None:
         return None
     feeds = simulator.left.transpose(0, 2, 1).reshape(state.size, -1)
     feeds = feeds if simulator.right is None else feeds @ simulator.right.T
-    return System(state.ravel(), np.tile(simulator.decay, len(state)), np.kron(np.eye(len(state)), simulator.decay), feeds)
+    return System(
+        state.ravel(), np.tile(simulator.decay, len(state)), np.kron(np.eye(len(state)), simulator.decay), feeds
+    )

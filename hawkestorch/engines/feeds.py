@@ -12,7 +12,7 @@ from ..data.events import Events
 from ..data.grid import as_time, as_times
 from ..data.labels import positions
 from ..data.memory import require_memory
-from ..data.timeline import Timeline, just_after
+from ..data.timeline import just_after
 from ..ops.cpu.running import LOG_LIKELIHOOD, TAKEN
 from ..parts.kernels.exponential import Exponential
 from .bins import BinEngine, CountFutures
@@ -31,7 +31,7 @@ def _node_positions(nodes: Any, size: int, data: Events | Counts) -> np.ndarray:
     if values.shape not in ((size,), (1,)):
         raise ValueError(f"nodes must have shape [{size}], like times; got {list(values.shape)}")
     if values.dtype.kind in "OUT":
-        values = positions(values.tolist(), data.labels, "the labels are")
+        values = positions(map(str, values), data.labels, "the labels are")
     values = as_floats("nodes", values)
     is_valid = (values == np.floor(values)) & (values >= 0) & (values < data.num_nodes)
     require(is_valid, f"nodes must be whole numbers from 0 to {data.num_nodes - 1}, or labels as text", values)
@@ -59,7 +59,7 @@ class EventFeed:
         self.engine = engine
         self.running = next(walks).go_to(history.end, is_closed=True)
         self.running.totals[LOG_LIKELIHOOD] = 0
-        self.blank = history._like(Timeline(*np.zeros((2, 0)), np.zeros(2), np.zeros(1), np.zeros(1)), {}, None)
+        self.blank = history._like(engine.no_history()._timeline, {}, None)
         self.is_plain = self.running.is_constant and engine.weights(self.blank) is None
 
     @property
@@ -77,7 +77,9 @@ class EventFeed:
     def update(self, times: Any, nodes: Any, marks: Any, jumps: Any, end: Any) -> None:
         if self.is_plain and end is None and self._takes_at_once(times, nodes):
             return
-        events = self._prepared(times) if isinstance(times, Events | Counts) else self._events(times, nodes, marks, jumps)
+        events = (
+            self._prepared(times) if isinstance(times, Events | Counts) else self._events(times, nodes, marks, jumps)
+        )
         until = events.end if end is None else as_time("end", end, self.blank._clock)
         _require_not_before(float(events.times.min(initial=events.end)), self.end)
         if until < events.end:
@@ -108,7 +110,7 @@ class EventFeed:
 
     def _events(self, times: Any, nodes: Any, marks: Any, jumps: Any) -> Events:
         times = as_times("times", times, self.blank._clock)
-        extras = {
+        extras: dict[str, Any] = {
             "marks": None if marks is None else np.atleast_1d(as_floats("marks", marks)),
             "jumps": None if jumps is None else np.atleast_2d(as_floats("jumps", jumps)),
         }
@@ -139,7 +141,14 @@ class EventFeed:
         own = {name: arrays[name].astype(float) for name in self.arrays()}
         sources, _, components = own["gains"].shape
         width = components * (size if self.engine.process.kernel.per_pair else 1)
-        expected = [(size, width), (size,), (2,), (size,), (len(self.running.decay), width), (sources, size, components)]
+        expected = [
+            (size, width),
+            (size,),
+            (2,),
+            (size,),
+            (len(self.running.decay), width),
+            (sources, size, components),
+        ]
         if [each.shape for each in own.values()] != expected or sources != len(self.running.gains):
             raise ValueError("its state does not fit its model")
         vars(self.running).update(own)
@@ -214,7 +223,9 @@ class CountFeed:
         elif nodes is None and np.ndim(times) == 2:
             data = Counts(times, marks=marks)
             if data.num_nodes != len(self.seen):
-                raise ValueError(f"a table of counts must have shape [bins, {len(self.seen)}]; got {list(np.shape(times))}")
+                raise ValueError(
+                    f"a table of counts must have shape [bins, {len(self.seen)}]; got {list(np.shape(times))}"
+                )
             shift = self.end
         else:
             bins = self.blank._bins("times", times)

@@ -71,7 +71,9 @@ class _Fading:
 class _FromRows:
     """For any kernel, from the earlier rows within its reach: `[n, R]` ages, nodes and weights, padded with zeros."""
 
-    def __init__(self, process: Process, since: np.ndarray, ages: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(
+        self, process: Process, since: np.ndarray, ages: np.ndarray, nodes: np.ndarray, weights: np.ndarray
+    ) -> None:
         self.kernel = process.kernel
         self.since = since
         self.ages = ages
@@ -168,7 +170,9 @@ class Background:
         if baseline.is_constant:
             self.rates = baseline.expected_counts(0, 1)[None]
         else:
-            self.rates = baseline.on_arrays(baseline.integral, self.edges[:-1, None], self.edges[1:, None], nodes) / lengths
+            self.rates = (
+                baseline.on_arrays(baseline.integral, self.edges[:-1, None], self.edges[1:, None], nodes) / lengths
+            )
         means = np.average(self.rates, 0, lengths[:, 0] + 1e-300)
         self.rates = np.concatenate([self.rates, means[None]])
         self.is_constant = baseline.is_constant
@@ -200,13 +204,17 @@ class Background:
         if self.is_constant:
             return self.rates[:1] / max(self.mean, 1e-300)
         steps = np.diff(passed, prepend=0).clip(1e-300)
-        survival = np.exp(-np.pad(passed[:, :-1], [(0, 0), (1, 0)])) * -np.expm1(-steps) / steps  # the mean over each step
+        survival = (
+            np.exp(-np.pad(passed[:, :-1], [(0, 0), (1, 0)])) * -np.expm1(-steps) / steps
+        )  # the mean over each step
         weights = -np.diff(survival, prepend=0, append=0)  # of each node's integral up to 0 and to each wait
         times = since[:, None] + np.append(0, waits)
         panels = self._panels(times)
         places = panels.ravel(), np.arange(len(since) + 1) * times.shape[1]
         shape = len(since), len(self.rates)
         chances = scipy.sparse.csr_array((weights.ravel(), *places), shape) @ self.passed_by_node
-        chances += scipy.sparse.csr_array(((weights * (times - self.edges[panels])).ravel(), *places), shape) @ self.rates
+        chances += (
+            scipy.sparse.csr_array(((weights * (times - self.edges[panels])).ravel(), *places), shape) @ self.rates
+        )
         chances = chances.clip(0) + 1e-290 * self.rates[-1]
         return chances / chances.sum(1, keepdims=True).clip(1e-308)

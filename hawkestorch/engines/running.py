@@ -105,7 +105,9 @@ class Walk:
 
     def go_to(self, time: float, is_closed: bool = False) -> Running:
         """Rows at that very time are taken if `is_closed`."""
-        last = self.row + int(self.timeline.times[self.row : self.stop].searchsorted(time, "right" if is_closed else "left"))
+        last = self.row + int(
+            self.timeline.times[self.row : self.stop].searchsorted(time, "right" if is_closed else "left")
+        )
         while self.row < last:
             outcome = self.running.take(*self._rows(min(last - self.row, _BLOCK)))
             assert outcome == TAKEN

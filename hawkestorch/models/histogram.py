@@ -23,7 +23,8 @@ MAX_LAG = 100_000
 
 
 class HistogramHawkes(CountModel):
-    """rate_p(t) = baseline_p · profile[t mod P] + Σ_q excitation[p, q] Σ_{lag = 1..L} kernel[p, q, lag − 1] · y_q(t − lag)
+    """rate_p(t) = baseline_p · profile[t mod P]
+              + Σ_q excitation[p, q] Σ_{lag = 1..L} kernel[p, q, lag − 1] · y_q(t − lag)
 
     A fit gives every lag its own height. `ht.bayes.sample_histogram` learns which lags share one.
 

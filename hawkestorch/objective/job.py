@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..data.checks import as_count
 from ..data.memory import LOW_RANK_HINT, Limit, require_memory
-from ..data.shard import Shard, Summary
+from ..data.shard import Outline, Shard, Summary
 from ..engines.linear import Linear
 from ..models.model import Model, require_model
 from ..ops.cpu.threads import torch_on_one_thread
@@ -61,14 +61,24 @@ class Job:
         self.device = device
         self.choose(self.asked)
         process = self.model.process
-        # A fit to the same data goes on from where the last one stopped; other data gets a fresh start.
+        # A fit to the same data, or to more of it, goes on from where the last one stopped. Other data starts afresh.
         self.goes_on = process.fitted_to == summary.fingerprint
         if not self.goes_on:
-            process.start_from(summary, 0)
+            self.goes_on = process.fitted_rows is not None and process.fitted_rows.has_grown_into(shard)
+            self._start_from_data(keeps_learned=self.goes_on)
+        process.fitted_rows = Outline.of(shard)
         if self.per_link is not None:
             self._require_links_to_choose()
         process.fitted_to = summary.fingerprint
         process.fitted_under = self.penalty if is_built_in(self.penalty) else None
+
+    @torch.no_grad()
+    def _start_from_data(self, keeps_learned: bool) -> None:
+        """What is held, such as a trend's window, follows the data in any case."""
+        kept = [(each, each.clone()) for each in self.model.parameters() if each.requires_grad and keeps_learned]
+        self.model.process.start_from(self.summary, 0)
+        for parameter, value in kept:
+            parameter.copy_(value)
 
     def choose(self, optimizer: Optimizer) -> None:
         size = self.num_parameters

@@ -68,7 +68,9 @@ def choose_links(
             low, high = edges[target : target + 2]
             if low < high:
                 own = features[low - first : high - first], shapes[low:high], counts[low:high], is_allowed[target]
-                loss += stepwise.choose_sources(stepwise.Target(*own, holds_background, prices[target]), amounts[target])
+                loss += stepwise.choose_sources(
+                    stepwise.Target(*own, holds_background, prices[target]), amounts[target]
+                )
             else:
                 amounts[target, 1:] = 0
         return loss

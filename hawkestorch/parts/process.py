@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..data.clock import Clock
 from ..data.described import Described
 from ..data.labels import Label
-from ..data.shard import Summary
+from ..data.shard import Outline, Summary
 from .baselines import Baseline
 from .cascade import Branching
 from .excitations import Excitation, Factors, link_values
@@ -30,7 +30,7 @@ class Process(nn.Module, Described):
             by bin, and `season` is the kind of profile that a fit estimates.
         is_excited: false if the excitation is held at zero, as a Poisson model's is.
         is_described: the labels and clock came with the parameters, from a file, and so outlast a new fit.
-        fitted_to: the fingerprint of the training data.
+        fitted_to, fitted_rows: the fingerprint and the outline of the training data.
         fitted_under: that fit's penalty, if it was a built-in one. Checks refit with it.
     """
 
@@ -58,6 +58,7 @@ class Process(nn.Module, Described):
         self.is_excited = True
         self.is_described = False
         self.fitted_to: tuple[float, ...] | None = None
+        self.fitted_rows: Outline | None = None
         self.fitted_under: Callable[..., Tensor] | None = None
         baseline.attach_to(num_nodes)
         kernel.attach_to(num_nodes)

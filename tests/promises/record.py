@@ -18,7 +18,16 @@ from pathlib import Path
 import yaml
 
 import hawkestorch as ht
-from hawkestorch.analysis import attribution, evaluation, forecasting, rescaling, selection, uncertainty
+from hawkestorch.analysis import (
+    attribution,
+    backtest,
+    evaluation,
+    forecasting,
+    next_event,
+    rescaling,
+    selection,
+    uncertainty,
+)
 from hawkestorch.cli import main
 from hawkestorch.cli.arguments import parser
 from hawkestorch.parts.part import Part
@@ -29,6 +38,7 @@ HERE = Path(__file__).parent
 RESULTS = (
     *(attribution.EventAttribution, attribution.CountAttribution, evaluation.Evaluation, forecasting.Forecast),
     *(rescaling.Residuals, rescaling.CountResiduals, selection.Selection, uncertainty.StandardErrors),
+    *(backtest.Backtest, next_event.NextEvent),
 )
 # A part's other methods are how the engines use it, and are not promised.
 OF_PARTS = {

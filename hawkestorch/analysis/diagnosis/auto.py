@@ -40,7 +40,10 @@ _NO_LINKS = PerLink(1e15)
 _FALSE_LINK_EXCESS = 1.0  # what a false link that pays its price gains beyond it, on average
 
 Builder = Callable[[Data, Baseline | None, Start, str | None], Model]
-_KERNELS: dict[Builder, str] = {power_law_model: "a power law", histogram_model: f"a histogram of {HISTOGRAM_LAGS} lags"}
+_KERNELS: dict[Builder, str] = {
+    power_law_model: "a power law",
+    histogram_model: f"a histogram of {HISTOGRAM_LAGS} lags",
+}
 
 
 class Candidate(NamedTuple):

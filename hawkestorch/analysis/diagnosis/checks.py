@@ -232,7 +232,9 @@ def dispersion(subject: Subject) -> tuple[Finding, float]:
         f"Intervals and forecasts should be about {number_text(ratio**0.5)} times as wide."
     )
     if subject.model.process.overdispersion is not None:
-        return Finding(text, "Forecast with calibrate=True (--calibrate), which corrects that from past errors."), factor
+        return Finding(
+            text, "Forecast with calibrate=True (--calibrate), which corrects that from past errors."
+        ), factor
     remedy = f"Use overdispersion=True (model.overdispersion=true){OR_AUTO}."
     return Finding(text, remedy, subject.triggered_share, is_overdispersed=True), factor
 

@@ -54,7 +54,9 @@ def exponential_model(
     if isinstance(data, Counts):
         links = None if start.links is None else start.links[:, :, 0]
         decay = None if start.rates is None else -np.expm1(-start.rates.item())
-        return DiscreteHawkes(data.num_nodes, baseline=baseline, excitation=links, decay=decay, overdispersion=start.overdispersion)
+        return DiscreteHawkes(
+            data.num_nodes, baseline=baseline, excitation=links, decay=decay, overdispersion=start.overdispersion
+        )
     sizes = data.num_nodes, start.num_decays
     return Hawkes(*sizes, baseline=baseline, excitation=start.links, decay=start.rates, mark_effect=mark_effect)
 

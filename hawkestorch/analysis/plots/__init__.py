@@ -3,11 +3,12 @@
 With many nodes they show the busiest few by name, or the total, or a matrix, so that they stay readable.
 """
 
-from .checks import forecast, qq, waiting_times
+from .checks import backtest, forecast, qq, waiting_times
 from .data import baseline, events, intensity, intensity_map
 from .parameters import excitation, kernels, trace
 
 __all__ = [
+    "backtest",
     "baseline",
     "events",
     "excitation",

@@ -1,5 +1,6 @@
 """Residuals and forecasts."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from ...data.clock import Clock
 from ...data.counts import Counts
 from ...data.events import Events
+from ..backtest import Backtest
 from ..forecasting import Forecast
 from ..rescaling import Residuals
 from .common import axes_of, chosen_nodes, legend, text_of, time_axis
@@ -59,6 +61,8 @@ def waiting_times(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 def forecast(forecast: Forecast, *, nodes: Any = None, ax: Axes | None = None) -> Axes:
     """Events counted from the start of the forecast, on `nodes` (labels) or on all, with the recent past."""
+    if math.isinf(forecast.horizon):
+        return _cascade_sizes(forecast, nodes, axes_of(ax))
     ax, past, horizon = axes_of(ax), forecast._history, forecast.horizon
     steps = int(horizon) if isinstance(past, Counts) and horizon <= 300 else 100
     chosen = np.arange(len(forecast.labels)) if nodes is None else chosen_nodes(nodes, forecast.labels, np.zeros(0))
@@ -70,6 +74,11 @@ def forecast(forecast: Forecast, *, nodes: Any = None, ax: Axes | None = None) -
     handles: list[Any] = [*ax.plot(x, middle, color="C0")]
     for below, above, alpha in (lower, upper, 0.35), (low, high, 0.2):
         handles.append(ax.fill_between(x, below, above, color="C0", alpha=alpha, linewidth=0))
+    names = ["median", "50% of paths", "90% of paths"]
+    if forecast.is_calibrated and (nodes is None or len(chosen) == 1):
+        ends = forecast.quantile([0.05, 0.95], total=nodes is None).reshape(2, -1)[:, chosen[0]]
+        handles += ax.plot([x[-1]] * 2, ends, color="C1", marker="_", markersize=10, linewidth=2)
+        names.append("90%, calibrated")
     if single and (earliest := max(past.start, start - horizon)) < start:
         rows, grid = (
             past._timeline,
@@ -83,7 +92,36 @@ def forecast(forecast: Forecast, *, nodes: Any = None, ax: Axes | None = None) -
         handles += ax.plot(time_axis(ax, forecast._times(grid), clock), seen - sizes.sum(), color="black")
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_ylabel("events since the start")
-    legend(ax, handles, ["median", "50% of paths", "90% of paths", "observed"][: len(handles)])
+    legend(ax, handles, [*names, "observed"][: len(handles)])
+    return ax
+
+
+def _cascade_sizes(forecast: Forecast, nodes: Any, ax: Axes) -> Axes:
+    chosen = slice(None) if nodes is None else chosen_nodes(nodes, forecast.labels, np.zeros(0))
+    sizes = np.sort(forecast.counts[:, chosen].sum(1))
+    ax.step(np.append(0, sizes), np.arange(len(sizes), -1, -1) / len(sizes), where="post")
+    ax.set(xlabel="events still to come", ylabel="chance of more than that", xlim=(0, None), ylim=(0, 1))
+    return ax
+
+
+def backtest(backtest: Backtest, *, node: Any = None, level: float = 0.9, ax: Axes | None = None) -> Axes:
+    """Each period's forecast and what happened, for one node (a label) or for all together."""
+    ax = axes_of(ax)
+    column = -1 if node is None else int(chosen_nodes([node], backtest.labels, np.zeros(0))[0])
+    x = time_axis(ax, backtest._to_time(backtest.origins), backtest._clock)
+    low, high = backtest._interval(level)[:, :, column]
+    observed = backtest._observed[:, column]
+    is_missed = (observed < low) | (observed > high)
+    size = 9 if len(x) < 150 else 4
+    handles = [
+        *ax.plot(x, backtest._records["model"].means[:, column], color="C0", linewidth=0.8, drawstyle="steps-mid"),
+        ax.fill_between(x, low, high, color="C0", alpha=0.25, linewidth=0, step="mid"),
+        ax.scatter(x[~is_missed], observed[~is_missed], size, "black", linewidth=0, zorder=3),
+        ax.scatter(x[is_missed], observed[is_missed], 2 * size, "C3", marker="x", linewidth=0.8, zorder=3),
+    ]
+    ax.set(ylabel="events in the period", ylim=(0, None))
+    interval = f"{level:.0%} interval" + ", calibrated" * backtest.is_calibrated
+    legend(ax, handles, ["expected", interval, "observed, inside", "observed, outside"])
     return ax
 
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ...data.checks import as_count
 from ...data.shard import Summary
 from ..part import Sizes
-from ..quantity import Quantity
+from ..quantity import Quantity, natural
 from ..starts import nodes_in
 from .base import SMOOTH_POINTS
 from .calendar import checked_moments
@@ -172,6 +172,29 @@ class Seasonal(ByQuadrature):
         needed = float(self.window().diff()) / (4 * self.trend + 4)
         is_fine = np.diff(edges, prepend=start, append=end).max() < 0.01 * needed
         return edges, min(order, FEW_POINTS) if is_fine else order
+
+    @torch.no_grad()
+    def draw_times(
+        self, start: float, end: float, nodes: np.ndarray, random: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From a step function that lies above the shape, keeping each draw by their ratio."""
+        edges = np.concatenate([[start], self.panel_edges(start, end), [end]])
+        widths = np.diff(edges)
+        terms = natural(self.coefficients)[sum(self.sizes) - len(self.sizes) :]
+        steepest = np.abs(terms) @ np.arange(1, self.trend + 1) * np.pi / max(float(self.window().diff()), 1e-300)
+        if self.by_node is not None or type(self) is not Seasonal or not len(nodes) or steepest * widths.max() > 2:
+            return super().draw_times(start, end, nodes, random)
+        bounds = self.on_arrays(self.shape_at, edges[:-1] + widths / 2) * np.exp(steepest * widths / 2)
+        masses = np.cumsum(bounds * widths)
+        times = np.empty(len(nodes))
+        waiting = np.arange(len(nodes))
+        while len(waiting):
+            panels = np.searchsorted(masses, random.random(len(waiting)) * masses[-1], "right")
+            times[waiting] = edges[panels] + random.random(len(waiting)) * widths[panels]
+            waiting = waiting[
+                random.random(len(waiting)) * bounds[panels] > self.on_arrays(self.shape_at, times[waiting])
+            ]
+        return times, nodes
 
     def period_lengths(self) -> set[float | None]:
         periods = {period for calendar in self._calendars for period in calendar.period_lengths()}
