@@ -24,17 +24,19 @@ if TYPE_CHECKING:
     from .data.read import read_events
     from .data.read_counts import read_coarse, read_counts
     from .models.discrete import DiscreteHawkes
+    from .models.etas import ETAS
     from .models.hawkes import Hawkes, Poisson
     from .models.histogram import HistogramHawkes
     from .models.marked import MarkedHawkes
     from .models.spatial import SpatioTemporalHawkes
     from .objective import penalties
-    from .parts import backgrounds, baselines, excitations, kernels
+    from .parts import backgrounds, baselines, excitations, kernels, spreads
     from .training.fitting import fit
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ETAS",
     "CoarseEvents",
     "Counts",
     "DiscreteHawkes",
@@ -68,6 +70,7 @@ __all__ = [
     "residuals",
     "save",
     "select",
+    "spreads",
     "standard_errors",
     "summary",
     "training",
@@ -82,12 +85,14 @@ _MODULES = {
     "ops": "ops",
     "penalties": "objective.penalties",
     "plots": "analysis.plots",
+    "spreads": "parts.spreads",
     "training": "training",
 }
 _HOMES = {
     "CoarseEvents": "data.coarse",
     "Counts": "data.counts",
     "DiscreteHawkes": "models.discrete",
+    "ETAS": "models.etas",
     "Events": "data.events",
     "Hawkes": "models.hawkes",
     "HistogramHawkes": "models.histogram",

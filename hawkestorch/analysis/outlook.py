@@ -30,7 +30,7 @@ def outlook(run: Run) -> Iterator[str]:
     horizon = length * min(1 / _PERIODS, 500 / max(run.scores.num_events, 1))
     step = run.model.engine.step_length
     if isinstance(history, Counts):
-        horizon = max(np.floor(horizon), 1)
+        horizon = max(np.floor(horizon), min(len(history) // 50, 7), 1)
     elif run.model.unit is not None:
         horizon = _rounded(horizon, Clock(run.model.unit))
     found = _latest(run, history, horizon)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from . import labels as node_labels
+from .checks import as_number
 from .coarse import CoarseEvents, coarsened
 from .counts import Counts, binned
 from .grid import projected
@@ -70,6 +71,12 @@ class Events(Sequences):
         if self.jumps is not None:
             columns |= {f"jump {label}": values for label, values in zip(self.labels, self.jumps.T, strict=True)}
         return pd.DataFrame(columns)
+
+    def above(self, min_mark: float) -> Events:
+        """The events whose mark, such as a magnitude, is at least this. The windows stay as they are."""
+        if "marks" not in self._columns:
+            raise ValueError("there are no marks to choose events by; give marks=, or read a mark= column (--mark)")
+        return self._only(self._columns["marks"] >= as_number("min_mark", min_mark) - 1e-9)
 
     def bin(self, width: float | str) -> Counts:
         """Counts in bins of `width`, a number or words such as "5min", laid from `start`. Marks become shares.

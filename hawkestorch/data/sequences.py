@@ -226,6 +226,16 @@ class Sequences(Described):
         timeline = Timeline(old.times[rows], old.nodes[rows], offsets, starts, ends, stored=stored)
         return self._like(timeline, columns, self._openings[kept])
 
+    def _only(self, is_kept: np.ndarray) -> Self:
+        """Some of the rows, history included, in the same windows."""
+        if is_kept.all():
+            return self
+        old = self._timeline
+        offsets = np.append(0, np.cumsum(is_kept))[old.offsets]
+        columns = {name: self._column(name)[is_kept] for name in {"rows", *self._columns}}
+        timeline = Timeline(old.times[is_kept], old.nodes[is_kept], offsets, old.starts, old.ends)
+        return self._like(timeline, columns, self._opened)
+
     def _restated(self, num_nodes: int, labels: Sequence[Label] | None, clock: Clock, owner: str) -> Self:
         """The same events with nodes numbered, and times measured, as `owner` does."""
         old, columns = self._timeline, dict(self._columns)

@@ -101,6 +101,31 @@ class Engine(ABC, Generic[Data]):
         """The shard's likelihood link by link, if the links can be told apart."""
         return None
 
+    def targets(self, data: Data) -> Data:
+        """Without the events that trigger others but are never scored, such as those outside a region."""
+        return data
+
+    def refresh(self, shard: Shard) -> float:
+        """Bring what a pass holds still up to date with the parameters, and give the change in log-likelihood.
+
+        A fit calls it between rounds, until nothing changes. It does so only if `is_refreshed`.
+        """
+        return 0.0
+
+    def is_refreshed(self, shard: Shard) -> bool:
+        return False
+
+    def smooth_around_here(self, shard: Shard) -> None:
+        """Make the log-likelihood smooth near the present parameters, if it is not so everywhere."""
+        return None
+
+    def outer_products(self, shard: Shard) -> tuple[Tensor, np.ndarray] | None:
+        """A few functions of the parameters, and the summed outer products of each log rate's slopes in them.
+
+        That is near the curvature, and is from the last pass. Only an engine with few parameters has it.
+        """
+        return None
+
     def inflation(self, shard: Shard) -> np.ndarray | float:
         """For each node, the factor by which a Poisson likelihood overstates the evidence."""
         return 1.0

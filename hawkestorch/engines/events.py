@@ -108,8 +108,11 @@ class EventEngine(Engine[Events]):
             - self.integrals(data)[1]
         )
 
-    def offspring_by_cdf(self, shard: Shard, marks: np.ndarray | None) -> Tensor | float:
-        """The direct offspring of a shard's rows that are expected inside their windows, for any shared kernel."""
+    def offspring_by_cdf(self, shard: Shard, marks: np.ndarray | None, shares: Tensor | None = None) -> Tensor | float:
+        """The direct offspring of a shard's rows that are expected inside their windows, for any shared kernel.
+
+        `shares` holds the part of each row's that counts.
+        """
         process = self.process
 
         def term(low: int) -> Tensor:
@@ -122,11 +125,13 @@ class EventEngine(Engine[Events]):
             masses = masses.to(process.device)
             if process.marks is not None and marks is not None:
                 masses = masses * process.marks.weight(masses.new_tensor(marks[low : low + POINTS]))
+            masses = masses if shares is None else masses * shares[low : low + POINTS]
             sources = torch.tensor(rows.nodes, dtype=torch.int64, device=process.device)
             return masses @ process.excitation.offspring_by_source().double()[sources]
 
         terms: Iterator[partial[Tensor]] = (partial(term, low) for low in range(0, len(shard.timeline), POINTS))
-        return sum_of_terms(terms, learned_in(process.excitation, process.kernel, process.marks))
+        learned = learned_in(process.excitation, process.kernel, process.marks)
+        return sum_of_terms(terms, [*learned, shares] if shares is not None and shares.requires_grad else learned)
 
     def state(self, history: Events) -> np.ndarray:
         """`[3, rows]`: each row's age at the end, its node and its weight. A kernel with no states needs them all."""
@@ -147,7 +152,8 @@ class EventEngine(Engine[Events]):
             raise ValueError("marks was given, but the model has no mark_effect")
         if effect is None or marks is not None:
             return marks
-        seen = history._columns.get("marks") if history is not None and effect.sample is None else effect.sample
+        seen = effect.to_draw_from()
+        seen = history._columns.get("marks") if history is not None and seen is None else seen
         if seen is None:
             raise ValueError(
                 "the model has seen no marks to draw from; fit it, or give marks= a list or a distribution"

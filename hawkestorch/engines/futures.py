@@ -108,7 +108,7 @@ class EventFutures(Futures):
 
     def mean(self) -> np.ndarray | None:
         simulator = self.simulator
-        if self.is_for_ever:
+        if self.is_for_ever and simulator.has_whole_cascades:
             branching = Branching(simulator.left.sum(2) * simulator.process.kernel.total_mass(), simulator.right)
             return branching.with_descendants(simulator.offspring_of(self._whole_past()), "final size")
         system = self._system()

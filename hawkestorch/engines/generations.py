@@ -13,7 +13,8 @@ from ..parts.jumps import GammaJumps, Jumps
 from ..parts.marks import KEPT
 from ..parts.process import Process
 from ..parts.quantity import natural
-from .simulation import BACKGROUND, INITIAL, Columns, Paths, Simulator, StateOf
+from ..parts.spreads import Normal, PowerLaw
+from .simulation import BACKGROUND, INITIAL, Columns, Past, Paths, Simulator, StateOf
 
 
 class MarkSource:
@@ -88,16 +89,14 @@ class Generations(Simulator):
         roots = {"times": times, "nodes": nodes, "causes": self._causes_of_roots(len(times), cells, state)}
         names = [*roots, *self.kept]
         if self.process.spread is not None:
-            children = self._places_of_children(cells, history)
-            background = self.process.spread.background.draw_locations(len(times) - len(cells), self.random)
-            roots["locations"] = np.concatenate([background, children])
+            roots["locations"] = self._places_of_roots(len(times), cells, history)
         grown = self._grow(roots, end, names)
         order = np.argsort(grown["times"], kind="stable")
         return {name: values.take(order, 0) for name, values in grown.items()}
 
-    def _places_of_children(self, cells: np.ndarray, history: Events) -> np.ndarray:
-        """Of the history's children, which came from `cells` of the state. Each needs a parent to fall around."""
-        assert self.process.spread is not None
+    def _places_of_roots(self, size: int, cells: np.ndarray, history: Events) -> np.ndarray:
+        """The history's children are last, and came from `cells` of the state. Each needs a parent to fall around."""
+        assert isinstance(self.process.spread, Normal)
         past = history._timeline
         effect = self.process.marks
         weights = np.ones(len(past)) if effect is None else effect.weights_of(effect.marks_of(history))
@@ -110,7 +109,12 @@ class Generations(Simulator):
             parents = self.random.choice(rows, len(own), p=owed / owed.sum())
             steps = self.process.spread.draw(np.full(len(own), target), past.nodes[parents], self.random)
             locations[own] = history._columns["locations"][parents] + steps
-        return locations
+        return np.concatenate([self.process.spread.background.draw_locations(size - len(cells), self.random), locations])
+
+    def _places_around(self, generation: Columns, parents: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        assert isinstance(self.process.spread, Normal)
+        steps = self.process.spread.draw(nodes, generation["nodes"][parents], self.random)
+        return generation["locations"][parents] + steps
 
     def _grow(self, generation: Columns, end: float, names: Sequence[str]) -> Columns:
         done = []
@@ -133,12 +137,10 @@ class Generations(Simulator):
         delays = self._delays(generation["nodes"][parents], nodes, channels % self.left.shape[2], end - born)
         times = np.maximum(born + delays, np.nextafter(born, np.inf))
         parents, times, nodes = (each[times <= end] for each in (parents, times, nodes))
-        if "paths" in generation:
-            return {"times": times, "nodes": nodes, "paths": generation["paths"][parents]}
-        children = {"times": times, "nodes": nodes, "causes": generation["nodes"][parents]}
-        if self.process.spread is not None:
-            steps = self.process.spread.draw(nodes, children["causes"], self.random)
-            children["locations"] = generation["locations"][parents] + steps
+        children = {"times": times, "nodes": nodes}
+        children |= {"paths": generation["paths"][parents]} if "paths" in generation else {"causes": generation["nodes"][parents]}
+        if "locations" in generation:
+            children["locations"] = self._places_around(generation, parents, nodes)
         return children
 
 
@@ -196,12 +198,12 @@ class AnyKernel(Generations):
         return np.concatenate([first, second], 1)
 
     def owed(self, state: np.ndarray) -> np.ndarray:
-        ages, nodes, weights = state
+        ages, nodes, weights = state[:3]
         left = weights / self.weight * np.maximum(self.process.kernel.total_mass() - self._mass_until(ages), 0)
         return super().owed(np.bincount(nodes.astype(int), left, self.process.num_nodes)[None, :, None])
 
     def _children_owed(self, state: np.ndarray, after: float, until: float, count: int) -> Paths:
-        ages, nodes, weights = state
+        ages, nodes, weights = state[:3]
         sources = nodes.astype(np.int32)
         before = self._mass_until(ages + after)
         within = np.maximum(self._mass_until(ages + until) - before, 0)
@@ -216,3 +218,47 @@ class AnyKernel(Generations):
     def _causes_of_roots(self, size: int, cells: np.ndarray, state: np.ndarray | None) -> np.ndarray:
         assert state is not None
         return np.append(np.full(size - len(cells), BACKGROUND), state[1, cells]).astype(np.int32)
+
+    def catalogs(self, start: float, end: float, state: np.ndarray, count: int) -> Columns:
+        """As `paths`, with all that the events carry."""
+        times, nodes, parents = self._roots(start, end, state, count)
+        roots = {"times": times, "nodes": nodes, "paths": self.random.integers(count, size=len(times), dtype=np.int32)}
+        return self._grow(roots | self._carried_by_roots(len(times), parents, state), end, [*roots, *self.kept])
+
+    def _carried_by_roots(self, size: int, parents: np.ndarray, state: np.ndarray) -> Columns:
+        return {}
+
+
+class Aftershocks(AnyKernel):
+    """In space. The state has three more rows: each event's mark and its two coordinates."""
+
+    def __init__(self, process: Process, state_of: StateOf, marks: Any) -> None:
+        super().__init__(process, state_of, marks)
+        assert isinstance(process.spread, PowerLaw) and process.marks is not None
+        self.spread = process.spread
+        self.reference = float(natural(process.marks.reference))
+        self.has_whole_cascades = not self.spread.is_bounded
+
+    def _carried_by_roots(self, size: int, parents: np.ndarray, state: np.ndarray) -> Columns:
+        children = self.spread.around(state[4:, parents].T, state[3, parents] - self.reference, self.random)
+        return {"locations": np.concatenate([self.spread.background_places(size - len(parents), self.random), children])}
+
+    def _places_of_roots(self, size: int, cells: np.ndarray, history: Events) -> np.ndarray:
+        return self._carried_by_roots(size, cells, self.state(history))["locations"]
+
+    def _places_around(self, generation: Columns, parents: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        marks = generation["marks"][parents] - self.reference
+        return self.spread.around(generation["locations"][parents], marks, self.random)
+
+    def catalogs(self, start: float, end: float, state: np.ndarray, count: int) -> Columns:
+        """Events outside a region that bounds the model trigger others, and are then left out."""
+        drawn = super().catalogs(start, end, state, count)
+        kept = self.spread.polygon.contains(drawn["locations"]) if self.spread.is_bounded else slice(None)
+        return {name: values[kept] for name, values in drawn.items()}
+
+    def paths(self, start: float, end: float, state: Past | None, count: int) -> Paths:
+        if not self.spread.is_bounded:
+            return super().paths(start, end, state, count)
+        assert isinstance(state, np.ndarray)
+        drawn = self.catalogs(start, end, state, count)
+        return drawn["times"], drawn["nodes"], drawn["paths"]

@@ -58,6 +58,7 @@ class Simulator:
     """A process laid out for drawing, with exponential kernels. `weight` is that of an average event."""
 
     backgrounds = 1  # in each path: more for the sum of several sequences, and none for a cascade alone
+    has_whole_cascades = True  # its paths hold every descendant
 
     def __init__(self, process: Process, state_of: StateOf, weight: float = 1.0) -> None:
         self.process = process

@@ -21,18 +21,11 @@ from .scan import ScanEngine
 class SpaceEngine(ScanEngine):
     @property
     def spread(self) -> Normal:
-        assert self.process.spread is not None
+        assert isinstance(self.process.spread, Normal)
         return self.process.spread
 
     def accept(self, data: object, name: str = "data") -> Events:
-        events = super().accept(data, name)
-        if "locations" in events._columns:
-            return events
-        if len(events._timeline):
-            raise ValueError(
-                f"{name} must have locations; give locations=, or read two columns as location= (--location)"
-            )
-        return events._like(events._timeline, events._columns | {"locations": np.zeros((0, 2))}, events._opened)
+        return with_locations(super().accept(data, name), name)
 
     def backend_in_use(self) -> str:
         return "numba"
@@ -116,3 +109,11 @@ class SpaceEngine(ScanEngine):
                 )
                 own += (up * heights) @ across.T  # a round normal is a product of two
         return rates
+
+
+def with_locations(events: Events, name: str) -> Events:
+    if "locations" in events._columns:
+        return events
+    if len(events._timeline):
+        raise ValueError(f"{name} must have locations; give locations=, or read two columns as location= (--location)")
+    return events._like(events._timeline, events._columns | {"locations": np.zeros((0, 2))}, events._opened)

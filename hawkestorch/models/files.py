@@ -21,6 +21,7 @@ from ..data.files import atomic_write
 from ..parts import backgrounds, baselines, excitations, kernels
 from ..parts.quantity import Quantity
 from .discrete import DiscreteHawkes
+from .etas import ETAS
 from .hawkes import Hawkes, Poisson
 from .histogram import HistogramHawkes
 from .marked import MarkedHawkes
@@ -32,7 +33,7 @@ FORMAT, VERSION = "hawkestorch model", 1
 _BUILT_IN: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(Hawkes, Poisson, DiscreteHawkes, HistogramHawkes, MarkedHawkes, SpatioTemporalHawkes),
+        *(Hawkes, Poisson, DiscreteHawkes, HistogramHawkes, MarkedHawkes, SpatioTemporalHawkes, ETAS),
         *(excitations.Dense, excitations.Masked, excitations.LowRank),
         *(getattr(kernels, name) for name in kernels.__all__ if name != "Kernel"),
         *(getattr(backgrounds, name) for name in backgrounds.__all__),
@@ -84,7 +85,8 @@ def read(file: Path, versions: dict[str, int]) -> tuple[str, str, Arrays]:
 def structure_digest(model: Model) -> str:
     """Changes with anything about the model that a fit does not learn."""
     arrays = {name: value for name, value in model.estimates().items() if name in model._fixed()}
-    return _checksum(json.dumps(_encode(model, "model", arrays)), arrays)
+    header = json.dumps(_encode(model, "model", arrays))
+    return _checksum(header, {name: value for name, value in arrays.items() if not name.endswith("/learned")})
 
 
 def _checksum(header: str, arrays: Arrays) -> str:

@@ -23,7 +23,21 @@ from ..parts.starts import agreed_nodes
 from .continuous import ContinuousModel
 
 
-class SpatioTemporalHawkes(ContinuousModel):
+class ModelInSpace(ContinuousModel):
+    def intensity_map(self, data: Events, at: Any, x: Any, y: Any, *, sequence: int | None = None) -> np.ndarray:
+        """`[M, len(y), len(x)]`: every node's rate per unit of area at time `at`, on the grid of `x` and `y`."""
+        if self.process.spread is None:
+            raise ValueError("a map needs a model in space, and this one has no spread")
+        events, (time,) = self._asked(data, as_time("at", at, self.engine.accept(data)._clock), sequence)
+        x = np.atleast_1d(as_floats("x", x))
+        y = np.atleast_1d(as_floats("y", y))
+        if x.ndim != 1 or y.ndim != 1:
+            raise ValueError("x and y must each be a list of coordinates")
+        require_memory("a map that large", 32 * self.num_nodes * len(x) * len(y), "use a coarser grid")
+        return self.engine.rates_on_grid(events, time, x, y)
+
+
+class SpatioTemporalHawkes(ModelInSpace):
     """rate_p(t, x) = baseline_p · f(x)
                  + Σ_{j: t_j < t} excitation[p, m_j] · decay[p, m_j] · exp(−decay[p, m_j] (t − t_j))
                                   · Normal₂(x; x_j, variance[p, m_j] · I)
@@ -74,16 +88,6 @@ class SpatioTemporalHawkes(ContinuousModel):
     @property
     def region(self) -> np.ndarray | None:
         return self.background.region
-
-    def intensity_map(self, data: Events, at: Any, x: Any, y: Any, *, sequence: int | None = None) -> np.ndarray:
-        """`[M, len(y), len(x)]`: every node's rate per unit of area at time `at`, on the grid of `x` and `y`."""
-        events, (time,) = self._asked(data, as_time("at", at, self.engine.accept(data)._clock), sequence)
-        x = np.atleast_1d(as_floats("x", x))
-        y = np.atleast_1d(as_floats("y", y))
-        if x.ndim != 1 or y.ndim != 1:
-            raise ValueError("x and y must each be a list of coordinates")
-        require_memory("a map that large", 32 * self.num_nodes * len(x) * len(y), "use a coarser grid")
-        return self.engine.rates_on_grid(events, time, x, y)
 
     def estimates(self) -> dict[str, np.ndarray]:
         values = super().estimates()

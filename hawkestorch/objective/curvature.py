@@ -9,6 +9,8 @@ Write an amount as x, its event count as n = x², and the log-likelihood's slope
   n = r / (1 + r)².
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -43,6 +45,14 @@ class Curvature:
             assert isinstance(weights, Tensor)
             by_row(result, span).addcmul_(by_row(self.solved, span), weights[:, None], value=-1)
         return result
+
+
+def solver_for(coordinates: Coordinates, point: Tensor, gradient: Tensor, metric: Tensor | None) -> Callable[[Tensor], Tensor]:
+    """With an engine's own `metric`, if it has one. That lacks what a square root adds, which matters near zero."""
+    if metric is None:
+        return Curvature(coordinates, point, gradient)
+    added = torch.where(coordinates.is_amount, 2 * slopes(point, gradient).abs().clamp(max=1), 0)
+    return torch.linalg.inv(metric + torch.diag(added + 1e-8 * metric.diagonal() + 1e-7)).mv
 
 
 def lifted_from_zero(coordinates: Coordinates, point: Tensor) -> Tensor:

@@ -39,6 +39,7 @@ class Information:
         summary = Summary.of(data)
         self.model = copy.deepcopy(model).double()
         self.objective = Objective(self.model, model.engine.shard(data), summary)
+        self.model.engine.smooth_around_here(self.objective.shard)
         self.coordinates = self.objective.coordinates
         self.estimates = self.model.estimates()
         self.link_slopes = self.model.process.link_slopes()

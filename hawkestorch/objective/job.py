@@ -146,7 +146,7 @@ class Job:
     def search(self) -> AnySearch:
         """For a job of one rank."""
         shape = shape_to_learn(self.model) if isinstance(self.method, Newton) else None
-        if shape is None and self.per_link is None:
+        if shape is None and self.per_link is None and not self.model.engine.is_refreshed(self.shard):
             return self._search_for(Round(None, True, self.max_passes))
         options = self.method.tolerance, self.max_passes, self.goes_on
         return Rounds(self.model, self.shard, self._search_for, self.per_link, shape, *options)
@@ -160,9 +160,10 @@ class Job:
             options = self.method.tolerance, turn.max_passes, restarts, goes_on
             return NewtonSearch(linear, self.summary, as_separable(self.penalty) or Separable(), *options)
         objective = self.objective()
-        if turn.kept is None:
+        if turn.kept is None and turn.is_first:
             return self.gradient_search(objective, objective.iterate)
-        objective.coordinates.hold_at_zero(self.model.engine.links(self.shard).quantities, turn.kept)
+        if turn.kept is not None:
+            objective.coordinates.hold_at_zero(self.model.engine.links(self.shard).quantities, turn.kept)
         return Search(objective, objective.iterate, objective.starts(0), [], self.method, turn.max_passes)
 
     def threads(self) -> contextlib.AbstractContextManager[None]:

@@ -66,6 +66,19 @@ class Objective:
         self.coordinates.write_natural(entries)
         return -self.coordinates.natural_gradient(self._pass()[2])
 
+    @torch.enable_grad()
+    def metric(self) -> Tensor | None:
+        """Near the loss's Hessian in the coordinates, where the last pass was; None if the engine knows none."""
+        found = self.engine.outer_products(self.shard)
+        if found is None:
+            return None
+        values, products = found
+        parameters = self.coordinates.parameters
+        raw = torch.autograd.grad(values, parameters, torch.eye(len(values)).to(values), is_grads_batched=True)
+        chain = self.coordinates.gradient([torch.ones_like(each) for each in parameters])
+        jacobian = chain * torch.cat([each.reshape(len(values), -1) for each in raw], 1)
+        return jacobian.T @ jacobian.new_tensor(products) @ jacobian
+
     def noise(self, loss: float) -> float:
         """The rounding error of a loss of this size."""
         epsilon = torch.finfo(self.model.process.dtype).eps

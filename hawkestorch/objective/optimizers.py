@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..data.checks import as_count, as_number
 from .coordinates import Coordinates
-from .curvature import Curvature
+from .curvature import Curvature, solver_for
 from .objective import Iterate
 
 _HISTORY_BYTES = 1 << 30
@@ -22,6 +22,7 @@ class Problem(NamedTuple):
     evaluate: Callable[[Tensor], Iterate]
     coordinates: Coordinates
     noise: float  # rounding error in the loss
+    metric: Callable[[], Tensor | None] = lambda: None  # as `Objective.metric`
 
 
 class Step(NamedTuple):
@@ -48,7 +49,8 @@ class LBFGS:
 
     def _step(self, problem: Problem, here: Iterate, memory: dict[str, Any]) -> Step:
         tolerance = max(self.tolerance, problem.noise)
-        direction = self._direction(Curvature(problem.coordinates, here.point, here.gradient), here.gradient, memory)
+        solver = solver_for(problem.coordinates, here.point, here.gradient, problem.metric())
+        direction = self._direction(solver, here.gradient, memory)
         slope, losses = float(direction @ here.gradient), memory.setdefault("losses", [])
         flat = len(losses) == 5 and losses[0] - here.loss < tolerance
         if 0 <= -slope < (tolerance / 5 if flat else self.tolerance * 1e-8):
@@ -76,7 +78,7 @@ class LBFGS:
         memory["products"][: len(order), order[-1]] = memory["moves"][: len(order)] @ change
 
     @staticmethod
-    def _direction(curvature: Curvature, gradient: Tensor, memory: dict[str, Any]) -> Tensor:
+    def _direction(curvature: Callable[[Tensor], Tensor], gradient: Tensor, memory: dict[str, Any]) -> Tensor:
         """The two-loop recursion, with each loop written as one triangular solve."""
         if not (order := memory.get("order")):
             return -curvature(gradient)

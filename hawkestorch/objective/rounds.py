@@ -2,6 +2,7 @@
 
 Each round is a whole fit with the set of links held and, under Newton's method, the shape of a `Seasonal` baseline.
 Between rounds the shape is fitted and the links are chosen again, until neither changes. The loss never rises.
+An engine that holds something still during a round, as ETAS's does in space, refreshes it between them instead.
 """
 
 import math
@@ -26,6 +27,7 @@ from .stepwise import choose_links
 
 _MOST_ROUNDS = 100
 _SETTLED = 0.5  # a gain in log-likelihood since the links were chosen, below which they would be chosen the same
+_REFRESHED = 1e-7  # a change in log-likelihood for each event, which ends the rounds of a large catalog
 
 
 class Round(NamedTuple):
@@ -69,6 +71,8 @@ class Rounds:
         self.passes = self.rounds = 0
         self.chosen_at = -math.inf  # the log-likelihood when the links were last chosen
         self.is_done = False
+        self.is_refreshed = model.engine.is_refreshed(shard)
+        self.correction = 0.0  # of the last round's log-likelihood, by the refresh after it
 
     @property
     def has_leader(self) -> bool:
@@ -85,7 +89,7 @@ class Rounds:
 
     @property
     def log_likelihood(self) -> float:
-        return self.search.log_likelihood
+        return self.search.log_likelihood + self.correction
 
     @property
     def gradient_norm(self) -> float:
@@ -113,6 +117,7 @@ class Rounds:
         left = None if self.limit is None else self.limit - self.passes
         self.search = self.search_for(Round(self.kept, not self.rounds, left))
         self.rounds += 1
+        self.correction = 0.0
 
     def _links(self) -> Links:
         links = self.model.engine.links(self.shard)
@@ -120,6 +125,9 @@ class Rounds:
         return links
 
     def _begin(self) -> None:
+        if self.is_refreshed:
+            self.model.engine.refresh(self.shard)
+            return
         links = self._links()
         is_fresh = not self.goes_on and not links.quantities[0].given
         if self.shape is not None and not self.goes_on and not self.shape.coefficients.given:
@@ -153,6 +161,9 @@ class Rounds:
     def _has_moved(self) -> bool:
         """Whether the shape or the links have changed, after a round."""
         self.search.write()
+        if self.is_refreshed:
+            self.correction = self.model.engine.refresh(self.shard)
+            return not abs(self.correction) < max(10 * self.tolerance, _REFRESHED * len(self.shard.timeline))
         gain = 0.0 if self.shape is None else self._reshape(self.shape, self.tolerance)
         is_stale = self.log_likelihood + gain > self.chosen_at + _SETTLED
         if self.per_link is None or not is_stale or gain > _SETTLED:
@@ -212,6 +223,9 @@ class Rounds:
         self.kept = None if state["kept"] is None else state["kept"].cpu().numpy()
         for parameter, value in zip(self.model.parameters(), state["parameters"], strict=True):
             parameter.copy_(value)
+        if self.is_refreshed:  # what its round held is not saved, so a new one begins from there
+            self.rounds = 0
+            self.is_done = False
         if self.rounds:
             self.search = self.search_for(Round(self.kept, self.rounds == 1, None))
             self.search.load_state_dict(state["search"])

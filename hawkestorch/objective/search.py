@@ -41,6 +41,7 @@ class Search:
     ) -> None:
         self.coordinates = objective.coordinates
         self.noise = objective.noise
+        self.metric = objective.metric
         self.evaluate = evaluate
         self.starts = list(starts)
         self.scouted = list(scouted)
@@ -117,7 +118,7 @@ class Search:
     def _step(self, here: Iterate) -> None:
         noise = self.noise(here.loss)
         tolerance = max(self.method.tolerance, noise)
-        here, settled, stuck = self.method._step(Problem(self._pass, self.coordinates, noise), here, self.memory)
+        here, settled, stuck = self.method._step(Problem(self._pass, self.coordinates, noise, self.metric), here, self.memory)
         self.here = here
         if settled and self.lifted_at - here.loss > tolerance and self._lift(here, tolerance):
             return

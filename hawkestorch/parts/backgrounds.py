@@ -13,8 +13,9 @@ from ..data.checks import as_count, as_floats, require
 from ..data.shard import Summary
 from .part import Part, Sizes
 from .quantity import Quantity
+from .smoothed import Smoothed
 
-__all__ = ["Mixture", "Raster", "Uniform"]
+__all__ = ["Mixture", "Raster", "Smoothed", "Uniform"]
 
 
 def checked_region(region: Any) -> np.ndarray:
@@ -206,6 +207,8 @@ def _along(line: np.ndarray, step: float) -> np.ndarray:
 
 def as_background(background: Any, region: Any) -> Background:
     """From a model's or a sampler's two arguments."""
+    if isinstance(background, Smoothed):
+        raise ValueError("a Smoothed background is for ht.ETAS; this model takes a Raster or a Mixture")
     if not isinstance(background, Background):
         if background is not None and region is None:
             raise ValueError("a raster needs the region that it covers")

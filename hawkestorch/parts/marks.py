@@ -1,6 +1,7 @@
 """How one number on each event, such as a magnitude or a trade's size, scales its excitation."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
@@ -44,6 +45,10 @@ class MarkEffect(Part):
                 f"mark_effect={self.name!r} needs events with marks; give marks=, or read a mark= column (--mark)"
             )
         return events._columns.get("marks", np.zeros(0))
+
+    def to_draw_from(self) -> Any:
+        """Marks or their distribution; None if it knows none."""
+        return self.sample
 
     def mean_weight(self) -> float:
         if self.sample is None:

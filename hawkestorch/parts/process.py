@@ -19,7 +19,7 @@ from .marks import ExponentialInMark, Flags, MarkEffect
 from .overdispersion import Overdispersion
 from .part import Part, Sizes
 from .quantity import Quantity, natural
-from .spreads import Normal
+from .spreads import Normal, PowerLaw
 
 
 class Process(nn.Module, Described):
@@ -41,7 +41,7 @@ class Process(nn.Module, Described):
         excitation: Excitation,
         kernel: Kernel,
         marks: MarkEffect | None = None,
-        spread: Normal | None = None,
+        spread: Normal | PowerLaw | None = None,
     ) -> None:
         super().__init__()
         self.num_nodes = num_nodes
@@ -145,7 +145,7 @@ class Process(nn.Module, Described):
     def start_from(self, summary: Summary, attempt: int) -> None:
         """Set the parameters that were left out. Later attempts start elsewhere."""
         for part in self.marks, self.flags, self.spread, self.overdispersion:
-            if isinstance(part, ExponentialInMark | Flags | Normal | Overdispersion):
+            if isinstance(part, ExponentialInMark | Flags | Normal | PowerLaw | Overdispersion):
                 part.start_from(summary)
         self.baseline.start_from(summary, (0.5 if self.is_excited else 1.0) / self.mean_profile())
         self.kernel.start_from(summary, attempt)

@@ -6,11 +6,16 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
+from ..data.checks import as_number
 from ..data.shard import Summary
 from .backgrounds import Background, bounding_box
 from .part import Part, Sizes
 from .quantity import Quantity, natural
+from .region import Region, region_around
+from .smoothed import Smoothed
 from .starts import offspring_by_pair
+
+__all__ = ["PowerLaw"]
 
 
 class Normal(Part):
@@ -42,6 +47,77 @@ class Normal(Part):
 
     def step_sizes(self, summary: Summary) -> Sizes:
         return {self.variance: offspring_by_pair(summary), **self.background.step_sizes(summary)}
+
+
+class PowerLaw(Part):
+    """For `ETAS`: density = (exponent − 1) / (π σ) · (1 + r² / σ)^−exponent, at a distance r from the parent.
+
+    σ = scale · exp(mark_coefficient · (magnitude − mark_reference)). Zhuang's D, q and γ are these three, in order.
+    """
+
+    region: Region | None = None
+    lonlat = False
+    is_bounded = False  # whether only the events in the region are scored, and kernels are integrated over it alone
+    has_own_region = False
+
+    def __init__(
+        self, scale: float | None = None, exponent: float | None = None, mark_coefficient: float | None = None
+    ) -> None:
+        super().__init__()
+        if exponent is not None and not as_number("the spread's exponent", exponent) > 1:
+            raise ValueError(f"the spread's exponent must be above 1, or its mass is infinite; got {exponent}")
+        self.scale = Quantity("scale", "positive", (), scale, 1.0)
+        self.exponent = Quantity("exponent", "positive", (), exponent, 1.7)
+        self.mark_coefficient = Quantity("mark_coefficient", "real", (), mark_coefficient, 1.0)
+        self.smoothed: Smoothed | None = None
+        self._typical = 1.0
+        self._lowest = 0.0
+
+    @property
+    def polygon(self) -> Region:
+        if self.region is None:
+            raise ValueError("the model has no region yet; give region, or fit the model to take it from the data")
+        return self.region
+
+    def scales(self, marks: np.ndarray) -> np.ndarray:
+        """Of marks that are counted from the reference."""
+        return float(natural(self.scale)) * np.exp((float(natural(self.mark_coefficient)) * marks).clip(-200, 200))
+
+    def around(self, locations: np.ndarray, marks: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """A child's place for each of these parents."""
+        growth = random.standard_exponential(len(marks)) / (float(natural(self.exponent)) - 1)
+        return self.polygon.moved(locations, np.sqrt(self.scales(marks) * np.expm1(growth.clip(max=200))), random)
+
+    def background_places(self, size: int, random: np.random.Generator) -> np.ndarray:
+        return self.polygon.draw(size, random) if self.smoothed is None else self.smoothed.draw(size, self.polygon, random)
+
+    def background_density(self, locations: np.ndarray) -> np.ndarray:
+        """Outside a region that bounds the model, it goes on as it is inside."""
+        region = self.polygon
+        if self.smoothed is None:
+            density = np.full(len(locations), 1 / region.area)
+        else:
+            density = self.smoothed.density(self.smoothed.heights(locations, region), region)
+        return density if self.is_bounded else density * region.contains(locations)
+
+    def observe(self, locations: np.ndarray, duration: float, lowest: float) -> None:
+        """`lowest` is the least mark, counted from the reference."""
+        if not self.has_own_region:
+            self.region = region_around(locations, self.lonlat)
+        places = self.polygon.in_space(locations)[:, :2]
+        self._typical = typical_variance(places, np.stack([places.min(0), places.max(0)], 1).ravel()) / 4
+        self._lowest = lowest
+        if self.smoothed is not None:
+            self.smoothed.place(locations, duration, self.polygon)
+
+    def start_from(self, summary: Summary) -> None:
+        self.mark_coefficient.start(1.0)
+        self.exponent.start(1.7)
+        self.scale.start(self._typical / np.exp(natural(self.mark_coefficient) * self._lowest))
+
+    def step_sizes(self, summary: Summary) -> Sizes:
+        events = summary.exposure.sum()
+        return {self.scale: events / 2, self.exponent: 8 * events, self.mark_coefficient: events / 8}
 
 
 def typical_variance(locations: np.ndarray, region: np.ndarray) -> float:

@@ -1,6 +1,6 @@
 """Slow, literal NumPy versions of the formulas, for tests to hold the fast code to. Imports nothing else of ours."""
 
-from . import discrete, marked, samplers, spatial
+from . import discrete, etas, marked, samplers, spatial
 from .hawkes import Likelihood, compensator, double_sum, intensity, recurrence
 from .thinning import simulate_by_thinning
 
@@ -9,6 +9,7 @@ __all__ = [
     "compensator",
     "discrete",
     "double_sum",
+    "etas",
     "intensity",
     "marked",
     "recurrence",

@@ -27,12 +27,7 @@ def power_as_exponentials(offset: Tensor, exponent: Tensor, longest_lag: float) 
     if not (0 < offset.item() < math.inf and exponent.item() < _STEEPEST):  # a line search will step back from here
         return (offset + exponent)[None] * math.nan, torch.ones_like(offset)[None]
     longest = 2.0 ** math.ceil(math.log2(longest_lag + offset.item()))
-    step, fastest = _step_and_end(math.ceil(2 * exponent.item()) / 2)
-    last = math.log(2 * fastest / max(offset.item() / longest, _SHORTEST_OFFSET))
-    slowest = -math.log(-math.log(TOLERANCE / 4))
-    places = step * np.arange(math.floor(slowest / step) - _LUMPED, math.ceil(last / step) + 2)
-    log_rates = offset.new_tensor(places - np.exp(-places) - math.log(2 * longest))
-    log_steps = offset.new_tensor(math.log(step) + np.log1p(np.exp(-places)))
+    log_rates, log_steps = map(offset.new_tensor, _grid(offset.item(), exponent.item(), longest))
     scaled = log_rates + offset.log()
     weights = torch.exp(log_steps + exponent * scaled - scaled.exp() - torch.lgamma(exponent))
     weights = torch.cat([weights[: _LUMPED + 1].sum(0, keepdim=True), weights[_LUMPED + 1 :]])
@@ -40,6 +35,25 @@ def power_as_exponentials(offset: Tensor, exponent: Tensor, longest_lag: float) 
     masses = weights.detach() / (rates + 1 / longest)
     is_kept = masses >= _NEGLIGIBLE * masses.max()
     return weights[is_kept], rates[is_kept]
+
+
+def power_with_slopes(offset: float, exponent: float, longest_lag: float) -> tuple[np.ndarray, np.ndarray]:
+    """For (lag + offset)^−exponent: `[3, K]` weights and their slopes in those two, and the rates."""
+    log_rates, log_steps = _grid(offset, exponent, 2.0 ** math.ceil(math.log2(longest_lag + offset)))
+    rates = np.exp(log_rates)
+    weights = np.exp(log_steps + exponent * log_rates - offset * rates - math.lgamma(exponent))
+    weights = weights * np.stack([np.ones(len(rates)), -rates, log_rates - scipy.special.digamma(exponent)])
+    weights[:, _LUMPED] += weights[:, :_LUMPED].sum(1)
+    return weights[:, _LUMPED:], rates[_LUMPED:]
+
+
+def _grid(offset: float, exponent: float, longest: float) -> tuple[np.ndarray, np.ndarray]:
+    """The logarithms of the rates, and of the steps between those."""
+    step, fastest = _step_and_end(math.ceil(2 * exponent) / 2)
+    last = math.log(2 * fastest / max(offset / longest, _SHORTEST_OFFSET))
+    slowest = -math.log(-math.log(TOLERANCE / 4))
+    places = step * np.arange(math.floor(slowest / step) - _LUMPED, math.ceil(last / step) + 2)
+    return places - np.exp(-places) - math.log(2 * longest), math.log(step) + np.log1p(np.exp(-places))
 
 
 @functools.cache

@@ -1,0 +1,238 @@
+"""Sums over earlier events of ETAS's kernel in space and time, for eight targets at a time.
+
+A source adds exp(log weight) · (lag + offset)^−exponent · exp(−fading · lag) · (r² + scale)^−steepness. The sources are
+all earlier events, or a list in which one event at their centre of weight stands in for a box of them. Boxes come from a
+tree over time and space, and one is opened wherever the stand-in's error could matter.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .jit import inline, jit
+from .simd import LANES, exponentials, load, logarithms, pointer, splat, store, sum_lanes, where_below
+
+TIME, X, Y, Z, MARK, LOG_WEIGHT, SCALE, LOG_SCALE = range(8)  # a source's columns
+NUM_SUMS = 8
+_LEAF = 4
+
+
+class Shape(NamedTuple):
+    offset: float
+    exponent: float
+    fading: float
+    steepness: float
+    curvature: float  # 1 / radius², if distances are along a sphere; else 0
+
+
+class Tree(NamedTuple):
+    order: np.ndarray  # [N] rows, of which each box holds a run
+    spans: np.ndarray  # [boxes, 3]: that run, and the first of its two halves or 0
+    lows: np.ndarray  # [boxes, 4] of time and place
+    highs: np.ndarray
+
+
+@inline
+def _arc_squared(square: Any, curvature: float) -> Any:
+    """From the chord's. It is right to nine digits up to 2,000 km on Earth, and to 0.5% up to 10,000."""
+    x = square * curvature
+    return square * (1.0 + x * (1 / 12 + x * (1 / 90 + x * (1 / 560 + x * (1 / 3150)))))
+
+
+@jit
+def sum_terms(
+    sources: np.ndarray,
+    targets: np.ndarray,  # [groups, 4, 8] times and places
+    shape: Any,
+    listed: np.ndarray,  # sources, group after group; or empty, for all those before each group's stop
+    stops: np.ndarray,  # [groups]
+    out: np.ndarray,  # [groups, 8, 8]: the sum, and then the sums that its slopes are made of
+) -> None:
+    own, sums = pointer(targets), pointer(out)
+    for group in range(len(targets)):
+        at = group * 4 * LANES
+        time, x, y, z = load(own, at), load(own, at + LANES), load(own, at + 2 * LANES), load(own, at + 3 * LANES)
+        total = by_mark = by_log = by_inverse = by_lag = by_ratio = by_share = by_both = splat(0.0)
+        for index in range(stops[group - 1] if len(listed) and group else 0, stops[group]):
+            row = listed[index] if len(listed) else index
+            lag = time - sources[row, TIME]
+            aged = where_below(0.0, lag, lag, 0.0) + shape.offset
+            dx, dy, dz = x - sources[row, X], y - sources[row, Y], z - sources[row, Z]
+            reach = _arc_squared(dx * dx + dy * dy + dz * dz, shape.curvature) + sources[row, SCALE]
+            log_aged = logarithms(aged)
+            log_reach = logarithms(reach)
+            fall = shape.exponent * log_aged + shape.steepness * log_reach + shape.fading * (aged - shape.offset)
+            term = where_below(0.0, lag, exponentials(fall - sources[row, LOG_WEIGHT])[1], 0.0)
+            over_both = term / (aged * reach)
+            share = over_both * aged * sources[row, SCALE]
+            total += term
+            by_mark += term * sources[row, MARK]
+            by_log += term * log_aged
+            by_inverse += over_both * reach
+            by_lag += term * lag
+            by_ratio += term * (sources[row, LOG_SCALE] - log_reach)
+            by_share += share
+            by_both += share * sources[row, MARK]
+        for index, value in enumerate((total, by_mark, by_log, by_inverse, by_lag, by_ratio, by_share, by_both)):
+            store(sums, (group * NUM_SUMS + index) * LANES, value)
+
+
+@jit
+def grow_tree(points: np.ndarray, stretch: float) -> Any:
+    """Each box is cut at the middle of its longest side, with times multiplied by `stretch`."""
+    order = np.arange(len(points))
+    spans = np.zeros((2 * len(points), 3), np.int64)
+    lows, highs = np.empty((len(spans), 4)), np.empty((len(spans), 4))
+    spans[0, 1] = len(points)
+    box, count = 0, 1
+    while box < count:
+        first, stop = spans[box, 0], spans[box, 1]
+        axis, longest = 0, 0.0
+        for side in range(4):
+            low, high = math.inf, -math.inf
+            for place in range(first, stop):
+                low = min(low, points[order[place], side])
+                high = max(high, points[order[place], side])
+            lows[box, side], highs[box, side] = low, high
+            if (high - low) * (stretch if side == TIME else 1.0) > longest:
+                axis, longest = side, (high - low) * (stretch if side == TIME else 1.0)
+        cut = first
+        for place in range(first, stop if stop - first > _LEAF else first):
+            if points[order[place], axis] < (lows[box, axis] + highs[box, axis]) / 2:
+                order[place], order[cut] = order[cut], order[place]
+                cut += 1
+        if first < cut < stop:
+            spans[box, 2] = count
+            spans[count, 0], spans[count, 1] = first, cut
+            spans[count + 1, 0], spans[count + 1, 1] = cut, stop
+            count += 2
+        box += 1
+    return order, spans[:count].copy(), lows[:count].copy(), highs[:count].copy()
+
+
+@jit
+def summarise_boxes(tree: Any, sources: np.ndarray) -> np.ndarray:
+    """`[boxes, 12]`: the weighted means of time, place and mark; the weight's logarithm; the least scale; the mean
+    scale; the variances of time, place and scale; and the largest log weight.
+    """
+    out = np.zeros((len(tree.spans), 12))
+    for box in range(len(out)):
+        rows = tree.order[tree.spans[box, 0] : tree.spans[box, 1]]
+        own = out[box]
+        own[6], own[11] = math.inf, -math.inf
+        for row in rows:
+            own[6] = min(own[6], sources[row, SCALE])
+            own[11] = max(own[11], sources[row, LOG_WEIGHT])
+        weights = np.empty(len(rows))
+        for index, row in enumerate(rows):
+            weights[index] = math.exp(sources[row, LOG_WEIGHT] - own[11])
+        total = weights.sum()
+        own[5] = own[11] + math.log(total)
+        for index, row in enumerate(rows):
+            for column in range(5):
+                own[column] += weights[index] / total * sources[row, column]
+            own[7] += weights[index] / total * sources[row, SCALE]
+        for index, row in enumerate(rows):
+            own[8] += weights[index] / total * (sources[row, TIME] - own[TIME]) ** 2
+            own[10] += weights[index] / total * (sources[row, SCALE] - own[7]) ** 2
+            for column in X, Y, Z:
+                own[9] += weights[index] / total * (sources[row, column] - own[column]) ** 2
+    return out
+
+
+@inline
+def _gap(value: Any, low: float, high: float) -> Any:
+    return where_below(value, low, low - value, where_below(value, high, 0.0, value - high))
+
+
+@jit
+def list_sources(tree: Any, boxes: np.ndarray, targets: np.ndarray, limits: np.ndarray, shape: Any) -> Any:
+    """The lists and their stops. A box's number follows the rows'. `limits` is `[groups, 8]`: the log of the error
+    that one stand-in may bring, which is taken as its most at the box's nearest point times its relative spread.
+    """
+    listed = np.empty(1 << 16, np.int32)
+    stops = np.empty(len(targets), np.int64)
+    waiting = np.empty(8192, np.int64)
+    own, size = pointer(targets), 0
+    for group in range(len(targets)):
+        at = group * 4 * LANES
+        time, x, y, z = load(own, at), load(own, at + LANES), load(own, at + 2 * LANES), load(own, at + 3 * LANES)
+        limit = load(pointer(limits), group * LANES)
+        latest = targets[group, TIME].max()
+        if size + len(tree.order) > len(listed):
+            listed = np.concatenate((listed[:size], np.empty(size + len(tree.order), np.int32)))
+        waiting[0], depth = 0, 1
+        while depth:
+            depth -= 1
+            box = waiting[depth]
+            if tree.lows[box, TIME] >= latest:
+                continue
+            first, stop, half = tree.spans[box, 0], tree.spans[box, 1], tree.spans[box, 2]
+            if stop - first > 2:
+                lag = where_below(time, tree.highs[box, TIME], 0.0, time - tree.highs[box, TIME])
+                dx = _gap(x, tree.lows[box, X], tree.highs[box, X])
+                dy = _gap(y, tree.lows[box, Y], tree.highs[box, Y])
+                dz = _gap(z, tree.lows[box, Z], tree.highs[box, Z])
+                reach = dx * dx + dy * dy + dz * dz + boxes[box, 6]
+                slope = shape.exponent / (lag + shape.offset) + shape.fading
+                bend = shape.steepness * (shape.steepness + 1.0) / reach
+                spread = boxes[box, 8] * slope * slope + bend * (boxes[box, 9] + 0.5 * boxes[box, 10] / reach) + 1e-30
+                spread = where_below(0.0, lag, where_below(spread, 1.0, spread, 1.0), 1.0)
+                fall = shape.exponent * logarithms(lag + shape.offset) + shape.steepness * logarithms(reach)
+                error = boxes[box, 5] - fall - shape.fading * lag + logarithms(spread)
+                is_after = where_below(tree.lows[box, TIME], time, 1.0, 0.0)
+                if sum_lanes(where_below(error, limit, 0.0, is_after)) == 0.0:
+                    listed[size] = len(tree.order) + box
+                    size += 1
+                    continue
+            if half:
+                waiting[depth], waiting[depth + 1] = half, half + 1
+                depth += 2
+                continue
+            for place in range(first, stop):
+                listed[size] = tree.order[place]
+                size += 1
+        stops[group] = size
+    return listed[: max(size, 1)].copy(), stops
+
+
+@jit
+def largest_terms(
+    tree: Any, boxes: np.ndarray, sources: np.ndarray, rows: np.ndarray, shape: Any, best: np.ndarray
+) -> np.ndarray:
+    """For each of `rows`, the source whose term has a logarithm above `best`, which is raised to match; or −1."""
+    parents = np.full(len(rows), -1)
+    waiting = np.empty(8192, np.int64)
+    for index, row in enumerate(rows):
+        waiting[0], depth = 0, 1
+        while depth:
+            depth -= 1
+            box = waiting[depth]
+            square = 0.0
+            for side in X, Y, Z:
+                square += max(tree.lows[box, side] - sources[row, side], sources[row, side] - tree.highs[box, side], 0) ** 2
+            lag = max(sources[row, TIME] - tree.highs[box, TIME], 0.0)
+            most = _log_term(boxes[box, 11], lag, square + boxes[box, 6], shape)
+            if tree.lows[box, TIME] >= sources[row, TIME] or most <= best[index]:
+                continue
+            if tree.spans[box, 2]:
+                waiting[depth], waiting[depth + 1] = tree.spans[box, 2], tree.spans[box, 2] + 1
+                depth += 2
+                continue
+            for other in tree.order[tree.spans[box, 0] : tree.spans[box, 1]]:
+                square = 0.0
+                for side in X, Y, Z:
+                    square += (sources[row, side] - sources[other, side]) ** 2
+                lag = sources[row, TIME] - sources[other, TIME]
+                reach = _arc_squared(square, shape.curvature) + sources[other, SCALE]
+                if lag > 0.0 and _log_term(sources[other, LOG_WEIGHT], lag, reach, shape) > best[index]:
+                    best[index] = _log_term(sources[other, LOG_WEIGHT], lag, reach, shape)
+                    parents[index] = other
+    return parents
+
+
+@inline
+def _log_term(log_weight: float, lag: float, reach: float, shape: Any) -> float:
+    fall = shape.exponent * math.log(lag + shape.offset) + shape.steepness * math.log(reach)
+    return log_weight - fall - shape.fading * lag
