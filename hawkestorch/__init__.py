@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import bayes, ops, training
-    from .analysis import plots
+    from .analysis import plots, quakes
     from .analysis.attribution import attribution
     from .analysis.backtest import backtest
     from .analysis.diagnosis.auto import auto
@@ -64,6 +64,7 @@ __all__ = [
     "ops",
     "penalties",
     "plots",
+    "quakes",
     "read_coarse",
     "read_counts",
     "read_events",
@@ -85,6 +86,7 @@ _MODULES = {
     "ops": "ops",
     "penalties": "objective.penalties",
     "plots": "analysis.plots",
+    "quakes": "analysis.quakes",
     "spreads": "parts.spreads",
     "training": "training",
 }

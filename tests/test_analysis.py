@@ -226,8 +226,11 @@ def test_plots_draw_with_few_legible_labels(nodes):
         "baseline": [model, 0, 200],
         "qq": [ht.residuals(model, events)],
         "forecast": [ht.forecast(model, events, 10, seed=0)],
+        "backtest": [ht.backtest(model, events, 20, paths=20)],
+        "cumulative": [model, events],
     }
-    assert calls.keys() == set(ht.plots.__all__) - {"trace", "waiting_times", "intensity_map"}  # other families' plots
+    others = {"trace", "waiting_times", "intensity_map", "magnitudes", "magnitude_counts", "omori", "epicentres"}
+    assert calls.keys() == set(ht.plots.__all__) - others  # which are other families'
     for name, arguments in calls.items():
         ax = (figure := Figure()).subplots()
         assert getattr(ht.plots, name)(*arguments, ax=ax) is ax and ax.has_data()

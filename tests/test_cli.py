@@ -154,7 +154,8 @@ def test_every_config_composes_and_builds(choice):
             <= inspect.signature(getattr(ht.bayes, f"sample_{name}")).parameters.keys()
         )
         return
-    assert configs.build(settings["model"], num_nodes=2, dtype=ht.Hawkes().process.dtype).num_nodes == 2
+    size = 1 if name == "etas" else 2
+    assert configs.build(settings["model"], num_nodes=size, dtype=ht.Hawkes().process.dtype).num_nodes == size
     assert configs.build(settings["optimizer"]).tolerance > 0
     assert (configs.build(settings["penalty"]) is None) == (not settings["penalty"])
 

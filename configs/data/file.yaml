@@ -29,6 +29,7 @@ labels: null
 cumulative: false
 negative: null
 
+min_mark: null # events with a smaller mark are left out
 bin: null # a width in time: events are binned to it, or known only to it
 cell: null # the same in space, for sampling
 smooth: null # an odd number of bins to average counts over

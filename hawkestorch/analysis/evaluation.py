@@ -36,7 +36,9 @@ class Evaluation(Displayed):
     @cached_property
     def _predictions(self) -> Scores:
         model, data = self._subject
-        return prediction_scores(model.engine, data) if isinstance(data, Events) else Scores(*[math.nan] * 3)
+        if isinstance(data, Events) and len(model.engine.targets(data)) == len(data):
+            return prediction_scores(model.engine, data)
+        return Scores(math.nan, math.nan, math.nan)
 
     @property
     def accuracy(self) -> float:
@@ -91,7 +93,7 @@ def evaluate(model: Model, data: Data, *, train: Data | None = None) -> Evaluati
     length, known_length = (float(np.ptp(each._timeline.windows, axis=1).sum()) for each in (events, source))
     if known_length <= 0:
         raise ValueError(f"the window has no length, so it gives no rates to compare with: {source!r}")
-    counts, known = (each._timeline.totals(model.num_nodes) for each in (events, source))
+    counts, known = (model.engine.targets(each)._timeline.totals(model.num_nodes) for each in (events, source))
     rates, shard = np.maximum(known, 0 if train is None else 0.5) / known_length, model.engine.shard(events)
     poisson = float((xlogy(counts, rates) - rates * length).sum()) + model.engine.common_terms(events)
     value, total = float(model.engine.log_likelihood(shard)), float(counts.sum())

@@ -175,7 +175,9 @@ def forecast(
         drawn.freeze()
     result = Forecast(drawn, mean, past, horizon)
     if calibrate:
-        errors = _latest_errors(Rolling(model, history, horizon), random, marks, progress)
+        errors = _latest_errors(
+            Rolling(model, history, horizon), min(max(size, 2), _CALIBRATION_PATHS), random, marks, progress
+        )
         result._corrected = Spread(with_total(drawn.counts), random).corrected(errors)
     return result
 
@@ -186,7 +188,7 @@ def new_paths(paths: int, num_nodes: int, max_events: int, random: np.random.Gen
     return Paths(size, num_nodes, as_count("max_events", max_events), random)
 
 
-def _latest_errors(rolling: Rolling, random: np.random.Generator, marks: Any, progress: bool) -> np.ndarray:
+def _latest_errors(rolling: Rolling, paths: int, random: np.random.Generator, marks: Any, progress: bool) -> np.ndarray:
     if np.ptp(rolling.rows._timeline.ends):
         raise ValueError("calibration needs sequences that end together; forecast one, as history.sequence(i)")
     origins = rolling.origins(rolling.rows.end, ORIGINS)
@@ -197,7 +199,7 @@ def _latest_errors(rolling: Rolling, random: np.random.Generator, marks: Any, pr
         )
     errors = []
     with progress_bar("Calibrating", "origins", progress, total=len(origins), delay=2) as bar:
-        for step in rolling.steps(origins, _CALIBRATION_PATHS, random, marks):
+        for step in rolling.steps(origins, paths, random, marks):
             errors.append(step.error)
             bar.update()
     return np.array(errors)

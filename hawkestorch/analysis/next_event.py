@@ -85,6 +85,8 @@ def next_event(model: Model, data: Events) -> NextEvent:
     """Predict each event from those before it, in one sweep. Of tied events, each is predicted from the rows before."""
     engine = engine_of(model)
     events = engine.prepare(require_events("data", data))
+    if len(engine.targets(events)) < len(events):
+        raise ValueError("the model gives no rate outside its region, so it cannot predict the events that lie there")
     require_memory("a probability for each event and node", 16 * len(events) * events.num_nodes, "use a shorter window")
     blocks = [(np.zeros(0), np.zeros(0), np.zeros((0, events.num_nodes))), *_predictions(engine, events)]
     return _result(events, *map(np.concatenate, zip(*blocks, strict=True)))

@@ -13,6 +13,7 @@ from . import page, plots
 from .backtest import EXPLANATION, Backtest, backtest
 from .forecasting import forecast
 from .page import figure, tag
+from .quake_report import has_magnitudes, quake_chances
 from .run import Run
 from .tables import duration_text
 
@@ -35,6 +36,8 @@ def outlook(run: Run) -> Iterator[str]:
         horizon = _rounded(horizon, Clock(run.model.unit))
     found = _latest(run, history, horizon)
     yield from page.outlook(run.model, history, horizon, step, record=_track_record(run, history, found))
+    if has_magnitudes(run.model, history) and not isinstance(history, Counts):
+        yield from quake_chances(run.model, history, horizon)
     if run.test is not None:
         yield from _backtest(run, found)
 
@@ -60,7 +63,7 @@ def _track_record(run: Run, history: Data, found: Backtest | None) -> Iterator[s
     if scipy.stats.binom.cdf(round(share * count), count, 0.9) >= 0.025:
         yield tag("p", text)
         return
-    ahead = forecast(run.model, history, found.horizon, paths=400, seed=0, calibrate=True, progress=False)
+    ahead = forecast(run.model, history, found.horizon, paths=200, seed=0, calibrate=True, progress=False)
     low, high = ahead.quantile([0.05, 0.95], total=True)
     text += f" That is too seldom. Corrected by those errors (forecast --calibrate), it is {low:,} to {high:,}."
     yield tag("p", text, "warning")

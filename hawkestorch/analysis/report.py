@@ -13,12 +13,15 @@ from . import page, plots
 from .attribution import attribution
 from .outlook import outlook
 from .page import ROWS, figure, tag
+from .quake_report import has_magnitudes, quake_sections
 from .run import Run
 from .tables import describe, duration_text
 
 
 def write_report(run: Run, path: Path) -> None:
-    sections = _overview(run), _links(run), _rates(run), _checks(run), outlook(run)
+    is_catalog = has_magnitudes(run.model, run.train)
+    findings = quake_sections(run.model, run.checks.events) if is_catalog else _links(run)
+    sections = _overview(run), findings, _rates(run), _checks(run), outlook(run)
     page.write_page(path, f"{type(run.model).__name__} fit of {run.source}", *sections)
 
 
@@ -36,7 +39,8 @@ def _overview(run: Run) -> Iterator[str]:
     yield tag("p", f"Fitted: {describe(run.train)}.")
     if run.test is not None:
         yield tag("p", f"Held out: {describe(run.test)}.")
-    yield page.data_figure(checked)
+    if not has_magnitudes(run.model, checked):
+        yield page.data_figure(checked)
     yield tag("h2", "The fit")
     yield page.facts(run.lines())
     yield tag(

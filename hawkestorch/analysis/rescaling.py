@@ -68,7 +68,7 @@ def residuals(model: Model, data: Data, *, seed: Any = 0) -> Any:
     if isinstance(prepared, Counts):
         return _of_counts(engine, prepared, generator(seed))
     clocks, expected = engine.integrals(prepared)
-    return Residuals(*_tested(clocks, prepared.nodes, prepared.labels, expected))
+    return Residuals(*_tested(clocks, engine.targets(prepared).nodes, prepared.labels, expected))
 
 
 def _tested(clocks: np.ndarray, nodes: np.ndarray, labels: list[Label], expected: np.ndarray) -> tuple[Any, ...]:

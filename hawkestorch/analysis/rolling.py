@@ -65,7 +65,7 @@ class Rolling:
             self.data = self.rows = given._restated(source.num_nodes, source._labels, source._clock, "the model has")
         else:
             self.data = engine.prepare(data)
-            self.rows = self.data._cells if isinstance(self.data, Counts) else self.data
+            self.rows = self.data._cells if isinstance(self.data, Counts) else engine.targets(self.data)
         if isinstance(self.data, Counts):
             self.data._bin("horizon", self.horizon)
         self.opening = float(self.rows._openings.min())

@@ -16,9 +16,11 @@ from ..data.shard import Data
 from ..models.model import Model
 from ..objective.information import Information
 from ..training.result import FitResult
+from .attribution import attribution
 from .diagnosis.verdict import Verdict, verdict_on
 from .evaluation import Evaluation, evaluate
 from .links import link_table
+from .quake_report import has_magnitudes, quake_lines
 from .rescaling import residuals
 from .selection import Selection
 from .tables import axes_of, duration_text, estimate_table, write_csv, write_json
@@ -150,6 +152,9 @@ class Run:
         model, errors = self.model, self.errors
         tables = {"links": self.links} if self.excited else {}
         tables |= {} if self.selection is None else {"selection": self.selection.table}
+        if has_magnitudes(model, self.train):
+            events = self.checks.events
+            tables["declustering"] = events.to_frame().assign(background=attribution(model, events).background)
         for name, values in model.estimates().items():
             extra = {} if errors is None else {"standard_error": errors[name], "status": errors.status[name]}
             tables[name] = estimate_table(values, axes_of(model, name, values), model.labels, **extra)
@@ -175,6 +180,8 @@ class Run:
             kind, delays = model.process.kernel.typical_delays()
             texts = [duration_text(delay * model.engine.step_length, model.unit) for delay in sorted(delays)]
             lines[f"{kind} delay{'s' * (len(texts) > 1)}"] = ", ".join(texts)
+        if has_magnitudes(model, self.train) and not isinstance(self.train, Counts):
+            return lines | quake_lines(model, self.train) | {"Residuals": self.checks.verdict}
         estimates = model.estimates()
         titles = {name: name.replace(".", " ").capitalize() for name in estimates if name.startswith("kernel.")}
         for name, title in (titles | {"mark_coefficient": "Mark coefficient", "variance": "Typical variance"}).items():
@@ -184,7 +191,8 @@ class Run:
 
     def text(self, folder: Path) -> str:
         lines = self.lines()
-        for place, link in enumerate(self.leading_links(5).itertuples() if self.excited else ()):
+        shows_links = self.excited and not has_magnitudes(self.model, self.train)
+        for place, link in enumerate(self.leading_links(5).itertuples() if shows_links else ()):
             interval = "" if np.isnan(link.low) else f" ({number_text(link.low)} to {number_text(link.high)})"
             arrow = f"{short(link.source)} -> {short(link.target)}"
             lines["Strongest links" if place == 0 else " " * place] = f"{arrow}: {number_text(link.strength)}{interval}"
@@ -223,8 +231,10 @@ _OURS |= {
     "mark_coefficient",
     "mark_reference",
 }
+_OURS |= {"productivity", "offset", "exponent", "taper", "span", "spread", "declustering"}
+_OURS |= {"b_value", "min_mark", "max_mark", "mark_step"}
 
 
 def _is_ours(path: Path) -> bool:
     with path.open(encoding="utf-8", errors="replace") as file:
-        return bool({"estimate", "mean_delay", "converged"} & set(file.readline(1000).strip().split(",")))
+        return bool({"estimate", "mean_delay", "converged", "background"} & set(file.readline(1000).strip().split(",")))

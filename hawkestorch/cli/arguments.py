@@ -11,7 +11,7 @@ READING = (
     *("day_first", "timezone", "decimal", "delimiter", "encoding", "sheet", "time_format", "rows", "seeds", "duration"),
 )
 COUNTS = ("counts", "count", "labels", "cumulative", "negative")  # any of these means a table of counts
-SHAPING = ("bin", "cell", "smooth", "lonlat")
+SHAPING = ("bin", "cell", "smooth", "lonlat", "min_mark")
 
 _SAMPLING = """Anything else of the form key=value is a Hydra override:
 
@@ -26,6 +26,7 @@ _OVERRIDES = """Anything else of the form key=value is a Hydra override:
   model/kernel=power_law        model/baseline=seasonal      penalty=per_link
   model.per_pair=true           model/excitation=low_rank    optimizer=adam
   model.decay=[2] model.fixed=[decay]                        restarts=4
+  model=etas                    background=smoothed          model.region=[0,9,0,9]
   model=histogram               model.profile=hour_of_day    model.mark_effect=proportional
   trainer.devices=2             trainer=multi_gpu            max_passes=500
 
@@ -46,6 +47,7 @@ def _add_counts(parser: argparse.ArgumentParser) -> None:
     add("--location", nargs=2, metavar=("X", "Y"), help="the two columns of coordinates")
     add("--lonlat", help="they are longitude and latitude, to be projected to kilometres", **on)
     add("--cell", type=float, metavar="WIDTH", help="locations are known only to cells this wide")
+    add("--min-mark", type=float, metavar="MARK", help="leave out events with a smaller mark, such as a magnitude")
     add("--jump", action="append", dest="jumps", metavar="COLUMN", help="observed jumps; once for each node, in order")
 
 
@@ -123,6 +125,10 @@ def parser() -> argparse.ArgumentParser:
     forecast.add_argument("--horizon", required=True, help="how far ahead: the model's units or bins, 7days, or inf")
     forecast.add_argument("--paths", type=int, default=1000, help="simulated futures (1000)")
     forecast.add_argument("--level", type=float, default=0.9, help="the intervals' coverage (0.9)")
+    forecast.add_argument(
+        "--catalogs", metavar="FILE", help="of ETAS: write the simulated catalogs, for pyCSEP if they can be"
+    )
+    forecast.add_argument("--magnitude", type=float, help="of ETAS: give the chance of an event at least this large")
     _add_reading(forecast)
 
     backtest = command("backtest", "score forecasts from rolling origins", "a folder for its table, scores and plot")

@@ -68,6 +68,10 @@ def train(settings: Settings) -> FitResult:
         _require_open_choices(settings)
     elif settings["data"]["mark"] is not None and settings["model"].get("mark_effect", "") is None:
         settings["model"]["mark_effect"] = "exponential"
+    if "spread" in settings["model"] and settings["data"]["location"]:
+        settings["model"]["spread"] = settings["model"]["spread"] or True
+        settings["model"]["lonlat"] |= bool(settings["data"]["lonlat"])
+        settings["data"]["lonlat"] = False  # since the model takes degrees as they are
     if first and settings["out"] is not None:
         check_folder(folder, settings["resume"], settings["overwrite"])
     with warnings.catch_warnings(record=True) as caught:

@@ -2,9 +2,12 @@
 
 import argparse
 import math
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ..analysis import quakes
 from ..analysis.files import load
 from ..analysis.forecasting import Forecast, forecast
 from ..analysis.tables import describe, duration_text, moment_text, write_csv
@@ -18,6 +21,8 @@ _SHOWN = 25
 
 def run(arguments: argparse.Namespace) -> None:
     model, out = load(arguments.model), inputs.output_file(arguments)
+    if arguments.catalogs is not None and Path(arguments.catalogs).exists() and not arguments.overwrite:
+        raise FileExistsError(f"{arguments.catalogs} exists; choose another --catalogs, or pass --overwrite")
     history = inputs.read_for(model, arguments)
     print(f"Read {describe(history)}\n", flush=True)
     limit = MAX_EVENTS if arguments.max_events is None else arguments.max_events
@@ -38,6 +43,19 @@ def run(arguments: argparse.Namespace) -> None:
         print("More likely than not, no further event comes.")
     if out:
         write_csv(table, out)
+    _answer_for_quakes(model, history, arguments, limit)
+
+
+def _answer_for_quakes(model: Any, history: Any, arguments: argparse.Namespace, limit: int) -> None:
+    options = {"paths": arguments.paths, "seed": arguments.seed, "max_events": limit}
+    if arguments.magnitude is not None:
+        chance = quakes.chance_of(model, history, arguments.magnitude, arguments.horizon, **options)
+        print(f"The chance of an event of magnitude {arguments.magnitude:g} or more is {chance:.1%}.")
+    if arguments.catalogs is not None:
+        simulated = quakes.catalogs(model, history, arguments.horizon, **options)
+        is_for_csep = "longitude" in simulated and history.origin is not None
+        (quakes.write_csep if is_for_csep else write_csv)(simulated, Path(arguments.catalogs))
+        print(f"Wrote {arguments.paths:,} catalogs to {arguments.catalogs}{', for pyCSEP' * is_for_csep}.")
 
 
 def _period_text(ahead: Forecast) -> str:

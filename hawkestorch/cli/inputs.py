@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ..bayes.posterior import Posterior
+from ..bayes.posterior import Posterior, central_model
 from ..data.events import Events
 from ..data.read import read_events
 from ..data.read_counts import read_coarse, read_counts
@@ -43,6 +43,10 @@ def read(data: Settings, coarse: bool = False) -> Any:
     else:
         options = {"mark": False, "location": False} | options  # a catalog's own would change the choice of model
         found = read_events(str(given["path"]), **options) if "path" in given else example()
+    if "min_mark" in given:
+        if not isinstance(found, Events):
+            raise ValueError("--min-mark needs a file of events")
+        found = found.above(given["min_mark"])
     if "lonlat" in given:
         if not hasattr(found, "project"):
             raise ValueError("--lonlat needs --location")
@@ -88,7 +92,10 @@ def read_for(model: Any, arguments: argparse.Namespace) -> Any:
         data |= {"path": arguments.file, "sheet": None} | window
     elif "path" not in data:
         raise ValueError("name a file of events; the model is not in a run's folder, which would remember one")
-    return read(data | reading_options(arguments), isinstance(model, Posterior) and model.sampler == "aggregated")
+    data |= reading_options(arguments)
+    if getattr(central_model(model).process.spread, "lonlat", False):  # it takes degrees as they are
+        data["lonlat"] = False
+    return read(data, isinstance(model, Posterior) and model.sampler == "aggregated")
 
 
 def _may_be_a_column(edge: object) -> bool:

@@ -109,7 +109,9 @@ class Generations(Simulator):
             parents = self.random.choice(rows, len(own), p=owed / owed.sum())
             steps = self.process.spread.draw(np.full(len(own), target), past.nodes[parents], self.random)
             locations[own] = history._columns["locations"][parents] + steps
-        return np.concatenate([self.process.spread.background.draw_locations(size - len(cells), self.random), locations])
+        return np.concatenate(
+            [self.process.spread.background.draw_locations(size - len(cells), self.random), locations]
+        )
 
     def _places_around(self, generation: Columns, parents: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         assert isinstance(self.process.spread, Normal)
@@ -138,7 +140,11 @@ class Generations(Simulator):
         times = np.maximum(born + delays, np.nextafter(born, np.inf))
         parents, times, nodes = (each[times <= end] for each in (parents, times, nodes))
         children = {"times": times, "nodes": nodes}
-        children |= {"paths": generation["paths"][parents]} if "paths" in generation else {"causes": generation["nodes"][parents]}
+        children |= (
+            {"paths": generation["paths"][parents]}
+            if "paths" in generation
+            else {"causes": generation["nodes"][parents]}
+        )
         if "locations" in generation:
             children["locations"] = self._places_around(generation, parents, nodes)
         return children
@@ -241,7 +247,9 @@ class Aftershocks(AnyKernel):
 
     def _carried_by_roots(self, size: int, parents: np.ndarray, state: np.ndarray) -> Columns:
         children = self.spread.around(state[4:, parents].T, state[3, parents] - self.reference, self.random)
-        return {"locations": np.concatenate([self.spread.background_places(size - len(parents), self.random), children])}
+        return {
+            "locations": np.concatenate([self.spread.background_places(size - len(parents), self.random), children])
+        }
 
     def _places_of_roots(self, size: int, cells: np.ndarray, history: Events) -> np.ndarray:
         return self._carried_by_roots(size, cells, self.state(history))["locations"]

@@ -40,12 +40,14 @@ class OmoriEngine(MixtureEngine):
         return effect.marks_of(events) - float(natural(effect.reference))
 
     def shape(self) -> tuple[Tensor, Tensor]:
-        """The mark coefficient, the offset, the exponent and one over the taper; and what the sums are multiplied by."""
+        """The mark coefficient, offset, exponent and one over the taper; and what the sums are multiplied by."""
         kernel, effect, excitation = self.process.kernel, self.process.marks, self.process.excitation
         assert isinstance(kernel, Omori) and isinstance(effect, Magnitudes) and isinstance(excitation, Productivity)
         offset = kernel.offset()
         fading = torch.zeros_like(offset) if kernel.taper is None else 1 / kernel.taper()
-        return torch.stack([effect.coefficient(), offset, kernel.exponent(), fading]).double(), excitation.value().double()
+        return torch.stack(
+            [effect.coefficient(), offset, kernel.exponent(), fading]
+        ).double(), excitation.value().double()
 
     def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
         shard = super().shard(data, rank, num_ranks)

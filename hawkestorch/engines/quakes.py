@@ -91,7 +91,12 @@ class QuakeEngine(OmoriEngine):
     def _catalog(self, events: Events, rows: np.ndarray) -> Catalog:
         region = self.spread.polygon
         places = region.in_space(events._columns["locations"])
-        return Catalog(events, np.column_stack([events._timeline.times, places, self.marks_above_reference(events)]), rows, region.curvature)
+        return Catalog(
+            events,
+            np.column_stack([events._timeline.times, places, self.marks_above_reference(events)]),
+            rows,
+            region.curvature,
+        )
 
     def shape(self) -> tuple[Tensor, Tensor]:
         """The entries of `Parameters`, and what the sums are multiplied by."""
@@ -118,7 +123,10 @@ class QuakeEngine(OmoriEngine):
         if num_ranks > 1 and self.spread.smoothed is not None:
             raise ValueError("a smoothed background is learned from all events at once, so it runs on one device only")
         densities = self.spread.background_density(data._columns["locations"][scored])
-        return replace(MixtureEngine.shard(self, data, rank, num_ranks), extras=Layout(data, self._catalog(data, scored), densities))
+        return replace(
+            MixtureEngine.shard(self, data, rank, num_ranks),
+            extras=Layout(data, self._catalog(data, scored), densities),
+        )
 
     def log_likelihood(self, shard: Shard) -> Tensor:
         layout: Layout = shard.extras
@@ -280,13 +288,15 @@ class QuakeEngine(OmoriEngine):
         past = events._timeline.times < time
         times = np.append(events._timeline.times[past], np.full(len(grid), time))
         places = region.in_space(np.concatenate([events._columns["locations"][past], grid]))
-        points = np.column_stack([times, places, np.append(self.marks_above_reference(events)[past], np.zeros(len(grid)))])
+        points = np.column_stack(
+            [times, places, np.append(self.marks_above_reference(events)[past], np.zeros(len(grid)))]
+        )
         background = baseline.on_arrays(baseline.rate, time, 0) * self.spread.background_density(grid)
         at, factor = self._held_shape()
         found = Sums(points, past.sum() + np.arange(len(grid)), region.curvature).best(at, background / factor)
         return (background + factor * np.exp(found[:, 0])).reshape(1, len(y), len(x))
 
-    def state(self, history: Events) -> np.ndarray:  # type: ignore[override]
+    def state(self, history: Events) -> np.ndarray:
         effect = self.process.marks
         assert effect is not None
         rows = history._timeline
@@ -294,7 +304,7 @@ class QuakeEngine(OmoriEngine):
         places = history._columns.get("locations", np.zeros((0, 2))).T
         return np.stack([history.end - rows.times, rows.nodes, effect.weights_of(marks), marks, *places])
 
-    def simulator(self, marks: Any, is_for_counts: bool) -> Aftershocks:  # type: ignore[override]
+    def simulator(self, marks: Any, is_for_counts: bool) -> Aftershocks:
         return Aftershocks(self.process, self.state, marks)
 
     def futures(self, history: Events, horizon: float, marks: Any = None) -> Futures:

@@ -71,8 +71,11 @@ class ETAS(ModelInSpace):
         min_mark: float | None = None,
         max_mark: float | None = None,
         mark_step: float | None = None,
+        num_nodes: int = 1,
         dtype: torch.dtype = torch.float64,
     ) -> None:
+        if num_nodes != 1:
+            raise ValueError(f"ETAS has one node, and not {num_nodes}; read the catalog with no node= (--node)")
         kernel = Omori(offset, exponent, taper, span)
         excitation = Productivity(productivity, kernel)
         law = dict(zip(_LAW, (b_value, min_mark, max_mark, mark_step), strict=True))
@@ -101,7 +104,8 @@ class ETAS(ModelInSpace):
         - "ogata": mu, K, c, alpha and p.
         - "zhuang": mu, A, c, alpha, p, D, q and gamma, with a `region`. Its background is smoothed from the first
           catalog that the model is given.
-        - "mizrahi": log10_mu, log10_k0, a, log10_c, omega, log10_tau, log10_d, gamma and rho, with a `region` in degrees.
+        - "mizrahi": log10_mu, log10_k0, a, log10_c, omega, log10_tau, log10_d, gamma and rho, with a `region`
+          in degrees.
         """
         return cls(**published.arguments_from(form, values))
 
@@ -126,7 +130,7 @@ class ETAS(ModelInSpace):
         elif horizon is not None:
             mass = float(process.kernel.on_arrays(process.kernel.cdf, [as_length("horizon", horizon, self._clock)])[0])
         least = float(process.excitation.matrix().sum()) * float(process.marks.weights_of(np.array([law.least]))[0])
-        return least * mass * law.mean_growth(float(natural(self.mark_coefficient)))
+        return least * mass * law.mean_growth(float(natural(process.marks.coefficient)))
 
     @property
     def region(self) -> np.ndarray | None:

@@ -65,7 +65,9 @@ def symbols_of(form: str, estimates: dict[str, np.ndarray], spread: PowerLaw | N
     if "baseline" not in estimates:
         raise ValueError("the published forms have a constant baseline, and this model's varies")
     own = {name: float(value.item()) for name, value in estimates.items()}
-    mu, productivity, c, p, alpha = map(own.__getitem__, ("baseline", "productivity", "offset", "exponent", "mark_coefficient"))
+    mu, productivity, c, p, alpha = map(
+        own.__getitem__, ("baseline", "productivity", "offset", "exponent", "mark_coefficient")
+    )
     reference = {"m0": own["mark_reference"]}
     if form == "ogata":
         taper = {"taper": own["taper"]} if "taper" in own else {}
@@ -85,4 +87,9 @@ def symbols_of(form: str, estimates: dict[str, np.ndarray], spread: PowerLaw | N
     plain = mu / spread.polygon.area, productivity * rho * scale**rho / math.pi, *in_time, scale, gamma, rho
     pairs = zip(names, plain, strict=True)
     with np.errstate(divide="ignore"):
-        return dict((f"log10_{name}", float(np.log10(value))) if name in _LOGGED else (name, value) for name, value in pairs) | reference
+        return (
+            dict(
+                (f"log10_{name}", float(np.log10(value))) if name in _LOGGED else (name, value) for name, value in pairs
+            )
+            | reference
+        )

@@ -47,7 +47,9 @@ class Curvature:
         return result
 
 
-def solver_for(coordinates: Coordinates, point: Tensor, gradient: Tensor, metric: Tensor | None) -> Callable[[Tensor], Tensor]:
+def solver_for(
+    coordinates: Coordinates, point: Tensor, gradient: Tensor, metric: Tensor | None
+) -> Callable[[Tensor], Tensor]:
     """With an engine's own `metric`, if it has one. That lacks what a square root adds, which matters near zero."""
     if metric is None:
         return Curvature(coordinates, point, gradient)

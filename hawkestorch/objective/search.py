@@ -118,7 +118,9 @@ class Search:
     def _step(self, here: Iterate) -> None:
         noise = self.noise(here.loss)
         tolerance = max(self.method.tolerance, noise)
-        here, settled, stuck = self.method._step(Problem(self._pass, self.coordinates, noise, self.metric), here, self.memory)
+        here, settled, stuck = self.method._step(
+            Problem(self._pass, self.coordinates, noise, self.metric), here, self.memory
+        )
         self.here = here
         if settled and self.lifted_at - here.loss > tolerance and self._lift(here, tolerance):
             return

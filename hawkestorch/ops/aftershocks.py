@@ -18,15 +18,15 @@ from .cpu.threads import in_turns
 
 EXACT_PAIRS = 5e9  # up to which the sum is exact
 ROUGH_FROM = 2e6  # pairs, from which a fit gains by a tree
-FINE, ROUGH = 1e-5, 3e-3  # the most error from one stand-in, as a share of the target's rate
-_STRETCH = 3.0  # the window's length beside the region's width, in the tree
+FINE, ROUGH = 1e-6, 3e-3  # the most error from one stand-in, as a share of the target's rate
+_STRETCH = 0.5  # the window's length beside the region's width, in the tree
 _GROUPS_AT_ONCE = 64
 _KEPT_ENTRIES = 1 << 27
 _ALL = np.zeros(0, np.int32)
 
 
 class Parameters(NamedTuple):
-    """A source adds exp(coefficient · m) (lag + offset)^−exponent exp(−fading · lag) σ^(steepness − 1) (r² + σ)^−steepness,
+    """A source adds exp(coefficient · m − fading · lag) (lag + offset)^−exponent σ^(steepness − 1) (r² + σ)^−steepness,
     where log σ = log_scale + growth · m.
     """
 
@@ -111,7 +111,9 @@ class Sums:
         for span in _spans(len(targets), 4096):
             listed = lasts[span, None] - np.arange(count)
             stops = np.cumsum((listed >= 0).sum(1))
-            aftershocks.sum_terms(sources, targets[span], self.shape(at), listed[listed >= 0].astype(np.int32), stops, out[span])
+            aftershocks.sum_terms(
+                sources, targets[span], self.shape(at), listed[listed >= 0].astype(np.int32), stops, out[span]
+            )
         return _ungrouped(out, len(self.rows))[:, 0]
 
     def error(self, at: Parameters, floor: np.ndarray, found: np.ndarray, size: int = 512) -> float:

@@ -16,6 +16,7 @@ from .marks import ExponentialInMark
 from .part import Sizes
 from .quantity import Quantity, natural
 
+ABOVE_FULLEST = 0.2  # how far above its fullest bin a catalog is taken to be complete
 _LEAST_SHORTFALL = 0.25  # in magnitude, from which a catalog counts as incomplete
 _SPAN = 1e4  # before a fit, if the offspring over all time are infinitely many
 
@@ -131,10 +132,11 @@ class Magnitudes(ExponentialInMark):
         self.b_value.start(np.nan_to_num(b_value_of(scored, marks.min()), nan=1.0))
         fullest = fullest_bin(scored)
         if len(scored) >= 100 and fullest - marks.min() >= _LEAST_SHORTFALL:
+            complete = f"{fullest + ABOVE_FULLEST:.1f}"
             warnings.warn(
-                f"The catalog begins at magnitude {marks.min():g}, but seems complete only from {fullest + 0.2:.1f}. "
+                f"The catalog begins at magnitude {marks.min():g}, but seems complete only from {complete}. "
                 "Missing small events bias the b-value and every parameter. Fit "
-                f"events.above({fullest + 0.2:.1f}) (--min-mark {fullest + 0.2:.1f}).",
+                f"events.above({complete}) (--min-mark {complete}).",
                 stacklevel=6,
             )
 

@@ -54,7 +54,9 @@ class Region:
         """With longitudes turned to the region's side of the 180th meridian."""
         if not self.lonlat:
             return locations
-        require(np.abs(locations[:, 1]) <= 90, "latitudes, the second coordinate, must be from -90 to 90", locations[:, 1])
+        require(
+            np.abs(locations[:, 1]) <= 90, "latitudes, the second coordinate, must be from -90 to 90", locations[:, 1]
+        )
         turns = np.round((locations[:, 0] - self.box[:2].mean()) / 360)
         return locations - 360 * turns[:, None] * [1, 0]
 
@@ -93,7 +95,9 @@ class Region:
 
         def run(low: int) -> None:
             own = slice(low, low + _ROWS)
-            polygons.masses_inside(self.corners, centres[own], stretches[own], scales[own].copy(), exponent, rule, out[own])
+            polygons.masses_inside(
+                self.corners, centres[own], stretches[own], scales[own].copy(), exponent, rule, out[own]
+            )
 
         in_turns(run, range(0, len(centres), _ROWS))
         return out
@@ -118,7 +122,9 @@ class Region:
         arcs = np.minimum(distances / RADIUS, np.pi)
         latitudes = np.radians(locations[:, 1])
         sines = (np.sin(latitudes) * np.cos(arcs) + np.cos(latitudes) * np.sin(arcs) * np.cos(bearings)).clip(-1, 1)
-        turns = np.arctan2(np.sin(bearings) * np.sin(arcs) * np.cos(latitudes), np.cos(arcs) - np.sin(latitudes) * sines)
+        turns = np.arctan2(
+            np.sin(bearings) * np.sin(arcs) * np.cos(latitudes), np.cos(arcs) - np.sin(latitudes) * sines
+        )
         return self.near(np.stack([locations[:, 0] + np.degrees(turns), np.degrees(np.arcsin(sines))], 1))
 
 

@@ -30,7 +30,9 @@ class Smoothed(Part):
 
     published_rate: float | None = None  # Zhuang's mu, from which a baseline follows once there are weights
 
-    def __init__(self, neighbours: int = 5, least_width: float = 0.05, learned: ArrayLike | None = None, duration: float = 1.0) -> None:
+    def __init__(
+        self, neighbours: int = 5, least_width: float = 0.05, learned: ArrayLike | None = None, duration: float = 1.0
+    ) -> None:
         super().__init__()
         self.duration = as_number("duration", duration, 0)
         self.neighbours = as_count("neighbours", neighbours)
@@ -75,7 +77,9 @@ class Smoothed(Part):
         rows, values = np.empty(offsets[-1], np.int32), np.empty(offsets[-1])
         for block in np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(offsets[:-1] >> 20)) + 1):
             span = slice(offsets[block[0]], offsets[block[-1] + 1])
-            rows[span] = np.concatenate(tree.query_ball_point(centres[block], _REACH * widths[block], return_sorted=False))
+            rows[span] = np.concatenate(
+                tree.query_ball_point(centres[block], _REACH * widths[block], return_sorted=False)
+            )
             owners = block.repeat(sizes[block])
             squares = np.square(points[rows[span]] - centres[owners]).sum(1)
             values[span] = np.exp(-squares / (2 * widths[owners] ** 2)) / (2 * np.pi * widths[owners] ** 2)
@@ -95,7 +99,9 @@ class Smoothed(Part):
         weights = self.normals[:, 3] * (self.masses(region) > 1e-6)
         drawn = np.zeros((0, 2))
         while len(drawn) < size:
-            chosen = self.normals[random.choice(len(weights), 2 * (size - len(drawn)) + 64, p=weights / weights.sum())]
+            chosen = self.normals[
+                random.choice(len(weights), int(1.2 * (size - len(drawn))) + 64, p=weights / weights.sum())
+            ]
             more = region.moved(chosen[:, :2], random.rayleigh(chosen[:, 2]), random)
             drawn = np.concatenate([drawn, more[region.contains(more)]])
         return drawn[:size]

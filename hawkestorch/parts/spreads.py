@@ -29,6 +29,10 @@ class Normal(Part):
         self._has_own_region = background.region is not None
         self._typical = 1.0
 
+    @property
+    def box(self) -> np.ndarray:
+        return self.background.box
+
     def draw(self, targets: np.ndarray, sources: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """`[n, 2]` steps from parents to their children."""
         deviations = np.sqrt(natural(self.variance).astype(float))[targets, sources, None]
@@ -79,6 +83,10 @@ class PowerLaw(Part):
             raise ValueError("the model has no region yet; give region, or fit the model to take it from the data")
         return self.region
 
+    @property
+    def box(self) -> np.ndarray:
+        return self.polygon.box
+
     def scales(self, marks: np.ndarray) -> np.ndarray:
         """Of marks that are counted from the reference."""
         return float(natural(self.scale)) * np.exp((float(natural(self.mark_coefficient)) * marks).clip(-200, 200))
@@ -89,7 +97,9 @@ class PowerLaw(Part):
         return self.polygon.moved(locations, np.sqrt(self.scales(marks) * np.expm1(growth.clip(max=200))), random)
 
     def background_places(self, size: int, random: np.random.Generator) -> np.ndarray:
-        return self.polygon.draw(size, random) if self.smoothed is None else self.smoothed.draw(size, self.polygon, random)
+        return (
+            self.polygon.draw(size, random) if self.smoothed is None else self.smoothed.draw(size, self.polygon, random)
+        )
 
     def background_density(self, locations: np.ndarray) -> np.ndarray:
         """Outside a region that bounds the model, it goes on as it is inside."""

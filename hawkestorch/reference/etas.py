@@ -21,7 +21,9 @@ def omori_integral(low: np.ndarray, high: np.ndarray, c: float, p: float, taper:
 
 def great_circle(first: np.ndarray, others: np.ndarray, radius: float = 6378.1) -> np.ndarray:
     (x0, y0), (x, y) = np.radians(first), np.radians(others).T
-    return 2 * radius * np.arcsin(np.sqrt(np.sin((y - y0) / 2) ** 2 + np.cos(y) * np.cos(y0) * np.sin((x - x0) / 2) ** 2))
+    return (
+        2 * radius * np.arcsin(np.sqrt(np.sin((y - y0) / 2) ** 2 + np.cos(y) * np.cos(y0) * np.sin((x - x0) / 2) ** 2))
+    )
 
 
 def mass_in_polygon(centre: np.ndarray, corners: np.ndarray, scale: float, q: float) -> float:
@@ -39,7 +41,9 @@ def mass_in_polygon(centre: np.ndarray, corners: np.ndarray, scale: float, q: fl
     return total / (2 * np.pi)
 
 
-def terms(row: int, times: np.ndarray, marks: np.ndarray, values: dict[str, Any], locations: Any, lonlat: bool) -> np.ndarray:
+def terms(
+    row: int, times: np.ndarray, marks: np.ndarray, values: dict[str, Any], locations: Any, lonlat: bool
+) -> np.ndarray:
     """What each earlier row adds to this one's rate."""
     count = np.searchsorted(times, times[row])
     lags, marks = times[row] - times[:count], marks[:count]
@@ -70,12 +74,15 @@ def log_likelihood(
     baseline = float(np.sum(values["baseline"]))
     densities = np.broadcast_to(densities, times.shape)
     total = -baseline * (end - start)
-    for row in np.flatnonzero((times >= start) & is_target):
+    for row in np.flatnonzero((times >= start) & is_target).tolist():
         total += np.log(baseline * densities[row] + terms(row, times, marks, values, locations, lonlat).sum())
     shape = values["offset"], values["exponent"], values.get("taper", np.inf)
     offspring = omori_integral(np.maximum(start - times, 0), end - times, *shape)
     offspring *= values["productivity"] * np.exp(values["mark_coefficient"] * marks)
     if corners is not None:
         scales = values["spread.scale"] * np.exp(values["spread.mark_coefficient"] * marks)
-        offspring *= [mass_in_polygon(each, corners, scale, values["spread.exponent"]) for each, scale in zip(locations, scales, strict=True)]
+        offspring *= [
+            mass_in_polygon(each, corners, scale, values["spread.exponent"])
+            for each, scale in zip(locations, scales, strict=True)
+        ]
     return float(total - offspring.sum())

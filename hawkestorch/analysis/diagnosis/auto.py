@@ -13,6 +13,7 @@ from ...data.display import plural
 from ...data.events import require_events
 from ...data.progress import progress_bar
 from ...data.shard import Data
+from ...models.etas import ETAS
 from ...models.model import Model
 from ...objective.penalties import PerLink
 from ...ops.cpu.threads import blas_on_one_thread, torch_on_one_thread
@@ -51,7 +52,7 @@ class Candidate(NamedTuple):
     kernel: str
     subject: Subject
     result: FitResult
-    penalty: PerLink
+    penalty: PerLink | None
     criterion: float
 
     @property
@@ -68,7 +69,8 @@ def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> S
 
     The baseline is constant or `Seasonal`, and the kernel has up to four decays or is a power law; for counts it is
     geometric or a histogram, with overdispersion if they need it.
-    Marks are tried as an exponential effect. The criterion is BIC, with prices of its own for links and for
+    Marks are tried as an exponential effect, and on one node as `ETAS`.
+    The criterion is BIC, with prices of its own for links and for
     a cycle's finer steps. `table` has each candidate's `criterion` and `triggered_share`, the best first, and
     there is a warning if candidates that are nearly as good disagree.
 
@@ -219,8 +221,13 @@ class _Search:
             builders.append(power_law_model)
             options.append(self._fitted(best.terms, best.start, _coefficients_of(best), power_law_model))
         if self.data.marks is not None:
-            builder = builders[int(np.argmin([each.criterion for each in options]))]
+            # With one node, a power law with marks is ETAS.
+            builder = builders[int(np.argmin([each.criterion for each in options])) * (self.data.num_nodes > 1)]
             self._fitted(best.terms, best.start, _coefficients_of(best), builder, "exponential")
+        if self.data.marks is not None and self.data.num_nodes == 1:
+            self._scored(Terms(), ETAS(), None, "ETAS")
+            if any(best.terms):
+                self._scored(best.terms, ETAS(best.terms.baseline(_coefficients_of(best))), None, "ETAS")
 
     def _next_baseline(self, candidate: Candidate) -> tuple[Terms, np.ndarray]:
         seasons = Seasons(candidate.subject, _MOST_ROWS)
@@ -244,7 +251,7 @@ class _Search:
         model = build(self.data, terms.baseline(coefficients), start, mark_effect)
         return self._scored(terms, model, self.penalty, kernel + " with marks" * bool(mark_effect))
 
-    def _scored(self, terms: Terms, model: Model, penalty: PerLink, kernel: str) -> Candidate:
+    def _scored(self, terms: Terms, model: Model, penalty: PerLink | None, kernel: str) -> Candidate:
         """A candidate that was tried before keeps its better fit."""
         result = trial_fit(model, self.data, penalty)
         subject = Subject(model, self.data)
@@ -258,7 +265,7 @@ class _Search:
         return candidate
 
 
-def _price_of(subject: Subject, terms: Terms, penalty: PerLink) -> float:
+def _price_of(subject: Subject, terms: Terms, penalty: PerLink | None) -> float:
     """Of all its parameters, in log-likelihood."""
     process = subject.model.process
     count = subject.num_active * (1 if process.overdispersion is None else 2)
@@ -269,7 +276,7 @@ def _price_of(subject: Subject, terms: Terms, penalty: PerLink) -> float:
             price += shapes
         else:
             count += shapes
-        price += float(penalty(subject.model)) + _FALSE_LINK_EXCESS * subject.num_links
+        price += float((penalty or PerLink())(subject.model)) + _FALSE_LINK_EXCESS * subject.num_links
     return price + _price_of_slowness(subject) + count * math.log(max(subject.num_events, 2)) / 2
 
 

@@ -198,6 +198,8 @@ def time_scales(subject: Subject, dispersion: float) -> Finding:
     model = subject.model
     delay = duration_text(subject.engine.step_length / found.rate, model.unit or subject.data.unit)
     text = f"Events also cluster at delays of about {delay}, which the kernel misses: it lacks a time scale or a tail."
+    if model.process.spread is not None:  # of which the times alone cannot tell the share
+        return Finding(text, "Swarms and a background that varies do this too; try a baseline with a trend.")
     if subject.is_in_bins:
         remedy = "Use ht.HistogramHawkes with a max_lag that reaches that far (model=histogram model.max_lag=...)."
     else:

@@ -64,9 +64,18 @@ class Subject:
             background = rates[rows]
             excited = engine.excited(data)[rows]
             totals = engine.integrals(data)[1]
+            counts = (
+                counts * np.isin(data._column("rows")[rows], engine.targets(data).rows)
+                if self.has_outsiders
+                else counts
+            )
         times = self.timeline.times[rows] + self.is_in_bins / 2
         both = background_totals, np.maximum(totals - background_totals, 0)
         return Explained(rows, times, counts, background, excited.clip(0), edges, *both, self.windows, self.is_in_bins)
+
+    @cached_property
+    def has_outsiders(self) -> bool:
+        return len(self.engine.targets(self.data)) < len(self.data)
 
     @cached_property
     def num_events(self) -> float:

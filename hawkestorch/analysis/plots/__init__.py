@@ -6,16 +6,22 @@ With many nodes they show the busiest few by name, or the total, or a matrix, so
 from .checks import backtest, forecast, qq, waiting_times
 from .data import baseline, events, intensity, intensity_map
 from .parameters import excitation, kernels, trace
+from .quakes import cumulative, epicentres, magnitude_counts, magnitudes, omori
 
 __all__ = [
     "backtest",
     "baseline",
+    "cumulative",
+    "epicentres",
     "events",
     "excitation",
     "forecast",
     "intensity",
     "intensity_map",
     "kernels",
+    "magnitude_counts",
+    "magnitudes",
+    "omori",
     "qq",
     "trace",
     "waiting_times",

@@ -10,7 +10,10 @@ from ...bayes.aggregated import scattered
 from ...data.coarse import CoarseEvents
 from ...data.counts import Counts
 from ...data.events import Events, require_events
+from ...models.model import require_model
+from ...parts.spreads import PowerLaw
 from .common import CELLS, LINES, axes_of, chosen_nodes, curves, name_ticks, per, time_axis
+from .quakes import outline
 
 
 def events(data: Events | Counts | CoarseEvents, *, ax: Axes | None = None) -> Axes:
@@ -93,9 +96,9 @@ def intensity_map(
     ax: Axes | None = None,
 ) -> Axes:
     """The rate per unit of area at time `at`, by default the end, summed over `nodes` (labels) or over all."""
-    if not hasattr(model, "intensity_map"):
-        raise TypeError(f"a map needs a SpatioTemporalHawkes; got {type(model).__name__}")
-    ax, box, at = axes_of(ax), model.background.box, data.end if at is None else at
+    if (spread := require_model(model).process.spread) is None:
+        raise TypeError(f"a map needs a SpatioTemporalHawkes, or ETAS in space; got {type(model).__name__}")
+    ax, box, at = axes_of(ax), spread.box, data.end if at is None else at
     x, y = (np.linspace(low, high, 601)[1::2] for low, high in box.reshape(2, 2))
     chosen = slice(None) if nodes is None else chosen_nodes(nodes, model.labels, np.zeros(0))
     rates = model.intensity_map(data, at, x, y, sequence=sequence)[chosen].sum(0)
@@ -105,6 +108,8 @@ def intensity_map(
     ax.figure.colorbar(image, ax=ax, label=f"{per(model._clock)} and unit of area", pad=0.02)
     unit = " (km)" if data.centre is not None else ""
     ax.set(xlabel=f"x{unit}", ylabel=f"y{unit}")
+    if isinstance(spread, PowerLaw):
+        outline(ax, spread)
     return ax
 
 

@@ -1,8 +1,8 @@
 """Sums over earlier events of ETAS's kernel in space and time, for eight targets at a time.
 
 A source adds exp(log weight) · (lag + offset)^−exponent · exp(−fading · lag) · (r² + scale)^−steepness. The sources are
-all earlier events, or a list in which one event at their centre of weight stands in for a box of them. Boxes come from a
-tree over time and space, and one is opened wherever the stand-in's error could matter.
+all earlier events, or a list in which one event at their centre of weight stands in for a box of them. Boxes come from
+a tree over time and space, and one is opened wherever the stand-in's error could matter.
 """
 
 import math
@@ -211,7 +211,9 @@ def largest_terms(
             box = waiting[depth]
             square = 0.0
             for side in X, Y, Z:
-                square += max(tree.lows[box, side] - sources[row, side], sources[row, side] - tree.highs[box, side], 0) ** 2
+                square += (
+                    max(tree.lows[box, side] - sources[row, side], sources[row, side] - tree.highs[box, side], 0) ** 2
+                )
             lag = max(sources[row, TIME] - tree.highs[box, TIME], 0.0)
             most = _log_term(boxes[box, 11], lag, square + boxes[box, 6], shape)
             if tree.lows[box, TIME] >= sources[row, TIME] or most <= best[index]:
