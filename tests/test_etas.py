@@ -162,7 +162,7 @@ def test_the_tree_is_near_the_exact_sum_and_says_how_near(monkeypatch):
         best = quiet_fit(unset("polygon"), events).log_likelihood
     assert quiet_fit(fitted, events).log_likelihood == pytest.approx(best, abs=1e-3)
     monkeypatch.setattr(aftershocks, "EXACT_PAIRS", 0)
-    monkeypatch.setattr(aftershocks, "_KEPT_ENTRIES", 0)
+    monkeypatch.setattr(aftershocks, "_KEPT_BYTES", 0)
     with pytest.warns(UserWarning, match="approximate.*for each event"):
         assert 0 < abs(model(events).item() - exact) < 2e-5 * len(events)
 

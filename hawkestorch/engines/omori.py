@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..data.events import Events
 from ..data.shard import Shard
-from ..ops.cpu.omori import scan_omori
+from ..ops.cpu.omori import log_rates, scan_omori
 from ..ops.cpu.simd import padded
 from ..parts.kernels.laplace import power_with_slopes
 from ..parts.magnitudes import Magnitudes, Omori, Productivity
@@ -82,11 +82,8 @@ class OmoriEngine(MixtureEngine):
             mixture = np.hstack([heights, np.zeros((3, spare))]), np.append(rates + fading, np.ones(spare))
             weights = np.exp(coefficient * rows.marks) * rows.is_event
             integrals = scan_omori(rows.gaps, rows.is_watched, weights, rows.marks, *mixture, fading > 0, found)
-        found = found.take(rows.scored, 0)
-        rates_at_rows = self.base_at(rows.times) + factor * with_slopes(torch.from_numpy(found), shape)
-        rows.products = outer_products(1.0, factor.item(), found, rates_at_rows)
-        offspring = factor * with_slopes(torch.from_numpy(integrals), shape)
-        return rates_at_rows.log().sum() - self.background_total(shard) - offspring
+        logs, rows.products = summed_logs(self.base_at(rows.times), np.ones(1), factor, shape, found, rows.scored)
+        return logs - self.background_total(shard) - factor * with_slopes(torch.from_numpy(integrals), shape)
 
     def base_at(self, times: np.ndarray) -> Tensor:
         baseline = self.process.baseline
@@ -108,9 +105,12 @@ def with_slopes(found: Tensor, parameters: Tensor) -> Tensor:
     return found[..., 0] + found[..., 1:] @ (parameters - parameters.detach())
 
 
-def outer_products(densities: np.ndarray | float, factor: float, found: np.ndarray, rates: Tensor) -> np.ndarray:
-    """Of each log rate's slopes in the baseline, the factor's logarithm and the shape, summed over the events."""
-    with np.errstate(all="ignore"):
-        inverses = 1 / rates.detach().cpu().numpy()
-        slopes = np.column_stack([densities * inverses, found * (factor * inverses)[:, None]])
-        return slopes.T @ slopes
+def summed_logs(
+    base: Tensor, densities: np.ndarray, factor: Tensor, shape: Tensor, found: np.ndarray, rows: np.ndarray
+) -> tuple[Tensor, np.ndarray]:
+    """As `log_rates`: the value, as a function of the three tensors, and the outer products."""
+    value, by_base, slopes, products = log_rates(
+        base.detach().cpu().numpy().copy(), densities, factor.item(), found, rows
+    )
+    parameters = torch.cat([base, factor.log()[None], shape])
+    return with_slopes(shape.new_tensor(np.concatenate([[value], by_base[: len(base)], slopes])), parameters), products

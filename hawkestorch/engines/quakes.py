@@ -23,7 +23,7 @@ from .events import EventEngine
 from .futures import Futures
 from .generations import Aftershocks
 from .mixture import MixtureEngine
-from .omori import OmoriEngine, outer_products, with_slopes
+from .omori import OmoriEngine, summed_logs, with_slopes
 from .space import with_locations
 
 _SETTLED = 1e-7  # the largest change in a probability of being background
@@ -133,16 +133,16 @@ class QuakeEngine(OmoriEngine):
         shape, factor = self.shape()
         if not (factor > 0 and shape.isfinite().all() and factor.isfinite()):  # a line search will step back from here
             return (factor + shape.sum()) * math.nan
-        base = self.base_at(layout.events._timeline.times[layout.catalog.rows]) * shape.new_tensor(layout.densities)
-        at, floor = Parameters(*shape.tolist()), (base / factor).detach().cpu().numpy()
+        base = self.base_at(layout.events._timeline.times[layout.catalog.rows])
+        at = Parameters(*shape.tolist())
+        floor = (base / factor).detach().cpu().numpy() * layout.densities
         found = layout.catalog.at(at, floor)
         self._say_if_approximate(layout.catalog, at, floor, found)
-        rates = base + factor * with_slopes(shape.new_tensor(found), shape).exp()
-        if shard.num_ranks == 1:
-            slopes = np.exp(found[:, :1]) * np.column_stack([np.ones(len(found)), found[:, 1:]])
-            layout.products = outer_products(layout.densities, factor.item(), slopes, rates)
+        sums = np.exp(found[:, :1]) * np.column_stack([np.ones(len(found)), found[:, 1:]])
+        logs, products = summed_logs(base, layout.densities, factor, shape, sums, np.arange(len(sums)))
+        layout.products = products if shard.num_ranks == 1 else None
         offspring = self.offspring_by_cdf(shard, shard.marks, self._shares_inside(shard))
-        return rates.log().sum() - self.background_total(shard) - offspring
+        return logs - self.background_total(shard) - offspring
 
     def _say_if_approximate(self, catalog: Catalog, at: Parameters, floor: np.ndarray, found: np.ndarray) -> None:
         rough = [(span, sums) for span, _, sums in catalog.parts if not (sums.is_exact or sums.is_anchored)]

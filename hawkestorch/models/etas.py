@@ -140,7 +140,7 @@ class ETAS(ModelInSpace):
     def _observe(self, data: Events) -> None:
         super()._observe(data)
         if self.spread is not None:
-            lowest = float(natural(self.min_mark) - natural(self.mark_reference))
+            lowest = float(self.estimates()["min_mark"] - self.estimates()["mark_reference"])
             self.spread.observe(data._columns["locations"], data.duration, lowest)
             if not len(self.engine.targets(data)):
                 raise ValueError("no event in the window lies inside the region; check the order of the coordinates")

@@ -74,9 +74,9 @@ class Objective:
             return None
         values, products = found
         parameters = self.coordinates.parameters
-        raw = torch.autograd.grad(values, parameters, torch.eye(len(values)).to(values), is_grads_batched=True)
+        rows = (torch.autograd.grad(each, parameters, retain_graph=True, materialize_grads=True) for each in values)
         chain = self.coordinates.gradient([torch.ones_like(each) for each in parameters])
-        jacobian = chain * torch.cat([each.reshape(len(values), -1) for each in raw], 1)
+        jacobian = chain * torch.cat([each.flatten() for raw in rows for each in raw]).view(len(values), -1)
         return jacobian.T @ jacobian.new_tensor(products) @ jacobian
 
     def noise(self, loss: float) -> float:

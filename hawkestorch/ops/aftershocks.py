@@ -1,12 +1,11 @@
 """What earlier events add to each target's rate in ETAS, with its slopes in the seven parameters of its shape.
 
-The exact sum costs every pair, and a tree of stand-ins far fewer. A fit is anchored: it uses a rough tree whose lists
-are held, which keeps it smooth, and adds what that tree misses at the anchor, in the value and in the slopes. So the
+The exact sum costs every pair, and trees of stand-ins far fewer. A fit is anchored: it uses rough trees whose lists
+are held, which keeps it smooth, and adds what they miss at the anchor, in the value and in the slopes. So the
 value is exact at the anchor, and moving the anchor to each optimum in turn ends at the exact one.
 """
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +18,10 @@ from .cpu.threads import in_turns
 EXACT_PAIRS = 5e9  # up to which the sum is exact
 ROUGH_FROM = 2e6  # pairs, from which a fit gains by a tree
 FINE, ROUGH = 1e-6, 3e-3  # the most error from one stand-in, as a share of the target's rate
-_STRETCH = 0.5  # the window's length beside the region's width, in the tree
+_STRETCH = 0.05  # a stretch's length beside its width, in a tree
 _GROUPS_AT_ONCE = 64
-_KEPT_ENTRIES = 1 << 27
+_BLOCK = 256  # rows
+_KEPT_BYTES = 1 << 30
 _ALL = np.zeros(0, np.int32)
 
 
@@ -68,25 +68,15 @@ class Sums:
         self.is_exact = self.num_pairs <= EXACT_PAIRS
         self._anchor: tuple[_Lists, np.ndarray] | None = None
 
-    @cached_property
-    def tree(self) -> Tree:
-        duration, *sides, _ = np.ptp(self.points, axis=0)
-        return Tree(*aftershocks.grow_tree(self.points, _STRETCH * max(*sides, 1e-300) / max(duration, 1e-300)))
-
     def shape(self, at: Parameters) -> Shape:
         return Shape(at.offset, at.exponent, at.fading, at.steepness, self.curvature)
-
-    def grouped(self, values: np.ndarray) -> np.ndarray:
-        """`[groups, ..., 8]`. The last is repeated to fill its group."""
-        filled = np.concatenate([values, values[-1:].repeat(-len(values) % LANES, 0)])
-        return np.ascontiguousarray(np.moveaxis(filled.reshape(-1, LANES, *values.shape[1:]), 1, -1))
 
     def exact(self, at: Parameters, places: np.ndarray | slice = slice(None)) -> np.ndarray:
         """As `Parameters.logs_and_slopes`, for all targets or some."""
         rows = self.rows[places]
         sources = at.sources(self.points)
-        targets = self.grouped(self.points[rows, :4])
-        stops = self.grouped(self.earlier[places]).max(1)
+        targets = _grouped(self.points[rows, :4])
+        stops = _grouped(self.earlier[places]).max(1)
         out = np.empty((len(targets), NUM_SUMS, LANES))
 
         def run(span: slice) -> None:
@@ -99,22 +89,31 @@ class Sums:
         """Exact if that is affordable, and else from a fine tree."""
         if self.is_exact:
             return self.exact(at)
-        first = _Lists(self, at, floor + self._recent(at), 1.0).at(at)
-        return _Lists(self, at, floor + np.exp(first[:, 0]), FINE).at(at)
+        near = self.near(at)
+        first = _Lists(self, at, floor + near[:, 0], 1.0).at(at, near)
+        return _Lists(self, at, floor + np.exp(first[:, 0]), FINE).at(at, near)
 
-    def _recent(self, at: Parameters, count: int = 256) -> np.ndarray:
-        """A part of each sum, from the rows just before it."""
-        targets = self.grouped(self.points[self.rows, :4])
+    def places_in(self, low: int, high: int) -> slice:
+        """The targets among those rows."""
+        return slice(*np.searchsorted(self.rows, [low, high]))
+
+    def near(self, at: Parameters) -> np.ndarray:
+        """`[n, 8]`: the kernel's sums over each target's own block of rows and the one before."""
         sources = at.sources(self.points)
-        out = np.empty((len(targets), NUM_SUMS, LANES))
-        lasts = self.grouped(self.rows).max(1)
-        for span in _spans(len(targets), 4096):
-            listed = lasts[span, None] - np.arange(count)
-            stops = np.cumsum((listed >= 0).sum(1))
+        found = np.zeros((len(self.rows), NUM_SUMS))
+
+        def run(low: int) -> None:
+            own = self.places_in(low, low + _BLOCK)
+            first = max(low - _BLOCK, 0)
+            targets = _grouped(self.points[self.rows[own], :4])
+            out = np.empty((len(targets), NUM_SUMS, LANES))
             aftershocks.sum_terms(
-                sources, targets[span], self.shape(at), listed[listed >= 0].astype(np.int32), stops, out[span]
+                sources[first:], targets, self.shape(at), _ALL, _grouped(self.rows[own]).max(1) - first, out
             )
-        return _ungrouped(out, len(self.rows))[:, 0]
+            found[own] = _ungrouped(out, len(self.rows[own]))
+
+        in_turns(run, (np.unique(self.rows // _BLOCK) * _BLOCK).tolist())
+        return found
 
     def error(self, at: Parameters, floor: np.ndarray, found: np.ndarray, size: int = 512) -> float:
         """Of the summed log rates that `found` gives, measured on some targets."""
@@ -152,49 +151,98 @@ class Sums:
         """Each target's largest term and its row, or the floor and −1."""
         sources = at.sources(self.points)
         best = np.log(floor.clip(1e-300))
-        boxes = aftershocks.summarise_boxes(self.tree, sources)
-        parents = aftershocks.largest_terms(self.tree, boxes, sources, self.rows, self.shape(at), best)
+        tree = _tree_of(self.points)
+        boxes = aftershocks.summarise_boxes(tree, sources)
+        parents = aftershocks.largest_terms(tree, boxes, sources, self.rows, self.shape(at), best)
         return np.exp(best), parents
 
 
+class _Patch:
+    """Some targets, and a stretch of sources that ended well before them."""
+
+    def __init__(self, sums: Sums, at: Parameters, sources: slice, targets: slice, limits: np.ndarray) -> None:
+        points = sums.points[sources]
+        self.tree = _tree_of(points)
+        self.boxes = aftershocks.summarise_boxes(self.tree, at.sources(points))
+        centres = self.boxes[:, :5]
+        self.points = np.concatenate([points, centres])
+        self.extra = np.append(np.zeros(len(points)), self.boxes[:, 5] - at.sources(centres)[:, 5])
+        own = sums.points[sums.rows[targets]]
+        order = _tree_of(own).order  # in which neighbours share their lists
+        self.places = targets.start + order
+        self.targets = _grouped(own[order, :4])
+        self.limits = _grouped(limits[self.places])
+        self.kept: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+
 class _Lists:
-    """The stand-ins that suit one point in the parameters. Lists are made again for each use if they are too long."""
+    """The stand-ins that suit one point in the parameters. What is too large to keep is made again for each use.
+
+    Rows are cut into blocks, whose size doubles from level to level. At each, a block's targets take the one or two
+    blocks that are not next to it, and that were next to its parent. So every source is met once, and is by then a
+    whole block away in time.
+    """
 
     def __init__(self, sums: Sums, at: Parameters, rates: np.ndarray, share: float, is_kept: bool = False) -> None:
         self.sums = sums
         self.anchor = at
-        tree = sums.tree
-        self.boxes = aftershocks.summarise_boxes(tree, at.sources(sums.points))
-        centres = self.boxes[:, :5]
-        self.points = np.concatenate([sums.points, centres])
-        self.extra = np.append(np.zeros(len(sums.points)), self.boxes[:, 5] - at.sources(centres)[:, 5])
-        places = np.full(len(sums.points), -1)
-        places[sums.rows] = np.arange(len(sums.rows))
-        self.order = places[tree.order][places[tree.order] >= 0]  # in which neighbours share their lists
-        self.targets = sums.grouped(sums.points[sums.rows[self.order], :4])
-        self.limits = sums.grouped(np.log(rates[self.order].clip(1e-300)) + math.log(share))
-        self.room = _KEPT_ENTRIES * is_kept
-        self.kept: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self.limits = np.log(rates.clip(1e-300)) + math.log(share)
+        self.room = _KEPT_BYTES * is_kept
+        self.patches: dict[tuple[int, int], _Patch] = {}
 
-    def at(self, at: Parameters) -> np.ndarray:
-        sums = self.sums
-        sources = at.sources(self.points, self.extra)
-        out = np.empty((len(self.targets), NUM_SUMS, LANES))
+    def _has_room_for(self, size: int) -> bool:
+        self.room -= size
+        return self.room >= 0
 
-        def run(span: slice) -> None:
-            lists = self.kept.get(span.start)
-            if lists is None:
-                given = self.targets[span], self.limits[span], sums.shape(self.anchor)
-                lists = aftershocks.list_sources(sums.tree, self.boxes, *given)
-                if len(lists[0]) <= self.room:
-                    self.room -= len(lists[0])
-                    self.kept[span.start] = lists
-            aftershocks.sum_terms(sources, self.targets[span], sums.shape(at), *lists, out[span])
+    def _patch(self, key: tuple[int, int]) -> _Patch:
+        if key in self.patches:
+            return self.patches[key]
+        size, block = key
+        sources = slice((block // 2 - 1) * 2 * size, (block - 1) * size)
+        patch = _Patch(
+            self.sums, self.anchor, sources, self.sums.places_in(block * size, (block + 1) * size), self.limits
+        )
+        if self._has_room_for(400 * size):
+            self.patches[key] = patch
+        return patch
 
-        in_turns(run, _spans(len(self.targets), _GROUPS_AT_ONCE))
-        found = np.empty((len(self.order), NUM_SUMS))
-        found[self.order] = at.logs_and_slopes(_ungrouped(out, len(self.order)))
-        return found
+    def at(self, at: Parameters, near: np.ndarray | None = None) -> np.ndarray:
+        found = self.sums.near(at) if near is None else near.copy()
+        size = _BLOCK
+        while 2 * size < len(self.sums.points):
+            keys = [(size, block) for block in np.unique(self.sums.rows // size).tolist() if block > 1]
+            tasks = []
+            for patch in in_turns(self._patch, keys):
+                sources = at.sources(patch.points, patch.extra)
+                tasks += [(patch, sources, span) for span in _spans(len(patch.targets), _GROUPS_AT_ONCE)]
+            in_turns(lambda task: self._add(found, at, *task), tasks)
+            size *= 2
+        return at.logs_and_slopes(found)
+
+    def _add(self, found: np.ndarray, at: Parameters, patch: _Patch, sources: np.ndarray, span: slice) -> None:
+        targets = patch.targets[span]
+        lists = patch.kept.get(span.start)
+        if lists is None:
+            lists = aftershocks.list_sources(
+                patch.tree, patch.boxes, targets, patch.limits[span], self.sums.shape(self.anchor)
+            )
+            if self._has_room_for(lists[0].nbytes):
+                patch.kept[span.start] = lists
+        out = np.empty((len(targets), NUM_SUMS, LANES))
+        aftershocks.sum_terms(sources, targets, self.sums.shape(at), *lists, out)
+        places = patch.places[span.start * LANES : span.stop * LANES]
+        found[places] += _ungrouped(out, len(places))
+
+
+def _tree_of(points: np.ndarray) -> Tree:
+    duration, *sides, _ = np.ptp(points, axis=0)
+    return Tree(*aftershocks.grow_tree(points, _STRETCH * max(*sides, 1e-300) / max(duration, 1e-100)))
+
+
+def _grouped(values: np.ndarray) -> np.ndarray:
+    """`[groups, ..., 8]`. The last is repeated to fill its group."""
+    filled = np.concatenate([values, values[-1:].repeat(-len(values) % LANES, 0)])
+    return np.ascontiguousarray(np.moveaxis(filled.reshape(-1, LANES, *values.shape[1:]), 1, -1))
 
 
 def _spans(size: int, step: int) -> list[slice]:

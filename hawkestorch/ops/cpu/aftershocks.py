@@ -161,7 +161,7 @@ def list_sources(tree: Any, boxes: np.ndarray, targets: np.ndarray, limits: np.n
         limit = load(pointer(limits), group * LANES)
         latest = targets[group, TIME].max()
         if size + len(tree.order) > len(listed):
-            listed = np.concatenate((listed[:size], np.empty(size + len(tree.order), np.int32)))
+            listed = np.concatenate((listed[:size], np.empty(size + 2 * len(tree.order), np.int32)))
         waiting[0], depth = 0, 1
         while depth:
             depth -= 1

@@ -1,5 +1,8 @@
 """ETAS's pass in time: one node, with the lanes along the exponentials, and every slope found on the way forward."""
 
+import math
+from typing import Any
+
 import numpy as np
 
 from .jit import jit
@@ -71,3 +74,29 @@ def scan_omori(
             integrals[column] += arrays[part, k] * heights[slope, k] / rates[k]
     integrals[4] *= -1.0
     return integrals
+
+
+@jit
+def log_rates(base: np.ndarray, densities: np.ndarray, factor: float, found: np.ndarray, rows: np.ndarray) -> Any:
+    """Of the rates base · density + factor · sum, where `found[rows]` holds each sum and then its slopes.
+
+    Gives the sum of their logarithms; its slope in each base; its slopes in the logarithm of the factor and in the
+    shape; and the summed outer products of each one's slopes in the base, that logarithm and the shape. `base` and
+    `densities` may each be one number for all.
+    """
+    size = found.shape[1] + 1
+    by_base = np.empty(len(rows))
+    own, slopes, products = np.empty(size), np.zeros(size), np.zeros((size, size))
+    value = 0.0
+    for index, row in enumerate(rows):
+        density = densities[index % len(densities)]
+        rate = base[index % len(base)] * density + factor * found[row, 0]
+        value += math.log(rate)
+        by_base[index] = own[0] = density / rate
+        for i in range(1, size):
+            own[i] = found[row, i - 1] * (factor / rate)
+        for i in range(size):
+            slopes[i] += own[i]
+            for j in range(size):
+                products[i, j] += own[i] * own[j]
+    return value, by_base if len(base) > 1 else slopes[:1].copy(), slopes[1:], products
