@@ -52,10 +52,14 @@ def _literal_seconds(model: ht.ETAS, events: ht.Events, most: int = 10**9) -> fl
 
 
 def _fit_row(name: str, make: Callable[[], ht.ETAS], events: ht.Events) -> ht.ETAS:
-    _timed(lambda: quiet_fit(make(), events))  # which loads the compiled code
-    model = make()
-    result, seconds = _timed(lambda: quiet_fit(model, events))
-    row(name, f"{result.log_likelihood:.4f}", result.passes, seconds, seconds / _literal_seconds(model, events))
+    """The best of some rounds, in which the fit and the literal sum take turns."""
+    fits, literals = [], []
+    for _ in range(2 if events.locations is not None else 8):
+        model = make()
+        result, seconds = _timed(lambda model=model: quiet_fit(model, events))  # type: ignore[misc]
+        fits.append(seconds)
+        literals.append(_literal_seconds(model, events))
+    row(name, f"{result.log_likelihood:.4f}", result.passes, min(fits), min(fits) / min(literals))
     return model
 
 

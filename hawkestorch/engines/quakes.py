@@ -213,7 +213,7 @@ class QuakeEngine(OmoriEngine):
         assert smoothed is not None
         at, factor = self._held_shape()
         rates = self._rates_in_time(events, slice(None))
-        densities = smoothed.density(heights, region)
+        densities = smoothed.density_from(heights, region)
         found = self._catalog(events, np.arange(len(rates))).at(at, rates * densities / factor)
         excited = factor * np.exp(found[:, 0])
         weights = smoothed.normals[:, 3]
@@ -223,7 +223,7 @@ class QuakeEngine(OmoriEngine):
             moved = rates * densities / (rates * densities + excited)
             change = np.abs(moved - weights).max()
             weights[:] = moved
-            densities = smoothed.density(heights, region)
+            densities = smoothed.density_from(heights, region)
             if change < _SETTLED:
                 break
         cells = self.process.baseline.cell_rates()

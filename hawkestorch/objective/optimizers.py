@@ -49,11 +49,13 @@ class LBFGS:
 
     def _step(self, problem: Problem, here: Iterate, memory: dict[str, Any]) -> Step:
         tolerance = max(self.tolerance, problem.noise)
-        solver = solver_for(problem.coordinates, here.point, here.gradient, problem.metric())
+        metric = _metric_near(problem, here, memory)
+        solver = solver_for(problem.coordinates, here.point, here.gradient, metric)
         direction = self._direction(solver, here.gradient, memory)
         slope, losses = float(direction @ here.gradient), memory.setdefault("losses", [])
         flat = len(losses) == 5 and losses[0] - here.loss < tolerance
-        if 0 <= -slope < (tolerance / 5 if flat else self.tolerance * 1e-8):
+        negligible = self.tolerance * (1e-8 if metric is None else 1e-5)  # with a metric, the prediction is close
+        if 0 <= -slope < (tolerance / 5 if flat else negligible):
             return Step(here, settled=True)
         there = _line_search(problem, here, direction, slope) if slope < 0 else None
         if there is None:
@@ -90,6 +92,13 @@ class LBFGS:
         residual = products.diagonal() * first - (changes @ result).cpu().numpy()[order]
         second = scipy.linalg.solve_triangular(products, residual, trans="T", check_finite=False)
         return result.addmv_(moves.T, gradient.new_tensor(second[undo])).neg_()
+
+
+def _metric_near(problem: Problem, here: Iterate, memory: dict[str, Any]) -> Tensor | None:
+    """It hardly changes while the loss falls by a few units."""
+    if memory.get("metric at", math.inf) - here.loss > 3 and (metric := problem.metric()) is not None:
+        memory |= {"metric": metric, "metric at": here.loss}
+    return memory.get("metric")
 
 
 def _line_search(problem: Problem, here: Iterate, direction: Tensor, slope: float) -> Iterate | None:

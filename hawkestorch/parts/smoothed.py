@@ -85,7 +85,7 @@ class Smoothed(Part):
             values[span] = np.exp(-squares / (2 * widths[owners] ** 2)) / (2 * np.pi * widths[owners] ** 2)
         return scipy.sparse.csc_array((values, rows, offsets), (len(points), len(centres)))
 
-    def density(self, heights: scipy.sparse.csc_array, region: Region) -> np.ndarray:
+    def density_from(self, heights: scipy.sparse.csc_array, region: Region) -> np.ndarray:
         """Which integrates to 1 over the region."""
         return heights @ self.normals[:, 3] / (self.masses(region) @ self.normals[:, 3])
 

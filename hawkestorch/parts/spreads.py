@@ -107,7 +107,7 @@ class PowerLaw(Part):
         if self.smoothed is None:
             density = np.full(len(locations), 1 / region.area)
         else:
-            density = self.smoothed.density(self.smoothed.heights(locations, region), region)
+            density = self.smoothed.density_from(self.smoothed.heights(locations, region), region)
         return density if self.is_bounded else density * region.contains(locations)
 
     def observe(self, locations: np.ndarray, duration: float, lowest: float) -> None:

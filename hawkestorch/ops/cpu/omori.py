@@ -89,14 +89,17 @@ def log_rates(base: np.ndarray, densities: np.ndarray, factor: float, found: np.
     own, slopes, products = np.empty(size), np.zeros(size), np.zeros((size, size))
     value = 0.0
     for index, row in enumerate(rows):
-        density = densities[index % len(densities)]
-        rate = base[index % len(base)] * density + factor * found[row, 0]
+        density = densities[min(index, len(densities) - 1)]
+        rate = base[min(index, len(base) - 1)] * density + factor * found[row, 0]
         value += math.log(rate)
         by_base[index] = own[0] = density / rate
         for i in range(1, size):
             own[i] = found[row, i - 1] * (factor / rate)
         for i in range(size):
             slopes[i] += own[i]
-            for j in range(size):
+            for j in range(i + 1):
                 products[i, j] += own[i] * own[j]
+    for i in range(size):
+        for j in range(i):
+            products[j, i] = products[i, j]
     return value, by_base if len(base) > 1 else slopes[:1].copy(), slopes[1:], products
