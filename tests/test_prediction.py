@@ -387,3 +387,8 @@ def test_covid_intervals_hold_once_calibrated(real_data):
         (train, test), model = counts.split(0.6), ht.HistogramHawkes(2, 14, overdispersion=True, profile="day_of_week")
         assert quiet_fit(model, train).converged
     assert 0.83 < ht.backtest(model, test, 1, calibrate=True, paths=300).coverage(0.9) < 0.97
+
+
+def test_a_list_of_numbers_is_not_guessed_to_be_counts_or_bins():
+    with pytest.raises(ValueError, match="table of shape"):
+        ht.Stream(ht.DiscreteHawkes(baseline=[1], excitation=0.5, decay=0.5)).update([3, 5])

@@ -66,7 +66,7 @@ class NextEvent(Displayed):
 
 
 def score_lines(scores: Scores, num_nodes: int, unit: str | None) -> dict[str, str]:
-    lines = {"Next node": f"right {scores.accuracy:.1%} of the time"} if num_nodes > 1 else {}
+    lines = {"Next node": f"right {scores.accuracy:.1%} of the time"} if num_nodes > 1 and scores.accuracy >= 0 else {}
     mean, root = (duration_text(error, unit) for error in (scores.time_mae, scores.time_rmse))
     return lines | {"Next wait": f"off by {mean} on average (root mean square {root})"}
 

@@ -2,10 +2,10 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -29,21 +29,14 @@ from ..parts.overdispersion import log_probabilities
 from ..parts.quantity import natural
 from . import seasons
 from .base import Engine, Origins, learned_in
-from .futures import Futures, Rows, with_own_process
+from .count_futures import NO_BACKGROUND, CountFutures, Replay
+from .futures import Futures
 from .links import Background
 from .simulation import generator, too_many
 
 MAX_STEPS = 10**11
 """The most updates, about bins × nodes × paths, that stepping through every bin may take."""
 BLOCK_ENTRIES = 1 << 24
-_NO_BACKGROUND = -(2**62)  # as a rule's `first`
-
-
-class Replay(NamedTuple):
-    rates: np.ndarray  # [wanted, M]
-    at_cells: np.ndarray  # [2, cells]: each one's rate, and its node's summed rates since the window's start
-    sums: np.ndarray  # [3, M] over the window: of the rate, of its inverse, and the bins where it is not 0
-    state: np.ndarray  # after the last bin
 
 
 class Layout(NamedTuple):
@@ -186,7 +179,7 @@ class BinEngine(Engine[Counts]):
 
     def _over(self, rule: Rule, start: int, end: int) -> Rule:
         baseline = self.process.baseline
-        if baseline.is_constant or rule.first == _NO_BACKGROUND:
+        if baseline.is_constant or rule.first == NO_BACKGROUND:
             return rule
         require_memory("a baseline for that many bins", 32 * (end - start) * len(rule.baseline), "use a shorter window")
         bins = np.arange(start, end, dtype=float)[:, None]
@@ -323,59 +316,6 @@ class BinEngine(Engine[Counts]):
             state = self.replay(data, reached, origin, state=state, rule=rule).state
             reached = origin
             yield CountFutures(self, rule, state, data, origin, horizon)
-
-
-class CountFutures(Futures):
-    """From the `state` at the bin `start`. Of `counts`, only the clock is used."""
-
-    has_a_row_for_each_event = False
-
-    def __init__(
-        self, engine: BinEngine, rule: Rule, state: np.ndarray, counts: Counts, start: int, horizon: float
-    ) -> None:
-        self.engine = engine
-        self.rule = rule
-        self.state = state
-        self.nothing = counts._without_cells()
-        self.start = start
-        self.radius = engine.process.branching().spectral_radius()
-        self.is_for_ever = math.isinf(horizon)
-        if self.is_for_ever:
-            self.rule = rule._replace(baseline=0 * rule.baseline, first=_NO_BACKGROUND)
-        self.end = start + (self._bins_to_die_out() if self.is_for_ever else counts._bin("horizon", horizon))
-
-    def _replay(self, end: int, wanted: ArrayLike = (), expect: bool = True) -> Replay:
-        return self.engine.replay(self.nothing, self.start, end, wanted, self.state, expect, self.rule)
-
-    def _bins_to_die_out(self) -> int:
-        """The model must be stable."""
-        length = 64
-        total = self._replay(self.start + length).sums[0].sum()
-        while (longer := self._replay(self.start + 2 * length + len(self.state)).sums[0].sum()) > total * (1 + 1e-12):
-            length = 2 * length + len(self.state)
-            total = longer
-        return length
-
-    def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> Rows:
-        span = self.start, self.end
-        numbers, bins, nodes, sizes, _ = self.engine.draw(self.rule, self.state, *span, paths, random, limit).T
-        return Rows(bins - self.start + 1, nodes.astype(np.int32), numbers.astype(np.int32), sizes.copy())
-
-    def later_waits(self, paths: int, random: np.random.Generator) -> np.ndarray:
-        if self.is_for_ever:
-            return np.full(paths, np.inf)
-        after_quiet = self._replay(self.end, expect=False).state
-        return self.end - self.start + self.engine.waits(self.rule, after_quiet, self.end, paths, random)
-
-    def mean(self) -> np.ndarray:
-        return self._replay(self.end).sums[0]
-
-    def rates(self, lags: np.ndarray, drawn: Iterable[Rows], paths: int) -> np.ndarray:
-        wanted, order = np.unique(self.start + lags.astype(np.int64), return_inverse=True)
-        return self._replay(int(wanted.max(initial=self.start)) + 1, wanted).rates[order]
-
-    def frozen(self) -> Self:
-        return with_own_process(self, "engine")
 
 
 def _require_steps(steps: float) -> None:

@@ -15,7 +15,8 @@ from ..data.memory import require_memory
 from ..data.timeline import just_after
 from ..ops.cpu.running import LOG_LIKELIHOOD, TAKEN
 from ..parts.kernels.exponential import Exponential
-from .bins import BinEngine, CountFutures
+from .bins import BinEngine
+from .count_futures import CountFutures
 from .events import EventEngine
 from .futures import Futures, ResumedFutures
 from .running import NO_WEIGHTS
@@ -229,6 +230,10 @@ class CountFeed:
             shift = self.end
         else:
             bins = self.blank._bins("times", times)
+            if nodes is None and len(bins):  # which could as well be one node's counts
+                raise ValueError(
+                    f"give counts as a table of shape [bins, {len(self.seen)}], or events' bins with nodes"
+                )
             shares = np.broadcast_to(0.0 if marks is None else as_floats("marks", marks), bins.shape)
             require((shares >= 0) & (shares <= 1), "marks must be from 0 to 1", shares)
             last = int(bins.max(initial=self.end - 1)) + 1

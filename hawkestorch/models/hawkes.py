@@ -155,7 +155,7 @@ def with_decays(model: Model, count: int) -> Hawkes:
     process = model.process
     if not isinstance(model, Hawkes) or not isinstance(process.kernel, Exponential):
         name = type(process.kernel if isinstance(model, Hawkes) else model).__name__
-        raise ValueError(f"a {name} has one decay for each link or none, so there is no number to select")
+        raise ValueError(f"{name} has one decay for each link or none, so there is no number to select")
     if any(name.startswith(("excitation", "decay")) for name in model._fixed()):
         raise ValueError("the number of decays cannot be selected while the decay or the excitation is fixed")
     return Hawkes(
