@@ -211,12 +211,20 @@ def low_rank():
     return ht.excitations.LowRank(1, [[[0.3]], [[0.4]]], [[1], [0.4]])
 
 
+BUMPS = np.multiply.outer([[0.4, 0.3], [0.4, 0.35]], [0.2, 0.3, 0.3, 0.2])
 no_decay = maker(pair_model, decay=None)
 MODELS |= {
     "seasonal": with_parts(pair_model, baseline=seasonal),
     "power law": with_parts(no_decay, kernel=lambda: ht.kernels.PowerLaw(0.2, 1.6, span=8000)),
     "power law, tapered, marks": with_parts(
         maker(MODELS["exponential marks"], decay=None), kernel=lambda: ht.kernels.PowerLaw(0.05, 0.8, 3, span=8000)
+    ),
+    "spline": with_parts(maker(no_decay, excitation=BUMPS), kernel=lambda: ht.kernels.Spline(4, 2)),
+    "spline, all": with_parts(
+        no_decay,
+        kernel=lambda: ht.kernels.Spline(8, 3, 2),
+        excitation=lambda: ht.excitations.Masked([[1, 0], [1, 1]], 0.09),
+        baseline=BASELINES["periodic"],
     ),
     "own kernel": with_parts(no_decay, kernel=Weibull),
     "own kernel, all": with_parts(

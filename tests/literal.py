@@ -91,6 +91,8 @@ def _kernel(model, lags, cumulative=False):
         offspring = values.get("jump_size", 1) / values["decay"]
     else:
         offspring = _excitation(values).reshape(size, size, -1)
+    if isinstance(getattr(model, "kernel", None), ht.kernels.Spline):
+        return np.tensordot(offspring, _bumps(model.kernel, lags, cumulative), 1)
     if "decay" not in values:
         shape = _power_law if "kernel.offset" in values else _weibull
         return np.multiply.outer(offspring[:, :, 0], shape(values, np.maximum(lags, 0), cumulative) * (lags > 0))
@@ -121,6 +123,23 @@ def _power_law(values, lags, cumulative):
 
     unscaled = antiderivative(lags) - antiderivative(0) if cumulative else (lags + offset) ** -exponent
     return unscaled * (1 if cumulative else np.exp(-lags / taper)) / (antiderivative(span) - antiderivative(0))
+
+
+def _bumps(kernel, lags, cumulative):
+    """`[K, *lags]`, by Cox and de Boor's recursion. A bump's integral is a sum of those of the next degree."""
+    steps = np.linspace(0, kernel.max_lag, kernel.num_knots)
+    steps[1:] = steps[1:] if kernel.log_from is None else np.geomspace(kernel.log_from, kernel.max_lag, len(steps) - 1)
+    degree = 3 + cumulative
+    knots, x = np.pad(steps, degree, "edge"), np.minimum(lags, np.nextafter(kernel.max_lag, 0))
+    bumps = [(low <= x) & (x < high) for low, high in zip(knots, knots[1:], strict=False)]
+    for order in range(1, degree + 1):
+        rises = [(x - knots[i]) / (knots[i + order] - knots[i] or 1) for i in range(len(bumps))]
+        bumps = [rises[i] * bumps[i] + (1 - rises[i + 1]) * bumps[i + 1] for i in range(len(bumps) - 1)]
+    if cumulative:
+        return np.cumsum(bumps[:0:-1], 0)[::-1]
+    return np.array([bump * 4 / (knots[i + 4] - knots[i]) for i, bump in enumerate(bumps)]) * (
+        (lags > 0) & (lags <= kernel.max_lag)
+    )
 
 
 def _weibull(values, lags, cumulative):

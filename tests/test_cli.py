@@ -143,6 +143,7 @@ def test_other_models_get_a_report(words, tmp_path, monkeypatch):
 def test_every_config_composes_and_builds(choice):
     needs = {"piecewise": ["model.baseline.breaks=[1]"], "masked": ["model.excitation.mask=[[1,0],[0,1]]"]}
     needs |= {"mixture": ["background.centres=[[1,2]]"], "raster": ["background.values=[[1,2]]"]}
+    needs |= {"spline": ["model.kernel.max_lag=5"]}
     group, name = choice.split("=")
     settings = configs.compose(
         "sample" if group == "sampler" else "train", [choice, *needs.get(name, [])], has_path=True

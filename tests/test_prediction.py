@@ -20,7 +20,7 @@ from hawkestorch.parts.quantity import named_values
 
 IN_BINS = [name for name in MODELS if name.startswith(("geometric", "histogram"))]
 IN_TIME = [name for name in MODELS if name not in IN_BINS]
-NO_STREAM = [name for name in MODELS if name.startswith(("space", "own kernel"))]
+NO_STREAM = [name for name in MODELS if name.startswith(("space", "own kernel", "spline"))]
 every_model = pytest.mark.parametrize("name", MODELS)
 
 
@@ -177,7 +177,7 @@ def test_a_cascades_final_size():
 
 
 @pytest.mark.filterwarnings("ignore:.*supposes")
-@pytest.mark.parametrize("name", IN_TIME)
+@pytest.mark.parametrize("name", [name for name in IN_TIME if not name.startswith("spline")])
 def test_the_next_event_is_as_a_plain_integral_says(name):
     model = MODELS[name]()
     whole = model.simulate(12, seed=3)

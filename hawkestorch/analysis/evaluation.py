@@ -14,7 +14,7 @@ from ..data.events import Events
 from ..data.shard import Data
 from ..models.model import Model, engine_of
 from ..parts.quantity import is_learned, named_values, natural
-from .next_event import Scores, prediction_scores
+from .next_event import Scores, obstacle, prediction_scores
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,7 +36,7 @@ class Evaluation(Displayed):
     @cached_property
     def _predictions(self) -> Scores:
         model, data = self._subject
-        if isinstance(data, Events) and len(model.engine.targets(data)) == len(data):
+        if isinstance(data, Events) and not obstacle(model.engine, data):
             return prediction_scores(model.engine, data)
         return Scores(math.nan, math.nan, math.nan)
 

@@ -21,6 +21,7 @@ from ..engines.events import EventEngine
 from ..engines.quiet import Background, Quiet, quiet_spells
 from ..models.model import Model, engine_of
 from ..parts.inversion import solve_rising
+from ..parts.kernels import Spline
 from .tables import duration_text
 
 _STEP = 0.4  # in log s
@@ -85,11 +86,20 @@ def next_event(model: Model, data: Events) -> NextEvent:
     """Predict each event from those before it, in one sweep. Of tied events, each is predicted from the rows before."""
     engine = engine_of(model)
     events = engine.prepare(require_events("data", data))
-    if len(engine.targets(events)) < len(events):
-        raise ValueError("the model gives no rate outside its region, so it cannot predict the events that lie there")
+    if reason := obstacle(engine, events):
+        raise ValueError(reason)
     require_memory("a probability for each event and node", 16 * len(events) * events.num_nodes, "use a shorter window")
     blocks = [(np.zeros(0), np.zeros(0), np.zeros((0, events.num_nodes))), *_predictions(engine, events)]
     return _result(events, *map(np.concatenate, zip(*blocks, strict=True)))
+
+
+def obstacle(engine: EventEngine, events: Events) -> str | None:
+    """Why these events cannot be predicted."""
+    if isinstance(engine.process.kernel, Spline):
+        return "next_event does not take a Spline; ht.forecast gives draws of the next wait"
+    if len(engine.targets(events)) < len(events):
+        return "the model gives no rate outside its region, so it cannot predict the events that lie there"
+    return None
 
 
 def prediction_scores(engine: EventEngine, events: Events) -> Scores:

@@ -12,6 +12,7 @@ from ..data.labels import Label
 from ..data.shard import Data
 from ..models.model import Model, engine_of
 from ..objective.information import Blocks, Information
+from ..parts.kernels import Spline
 from ..parts.quantity import Quantity
 from .tables import MOST_ENTRIES, axes_of, entry_names
 
@@ -30,6 +31,7 @@ class StandardErrors(Displayed, dict[str, np.ndarray]):
     _estimates: dict[str, np.ndarray]
     _kinds: dict[str, str]
     _links: np.ndarray | None  # [M, M] errors of a pair's whole excitation
+    _curves: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]  # a spline's free bumps and their covariance, by pair
     _axes: dict[str, list[str]]
     _labels: list[Label]
 
@@ -95,7 +97,13 @@ def errors_from(information: Information) -> StandardErrors:
             own_slope = information.link_slopes.get(block.value, 0) if isinstance(block.value, Quantity) else 0
             slope[block.span] = np.broadcast_to(own_slope, shape).ravel()
             is_height[block.span] = block.name == "offspring"
+    curves = {}
     for own, covariance, identified in _covariances(information.blocks()):
+        for link in np.unique(pair[own]) if isinstance(information.model.process.kernel, Spline) and linked else ():
+            if link >= 0:
+                kept = np.flatnonzero(pair[own] == link)
+                bumps = (own[kept] - linked[0].span.start) % information.model.process.kernel.num_components
+                curves[divmod(int(link), size)] = bumps, covariance[np.ix_(kept, kept)]
         variance[own] = np.where(identified, covariance.diagonal(), np.nan)
         sums[own] = np.where(identified[:, None], (covariance * (pair[own, None] == pair[own])) @ slopes[own], np.nan)
 
@@ -106,6 +114,7 @@ def errors_from(information: Information) -> StandardErrors:
     errors._axes = {name: axes_of(information.model, name, each) for name, each in information.estimates.items()}
     errors._labels = information.model.labels
     errors._links = None
+    errors._curves = curves
     if linked:
         links = np.bincount(pair[pair >= 0], (summed * slope)[pair >= 0], size**2).reshape(size, size)
         errors._links = np.sqrt(np.where(links > 0, links, np.nan))

@@ -119,6 +119,14 @@ class Engine(ABC, Generic[Data]):
         """Make the log-likelihood smooth near the present parameters, if it is not so everywhere."""
         return None
 
+    def is_solvable(self, shard: Shard) -> bool:
+        """Whether `solve` can take the place of an optimiser, when there is no penalty."""
+        return False
+
+    def solve(self, shard: Shard, tolerance: float) -> None:
+        """Move the process to the maximum."""
+        raise NotImplementedError
+
     def outer_products(self, shard: Shard) -> tuple[Tensor, np.ndarray] | None:
         """A few functions of the parameters, and the summed outer products of each log rate's slopes in them.
 

@@ -14,11 +14,11 @@ from ..data.labels import positions
 from ..data.memory import require_memory
 from ..data.timeline import just_after
 from ..ops.cpu.running import LOG_LIKELIHOOD, TAKEN
-from ..parts.kernels.exponential import Exponential
 from .bins import BinEngine
 from .count_futures import CountFutures
 from .events import EventEngine
 from .futures import Futures, ResumedFutures
+from .mixture import MixtureEngine
 from .running import NO_WEIGHTS
 
 Arrays = dict[str, np.ndarray]
@@ -157,7 +157,7 @@ class EventFeed:
 
 def _reach(engine: EventEngine, history: Events) -> float:
     kernel = engine.process.kernel
-    if isinstance(kernel, Exponential):
+    if not isinstance(engine, MixtureEngine):
         return 0.0
     return _REACH * max(float(kernel.quantiles_of(np.array([0.99]))[0]), history.end - history._openings.min())
 

@@ -10,6 +10,7 @@ from ..data.checks import as_floats
 from ..data.events import Events
 from ..ops.cpu import branching
 from ..parts.jumps import GammaJumps, Jumps
+from ..parts.kernels import Spline
 from ..parts.marks import KEPT
 from ..parts.process import Process
 from ..parts.quantity import natural
@@ -270,3 +271,32 @@ class Aftershocks(AnyKernel):
         assert isinstance(state, np.ndarray)
         drawn = self.catalogs(start, end, state, count)
         return drawn["times"], drawn["nodes"], drawn["paths"]
+
+
+class Bumps(AnyKernel):
+    """For a spline. All of an event's children are drawn, and those that come too early or too late are dropped."""
+
+    _mean_children = Generations._mean_children
+
+    @property
+    def spline(self) -> Spline:
+        assert isinstance(self.process.kernel, Spline)
+        return self.process.kernel
+
+    def _delays(self, sources: np.ndarray, targets: np.ndarray, k: np.ndarray, longest: np.ndarray) -> np.ndarray:
+        return self.spline.draw(k, self.random)
+
+    def owed(self, state: np.ndarray) -> np.ndarray:
+        ages, nodes, _ = state[:, state[0] < self.spline.max_lag]
+        left = np.zeros((1, self.process.num_nodes, self.spline.num_components))
+        np.add.at(left[0], nodes.astype(int), 1 - self.spline.masses_until(ages))
+        return Simulator.owed(self, left.clip(0))
+
+    def _children_owed(self, state: np.ndarray, after: float, until: float, count: int) -> Paths:
+        recent = np.flatnonzero(state[0] + after < self.spline.max_lag)
+        sources = state[1].astype(np.int32)
+        parents = recent[self.repeats(count * self.channels.totals[sources[recent]], spare=8)]
+        channels = self._channels({"nodes": sources}, parents)
+        lags = self.spline.draw(channels % self.spline.num_components, self.random) - state[0, parents]
+        is_due = (lags > after) & (lags <= until)
+        return lags[is_due], self._targets(channels)[is_due], parents[is_due]

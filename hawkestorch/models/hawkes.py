@@ -13,8 +13,10 @@ from ..engines.events import EventEngine
 from ..engines.mixture import MixtureEngine
 from ..engines.pairs import PairsEngine
 from ..engines.scan import ScanEngine
+from ..engines.splines import SplineEngine
 from ..parts.baselines.base import as_baseline
-from ..parts.excitations import Dense, LowRank, built
+from ..parts.excitations import Dense, LowRank, Masked, built
+from ..parts.kernels import Spline
 from ..parts.kernels.base import Kernel, require_consistent
 from ..parts.kernels.exponential import Exponential
 from ..parts.marks import as_mark_effect
@@ -36,7 +38,7 @@ class Hawkes(ContinuousModel):
         baseline: `[M]`, or a module from `ht.baselines`.
         excitation: `[M, M, K]`, or a module from `ht.excitations`.
         decay: `[K]`, or `[M, M, K]` for a decay per pair.
-        kernel: one from `ht.kernels`, or your own, in place of the exponentials. It has one component.
+        kernel: one from `ht.kernels`, or your own, in place of the exponentials. K is then its own.
         per_pair: learn a decay for each pair when `decay` is left out, or starts the same for all.
         mark_effect: how `Events.marks` scale an event's excitation: "proportional", by the mark itself, or
             "exponential", by exp(mark_coefficient · (mark − mark_reference)). The coefficient is learned. The reference
@@ -75,6 +77,10 @@ class Hawkes(ContinuousModel):
         sizes = {"baseline": baseline.num_nodes, "excitation": nodes_in("excitation", excitation)}
         num_nodes = agreed("num_nodes", num_nodes, sizes | {"decay": shown[0] if len(shown) == 3 else None})
         sizes = {"excitation": getattr(excitation, "num_decays", None), "decay": shown[-1] if shown else None}
+        if isinstance(kernel, Spline):
+            if mark_effect is not None:
+                raise ValueError("a Spline takes no mark_effect; use exponential kernels or a PowerLaw")
+            sizes["kernel"] = _components_of(kernel, excitation, num_decays)
         num_decays = agreed("num_decays", num_decays, sizes)
         excitation = built(excitation, num_nodes, num_decays)
         if per_pair and excitation.factors()[1] is not None:
@@ -84,7 +90,8 @@ class Hawkes(ContinuousModel):
             decay = np.broadcast_to(decay, shape) if len(shown) == 1 else decay
             kernel = Exponential(decay, shape, 10.0 ** np.arange(num_decays).clip(max=30))
         else:
-            _require_alone(kernel, decay=decay is not None, per_pair=per_pair, num_decays=num_decays > 1)
+            has_more = num_decays > getattr(kernel, "num_components", 1)
+            _require_alone(kernel, decay=decay is not None, per_pair=per_pair, num_decays=has_more)
         effect = as_mark_effect(mark_effect, mark_coefficient, mark_reference, marks, excitation)
         process = Process(num_nodes, baseline, excitation, kernel, effect)
         super().__init__(process, _engine_for(kernel, backend), backend, batch_size)
@@ -98,6 +105,29 @@ class Hawkes(ContinuousModel):
             self.kernel = kernel
         self._register_marks()
         self._finish(fixed, dtype)
+        if isinstance(kernel, Spline) and "excitation" in self._fixed():
+            kernel.is_free = False
+
+    def _observe(self, data: Any) -> None:
+        super()._observe(data)
+        if isinstance(self.process.kernel, Spline) and self.process.kernel.is_free:
+            self._place_knots(self.engine.best_knot_count(data))
+
+    def _place_knots(self, count: int) -> None:
+        process = self.process
+        assert isinstance(process.kernel, Spline) and isinstance(process.excitation, Dense)
+        if count != process.kernel.num_knots:
+            process.kernel.place_knots(count)
+            self.num_decays = process.kernel.num_components
+            process.excitation.rebuild(self.num_decays)
+            process.fitted_to = process.fitted_rows = None
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """A fit may have chosen other knots."""
+        kernel, key = self.process.kernel, f"{prefix}excitation.value.raw"
+        if isinstance(kernel, Spline) and kernel.is_free and key in state:
+            self._place_knots(state[key].shape[2] - 2)
+        super()._load_from_state_dict(state, prefix, *arguments)
 
     def _file_arguments(self) -> dict[str, Any]:
         sizes = {"num_nodes": self.num_nodes, "num_decays": self.num_decays, "per_pair": self.per_pair}
@@ -132,14 +162,27 @@ def _require_alone(kernel: object, **is_given: bool) -> None:
         raise TypeError(f"kernel must be a module such as ht.kernels.PowerLaw(), or subclass Kernel; got {kernel!r}")
     for name in (name for name in is_given if is_given[name]):
         raise ValueError(
-            f"{name} is for exponential kernels, and cannot be combined with {type(kernel).__name__}, which has one "
-            "component that all pairs share"
+            f"{name} is for exponential kernels, and cannot be combined with {type(kernel).__name__}, which sets its "
+            "own components"
         )
+
+
+def _components_of(kernel: Spline, excitation: nn.Module, stated: int | None) -> int:
+    """Only an excitation with no values yet leaves a fit free to choose the knots."""
+    given = stated or getattr(excitation, "num_decays", None)
+    if kernel.is_free and given is not None:
+        kernel.place_knots(given - 2)
+    kernel.is_free &= given is None and type(excitation) in (Dense, Masked) and vars(excitation).get("_given") is None
+    return kernel.num_components
 
 
 def _engine_for(kernel: Kernel, backend: str) -> type[EventEngine]:
     if isinstance(kernel, Exponential):
         return ScanEngine
+    if isinstance(kernel, Spline):
+        if backend not in ("auto", "numba"):
+            raise ValueError(f"a Spline runs on the CPU, and not on backend={backend!r}")
+        return SplineEngine
     if type(kernel).exponentials is not Kernel.exponentials:
         return MixtureEngine
     require_consistent(kernel)

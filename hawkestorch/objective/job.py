@@ -23,12 +23,13 @@ from .penalties import Penalty, PerLink, Separable, as_separable, is_built_in
 from .rounds import Round, Rounds, shape_to_learn
 from .scouting import scouted_starts
 from .search import Search
+from .solved import Solved
 
 WIDEST_SETS = 400  # expected links in a working set. A Newton pass costs their square for each event.
 _BYTES_PER_PARAMETER = 256  # gradients, L-BFGS's history and its working vectors
 _SMALL = 1 << 21  # parameters
 
-AnySearch = Search | NewtonSearch | Rounds
+AnySearch = Search | NewtonSearch | Rounds | Solved
 
 
 class Job:
@@ -145,6 +146,8 @@ class Job:
 
     def search(self) -> AnySearch:
         """For a job of one rank."""
+        if isinstance(self.asked, Auto) and self.penalty is None and self.model.engine.is_solvable(self.shard):
+            return Solved(self.model, self.shard, self.asked.tolerance)
         shape = shape_to_learn(self.model) if isinstance(self.method, Newton) else None
         if shape is None and self.per_link is None and not self.model.engine.is_refreshed(self.shard):
             return self._search_for(Round(None, True, self.max_passes))

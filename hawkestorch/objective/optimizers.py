@@ -54,8 +54,10 @@ class LBFGS:
         direction = self._direction(solver, here.gradient, memory)
         slope, losses = float(direction @ here.gradient), memory.setdefault("losses", [])
         flat = len(losses) == 5 and losses[0] - here.loss < tolerance
-        negligible = self.tolerance * (1e-8 if metric is None else 1e-7)  # with a metric, the prediction is close
-        if 0 <= -slope < (tolerance / 5 if flat else negligible):
+        enough = tolerance / 5 if flat else self.tolerance * 1e-8
+        if metric is not None:  # few parameters, whose last digits cost only a pass or two
+            enough = max(self.tolerance * 1e-6, problem.noise * flat)
+        if 0 <= -slope < enough:
             return Step(here, settled=True)
         there = _line_search(problem, here, direction, slope) if slope < 0 else None
         if there is None:

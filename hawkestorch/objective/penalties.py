@@ -153,7 +153,8 @@ class PerLink:
         process = model.process
         values = torch.cat([process.excitation.matrix(), *(left for left, _ in process.penalised()[1:])], 2)
         mask = getattr(process.excitation, "mask", None)
-        groups = getattr(process.kernel, "max_lag", values.shape[2])
+        groups = getattr(process.kernel, "max_lag", 1) if process.kernel.is_in_bins else 1
+        groups *= values.shape[2]
         return values.any(2).sum().double() * self.price_for(
             len(values) if mask is None else mask.sum(1).mean(), groups
         )

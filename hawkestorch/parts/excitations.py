@@ -86,6 +86,15 @@ class Dense(Excitation):
         )
         del self._given
 
+    def rebuild(self, num_components: int) -> None:
+        """With another number of components, and no values yet."""
+        assert self.num_nodes is not None
+        old = self.value.raw
+        self.num_decays = num_components
+        self._given = None
+        self.build(self.num_nodes)
+        self.value.to(old.device, old.dtype)
+
     def factors(self) -> tuple[Tensor, Tensor | None]:
         return self.value(), None
 

@@ -14,10 +14,12 @@ from ...data.events import require_events
 from ...data.progress import progress_bar
 from ...data.shard import Data
 from ...models.etas import ETAS
+from ...models.hawkes import Hawkes
 from ...models.model import Model
 from ...objective.penalties import PerLink
 from ...ops.cpu.threads import blas_on_one_thread, torch_on_one_thread
 from ...parts.baselines import Baseline
+from ...parts.kernels import Spline
 from ...parts.kernels.histogram import Histogram
 from ...training.fitting import fit, trial_fit
 from ...training.result import FitResult
@@ -36,6 +38,7 @@ _MOST_ROWS = 100_000  # on which the next candidate is guessed
 _POWER_LAW_WORK = 1_000_000  # events times nodes, past which the power law's passes cost more than all the rest
 _HISTOGRAM_WORK = 1_000_000  # bins times pairs
 _SURELY_OVERDISPERSED = 10  # times a Poisson count's variance
+_SPLINE_WORK = 20_000_000  # pairs of events times nodes
 _SURE = 1000.0  # a trend's gain in log-likelihood, which no other kernel makes up for
 _NO_LINKS = PerLink(1e15)
 _FALSE_LINK_EXCESS = 1.0  # what a false link that pays its price gains beyond it, on average
@@ -134,6 +137,7 @@ class _Search:
         self.on_fit = on_fit
         self.is_counts = isinstance(data, Counts)
         self.fresh = Start()
+        self.max_lag: float | None = None  # of a spline, if the effect was seen to peak after a delay
         self.tried: dict[tuple[Terms, str], Candidate] = {}
 
     def ranked(self) -> list[Candidate]:
@@ -191,7 +195,9 @@ class _Search:
         if self.is_counts or best.start.num_decays == MOST_DECAYS or not best.subject.num_links:
             return best
         found = further_decay(best.subject, _MOST_ROWS)
-        if found.gain <= 1:
+        if found.is_delayed and found.gain > math.log(best.subject.num_events):
+            self.max_lag = found.max_lag
+        if found.gain <= 1 or found.is_delayed:
             return best
         return self._fitted(best.terms, best.start.with_decay(found.rate), _coefficients_of(best))
 
@@ -214,6 +220,11 @@ class _Search:
         return _best_of(best, self._fitted(best.terms, fewer, _coefficients_of(best)))
 
     def _try_other_kernels(self, best: Candidate) -> None:
+        if self.max_lag is not None and self._pairs_within(self.max_lag) * self.data.num_nodes <= _SPLINE_WORK:
+            model = Hawkes(
+                self.data.num_nodes, baseline=best.terms.baseline(_coefficients_of(best)), kernel=Spline(self.max_lag)
+            )
+            self._scored(best.terms, model, self.penalty, f"a spline up to {self.max_lag:g}")
         builders: list[Builder] = [exponential_model]
         options = [best]
         work = len(self.data) * self.data.num_nodes * (1 if best.start.num_decays > 1 else 5)
@@ -228,6 +239,10 @@ class _Search:
             self._scored(Terms(), ETAS(), None, "ETAS")
             if any(best.terms):
                 self._scored(best.terms, ETAS(best.terms.baseline(_coefficients_of(best))), None, "ETAS")
+
+    def _pairs_within(self, lag: float) -> int:
+        timeline = self.data._timeline
+        return int((np.arange(len(timeline)) - timeline.search(timeline.sequences(), timeline.times - lag)).sum())
 
     def _next_baseline(self, candidate: Candidate) -> tuple[Terms, np.ndarray]:
         seasons = Seasons(candidate.subject, _MOST_ROWS)
@@ -272,8 +287,8 @@ def _price_of(subject: Subject, terms: Terms, penalty: PerLink | None) -> float:
     price = terms.price(subject.num_active, subject.num_events)
     if subject.num_links:
         shapes = sum(count_parameters(part) for part in (process.kernel, process.marks) if part)
-        if isinstance(process.kernel, Histogram):  # whose heights are in their links' price, and pay only AIC's besides
-            price += shapes
+        if isinstance(process.kernel, Histogram | Spline):  # whose heights are in their links' price, and pay AIC's too
+            price += shapes or count_parameters(process.excitation)
         else:
             count += shapes
         price += float((penalty or PerLink())(subject.model)) + _FALSE_LINK_EXCESS * subject.num_links

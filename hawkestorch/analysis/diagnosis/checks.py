@@ -12,6 +12,7 @@ from ...data.timeline import just_after
 from ...engines.links import Background
 from ...objective.penalties import PerLink
 from ...objective.stepwise import choose_links
+from ...parts.kernels import Spline
 from ...training.fitting import trial_fit
 from ..evaluation import count_parameters
 from ..rescaling import dispersion_of
@@ -43,6 +44,7 @@ class Finding(NamedTuple):
     chooses_links: bool = False
     decay: float | None = None
     is_overdispersed: bool = False
+    is_held: bool = False  # no quick refit can mend it
 
 
 def cycles(seasons: Seasons, dispersion: float) -> Finding:
@@ -200,10 +202,21 @@ def time_scales(subject: Subject, dispersion: float) -> Finding:
     text = f"Events also cluster at delays of about {delay}, which the kernel misses: it lacks a time scale or a tail."
     if model.process.spread is not None:  # of which the times alone cannot tell the share
         return Finding(text, "Swarms and a background that varies do this too; try a baseline with a trend.")
+    if found.is_delayed:
+        peak = duration_text(1.4 / found.rate, model.unit or subject.data.unit)
+        text = f"The effect of an event peaks after a delay of about {peak}, which a falling kernel cannot follow."
+        option = (
+            f"kernel=ht.kernels.Spline({found.max_lag:g}) (model/kernel=spline model.kernel.max_lag={found.max_lag:g})"
+        )
+        return Finding(text, f"Use {option}{OR_AUTO}.", found.triggered_share, is_held=True)
     if subject.is_in_bins:
         remedy = "Use ht.HistogramHawkes with a max_lag that reaches that far (model=histogram model.max_lag=...)."
     else:
-        count = model.process.kernel.num_components + model.process.is_excited
+        count = (
+            2
+            if isinstance(model.process.kernel, Spline)
+            else model.process.kernel.num_components + model.process.is_excited
+        )
         remedy = (
             f"Use ht.Hawkes with num_decays={count} (model.num_decays={count}) or kernel=ht.kernels.PowerLaw() "
             f"(model/kernel=power_law){OR_AUTO}."

@@ -84,7 +84,7 @@ class _Mender:
         if share is None or (finding.is_overdispersed and not self._can_refit_every_bin()):
             return not finding.remedy, f"{finding.text} {finding.remedy}".strip(), float("nan")
         before = self.subject.triggered_share
-        if self.terms is None or (finding.decay is not None and self.subject.is_in_bins):
+        if self.terms is None or finding.is_held or (finding.decay is not None and self.subject.is_in_bins):
             how = "With that mended and the rest held, about"
         else:
             how = "With that mended," if self.latest is self.subject else on_top

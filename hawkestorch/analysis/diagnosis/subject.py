@@ -11,6 +11,7 @@ from ...data.timeline import Timeline
 from ...engines.links import Links, scored_rows
 from ...models.model import Model
 from ...objective.shapes import Explained
+from ...parts.kernels import Spline
 from ...parts.kernels.exponential import Exponential
 
 _LONGEST_DELAY = 0.05  # of the time observed
@@ -106,7 +107,7 @@ class Subject:
     def acts_as_trend(self) -> bool:
         """Whether it has a slow decay, or another kernel with most of its offspring as late as that."""
         kernel = self.model.process.kernel
-        if not self.num_links or isinstance(kernel, Exponential) or self.is_in_bins or self.opens_on_events:
+        if not self.num_links or isinstance(kernel, Exponential | Spline) or self.is_in_bins or self.opens_on_events:
             return self.has_slow_decay
         early, whole = kernel.on_arrays(kernel.mass_until, np.array([1, 1 / _LONGEST_DELAY]) / self.slowest_rate)
         return bool(early < whole / 2)

@@ -9,8 +9,10 @@ import numpy as np
 from ...engines.links import ScanColumns
 from ...objective.newton.decays import log_decay_grid
 from ...ops.cpu.mixing import fit_amounts
+from ...parts.kernels.exponential import Exponential
 from .subject import Subject
 
+_BUMP = np.array([4.0, -12, 12, -4])  # 4 · (1 − e)³ · e, where e = exp(−rate · lag), in powers of e
 _MOST_DENSE = 3000  # nodes, for which a low-rank matrix is formed
 
 
@@ -19,6 +21,12 @@ class FurtherDecay(NamedTuple):
     gain: float  # in log-likelihood
     triggered_share: float
     tries: int  # of which this is the best
+    is_delayed: bool = False  # it is a bump that peaks at about 1.4 / rate, and not a decay
+
+    @property
+    def max_lag(self) -> float:
+        """For a spline in the place of that bump."""
+        return float(f"{8 / self.rate:.2g}")
 
 
 def further_decay(subject: Subject, most_rows: int) -> FurtherDecay:
@@ -41,13 +49,34 @@ def further_decay(subject: Subject, most_rows: int) -> FurtherDecay:
     loss = fit_amounts(columns, explained.counts, totals, False, 1e-3)
     rates = np.exp(log_decay_grid(timeline, subject.is_in_bins))
     rates = rates[rates >= subject.slowest_rate].clip(max=5 if subject.is_in_bins else None)
-    best = FurtherDecay(math.nan, 0.0, subject.triggered_share, max(len(rates) * len(patterns), 1))
-    for rate in rates[:, None]:
-        scan = ScanColumns.of_decays(timeline, num_sources, rate, np.expm1(rate) if subject.is_in_bins else rate)
+    trials = [(rate, False) for rate in rates.tolist()] + [(rate, True) for rate in _bump_rates(subject)]
+    best = FurtherDecay(math.nan, 0.0, subject.triggered_share, max(len(trials) * len(patterns), 1))
+    for rate, is_delayed in trials:
+        own = np.array([rate])
+        scan = ScanColumns.of_decays(timeline, num_sources, own, np.expm1(own) if subject.is_in_bins else own)
+        if is_delayed:
+            steps = np.arange(1.0, 5)
+            scan = ScanColumns(timeline, num_sources, rate * steps, rate * _BUMP[None], (_BUMP / steps)[None])
         for pattern in patterns:
-            columns[2] = scan.excited(pattern)[explained.rows] * duration / max((pattern @ scan.costs).sum(), 1e-300)
+            columns[2] = (
+                scan.excited(pattern)[explained.rows].clip(0) * duration / max((pattern @ scan.costs).sum(), 1e-300)
+            )
             amounts = totals.copy()
             gain = loss - fit_amounts(columns, explained.counts, amounts, False, 1e-3)
             if gain > best.gain:
-                best = FurtherDecay(rate.item(), gain, 1 - amounts[0] / amounts.sum(), best.tries)
+                best = FurtherDecay(rate, gain, 1 - amounts[0] / amounts.sum(), best.tries, is_delayed)
     return best
+
+
+def _bump_rates(subject: Subject) -> list[float]:
+    """An exponential that stands in for a delayed peak has about its mean delay, so bumps are tried around that."""
+    process = subject.model.process
+    if (
+        subject.is_in_bins
+        or not subject.num_links
+        or not isinstance(process.kernel, Exponential)
+        or process.kernel.per_pair
+    ):
+        return []
+    strongest = process.kernel.decays()[process.mean_factors()[0].sum((0, 1)).argmax()].item()
+    return [2 * strongest, 4 * strongest] if strongest >= subject.slowest_rate else []

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
 
 from ...bayes.posterior import Posterior, central_model
 from ...data.checks import listed, quantile_of
@@ -14,6 +15,7 @@ from ...data.labels import Label, positions
 from ...models.model import Model
 from ..links import link_table
 from ..tables import duration_text
+from ..uncertainty import StandardErrors
 from .common import CELLS, LINES, axes_of, legend, name_ticks, per, text_of
 from .fonts import families_for
 
@@ -42,11 +44,16 @@ def excitation(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def kernels(
-    model: Any, *, links: Sequence[tuple[Label, Label]] | None = None, level: float = 0.8, ax: Axes | None = None
+    model: Any,
+    *,
+    links: Sequence[tuple[Label, Label]] | None = None,
+    level: float = 0.8,
+    errors: StandardErrors | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """What an event adds to a rate over time, for `links` as (source, target) labels; by default the strongest.
 
-    Of a `Posterior`, the median and a central band of that `level`.
+    Of a `Posterior`, the median and a central band of that `level`. A spline gets such bands from its `errors`.
     """
     ax, posterior = axes_of(ax), model if isinstance(model, Posterior) else None
     model = central_model(model)
@@ -62,8 +69,12 @@ def kernels(
         low, values, high = np.quantile(
             _drawn(posterior, lags, targets, sources), [1 - quantile_of(level), 0.5, quantile_of(level)], 0
         )
+    has_bands = posterior is not None or (errors is not None and bool(errors._curves))
+    if posterior is None and errors is not None and has_bands:
+        half = ndtri(quantile_of(level)) * _curve_errors(model, errors, lags, targets, sources)
+        low, high = (values - half).clip(0), values + half
     lines = ax.plot(lags, values, linewidth=1.3, drawstyle="steps-mid" if stepped else "default")
-    for index, line in enumerate(lines if posterior is not None else []):
+    for index, line in enumerate(lines if has_bands else []):
         ax.fill_between(
             lags, low[:, index], high[:, index], step=stepped, color=line.get_color(), alpha=0.2, linewidth=0
         )
@@ -72,6 +83,19 @@ def kernels(
     if model.num_nodes > 1 and lines:
         legend(ax, lines, [f"{text_of(source)} → {text_of(target)}" for source, target in links])
     return ax
+
+
+def _curve_errors(
+    model: Model, errors: StandardErrors, lags: np.ndarray, targets: np.ndarray, sources: np.ndarray
+) -> np.ndarray:
+    """`[lags, links]`."""
+    densities = model.process.kernel.link_densities(lags, targets, sources)[:, 0]
+    variances = np.zeros((len(lags), len(targets)))
+    for own, link in zip(variances.T, zip(targets.tolist(), sources.tolist(), strict=True), strict=True):
+        if link in errors._curves:
+            bumps, covariance = errors._curves[link]
+            own[:] = (densities[:, bumps] @ covariance * densities[:, bumps]).sum(1)
+    return np.sqrt(variances.clip(0))
 
 
 def _in_time(ax: Axes, model: Model, targets: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

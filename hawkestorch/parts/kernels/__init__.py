@@ -2,5 +2,6 @@
 
 from .base import Kernel
 from .power_law import PowerLaw
+from .spline import Spline
 
-__all__ = ["Kernel", "PowerLaw"]
+__all__ = ["Kernel", "PowerLaw", "Spline"]

@@ -1,0 +1,93 @@
+"""Sums over the earlier events within reach, of curves that are polynomials between knots.
+
+`points` holds times and nodes, and for each the first row within reach and the first that is not earlier. `curves` is
+`[target, source, interval, 5]`.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .jit import inline, jit
+
+
+@inline
+def _interval(knots: np.ndarray, lag: float, before: int) -> int:
+    """Lags fall as the rows go on, so the search goes down from the interval `before`."""
+    while before > 0 and lag < knots[before]:
+        before -= 1
+    return before
+
+
+@jit
+def sum_curves(
+    times: np.ndarray, nodes: np.ndarray, points: Any, knots: np.ndarray, curves: np.ndarray, by_source: np.ndarray
+) -> np.ndarray:
+    """For each point. `by_source` is `[points, M]` to add the parts to, or empty."""
+    at, targets, lows, highs = points
+    sums = np.zeros(len(at))
+    for point in range(len(at)):
+        piece = len(knots) - 2
+        for row in range(lows[point], highs[point]):
+            piece = _interval(knots, at[point] - times[row], piece)
+            x = at[point] - times[row] - knots[piece]
+            own = curves[targets[point], nodes[row], piece]
+            term = max(own[0] + x * (own[1] + x * (own[2] + x * (own[3] + x * own[4]))), 0.0)
+            sums[point] += term
+            if len(by_source):
+                by_source[point, nodes[row]] += term
+    return sums
+
+
+@jit
+def add_slopes(
+    times: np.ndarray, nodes: np.ndarray, points: Any, knots: np.ndarray, weights: np.ndarray, slopes: np.ndarray
+) -> None:
+    """Of Σ weight · sum, in the curves."""
+    at, targets, lows, highs = points
+    for point in range(len(at)):
+        piece = len(knots) - 2
+        for row in range(lows[point], highs[point]):
+            piece = _interval(knots, at[point] - times[row], piece)
+            term = weights[point]
+            for power in range(4):
+                slopes[targets[point], nodes[row], piece, power] += term
+                term *= at[point] - times[row] - knots[piece]
+
+
+@jit
+def write_bumps(
+    times: np.ndarray, nodes: np.ndarray, points: Any, knots: np.ndarray, pieces: np.ndarray, out: np.ndarray
+) -> None:
+    """Add each bump's sum by source to `out`, which is `[K, M, points]`. Only four bumps cover any interval."""
+    at, _, lows, highs = points
+    for point in range(len(at)):
+        piece = len(knots) - 2
+        for row in range(lows[point], highs[point]):
+            piece = _interval(knots, at[point] - times[row], piece)
+            x = at[point] - times[row] - knots[piece]
+            for k in range(piece, piece + 4):
+                value = pieces[k, piece, 0] + x * (
+                    pieces[k, piece, 1] + x * (pieces[k, piece, 2] + x * pieces[k, piece, 3])
+                )
+                out[k, nodes[row], point] += max(value, 0.0)
+
+
+@jit
+def largest_terms(
+    times: np.ndarray, nodes: np.ndarray, points: Any, knots: np.ndarray, curves: np.ndarray, best: np.ndarray
+) -> np.ndarray:
+    """For each point, the row whose term is above `best`, which is raised to match; or −1."""
+    at, targets, lows, highs = points
+    parents = np.full(len(at), -1)
+    for point in range(len(at)):
+        piece = len(knots) - 2
+        for row in range(lows[point], highs[point]):
+            piece = _interval(knots, at[point] - times[row], piece)
+            x = at[point] - times[row] - knots[piece]
+            own = curves[targets[point], nodes[row], piece]
+            term = own[0] + x * (own[1] + x * (own[2] + x * own[3]))
+            if term > best[point]:
+                best[point] = term
+                parents[point] = row
+    return parents
