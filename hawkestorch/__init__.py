@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from .models.marked import MarkedHawkes
     from .models.spatial import SpatioTemporalHawkes
     from .objective import penalties
-    from .parts import backgrounds, baselines, excitations, kernels, spreads
+    from .parts import backgrounds, baselines, excitations, kernels, responses, spreads
     from .training.fitting import fit
 
 __version__ = "0.1.0"
@@ -69,6 +69,7 @@ __all__ = [
     "read_counts",
     "read_events",
     "residuals",
+    "responses",
     "save",
     "select",
     "spreads",
@@ -87,6 +88,7 @@ _MODULES = {
     "penalties": "objective.penalties",
     "plots": "analysis.plots",
     "quakes": "analysis.quakes",
+    "responses": "parts.responses",
     "spreads": "parts.spreads",
     "training": "training",
 }

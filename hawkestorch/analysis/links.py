@@ -23,10 +23,13 @@ def link_table(
     require_memory("a table of all links", 100 * len(targets) * len(sources), "ask for the strongest with top=")
     strengths = branching.block(targets, sources)
     rows, columns = np.nonzero(strengths)
-    order = np.argsort(-strengths[rows, columns], kind="stable")[:top]
+    order = np.argsort(-np.abs(strengths[rows, columns]), kind="stable")[:top]
     strength, p, q = strengths[rows, columns][order], targets[rows[order]], sources[columns[order]]
     half = np.nan if errors is None or errors._links is None else ndtri(quantile_of(level)) * errors._links[p, q]
     names = np.array(labels or model.labels, dtype=object)
     table = {"source": names[q], "target": names[p], "strength": strength}
-    table |= {"low": np.maximum(strength - half, 0), "high": strength + half}
+    table |= {
+        "low": np.maximum(strength - half, 0 if model.process.response is None else -np.inf),
+        "high": strength + half,
+    }
     return pd.DataFrame(table | {"mean_delay": model.process.mean_delays(p, q)})

@@ -95,8 +95,8 @@ def next_event(model: Model, data: Events) -> NextEvent:
 
 def obstacle(engine: EventEngine, events: Events) -> str | None:
     """Why these events cannot be predicted."""
-    if isinstance(engine.process.kernel, Spline):
-        return "next_event does not take a Spline; ht.forecast gives draws of the next wait"
+    if isinstance(engine.process.kernel, Spline) or engine.process.response is not None:
+        return "next_event does not take a Spline or inhibition; ht.forecast gives draws of the next wait"
     if len(engine.targets(events)) < len(events):
         return "the model gives no rate outside its region, so it cannot predict the events that lie there"
     return None

@@ -63,7 +63,9 @@ def _links(run: Run) -> Iterator[str]:
         return
     links, bounded = run.leading_links(ROWS), bool(run.links["low"].notna().any())
     text = "Strength is the number of target events that one source event triggers directly, on average. "
-    if isinstance(model.process.fitted_under, PerLink):
+    if model.process.response is not None:
+        text = "Strength is the area under what one source event adds to the target's drive. Below zero, it inhibits. "
+    elif isinstance(model.process.fitted_under, PerLink):
         text += f"The data support {plural(len(run.links), 'link')}. An interval does not allow for that choice, so a "
         text += "weak link is less sure than it looks. "
     elif bounded:

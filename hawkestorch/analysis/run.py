@@ -118,6 +118,8 @@ class Run:
 
     @cached_property
     def verdict(self) -> Verdict:
+        if self.model.process.response is not None:
+            return Verdict()
         is_auto = self.selection is not None and isinstance(self.selection.best, str)
         return verdict_on(self.model, self.checks.events, is_auto, self.notes)
 
@@ -206,7 +208,8 @@ class Run:
         """By the interval's lower end, or else by events triggered, so that flukes from rare sources do not lead."""
         counts = dict(zip(self.model.labels, self.train._timeline.totals(self.model.num_nodes), strict=True))
         links = self.links.assign(triggered=self.links["strength"] * self.links["source"].map(counts).astype(float))
-        return links.sort_values(["low", "triggered"], ascending=False).head(count)
+        links = links.assign(sure=np.fmax(links["low"], -links["high"]), triggered=links["triggered"].abs())
+        return links.sort_values(["sure", "triggered"], ascending=False).head(count)
 
 
 _OURS = {

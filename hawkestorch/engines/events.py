@@ -21,7 +21,7 @@ from .base import Engine, Origins, learned_in
 from .futures import EventFutures, Futures, with_own_process
 from .generations import AnyKernel
 from .running import Walk
-from .simulation import Simulator, continued
+from .simulation import Columns, Simulator, continued
 
 _EDGES = 1 << 20  # sequences times nodes, handled at once
 
@@ -167,15 +167,23 @@ class EventEngine(Engine[Events]):
     def simulate(self, end: Any, history: Events | None, seed: Any, max_events: int, marks: Any = None) -> Events:
         process = self.process
         given = None if history is None else self.accept(history, "history")
-        simulator = self.simulator(self._marks_to_draw(marks, given), is_for_counts=False)
-        simulator.restart(seed, max_events)
+        marks = self._marks_to_draw(marks, given)
         if given is None:
-            return continued(simulator, self.no_history(), as_time("end", end, process._clock))
-        scale, shift = given._clock.conversion_to(process._clock)
-        last = as_time("end", end, given._clock) * scale + shift
-        past = self.prepare(given, "history")
-        parts = [continued(simulator, past.sequence(index), last) for index in range(past.num_sequences)]
+            past, last = self.no_history(), as_time("end", end, process._clock)
+        else:
+            scale, shift = given._clock.conversion_to(process._clock)
+            past, last = self.prepare(given, "history"), as_time("end", end, given._clock) * scale + shift
+        if last < past.end:
+            raise ValueError(f"end ({last:g}) must not be before the simulation's start ({past.end:g})")
+        paths = enumerate(self.paths_after(past, last, seed, max_events, marks))
+        parts = [continued(past.sequence(index), columns, last) for index, columns in paths]
         return parts[0] if len(parts) == 1 else Events.stack(parts)
+
+    def paths_after(self, past: Events, end: float, seed: Any, max_events: int, marks: Any) -> Iterator[Columns]:
+        """One for each sequence, as `Simulator.one_path` gives it."""
+        simulator = self.simulator(marks, is_for_counts=False)
+        simulator.restart(seed, max_events)
+        return (simulator.one_path(past.sequence(index), end) for index in range(past.num_sequences))
 
     def simulator_for_counts(self, marks: Any, history: Events | None) -> Simulator:
         return self.simulator(self._marks_to_draw(marks, history), is_for_counts=True)

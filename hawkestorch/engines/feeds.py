@@ -51,6 +51,8 @@ class EventFeed:
         process = engine.process
         if history.num_sequences > 1:
             raise ValueError(f"a stream follows one sequence, and history has {history.num_sequences:,}; give one")
+        if process.response is not None:
+            raise ValueError("a stream does not take inhibition; call model.intensity and ht.forecast on the events")
         walks = None if process.spread is not None else engine.walks(history, _reach(engine, history))
         if walks is None:
             raise ValueError(

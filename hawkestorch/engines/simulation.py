@@ -297,13 +297,10 @@ def _sorted(times: np.ndarray, nodes: np.ndarray, single: bool) -> tuple[np.ndar
     return times[order], nodes[order]
 
 
-def continued(simulator: Simulator, history: Events, end: float) -> Events:
+def continued(history: Events, columns: Columns, end: float) -> Events:
     """One sequence, with a simulated future up to `end`."""
     past = history._timeline
     start = history.end
-    if end < start:
-        raise ValueError(f"end ({end:g}) must not be before the simulation's start ({start:g})")
-    columns = simulator.one_path(history, end)
     if len(past):
         known = {"times": past.times, "nodes": past.nodes} | history._columns
         for name, values in columns.items():  # a history need not say where its events came from, nor constant jumps

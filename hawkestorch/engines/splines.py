@@ -203,13 +203,14 @@ class SplineEngine(EventEngine):
             is_small and is_learned and process.baseline.is_constant and shard.num_ranks == 1 and self.links(shard)
         )
 
-    def solve(self, shard: Shard, tolerance: float) -> None:
+    def solve(self, shard: Shard, tolerance: float) -> bool:
         links, cells = self.links(shard), self.process.baseline.cell_rates()
         assert links is not None and cells is not None
         columns = shard.extras[0]
         values = columns.solve(np.flatnonzero(columns.timeline.in_window()), 1.0, links.mask, tolerance)[1]
         cells.assign(values[:, 0])
         links.write(values[:, 1:])
+        return True
 
     def best_knot_count(self, events: Events) -> int:
         """By BIC with a constant baseline, going each way from the present count while that helps.

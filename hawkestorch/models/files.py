@@ -18,7 +18,7 @@ from torch import nn
 
 from ..data.clock import Clock
 from ..data.files import atomic_write
-from ..parts import backgrounds, baselines, excitations, kernels
+from ..parts import backgrounds, baselines, excitations, kernels, responses
 from ..parts.quantity import Quantity
 from .discrete import DiscreteHawkes
 from .etas import ETAS
@@ -36,6 +36,7 @@ _BUILT_IN: dict[str, Any] = {
         *(Hawkes, Poisson, DiscreteHawkes, HistogramHawkes, MarkedHawkes, SpatioTemporalHawkes, ETAS),
         *(excitations.Dense, excitations.Masked, excitations.LowRank),
         *(getattr(kernels, name) for name in kernels.__all__ if name != "Kernel"),
+        *(responses.Rectified, responses.Softplus),
         *(getattr(backgrounds, name) for name in backgrounds.__all__),
         *(getattr(baselines, name) for name in baselines.__all__ if name != "Baseline"),
     )

@@ -13,14 +13,16 @@ from ..engines.events import EventEngine
 from ..engines.mixture import MixtureEngine
 from ..engines.pairs import PairsEngine
 from ..engines.scan import ScanEngine
+from ..engines.signed import SignedEngine
 from ..engines.splines import SplineEngine
-from ..parts.baselines.base import as_baseline
+from ..parts.baselines.base import Baseline, as_baseline
 from ..parts.excitations import Dense, LowRank, Masked, built
 from ..parts.kernels import Spline
 from ..parts.kernels.base import Kernel, require_consistent
-from ..parts.kernels.exponential import Exponential
+from ..parts.kernels.exponential import ByTarget, Exponential
 from ..parts.marks import as_mark_effect
 from ..parts.process import Process
+from ..parts.responses import as_response
 from ..parts.starts import agreed, nodes_in
 from .continuous import ContinuousModel
 from .model import Model
@@ -40,6 +42,9 @@ class Hawkes(ContinuousModel):
         decay: `[K]`, or `[M, M, K]` for a decay per pair.
         kernel: one from `ht.kernels`, or your own, in place of the exponentials. K is then its own.
         per_pair: learn a decay for each pair when `decay` is left out, or starts the same for all.
+        response: "rectified", or one from `ht.responses`. The sum above is then a drive, of which the rate is that
+            function, and `excitation` may be negative. It takes a constant baseline and exponential kernels.
+        per_target: with a response, learn decays for each target. `decay` may then be `[M, K]`.
         mark_effect: how `Events.marks` scale an event's excitation: "proportional", by the mark itself, or
             "exponential", by exp(mark_coefficient · (mark − mark_reference)). The coefficient is learned. The reference
             is held: if left out it is 0, until a fit makes it the mean mark, unless an excitation was given.
@@ -58,6 +63,8 @@ class Hawkes(ContinuousModel):
         decay: Any = None,
         kernel: Kernel | None = None,
         per_pair: bool = False,
+        response: Any = None,
+        per_target: bool = False,
         mark_effect: str | None = None,
         mark_coefficient: float | None = None,
         mark_reference: float | None = None,
@@ -71,11 +78,25 @@ class Hawkes(ContinuousModel):
         excitation = excitation if isinstance(excitation, nn.Module) else Dense(excitation)
         decay = None if decay is None else as_floats("decay", decay)
         shown = [] if decay is None else list(decay.shape)
-        if len(shown) not in (0, 1, 3):
+        response = as_response(response)
+        per_target = bool(per_target) or (len(shown) == 2 and response is not None)
+        if response is not None:
+            has_pairs = bool(per_pair) or len(shown) == 3
+            _allow_signs(
+                baseline,
+                excitation,
+                kernel=kernel is not None,
+                per_pair=has_pairs,
+                mark_effect=bool(mark_effect),
+                backend=backend not in ("auto", "numba"),
+            )
+        elif per_target:
+            raise ValueError("per_target needs a response, such as response='rectified'; or use per_pair")
+        if len(shown) not in (0, 1, 3) and not (per_target and len(shown) == 2):
             raise ValueError(f"decay must have shape [K] or [M, M, K]; got {shown}")
         per_pair = bool(per_pair) or len(shown) == 3
         sizes = {"baseline": baseline.num_nodes, "excitation": nodes_in("excitation", excitation)}
-        num_nodes = agreed("num_nodes", num_nodes, sizes | {"decay": shown[0] if len(shown) == 3 else None})
+        num_nodes = agreed("num_nodes", num_nodes, sizes | {"decay": shown[0] if len(shown) > 1 else None})
         sizes = {"excitation": getattr(excitation, "num_decays", None), "decay": shown[-1] if shown else None}
         if isinstance(kernel, Spline):
             if mark_effect is not None:
@@ -85,7 +106,10 @@ class Hawkes(ContinuousModel):
         excitation = built(excitation, num_nodes, num_decays)
         if per_pair and excitation.factors()[1] is not None:
             raise ValueError("a low-rank excitation needs shared decays: a decay per pair would be M × M again")
-        if kernel is None:
+        if per_target:
+            decay = np.broadcast_to(decay, (num_nodes, num_decays)) if len(shown) == 1 else decay
+            kernel = ByTarget(decay, (num_nodes, num_decays), 10.0 ** np.arange(num_decays).clip(max=30))
+        elif kernel is None:
             shape = (num_nodes, num_nodes, num_decays) if per_pair else (num_decays,)
             decay = np.broadcast_to(decay, shape) if len(shown) == 1 else decay
             kernel = Exponential(decay, shape, 10.0 ** np.arange(num_decays).clip(max=30))
@@ -94,7 +118,10 @@ class Hawkes(ContinuousModel):
             _require_alone(kernel, decay=decay is not None, per_pair=per_pair, num_decays=has_more)
         effect = as_mark_effect(mark_effect, mark_coefficient, mark_reference, marks, excitation)
         process = Process(num_nodes, baseline, excitation, kernel, effect)
-        super().__init__(process, _engine_for(kernel, backend), backend, batch_size)
+        process.response = response
+        super().__init__(process, SignedEngine if response else _engine_for(kernel, backend), backend, batch_size)
+        self.response = response
+        self.per_target = per_target
         self.per_pair = per_pair
         self.num_decays = num_decays
         self.baseline = baseline
@@ -132,7 +159,8 @@ class Hawkes(ContinuousModel):
     def _file_arguments(self) -> dict[str, Any]:
         sizes = {"num_nodes": self.num_nodes, "num_decays": self.num_decays, "per_pair": self.per_pair}
         kernel = {"kernel": self.kernel} if hasattr(self, "kernel") else {}
-        return sizes | {"baseline": self.baseline} | self._optional_arguments() | kernel
+        signs = {} if self.response is None else {"response": self.response, "per_target": self.per_target}
+        return sizes | {"baseline": self.baseline} | self._optional_arguments() | kernel | signs
 
 
 class Poisson(Hawkes):
@@ -165,6 +193,17 @@ def _require_alone(kernel: object, **is_given: bool) -> None:
             f"{name} is for exponential kernels, and cannot be combined with {type(kernel).__name__}, which sets its "
             "own components"
         )
+
+
+def _allow_signs(baseline: Baseline, excitation: nn.Module, **is_given: bool) -> None:
+    is_given["a baseline that varies"] = not baseline.is_constant
+    is_given[type(excitation).__name__] = type(excitation) not in (Dense, Masked)
+    for name in (name for name in is_given if is_given[name]):
+        raise ValueError(
+            f"a response cannot be combined with {name}: it takes a constant baseline, a dense or masked excitation "
+            "and exponential decays, shared or per_target, on the CPU"
+        )
+    vars(excitation)["kind"] = "real"
 
 
 def _components_of(kernel: Spline, excitation: nn.Module, stated: int | None) -> int:
@@ -207,6 +246,8 @@ def with_decays(model: Model, count: int) -> Hawkes:
         baseline=copy.deepcopy(process.baseline),
         excitation=type(process.excitation)(**process.excitation.file_arguments()),
         per_pair=model.per_pair,
+        response=model.response,
+        per_target=model.per_target,
         mark_effect=model.mark_effect,
         backend=model.backend,
         batch_size=model.batch_size,

@@ -111,7 +111,7 @@ class Model(nn.Module, Described):
 
     def spectral_radius(self) -> float:
         """The growth of a cascade from one generation to the next. The process is stable if this is below 1."""
-        return self.process.branching().spectral_radius()
+        return self.process.spectral_radius()
 
     def stationary_rate(self) -> np.ndarray:
         """`[M]`: the long-run mean rates, (I − B)⁻¹ · baseline, where B holds an event's mean direct offspring."""

@@ -44,6 +44,8 @@ class Job:
         if penalty is not None and (not callable(penalty) or isinstance(penalty, type)):
             raise TypeError(f"penalty must be a penalty, such as ht.penalties.L1(1.0); got {penalty!r}")
         self.model = require_model(model)
+        if model.process.response is not None and is_built_in(penalty):
+            raise ValueError("the built-in penalties are for links that are not negative; with inhibition, use a mask")
         self.penalty = penalty
         self.per_link = penalty if isinstance(penalty, PerLink) else None
         self.asked = as_optimizer(optimizer)

@@ -1,5 +1,6 @@
 """A fit that an engine does by itself, in one step."""
 
+import math
 from typing import Any
 
 import torch
@@ -25,10 +26,11 @@ class Solved:
 
     @torch.no_grad()
     def advance(self) -> None:
-        self.model.engine.solve(self.shard, self.tolerance / 100)
+        is_settled = self.model.engine.solve(self.shard, self.tolerance / 100)
         self.log_likelihood = float(self.model.engine.log_likelihood(self.shard))
         self.passes = 1
-        self.finished = self.converged = self.has_leader = True
+        self.converged = is_settled and math.isfinite(self.log_likelihood)
+        self.finished = self.has_leader = True
 
     def write(self) -> None:
         """The model is there already."""

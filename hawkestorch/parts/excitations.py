@@ -12,7 +12,7 @@ from ..data.checks import as_array, as_count, as_floats, require
 from ..data.memory import LOW_RANK_HINT, require_memory
 from ..data.shard import Summary
 from .part import Part, Sizes
-from .quantity import Quantity
+from .quantity import Kind, Quantity
 from .starts import agreed, even_links
 
 __all__ = ["Dense", "Excitation", "LowRank", "Masked"]
@@ -62,6 +62,7 @@ class Dense(Excitation):
     """A free value for every pair. A plain `[M, M, K]` array given as a model's `excitation` means this."""
 
     mask: np.ndarray | None = None
+    kind: Kind = "nonnegative"
 
     def __init__(self, excitation: Any = None) -> None:
         super().__init__()
@@ -77,7 +78,7 @@ class Dense(Excitation):
         mask = None if self.mask is None else self.mask[:, :, None]
         self.value = Quantity(
             "excitation",
-            "nonnegative",
+            self.kind,
             shape,
             self._given,
             0.5 / (num_nodes * self.num_decays),

@@ -1,5 +1,6 @@
 """A process is its parts. This is what follows from them alone, with no data."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -19,6 +20,7 @@ from .marks import ExponentialInMark, Flags, MarkEffect
 from .overdispersion import Overdispersion
 from .part import Part, Sizes
 from .quantity import Quantity, natural
+from .responses import Rectified
 from .spreads import Normal, PowerLaw
 
 
@@ -50,6 +52,7 @@ class Process(nn.Module, Described):
         self.kernel = kernel
         self.marks = marks
         self.spread = spread
+        self.response: Rectified | None = None
         self.flags: Flags | None = None
         self.overdispersion: Overdispersion | None = None
         self.profile: Quantity | None = None
@@ -106,8 +109,26 @@ class Process(nn.Module, Described):
         left, right = self.mean_factors()
         return Branching(left.sum(2), right)
 
+    def spectral_radius(self) -> float:
+        """With inhibition, of the positive part of each pair's curve."""
+        if self.response is None:
+            return self.branching().spectral_radius()
+        left = self.mean_factors()[0]
+        decays = self.kernel.exponentials(math.inf)[1].detach().double().cpu().numpy()
+        positive = left.sum(2).clip(0)
+        mixed = (left.min(2) < 0) & (left.max(2) > 0)
+        own, rates = left[mixed], np.broadcast_to(decays, left.shape)[mixed]
+        edges = np.append(0, np.geomspace(1e-3 / decays.max(), 40 / decays.min(), 400 * bool(len(own))))
+        masses = (
+            (own * (np.exp(-rates * low) - np.exp(-rates * high))).sum(1) for low, high in itertools.pairwise(edges)
+        )
+        positive[mixed] = sum(each.clip(0) for each in masses)
+        return Branching(positive, None).spectral_radius()
+
     def whole_branching(self, question: str) -> Branching:
         """With the offspring past a kernel's span too, as a total over all time needs."""
+        if self.response is not None:
+            raise ValueError(f"with inhibition no event has offspring of its own, so there is no {question}")
         mass = self.kernel.total_mass()
         if math.isinf(mass):
             raise ValueError(
@@ -127,7 +148,7 @@ class Process(nn.Module, Described):
         return (self.link_strengths(targets, sources) * densities).sum(2) * (lags >= 0)[:, None]
 
     def mean_delays(self, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
-        strengths = self.link_strengths(targets, sources)
+        strengths = np.abs(self.link_strengths(targets, sources))
         return (strengths * self.kernel.link_delays(targets, sources)).sum(1) / strengths.sum(1)
 
     def link_slopes(self) -> Sizes:
@@ -147,9 +168,11 @@ class Process(nn.Module, Described):
         for part in self.marks, self.flags, self.spread, self.overdispersion:
             if isinstance(part, ExponentialInMark | Flags | Normal | PowerLaw | Overdispersion):
                 part.start_from(summary)
-        self.baseline.start_from(summary, (0.5 if self.is_excited else 1.0) / self.mean_profile())
+        self.baseline.start_from(
+            summary, (0.5 if self.is_excited and self.response is None else 1.0) / self.mean_profile()
+        )
         self.kernel.start_from(summary, attempt)
-        self.excitation.start_from(summary, 0.5 / (self.mean_weight() or 1))
+        self.excitation.start_from(summary, 0.5 * (self.response is None) / (self.mean_weight() or 1))
 
     def step_sizes(self, summary: Summary) -> Sizes:
         sizes: Sizes = {each: size * self.mean_profile() for each, size in self.baseline.step_sizes(summary).items()}

@@ -1,6 +1,6 @@
 """Slow, literal NumPy versions of the formulas, for tests to hold the fast code to. Imports nothing else of ours."""
 
-from . import discrete, etas, marked, samplers, spatial
+from . import discrete, etas, marked, samplers, signed, spatial
 from .hawkes import Likelihood, compensator, double_sum, intensity, recurrence
 from .thinning import simulate_by_thinning
 
@@ -14,6 +14,7 @@ __all__ = [
     "marked",
     "recurrence",
     "samplers",
+    "signed",
     "simulate_by_thinning",
     "spatial",
 ]

@@ -32,7 +32,7 @@ class Verdict(NamedTuple):
 
     def headline(self) -> str:
         if self.failures is None or self.triggered_share is None:
-            return "This fit was not checked."
+            return "This fit was not checked for cycles or trends that can pass for links."
         claim = f"earlier events triggered {self.triggered_share:.0%} of the events"
         if not self.failures:
             return f"In this model, {claim}, and the rest are background. All checks passed."

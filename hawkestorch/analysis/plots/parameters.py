@@ -26,19 +26,27 @@ def excitation(model: Any, *, ax: Axes | None = None) -> Axes:
     ax, branching, shown = axes_of(ax), model.process.branching(), np.arange(model.num_nodes)
     if model.num_nodes > CELLS:
         left, right = branching
-        weight = left.sum(0) + left.sum(1) if right is None else right @ left.sum(0) + left @ right.sum(0)
+        weight = (
+            np.abs(left).sum(0) + np.abs(left).sum(1) if right is None else right @ left.sum(0) + left @ right.sum(0)
+        )
         shown = np.sort(np.argsort(-weight)[:60])
         ax.set_title(f"the {len(shown)} most linked of {model.num_nodes:,} nodes", fontsize="medium")
     matrix, labels = branching.block(shown, shown), [model.labels[node] for node in shown]
-    top = float(np.quantile(matrix[matrix > 0], 0.98 if len(shown) > 8 else 1)) if matrix.any() else 1.0
-    image = ax.imshow(matrix, "Blues", vmin=0, vmax=top, interpolation="nearest")
+    sizes, is_signed = np.abs(matrix), model.process.response is not None
+    top = float(np.quantile(sizes[sizes > 0], 0.98 if len(shown) > 8 else 1)) if matrix.any() else 1.0
+    image = ax.imshow(
+        matrix, "RdBu" if is_signed else "Blues", vmin=-top * is_signed, vmax=top, interpolation="nearest"
+    )
+    label = "strength (red inhibits)" if is_signed else "direct offspring per event"
     ax.figure.colorbar(
-        image, ax=ax, label="direct offspring per event", extend="max" if matrix.max() > top else "neither"
+        image, ax=ax, label=label, extend="neither" if sizes.max() <= top else "both" if is_signed else "max"
     )
     name_ticks(ax.xaxis, labels, rotation=90 if len(shown) > 5 or max(len(str(each)) for each in labels) > 8 else 0)
     name_ticks(ax.yaxis, labels)
     for (row, column), value in np.ndenumerate(matrix) if len(shown) <= 8 else ():
-        ax.text(column, row, f"{value:.2f}", ha="center", va="center", color="white" if value > 0.6 * top else "black")
+        ax.text(
+            column, row, f"{value:.2f}", ha="center", va="center", color="white" if abs(value) > 0.6 * top else "black"
+        )
     ax.set(xlabel="source", ylabel="target")
     return ax
 
@@ -78,7 +86,9 @@ def kernels(
         ax.fill_between(
             lags, low[:, index], high[:, index], step=stepped, color=line.get_color(), alpha=0.2, linewidth=0
         )
-    if ax.get_yscale() == "linear":
+    if model.process.response is not None:
+        ax.axhline(0, color="grey", linewidth=0.6)
+    elif ax.get_yscale() == "linear":
         ax.set_ylim(0, None)
     if model.num_nodes > 1 and lines:
         legend(ax, lines, [f"{text_of(source)} → {text_of(target)}" for source, target in links])
@@ -100,12 +110,17 @@ def _curve_errors(
 
 def _in_time(ax: Axes, model: Model, targets: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     process = model.process
-    shortest, longest = process.kernel.lags_to_draw(process.link_strengths(targets, sources), targets, sources)
-    is_wide = longest > 2000 * shortest
+    shortest, longest = process.kernel.lags_to_draw(np.abs(process.link_strengths(targets, sources)), targets, sources)
+    is_wide = longest > 2000 * shortest or process.response is not None
     lags = np.geomspace(shortest, longest, 300) if is_wide else np.linspace(0, longest, 300)
     values = process.influence(lags, targets, sources)
     ax.set(xlabel=f"lag ({model.unit})" if model.unit else "lag", ylabel=f"added {per(model._clock)}")
-    if is_wide and values.any():
+    if process.response is not None:  # where a brief, deep pause must show beside a long, shallow burst
+        ax.set_xscale("log")
+        ax.set_yscale(
+            "symlog", linthresh=10.0 ** np.floor(np.log10(process.baseline.expected_counts(0, 1).mean() or 1))
+        )
+    elif is_wide and values.any():
         ax.set(xscale="log", yscale="log", ylim=(values[-1].max() or 1e-9 * values.max(), 2 * values.max()))
     ax.set_xlim(lags[0], lags[-1])
     return lags, values

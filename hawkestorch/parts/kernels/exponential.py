@@ -79,6 +79,22 @@ class Exponential(Kernel):
         return {self.decay: offspring[..., None] if self.has_component_axis else offspring}
 
 
+class ByTarget(Exponential):
+    """Each target has `[K]` decays of its own, for all its sources."""
+
+    def __init__(self, decay: ArrayLike | None, shape: tuple[int, int], placeholder: ArrayLike) -> None:
+        super().__init__(None, shape[1:])
+        self.decay = Quantity("decay", self.kind, shape, decay, placeholder, ("target", "k"))
+        self.per_pair = True
+
+    def decays(self) -> Tensor:
+        decay = self.decay()
+        return decay[:, None].expand(-1, len(decay), -1)
+
+    def step_sizes(self, summary: Summary) -> Sizes:
+        return {self.decay: np.maximum(0.25 * summary.exposure[:, None] / self.num_components, 1)}
+
+
 class Geometric(Exponential):
     """decay · (1 − decay)^(lag − 1), at whole lags from 1.
 
