@@ -128,7 +128,6 @@ def test_what_has_no_meaning_is_refused():
         (lambda: ht.diagnose(model, events), "no triggered share"),
         (model.stationary_rate, "inhibition"),
         (lambda: ht.forecast(model, events, np.inf), "inhibition"),
-        (lambda: ht.Stream(model), "inhibition"),
         (lambda: ht.next_event(model, events), "inhibition"),
         (lambda: quiet_fit(model, events, penalty=ht.penalties.L1()), "not negative"),
         (lambda: ht.Hawkes(2, response="rectified", per_pair=True), "per_pair"),
@@ -153,3 +152,38 @@ def test_the_cockroachs_neurons(real_data, tmp_path):
     words = ["model.response=rectified", "model.per_target=true", "model.num_decays=2", "--out", str(tmp_path / "run")]
     main(["fit", str(path), "--time", "time", "--node", "neuron", *words])
     assert "inhibits" in (tmp_path / "run/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("per_target", [False, True])
+def test_per_link_keeps_links_of_both_signs(per_target):
+    excitation = np.array([[-0.4, 0, 0], [0.5, -0.3, 0], [0, -0.2, 0.3]])[:, :, None]
+    events = ht.Hawkes(baseline=1, excitation=excitation, decay=[3], response="rectified").simulate(3000, seed=0)
+    model = ht.Hawkes(3, response="rectified", per_target=per_target)
+    assert quiet_fit(model, events, penalty=ht.penalties.PerLink(8)).converged
+    np.testing.assert_array_equal(np.sign(model.estimates()["excitation"]), np.sign(excitation))
+    assert ht.penalties.PerLink()(model).item() == pytest.approx(5 * scipy.stats.chi2.isf(0.05 / 3, 1) / 2)
+
+
+@every_response
+def test_a_stream_matches_the_whole(scale, tmp_path):
+    model = pausing(scale)
+    drawn = model.simulate(50, seed=0)
+    times, nodes = np.insert(drawn.times, 20, drawn.times[20]), np.insert(drawn.nodes, 20, drawn.nodes[20])
+    first, events = ht.Events(times[:21], nodes[:21], end=times[20]), ht.Events(times, nodes, end=50)
+    stream = ht.Stream(model, first)
+    stream.update(times[21:40], nodes[21:40])
+    ht.save(stream, tmp_path / "stream")
+    stream = ht.load(tmp_path / "stream")
+    with pytest.raises(ValueError, match="before the stream's last time"):
+        stream.update(1.0, 0)
+    stream.update(times[40:], nodes[40:], end=50)
+    assert model(first).item() + stream.log_likelihood == pytest.approx(model(events).item(), rel=1e-9)
+    np.testing.assert_allclose(stream.intensity([50]), model.intensity(events, [50]), rtol=1e-9)
+    assert stream.forecast(2, seed=0).mean == pytest.approx(ht.forecast(model, events, 2, seed=0).mean, rel=0.05)
+
+
+def test_a_dead_time_is_noticed():
+    cell = ht.Hawkes(baseline=[5], excitation=[[[0.5, -0.6]]], decay=[5, 50], response="rectified")
+    events, model = cell.simulate(300, seed=0), ht.Hawkes(1)
+    quiet_fit(model, events)
+    assert "followed by a pause" in ht.diagnose(model, events).loc["time_scales", "message"]

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..data.described import Described
 from ..data.display import Display, Displayed, plural
-from ..engines.feeds import CountFeed, EventFeed
+from ..engines.count_feed import CountFeed
+from ..engines.feeds import EventFeed, SignedFeed
 from ..engines.simulation import MAX_EVENTS, generator
 from ..models.model import Model, engine_of
 from .forecasting import Forecast, mean_unless_it_explodes, new_paths
@@ -30,7 +31,8 @@ class Stream(Described, Displayed):
         engine = self.model.engine
         past = engine.prepare(engine.no_history() if history is None else history, "history")
         engine.process.describe(past._labels, past._clock)
-        self._feed = (CountFeed if engine.process.kernel.is_in_bins else EventFeed)(engine, past)
+        in_time = EventFeed if engine.process.response is None else SignedFeed
+        self._feed = (CountFeed if engine.process.kernel.is_in_bins else in_time)(engine, past)
         self.num_nodes = model.num_nodes
         self._labels = past._labels
         self._clock = past._clock

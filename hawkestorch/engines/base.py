@@ -123,8 +123,8 @@ class Engine(ABC, Generic[Data]):
         """Whether `solve` can take the place of an optimiser, when there is no penalty."""
         return False
 
-    def solve(self, shard: Shard, tolerance: float) -> bool:
-        """Move the process to the maximum, and say whether it got there."""
+    def solve(self, shard: Shard, tolerance: float, price: float) -> bool:
+        """Move the process to the maximum, and say whether it got there. Only a signed link has a `price` here."""
         raise NotImplementedError
 
     def outer_products(self, shard: Shard) -> tuple[Tensor, np.ndarray] | None:

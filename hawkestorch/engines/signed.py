@@ -165,7 +165,7 @@ class SignedEngine(EventEngine):
     def is_solvable(self, shard: Shard) -> bool:
         return shard.num_ranks == 1
 
-    def solve(self, shard: Shard, tolerance: float) -> bool:
+    def solve(self, shard: Shard, tolerance: float, price: float) -> bool:
         excitation, kernel, _ = self._parts()
         baseline, size, count = self.process.baseline.cell_rates(), self.process.num_nodes, kernel.num_components
         assert baseline is not None
@@ -181,6 +181,8 @@ class SignedEngine(EventEngine):
                     self._pass(_head(shard.extras))._replace(scale=0.0), targets, is_free[targets], size
                 ).searched(values[targets])
             climb = Climb(self._pass(shard.extras), targets, is_free[targets], size)
+            if price:
+                values[targets] = climb.pruned(values[targets], price)
             for _ in range(5):  # each start has the scales of the decays that the last one reached
                 _, values[targets], is_settled = climb.climbed(values[targets], tolerance)
                 if is_settled:

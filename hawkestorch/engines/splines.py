@@ -203,7 +203,7 @@ class SplineEngine(EventEngine):
             is_small and is_learned and process.baseline.is_constant and shard.num_ranks == 1 and self.links(shard)
         )
 
-    def solve(self, shard: Shard, tolerance: float) -> bool:
+    def solve(self, shard: Shard, tolerance: float, price: float) -> bool:
         links, cells = self.links(shard), self.process.baseline.cell_rates()
         assert links is not None and cells is not None
         columns = shard.extras[0]

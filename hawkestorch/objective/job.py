@@ -44,8 +44,8 @@ class Job:
         if penalty is not None and (not callable(penalty) or isinstance(penalty, type)):
             raise TypeError(f"penalty must be a penalty, such as ht.penalties.L1(1.0); got {penalty!r}")
         self.model = require_model(model)
-        if model.process.response is not None and is_built_in(penalty):
-            raise ValueError("the built-in penalties are for links that are not negative; with inhibition, use a mask")
+        if model.process.response is not None and is_built_in(penalty) and not isinstance(penalty, PerLink):
+            raise ValueError("that penalty is for links that are not negative; with inhibition, use PerLink or a mask")
         self.penalty = penalty
         self.per_link = penalty if isinstance(penalty, PerLink) else None
         self.asked = as_optimizer(optimizer)
@@ -125,7 +125,7 @@ class Job:
 
     def _require_links_to_choose(self) -> None:
         links = self.model.engine.links(self.shard)
-        if links is None or not all(map(is_learned, links.quantities)):
+        if self.model.process.response is None and (links is None or not all(map(is_learned, links.quantities))):
             raise ValueError(
                 "PerLink needs an excitation that is learned link by link, and shared decays, a power law or a "
                 "histogram, in time alone; for other models use ht.penalties.L1"
@@ -150,6 +150,12 @@ class Job:
         """For a job of one rank."""
         if isinstance(self.asked, Auto) and self.penalty is None and self.model.engine.is_solvable(self.shard):
             return Solved(self.model, self.shard, self.asked.tolerance)
+        if self.per_link is not None and self.model.process.response is not None:
+            process = self.model.process
+            mask = getattr(process.excitation, "mask", None)
+            sources = process.num_nodes if mask is None else mask.sum(1).mean()
+            price = self.per_link.price_for(sources, process.kernel.num_components, is_signed=True)
+            return Solved(self.model, self.shard, self.method.tolerance, price)
         shape = shape_to_learn(self.model) if isinstance(self.method, Newton) else None
         if shape is None and self.per_link is None and not self.model.engine.is_refreshed(self.shard):
             return self._search_for(Round(None, True, self.max_passes))

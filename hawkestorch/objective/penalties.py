@@ -8,11 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import scipy
 import torch
 from torch import Tensor
 
 from ..data.checks import as_number
-from .stepwise import default_price
+from .stepwise import FALSE_LINKS, default_price
 
 __all__ = ["L1", "ElasticNet", "Nuclear", "PerLink", "Ridge"]
 
@@ -144,8 +145,10 @@ class PerLink:
         if self.price is not None:
             as_number("price", self.price, 0)
 
-    def price_for(self, num_sources: float, num_groups: int) -> float:
+    def price_for(self, num_sources: float, num_groups: int, is_signed: bool = False) -> float:
         """For a target that may have `num_sources` links, each with that many values."""
+        if is_signed and self.price is None:
+            return float(scipy.special.gammainccinv(num_groups / 2, FALSE_LINKS / max(num_sources, 1)))
         return default_price(num_sources, num_groups) if self.price is None else float(self.price)
 
     def __call__(self, model: Any) -> Tensor:
@@ -155,9 +158,8 @@ class PerLink:
         mask = getattr(process.excitation, "mask", None)
         groups = getattr(process.kernel, "max_lag", 1) if process.kernel.is_in_bins else 1
         groups *= values.shape[2]
-        return values.any(2).sum().double() * self.price_for(
-            len(values) if mask is None else mask.sum(1).mean(), groups
-        )
+        sources = len(values) if mask is None else mask.sum(1).mean()
+        return values.any(2).sum().double() * self.price_for(sources, groups, process.response is not None)
 
 
 def as_separable(penalty: Penalty | None) -> Separable | None:

@@ -16,7 +16,8 @@ class Solved:
     num_starts = 1
     gradient_norm = 0.0
 
-    def __init__(self, model: Model, shard: Shard, tolerance: float) -> None:
+    def __init__(self, model: Model, shard: Shard, tolerance: float, price: float = 0.0) -> None:
+        self.price = price  # of a link
         self.model = model
         self.shard = shard
         self.tolerance = tolerance
@@ -26,7 +27,7 @@ class Solved:
 
     @torch.no_grad()
     def advance(self) -> None:
-        is_settled = self.model.engine.solve(self.shard, self.tolerance / 100)
+        is_settled = self.model.engine.solve(self.shard, self.tolerance / 100, self.price)
         self.log_likelihood = float(self.model.engine.log_likelihood(self.shard))
         self.passes = 1
         self.converged = is_settled and math.isfinite(self.log_likelihood)

@@ -111,6 +111,28 @@ class Climb:
         rising = found.x - (found.x - found.jac).clip(lows, highs)
         return -found.fun, np.where(self.is_free, values_at(found.x), start), bool(np.abs(rising).max() < 0.03)
 
+    def pruned(self, start: np.ndarray, price: float) -> np.ndarray:
+        """Without the links that gain less than their price, the weakest first. They are no longer free afterwards."""
+        count = self.sweep.num_decays
+        values = self.climbed(start, 1e-4)[1]
+        for row, target in enumerate(self.targets):
+            alone = Climb(self.sweep, [target], self.is_free[row : row + 1].copy(), len(self.events))
+            alone.is_free[:, -count:] &= len(self.targets) == 1
+            best, own, _ = alone.climbed(values[row : row + 1], 1e-4)
+            effects = np.abs(own[0, 1:-count].reshape(-1, count) * np.sqrt(own[0, -count:])).sum(1) * np.sqrt(
+                self.events
+            )
+            for source in np.argsort(effects):
+                link = np.s_[:, 1 + source * count : 1 + (source + 1) * count]
+                if alone.is_free[link].all():
+                    trial = own.copy()
+                    trial[link], alone.is_free[link] = 0, False
+                    value, trial, _ = alone.climbed(trial, 1e-4)
+                    alone.is_free[link] = is_kept = not best - value < price
+                    best, own = (best, own) if is_kept else (value, trial)
+            values[row], self.is_free[row, :-count] = own[0], alone.is_free[0, :-count]
+        return values
+
     def searched(self, start: np.ndarray) -> np.ndarray:
         """Each decay in turn starts from every point of a grid, with no links on it. The best of each round is kept."""
         count = self.sweep.num_decays

@@ -15,7 +15,7 @@ from ...objective.stepwise import choose_links
 from ...parts.kernels import Spline
 from ...training.fitting import trial_fit
 from ..evaluation import count_parameters
-from ..rescaling import dispersion_of
+from ..rescaling import dispersion_of, residuals
 from ..tables import duration_text, rough_moment_text
 from .seasons import CYCLES, Seasons, Terms
 from .subject import Subject
@@ -30,6 +30,7 @@ _BREAK_TRIES = 50  # independent tests that the choice of a break's place is wor
 _OVERFIT_LINKS, _OVERFIT_SHARE = 10, 0.1
 _EVENTS_FOR_A_PARAMETER = 10
 _NEARLY = 0.01  # in log-likelihood for each event
+_SHORT_GAP = 0.05  # in expected events
 _OVERDISPERSED = 1.2
 _SHORT = 20  # events in a sequence, below which a window from the first to the last overstates rates by over 5%
 
@@ -191,7 +192,32 @@ def overfit(subject: Subject) -> Finding:
     return Finding(text, "Use penalty=ht.penalties.PerLink() (penalty=per_link).", max(share, 0), chooses_links=True)
 
 
+def _dead_time(subject: Subject) -> Finding | None:
+    """On the rescaled clock, a right model has its share of very short gaps between a node's events."""
+    if subject.is_in_bins or subject.model.process.spread is not None or subject.num_events > 10 * MOST_ROWS:
+        return None
+    data = subject.data
+    if data._timeline.ties() > 0.01 * subject.num_events:  # a coarse clock leaves no short gaps either
+        return None
+    found = residuals(subject.model, data)
+    share = -np.expm1(-_SHORT_GAP)
+    counts, short = (np.bincount(found.nodes, each, data.num_nodes) for each in (None, found.gaps < _SHORT_GAP))
+    pauses = (short < 0.2 * share * counts) & (
+        scipy.stats.binom.cdf(short, counts, share) < LEVEL / 10 / data.num_nodes
+    )
+    if not pauses.any():
+        return None
+    text = (
+        f"On {plural(pauses.sum(), 'node')}, an event is followed by a pause: {short[pauses].sum():,.0f} gaps are very "
+        f"short, where the model expects {share * counts[pauses].sum():,.0f}. Only a negative link can say that."
+    )
+    options = "model.response=rectified model.per_target=true model.num_decays=2"
+    return Finding(text, f'Use ht.Hawkes with response="rectified", per_target=True and num_decays=2 ({options}).')
+
+
 def time_scales(subject: Subject, dispersion: float) -> Finding:
+    if pause := _dead_time(subject):
+        return pause
     found = further_decay(subject, MOST_ROWS)
     gain = found.gain / dispersion
     matters = gain > np.log(subject.num_events) or abs(found.triggered_share - subject.triggered_share) >= _MATTERS

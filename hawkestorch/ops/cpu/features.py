@@ -133,6 +133,6 @@ def excited_rates(
                 total = 0.0
                 for link in range(edges[target], edges[target + 1]):
                     total += values[link] * heights[components[link], j] * state.sums[j, sources[link]]
-                if total > 0.0:
+                if total != 0.0:
                     out[row] += total * _left(rates[j], rows.times[row] - state.references[j])
     return out

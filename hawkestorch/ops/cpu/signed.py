@@ -261,3 +261,29 @@ def thin(
             if stops_at_first:
                 break
     return out[:size], True
+
+
+@jit
+def advance(
+    state: np.ndarray, before: np.ndarray, now: float, drive: Any, times: np.ndarray, nodes: np.ndarray, until: float
+) -> float:
+    """Take rising events into a state as `thin` has it, up to `until`, and give their log-likelihood.
+
+    `before` is each target's drive just before the present. `drive` holds the baseline, gains, decays and scale.
+    """
+    baseline, gains, decay, scale = drive
+    sums, waiting = np.zeros((1 + state.shape[1], 3)), np.empty(_MOST_CUTS + 2)
+    value = 0.0
+    for row in range(len(times) + 1):
+        time = times[row] if row < len(times) else until
+        for p in range(len(state) if time > now else 0):
+            _integrate(baseline[p], state[p], decay[p], scale, time - now, waiting, sums)
+            value -= sums[0, 0]
+            for k in range(state.shape[1]):
+                state[p, k] *= math.exp(-decay[p, k] * (time - now))
+            before[p] = baseline[p] + state[p].sum()
+        now = time
+        if row < len(times):
+            value += _log_rate(before[nodes[row]], scale, 0.0)[0]
+            state += gains[nodes[row]]
+    return value
