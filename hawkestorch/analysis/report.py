@@ -85,7 +85,7 @@ def _links(run: Run) -> Iterator[str]:
         yield figure("The excitation matrix", plots.excitation, model, height=4 if model.num_nodes <= 8 else 6)
     yield tag("p", "The effect of one event over time:")
     shown = list(zip(links["source"], links["target"], strict=True))[:6]
-    yield figure("Kernels", plots.kernels, model, links=shown, errors=run.errors)
+    yield figure("Kernels", plots.kernels, model, links=None if model.process.response else shown, errors=run.errors)
 
 
 def _rates(run: Run) -> Iterator[str]:

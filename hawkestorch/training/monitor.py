@@ -50,14 +50,15 @@ class Monitor:
                 logger.experiment.add_image("excitation", image, self.module.status.passes, dataformats="HWC")
                 self.next_image = time.monotonic() + _IMAGE_SECONDS
         decays = {f"decay/{k}": value for k, value in enumerate((1 / process.kernel.typical_delays()[1]).tolist())}
-        return {"spectral_radius": branching.spectral_radius(), **decays}
+        return {"spectral_radius": process.spectral_radius(), **decays}
 
 
 def _picture(matrix: np.ndarray) -> np.ndarray:
-    """White for zero and dark blue for the largest entry, with targets down and sources across."""
-    strength = np.sqrt(matrix / (matrix.max() or 1))[:, :, None]
+    """White for zero, dark blue for the largest entry and red below zero, with targets down and sources across."""
+    strength = np.sqrt(np.abs(matrix) / (np.abs(matrix).max() or 1))[:, :, None]
+    colours = np.where(matrix[:, :, None] < 0, [0.4, 0.97, 0.9], [0.97, 0.8, 0.55])
     zoom = 256 // len(matrix)
-    return (1 - strength * np.array([0.97, 0.8, 0.55])).repeat(zoom, 0).repeat(zoom, 1)
+    return (1 - strength * colours).repeat(zoom, 0).repeat(zoom, 1)
 
 
 class Progress(lightning.Callback):

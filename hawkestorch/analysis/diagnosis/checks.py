@@ -208,8 +208,9 @@ def _dead_time(subject: Subject) -> Finding | None:
     if not pauses.any():
         return None
     text = (
-        f"On {plural(pauses.sum(), 'node')}, an event is followed by a pause: {short[pauses].sum():,.0f} gaps are very "
-        f"short, where the model expects {share * counts[pauses].sum():,.0f}. Only a negative link can say that."
+        f"On {plural(pauses.sum(), 'node')}, an event is followed by a pause: the model expects "
+        f"{share * counts[pauses].sum():,.0f} very short gaps, and the data has {short[pauses].sum():,.0f}. "
+        "Only a negative link can say that."
     )
     options = "model.response=rectified model.per_target=true model.num_decays=2"
     return Finding(text, f'Use ht.Hawkes with response="rectified", per_target=True and num_decays=2 ({options}).')

@@ -57,6 +57,8 @@ def diagnosis_of(subject: Subject) -> Diagnosis:
         }
         mender = _Mender(subject)
         rows = {name: mender.row_for(finding) for name, finding in findings.items()}
+        if mender.latest is not subject and findings["time_scales"].is_held:  # a cycle can look like a delayed peak
+            rows["time_scales"] = mender.row_for(checks.time_scales(mender.latest, factor))
         if mender.latest is not subject and not findings["trend"].remedy:  # which the other faults may have hidden
             hidden = checks.trend(Seasons(mender.latest, checks.MOST_ROWS), factor)
             rows["trend"] = mender.row_for(hidden, "With that and all the other failures mended,")

@@ -67,6 +67,9 @@ def kernels(
     model = central_model(model)
     if links is None:
         strongest = link_table(model, None, top=LINES if posterior is None else 4)
+        if model.process.response is not None:  # a pause and a burst can cancel in a link's strength
+            every = link_table(model, None)
+            strongest = every.iloc[np.argsort(every["source"] != every["target"], kind="stable")[:LINES]]
         links = list(zip(strongest["source"], strongest["target"], strict=True))
     sources, targets = (positions([link[side] for link in links], model.labels, "the labels are") for side in (0, 1))
     lags, values = (_in_bins if model.process.kernel.is_in_bins else _in_time)(ax, model, targets, sources)
