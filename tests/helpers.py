@@ -251,3 +251,19 @@ MODELS |= {
     ),
     "histogram, parts": with_parts(MODELS["histogram"], baseline=BASELINES["periodic"], excitation=masked),
 }
+
+PAUSES = {"baseline": [1, 0.6], "excitation": [[[0.5, -0.2], [-0.3, -0.05]], [[0.3, 0.1], [0.4, -0.25]]]}
+DIPS = [[[-0.3, -0.1, 0.3, 0.2], [0.2, 0.1, -0.2, -0.1]], [[0.3, 0.2, 0.1, -0.1], [-0.25, -0.2, 0.2, 0.2]]]
+SIGNED = {
+    "rectified": maker(ht.Hawkes, **PAUSES, decay=[[1.5, 12], [2, 15]], response="rectified"),
+    "softplus": with_parts(maker(ht.Hawkes, **PAUSES, decay=[1.5, 12]), response=lambda: ht.responses.Softplus(0.3)),
+    "rectified spline": with_parts(
+        maker(ht.Hawkes, baseline=[1, 0.6], excitation=DIPS, response="rectified"),
+        kernel=lambda: ht.kernels.Spline(1.5, 2),
+    ),
+    "softplus spline": with_parts(
+        maker(ht.Hawkes, baseline=[1, 0.6], excitation=np.pad(DIPS, [(0, 0), (0, 0), (0, 1)])),
+        kernel=lambda: ht.kernels.Spline(2, 3, 0.6),
+        response=lambda: ht.responses.Softplus(0.3),
+    ),
+}

@@ -19,6 +19,9 @@ def log_likelihood(model, data):
             return scipy.stats.nbinom.logpmf(data.counts, shapes, shapes / (shapes + rates)).sum()
         return reference.discrete.poisson_terms(data.counts, np.array(rates)).sum()
     times, nodes = data.times, data.nodes
+    if model.process.response is not None:
+        rates = _responses(model, _drives(model, data, times))[nodes, np.arange(len(data))]
+        return np.log(rates).sum() - signed_integrals(model, data, 0, data.end).sum()
     lags = times[:, None] - times
     terms = _added(model, data, lags)[nodes, np.arange(len(data))]
     rates = _background(model, times)[nodes, np.arange(len(data))]
@@ -54,6 +57,33 @@ def expected_counts(model, history, horizon, steps=1500):
         earlier = np.einsum("pqs,qs->p", shares[:, :, step:0:-1], counts[:, :step])
         counts[:, step] = np.linalg.solve(np.eye(model.num_nodes) - shares[:, :, 0], driven[:, step] + earlier)
     return counts.sum(1)
+
+
+def signed_integrals(model, events, start, end):
+    """`[node]`, by Gauss and Legendre's rule on short panels that end at every knot and every zero of a drive."""
+    knots = getattr(model.process.kernel, "knots", np.zeros(1))
+    corners = np.unique(np.append(np.add.outer(events.times, knots), [start, end]).clip(start, end))
+    edges = np.unique(corners[:-1] + np.outer(np.linspace(0, 1, 13) ** 2, np.diff(corners)))
+    low, high = edges[:-1] + 1e-13, edges[1:] - 1e-13
+    targets, panels = np.nonzero(_drives(model, events, low) * _drives(model, events, high) < 0)
+    low, high, own = low[panels], high[panels], (targets, np.arange(len(panels)))
+    for _ in range(30):
+        middle = (low + high) / 2
+        is_like_low = _drives(model, events, middle)[own] * _drives(model, events, low)[own] > 0
+        low, high = np.where(is_like_low, middle, low), np.where(is_like_low, high, middle)
+    edges = np.unique(np.append(edges, low))
+    places, weights = np.polynomial.legendre.leggauss(6)
+    at = edges[:-1] + np.outer(1 + places, np.diff(edges)) / 2
+    return _responses(model, _drives(model, events, at.ravel())) @ np.outer(weights, np.diff(edges)).ravel() / 2
+
+
+def _drives(model, events, at):
+    return _background(model, at) + _added(model, events, at[:, None] - events.times).sum(2)
+
+
+def _responses(model, drives):
+    scale = model.response.scale
+    return scale * np.logaddexp(0, drives / scale) if scale else np.maximum(drives, 0)
 
 
 def influence(model, lags):
@@ -96,7 +126,7 @@ def _kernel(model, lags, cumulative=False):
     if "decay" not in values:
         shape = _power_law if "kernel.offset" in values else _weibull
         return np.multiply.outer(offspring[:, :, 0], shape(values, np.maximum(lags, 0), cumulative) * (lags > 0))
-    decay = values["decay"].reshape(offspring.shape) if values["decay"].ndim > 1 else values["decay"]
+    decay = values["decay"].reshape(size, -1, *offspring.shape[2:]) if values["decay"].ndim > 1 else values["decay"]
     decay = np.broadcast_to(decay, offspring.shape)
     offspring, decay = (each.reshape(size, size, -1, *[1] * lags.ndim) for each in (offspring, decay))
     left = np.exp(-decay * np.maximum(lags, 0))

@@ -7,13 +7,15 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
-from helpers import MODELS, load, quiet_fit
-from literal import expected_counts, influence, log_likelihood
+from helpers import MODELS, SIGNED, load, quiet_fit
+from literal import expected_counts, influence, log_likelihood, signed_integrals
 
 import hawkestorch as ht
 from hawkestorch.parts.quantity import named_values
 
-every_model = pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
+every_model = pytest.mark.parametrize("make", (MODELS | SIGNED).values(), ids=MODELS | SIGNED)
+every_linear_model = pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
+every_signed_model = pytest.mark.parametrize("make", SIGNED.values(), ids=SIGNED)
 # One sequence says next to nothing of its first moments; factors and weights can be scaled against each other.
 UNIDENTIFIED = "initial", "excitation.left", "excitation.right", "background.weight"
 
@@ -50,6 +52,8 @@ def test_every_backend_gives_the_literal_value_and_its_gradient(make, engine):
     model.backend = engine[0]
     value = model(data)
     value.backward()
+    if engine[0] == "triton" and model.engine.work_on_gpu(1):
+        assert model.engine.backend_in_use() == "triton"
     assert value.item() == pytest.approx(log_likelihood(moved, data), rel=1e-9)
     for (name, ours), theirs in zip(model.named_parameters(), moved.parameters(), strict=True):
         direction, values = torch.tensor(np.random.default_rng(0).normal(size=ours.shape)), []
@@ -124,7 +128,7 @@ def test_simulations_pass_the_time_rescaling_test(make):
     assert ht.residuals(model, model.simulate(20_000, seed=0)).ks_pvalue.min() > 0.001
 
 
-@every_model
+@every_linear_model
 def test_shares_of_origin_sum_to_one(make):
     model = make()
     origins = ht.attribution(model, with_history(model))
@@ -133,7 +137,29 @@ def test_shares_of_origin_sum_to_one(make):
         np.testing.assert_allclose(shares, origins.by_source()[origins.nodes == node].mean(0))
 
 
-@every_model
+@every_signed_model
+def test_signed_models_have_no_origins(make):
+    with pytest.raises(ValueError, match="no event has a parent"):
+        ht.attribution(make(), with_history(make()))
+
+
+@every_signed_model
+def test_signed_forecasts_agree_with_the_literal_rate_along_simulations(make):
+    """There is no renewal equation, but a count's mean is still that of its rate's integral."""
+    model = make()
+    history = model.simulate(4, seed=3)
+    ahead = ht.forecast(model, history, 1, paths=20_000, seed=0)
+    assert (ahead.waits <= 1).tolist() == ahead.counts.any(1).tolist()
+    integrals = []
+    for future in (model.simulate(5, history, seed) for seed in range(40)):
+        whole = ht.Events(np.append(history.times, future.times), np.append(history.nodes, future.nodes), end=5)
+        integrals.append(signed_integrals(model, whole, 4, 5))
+    error = np.sqrt(np.var(integrals, 0) / 40 + ahead.counts.var(0) / 20_000)
+    assert (np.abs(ahead.mean - np.mean(integrals, 0)) < 4 * error).all()
+    assert ahead.rate(np.linspace(4.01, 4.99, 50)).mean(0) == pytest.approx(ahead.mean, rel=0.04)
+
+
+@every_linear_model
 def test_forecasts_agree_with_the_renewal_equation_and_with_simulations(make):
     model = make()
     history = model.simulate(12, seed=3)

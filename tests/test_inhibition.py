@@ -187,3 +187,34 @@ def test_a_dead_time_is_noticed():
     events, model = cell.simulate(300, seed=0), ht.Hawkes(1)
     quiet_fit(model, events)
     assert "followed by a pause" in ht.diagnose(model, events).loc["time_scales", "message"]
+    chosen = ht.auto(events, progress=False)
+    assert chosen.best.startswith("inhibition with 2 decays") and chosen.model.influence([0.001]).item() < 0
+
+
+def test_a_signed_spline_finds_a_pause_and_a_burst():
+    truth = ht.Hawkes(baseline=[5], excitation=[[[0.5, -0.2]]], decay=[10, 100], response="rectified")
+    events = truth.simulate(1000, seed=0)
+    model = ht.Hawkes(1, kernel=ht.kernels.Spline(0.6, log_from=0.01), response="rectified")
+    result = quiet_fit(model, events, penalty=ht.penalties.PerLink())
+    assert result.converged and result.log_likelihood > truth(events).item() - 5
+    lags = [0.008, 0.04, 0.1, 0.3]
+    np.testing.assert_allclose(model.influence(lags), truth.influence(lags), atol=0.4)
+    with pytest.raises(ValueError, match="a stream needs a kernel"):
+        ht.Stream(model)
+
+
+@every_response
+@pytest.mark.parametrize("batch_size", [1, 7, None])
+def test_the_torch_pass_matches_the_compiled_one(scale, batch_size):
+    drawn = pausing(scale).simulate(15, seed=0)
+    times, nodes = np.repeat(drawn.times, 1 + (drawn.times > 12)), np.repeat(drawn.nodes, 1 + (drawn.times > 12))
+    parts = [ht.Events(times, nodes, start=start, end=16) for start in (0, 5, 15.5)]
+    events = ht.Events.stack([*parts, ht.Events([], end=2, num_nodes=2)])
+    found = []
+    for model in pausing(scale), pausing(scale, backend="torch", batch_size=batch_size):
+        model.baseline.cell_rates().assign([6, 6])  # so that the ties leave no event impossible
+        value = model(events)
+        value.backward()
+        found.append(np.concatenate([[value.item()], *(each.grad.flatten() for each in model.parameters())]))
+    assert np.isfinite(found).all()
+    np.testing.assert_allclose(*found, rtol=1e-8)

@@ -34,7 +34,11 @@ class Selection(Displayed):
     def _readable_table(self) -> pd.DataFrame:
         """Scores keep a decimal, since it is their differences that matter."""
         formats = dict.fromkeys([self.table.columns[1], "log_likelihood"], "{:,.1f}") | {"triggered_share": "{:.0%}"}
-        texts = {name: self.table[name].map(form.format) for name, form in formats.items() if name in self.table}
+        texts = {
+            name: self.table[name].map(form.format).replace("nan%", "–")
+            for name, form in formats.items()
+            if name in self.table
+        }
         table = self.table.drop(columns=["converged"] * bool(self.table["converged"].all()))
         return table.assign(**texts).rename(columns=lambda name: name.replace("_", " "))
 

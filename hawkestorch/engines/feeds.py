@@ -13,14 +13,19 @@ from ..data.labels import positions
 from ..data.timeline import just_after
 from ..ops.cpu import signed
 from ..ops.cpu.running import LOG_LIKELIHOOD, TAKEN
+from .drives import SignedFutures
 from .events import EventEngine
 from .futures import Futures, ResumedFutures
 from .mixture import MixtureEngine
 from .running import NO_WEIGHTS
-from .signed import SignedEngine, SignedFutures
+from .signed import SignedScanEngine
 
 Arrays = dict[str, np.ndarray]
 _REACH = 1e6  # times the history or the kernel's own length, for which a mixture of exponentials must hold
+_NO_STATE = (
+    "a stream needs a kernel that is a sum of exponentials, in time alone. This model's rate depends on each earlier "
+    "event, so call model.intensity and ht.forecast on the events"
+)
 
 
 def node_positions(nodes: Any, size: int, data: Events | Counts) -> np.ndarray:
@@ -98,8 +103,10 @@ class _InTime:
 
 
 class SignedFeed(_InTime):
-    def __init__(self, engine: SignedEngine, history: Events) -> None:
+    def __init__(self, engine: EventEngine, history: Events) -> None:
         super().__init__(engine, history)
+        if not isinstance(engine, SignedScanEngine):
+            raise ValueError(_NO_STATE)
         self.drive = engine.drive()
         before, self.state = self.drive.walk(history._timeline, 0, [history.end, just_after(history.end)])
         self.before = self.drive.baseline + before.sum(1)
@@ -116,14 +123,15 @@ class SignedFeed(_InTime):
 
     def update(self, times: Any, nodes: Any, marks: Any, jumps: Any, end: Any) -> None:
         events, until = self._checked(times, nodes, marks, jumps, end)
-        drive = *self.drive[:3], self.drive.response.scale
+        drive = self.drive.baseline, self.drive.gains, self.drive.decay, self.drive.response.scale
         value = signed.advance(self.state, self.before, self.end, drive, events.times, events.nodes, until)
         self.totals[:] = until, self.log_likelihood + value
         self.seen += np.bincount(events.nodes, minlength=len(self.seen))
 
     def rates(self, at: Any) -> np.ndarray:
         lags = self._times_ahead(at) - self.end
-        rates = self.drive.rates(self.state * np.exp(-self.drive.decay * lags[:, None, None]))
+        states = self.state * np.exp(-self.drive.decay * lags[:, None, None])
+        rates = self.drive.response.rates_of(self.drive.baseline + states.sum(2))
         rates[lags == 0] = self.drive.response.rates_of(self.before)
         return rates
 
@@ -145,10 +153,7 @@ class EventFeed(_InTime):
         process = engine.process
         walks = None if process.spread is not None else engine.walks(history, _reach(engine, history))
         if walks is None:
-            raise ValueError(
-                "a stream needs a kernel that is a sum of exponentials, in time alone. This model's rate depends on "
-                "each earlier event, so call model.intensity and ht.forecast on the events"
-            )
+            raise ValueError(_NO_STATE)
         self.running = next(walks).go_to(history.end, is_closed=True)
         self.running.totals[LOG_LIKELIHOOD] = 0
         self.is_plain = self.running.is_constant and engine.weights(self.blank) is None

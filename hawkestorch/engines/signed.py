@@ -1,117 +1,36 @@
-"""The engine for inhibition. A rate is then no sum of parts, so no event has a parent."""
+"""The engines for inhibition. A rate is then no sum of parts, so no event has a parent."""
 
+import copy
 import math
-from collections.abc import Iterable, Iterator
+from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.checks import as_count
 from ..data.events import Events
-from ..data.memory import require_memory
 from ..data.shard import Shard
 from ..data.timeline import Timeline, just_after
-from ..ops.cpu import signed
+from ..ops import signed_torch
 from ..ops.cpu.threads import blas_on_one_thread, in_turns
-from ..ops.signed import Climb, LogLikelihood, Pass
+from ..ops.signed import CurvePass, DecayPass, LogLikelihood, Pass
+from ..ops.signed_fit import Climb
 from ..parts.excitations import Dense
+from ..parts.kernels import Spline
 from ..parts.kernels.exponential import Exponential
 from ..parts.quantity import is_learned, natural
 from ..parts.responses import Rectified
+from .drives import CurveDrive, DecayDrive, Drive, SignedFutures
 from .events import EventEngine, watched
-from .futures import Futures, Rows
-from .simulation import Columns, generator, too_many
+from .futures import Futures
+from .simulation import Columns, generator
+from .splines import Reach
 
 _SEARCHED_ROWS = 10_000
-_RATE_PATHS = 4000
-
-
-class Drive(NamedTuple):
-    """A process in the arrays of `signed.thin`. A state is `[M, K]`: what each decay adds to each target's drive."""
-
-    baseline: np.ndarray
-    gains: np.ndarray
-    decay: np.ndarray
-    response: Rectified
-    radius: float
-
-    def moved(self, state: np.ndarray, gap: float, ages: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        """After a gap, in which came events that now have these ages."""
-        state = state * np.exp(-self.decay * gap)
-        recent = np.flatnonzero(ages * self.decay.min() < 745)
-        for rows in np.array_split(recent, 1 + len(recent) * state.size // 2**20):
-            state += (self.gains[nodes[rows]] * np.exp(-self.decay * ages[rows, None, None])).sum(0)
-        return state
-
-    def walk(self, timeline: Timeline, sequence: int, times: Iterable[float]) -> Iterator[np.ndarray]:
-        """The state that the events before each of some rising times leave."""
-        row = timeline.offsets[sequence]
-        state, now = np.zeros_like(self.decay), math.inf
-        for time in times:
-            stop = timeline.search(np.array([sequence]), np.array([time]))[0]
-            state = self.moved(state, max(time - now, 0), time - timeline.times[row:stop], timeline.nodes[row:stop])
-            row, now = stop, time
-            yield state
-
-    def rates(self, states: np.ndarray) -> np.ndarray:
-        return self.response.rates_of(self.baseline + states.sum(-1))
-
-    def draw(
-        self, states: np.ndarray, horizon: float, random: np.random.Generator, limit: int, stops_at_first: bool = False
-    ) -> np.ndarray:
-        given = self.baseline, self.gains, self.decay, self.response.scale, float(horizon), stops_at_first
-        drawn, is_whole = signed.thin(states, *given, as_count("max_events", limit), random)
-        if not is_whole:
-            raise too_many(limit, self.radius)
-        return drawn
-
-
-class SignedFutures(Futures):
-    def __init__(self, drive: Drive, states: list[np.ndarray], horizon: float) -> None:
-        self.drive = drive
-        self.states = states
-        self.horizon = horizon
-        self.radius = drive.radius
-        self.num_sequences = len(states)
-
-    def _copies(self, state: np.ndarray, paths: int) -> np.ndarray:
-        require_memory("that many paths", 8 * paths * state.size, "ask for fewer")
-        return np.tile(state, (paths, 1, 1))
-
-    def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> Rows:
-        lags, nodes, numbers = self.drive.draw(
-            self._copies(self.states[sequence], paths), self.horizon, random, limit
-        ).T
-        return Rows(lags.copy(), nodes.astype(np.int32), numbers.astype(np.int32), np.broadcast_to(1.0, len(lags)))
-
-    def later_waits(self, paths: int, random: np.random.Generator) -> np.ndarray:
-        waits = np.full(paths, np.inf)
-        for state in self.states:
-            quiet = self._copies(state * np.exp(-self.drive.decay * self.horizon), paths)
-            lags, _, numbers = self.drive.draw(quiet, 1e100, random, paths + 1, stops_at_first=True).T
-            np.minimum.at(waits, numbers.astype(int), self.horizon + lags)
-        return waits
-
-    def mean(self) -> None:
-        return None
-
-    def rates(self, lags: np.ndarray, drawn: Iterable[Rows], paths: int) -> np.ndarray:
-        """From paths of its own."""
-        random = np.random.default_rng(0)
-        order = np.argsort(lags)
-        rates = np.zeros((len(lags), len(self.drive.baseline)))
-        for state in self.states:
-            states = self._copies(state, _RATE_PATHS)
-            for index, gap in zip(order, np.diff(lags[order], prepend=0), strict=True):
-                self.drive.draw(states, gap, random, 10**7)
-                rates[index] += self.drive.rates(states).mean(0)
-        return rates
-
-    def frozen(self) -> Self:
-        return self
+_KNOT_COUNTS = 3, 5, 7, 9, 13, 17, 23, 31
 
 
 def _no_parents(*_: object, **__: object) -> NoReturn:
@@ -124,89 +43,79 @@ def _no_parents(*_: object, **__: object) -> NoReturn:
 class SignedEngine(EventEngine):
     excited = offspring_until = likeliest_parents = origins = by_source = _no_parents
 
-    def backend_in_use(self) -> str:
-        return "numba"
+    @property
+    def excitation(self) -> Dense:
+        assert isinstance(self.process.excitation, Dense)
+        return self.process.excitation
 
-    def _parts(self) -> tuple[Dense, Exponential, Rectified]:
-        process = self.process
-        assert isinstance(process.excitation, Dense) and isinstance(process.kernel, Exponential) and process.response
-        return process.excitation, process.kernel, process.response
+    @property
+    def response(self) -> Rectified:
+        assert self.process.response is not None
+        return self.process.response
+
+    @abstractmethod
+    def drive(self) -> Drive: ...
+
+    @abstractmethod
+    def _pass(self, timeline: Timeline) -> Pass: ...
 
     def _values(self) -> Tensor:
         """As `ops.signed` takes them."""
-        excitation, kernel, _ = self._parts()
-        baseline = self.process.baseline.mean_rate()[:, None]
-        return torch.cat(
-            [baseline, excitation.value().flatten(1), kernel.decay().expand(len(baseline), -1)], 1
-        ).double()
+        baseline = self.process.baseline.mean_rate()
+        return torch.cat([baseline[:, None], self.excitation.matrix().flatten(1)], 1).double()
 
-    def _pass(self, timeline: Timeline) -> Pass:
-        return Pass(timeline, self.process.kernel.num_components, self._parts()[2].scale)
+    def _held_values(self) -> np.ndarray:
+        return self._values().detach().cpu().numpy().copy()
+
+    def _free_values(self) -> np.ndarray:
+        """Which of the baselines and links a fit may move."""
+        size, mask = self.process.num_nodes, self.excitation.mask
+        is_link = np.full((size, size), is_learned(self.excitation.value)) & (True if mask is None else mask)
+        baseline = self.process.baseline.cell_rates()
+        assert baseline is not None
+        is_link = is_link.repeat(self.process.kernel.num_components, 1)
+        return np.column_stack([np.full(size, is_learned(baseline)), is_link])
+
+    def _assign(self, values: np.ndarray) -> None:
+        """The baselines and links."""
+        baseline = self.process.baseline.cell_rates()
+        assert baseline is not None
+        size = self.process.num_nodes
+        baseline.assign(values[:, 0])
+        self.excitation.value.assign(values[:, 1:].reshape(size, size, -1))
+
+    def backend_in_use(self) -> str:
+        return "numba"
 
     def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
         """Every rank holds all the rows, and scores its own targets."""
         return replace(Shard.of(data, rank, num_ranks), extras=data._timeline)
 
+    def _targets(self, shard: Shard) -> range:
+        return range(shard.rank, self.process.num_nodes, shard.num_ranks)
+
     def log_likelihood(self, shard: Shard) -> Tensor:
-        targets = range(shard.rank, self.process.num_nodes, shard.num_ranks)
-        return LogLikelihood.apply((self._pass(shard.extras), targets), self._values())
+        return LogLikelihood.apply((self._pass(shard.extras), self._targets(shard)), self._values())
 
     def log_likelihood_by_node(self, data: Events) -> np.ndarray:
-        values = self._values().detach().cpu().numpy()
-        return np.array([self._pass(data._timeline).of_target(*each)[0] for each in enumerate(values)])
+        sweep = self._pass(data._timeline)
+        return np.array([sweep.of_target(*each)[0] for each in enumerate(self._held_values())])
 
     def integrals(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
-        clocks, totals = np.zeros(len(events._timeline) + 1), np.zeros(events.num_nodes)
-        for target, values in enumerate(self._values().detach().cpu().numpy()):
-            self._pass(events._timeline).of_target(target, values, clocks=clocks)
+        sweep = self._pass(events._timeline)
+        clocks = np.zeros(len(events._timeline) + 1)
+        totals = np.zeros(events.num_nodes)
+        for target, values in enumerate(self._held_values()):
+            sweep.of_target(target, values, clocks=clocks)
             totals[target] = clocks[-1]
         return clocks[:-1][events._scored], totals
 
     def is_solvable(self, shard: Shard) -> bool:
-        return shard.num_ranks == 1
-
-    def solve(self, shard: Shard, tolerance: float, price: float) -> bool:
-        excitation, kernel, _ = self._parts()
-        baseline, size, count = self.process.baseline.cell_rates(), self.process.num_nodes, kernel.num_components
-        assert baseline is not None
-        values = self._values().detach().cpu().numpy().copy()
-        is_free = np.full(values.shape, is_learned(excitation.value))
-        is_free[:, 1:-count] &= True if excitation.mask is None else excitation.mask.repeat(count, 1)
-        is_free[:, 0], is_free[:, -count:] = is_learned(baseline), is_learned(kernel.decay)
-        is_searched = is_learned(kernel.decay) and not kernel.decay.given and not values[:, 1:-count].any()
-
-        def solve(targets: list[int]) -> bool:
-            if is_searched:  # with the rectified response, which is far quicker
-                values[targets] = Climb(
-                    self._pass(_head(shard.extras))._replace(scale=0.0), targets, is_free[targets], size
-                ).searched(values[targets])
-            climb = Climb(self._pass(shard.extras), targets, is_free[targets], size)
-            if price:
-                values[targets] = climb.pruned(values[targets], price)
-            for _ in range(5):  # each start has the scales of the decays that the last one reached
-                _, values[targets], is_settled = climb.climbed(values[targets], tolerance)
-                if is_settled:
-                    break
-            return is_settled
-
-        with blas_on_one_thread():
-            settled = in_turns(solve, [[node] for node in range(size)] if kernel.per_pair else [list(range(size))])
-        baseline.assign(values[:, 0])
-        excitation.value.assign(values[:, 1:-count].reshape(size, size, count))
-        kernel.decay.assign(values[:, -count:] if kernel.per_pair else values[0, -count:])
-        return all(settled)
-
-    def drive(self) -> Drive:
-        excitation, kernel, response = self._parts()
-        size = self.process.num_nodes
-        decay = natural(kernel.decay).astype(float) * np.ones((size, 1))
-        gains = np.ascontiguousarray(natural(excitation.value).transpose(1, 0, 2) * decay)
-        return Drive(
-            self.process.baseline.expected_counts(0, 1), gains, decay, response, self.process.spectral_radius()
-        )
+        return shard.num_ranks == 1 and self.backend_in_use() == "numba"
 
     def rates(self, events: Events, times: np.ndarray) -> np.ndarray:
-        drive, order = self.drive(), np.argsort(times)
+        drive = self.drive()
+        order = np.argsort(times)
         rates = np.empty((len(times), events.num_nodes))
         for index, state in zip(order, drive.walk(events._timeline, 0, times[order]), strict=True):
             rates[index] = drive.rates(state)
@@ -228,10 +137,132 @@ class SignedEngine(EventEngine):
             yield SignedFutures(drive, [states[sequence] for sequence in watched(data, origin, horizon)], horizon)
 
     def paths_after(self, past: Events, end: float, seed: Any, max_events: int, marks: Any) -> Iterator[Columns]:
-        drive, random = self.drive(), generator(seed)
+        drive = self.drive()
+        random = generator(seed)
         for state, start in zip(self._states_at_ends(drive, past), past.windows[:, 1], strict=True):
-            lags, nodes, _ = drive.draw(state[None], end - start, random, max_events).T
-            yield {"times": (start + lags).clip(np.nextafter(start, end), end), "nodes": nodes.astype(np.int32)}
+            rows = drive.draw(state, 1, end - start, random, max_events)
+            yield {"times": (start + rows.lags).clip(np.nextafter(start, end), end), "nodes": rows.nodes}
+
+
+class SignedScanEngine(SignedEngine):
+    @property
+    def kernel(self) -> Exponential:
+        assert isinstance(self.process.kernel, Exponential)
+        return self.process.kernel
+
+    def backend_in_use(self) -> str:
+        is_compiled = self.backend == "numba" or (self.backend == "auto" and self.process.device.type == "cpu")
+        return "numba" if is_compiled else "torch"
+
+    def _values(self) -> Tensor:
+        decay = self.kernel.decay().expand(self.process.num_nodes, -1)
+        return torch.cat([super()._values(), decay.double()], 1)
+
+    def _pass(self, timeline: Timeline) -> DecayPass:
+        return DecayPass(timeline, self.response.scale, self.kernel.num_components)
+
+    def log_likelihood(self, shard: Shard) -> Tensor:
+        if self.backend_in_use() == "numba":
+            return super().log_likelihood(shard)
+        options = self.kernel.num_components, self.response.scale, self.batch_size
+        return signed_torch.log_likelihood(shard.extras, self._targets(shard), self._values(), *options)
+
+    def solve(self, shard: Shard, tolerance: float, price: float) -> bool:
+        kernel, size = self.kernel, self.process.num_nodes
+        count = kernel.num_components
+        values = self._held_values()
+        is_free = np.column_stack([self._free_values(), np.full((size, count), is_learned(kernel.decay))])
+        is_searched = is_learned(kernel.decay) and not kernel.decay.given and not values[:, 1:-count].any()
+
+        def solve(targets: list[int]) -> bool:
+            if is_searched:  # with the rectified response, which is far quicker
+                rough = DecayPass(_head(shard.extras), 0.0, count)
+                values[targets] = Climb(rough, targets, is_free[targets], size).searched(values[targets])
+            climb = Climb(self._pass(shard.extras), targets, is_free[targets], size)
+            values[targets], is_settled = climb.solved(values[targets], tolerance, price)
+            return is_settled
+
+        with blas_on_one_thread():
+            settled = in_turns(solve, [[node] for node in range(size)] if kernel.per_pair else [list(range(size))])
+        self._assign(values[:, :-count])
+        kernel.decay.assign(values[:, -count:] if kernel.per_pair else values[0, -count:])
+        return all(settled)
+
+    def drive(self) -> DecayDrive:
+        process = self.process
+        decay = natural(self.kernel.decay).astype(float) * np.ones((process.num_nodes, 1))
+        gains = np.ascontiguousarray(process.mean_factors()[0].transpose(1, 0, 2) * decay)
+        return DecayDrive(
+            process.baseline.expected_counts(0, 1), self.response, process.spectral_radius(), gains, decay
+        )
+
+
+class SignedSplineEngine(SignedEngine):
+    """It runs on the CPU."""
+
+    @property
+    def kernel(self) -> Spline:
+        assert isinstance(self.process.kernel, Spline)
+        return self.process.kernel
+
+    def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
+        Reach.at_rows(data._timeline, slice(None), self.kernel.max_lag)  # which refuses too many pairs
+        return super().shard(data, rank, num_ranks)
+
+    def _pass(self, timeline: Timeline) -> CurvePass:
+        return _curve_pass(timeline, self.kernel, self.response.scale)
+
+    def solve(self, shard: Shard, tolerance: float, price: float) -> bool:
+        values, is_free = self._held_values(), self._free_values()
+
+        def solve(target: int) -> bool:
+            climb = Climb(self._pass(shard.extras), [target], is_free[[target]], len(values))
+            values[[target]], is_settled = climb.solved(values[[target]], tolerance, price)
+            return is_settled
+
+        with blas_on_one_thread():
+            settled = in_turns(solve, range(len(values)))
+        self._assign(values)
+        return all(settled)
+
+    def best_knot_count(self, events: Events) -> int:
+        """By BIC on the first rows, with more knots while that helps."""
+        Reach.at_rows(events._timeline, slice(None), self.kernel.max_lag)
+        head = _head(events._timeline)
+        counts = head.totals(events.num_nodes)
+        duration = float(np.diff(head.windows).sum())
+        if not counts.any() or not duration:
+            return _KNOT_COUNTS[0]
+        scores: dict[int, float] = {}
+        for count in _KNOT_COUNTS:
+            kernel = copy.copy(self.kernel)
+            kernel.place_knots(count)
+            with blas_on_one_thread():
+                value = _best_value(_curve_pass(head, kernel, 0.0), counts / duration, kernel.num_components)
+            scores[count] = value - events.num_nodes * kernel.num_components * np.log(counts.clip(1)).sum() / 2
+            if scores[count] < max(scores.values()):
+                break
+        return max(scores, key=scores.__getitem__)
+
+    def drive(self) -> CurveDrive:
+        process = self.process
+        given = process.baseline.expected_counts(0, 1), self.response, process.spectral_radius()
+        return CurveDrive(*given, process.mean_factors()[0].copy(), copy.copy(self.kernel))
+
+
+def _curve_pass(timeline: Timeline, kernel: Spline, scale: float) -> CurvePass:
+    return CurvePass(timeline, scale, kernel.knots, kernel.pieces(kernel.bumps)[:, :, :4].copy())
+
+
+def _best_value(sweep: Pass, rates: np.ndarray, width: int) -> float:
+    """Of a rough fit from no links."""
+
+    def of_target(target: int) -> float:
+        start = np.zeros((1, 1 + len(rates) * width))
+        start[0, 0] = rates[target]
+        return Climb(sweep, [target], np.ones(start.shape, bool), len(rates)).climbed(start, 0.01)[0]
+
+    return math.fsum(in_turns(of_target, range(len(rates))))
 
 
 def _head(timeline: Timeline) -> Timeline:

@@ -13,7 +13,7 @@ from ..engines.events import EventEngine
 from ..engines.mixture import MixtureEngine
 from ..engines.pairs import PairsEngine
 from ..engines.scan import ScanEngine
-from ..engines.signed import SignedEngine
+from ..engines.signed import SignedScanEngine, SignedSplineEngine
 from ..engines.splines import SplineEngine
 from ..parts.baselines.base import Baseline, as_baseline
 from ..parts.excitations import Dense, LowRank, Masked, built
@@ -43,7 +43,7 @@ class Hawkes(ContinuousModel):
         kernel: one from `ht.kernels`, or your own, in place of the exponentials. K is then its own.
         per_pair: learn a decay for each pair when `decay` is left out, or starts the same for all.
         response: "rectified", or one from `ht.responses`. The sum above is then a drive, of which the rate is that
-            function, and `excitation` may be negative. It takes a constant baseline and exponential kernels.
+            function, and `excitation` may be negative. It takes a constant baseline, and exponentials or a Spline.
         per_target: with a response, learn decays for each target. `decay` may then be `[M, K]`.
         mark_effect: how `Events.marks` scale an event's excitation: "proportional", by the mark itself, or
             "exponential", by exp(mark_coefficient · (mark − mark_reference)). The coefficient is learned. The reference
@@ -85,10 +85,10 @@ class Hawkes(ContinuousModel):
             _allow_signs(
                 baseline,
                 excitation,
-                kernel=kernel is not None,
+                kernel=not (kernel is None or isinstance(kernel, Spline)),
+                per_target=per_target and kernel is not None,
                 per_pair=has_pairs,
                 mark_effect=bool(mark_effect),
-                backend=backend not in ("auto", "numba"),
             )
         elif per_target:
             raise ValueError("per_target needs a response, such as response='rectified'; or use per_pair")
@@ -119,7 +119,7 @@ class Hawkes(ContinuousModel):
         effect = as_mark_effect(mark_effect, mark_coefficient, mark_reference, marks, excitation)
         process = Process(num_nodes, baseline, excitation, kernel, effect)
         process.response = response
-        super().__init__(process, SignedEngine if response else _engine_for(kernel, backend), backend, batch_size)
+        super().__init__(process, _engine_for(kernel, backend, response is not None), backend, batch_size)
         self.response = response
         self.per_target = per_target
         self.per_pair = per_pair
@@ -201,7 +201,7 @@ def _allow_signs(baseline: Baseline, excitation: nn.Module, **is_given: bool) ->
     for name in (name for name in is_given if is_given[name]):
         raise ValueError(
             f"a response cannot be combined with {name}: it takes a constant baseline, a dense or masked excitation "
-            "and exponential decays, shared or per_target, on the CPU"
+            "and either a Spline or exponential decays, shared or per_target"
         )
     vars(excitation)["kind"] = "real"
 
@@ -215,13 +215,13 @@ def _components_of(kernel: Spline, excitation: nn.Module, stated: int | None) ->
     return kernel.num_components
 
 
-def _engine_for(kernel: Kernel, backend: str) -> type[EventEngine]:
+def _engine_for(kernel: Kernel, backend: str, is_signed: bool) -> type[EventEngine]:
     if isinstance(kernel, Exponential):
-        return ScanEngine
+        return SignedScanEngine if is_signed else ScanEngine
     if isinstance(kernel, Spline):
-        if backend not in ("auto", "numba"):
-            raise ValueError(f"a Spline runs on the CPU, and not on backend={backend!r}")
-        return SplineEngine
+        if backend == "torch" or (backend == "triton" and is_signed):
+            raise ValueError(f"this Spline has no pass for backend={backend!r}; use 'auto'")
+        return SignedSplineEngine if is_signed else SplineEngine
     if type(kernel).exponentials is not Kernel.exponentials:
         return MixtureEngine
     require_consistent(kernel)

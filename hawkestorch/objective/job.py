@@ -127,8 +127,8 @@ class Job:
         links = self.model.engine.links(self.shard)
         if self.model.process.response is None and (links is None or not all(map(is_learned, links.quantities))):
             raise ValueError(
-                "PerLink needs an excitation that is learned link by link, and shared decays, a power law or a "
-                "histogram, in time alone; for other models use ht.penalties.L1"
+                "PerLink needs an excitation that is learned link by link, and shared decays, a power law, a spline, "
+                "a histogram or inhibition, in time alone; for other models use ht.penalties.L1"
             )
         if self.shard.num_ranks > 1:
             raise ValueError("PerLink chooses each node's links from all its events, so it runs on one device only")
@@ -151,11 +151,7 @@ class Job:
         if isinstance(self.asked, Auto) and self.penalty is None and self.model.engine.is_solvable(self.shard):
             return Solved(self.model, self.shard, self.asked.tolerance)
         if self.per_link is not None and self.model.process.response is not None:
-            process = self.model.process
-            mask = getattr(process.excitation, "mask", None)
-            sources = process.num_nodes if mask is None else mask.sum(1).mean()
-            price = self.per_link.price_for(sources, process.kernel.num_components, is_signed=True)
-            return Solved(self.model, self.shard, self.method.tolerance, price)
+            return Solved(self.model, self.shard, self.method.tolerance, self.per_link.price_in(self.model.process))
         shape = shape_to_learn(self.model) if isinstance(self.method, Newton) else None
         if shape is None and self.per_link is None and not self.model.engine.is_refreshed(self.shard):
             return self._search_for(Round(None, True, self.max_passes))

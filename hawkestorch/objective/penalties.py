@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..data.checks import as_number
+from ..parts.process import Process
 from .stepwise import FALSE_LINKS, default_price
 
 __all__ = ["L1", "ElasticNet", "Nuclear", "PerLink", "Ridge"]
@@ -151,15 +152,18 @@ class PerLink:
             return float(scipy.special.gammainccinv(num_groups / 2, FALSE_LINKS / max(num_sources, 1)))
         return default_price(num_sources, num_groups) if self.price is None else float(self.price)
 
+    def price_in(self, process: Process) -> float:
+        mask = getattr(process.excitation, "mask", None)
+        sources = process.num_nodes if mask is None else mask.sum(1).mean()
+        lags = getattr(process.kernel, "max_lag", 1) if process.kernel.is_in_bins else 1
+        groups = lags * sum(left.shape[2] for left, _ in process.penalised())
+        return self.price_for(sources, groups, process.response is not None)
+
     def __call__(self, model: Any) -> Tensor:
         """It has no gradient."""
         process = model.process
         values = torch.cat([process.excitation.matrix(), *(left for left, _ in process.penalised()[1:])], 2)
-        mask = getattr(process.excitation, "mask", None)
-        groups = getattr(process.kernel, "max_lag", 1) if process.kernel.is_in_bins else 1
-        groups *= values.shape[2]
-        sources = len(values) if mask is None else mask.sum(1).mean()
-        return values.any(2).sum().double() * self.price_for(sources, groups, process.response is not None)
+        return values.any(2).sum().double() * self.price_in(process)
 
 
 def as_separable(penalty: Penalty | None) -> Separable | None:

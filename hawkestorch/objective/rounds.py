@@ -199,7 +199,7 @@ class Rounds:
         links = self._links()
         size = self.model.num_nodes
         is_allowed = np.ones((size, size), bool) if links.mask is None else links.mask
-        price = per_link.price_for(is_allowed.sum(1).mean(), len(links.columns.costs) // size)
+        price = per_link.price_in(self.model.process)
         price = price * self.model.engine.inflation(self.shard)  # links are chosen by a Poisson likelihood
         holds_background = not any(each.requires_grad for each in self.model.process.baseline.parameters())
         chosen = choose_links(links.columns, links.background(), holds_background, is_allowed, links.read(), price)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from .baselines import Baseline
 from .cascade import Branching
 from .excitations import Excitation, Factors, link_values
 from .kernels.base import Kernel
+from .kernels.spline import Spline
 from .marks import ExponentialInMark, Flags, MarkEffect
 from .overdispersion import Overdispersion
 from .part import Part, Sizes
@@ -114,16 +115,22 @@ class Process(nn.Module, Described):
         if self.response is None:
             return self.branching().spectral_radius()
         left = self.mean_factors()[0]
-        decays = self.kernel.exponentials(math.inf)[1].detach().double().cpu().numpy()
         positive = left.sum(2).clip(0)
         mixed = (left.min(2) < 0) & (left.max(2) > 0)
-        own, rates = left[mixed], np.broadcast_to(decays, left.shape)[mixed]
-        edges = np.append(0, np.geomspace(1e-3 / decays.max(), 40 / decays.min(), 400 * bool(len(own))))
-        masses = (
-            (own * (np.exp(-rates * low) - np.exp(-rates * high))).sum(1) for low, high in itertools.pairwise(edges)
-        )
-        positive[mixed] = sum(each.clip(0) for each in masses)
+        if mixed.any():
+            masses = (np.broadcast_to(each, left.shape)[mixed] for each in self._masses_by_lag())
+            positive[mixed] = sum((left[mixed] * each).sum(1).clip(0) for each in masses)
         return Branching(positive, None).spectral_radius()
+
+    def _masses_by_lag(self) -> Iterator[np.ndarray]:
+        """Each component's integral over each step of a fine grid of lags."""
+        if isinstance(self.kernel, Spline):
+            steps = np.linspace(self.kernel.knots[:-1], self.kernel.knots[1:], 33)
+            yield from np.diff(self.kernel.masses_until(np.unique(steps)), axis=0)
+            return
+        decays = self.kernel.exponentials(math.inf)[1].detach().double().cpu().numpy()
+        edges = np.append(0, np.geomspace(1e-3 / decays.max(), 40 / decays.min(), 400))
+        yield from (np.exp(-decays * low) - np.exp(-decays * high) for low, high in itertools.pairwise(edges))
 
     def whole_branching(self, question: str) -> Branching:
         """With the offspring past a kernel's span too, as a total over all time needs."""

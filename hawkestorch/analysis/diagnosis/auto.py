@@ -21,11 +21,12 @@ from ...ops.cpu.threads import blas_on_one_thread, torch_on_one_thread
 from ...parts.baselines import Baseline
 from ...parts.kernels import Spline
 from ...parts.kernels.histogram import Histogram
+from ...parts.responses import Softplus
 from ...training.fitting import fit, trial_fit
 from ...training.result import FitResult
 from ..evaluation import count_parameters
 from ..selection import Selection
-from .checks import dispersion
+from .checks import dead_time, dispersion
 from .seasons import TRENDS, Seasons, Terms
 from .subject import Subject
 from .time_scales import further_decay
@@ -39,6 +40,8 @@ _POWER_LAW_WORK = 1_000_000  # events times nodes, past which the power law's pa
 _HISTOGRAM_WORK = 1_000_000  # bins times pairs
 _SURELY_OVERDISPERSED = 10  # times a Poisson count's variance
 _SPLINE_WORK = 20_000_000  # pairs of events times nodes
+_SIGNED_WORK = 2_000_000  # events times pairs of nodes
+_SOFTNESS = 0.1  # of the quietest node's rate
 _SURE = 1000.0  # a trend's gain in log-likelihood, which no other kernel makes up for
 _NO_LINKS = PerLink(1e15)
 _FALSE_LINK_EXCESS = 1.0  # what a false link that pays its price gains beyond it, on average
@@ -72,6 +75,7 @@ def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> S
 
     The baseline is constant or `Seasonal`, and the kernel has up to four decays or is a power law; for counts it is
     geometric or a histogram, with overdispersion if they need it.
+    A delayed peak brings in a spline, and a pause after each event brings in inhibition.
     Marks are tried as an exponential effect, and on one node as `ETAS`.
     The criterion is BIC, with prices of its own for links and for
     a cycle's finer steps. `table` has each candidate's `criterion` and `triggered_share`, the best first, and
@@ -116,7 +120,10 @@ def _row(candidate: Candidate) -> dict[str, Any]:
 def _doubts(ranked: list[Candidate]) -> tuple[str, ...]:
     best = ranked[0]
     share = best.subject.triggered_share
+    if math.isnan(share):
+        return ()
     near = [each for each in ranked if each.criterion - 2 * _price_of_slowness(each.subject) <= best.criterion + NEAR]
+    near = [each for each in near if not math.isnan(each.subject.triggered_share)]
     rival = max(near, key=lambda each: abs(each.subject.triggered_share - share))
     if abs(rival.subject.triggered_share - share) < DISAGREEMENT:
         return ()
@@ -147,6 +154,7 @@ class _Search:
         """Poisson counts come first, since a cycle that is missed also looks like overdispersion."""
         if not self.is_counts:
             self._search()
+            self._try_inhibition(self.ranked()[0])
             return
         plain = self._fitted(Terms(), self.fresh)
         if dispersion(plain.subject)[1] < _SURELY_OVERDISPERSED:
@@ -239,6 +247,17 @@ class _Search:
             self._scored(Terms(), ETAS(), None, "ETAS")
             if any(best.terms):
                 self._scored(best.terms, ETAS(best.terms.baseline(_coefficients_of(best))), None, "ETAS")
+
+    def _try_inhibition(self, best: Candidate) -> None:
+        """With the softplus, under which no later event is impossible."""
+        size = self.data.num_nodes
+        if len(self.data) * size**2 > _SIGNED_WORK or not dead_time(best.subject):
+            return
+        counts = self.data._timeline.totals(size)
+        scale = float(f"{_SOFTNESS * counts[counts > 0].min() / np.diff(best.subject.windows).sum():.2g}")
+        for count in 1, 2:
+            model = Hawkes(size, count, response=Softplus(scale), per_target=True)
+            self._scored(Terms(), model, self.penalty, f"inhibition with {plural(count, 'decay')} for each target")
 
     def _pairs_within(self, lag: float) -> int:
         timeline = self.data._timeline

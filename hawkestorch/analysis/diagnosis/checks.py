@@ -174,7 +174,7 @@ def overfit(subject: Subject) -> Finding:
         return Finding(text, "Use fewer nodes, shared decays, or penalty=ht.penalties.L1(strength) (penalty=l1).")
     size = subject.data.num_nodes
     is_allowed = np.ones((size, size), bool) if links.mask is None else links.mask
-    price = PerLink().price_for(is_allowed.sum(1).mean(), len(links.columns.costs) // size) * subject.inflation
+    price = PerLink().price_in(subject.model.process) * subject.inflation
     background = links.background()
     if not background.totals.all():  # a node's background that ended at zero needs a shape to grow from
         is_empty = background.totals == 0
@@ -192,7 +192,7 @@ def overfit(subject: Subject) -> Finding:
     return Finding(text, "Use penalty=ht.penalties.PerLink() (penalty=per_link).", max(share, 0), chooses_links=True)
 
 
-def _dead_time(subject: Subject) -> Finding | None:
+def dead_time(subject: Subject) -> Finding | None:
     """On the rescaled clock, a right model has its share of very short gaps between a node's events."""
     if subject.is_in_bins or subject.model.process.spread is not None or subject.num_events > 10 * MOST_ROWS:
         return None
@@ -213,11 +213,13 @@ def _dead_time(subject: Subject) -> Finding | None:
         "Only a negative link can say that."
     )
     options = "model.response=rectified model.per_target=true model.num_decays=2"
-    return Finding(text, f'Use ht.Hawkes with response="rectified", per_target=True and num_decays=2 ({options}).')
+    return Finding(
+        text, f'Use ht.Hawkes with response="rectified", per_target=True and num_decays=2 ({options}){OR_AUTO}.'
+    )
 
 
 def time_scales(subject: Subject, dispersion: float) -> Finding:
-    if pause := _dead_time(subject):
+    if pause := dead_time(subject):
         return pause
     found = further_decay(subject, MOST_ROWS)
     gain = found.gain / dispersion

@@ -65,26 +65,26 @@ class Subject:
             background = rates[rows]
             excited = engine.excited(data)[rows]
             totals = engine.integrals(data)[1]
-            counts = (
-                counts * np.isin(data._column("rows")[rows], engine.targets(data).rows)
-                if self.has_outsiders
-                else counts
-            )
+            targets = engine.targets(data)
+            if len(targets) < len(data):
+                counts = counts * np.isin(data._column("rows")[rows], targets.rows)
         times = self.timeline.times[rows] + self.is_in_bins / 2
         both = background_totals, np.maximum(totals - background_totals, 0)
         return Explained(rows, times, counts, background, excited.clip(0), edges, *both, self.windows, self.is_in_bins)
 
     @cached_property
-    def has_outsiders(self) -> bool:
-        return len(self.engine.targets(self.data)) < len(self.data)
+    def _counts(self) -> np.ndarray:
+        """`[M]` scored events."""
+        return self.engine.targets(self.data)._timeline.totals(self.data.num_nodes)
 
     @cached_property
     def num_events(self) -> float:
-        return float(self.explained.counts.sum())
+        return float(self._counts.sum())
 
     @cached_property
     def triggered_share(self) -> float:
-        return self.explained.triggered_share
+        """NaN with inhibition, where no event has a parent."""
+        return self.explained.triggered_share if self.model.process.response is None else np.nan
 
     @cached_property
     def num_links(self) -> int:
@@ -124,7 +124,7 @@ class Subject:
     @cached_property
     def num_active(self) -> int:
         """Nodes with an event."""
-        return int(np.count_nonzero(np.diff(self.explained.edges)))
+        return int(np.count_nonzero(self._counts))
 
     @cached_property
     def opens_on_events(self) -> bool:

@@ -12,11 +12,16 @@ from .jit import inline, jit
 
 
 @inline
-def _interval(knots: np.ndarray, lag: float, before: int) -> int:
-    """Lags fall as the rows go on, so the search goes down from the interval `before`."""
+def _place(knots: np.ndarray, lag: float, before: int) -> tuple[int, float]:
+    """A lag's interval, and how far into it the lag is. Lags fall as the rows go on, so the search goes down."""
     while before > 0 and lag < knots[before]:
         before -= 1
-    return before
+    return before, lag - knots[before]
+
+
+@inline
+def _height(curve: np.ndarray, x: float) -> float:
+    return max(curve[0] + x * (curve[1] + x * (curve[2] + x * (curve[3] + x * curve[4]))), 0.0)
 
 
 @jit
@@ -29,10 +34,8 @@ def sum_curves(
     for point in range(len(at)):
         piece = len(knots) - 2
         for row in range(lows[point], highs[point]):
-            piece = _interval(knots, at[point] - times[row], piece)
-            x = at[point] - times[row] - knots[piece]
-            own = curves[targets[point], nodes[row], piece]
-            term = max(own[0] + x * (own[1] + x * (own[2] + x * (own[3] + x * own[4]))), 0.0)
+            piece, x = _place(knots, at[point] - times[row], piece)
+            term = _height(curves[targets[point], nodes[row], piece], x)
             sums[point] += term
             if len(by_source):
                 by_source[point, nodes[row]] += term
@@ -48,11 +51,11 @@ def add_slopes(
     for point in range(len(at)):
         piece = len(knots) - 2
         for row in range(lows[point], highs[point]):
-            piece = _interval(knots, at[point] - times[row], piece)
+            piece, x = _place(knots, at[point] - times[row], piece)
             term = weights[point]
             for power in range(4):
                 slopes[targets[point], nodes[row], piece, power] += term
-                term *= at[point] - times[row] - knots[piece]
+                term *= x
 
 
 @jit
@@ -64,13 +67,9 @@ def write_bumps(
     for point in range(len(at)):
         piece = len(knots) - 2
         for row in range(lows[point], highs[point]):
-            piece = _interval(knots, at[point] - times[row], piece)
-            x = at[point] - times[row] - knots[piece]
+            piece, x = _place(knots, at[point] - times[row], piece)
             for k in range(piece, piece + 4):
-                value = pieces[k, piece, 0] + x * (
-                    pieces[k, piece, 1] + x * (pieces[k, piece, 2] + x * pieces[k, piece, 3])
-                )
-                out[k, nodes[row], point] += max(value, 0.0)
+                out[k, nodes[row], point] += _height(pieces[k, piece], x)
 
 
 @jit
@@ -83,10 +82,8 @@ def largest_terms(
     for point in range(len(at)):
         piece = len(knots) - 2
         for row in range(lows[point], highs[point]):
-            piece = _interval(knots, at[point] - times[row], piece)
-            x = at[point] - times[row] - knots[piece]
-            own = curves[targets[point], nodes[row], piece]
-            term = own[0] + x * (own[1] + x * (own[2] + x * own[3]))
+            piece, x = _place(knots, at[point] - times[row], piece)
+            term = _height(curves[targets[point], nodes[row], piece], x)
             if term > best[point]:
                 best[point] = term
                 parents[point] = row

@@ -12,8 +12,8 @@ import numpy as np
 
 from .jit import helper, inline, jit
 
-_PLACES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_FAR = 37.0  # scales from zero, past which a softplus is its asymptote
+PLACES, WEIGHTS = np.polynomial.legendre.leggauss(8)
+FAR = 37.0  # scales from zero, past which a softplus is its asymptote
 _MOST_CUTS = 200  # of one gap. Only vast terms that nearly cancel, as a search may try, need more.
 
 
@@ -39,9 +39,9 @@ def _add_linear(baseline: float, y: np.ndarray, decay: np.ndarray, low: float, h
 def _add_panel(
     baseline: float, y: np.ndarray, decay: np.ndarray, scale: float, low: float, high: float, sums: np.ndarray
 ) -> None:
-    for point in range(len(_PLACES)):
-        lag = low + (high - low) * (1.0 + _PLACES[point]) / 2
-        width = (high - low) * _WEIGHTS[point] / 2
+    for point in range(len(PLACES)):
+        lag = low + (high - low) * (1.0 + PLACES[point]) / 2
+        width = (high - low) * WEIGHTS[point] / 2
         drive = baseline
         for k in range(len(y)):
             sums[1 + k, 2] = math.exp(-decay[k] * lag)
@@ -107,9 +107,9 @@ def _integrate(
         if is_monotone:
             least, most = min(at_low, at_high), max(at_low, at_high)
         is_last = cuts == _MOST_CUTS or high - low < 1e-14 * high or not math.isfinite(most - least)
-        if least >= _FAR * scale:
+        if least >= FAR * scale:
             _add_linear(baseline, y, decay, low, high, sums)
-        elif most <= -_FAR * scale:
+        elif most <= -FAR * scale:
             pass
         elif scale > 0.0 and (is_last or (is_smooth and most - least <= 2.0 * scale)):
             _add_panel(baseline, y, decay, scale, low, high, sums)
@@ -129,7 +129,7 @@ def _integrate(
 
 
 @inline
-def _log_rate(drive: float, scale: float, least: float) -> tuple[float, float]:
+def log_rate(drive: float, scale: float, least: float) -> tuple[float, float]:
     """And its slope in the drive. Below `least`, a rectified one goes on as a parabola."""
     if scale > 0.0 and drive < -30.0 * scale:
         return math.log(scale) + drive / scale, 1.0 / scale
@@ -193,7 +193,7 @@ def scan_target(
             if row == stop:
                 break
             if nodes[row] == target and time >= starts[sequence]:
-                value, slope = _log_rate(baseline + y.sum(), scale, least)
+                value, slope = log_rate(baseline + y.sum(), scale, least)
                 logs += value
                 slopes[0] += slope
                 for k in range(count):
@@ -210,7 +210,8 @@ def scan_target(
 
 @jit
 def thin(
-    states: np.ndarray,  # [paths, M, K] the y of each; moved on
+    start: np.ndarray,  # [M, K] the y of every path
+    paths: int,
     baseline: np.ndarray,
     gains: np.ndarray,  # [source, M, K]
     decay: np.ndarray,  # [M, K]
@@ -225,8 +226,8 @@ def thin(
     The rate without the drive's negative terms only falls until the next event, so it bounds the rate until then.
     """
     out, size = np.empty((1024, 3)), 0
-    for path in range(len(states)):
-        state, now = states[path], 0.0
+    for path in range(paths):
+        state, now = start.copy(), 0.0
         while True:
             bound = 0.0
             for p in range(len(state)):
@@ -284,6 +285,6 @@ def advance(
             before[p] = baseline[p] + state[p].sum()
         now = time
         if row < len(times):
-            value += _log_rate(before[nodes[row]], scale, 0.0)[0]
+            value += log_rate(before[nodes[row]], scale, 0.0)[0]
             state += gains[nodes[row]]
     return value
