@@ -73,8 +73,8 @@ def sweep_seconds(sampler: Callable[..., Any], data: Any, others: Mapping[str, C
     caught, run = [], Plan.run
 
     def keeping(plan: Plan, start: Any, shapes: Any, work: float) -> Any:
-        caught.append(chain := start(np.random.default_rng(0)))
-        return run(plan, lambda _: chain, shapes, work)
+        caught.append(chain := start(np.random.default_rng(0), 0))
+        return run(plan, lambda *_: chain, shapes, work)
 
     with mock.patch.object(Plan, "run", keeping):
         draws = sampler(data, chains=1, draws=1, warmup=30, thin=1, progress=False).draws

@@ -43,6 +43,29 @@ def _coarse(truth: Values, random: np.random.Generator) -> ht.CoarseEvents:
     )
 
 
+def _exact(truth: Values, random: np.random.Generator) -> ht.Events:
+    return ht.Hawkes(**truth).simulate(30, seed=random, max_events=1000)  # type: ignore[arg-type]
+
+
+def _overdispersed(truth: Values, random: np.random.Generator) -> ht.Counts:
+    """With kernels from their prior: the number of steps, then the knots, then the heights."""
+    kernel = np.empty((2, 2, 3))
+    for heights in kernel.reshape(4, 3):
+        knots = random.permutation([1, 2])[: random.integers(3)]
+        heights[:] = np.append(1, random.lognormal(size=2))[np.isin(range(3), knots).cumsum()]
+    model = ht.HistogramHawkes(**truth, kernel=kernel / kernel.sum(2, keepdims=True))  # type: ignore[arg-type]
+    return model.simulate(40, seed=random, max_events=10_000)
+
+
+def _nuts(events: ht.Events, **options: Any) -> ht.bayes.Posterior:
+    options["warmup"] = 30
+    return ht.bayes.sample(ht.Hawkes(2), events, **options)
+
+
+def _histogram(counts: ht.Counts, **options: Any) -> ht.bayes.Posterior:
+    return ht.bayes.sample_histogram(counts, 3, overdispersion=True, **options)
+
+
 _JUMPS = {
     "baseline": [1, 0.5],
     "decay": [[4, 2], [3, 6]],
@@ -51,10 +74,14 @@ _JUMPS = {
     "initial": [[3, 1], [0.5, 5]],
 }
 _TIME = {"baseline": [0.8, 0.4], "excitation": [[0.35, 0.1], [0.25, 0.2]], "decay": [[1, 3], [0.5, 2]]}
+_SHARED = {"baseline": [0.8, 0.4], "excitation": [[[0.35], [0.1]], [[0.25], [0.2]]], "decay": [2.0]}
+_COUNTS = {"baseline": [2, 1], "excitation": [[0.35, 0.1], [0.25, 0.2]], "overdispersion": [0.3, 1]}
 STUDIES = {
     "marked, jumps observed": Study(_JUMPS, _marked, ht.bayes.sample_marked, 8),
     "marked, jumps latent": Study(_JUMPS, _without_jumps, ht.bayes.sample_marked, 8),
     "aggregated, in time": Study(_TIME, _coarse, ht.bayes.sample_aggregated, 15),
+    "NUTS": Study(_SHARED, _exact, _nuts, 2),
+    "histogram, overdispersed": Study(_COUNTS, _overdispersed, _histogram, 10),
     "aggregated, in space": Study(
         _TIME | {"variance": [[0.1, 1], [0.4, 0.2]]},
         _coarse,
@@ -90,12 +117,11 @@ def uniformity(ranks: np.ndarray, bins: int) -> np.ndarray:
 
 
 def calibration(size: int = 1000) -> None:
-    header(
-        f"Ranks over {size:,} data sets, in 20 bins", "Study", "Parameters", "Smallest p-value", "Times their number"
-    )
+    header("Ranks in 20 bins", "Study", "Data sets", "Parameters", "Smallest p-value", "Times their number")
     for name in STUDIES:
-        pvalues = uniformity(np.array(side_by_side_over(ranks_of, [(name, seed) for seed in range(size)])), 20)
-        row(name, len(pvalues), pvalues.min(), min(pvalues.min() * len(pvalues), 1.0))
+        count = size // 5 if name == "NUTS" else size
+        pvalues = uniformity(np.array(side_by_side_over(ranks_of, [(name, seed) for seed in range(count)])), 20)
+        row(name, count, len(pvalues), pvalues.min(), min(pvalues.min() * len(pvalues), 1.0))
 
 
 if __name__ == "__main__":

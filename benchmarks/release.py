@@ -46,7 +46,7 @@ print(imported - began, time.perf_counter() - began)
 
 
 @contextlib.contextmanager
-def _trees() -> Iterator[tuple[Path, Path]]:
+def source_trees() -> Iterator[tuple[Path, Path]]:
     """The release's source, and ours."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
@@ -54,7 +54,7 @@ def _trees() -> Iterator[tuple[Path, Path]]:
         yield Path(folder), ROOT
 
 
-def _python(tree: Path, code: str) -> subprocess.Popen[str]:
+def python_in(tree: Path, code: str) -> subprocess.Popen[str]:
     environment = os.environ | {"PYTHONPATH": str(tree)}
     pipe = subprocess.PIPE
     return subprocess.Popen([sys.executable, "-c", code], cwd=tree, env=environment, stdin=pipe, stdout=pipe, text=True)
@@ -72,7 +72,7 @@ def _asker(worker: subprocess.Popen[str]) -> Callable[..., list[float]]:
 def real_fits() -> None:
     columns = "Log-likelihood", "The release short by", "Ours, s", "The release, s", "Release / ours", "Converged"
     header("The default fit on real data", "Data", "Decays", *columns)
-    with _trees() as trees, _python(trees[0], WORKER) as old, _python(trees[1], WORKER) as new:
+    with source_trees() as trees, python_in(trees[0], WORKER) as old, python_in(trees[1], WORKER) as new:
         for name, (file, options, most) in CASES.items():
             path = real_file(file)
             for count in range(1, most + 1) if path else ():
@@ -87,8 +87,8 @@ def real_fits() -> None:
 
 def first_fit() -> None:
     header("A first small fit in a new process, compiled before", "", "import torch, s", "To the fit's end", "Ratio")
-    with _trees() as trees:
-        runs = [[_python(tree, FIRST_FIT).communicate()[0].split() for tree in trees] for _ in range(6)]
+    with source_trees() as trees:
+        runs = [[python_in(tree, FIRST_FIT).communicate()[0].split() for tree in trees] for _ in range(6)]
     for name, side in zip(("The release", "Ours"), zip(*runs, strict=True), strict=True):
         imported, ended = (min(map(float, each)) for each in zip(*side, strict=True))
         row(name, imported, ended, ended / imported)

@@ -2,13 +2,14 @@ defaults:
   - _self_
   - data: file
   - sampler: aggregated
+  - model: hawkes # for sampler=nuts
   - background: uniform
 
 out: null # the run's folder; by default the first free runs/N
 overwrite: false
 chains: 4
 draws: 1000
-warmup: 1000
+warmup: null # 1000, or 300 for NUTS
 thin: null # sweeps for each draw; by default 1, and up to 10 on small data
 seed: null
 progress: true
@@ -24,3 +25,8 @@ priors:
   jump_shape: null
   jump_rate: null
   initial: null
+  overdispersion: null
+  offset: null
+  exponent: null
+  productivity: null
+  mark_coefficient: null

@@ -53,7 +53,7 @@ def assert_optimal(model, data, penalty=None):
     """In natural units, by the scan's gradient: each slope, times its parameter's rough standard error, is small."""
     objective = Objective(model, model.engine.shard(model.engine.prepare(data)), Summary.of(data), penalty)
     point = objective.coordinates.natural()
-    slopes = objective.natural_slopes(np.maximum(point, 1e-100))
+    slopes = objective.natural_pass(np.maximum(point, 1e-100))[1]
     scaled = slopes * np.maximum(point, 0.01) / np.sqrt(objective.summary.num_events)
     assert scaled.max() < 1e-4 and scaled[point > 1e-9].min() > -1e-4
 

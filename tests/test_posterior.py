@@ -170,7 +170,7 @@ COUNTS, EVENTS = ht.Counts([1, 2]), ht.Events([1, 2], locations=[[9, 9], [0.5, 0
             "histogram",
             COUNTS,
             {"priors": {"baseline": torch.distributions.Normal(0, 1)}},
-            "cannot use a Normal prior for baseline",
+            "cannot use a normal prior for baseline",
         ),
         ("histogram", COUNTS, {"priors": {"decay": {"gamma": [1, 1]}}}, "no prior for 'decay'"),
         (

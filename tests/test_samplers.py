@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.special
 import scipy.stats
 import torch
@@ -14,7 +15,7 @@ from numba import njit
 import hawkestorch as ht
 from benchmarks import ranks
 from hawkestorch.bayes import aggregated, histogram
-from hawkestorch.bayes.sweeps import ancestry, rejection
+from hawkestorch.bayes.sweeps import ancestry, nearby, rejection
 from hawkestorch.ops.cpu import simd
 from hawkestorch.reference import samplers
 
@@ -84,6 +85,57 @@ def test_histogram_against_a_plain_sampler_on_two_nodes():
     assert_alike(posterior, samplers.histogram(counts, 3, plain, 1500, random))
 
 
+def test_overdispersed_steps_against_weighted_prior_draws():
+    y, random, size = np.array([2, 0, 7, 1, 0, 12, 3, 0, 9, 1, 0, 4]), np.random.default_rng(0), 400_000
+    (baseline, excitation), spread = random.lognormal(size=(2, size, 1)), random.exponential(size=(size, 1))
+    steps = random.integers(1, 4, (size, 1))
+    is_knot = np.pad(random.random((size, 2)).argsort(1) < steps - 1, [(0, 0), (1, 0)])
+    kernel = np.take_along_axis(np.exp(np.pad(random.normal(size=(size, 2)), [(0, 0), (1, 0)])), is_knot.cumsum(1), 1)
+    kernel /= kernel.sum(1, keepdims=True)
+    rates = baseline + excitation * kernel @ np.array([np.pad(y, (lag, 0))[: len(y)] for lag in (1, 2, 3)])
+    weights = scipy.special.softmax(scipy.stats.nbinom.logpmf(y, 1 / spread, 1 / (1 + spread * rates)).sum(1))
+    posterior = ht.bayes.sample_histogram(ht.Counts(y), 3, overdispersion=True, draws=3000, **QUIET)
+    drawn = {"baseline": baseline, "excitation": excitation, "overdispersion": spread, "kernel": kernel}
+    for name, values in (drawn | {"num_steps": steps}).items():
+        mean = weights @ values
+        assert_means(posterior.draws[name], mean, np.sqrt(weights**2 @ (values - mean) ** 2), name)
+    assert posterior.model().estimates()["overdispersion"] == np.median(posterior.draws["overdispersion"])
+
+
+def test_bins_far_wider_than_the_delays_against_a_plain_sampler():
+    """Here a decay moves with its offspring's times, and families move as wholes."""
+    random = np.random.default_rng(0)
+    coarse = ht.Events([0.5, 0.6, 0.7, 1.2, 3.3, 3.4, 4.5, 4.6], [0, 0, 1, 0, 1, 1, 0, 1], end=20).coarsen(1)
+    fast, plain = gamma_priors(PAIRS | {"decay": [[8, 6], [12, 7]]}, random)
+    posterior = ht.bayes.sample_aggregated(coarse, priors=fast, warmup=100, **QUIET)
+    setting = {"region": [0, 1, 0, 1], "start": 0, "end": 20}
+    assert_alike(posterior, samplers.aggregated(coarse.intervals, coarse.nodes, None, plain, 3000, random, **setting))
+
+
+def test_a_decay_crosses_between_modes_as_often_as_their_masses_say():
+    events = ht.Hawkes(baseline=[0.5], excitation=[[[0.07, 0.6]]], decay=[60, 0.3]).simulate(300, seed=0)
+    decays, grid = np.geomspace(0.01, 1000, 90), np.geomspace(0.01, 3, 120)
+    lags = events.times[:, None] - events.times
+    logs = []
+    for decay in decays:
+        column = (decay * np.exp(-decay * lags.clip(0)) * (lags > 0)).sum(1)
+        mass = -np.expm1(-decay * (300 - events.times)).sum()
+        value = np.log(grid[:, None, None] + grid[:, None] * column).sum(2) - 300 * grid[:, None] - mass * grid
+        logs.append(scipy.special.logsumexp(value + np.log(np.outer(grid, grid)) - np.add.outer(grid, grid)))
+    is_slow = decays < 4
+
+    def posterior(centre):
+        return scipy.special.softmax(logs + scipy.stats.norm(centre, 4).logpdf(np.log(decays)))
+
+    law = scipy.stats.norm(scipy.optimize.brentq(lambda centre: posterior(centre)[is_slow].sum() - 0.4, -99, 99), 4)
+    expected = posterior(law.mean())[is_slow].sum()
+    assert posterior(law.mean())[is_slow][-1] < 1e-3  # the valley between them
+    priors = {"baseline": {"gamma": [1, 1]}, "excitation": {"gamma": [1, 1]}, "decay": {"log_normal": [law.mean(), 4]}}
+    draws = ht.bayes.sample_aggregated(events, priors=priors, thin=2, **QUIET).draws["decay"]
+    assert np.ptp((draws < 4).mean(1)) < 0.2
+    assert_means(draws < 4, expected, 0.005, "the slow mode")
+
+
 def test_the_geometric_kernel_against_weighted_prior_draws():
     y, random = np.array(CASES["histogram posterior"]["data"]["counts"])[:, 0], np.random.default_rng(0)
     (baseline, excitation), decay = random.lognormal(size=(2, 200_000, 1)), random.random((200_000, 1))
@@ -151,7 +203,8 @@ def test_aggregated_against_a_plain_sampler_with_history(in_space):
 
 @pytest.mark.parametrize("study", ranks.STUDIES)
 def test_ranks_are_uniform(study):
-    pvalues = ranks.uniformity(np.array([ranks.ranks_of(study, seed) for seed in range(200)]), 5)
+    seeds = range(25 if study == "NUTS" else 200)
+    pvalues = ranks.uniformity(np.array([ranks.ranks_of(study, seed) for seed in seeds]), 5)
     assert pvalues.min() * len(pvalues) > 0.001
 
 
@@ -166,12 +219,11 @@ def test_latent_events_keep_to_their_bins_and_follow_their_parents():
     )
     first = chain.rows.times.copy()
     for _ in range(30):
-        before = chain.boxes.events.copy()
         chain.advance(np.empty((1, 14)), 1, True)
         times, born = np.empty(len(coarse)), chain.rows.parents >= 0
         times[chain.boxes.events] = chain.rows.times
         assert (np.diff(chain.rows.times) >= 0).all() and born.any()
-        assert (times[before[born]] > times[before[chain.rows.parents[born]]]).all()
+        assert (chain.rows.times[born] > chain.rows.times[chain.rows.parents[born]]).all()
         assert ((coarse.intervals[:, 0] <= times) & (times < coarse.intervals[:, 1])).all()
         assert (
             (coarse.cells[:, ::2] <= chain.boxes.locations) & (chain.boxes.locations <= coarse.cells[:, 1::2])
@@ -205,9 +257,8 @@ def test_parents_are_drawn_with_their_exact_chances_however_far_back(in_space):
     terms *= np.exp(-np.square(places - places[-1]).sum(1) / 0.4) if in_space else weights[:, nodes[-1]]
     for _ in range(20_000):
         if in_space:
-            ancestry.draw_parents_in_space(
-                rows, lists, places, np.ones(200), amplitude, decay, variance, tallies, np.empty(200), random
-            )
+            drawn = rows.parents[:, None]
+            nearby.draw_parents_in_space(rows, lists, places, np.ones(200), amplitude, decay, variance, drawn, random)
         else:
             ancestry.draw_parents(rows, lists, np.ones(2), amplitude, decay, np.zeros(0), weights, tallies, random)
         seen[rows.parents[-1]] += 1

@@ -28,7 +28,9 @@ def save(model: Model | Posterior | Stream, path: str | os.PathLike[str]) -> Non
         return
     header, arrays = files.encoded(model._template)
     header |= {"sampler": model.sampler, "draws": list(model.draws)}
-    files.write(path, FORMAT, VERSION, header, arrays | {f"draws/{name}": each for name, each in model.draws.items()})
+    arrays |= {f"draws/{name}": each for name, each in model.draws.items()}
+    arrays |= {f"stats/{name}": each for name, each in model.stats.items()}
+    files.write(path, FORMAT, VERSION, header, arrays)
 
 
 def load(path: str | os.PathLike[str], **parts: nn.Module) -> Any:
@@ -52,6 +54,7 @@ def load(path: str | os.PathLike[str], **parts: nn.Module) -> Any:
                 {name.removeprefix("stream/"): each for name, each in arrays.items() if name.startswith("stream/")}
             )
             return stream
-        return Posterior(header["sampler"], {name: arrays[f"draws/{name}"] for name in header["draws"]}, model)
+        stats = {name.removeprefix("stats/"): each for name, each in arrays.items() if name.startswith("stats/")}
+        return Posterior(header["sampler"], {name: arrays[f"draws/{name}"] for name in header["draws"]}, model, stats)
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise ValueError(f"cannot load {file}: {error}") from None

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
-from ..bayes.posterior import DISAGREEMENT, Posterior
+from ..bayes.convergence import DISAGREEMENT
+from ..bayes.posterior import Posterior
 from ..data.coarse import CoarseEvents
 from ..data.counts import Counts
 from ..data.display import aligned_text, frame_text, plural
@@ -38,25 +39,22 @@ class Sampled:
     @cached_property
     def radii(self) -> np.ndarray:
         """The spectral radius at about 200 draws."""
-        draws = {
-            name: np.concatenate(x)[:: 1 + x.shape[0] * x.shape[1] // 200] for name, x in self.posterior.draws.items()
-        }
-        matrices = (
-            draws["excitation"] if "excitation" in draws else draws["jump_shape"] / draws["jump_rate"] / draws["decay"]
-        )
-        return np.abs(np.linalg.eigvals(matrices)).max(1)
+        return np.array([model.spectral_radius() for model in self.posterior._models(200)])
 
     def leading(self) -> pd.DataFrame:
         """Without the kernels' many entries; of many pairs, those whose link is strongest."""
         table = self.table[~self.table["parameter"].str.startswith("kernel[")]
         if len(table) > _SHOWN:
-            posterior, strengths = self.posterior, self.posterior.model().process.branching().left.ravel()
-            best = np.argsort(-strengths)[: max(2, _SHOWN // len(posterior.draws))]
-            picks = {
-                name: best if x.ndim == 4 else np.arange(x[0, 0].size)[: len(best)]
-                for name, x in posterior.draws.items()
-            }
-            kept = [posterior._entries(name)[index] for name, own in picks.items() for index in own]
+            posterior = self.posterior
+            branching = posterior.model().process.branching()
+            best = np.argsort(-np.abs(branching.left).ravel())[: max(2, _SHOWN // len(posterior.draws))]
+            kept: list[str] = []
+            for name, draws in posterior.draws.items():
+                entries = np.array(posterior._entries(name))
+                is_by_pair = branching.right is None and draws.shape[2:4] == branching.left.shape
+                kept += [
+                    *(entries.reshape(branching.left.size, -1)[best, :4].flat if is_by_pair else entries[: len(best)])
+                ]
             table = table[table["parameter"].isin(kept)]
         shown = table[["parameter", "mean", "low", "high", "r_hat", "ess"]]
         return shown.assign(r_hat=shown["r_hat"].map("{:.2f}".format).replace("nan", "–"), ess=shown["ess"].round())
@@ -65,9 +63,13 @@ class Sampled:
         posterior, (low, middle, high) = self.posterior, np.quantile(self.radii, [0.025, 0.5, 0.975])
         worst, fewest = self.table["r_hat"].max(), self.table["ess"].min()
         verdict = "too few draws to tell" if np.isnan(worst) else "agree" if worst <= DISAGREEMENT else "DISAGREE"
+        diverging = posterior.stats.get("diverging")
+        paths = {} if diverging is None else {"Divergences": f"{diverging.sum():,} of {diverging.size:,} paths"}
         return {
             "Draws": f"{plural(posterior.num_chains, 'chain')} of {posterior.num_draws:,} ({self.seconds:.1f} s)",
             "Chains": f"{verdict} (R-hat at most {worst:.3f}, effective sample size at least {fewest:,.0f})",
+            "Tails": f"effective sample size at least {self.table['ess_tail'].min():,.0f}",
+            **paths,
             "Spectral radius": f"{middle:.3f} (95% interval: {low:.3f} to {high:.3f})",
         }
 
@@ -85,6 +87,8 @@ class Sampled:
         summary |= {
             "r_hat": float(self.table["r_hat"].max()),
             "ess": float(self.table["ess"].min()),
+            "ess_tail": float(self.table["ess_tail"].min()),
+            "divergences": int(posterior.stats["diverging"].sum()) if posterior.stats else None,
             "num_events": size,
         }
         summary |= {
@@ -120,11 +124,20 @@ class Sampled:
         yield tag("p", "The three slowest entries above. Chains that have mixed lie on one another, with no drift.")
         for entry in leading.nsmallest(3, "ess")["parameter"]:
             yield figure("A trace", plots.trace, posterior, entry, height=2)
+        if not (modes := posterior.modes()).empty:
+            yield tag("p", "The posterior has more than one mode. These are the medians in two of them:")
+            yield page.table(
+                pd.concat(
+                    [modes.iloc[: -posterior.num_chains].head(_SHOWN), modes.tail(posterior.num_chains)]
+                ).reset_index()
+            )
+            yield figure("A trace across the modes", plots.trace, posterior, modes.index[0], height=2)
 
     def _outlook(self, size: float) -> Iterator[str]:
         data = self.data
         if isinstance(data, Counts) or (data._events if isinstance(data, CoarseEvents) else data).num_sequences == 1:
-            in_bins, step = self.posterior.sampler == "histogram", self.posterior._template.engine.step_length
+            in_bins = self.posterior._template.process.kernel.is_in_bins
+            step = self.posterior._template.engine.step_length
             length = (data.end - data.start) * (data.bin_width if isinstance(data, Counts) and not in_bins else 1)
             horizon = np.ceil(0.05 * length) if in_bins else length * min(0.05, 500 / size)
             yield from page.outlook(self.posterior, data, horizon, step, self.progress)

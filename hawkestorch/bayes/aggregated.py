@@ -24,7 +24,9 @@ from .priors import Shapes, flattened, log_spread, prior_table, starting_point
 from .scales import starting_decay, summary_of, time_priors
 from .sweeps import aggregated as sweeps
 from .sweeps.ancestry import laid_out
+from .sweeps.columns import layout_for
 from .sweeps.latent import Boxes, Map, sort_rows
+from .sweeps.targets import proposals_for
 
 
 def sample_aggregated(
@@ -84,8 +86,9 @@ def sample_aggregated(
     table = prior_table(priors, defaults, shapes, "sample_aggregated", {"background.weight": ["dirichlet"]})
     guess = np.concatenate([np.broadcast_to(guesses[name], shape).ravel() for name, shape in shapes.items()])
     start = partial(AggregatedChain, coarse, getattr(template, "background", None), floor, flattened(table), guess)
-    work = (size + 50 * nodes) * nodes * (1 if cells is None else 3) + 5000 * ("background.weight" in shapes)
-    posterior = Posterior("aggregated", plan.run(start, shapes, work), template_for(template, coarse))
+    work = (size + 50 * nodes) * nodes * (5 if cells is None else 3) + 5000 * ("background.weight" in shapes)
+    found = plan.run(lambda random, _: start(random), shapes, work)
+    posterior = Posterior("aggregated", found, template_for(template, coarse))
     _warn_of_wide_bins(posterior, coarse, table["decay"])
     return posterior._checked()
 
@@ -124,11 +127,21 @@ class AggregatedChain:
         locations = np.ascontiguousarray(_within(cells[:, ::2], cells[:, 1::2], random))
         latent = cells if (cells[:, ::2] < cells[:, 1::2]).any() else cells[:0]
         self.boxes = Boxes(
-            np.arange(size, dtype=np.int32), self.rows.nodes.copy(), intervals, latent, locations, _gaps(intervals)
+            np.arange(size, dtype=np.int32),
+            self.rows.nodes.copy(),
+            intervals,
+            latent,
+            locations,
+            _gaps(intervals),
+            float(np.diff(intervals).sum() / max(size, 1)),
         )
         theta, scratch = starting_point(guess, priors, random), np.tile([np.inf, 0], (size, 1))
         self.state = sweeps.State(theta, priors, np.full(len(theta), 0.3), np.zeros(1, np.int64), scratch)
         self.background, self.space = background, None if background is None else self._space(background, floor)
+        if background is None:
+            nodes = given.num_nodes
+            fastest = guess[nodes + nodes**2 :].max()
+            self.collapsed = layout_for(self.rows.nodes, nodes), proposals_for(nodes, given.duration or 1, fastest)
         if len(self.boxes.gaps):
             sort_rows(self.rows, self.boxes)
 
@@ -155,7 +168,7 @@ class AggregatedChain:
     def advance(self, out: np.ndarray, thin: int, tuning: bool) -> None:
         held, how = (self.state, self.rows, self.lists, self.boxes), (out, thin, tuning, self.frozen, self.random)
         if self.space is None:
-            sweeps.sweep_in_time(*held, *how)
+            sweeps.sweep_in_time(*held, self.collapsed, *how)
         elif (event := sweeps.sweep_in_space(*held, self.space, *how)) >= 0 and not tuning:
             raise ValueError(
                 f"the event of row {self.given._column('rows')[event]} has no background density and no earlier event "

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-import torch
 
 from ..data.checks import as_count
 from ..data.memory import require_memory
 from ..data.progress import progress_bar
 from ..engines.simulation import generator
+from ..ops.cpu.threads import num_threads
 from .priors import Shapes
 
 _BLOCK_SECONDS = 0.1
@@ -40,14 +40,20 @@ class Plan:
         as_count("warmup", self.warmup, 0)
         as_count("thin", 1 if self.thin is None else self.thin)
 
-    def run(self, start: Callable[[np.random.Generator], Chain], shapes: Shapes, work: float) -> dict[str, np.ndarray]:
-        """Draws by name, each `[chain, draw, ...]`. `work`, a sweep's size in events, sets the default `thin`."""
+    def run(
+        self, start: Callable[[np.random.Generator, int], Chain], shapes: Shapes, work: float, is_compiled: bool = True
+    ) -> dict[str, np.ndarray]:
+        """Draws by name, each `[chain, draw, ...]`. `work`, a sweep's size in events, sets the default `thin`.
+
+        `start` makes a chain from its random stream and its number. Chains that are not compiled take turns, since
+        threads would only queue for the interpreter.
+        """
         sizes, thin = [math.prod(shape) for shape in shapes.values()], self.thin or int(np.clip(40_000 // work, 1, 10))
         require_memory("that many draws", 16 * self.chains * self.draws * sum(sizes), "keep fewer, and raise thin")
         out, done, stop = np.empty((self.chains, self.draws, sum(sizes))), np.zeros(self.chains, int), threading.Event()
 
         def run_chain(index: int, random: np.random.Generator) -> None:
-            chain, block = start(random), 1
+            chain, block = start(random, index), 1
             while (reached := int(done[index]) - self.warmup) < self.draws and not stop.is_set():
                 began, size = (
                     time.monotonic(),
@@ -60,7 +66,7 @@ class Plan:
         total = self.chains * (self.warmup + self.draws)
         with (
             progress_bar("Sampling", "draws", self.progress, total=total) as bar,
-            ThreadPoolExecutor(min(self.chains, torch.get_num_threads())) as pool,
+            ThreadPoolExecutor(min(self.chains, num_threads()) if is_compiled else 1) as pool,
         ):
             running = {pool.submit(run_chain, *each) for each in enumerate(generator(self.seed).spawn(self.chains))}
             try:

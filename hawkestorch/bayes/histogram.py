@@ -4,7 +4,6 @@ Hawkes processes".
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -29,6 +28,7 @@ def sample_histogram(
     max_lag: int = 14,
     *,
     kernel: str = "histogram",
+    overdispersion: bool = False,
     prior_only: bool = False,
     priors: Any = None,
     chains: int = 4,
@@ -45,6 +45,8 @@ def sample_histogram(
 
     Args:
         kernel: "geometric" samples a geometric kernel cut off at `max_lag` instead, with `decay` in place of the steps.
+        overdispersion: negative binomial counts, with draws of each node's `overdispersion`. Real counts usually need
+            it: a Poisson likelihood is far too sharp for them. Its prior is exponential with a mean of 1 by default.
         prior_only: switch the likelihood off.
         priors: for `baseline`, `excitation` and `height`, a step's height against the first's; each LogNormal(0, 1) by
             default. `histogram_priors` gives others. A geometric `decay` is uniform by default.
@@ -54,12 +56,18 @@ def sample_histogram(
     plan, nodes = Plan(chains, draws, warmup, thin, seed, progress), require_counts("counts", counts).num_nodes
     if kernel not in ("histogram", "geometric"):
         raise ValueError(f"kernel must be 'histogram' or 'geometric'; got {kernel!r}")
-    template = template_for(HistogramHawkes(nodes, max_lag, bin_width=counts.bin_width), counts)
+    template = template_for(
+        HistogramHawkes(nodes, max_lag, overdispersion=bool(overdispersion), bin_width=counts.bin_width), counts
+    )
     geometric, pairs = kernel == "geometric", (nodes, nodes)
-    defaults = histogram_priors("relatively_informative") | {"decay": {"uniform": [0, 1]}}
+    defaults = histogram_priors("relatively_informative") | {
+        "decay": {"uniform": [0, 1]},
+        "overdispersion": {"gamma": [1, 1]},
+    }
     shapes: Shapes = {"baseline": (nodes,), "excitation": pairs}
     own = {"decay" if geometric else "height": pairs}
-    table = prior_table(priors, defaults, shapes | own, "sample_histogram", {"decay": ["beta", "uniform"]})
+    spread: Shapes = {"overdispersion": (nodes,)} if overdispersion else {}
+    table = prior_table(priors, defaults, shapes | own | spread, "sample_histogram", {"decay": ["beta", "uniform"]})
     if geometric:
         require(
             (table["decay"][..., 0] != UNIFORM) | (table["decay"][..., 2] <= 1),
@@ -67,11 +75,11 @@ def sample_histogram(
             table["decay"][..., 2],
         )
     masses = np.concatenate([table["excitation"], table["baseline"][:, None]], 1)
-    rows = np.concatenate([masses.reshape(-1, 4), table[next(iter(own))].reshape(-1, 4)])
-    cells = laid_out(counts.window(counts.end) if prior_only else counts, max_lag)
-    shapes |= {"kernel": (*pairs, max_lag), "decay" if geometric else "num_steps": pairs}
+    rows = np.concatenate([masses.reshape(-1, 4), *(table[name].reshape(-1, 4) for name in own | spread)])
+    cells = laid_out(counts.window(counts.end) if prior_only else counts, max_lag, bool(overdispersion))
+    shapes |= {"kernel": (*pairs, max_lag), "decay" if geometric else "num_steps": pairs} | spread
     work = 1 + nodes * max_lag * (len(cells.counts) + 100 * nodes) / 20
-    found = plan.run(partial(HistogramChain, cells, rows, geometric), shapes, work)
+    found = plan.run(lambda random, _: HistogramChain(cells, rows, geometric, random), shapes, work)
     found |= {} if geometric else {"num_steps": found["num_steps"].astype(np.int64)}
     return Posterior("histogram", found, template)._checked()
 
@@ -120,35 +128,48 @@ def histogram_priors(
     return {name: {"log_normal": [np.log(mean) - 0.25, 0.5**0.5]} for name, mean in arrays.items()}
 
 
-def laid_out(counts: Counts, max_lag: int) -> moves.Cells:
-    cells, nodes, first = counts._cells, counts.num_nodes, counts.start - max_lag
-    require_memory("sampling from these counts", 16 * nodes * (len(counts) + max_lag + len(cells)), "use wider bins")
+def laid_out(counts: Counts, max_lag: int, has_every_bin: bool = False) -> moves.Cells:
+    cells, nodes = counts._cells, counts.num_nodes
+    first = counts.start - max_lag
+    size = len(counts) * nodes if has_every_bin else len(cells)
+    require_memory("sampling from these counts", 16 * nodes * (len(counts) + max_lag + size), "use wider bins")
+    dense = counts._dense(counts._values, first).T
     running = np.zeros((nodes, len(counts) + max_lag + 1))
-    np.cumsum(counts._dense(counts._values, first).T, 1, out=running[:, 1:])
-    sizes, order = np.bincount(cells.nodes, minlength=nodes), np.argsort(cells.nodes, kind="stable")
+    np.cumsum(dense, 1, out=running[:, 1:])
+    targets, times = np.nonzero((dense[:, max_lag:] > 0) | has_every_bin)
+    sizes = np.bincount(targets, minlength=nodes)
     offsets = np.concatenate([[0], np.cumsum(-(-sizes // LANES) * LANES)])
-    places = np.arange(len(order)) + (offsets[:-1] - (np.cumsum(sizes) - sizes)).repeat(sizes)
-    values, bins = np.zeros(offsets[-1]), np.full(offsets[-1], max_lag)
-    values[places], bins[places] = counts._values[cells._scored][order], cells.times[order] - first
+    places = np.arange(len(targets)) + (offsets[:-1] - (np.cumsum(sizes) - sizes)).repeat(sizes)
+    values, is_real = np.zeros((2, offsets[-1]))
+    values[places] = dense[targets, times + max_lag]
+    is_real[places] = 1
+    bins = np.full(offsets[-1], max_lag)
+    bins[places] += times
     totals = np.concatenate([lagged_totals(counts._timeline, nodes, max_lag), np.full((1, max_lag), len(counts))])
-    return moves.Cells(offsets, values, bins, running, totals.astype(float))
+    totals = totals.astype(float)
+    return moves.Cells(offsets, values, is_real, bins, running, totals * (not has_every_bin), totals.mean(1))
 
 
 class HistogramChain:
     """It starts from flat kernels, as in the paper."""
 
     def __init__(self, cells: moves.Cells, priors: np.ndarray, geometric: bool, random: np.random.Generator) -> None:
-        (nodes, lags), size = cells.totals[:-1].shape, len(cells.counts)
+        nodes, lags = cells.totals[:-1].shape
+        size = len(cells.counts)
         events = np.diff(np.concatenate([[0], np.cumsum(cells.counts)])[cells.offsets])[:, None] + 1
-        shares = np.append(np.full(nodes, 0.5 / events.sum()), 0.5 / max(cells.totals[-1, 0], 1))
-        point = starting_point(np.concatenate([(events * shares).ravel(), np.full(nodes**2, 0.3)]), priors, random)
-        masses, decays = point[: -(nodes**2)].reshape(nodes, -1), point[-(nodes**2) :].reshape(nodes, nodes)
+        shares = np.append(np.full(nodes, 0.5 / events.sum()), 0.5 / max(cells.sizes[-1], 1))
+        guesses = np.append(events * shares, np.full(len(priors) - nodes * (nodes + 1), 0.3))
+        point = starting_point(guesses, priors, random)
+        masses, decays, overdispersion = np.split(point, [nodes * (nodes + 1), nodes * (2 * nodes + 1)])
+        decays = decays.reshape(nodes, nodes)
         heights = (1 - decays[:, :, None] * geometric) ** np.arange(lags)
         knots = np.broadcast_to((np.arange(lags) == 0) | geometric, heights.shape).copy()
+        parameters = masses.reshape(nodes, -1), heights, knots, decays[: nodes * geometric], overdispersion
         running = np.ones((nodes + 1, size)), np.ones((3, size)), np.zeros(nodes)
         tuning = np.full((nodes, nodes + 1, lags + 1), 0.5), np.zeros(1, np.int64)
-        self.state = moves.State(masses, heights, knots, decays[: nodes * geometric], priors, *running, *tuning)
-        self.cells, self.random = cells, random
+        self.state = moves.State(*parameters, priors, *running, *tuning)
+        self.cells = cells
+        self.random = random
 
     def advance(self, out: np.ndarray, thin: int, tuning: bool) -> None:
         moves.iterate(self.cells, self.state, out, thin, tuning, self.random)

@@ -1,6 +1,5 @@
 """`sample_marked`: the Gibbs sampler of Lim, Lee, Hanlen and Zhao, with further moves for latent jumps."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,8 @@ from .priors import Shapes, flattened, prior_table, starting_point
 from .scales import starting_decay, summary_of, time_priors
 from .sweeps import marked as sweeps
 from .sweeps.ancestry import laid_out
+from .sweeps.columns import layout_for
+from .sweeps.targets import proposals_for
 
 
 def sample_marked(
@@ -62,8 +63,10 @@ def sample_marked(
         "initial": rates[:, None] / nodes,
     }
     guess = np.concatenate([np.broadcast_to(guesses[name], shape).ravel() for name, shape in shapes.items()])
-    work = (len(events._timeline) + 300 * nodes) * nodes * (1 if "jumps" in events._columns else 2)
-    return Posterior("marked", plan.run(partial(MarkedChain, events, table, guess), shapes, work), template)._checked()
+    # Latent jumps mix more slowly, so they get more sweeps for each draw.
+    work = (len(events._timeline) + 300 * nodes) * nodes * (1 if "jumps" in events._columns else 0.5)
+    found = plan.run(lambda random, _: MarkedChain(events, table, guess, random), shapes, work)
+    return Posterior("marked", found, template)._checked()
 
 
 class MarkedChain:
@@ -78,10 +81,15 @@ class MarkedChain:
             values = np.ascontiguousarray((shape / rate).T[self.rows.nodes])
             children = np.zeros((len(values), nodes), np.int32)
         moments = jump_moments(events.nodes, values[events._scored]).reshape(3, -1).astype(float)
-        self.jumps = sweeps.Jumps(values, moments, moments[1].copy(), children)
+        self.jumps = sweeps.Jumps(
+            values, moments, moments[1].copy(), children, children.astype(float), np.zeros(1, np.int64)
+        )
+        proposals = proposals_for(nodes, events.duration or 1, guess[nodes:][: nodes**2].max())
+        self.collapsed = layout_for(self.rows.nodes[: len(children)], nodes), proposals
 
     def advance(self, out: np.ndarray, thin: int, tuning: bool) -> None:
-        sweeps.sweep(self.theta, self.priors, self.rows, self.lists, self.jumps, out, thin, self.frozen, self.random)
+        held = self.theta, self.priors, self.rows, self.lists, self.jumps, self.collapsed
+        sweeps.sweep(*held, out, thin, tuning, self.frozen, self.random)
 
     def events(self) -> Events:
         """The events with their jumps as they are now."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
+from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
@@ -14,8 +15,10 @@ from ..data.checks import as_count, quantile_of
 from ..data.described import Described
 from ..data.display import Display, Displayed
 from ..models.model import Model, require_model
+from ..parts.quantity import Quantity, named_values
+from .convergence import diagnostic, doubts, two_modes
 
-DISAGREEMENT = 1.05  # an R-hat above this is warned about
+_NODE_AXES = "node", "target", "source"
 
 
 class Posterior(Described, Displayed):
@@ -23,13 +26,21 @@ class Posterior(Described, Displayed):
 
     Attributes:
         draws: arrays `[chain, draw, ...]`, by the parameter's name.
-        sampler: "histogram", "marked" or "aggregated".
+        sampler: "nuts", "histogram", "marked" or "aggregated".
+        stats: from NUTS, `[chain, draw]` arrays of whether the path was `diverging`, and of its `n_steps`.
     """
 
-    def __init__(self, sampler: str, draws: dict[str, np.ndarray], template: Model) -> None:
-        self.sampler, self.draws, self._template = sampler, draws, template
-        self.num_nodes, self._labels, self._clock = template.num_nodes, template._labels, template._clock
-        self.num_chains, self.num_draws = draws["baseline"].shape[:2]
+    def __init__(
+        self, sampler: str, draws: dict[str, np.ndarray], template: Model, stats: dict[str, np.ndarray] | None = None
+    ) -> None:
+        self.sampler = sampler
+        self.draws = draws
+        self.stats = stats or {}
+        self._template = template
+        self.num_nodes = template.num_nodes
+        self._labels = template._labels
+        self._clock = template._clock
+        self.num_chains, self.num_draws = next(iter(draws.values())).shape[:2]
 
     def _display(self) -> Display:
         """Only the small parameters are summed up, since R-hat takes time."""
@@ -41,15 +52,32 @@ class Posterior(Described, Displayed):
     def summary(self, level: float = 0.95, names: Any = None) -> pd.DataFrame:
         """A row for each entry of each parameter in `names`, by default all, such as `excitation[target, source]`.
 
-        `low` and `high` bound the central interval. `r_hat` is rank-normalised and should be near 1, and `ess` is the
-        bulk effective sample size.
+        `low` and `high` bound the central interval. `r_hat` is rank-normalised and should be near 1. `ess` is the bulk
+        effective sample size, and `ess_tail` that of the 5% and 95% quantiles.
         """
         names = list(self.draws) if names is None else [names] if isinstance(names, str) else list(names)
         values = np.concatenate([self._flat(name) for name in names], 2)
         low, median, high = np.quantile(values, [1 - quantile_of(level), 0.5, quantile_of(level)], (0, 1))
         table = {"mean": values.mean((0, 1)), "sd": values.std((0, 1)), "median": median, "low": low, "high": high}
         index = pd.Index([entry for name in names for entry in self._entries(name)], name="parameter")
-        return pd.DataFrame(table | {"r_hat": _diagnostic("rhat", values), "ess": _diagnostic("ess", values)}, index)
+        table |= {"r_hat": diagnostic("rhat", values), "ess": diagnostic("ess", values)}
+        return pd.DataFrame(table | {"ess_tail": diagnostic("ess", values, method="tail", prob=(0.05, 0.95))}, index)
+
+    def modes(self) -> pd.DataFrame:
+        """The two modes of the entry whose draws most clearly have two; an empty frame if none has.
+
+        There is a column for each. The rows are the median of every entry that differs between them, and then the share
+        of each chain's draws. The shares mean something only if the chains agree on them.
+        """
+        return two_modes(self._every_entry(), [entry for name in self.draws for entry in self._entries(name)])
+
+    def _every_entry(self) -> np.ndarray:
+        return np.concatenate([self._flat(name) for name in self.draws], 2)
+
+    def _models(self, count: int) -> Iterator[Any]:
+        """At about that many draws, evenly spread."""
+        total = self.num_chains * self.num_draws
+        return (self.model(*divmod(index, self.num_draws)) for index in range(0, total, 1 + total // count))
 
     def model(self, chain: int | None = None, draw: int | None = None) -> Any:
         """The model at one draw; or, with no arguments, at the medians, but the means of what must sum to 1."""
@@ -60,7 +88,7 @@ class Posterior(Described, Displayed):
             where = as_count("chain", chain, 0, self.num_chains - 1), as_count("draw", draw, 0, self.num_draws - 1)
             values = {name: each[where] for name, each in self.draws.items()}
         model = copy.deepcopy(self._template)
-        model._assign({name: np.reshape(values[name], like.shape) for name, like in model.estimates().items()})
+        model._assign({name: np.reshape(values.get(name, own), own.shape) for name, own in model.estimates().items()})
         return model
 
     def to_arviz(self) -> Any:
@@ -73,8 +101,10 @@ class Posterior(Described, Displayed):
         described: dict[str, Any] = {"dims": {name: list(each) for name, each in axes.items()}}
         described["coords"] = {axis: values for each in axes.values() for axis, values in each.items()}
         if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=self.draws, **described)
-        return arviz.from_dict({"posterior": self.draws}, **described)
+            return arviz.from_dict(posterior=self.draws, sample_stats=self.stats or None, **described)
+        return arviz.from_dict(
+            {"posterior": self.draws} | ({"sample_stats": self.stats} if self.stats else {}), **described
+        )
 
     def _flat(self, name: str) -> np.ndarray:
         if name not in self.draws:
@@ -83,6 +113,15 @@ class Posterior(Described, Displayed):
 
     def _axes(self, name: str) -> dict[str, list[Any]]:
         shape = self.draws[name].shape[2:]
+        value = named_values(self._template).get(name) if self.sampler == "nuts" else None
+        if value is not None:
+            named = [*(value.axes if isinstance(value, Quantity) else ()), *range(len(shape))]
+            return {
+                axis if axis in _NODE_AXES else f"{name}_{axis}": self.labels
+                if axis in _NODE_AXES
+                else list(range(size))
+                for axis, size in zip(named, shape, strict=False)
+            }
         if name.startswith("background"):
             return {"component": list(range(shape[0]))} if shape else {}
         nodes = dict.fromkeys(["node"] if len(shape) == 1 else ["target", "source"], self.labels)
@@ -93,38 +132,10 @@ class Posterior(Described, Displayed):
         return [f"{name}[{', '.join(map(str, place))}]" if place else name for place in places]
 
     def _checked(self) -> Posterior:
-        """Warn if the chains disagree. Of very many entries, only those whose chain means differ most are ranked."""
-        values = np.concatenate([self._flat(name) for name in self.draws], 2)
-        halves = _halves(values)
-        with np.errstate(all="ignore"):
-            apart = np.nan_to_num(halves.mean(1).var(0) / halves.var(1).mean(0)) if halves.shape[1] else np.zeros(0)
-        suspects = np.argsort(-apart)[:40]
-        r_hat = np.nan_to_num(_diagnostic("rhat", values[:, :, suspects]))
-        if r_hat.max(initial=0) > DISAGREEMENT:
-            worst = [entry for name in self.draws for entry in self._entries(name)][suspects[r_hat.argmax()]]
-            warnings.warn(
-                f"The chains disagree: R-hat is {r_hat.max():.3f} for {worst}, over {DISAGREEMENT}. Do not trust the "
-                "intervals yet; raise warmup and thin, or use tighter priors.",
-                stacklevel=3,
-            )
+        entries = [entry for name in self.draws for entry in self._entries(name)]
+        for doubt in doubts(self._every_entry(), entries, self.stats.get("diverging")):
+            warnings.warn(doubt, stacklevel=3)
         return self
-
-
-def _halves(values: np.ndarray) -> np.ndarray:
-    half = values.shape[1] // 2
-    return np.concatenate([values[:, :half], values[:, half : 2 * half]])
-
-
-def _diagnostic(name: str, values: np.ndarray) -> np.ndarray:
-    """NaN for an entry that never moves, and for under 8 draws. One chain's halves are compared."""
-    from arviz_stats.base import array_stats
-
-    found, moving = np.full(values.shape[2], np.nan), np.ptp(values, axis=(0, 1)) > 0
-    if values.shape[1] >= 8 and moving.any():
-        chains = (_halves(values) if len(values) == 1 else values)[:, :, moving]
-        with np.errstate(all="ignore"):
-            found[moving] = getattr(array_stats, name)(np.moveaxis(chains, 2, 0), chain_axis=-2, draw_axis=-1)
-    return found
 
 
 def template_for(model: Model, data: Any) -> Model:

@@ -1,7 +1,7 @@
 """From torch distributions, or their names as in YAML, to the rows that the kernels read."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.special import betaln, gammaln
 from torch import distributions
 
 from ..data.checks import as_floats, listed, require
-from .sweeps.updates import BETA, GAMMA, HALF_NORMAL, INVERSE_GAMMA, LOG_NORMAL, LOG_UNIFORM, UNIFORM
+from .sweeps.updates import BETA, GAMMA, HALF_NORMAL, INVERSE_GAMMA, LOG_NORMAL, LOG_UNIFORM, NORMAL, UNIFORM
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -23,9 +23,11 @@ _FAMILIES: dict[str, tuple[int, Any, tuple[str, ...]]] = {
     "uniform": (UNIFORM, distributions.Uniform, ("low", "high")),
     "half_normal": (HALF_NORMAL, distributions.HalfNormal, ("scale",)),
     "beta": (BETA, distributions.Beta, ("concentration1", "concentration0")),
+    "normal": (NORMAL, distributions.Normal, ("loc", "scale")),
     "dirichlet": (GAMMA, distributions.Dirichlet, ("concentration",)),
 }
-_POSITIVE = [family for family in _FAMILIES if family != "dirichlet"]
+_POSITIVE = [family for family in _FAMILIES if family not in ("dirichlet", "normal")]
+REAL = [*_POSITIVE, "normal"]
 
 
 def prior_table(
@@ -43,7 +45,7 @@ def prior_table(
         family, parameters = _described(name, chosen.get(name, defaults[name]))
         if family not in allowed:
             raise ValueError(f"{sampler} cannot use a {family} prior for {name}; it can use {', '.join(allowed)}")
-        table[name] = _rows(f"the {family} prior for {name}", family, parameters, shape)
+        table[name] = _rows(f"the {family} prior for {name}", family, parameters, shape, "normal" in allowed)
     return table
 
 
@@ -70,7 +72,7 @@ def _described(name: str, prior: Any) -> tuple[str, list[Any]]:
     return type(prior).__name__, []
 
 
-def _rows(title: str, family: str, parameters: list[Any], shape: tuple[int, ...]) -> np.ndarray:
+def _rows(title: str, family: str, parameters: list[Any], shape: tuple[int, ...], may_be_negative: bool) -> np.ndarray:
     kind, _, names = _FAMILIES[family]
     if len(parameters) != len(names):
         raise ValueError(f"{title} needs {len(names)} number(s); got {len(parameters)}")
@@ -82,11 +84,17 @@ def _rows(title: str, family: str, parameters: list[Any], shape: tuple[int, ...]
     one = np.ones(shape)
     a, b = (one, *arrays) if family == "exponential" else (*arrays, one)[:2]
     if kind in (UNIFORM, LOG_UNIFORM):
-        require((b > a) & ((a > 0) if kind == LOG_UNIFORM else (a >= 0)), f"{title} must lie on positive values", a)
+        is_allowed = a > 0 if kind == LOG_UNIFORM else (a >= 0) | may_be_negative
+        require((b > a) & is_allowed, f"{title} must lie on positive values, from low to high", a)
     else:
-        require((b > 0) & ((a > 0) | (kind == LOG_NORMAL)), f"{title} must have positive parameters", np.minimum(a, b))
+        require(
+            (b > 0) & ((a > 0) | (kind in (LOG_NORMAL, NORMAL))),
+            f"{title} must have positive parameters",
+            np.minimum(a, b),
+        )
     constants = {
         LOG_NORMAL: lambda: -np.log(b * math.sqrt(2 * math.pi)),
+        NORMAL: lambda: -np.log(b * math.sqrt(2 * math.pi)),
         LOG_UNIFORM: lambda: -np.log(np.log(b / a)),
         UNIFORM: lambda: -np.log(b - a),
         HALF_NORMAL: lambda: -np.log(a * math.sqrt(math.pi / 2)),
@@ -97,6 +105,34 @@ def _rows(title: str, family: str, parameters: list[Any], shape: tuple[int, ...]
 
 def flattened(table: dict[str, np.ndarray]) -> np.ndarray:
     return np.concatenate([rows.reshape(-1, 4) for rows in table.values()])
+
+
+def support_of(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    kind, a, b, _ = rows.T
+    is_bounded = np.isin(kind, (UNIFORM, LOG_UNIFORM))
+    lows = np.select([is_bounded, kind == NORMAL], [a, -np.inf], 0)
+    return lows, np.select([is_bounded, kind == BETA], [b, 1], np.inf)
+
+
+_LOG_DENSITIES: dict[int, Callable[..., tuple[np.ndarray, np.ndarray]]] = {
+    GAMMA: lambda x, a, b: ((a - 1) * np.log(x) - b * x, (a - 1) / x - b),
+    INVERSE_GAMMA: lambda x, a, b: (-(a + 1) * np.log(x) - b / x, (b / x - a - 1) / x),
+    LOG_NORMAL: lambda x, a, b: (-np.log(x) - ((np.log(x) - a) / b) ** 2 / 2, ((a - np.log(x)) / b**2 - 1) / x),
+    LOG_UNIFORM: lambda x, a, b: (-np.log(x), -1 / x),
+    UNIFORM: lambda x, a, b: (0 * x, 0 * x),
+    HALF_NORMAL: lambda x, a, b: (-((x / a) ** 2) / 2, -x / a**2),
+    BETA: lambda x, a, b: ((a - 1) * np.log(x) + (b - 1) * np.log1p(-x), (a - 1) / x - (b - 1) / (1 - x)),
+    NORMAL: lambda x, a, b: (-(((x - a) / b) ** 2) / 2, (a - x) / b**2),
+}
+
+
+def log_densities(rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Up to constants, of values inside the supports; and their slopes."""
+    terms, slopes = np.empty((2, len(rows)))
+    for kind in set(rows[:, 0].tolist()):
+        own = rows[:, 0] == kind
+        terms[own], slopes[own] = _LOG_DENSITIES[int(kind)](values[own], rows[own, 1], rows[own, 2])
+    return terms, slopes
 
 
 def starting_point(guesses: Any, priors: np.ndarray, random: np.random.Generator) -> np.ndarray:

@@ -2,9 +2,16 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..data.events import Events
 from ..data.shard import Summary
+from ..objective.objective import Objective
+from ..parts.quantity import Quantity, natural
 from ..parts.starts import starting_decays
+
+# Of normal priors, in units that change a rate by about its own size. A mark's unit is half its standard deviation.
+_WIDTHS = {"baseline": 2.5, "mark_coefficient": 0.5}
 
 
 def summary_of(events: Events) -> Summary:
@@ -24,3 +31,29 @@ def time_priors(summary: Summary) -> dict[str, Any]:
 def starting_decay(summary: Summary) -> Any:
     """On the fast side: a very slow kernel can stand in for the baseline, and a chain is long in leaving that."""
     return starting_decays(summary, 1)
+
+
+def model_priors(objective: Objective) -> dict[str, Any]:
+    """For any model, which must be where a fit would start. `docs/bayes.md` lists them."""
+    coordinates = objective.coordinates
+    exposure = objective.summary.exposure
+    priors: dict[str, Any] = {}
+    for name, value, parameter, kind, events, _, span in coordinates.blocks:
+        start = natural(value)
+        if kind == "nonnegative":
+            even_share = coordinates.typical[span].square().view_as(parameter).cpu().numpy() / np.maximum(
+                events, 1e-300
+            )
+            priors[name] = {"log_normal": [np.log(even_share / 4), 2]}
+        elif kind == "positive":
+            centre = np.log(start)
+            if isinstance(value, Quantity) and value.axes[-1:] == ("k",):  # so that the components are alike
+                centre = centre.mean(-1, keepdims=True)
+            priors[name] = {"log_normal": [centre, 1 if name.endswith("exponent") else 3]}
+        elif kind == "probability":
+            priors[name] = {"uniform": [0, 1]}
+        else:
+            centre = 0 if isinstance(value, Quantity) else start
+            width = _WIDTHS.get(name.partition(".")[0], 1)
+            priors[name] = {"normal": [centre, width * np.sqrt(exposure.mean() / np.maximum(events, 1e-300))]}
+    return priors

@@ -16,6 +16,7 @@ SHAPING = ("bin", "cell", "smooth", "lonlat", "min_mark")
 _SAMPLING = """Anything else of the form key=value is a Hydra override:
 
   sampler=histogram sampler.max_lag=30       chains=8 draws=2000 warmup=2000 thin=5
+  sampler=nuts model/kernel=power_law        sampler=nuts model=etas
   sampler.region=[0,100,0,100]               'priors.baseline={gamma:[1,0.01]}'
 
 A run's config.yaml lists every key."""
@@ -109,7 +110,7 @@ def parser() -> argparse.ArgumentParser:
     layout["epilog"] = _SAMPLING
     sample = command("sample", "draw from a Bayesian posterior", "the run's folder (the first free runs/N)", **layout)
     sample.add_argument("file", nargs="?", help="a table of events or counts; without one, a simulated example")
-    sample.add_argument("--sampler", choices=["aggregated", "histogram", "marked"], help="(aggregated)")
+    sample.add_argument("--sampler", choices=["aggregated", "histogram", "marked", "nuts"], help="(aggregated)")
     sample.add_argument("--priors", metavar="FILE", help="YAML, with lines such as baseline: {gamma: [1, 0.01]}")
     sample.add_argument("--phase", action="append", dest="phases", metavar="CUT", help="a bin or date to cut counts at")
     sample.add_argument("--seed", type=int, help="makes the result repeatable")

@@ -9,8 +9,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from ..analysis.diagnosis.auto import auto
 from ..analysis.report import write_report
 from ..analysis.run import Run
@@ -24,8 +22,8 @@ from ..training.fitting import fit
 from ..training.folder import check_folder
 from ..training.launch import is_alone, is_first_rank
 from ..training.result import FitResult
-from . import configs, inputs
-from .arguments import COUNTS, reading_options
+from . import configs, inputs, models
+from .arguments import reading_options
 from .configs import Settings, given
 
 _PLAIN_PARTS = "Hawkes", "DiscreteHawkes", "baselines.Constant", "excitations.Dense"
@@ -33,10 +31,7 @@ _PLAIN_MODEL: list[Any] = [None, False, [], "auto", "float64", *(f"hawkestorch.{
 
 
 def run(arguments: argparse.Namespace) -> None:
-    counted = arguments.bin is not None or any(getattr(arguments, name) for name in COUNTS)
-    implied = (
-        "discrete" if counted else "spatiotemporal" if arguments.location else "marked" if arguments.jumps else None
-    )
+    implied = models.implied_by(arguments)
     settings = configs.compose("train", arguments.overrides, arguments.file is not None, model=implied)
     settings |= given(out=arguments.out, resume=arguments.resume, overwrite=arguments.overwrite, auto=arguments.auto)
     settings["data"] |= given(path=arguments.file, holdout=arguments.holdout) | reading_options(arguments)
@@ -66,24 +61,13 @@ def train(settings: Settings) -> FitResult:
     inputs.anchored(settings["data"])
     if settings.get("auto"):
         _require_open_choices(settings)
-    elif settings["data"]["mark"] is not None and settings["model"].get("mark_effect", "") is None:
-        settings["model"]["mark_effect"] = "exponential"
-    if "spread" in settings["model"] and settings["data"]["location"]:
-        settings["model"]["spread"] = settings["model"]["spread"] or True
-        settings["model"]["lonlat"] |= bool(settings["data"]["lonlat"])
-        settings["data"]["lonlat"] = False  # since the model takes degrees as they are
+    models.follow_columns(settings)
     if first and settings["out"] is not None:
         check_folder(folder, settings["resume"], settings["overwrite"])
     with warnings.catch_warnings(record=True) as caught:
         try:
             parts = _read(settings["data"], say=first)
-            dtype = {"float64": torch.float64, "float32": torch.float32}.get(name := settings["model"]["dtype"], name)
-            model = configs.build(settings["model"], _partial_=True)
-            model = model(
-                num_nodes=parts["data"].num_nodes,
-                dtype=dtype,
-                **given(background=configs.build(settings["background"])),
-            )
+            model = models.build(settings, parts["data"].num_nodes)
             # Over several ranks the events are handed over, so that each rank can free all but its own part.
             alone = is_alone(settings["trainer"])
             fetch = parts.__getitem__ if alone or settings["select"]["over"] else parts.pop

@@ -16,16 +16,18 @@ from ..bayes.histogram import phases_of
 from ..data.shard import Data, require_repeated_labels
 from ..engines.simulation import generator
 from ..training.folder import check_folder, open_folder
-from . import configs, inputs
+from . import configs, inputs, models
 from .arguments import reading_options
 from .configs import Settings, given
 
 _SAMPLERS: dict[str, Any] = {name: getattr(bayes, f"sample_{name}") for name in ("aggregated", "histogram", "marked")}
+_SAMPLERS["nuts"] = lambda data, model, **options: bayes.sample(model, data, **options)
 
 
 def run(arguments: argparse.Namespace) -> None:
     implied = arguments.sampler or ("marked" if arguments.jumps else None)
-    settings = configs.compose("sample", arguments.overrides, arguments.file is not None, sampler=implied)
+    choices = {"sampler": implied, "model": models.implied_by(arguments)}
+    settings = configs.compose("sample", arguments.overrides, arguments.file is not None, **choices)
     settings |= given(out=arguments.out, overwrite=arguments.overwrite, seed=arguments.seed, phases=arguments.phases)
     settings["data"] |= given(path=arguments.file) | reading_options(arguments)
     settings["priors"] |= {} if arguments.priors is None else _read_priors(arguments.priors)
@@ -37,14 +39,21 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"sampler.name must be one of {', '.join(_SAMPLERS)}; got {name!r}")
     if settings["data"]["holdout"]:
         raise ValueError("data.holdout is for fits; cut the data with --end instead")
-    options |= {key: settings[key] for key in ("priors", "chains", "draws", "warmup", "thin")}
-    options |= given(background=configs.build(settings["background"])) | {
-        "progress": settings["progress"] and sys.stderr.isatty()
-    }
+    options |= given(**{key: settings[key] for key in ("priors", "chains", "draws", "warmup", "thin")})
+    options["progress"] = settings["progress"] and sys.stderr.isatty()
+    if name == "nuts":
+        models.follow_columns(settings)
+    elif any(each.lstrip("+").startswith("model") for each in arguments.overrides):
+        raise ValueError(f"the {name} sampler has a model of its own; to choose one, use --sampler nuts")
+    else:
+        del settings["model"]
+        options |= given(background=configs.build(settings["background"]))
     data = inputs.read(settings["data"], coarse=name == "aggregated")
     print(f"{'Read' if settings['data']['path'] else 'Simulated an example:'} {describe(data)}", flush=True)
     if isinstance(data, Data):
         require_repeated_labels(data)
+    if name == "nuts":
+        options["model"] = models.build(settings, data.num_nodes)
     cuts = [int(cut) if str(cut).lstrip("-").isdigit() else cut for cut in settings["phases"]]
     parts = phases_of(data, cuts) if cuts else [data]
     seeds = generator(settings["seed"]).spawn(len(parts)) if cuts else [settings["seed"]]

@@ -66,6 +66,17 @@ class Coordinates:
                 for flags in self.is_amount, self.is_link:
                     flags[block.span].view(*kept.shape, -1)[torch.from_numpy(~kept)] = False
 
+    def roles(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each entry: whether no mask holds it, and the target that it alone affects, or −1 if all share it."""
+        is_free = np.ones(len(self.typical), bool)
+        targets = np.full(len(self.typical), -1)
+        for _, value, parameter, _, _, _, span in self.blocks:
+            if isinstance(value, Quantity) and value.mask is not None:
+                is_free[span] = np.broadcast_to(value.mask.cpu().numpy(), parameter.shape).ravel()
+            if isinstance(value, Quantity) and value.is_by_target:
+                targets[span] = np.arange(parameter.numel()) // parameter[0].numel()
+        return is_free, targets
+
     def by_row(self, vector: Tensor, span: slice) -> Tensor:
         return vector[span].view(len(self.exposure), -1)
 

@@ -44,8 +44,7 @@ class Information:
         self.estimates = self.model.estimates()
         self.link_slopes = self.model.process.link_slopes()
         self.point = self.coordinates.natural()
-        self.is_free = np.ones(len(self.point), bool)
-        self.targets = np.full(len(self.point), -1)  # −1 for an entry that all targets share
+        self.is_free, self.targets = self.coordinates.roles()
         self.steps = _STEP * np.maximum(np.abs(self.point), 0.01)
         sizes = np.ones(len(self.point))
         redundant = self.model.process.kernel.redundant()
@@ -60,13 +59,9 @@ class Information:
                     "real": np.sqrt(summary.exposure.mean() / sizes[span]),
                 }
                 self.steps[span] = _STEP * scales[kind]
-                if value.mask is not None:
-                    self.is_free[span] = np.broadcast_to(value.mask.cpu().numpy(), parameter.shape).ravel()
                 if value in redundant:
                     self.is_free[span] &= ~redundant[value].ravel()
-                if value.is_by_target:
-                    self.targets[span] = np.arange(len(own)) // parameter[0].numel()
-        self.gradient = self.objective.natural_slopes(self.point)
+        self.gradient = self.objective.natural_pass(self.point)[1]
         # The rule that a fit uses to set an amount to zero; see `curvature.py`.
         vanishes = (self.point == 0) | (self.point * sizes < -self.gradient / sizes)
         self.is_on_boundary = self.coordinates.is_amount.cpu().numpy() & vanishes
@@ -82,8 +77,8 @@ class Information:
         """−Hessian · (a step in each of `entries`). One-sided, so that no step crosses zero."""
         step = np.zeros(len(self.point))
         step[entries] = self.steps[entries]
-        near = self.objective.natural_slopes(self.point + step)
-        far = self.objective.natural_slopes(self.point + 2 * step)
+        near = self.objective.natural_pass(self.point + step)[1]
+        far = self.objective.natural_pass(self.point + 2 * step)[1]
         return (far - self.gradient) / 2 - 2 * (near - self.gradient)
 
     def blocks(self) -> Blocks:

@@ -61,10 +61,11 @@ class Objective:
         return Iterate(point, loss, gradient, log_likelihood)
 
     @torch.inference_mode(False)
-    def natural_slopes(self, entries: np.ndarray) -> np.ndarray:
-        """Minus the loss's gradient, in natural units and at a point in those units."""
+    def natural_pass(self, entries: np.ndarray) -> tuple[float, np.ndarray]:
+        """Minus the loss and minus its gradient, in natural units and at a point in those units."""
         self.coordinates.write_natural(entries)
-        return -self.coordinates.natural_gradient(self._pass()[2])
+        loss, _, raw = self._pass()
+        return -float(loss), -self.coordinates.natural_gradient(raw)
 
     @torch.enable_grad()
     def metric(self) -> Tensor | None:

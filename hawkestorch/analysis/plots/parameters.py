@@ -139,18 +139,9 @@ def _in_bins(ax: Axes, model: Model, targets: np.ndarray, sources: np.ndarray) -
 
 
 def _drawn(posterior: Posterior, lags: np.ndarray, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
-    """`[draws, lags, links]`, from at most about 2,000 draws."""
-    step = 1 + posterior.num_chains * posterior.num_draws // 2000
-    own = {
-        name: np.concatenate(x[:, ::step, targets, sources])[:, None]
-        for name, x in posterior.draws.items()
-        if x.ndim >= 4
-    }
-    if "kernel" in own:
-        steps = (np.ceil(lags - 0.5) - 1).clip(0).astype(int)
-        return own["excitation"] * own["kernel"][:, 0].transpose(0, 2, 1)[:, steps]
-    jumps = own["jump_shape"] / own["jump_rate"] if "jump_rate" in own else own["excitation"] * own["decay"]
-    return jumps * np.exp(-own["decay"] * lags[:, None])
+    """`[draws, lags, links]`, from about 500 draws."""
+    lags = np.ceil(lags - 0.5).clip(1) if posterior._template.process.kernel.is_in_bins else lags
+    return np.array([model.process.influence(lags, targets, sources) for model in posterior._models(500)])
 
 
 def trace(posterior: Posterior, entry: str = "baseline", *, ax: Axes | None = None) -> Axes:

@@ -9,9 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...ops.cpu.jit import helper, jit
-from .ancestry import BACKGROUND, draw_parents, draw_parents_in_space, kernel_mass
+from .ancestry import BACKGROUND, draw_parents, kernel_mass
+from .candidates import CANDIDATES, GUIDE_SPREAD, move_with_candidates
+from .columns import relist
 from .latent import move_locations, move_times, pixel_of, sort_rows
 from .mixture import update_mixture
+from .nearby import draw_parents_in_space, tally_parents
+from .stretch import shift_families, stretch_delays
+from .targets import Target, update_target
 from .updates import GAMMA, HUGE, TINY, accepts, gain_at, log_prior, tuned, update_rate, update_variance
 
 
@@ -56,15 +61,65 @@ def _update_in_time(state: Any, rows: Any, lists: Any, tallies: np.ndarray, gain
 
 
 @helper
+def _move_in_time(state: Any, rows: Any, boxes: Any, M: int, frozen: bool, random: Any) -> None:
+    excitation, decays = state.theta[M : M + M * M], slice(M + M * M, M + 2 * M * M)
+    if len(boxes.gaps):
+        if not frozen:
+            stretch_delays(rows, boxes, excitation, state.theta[decays], state.priors[decays], boxes.width, random)
+        shift_families(rows, boxes, state.theta[decays], random)
+        move_times(rows, boxes, excitation, state.theta[decays], state.scratch, random)
+        _sort_with_parents(rows, boxes)
+
+
+@helper
+def _sort_with_parents(rows: Any, boxes: Any) -> None:
+    events, parents = boxes.events.copy(), rows.parents.copy()
+    sort_rows(rows, boxes)
+    new_rows = np.empty_like(events)
+    for row, event in enumerate(boxes.events):
+        new_rows[event] = row
+    for row, parent in enumerate(parents):
+        rows.parents[new_rows[events[row]]] = new_rows[events[parent]] if parent >= 0 else parent
+
+
+@helper
 def _record(state: Any, out: np.ndarray, draw: int) -> None:
     state.sweeps[0] += 1
     for at in range(len(state.theta)):
         out[draw, at] = state.theta[at]
 
 
+@helper
+def _update_targets(state: Any, rows: Any, lists: Any, collapsed: Any, gain: float, random: Any) -> None:
+    layout, proposals = collapsed
+    theta, M = state.theta, lists.states.shape[1]
+    amounts, priors, nothing = np.empty(M + 1), np.empty((M + 1, 4)), lists.states[:0]
+    relist(rows, lists, layout)
+    for p in range(M):
+        links, decays = M + p * M, slice(M + M * M + p * M, M + M * M + p * M + M)
+        for k in range(M + 1):
+            at = links + k if k < M else p
+            amounts[k] = theta[at]
+            for part in range(4):
+                priors[k, part] = state.priors[at, part]
+        target = Target(p, amounts, theta[decays], priors, state.priors[decays], nothing, theta[:0], nothing)
+        update_target(target, rows, lists, layout, proposals, gain, random)
+        for k in range(M + 1):
+            theta[links + k if k < M else p] = amounts[k]
+
+
 @jit
 def sweep_in_time(
-    state: Any, rows: Any, lists: Any, boxes: Any, out: np.ndarray, thin: int, tuning: bool, frozen: bool, random: Any
+    state: Any,
+    rows: Any,
+    lists: Any,
+    boxes: Any,
+    collapsed: Any,  # a layout and proposals, for `update_target`
+    out: np.ndarray,
+    thin: int,
+    tuning: bool,
+    frozen: bool,
+    random: Any,
 ) -> None:
     """Fill `out` with every `thin`-th state. With `frozen`, only the latent values move."""
     theta, M = state.theta, lists.states.shape[1]
@@ -75,14 +130,15 @@ def sweep_in_time(
         np.empty(M * M),
     )
     for turn in range(len(out) * thin):
+        gain = gain_at(state.sweeps[0], tuning)
+        if not frozen:
+            _update_targets(state, rows, lists, collapsed, gain, random)
         for pair in range(M * M):
             amplitude[pair] = excitation[pair] * decay[pair]
         draw_parents(rows, lists, theta[:M], amplitude, decay, theta[:0], lists.states[:0], tallies, random)
         if not frozen:
-            _update_in_time(state, rows, lists, tallies, gain_at(state.sweeps[0], tuning), random)
-        if len(boxes.gaps):
-            move_times(rows, boxes, excitation, decay, state.scratch, random)
-            sort_rows(rows, boxes)
+            _update_in_time(state, rows, lists, tallies, gain, random)
+        _move_in_time(state, rows, boxes, M, frozen, random)
         _record(state, out, turn // thin)
 
 
@@ -102,22 +158,32 @@ def sweep_in_space(
     """The same. Returns the place in the input of an event that nothing could cause in the last sweep, or −1."""
     (chart, squares, floor), theta, M, size = space, state.theta, lists.states.shape[1], len(rows.times)
     pairs, rest, impossible = M * M, M + 3 * M * M, -1
-    excitation, decay, variance = theta[M : M + pairs], theta[M + pairs : M + 2 * pairs], theta[M + 2 * pairs : rest]
-    tallies, amplitude, running = np.empty((4, pairs)), np.empty(pairs), np.empty(size)
+    excitation, variance = theta[M : M + pairs], theta[M + 2 * pairs : rest]
+    tallies, candidates = np.empty((4, pairs)), np.empty((size, CANDIDATES), np.int32)
     locations, base, pixels = np.empty((size, 2)), np.empty(size), np.empty(size, np.int64)
     for turn in range(len(out) * thin):
         gain = gain_at(state.sweeps[0], tuning)
-        for pair in range(pairs):
-            amplitude[pair] = excitation[pair] * decay[pair] / (2 * math.pi * variance[pair])
         for row in range(size):
-            locations[row, 0], locations[row, 1] = x, y = (
-                boxes.locations[boxes.events[row], 0],
-                boxes.locations[boxes.events[row], 1],
-            )
+            x, y = boxes.locations[boxes.events[row], 0], boxes.locations[boxes.events[row], 1]
+            locations[row, 0], locations[row, 1] = x, y
             pixels[row] = pixel_of(chart, x, y)
             base[row] = theta[rows.nodes[row]] * chart.densities[pixels[row]]
-        row = draw_parents_in_space(rows, lists, locations, base, amplitude, decay, variance, tallies, running, random)
+        is_guided = state.sweeps[0] > 0 and not frozen  # the last sweep's parents are still true ones
+        guide, amplitude = theta[M + pairs : rest].copy(), np.empty(pairs)
+        for at in range(2 * pairs * is_guided):
+            guide[at] *= math.exp(GUIDE_SPREAD * random.standard_normal())
+        for pair in range(pairs):
+            amplitude[pair] = excitation[pair] * guide[pair] / (2 * math.pi * guide[pairs + pair])
+        drawn = candidates[:, 1:] if is_guided else candidates[:, :1]
+        row = draw_parents_in_space(
+            rows, lists, locations, base, amplitude, guide[:pairs], guide[pairs:], drawn, random
+        )
         impossible = boxes.events[row] if row >= 0 else -1
+        for row in range(size):
+            rows.parents[row] = candidates[row, 0] = rows.parents[row] if is_guided else candidates[row, 0]
+        if is_guided:
+            move_with_candidates(theta, state.priors, guide, floor, rows, lists, (locations, base), candidates, random)
+        tally_parents(rows, locations, M, tallies)
         if not frozen:
             _update_in_time(state, rows, lists, tallies, gain, random)
             for pair in range(pairs):
@@ -132,8 +198,6 @@ def sweep_in_space(
                 update_mixture(own[0], own[1], own[2], squares, pixels[:count], chart, gain, random)
         if len(boxes.cells):
             move_locations(rows, boxes, chart, variance, random)
-        if len(boxes.gaps):
-            move_times(rows, boxes, excitation, decay, state.scratch, random)
-            sort_rows(rows, boxes)
+        _move_in_time(state, rows, boxes, M, frozen, random)
         _record(state, out, turn // thin)
     return impossible

@@ -54,25 +54,25 @@ def laid_out(events: Sequences) -> tuple[Rows, Lists]:
 
 
 @inline
-def _extend(listed: Any, row: int, time: float, q: int, first: int, place: int, law: Any, known: float) -> None:
+def extend(listed: Any, row: int, time: float, q: int, first: int, place: int, law: Any, known: float) -> None:
     """List a row. `known` is how far its own target's state has faded since the place before, or −1."""
     (rows, times, states, M), (decay, weights, weighted) = listed, law
     rows[place], times[place] = row, time
     for p in range(M):
         held = 0.0
         if place > first:
-            fade = known if p == q and known >= 0.0 else _fade(decay[p * M + q] * (time - times[place - 1]))
-            held = states[(place - 1) * M + p] * fade
+            kept = known if p == q and known >= 0.0 else fade(decay[p * M + q] * (time - times[place - 1]))
+            held = states[(place - 1) * M + p] * kept
         states[place * M + p] = held + (weights[row * M + p] if weighted else 1.0)
 
 
 @inline
-def _fade(exponent: float) -> float:
+def fade(exponent: float) -> float:
     return math.exp(-exponent) if exponent < 460.0 else 0.0
 
 
 @inline
-def _pick(listed: Any, p: int, q: int, first: int, place: int, law: Any, uniform: float) -> int:
+def pick(listed: Any, p: int, q: int, first: int, place: int, law: Any, uniform: float) -> int:
     """A row from the places `first` to `place`, in proportion to what each adds to target p."""
     (rows, times, states, M), (decay, weights, weighted) = listed, law
     for _ in range(_WALK):
@@ -83,7 +83,7 @@ def _pick(listed: Any, p: int, q: int, first: int, place: int, law: Any, uniform
     wanted, now = (1.0 - uniform) * states[place * M + p], times[place]
     while first < place:  # the states, as seen from now, rise along the list
         middle = (first + place) >> 1
-        reached = states[middle * M + p] * _fade(decay[p * M + q] * (now - times[middle])) > wanted
+        reached = states[middle * M + p] * fade(decay[p * M + q] * (now - times[middle])) > wanted
         first, place = (first, middle) if reached else (middle + 1, place)
     return rows[place]
 
@@ -119,8 +119,8 @@ def draw_parents(
             time = times[row] if row < high else math.inf
             while added < row and times[added] < time:
                 q = int(np.int64(nodes[added]))
-                fade = known if added == row - 1 and known_at == next_place[q] else -1.0
-                _extend(listed, added, times[added], q, next_place[M + q], next_place[q], law, fade)
+                kept = known if added == row - 1 and known_at == next_place[q] else -1.0
+                extend(listed, added, times[added], q, next_place[M + q], next_place[q], law, kept)
                 next_place[q], added = next_place[q] + 1, added + 1
             if row == high:
                 break
@@ -132,21 +132,21 @@ def draw_parents(
             for q in range(M):
                 place, part = next_place[q] - 1, 0.0
                 if place >= next_place[M + q]:
-                    fade = _fade(decay[p * M + q] * (time - own_times[place]))
-                    part = amplitude[p * M + q] * states[place * M + p] * fade
+                    kept = fade(decay[p * M + q] * (time - own_times[place]))
+                    part = amplitude[p * M + q] * states[place * M + p] * kept
                     if q == p:
-                        known, known_at = fade, place + 1
+                        known, known_at = kept, place + 1
                 parts[q] = part
                 total += part
             fresh = fresh and slowest * (time - opened) < 460.0
             for q in range(M if fresh else 0):
-                parts[M + q] = initial[p * M + q] * _fade(decay[p * M + q] * (time - opened))
+                parts[M + q] = initial[p * M + q] * fade(decay[p * M + q] * (time - opened))
                 total += parts[M + q]
             left, parent = random.random() * total, BACKGROUND
             for q in range(2 * M if fresh else M):
                 if left < parts[q]:
                     if q < M:
-                        parent = _pick(listed, p, q, next_place[M + q], next_place[q] - 1, law, left / parts[q])
+                        parent = pick(listed, p, q, next_place[M + q], next_place[q] - 1, law, left / parts[q])
                         tally[pairs + p * M + q] += 1.0
                         tally[2 * pairs + p * M + q] += time - times[parent]
                     else:
@@ -160,108 +160,12 @@ def draw_parents(
     scratch[0] = places[0] = 0  # keeps both alive until here
 
 
-@jit
-def draw_parents_in_space(
-    rows: Any,
-    lists: Any,
-    locations: np.ndarray,  # [N, 2]
-    base: np.ndarray,  # [N] baseline times density
-    amplitude: np.ndarray,  # [M · M] at a lag and a distance of 0
-    decay: np.ndarray,
-    variance: np.ndarray,
-    tallies: np.ndarray,  # as above, but the last row is squared distances
-    running: np.ndarray,  # [N] scratch
-    random: Any,
-) -> int:
-    """Returns an event that nothing could have caused, or −1.
-
-    Recent events get their exact terms. The older ones together are bounded by their terms at no distance, which the
-    states give. A draw that lands there picks one by time alone, and keeps it with the chance that its distance leaves.
-    The walk stops where further steps would cost more than the rejections they save.
-    """
-    times, nodes, parents, M = rows.times, rows.nodes, rows.parents, lists.states.shape[1]
-    listed = pointer(lists.rows), pointer(lists.times), pointer(lists.states), M
-    law, impossible = (pointer(decay), pointer(decay), False), -1
-    parts, next_place, older = np.empty(M), np.empty(M, np.int64), np.empty(M, np.int64)
-    tallies[:] = 0.0
-    for sequence in range(len(rows.windows)):
-        for q in range(M):
-            next_place[q] = lists.bounds[sequence, q]
-        added = low = rows.offsets[sequence]
-        high = rows.offsets[sequence + 1]
-        for row in range(low, high + 1):
-            time = times[row] if row < high else math.inf
-            while added < row and times[added] < time:
-                q = int(np.int64(nodes[added]))
-                _extend(listed, added, times[added], q, lists.bounds[sequence, q], next_place[q], law, -1.0)
-                next_place[q], added = next_place[q] + 1, added + 1
-            if row == high:
-                break
-            parents[row] = UNSCORED
-            if time < rows.windows[sequence, 1]:
-                continue
-            p, x, y, total, steps, bound = np.int64(nodes[row]), locations[row, 0], locations[row, 1], base[row], 0, 0.0
-            for q in range(M):
-                older[q] = next_place[q] - 1
-            while True:
-                for _ in range(min(max(steps // 2, 4), added - steps - low)):
-                    other = added - 1 - steps
-                    pair = p * M + nodes[other]
-                    square = (x - locations[other, 0]) ** 2 + (y - locations[other, 1]) ** 2
-                    total += amplitude[pair] * _fade(
-                        decay[pair] * (time - times[other]) + 0.5 * square / variance[pair]
-                    )
-                    running[steps], steps = total, steps + 1
-                    older[nodes[other]] -= 1
-                bound = 0.0
-                for q in range(M):
-                    parts[q] = 0.0
-                    if older[q] >= lists.bounds[sequence, q]:
-                        fade = _fade(decay[p * M + q] * (time - lists.times[older[q]]))
-                        parts[q] = amplitude[p * M + q] * lists.states[older[q], p] * fade
-                    bound += parts[q]
-                if bound <= total * (1.0 + steps / 16):
-                    break
-            parent, square = BACKGROUND, 0.0
-            if total == 0.0:
-                impossible = row
-            while total > 0.0:
-                left = random.random() * (total + bound)
-                if left < base[row]:
-                    parent = BACKGROUND
-                    break
-                if left < total:
-                    step = 0
-                    while running[step] <= left:
-                        step += 1
-                    parent = added - 1 - step
-                    square = (x - locations[parent, 0]) ** 2 + (y - locations[parent, 1]) ** 2
-                    break
-                rest, q = left - total, 0
-                while q < M and rest >= parts[q]:
-                    rest, q = rest - parts[q], q + 1
-                if q < M:
-                    parent = _pick(listed, p, q, lists.bounds[sequence, q], older[q], law, random.random())
-                    square = (x - locations[parent, 0]) ** 2 + (y - locations[parent, 1]) ** 2
-                    if 0.5 * square / variance[p * M + q] < random.standard_exponential():
-                        break
-            parents[row] = parent
-            if parent == BACKGROUND:
-                tallies[0, p] += 1.0
-            else:
-                pair = p * M + nodes[parent]
-                tallies[1, pair] += 1.0
-                tallies[2, pair] += time - times[parent]
-                tallies[3, pair] += square
-    return impossible
-
-
 @helper
 def kernel_share(windows: np.ndarray, sequence: int, time: float, decay: float) -> tuple[float, float]:
     """The share of a kernel begun at `time` that lies in the window, and its slope in the decay."""
     age = max(windows[sequence, 1] - time, 0.0)
     span = windows[sequence, 2] - time - age
-    left, spent = _fade(decay * age) if age else 1.0, -math.expm1(-decay * span)
+    left, spent = fade(decay * age) if age else 1.0, -math.expm1(-decay * span)
     return left * spent, left * (span * (1.0 - spent) - age * spent)
 
 
@@ -283,3 +187,14 @@ def kernel_mass(
                 if place == scored and len(windows) == 1:
                     whole = 0.0  # and not its rounding error, which a tiny decay would magnify
     return mass + max(whole, 0.0), slope
+
+
+@helper
+def initial_mass(windows: np.ndarray, decay: float) -> tuple[float, float]:
+    """`kernel_share` of a kernel begun at each sequence's opening, summed."""
+    mass = slope = 0.0
+    for sequence in range(len(windows)):
+        share, change = kernel_share(windows, sequence, windows[sequence, 0], decay)
+        mass += share
+        slope += change
+    return mass, slope

@@ -3,9 +3,11 @@
 Each occupied cell keeps its rate, and what each source adds to it at an excitation of 1. A move on one pair touches its
 target's cells and no other source, so its cost does not grow with the number of nodes.
 
-Every change of shape sets a run of lags, all of one old height, to a new one. For a birth from J steps, the knot sets'
-prior ratio J / (L − J) cancels the proposals' (L − J) / J, which leaves the new height's prior over its proposal. Birth
-and death are each tried half the time, and fail where they are impossible, so the ends need no correction.
+A birth, a death or a knot's shift changes two neighbouring steps, and keeps their area and the ratio of their heights,
+or draws that ratio. Neighbouring lags explain much the same counts, so keeping the area is what gets such moves
+accepted. In the heights' logarithms they have a Jacobian of 1. For a birth from J steps, the knot sets' prior ratio
+J / (L − J) cancels the proposals' (L − J) / J. Birth and death are each tried half the time, and fail where they are
+impossible, so the ends need no correction.
 """
 
 import math
@@ -17,18 +19,23 @@ from ...ops.cpu.jit import helper, jit
 from ...ops.cpu.simd import LANES, load, logarithms, pointer, splat, store, sum_lanes, where_below
 from .updates import accepts, gain_at, log_prior, tuned
 
-_BIRTH_SPREADS = 0.05, 0.35, 2.0  # a new log height is this far from the one it splits off, each a third of the time
+_BIRTH_SPREADS = 0.1, 0.7, 2.5  # of the log ratio of a split step's two heights, each a third of the time
+_LARGEST_SHAPE = 1e9  # one over the least overdispersion, below which its logarithms would lose their digits
 _REFRESH = 32  # iterations between recomputing the running sums from nothing
 
 
 class Cells(NamedTuple):
-    """Occupied cells by target, each target's padded to whole vectors with counts of 0."""
+    """Cells by target, each target's padded to whole vectors: the occupied ones, or with overdispersion all."""
 
     offsets: np.ndarray  # [M + 1]
     counts: np.ndarray
+    is_real: np.ndarray  # 0 in the padding
     bins: np.ndarray  # places in `running`
     running: np.ndarray  # [M, bins]: each source's events before a bin
-    totals: np.ndarray  # [M + 1, L] as `lagged_totals`, with the window's length in the last row
+    totals: (
+        np.ndarray
+    )  # [M + 1, L] as `lagged_totals`, with the window's length in the last row; or zeros with overdispersion
+    sizes: np.ndarray  # [M + 1] each source's events, and the window's length
 
 
 class State(NamedTuple):
@@ -36,25 +43,32 @@ class State(NamedTuple):
     heights: np.ndarray  # [M, M, L] by lag, the first step's being 1
     knots: np.ndarray  # [M, M, L]: whether a step begins at this lag
     decays: np.ndarray  # [M, M] of geometric kernels, or empty
-    priors: np.ndarray  # rows for masses, then for heights or decays by pair
+    overdispersion: np.ndarray  # [M], or empty
+    priors: np.ndarray  # rows for masses, then for heights or decays by pair, then for overdispersion
     parts: np.ndarray  # [M + 1, cells]
     rates: np.ndarray  # [3, cells]: the present, a proposal's, and a proposal's part
-    scores: np.ndarray  # [M] Σ count · log rate
+    scores: np.ndarray  # [M] as in `_score`
     steps: np.ndarray  # [M, M + 1, L + 1] of the random walks: a step's by its first lag, then the mass's
     iterations: np.ndarray  # [1]
 
 
 @helper
 def _score(cells: Any, state: Any, p: int, q: int, change: float, other: int, other_change: float) -> float:
-    """The gain in Σ count · log rate with two parts' masses changed. `other` −1 is the proposal's part."""
+    """The gain with two parts' masses changed. `other` −1 is the proposal's part.
+
+    The score is Σ count · log rate, and with overdispersion v also −Σ (count + 1 / v) · log(1 + v · rate).
+    """
     size, total = len(cells.counts), splat(0.0)
     rates, parts, counts = pointer(state.rates), pointer(state.parts), pointer(cells.counts)
+    excess, is_real = state.overdispersion[p] if len(state.overdispersion) else 0.0, pointer(cells.is_real)
     second, shift = (rates, 2 * size) if other < 0 else (parts, other * size)
     for at in range(cells.offsets[p], cells.offsets[p + 1], LANES):
         rate = load(rates, at) + load(parts, q * size + at) * change + load(second, shift + at) * other_change
         rate = where_below(rate, 1e-300, 1e-300, rate)
         store(rates, size + at, rate)
         total += load(counts, at) * logarithms(rate)
+        if excess:
+            total -= (load(counts, at) + load(is_real, at) / excess) * logarithms(1.0 + excess * rate)
     return sum_lanes(total) - state.scores[p]
 
 
@@ -170,11 +184,75 @@ def _try_lags(
 
 
 @helper
-def _birth_ratio(priors: np.ndarray, at: int, height: float, beside: float) -> float:
-    density, distance = 0.0, math.log(height / beside)
+def _split_density(contrast: float) -> float:
+    density = 0.0
     for spread in _BIRTH_SPREADS:
-        density += math.exp(-0.5 * (distance / spread) ** 2) / (spread * 3 * math.sqrt(2 * math.pi))
-    return log_prior(priors, at, math.log(height)) - math.log(max(density, 1e-300))
+        density += math.exp(-0.5 * (contrast / spread) ** 2) / (spread * 3 * math.sqrt(2 * math.pi))
+    return math.log(max(density, 1e-300))
+
+
+@helper
+def _shape_prior(state: Any, p: int, q: int) -> float:
+    M, heights, value = len(state.scores), state.heights[p, q], 0.0
+    for lag in range(1, len(heights)):
+        if state.knots[p, q, lag]:
+            value += log_prior(state.priors, M * (M + 1) + p * M + q, math.log(heights[lag] / heights[0]))
+    return value
+
+
+@helper
+def _try_steps(cells: Any, state: Any, p: int, q: int, edges: Any, contrast: float, ratio: float, random: Any) -> bool:
+    """Make the lags between the outer `edges` two steps of the same area, whose heights have the log ratio `contrast`.
+
+    They meet at the middle edge. If that is the last one, there is one step.
+    """
+    low, middle, high = edges
+    heights, knots, mass = state.heights[p, q], state.knots[p, q], state.masses[p, q]
+    old_heights, old_knots = heights.copy(), knots.copy()
+    ratio -= _shape_prior(state, p, q)
+    area, exposure = _sums(cells, state, p, q)
+    first = heights[low:high].sum() / (middle - low + (high - middle) * math.exp(contrast))
+    for lag in range(low, high):
+        heights[lag], knots[lag] = first if lag < middle else first * math.exp(contrast), lag in (low, middle)
+    ratio += _shape_prior(state, p, q) - mass * (_sums(cells, state, p, q)[1] - exposure) / area
+    gain = 0.0
+    if ratio > -math.inf:
+        _whole_part(cells, state, p, q)
+        gain = _score(cells, state, p, q, -mass, -1, mass)
+    accepted, first = accepts(ratio + gain, random), heights[0]
+    for lag in range(len(heights)):
+        heights[lag], knots[lag] = (
+            (heights[lag] / first, knots[lag]) if accepted else (old_heights[lag], old_knots[lag])
+        )
+    if accepted:
+        _adopt(cells, state, p, q, gain)
+    return accepted
+
+
+@helper
+def _overdispersion_density(data: Any, u: float) -> float:
+    cells, state, p = data
+    value, shape = log_prior(state.priors, len(state.priors) - len(state.scores) + p, u), math.exp(-u)
+    if value == -math.inf or shape > _LARGEST_SHAPE:
+        return -math.inf
+    whole = math.lgamma(shape)
+    for cell in range(cells.offsets[p], cells.offsets[p + 1]):
+        count = cells.counts[cell]
+        value += math.lgamma(count + shape) - whole + count * u if count else 0.0
+        value -= (count + shape * cells.is_real[cell]) * math.log1p(state.rates[0, cell] / shape)
+    return value
+
+
+@helper
+def _move_overdispersion(cells: Any, state: Any, p: int, gain: float, random: Any) -> None:
+    M, old = len(state.scores), math.log(state.overdispersion[p])
+    new = old + state.steps[p, M, 0] * random.standard_normal()
+    ratio = _overdispersion_density((cells, state, p), new) - _overdispersion_density((cells, state, p), old)
+    accepted = accepts(ratio, random)
+    state.steps[p, M, 0] = tuned(state.steps[p, M, 0], accepted, gain)
+    if accepted:
+        state.overdispersion[p] = math.exp(new)
+        state.scores[p] += _score(cells, state, p, M, 0.0, M, 0.0)
 
 
 @helper
@@ -215,33 +293,28 @@ def _move_steps(cells: Any, state: Any, p: int, q: int, gain: float, random: Any
         state.steps[p, q, low], low = tuned(state.steps[p, q, low], accepted, gain), high
 
     before, knot = 0, _step_end(state, p, q, 0)
-    while knot < L:  # shift each knot to a free place between its neighbours
+    while knot < L:  # shift each knot to any place between its neighbours, and trade area between its two steps
         after = _step_end(state, p, q, knot)
-        if after - before > 2:
-            new = before + 1 + int(random.random() * (after - before - 2))
-            new += new >= knot
-            height = heights[p, q, knot if new < knot else before]
-            if _try_lags(cells, state, p, q, min(new, knot), max(new, knot), height, 0.0, random):
-                knots[p, q, knot], knots[p, q, new], knot = False, True, new
-        before, knot = knot, after
+        new = before + 1 + int(random.random() * (after - before - 1))
+        contrast = math.log(heights[p, q, knot] / heights[p, q, before])
+        contrast += _BIRTH_SPREADS[int(3 * random.random())] * random.standard_normal()
+        before = new if _try_steps(cells, state, p, q, (before, new, after), contrast, 0.0, random) else knot
+        knot = after
 
     for _ in range(1 + L // 2):
         dies = random.random() < 0.5
         lag = _nth_lag(state, p, q, dies, random)
-        if lag:
-            beside = heights[p, q, lag - 1]
-            height = (
-                beside
-                if dies
-                else beside * math.exp(_BIRTH_SPREADS[int(3 * random.random())] * random.standard_normal())
-            )
-            ratio = (
-                -_birth_ratio(priors, at, heights[p, q, lag], beside)
-                if dies
-                else _birth_ratio(priors, at, height, beside)
-            )
-            if _try_lags(cells, state, p, q, lag, _step_end(state, p, q, lag), height, ratio, random):
-                knots[p, q, lag] = not dies
+        if not lag:
+            continue
+        before, after = lag - 1, _step_end(state, p, q, lag)
+        while not knots[p, q, before]:
+            before -= 1
+        if dies:
+            ratio = _split_density(math.log(heights[p, q, lag] / heights[p, q, before]))
+            _try_steps(cells, state, p, q, (before, after, after), 0.0, ratio, random)
+        else:
+            contrast = _BIRTH_SPREADS[int(3 * random.random())] * random.standard_normal()
+            _try_steps(cells, state, p, q, (before, lag, after), contrast, -_split_density(contrast), random)
 
 
 @helper
@@ -279,7 +352,7 @@ def _move_geometric(cells: Any, state: Any, p: int, q: int, gain: float, random:
 
 @jit
 def iterate(cells: Any, state: Any, out: np.ndarray, thin: int, tuning: bool, random: Any) -> None:
-    """Fill `out` with every `thin`-th state: baseline, excitation, kernel, then num_steps or decay."""
+    """Fill `out` with every `thin`-th state: baseline, excitation, kernel, num_steps or decay, overdispersion."""
     (M, _, L), masses, geometric = state.heights.shape, state.masses, len(state.decays) > 0
     for turn in range(len(out) * thin):
         gain = gain_at(state.iterations[0], tuning)
@@ -294,12 +367,8 @@ def iterate(cells: Any, state: Any, out: np.ndarray, thin: int, tuning: bool, ra
 
                 # The data fix a target's expected count far better than its split, so trade events between parts.
                 other = (q + 1 + int(random.random() * M)) % (M + 1)
-                (area, exposure), (other_area, other_exposure) = (
-                    _sums(cells, state, p, q),
-                    _sums(cells, state, p, other),
-                )
-                if exposure > 0.0 and other_exposure > 0.0:
-                    own, theirs = masses[p, q] * exposure / area, masses[p, other] * other_exposure / other_area
+                if cells.sizes[q] > 0.0 and cells.sizes[other] > 0.0:
+                    own, theirs = masses[p, q] * cells.sizes[q], masses[p, other] * cells.sizes[other]
                     odds = math.exp(random.standard_normal() * 3 * 0.02 ** random.random())
                     scale = (own + theirs) / (own * odds + theirs)
                     _try_masses(
@@ -309,11 +378,15 @@ def iterate(cells: Any, state: Any, out: np.ndarray, thin: int, tuning: bool, ra
                     _move_geometric(cells, state, p, q, gain, random)
                 elif q < M:
                     _move_steps(cells, state, p, q, gain, random)
+            if len(state.overdispersion):
+                _move_overdispersion(cells, state, p, gain, random)
         state.iterations[0] += 1
         if (turn + 1) % thin == 0:
             draw = out[turn // thin]
             for p in range(M):
                 draw[p] = masses[p, M]
+                if len(state.overdispersion):
+                    draw[p - M] = state.overdispersion[p]
                 for q in range(M):
                     pair, area, steps = p * M + q, _sums(cells, state, p, q)[0], 0
                     for lag in range(L):

@@ -23,6 +23,7 @@ class Boxes(NamedTuple):
     cells: np.ndarray  # [N, 4], or empty
     locations: np.ndarray  # [N, 2], the present ones
     gaps: np.ndarray  # falling strides for Shell's sort, the last of them 1; empty if no time is latent
+    width: float  # the mean interval's
 
 
 class Map(NamedTuple):

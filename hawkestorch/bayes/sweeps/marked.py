@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...ops.cpu.jit import helper, jit
-from .ancestry import SPENT, draw_parents, kernel_mass, kernel_share
+from .ancestry import SPENT, draw_parents, initial_mass, kernel_mass, kernel_share
+from .noncentred import move_noncentred
 from .rejection import digamma, rejection_sampler
-from .updates import GAMMA, HUGE, TINY, log_prior, slice_sampler, update_rate
+from .updates import GAMMA, HUGE, TINY, gain_at, log_prior, slice_sampler, update_rate
 
 
 class Jumps(NamedTuple):
@@ -16,15 +17,8 @@ class Jumps(NamedTuple):
     moments: np.ndarray  # [3, M · M] of those whose density counts: their number, sum and summed logarithms
     scored: np.ndarray  # [M · M] the sum of those that are not history
     children: np.ndarray  # [N, M] if they are latent, and else empty
-
-
-@helper
-def _initial_mass(windows: np.ndarray, decay: float) -> tuple[float, float]:
-    mass = slope = 0.0
-    for sequence in range(len(windows)):
-        share, change = kernel_share(windows, sequence, windows[sequence, 0], decay)
-        mass, slope = mass + share, slope + change
-    return mass, slope
+    logs: np.ndarray  # like `children`. A jump itself may underflow.
+    sweeps: np.ndarray  # [1] done so far
 
 
 @helper
@@ -32,7 +26,7 @@ def _decay_likelihood(data: Any, decay: float) -> tuple[float, float]:
     """−decay · Σ lags − Σ Y ∫ exp(−decay · lag), which is concave, and its slope."""
     _, _, windows, lists, jumps, p, q, whole, initial, lags = data
     mass, slope = kernel_mass(windows, lists, jumps, p, q, decay, whole)
-    share, change = _initial_mass(windows, decay)
+    share, change = initial_mass(windows, decay)
     mass, slope = mass + initial * share, slope + initial * change
     return -decay * lags - mass / decay, (mass / decay - slope) / decay - lags
 
@@ -83,7 +77,7 @@ def _without_jumps(data: Any, step: float) -> float:
     if value == -math.inf:
         return value
     decay, shape, rate = math.exp(logs[0]), math.exp(logs[1]), math.exp(logs[2])
-    value -= decay * lags + theta[at + 3 * pairs] * _initial_mass(windows, decay)[0] / decay
+    value -= decay * lags + theta[at + 3 * pairs] * initial_mass(windows, decay)[0] / decay
     spent_events = spent_children = 0.0  # those whose whole kernel is in the window
     for count in range(len(more)):
         value += more[count] * (math.log(shape + count) - logs[2])
@@ -139,7 +133,6 @@ def _draw_jumps(theta: np.ndarray, rows: Any, jumps: Any, random: Any) -> None:
     values, moments, M = jumps.values, jumps.moments, jumps.values.shape[1]
     moments[:] = 0.0
     jumps.scored[:] = 0.0
-    products = np.ones(M * M)  # of jumps whose logarithms have not been taken yet
     for sequence in range(len(rows.windows)):
         for row in range(rows.offsets[sequence], rows.offsets[sequence + 1]):
             time = rows.times[row]
@@ -151,20 +144,16 @@ def _draw_jumps(theta: np.ndarray, rows: Any, jumps: Any, random: Any) -> None:
                     share = kernel_share(rows.windows, sequence, time, decay)[0]
                 scale = decay / (decay * theta[M + 2 * M * M + pair] + share)
                 jump = random.standard_gamma(shape if shape >= 1.0 else shape + 1.0) * scale
-                products[pair] *= jump
+                jumps.logs[row, p] = math.log(jump)
                 if shape < 1.0:  # Gamma(a) is Gamma(a + 1) · U^(1 / a), whose logarithm outlives an underflow
                     shrink = random.standard_exponential() / shape
-                    moments[2, pair] -= shrink
+                    jumps.logs[row, p] -= shrink
                     jump *= math.exp(-min(shrink, 300.0))
-                if not 1e-100 < products[pair] < 1e100:
-                    moments[2, pair] += math.log(products[pair])
-                    products[pair] = 1.0
+                moments[2, pair] += jumps.logs[row, p]
                 values[row, p] = jump
                 moments[0, pair] += 1.0
                 moments[1, pair] += jump
                 jumps.scored[pair] += jump * scored
-    for pair in range(M * M):
-        moments[2, pair] += math.log(products[pair])
 
 
 @jit
@@ -174,8 +163,10 @@ def sweep(
     rows: Any,
     lists: Any,
     jumps: Any,
+    collapsed: Any,  # a layout and proposals, for `update_target`
     out: np.ndarray,
     thin: int,
+    tuning: bool,
     frozen: bool,
     random: Any,
 ) -> None:
@@ -199,7 +190,7 @@ def sweep(
             update_rate(theta, priors, p, tallies[0, p], duration, random)
         for pair in range(0 if frozen else pairs):
             at, shape_at, rate_at, initial_at = M + pair, M + pairs + pair, M + 2 * pairs + pair, M + 3 * pairs + pair
-            exposure = _initial_mass(rows.windows, theta[at])[0] / theta[at]
+            exposure = initial_mass(rows.windows, theta[at])[0] / theta[at]
             update_rate(theta, priors, initial_at, tallies[3, pair], exposure, random)
 
             # A gamma prior with a shape of 1 or more keeps both densities log-concave. Slices need no such thing.
@@ -228,5 +219,8 @@ def sweep(
             else:
                 theta[shape_at] = math.exp(_slice_shape(seen, math.log(theta[shape_at]), random))
             update_rate(theta, priors, rate_at, count * theta[shape_at], total, random)
+        if latent and not frozen:
+            move_noncentred(theta, priors, rows, lists, jumps, collapsed, gain_at(jumps.sweeps[0], tuning), random)
+        jumps.sweeps[0] += 1
         for at in range(len(theta)):
             out[turn // thin, at] = theta[at]

@@ -8,7 +8,9 @@ import numpy as np
 
 from ...ops.cpu.jit import helper
 
-GAMMA, INVERSE_GAMMA, LOG_NORMAL, LOG_UNIFORM, UNIFORM, HALF_NORMAL, BETA = range(7)
+GAMMA, INVERSE_GAMMA, LOG_NORMAL, LOG_UNIFORM, UNIFORM, HALF_NORMAL, BETA, NORMAL = range(
+    8
+)  # the last is for NUTS alone
 TINY, HUGE = 1e-150, 1e150  # draws are kept between these, so that their products stay finite
 
 

@@ -1,0 +1,107 @@
+"""Moving decays and variances in space with the parents summed out over a few candidates for each event.
+
+One parent for each event would pin them down, and summing over all would cost a pass for every proposal. So each
+event keeps its parent, and gets further candidates that are drawn under a `guide`: a random point near the
+parameters. Given the guide, the sum of the candidates' terms over their terms under it is an exact likelihood, as in
+particle Gibbs. A parent is then drawn among them.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...ops.cpu.jit import helper, jit
+from .ancestry import UNSCORED, kernel_mass
+from .updates import accepts, log_prior
+
+CANDIDATES = 16
+GUIDE_SPREAD = 0.12  # in the logarithm
+_PROPOSALS = 6  # for each pair
+
+
+@helper
+def _weigh(own: Any, q: int, now: Any, guide: Any, out: np.ndarray) -> None:
+    """The candidates of source q, under a (decay, variance)."""
+    sources, lags, squares = own
+    height = now[0] / guide[0] * guide[1] / now[1]
+    faster, narrower = now[0] - guide[0], 0.5 / now[1] - 0.5 / guide[1]
+    for event in range(len(out)):
+        for k in range(CANDIDATES):
+            if sources[event, k] == q:
+                out[event, k] = height * math.exp(min(-faster * lags[event, k] - narrower * squares[event, k], 300.0))
+
+
+@helper
+def _log_sums(weights: np.ndarray) -> float:
+    total = 0.0
+    for event in range(len(weights)):
+        total += math.log(weights[event].sum() + 1e-300)
+    return total
+
+
+@jit
+def move_with_candidates(
+    theta: np.ndarray,
+    priors: np.ndarray,
+    guide: np.ndarray,  # decays and then variances, by pair
+    floor: float,
+    rows: Any,
+    lists: Any,
+    places: Any,  # each row's location, and its baseline times density
+    candidates: np.ndarray,  # [N, CANDIDATES] rows or BACKGROUND; the first is the present parent
+    random: Any,
+) -> None:
+    (locations, base), M, unweighted = places, lists.states.shape[1], lists.states[:0]
+    for p in range(M):
+        events = lists.rows[lists.bounds[0, p] : lists.bounds[-1, p]]
+        events = events[rows.parents[events] != UNSCORED]
+        shape = len(events), CANDIDATES
+        sources, lags, squares, weights = np.full(shape, -1), np.zeros(shape), np.zeros(shape), np.zeros(shape)
+        for event, row in enumerate(events):
+            for k, other in enumerate(candidates[row]):
+                weights[event, k] = base[row] > 0.0
+                if other >= 0:
+                    sources[event, k], lags[event, k] = rows.nodes[other], rows.times[row] - rows.times[other]
+                    for axis in range(2):
+                        squares[event, k] += (locations[row, axis] - locations[other, axis]) ** 2
+        own, first = (sources, lags, squares), M + M * M + p * M
+        for q in range(M):
+            _weigh(
+                own,
+                q,
+                (theta[first + q], theta[first + M * M + q]),
+                (guide[p * M + q], guide[(M + p) * M + q]),
+                weights,
+            )
+        value, trial = _log_sums(weights), weights.copy()
+        for turn in range(M * _PROPOSALS):
+            q, part = turn // _PROPOSALS, turn % 2
+            at, guided = first + part * M * M + q, (guide[p * M + q], guide[(M + p) * M + q])
+            old = theta[at]
+            step = min(2 * 5.0 ** random.random() * math.sqrt(M / (len(events) + 1)), 2 * GUIDE_SPREAD)
+            theta[at] = new = old * math.exp(step * random.standard_normal())
+            scored, ratio = float((lists.bounds[1:, q] - lists.scored[:, q]).sum()), -value
+            for sign, each in (-1.0, old), (1.0, new):
+                distance = math.log(each / guided[part]) / GUIDE_SPREAD
+                ratio += sign * (log_prior(priors, at, math.log(each)) - distance**2 / 2)
+                if not part:
+                    ratio -= (
+                        sign
+                        * theta[M + p * M + q]
+                        * kernel_mass(rows.windows, lists, unweighted, p, q, each, scored)[0]
+                    )
+            _weigh(own, q, (theta[first + q], theta[first + M * M + q]), guided, trial)
+            new_value = _log_sums(trial)
+            is_accepted = accepts(ratio + new_value, random) and not (part and new < floor)
+            theta[at], value = (new, new_value) if is_accepted else (old, value)
+            kept, dropped = (trial, weights) if is_accepted else (weights, trial)
+            for event in range(len(events)):
+                for k in range(CANDIDATES):
+                    dropped[event, k] = kept[event, k]
+        for event, row in enumerate(events):
+            left, k = random.random() * weights[event].sum(), 0
+            while k < CANDIDATES - 1 and left >= weights[event, k]:
+                left -= weights[event, k]
+                k += 1
+            rows.parents[row] = candidates[row, k]

@@ -1,0 +1,104 @@
+"""What each source adds to one target's rate at its events, for any decay, in a few nanoseconds an event.
+
+The lags are laid out first, so that the exponentials run on whole vectors and only a multiply-add is sequential.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...ops.cpu.jit import helper, inline
+from ...ops.cpu.simd import LANES, exponentials, load, pointer, store, where_below
+from .ancestry import INITIAL
+
+_LONGEST = 120.0  # exponent. What has faded further counts as nothing, so that products stay normal numbers.
+
+
+class Layout(NamedTuple):
+    """Places are those of `ancestry.Lists`. The last axis of the rest is the target's scored events, padded."""
+
+    gaps: np.ndarray  # [places] since the source's event before; infinite at a sequence's first
+    states: np.ndarray  # [places] scratch; the last is always 0
+    latest: np.ndarray  # [M, events] the place of each source's latest earlier event
+    lags: np.ndarray  # [M, events] since then
+    columns: np.ndarray  # [M + 4, events]: by source, the baseline's, two spare, and what a block leaves out
+    work: np.ndarray  # [2, events]
+
+
+def layout_for(nodes: np.ndarray, num_nodes: int) -> Layout:
+    width = -(-int(np.bincount(nodes, minlength=1).max()) // LANES) * LANES + LANES
+    places = np.zeros(len(nodes) + 2 * LANES)
+    lags = np.zeros((num_nodes, width))
+    columns = np.zeros((num_nodes + 4, width))
+    return Layout(places, places.copy(), lags.astype(np.uint32), lags, columns, np.zeros((2, width)))
+
+
+@helper
+def relist(rows: Any, lists: Any, layout: Any) -> None:
+    """Bring the lists' rows and times, and the gaps, up to date with the rows."""
+    for sequence in range(len(rows.windows)):
+        places = lists.bounds[sequence].copy()
+        for row in range(rows.offsets[sequence], rows.offsets[sequence + 1]):
+            q = rows.nodes[row]
+            place = places[q]
+            lists.rows[place] = row
+            lists.times[place] = rows.times[row]
+            is_first = place == lists.bounds[sequence, q]
+            layout.gaps[place] = math.inf if is_first else rows.times[row] - lists.times[place - 1]
+            places[q] += 1
+
+
+@helper
+def lay_out(rows: Any, lists: Any, layout: Any, p: int, skips_initial: bool) -> int:
+    """Returns the padded number of events. `skips_initial` leaves out those whose parent is an initial term."""
+    times, nothing = pointer(lists.times), len(layout.states) - 1
+    size = 0
+    for q in range(len(layout.lags)):
+        latest, lags = pointer(layout.latest[q]), pointer(layout.lags[q])
+        size = 0
+        for sequence in range(len(rows.windows)):
+            place = first = lists.bounds[sequence, q]
+            stop = lists.bounds[sequence + 1, q]
+            for own in range(lists.scored[sequence, p], lists.bounds[sequence + 1, p]):
+                if skips_initial and rows.parents[lists.rows[own]] <= INITIAL:
+                    continue
+                while place < stop and times[place] < times[own]:
+                    place += 1
+                latest[size] = place - 1 if place > first else nothing
+                lags[size] = times[own] - times[place - 1] if place > first else 0.0
+                size += 1
+        for spare in range(size, size + LANES):
+            latest[spare], lags[spare] = nothing, 0.0
+    baseline = layout.columns[len(layout.lags)]
+    baseline[:size] = 1.0
+    baseline[size : size + LANES] = 0.0
+    return -(-size // LANES) * LANES
+
+
+@inline
+def _faded(exponent: Any) -> Any:
+    return where_below(exponent, _LONGEST, exponentials(where_below(exponent, _LONGEST, exponent, 0.0))[1], 0.0)
+
+
+@helper
+def write_column(
+    lists: Any, layout: Any, weights: np.ndarray, p: int, q: int, decay: float, height: float, slot: int, size: int
+) -> None:
+    """Make column `slot` hold height · Σ weight · exp(−decay · lag) over source q. `weights` is `[N, M]` or empty."""
+    gaps, states, out = pointer(layout.gaps), pointer(layout.states), pointer(layout.columns[slot])
+    latest, lags = pointer(layout.latest[q]), pointer(layout.lags[q])
+    low, high = lists.bounds[0, q], lists.bounds[-1, q]
+    for at in range(low, high, LANES):
+        store(states, at, _faded(load(gaps, at) * decay))
+    held = 0.0
+    if len(weights):
+        for place in range(low, high):
+            states[place] = held = held * states[place] + weights[lists.rows[place], p]
+    else:
+        for place in range(low, high):
+            states[place] = held = held * states[place] + 1.0
+    for event in range(size):
+        out[event] = states[latest[event]]
+    for at in range(0, size, LANES):
+        store(out, at, load(out, at) * _faded(load(lags, at) * decay) * height)

@@ -1,0 +1,164 @@
+"""Moving many latent times at once: with a decay, or as a family.
+
+Where bins are wider than the delays, the data say little about a decay, but the latent delays pin it down. So each
+child keeps its quantile in the law of its delay, cut to its bin, and its own descendants follow it. In those
+coordinates an event's term is the probability that its delay ends in its bin.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...ops.cpu.jit import helper, jit
+from .ancestry import SPENT, kernel_share
+from .updates import accepts, log_prior
+
+_MOST_PAIRS = 9  # in one sweep, since each costs a walk over all events
+
+
+@helper
+def _followed(time: float, low: float, high: float, old: Any, new: Any) -> tuple[float, float]:
+    """A child's time as its (parent's time, decay) goes from `old` to `new`, and the change in its term.
+
+    An interval of no width is where it must go.
+    """
+    if new[0] >= high:
+        return time, -math.inf
+    if high == low:
+        return high, math.log(new[1] / old[1]) + old[1] * (time - old[0]) - new[1] * (high - new[0])
+    first, new_first = max(low, old[0]), max(low, new[0])
+    mass, new_mass = -math.expm1(-old[1] * (high - first)), -math.expm1(-new[1] * (high - new_first))
+    moved = new_first - math.log1p(math.expm1(-old[1] * (time - first)) * new_mass / mass) / new[1]
+    if not new[0] < moved < high:
+        return time, -math.inf
+    return moved, math.log(new_mass / mass) + old[1] * (first - old[0]) - new[1] * (new_first - new[0])
+
+
+@helper
+def _find_families(rows: Any, boxes: Any, target: int, source: int, roots: np.ndarray, sums: np.ndarray) -> None:
+    """Of one pair's links within a bin. `sums` gets each root's number of members and their summed delays since it."""
+    for row in range(len(roots)):
+        parent, own = rows.parents[row], boxes.intervals[boxes.events[row]]
+        roots[row], sums[row, 0], sums[row, 1] = row, 1.0, 0.0
+        if parent >= 0 and rows.nodes[row] == target and rows.nodes[parent] == source:
+            other = boxes.intervals[boxes.events[parent]]
+            if own[0] == other[0] and own[1] == other[1]:
+                roots[row] = root = roots[parent]
+                sums[root, 0] += 1.0
+                sums[root, 1] += rows.times[row] - rows.times[root]
+
+
+@helper
+def _stretched(
+    rows: Any, boxes: Any, excitation: np.ndarray, decays: Any, families: Any, scale: float, times: np.ndarray
+) -> float:
+    """Write the times under the second of `decays`, and return the change in the log density.
+
+    With a `scale`, each family is stretched by that about its mean time, which the bins fix far better than its root.
+    """
+    (decay, new_decay), (roots, sums) = decays, families
+    M = int(math.sqrt(len(decay)) + 0.5)
+    reach = SPENT / min(decay.min(), new_decay.min())
+    change = 0.0
+    for sequence in range(len(rows.windows)):
+        start, far = rows.windows[sequence, 1], rows.windows[sequence, 2] - reach
+        for row in range(rows.offsets[sequence], rows.offsets[sequence + 1]):
+            time, parent, q = rows.times[row], rows.parents[row], rows.nodes[row]
+            times[row] = time
+            low, high = boxes.intervals[boxes.events[row], 0], boxes.intervals[boxes.events[row], 1]
+            if scale and sums[roots[row], 0] > 1.0:
+                root = roots[row]
+                times[row] += (scale - 1.0) * (time - rows.times[root] - sums[root, 1] / sums[root, 0])
+                change += math.log(scale) * (root != row)
+                if not low <= times[row] < high:
+                    return -math.inf
+                low = high = times[row]
+            if parent >= 0:
+                pair = q * M + rows.nodes[parent]
+                old, new = (rows.times[parent], decay[pair]), (times[parent], new_decay[pair])
+                if old[0] != new[0] or old[1] != new[1] or times[row] != time:
+                    times[row], gain = _followed(time, low, high, old, new)
+                    change += gain
+            if time < start or max(time, times[row]) > far:
+                for pair in range(q, M * M, M):
+                    if times[row] != time or new_decay[pair] != decay[pair]:
+                        before = kernel_share(rows.windows, sequence, time, decay[pair])[0]
+                        after = kernel_share(rows.windows, sequence, times[row], new_decay[pair])[0]
+                        change += excitation[pair] * (before - after)
+    return change
+
+
+@jit
+def stretch_delays(
+    rows: Any, boxes: Any, excitation: np.ndarray, decay: np.ndarray, priors: np.ndarray, width: float, random: Any
+) -> None:
+    """`priors` are the decays', and `width` is a typical bin's. The rows are left unsorted."""
+    times, new_decay = np.empty(len(rows.times)), decay.copy()
+    families, M = (np.empty(len(times), np.int64), np.empty((len(times), 2))), int(math.sqrt(len(decay)) + 0.5)
+    first = int(random.random() * len(decay))
+    for turn in range(min(len(decay), _MOST_PAIRS)):
+        pair = (first + turn) % len(decay)
+        for attempt, spread in enumerate((3.0, 1.0, 1.0)):
+            new_decay[pair] = decay[pair] * math.exp(spread * 0.3 ** random.random() * random.standard_normal())
+            ratio = log_prior(priors, pair, math.log(new_decay[pair])) - log_prior(priors, pair, math.log(decay[pair]))
+            is_useful = max(decay[pair], new_decay[pair]) * width > 4.0 and ratio > -50.0
+            scale = decay[pair] / new_decay[pair] if attempt else 0.0
+            if is_useful and scale:
+                _find_families(rows, boxes, pair // M, pair % M, families[0], families[1])
+            if is_useful:
+                ratio += _stretched(rows, boxes, excitation, (decay, new_decay), families, scale, times)
+            if is_useful and accepts(ratio, random):
+                decay[pair] = new_decay[pair]
+                for row in range(len(times)):
+                    rows.times[row] = times[row]
+            new_decay[pair] = decay[pair]
+
+
+@jit
+def shift_families(rows: Any, boxes: Any, decay: np.ndarray, random: Any) -> None:
+    """Move each event together with the descendants that follow it closely within its bin.
+
+    One at a time, such a family could only creep across the bin. As a whole, its shift has an exponential density
+    between two limits. Children are visited before their parents, and the shifts are added up afterwards. Families
+    near the window's edges stay where they are. The rows are left unsorted.
+    """
+    M, size = int(math.sqrt(len(decay)) + 0.5), len(rows.times)
+    slopes, shifts, follows = np.zeros(size), np.zeros(size), np.zeros(size, np.bool_)
+    earliest, latest = np.full(size, -math.inf), np.full(size, math.inf)  # the shifts that a family allows
+    closeness, reach = 30.0 ** random.random(), SPENT / decay.min()
+    for sequence in range(len(rows.windows)):
+        start, far = rows.windows[sequence, 1], rows.windows[sequence, 2] - reach
+        for row in range(rows.offsets[sequence + 1] - 1, rows.offsets[sequence] - 1, -1):
+            time, parent = rows.times[row], rows.parents[row]
+            low, high = boxes.intervals[boxes.events[row], 0], boxes.intervals[boxes.events[row], 1]
+            is_held = low < start or high > far
+            earliest[row] = max(earliest[row], 0.0 if is_held else low - time)
+            latest[row] = min(latest[row], 0.0 if is_held else high - time)
+            pull = decay[rows.nodes[row] * M + rows.nodes[parent]] if parent >= 0 else 0.0
+            first = max(earliest[row], rows.times[parent] - time) if parent >= 0 else earliest[row]
+            room, slope = latest[row] - first, slopes[row] - pull
+            if room > 0.0:
+                steep, uniform = max(abs(slope) * room, 1e-100), random.random()
+                inward = -room * math.log1p(uniform * math.expm1(-steep)) / steep
+                shifts[row] = latest[row] - inward if slope > 0.0 else first + inward
+            if parent < 0:
+                continue
+            follows[row] = pull * (high - low) > closeness and boxes.intervals[boxes.events[parent], 1] > low
+            if follows[row]:
+                slopes[parent] += slopes[row]
+                earliest[parent] = max(earliest[parent], earliest[row] - shifts[row])
+                latest[parent] = min(latest[parent], latest[row] - shifts[row])
+            else:
+                slopes[parent] += pull
+                latest[parent] = min(latest[parent], time + shifts[row] - rows.times[parent])
+    for row in range(size):
+        parent, event = rows.parents[row], boxes.events[row]
+        shifts[row] += shifts[parent] if follows[row] else 0.0
+        time = rows.times[row] + shifts[row]
+        if shifts[row] and not boxes.intervals[event, 0] <= time < boxes.intervals[event, 1]:
+            return  # by rounding
+        if parent >= 0 and time <= rows.times[parent] + shifts[parent]:
+            return
+    for row in range(size):
+        rows.times[row] += shifts[row]
