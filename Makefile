@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint test-gpu bench bench-gpu
+.PHONY: demo test lint test-gpu test-compile bench bench-gpu
 
 demo: .venv/installed
 	$(BIN)/hawkestorch fit
@@ -16,6 +16,9 @@ lint: .venv/installed
 
 test-gpu: .venv/installed
 	$(BIN)/pytest -m gpu
+
+test-compile: .venv/installed
+	HAWKESTORCH_COMPILE_ALL=1 $(BIN)/pytest --numprocesses=2 -k every_launch_compiles tests/test_gpu_kernels.py
 
 bench: .venv/bench
 	$(BIN)/python -m benchmarks.speed

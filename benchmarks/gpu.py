@@ -1,31 +1,54 @@
-"""One pass on a GPU: the Triton kernels beside the paper's algorithm and this machine's CPU."""
+"""One table for a GPU: a pass of every family, and of the paper's sizes, beside this machine's CPU.
 
-import numpy as np
+With TRITON_INTERPRET=1 and no GPU it runs on a few events, which checks the script and times nothing of use.
+"""
+
+import os
+
 import torch
 
-from .common import header, in_turn, main, one_pass, row, stream
+from .common import header, in_turn, main, model_pass, row
+from .families import FAMILIES, Case, hawkes
+
+PAPER = {f"dense, {nodes:,} nodes": hawkes(nodes) for nodes in (1, 125, 500, 835, 2000)}
+_BY_PAIRS = "space", "ETAS in space"
 
 
-def gpu_passes() -> None:
-    if not torch.cuda.is_available():
+def _measured(case: Case, size: int, device: str, dtype: torch.dtype, backend: str) -> tuple[float, float]:
+    """The log-likelihood and the nanoseconds, each for an event."""
+    model, data = case(size)
+    model.backend = backend
+    one_pass = model_pass(model.to(device, dtype), data)
+    seconds = in_turn({"": lambda: one_pass()[0].sum().item()}, 3)[""]  # reading a gradient waits for the device
+    with torch.no_grad():
+        return model(data).item() / size, seconds / size * 1e9
+
+
+def passes() -> None:
+    has_gpu = torch.cuda.is_available()
+    if not has_gpu and os.environ.get("TRITON_INTERPRET") != "1":
         raise SystemExit("this benchmark needs a GPU, and torch sees none")
-    columns = "triton", "torch", "numba on the CPU", "torch / triton", "triton, MiB", "torch, MiB"
-    header(f"One pass with 3 decays on {torch.cuda.get_device_name()}, in ns per event", "Nodes", "dtype", *columns)
-    for nodes, size in (1, 1 << 23), (22, 1 << 23), (125, 1 << 22), (500, 1 << 21), (2000, 1 << 20):
-        on_cpu = one_pass(stream(nodes, size), "numba")
-        exact, cpu_seconds = on_cpu(), in_turn({"": on_cpu}, 3)[""]
-        for dtype, tolerance in (torch.float32, 1e-5), (torch.float64, 1e-9):
-            seconds, peaks = [], []
-            for backend in "triton", "torch":
-                job = one_pass(stream(nodes, size), backend, dtype=dtype, device="cuda")
-                torch.cuda.reset_peak_memory_stats()
-                if not np.isclose(job() / size, exact / size, rtol=0, atol=tolerance):
-                    raise SystemExit(f"{backend} disagrees with the CPU at {nodes} nodes in {dtype}")
-                peaks.append(torch.cuda.max_memory_allocated() / 2**20)
-                seconds.append(in_turn({"": job}, 3)[""])
-            times = (each / size * 1e9 for each in (*seconds, cpu_seconds))
-            row(nodes, str(dtype).removeprefix("torch."), *times, seconds[1] / seconds[0], *peaks)
+    device, title = ("cuda", torch.cuda.get_device_name()) if has_gpu else ("cpu", "Triton's interpreter")
+    columns = (
+        "CPU",
+        "Triton, float64",
+        "Triton, float32",
+        "torch, float32",
+        "Peak MiB",
+        "Error in float64",
+        "In float32",
+    )
+    header(f"One pass on {title}, in ns per event", "Model", "Events", *columns)
+    for name, case in (FAMILIES | PAPER if has_gpu else FAMILIES).items():
+        size = 8 if not has_gpu else 1 << (15 if name.startswith(_BY_PAIRS) else 20)
+        exact, on_cpu = _measured(case, size, "cpu", torch.float64, "numba")
+        if has_gpu:
+            torch.cuda.reset_peak_memory_stats()
+        ours = [_measured(case, size, device, dtype, "triton") for dtype in (torch.float64, torch.float32)]
+        peak = torch.cuda.max_memory_allocated() / 2**20 if has_gpu else ""
+        papers = _measured(case, size, device, torch.float32, "torch")[1] if name.startswith("dense") else ""
+        row(name, size, on_cpu, *(time for _, time in ours), papers, peak, *(abs(value - exact) for value, _ in ours))
 
 
 if __name__ == "__main__":
-    main(__doc__, gpu_passes)
+    main(__doc__, passes)

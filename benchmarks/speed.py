@@ -1,5 +1,6 @@
 """Us and the peers, in turn, on the same data and the same threads. Needs the `bench` extra and about 12 GiB."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -21,6 +22,7 @@ from .common import (
     isolated,
     main,
     memory,
+    model_pass,
     network,
     one_pass,
     parameters,
@@ -29,6 +31,7 @@ from .common import (
     row,
     stream,
 )
+from .families import hawkes, ten_links
 from .limits import bare_loops, limits
 
 TIME_LIMIT = 180
@@ -74,6 +77,35 @@ def passes() -> None:
             continue
         times = (found[key] * 1e9 if key in found else "" for key in ("numba", "torch", "tick"))
         row(name, events.num_nodes, len(events), *times, found["tick"] / found["numba"])
+
+
+def masks_and_precision() -> None:
+    header("One pass with 3 decays, in ns per event", "Nodes", "The usual", "", "The other", "", "Ratio")
+    sparse = hawkes(2000, excitation=lambda: ten_links(2000))
+    jobs = {"dense": model_pass(*hawkes(2000)(1 << 20)), "10 links a node": model_pass(*sparse(1 << 20))}
+    events = stream(500, 1 << 20)
+    kinds = {"float64": one_pass(events), "float32": one_pass(events, dtype=torch.float32)}
+    for nodes, own in (2000, jobs), (500, kinds):
+        (usual, slow), (other, quick) = in_turn(own, 5).items()
+        row(nodes, usual, slow / 2**20 * 1e9, other, quick / 2**20 * 1e9, slow / quick)
+
+
+def compiling() -> None:
+    code = """
+import time, hawkestorch as ht, numpy as np
+for nodes, decays in (1, 1), (22, 3), (125, 2), (500, 1):
+    events = ht.Events(np.cumsum(np.random.default_rng(0).random(2000)), np.arange(2000) % nodes, end=2000)
+    seconds = []
+    for _ in range(2):
+        began = time.perf_counter()
+        ht.fit(ht.Hawkes(nodes, decays), events, progress=False)
+        seconds.append(time.perf_counter() - began)
+    print(seconds[0] - seconds[1])
+"""
+    header("Compiling before a default fit, in seconds, with an empty cache", "1 node", "Then 22", "125", "500")
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"NUMBA_CACHE_DIR": folder}
+        row(*map(float, subprocess.check_output([sys.executable, "-W", "ignore", "-c", code], env=environment).split()))
 
 
 def _timed_fit(drawn: ht.Events) -> tuple[float, float]:
@@ -173,4 +205,4 @@ def start_up() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, passes, fits, simulation, threads, length, large, start_up, limits)
+    main(__doc__, passes, masks_and_precision, compiling, fits, simulation, threads, length, large, start_up, limits)

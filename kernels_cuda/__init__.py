@@ -1,5 +1,6 @@
-"""Triton kernels for the Hawkes scan. Tensors in, tensors out; `launch.py` shows how the stages fit together."""
+"""Triton kernels: tensors in, tensors out. `launch.py` shows how the scan's stages fit together."""
 
-from .launch import Batch, chunk_size, log_rates
+from . import pairs
+from .launch import Batch, Links, chunk_size, kernel_mass, key_gradient, last_state, log_rates
 
-__all__ = ["Batch", "chunk_size", "log_rates"]
+__all__ = ["Batch", "Links", "chunk_size", "kernel_mass", "key_gradient", "last_state", "log_rates", "pairs"]

@@ -1,4 +1,4 @@
-"""Stages 3 and 6: the products that carry states to targets, and gradients back.
+"""The products that carry states to targets, and gradients back.
 
 cuBLAS would obey torch's global TF32 switch and sum across chunks in float32. This does neither.
 """
@@ -6,12 +6,15 @@ cuBLAS would obey torch's global TF32 switch and sum across chunks in float32. T
 import triton
 import triton.language as tl
 
+from .common import product
+
 
 @triton.jit(do_not_specialize=["rows", "columns", "depth", "splits"])
 def matmul(
     a: tl.tensor,
     b: tl.tensor,
     out: tl.tensor,
+    picks: tl.tensor,  # if PICKED, the place in b of each step of the depth
     rows: tl.tensor,
     columns: tl.tensor,
     depth: tl.tensor,
@@ -22,6 +25,8 @@ def matmul(
     b_batch: tl.tensor,
     b_depth: tl.tensor,
     b_column: tl.tensor,
+    PRECISION: tl.constexpr,  # of each step's product
+    PICKED: tl.constexpr,
     BLOCK: tl.constexpr,
     STEP: tl.constexpr,
 ) -> None:
@@ -38,7 +43,9 @@ def matmul(
         step = first + tl.arange(0, STEP).to(tl.int64)
         x = tl.load(left + step[None, :] * a_depth, mask=(row[:, None] < rows) & (step[None, :] < depth), other=0.0)
         y_real = (step[:, None] < depth) & (column[None, :] < columns)
+        if PICKED:
+            step = tl.load(picks + step, mask=step < depth, other=0)
         y = tl.load(right + step[:, None] * b_depth, mask=y_real, other=0.0)
-        total += tl.dot(x, y, input_precision="ieee", out_dtype=x.dtype).to(total.dtype)
+        total += product(x, y.to(PRECISION)).to(total.dtype)
     inside = (row[:, None] < rows) & (column[None, :] < columns)
     tl.store(out + (plane * rows + row[:, None]) * columns + column[None, :], total, mask=inside)

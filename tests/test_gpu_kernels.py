@@ -1,6 +1,8 @@
 """What can be known of the Triton kernels without a GPU, and what a GPU adds."""
 
+import itertools
 import json
+import os
 import sys
 import weakref
 
@@ -21,27 +23,30 @@ from triton.runtime.jit import KernelInterface  # noqa: E402
 
 from hawkestorch.ops import triton_backend  # noqa: E402
 
-KERNELS = {"summarise", "sweep", "matmul", "rates", "carried_gradient", "pair_gradient"}
+KERNELS = {"collect", "sweep", "matmul", "rates", "state_gradient", "pair_gradient", "pair_sums"}
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-SHARED_MEMORY = {"sm_80": 163 * 1024, "sm_90": 227 * 1024, "gfx942": 64 * 1024}
+SHARED_MEMORY = 48 * 1024  # which every target has
+# Every variant for one target, and every kernel for the rest. `make test-compile` takes every variant for all.
+TARGETS = {"sm_86": "float64,float32", "sm_75": "float64", "sm_80": "float32", "sm_89": "float32"}
+TARGETS |= {"sm_90": "float64", "sm_120": "float32", "gfx942": "float64"}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("target", SHARED_MEMORY)
+@pytest.mark.parametrize("target", TARGETS)
 def test_every_launch_compiles_clear_of_the_interpreters_blind_spots(target):
-    done = run(sys.executable, ROOT / "tests/compile_kernels.py", target, env={"TRITON_INTERPRET": "0"})
+    is_whole = target == "sm_86" or "HAWKESTORCH_COMPILE_ALL" in os.environ
+    words = [TARGETS["sm_86"]] if is_whole else [TARGETS[target], 3]
+    done = run(sys.executable, ROOT / "tests/compile_kernels.py", target, *words, env={"TRITON_INTERPRET": "0"})
     found = json.loads(done.stdout)
-    assert {(each["kernel"], each["dtype"]) for each in found} == {
-        (kernel, dtype) for kernel in KERNELS for dtype in ("torch.float32", "torch.float64")
-    }
+    assert {(each["kernel"], each["dtype"]) for each in found} == set(itertools.product(KERNELS, words[0].split(",")))
     for each in found:
         assert each["float arguments"] == 0, each  # they would be rounded to float32
         assert each["narrow products"] == 0, each  # they would wrap at 2^31
         assert each["loads with a mask and no default"] == 0, each
         assert not each["reduced precision"] and each["scans"] == 0, each
         assert len(each["grid"]) == 1 and each["grid"][0] < 2**31, each
-        assert each["shared"] <= SHARED_MEMORY[target], each
-        if target == "sm_80" and each["dtype"] == "torch.float32":
+        assert each["shared"] <= SHARED_MEMORY, each
+        if target in ("sm_80", "sm_86") and each["dtype"] == "float32":
             assert each["stack"] == each["local"] == 0, each  # no spills
 
 
@@ -80,7 +85,7 @@ def allocations(backend, size, dtype):
 @pytest.mark.parametrize("deterministic", [False, True])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_pass_needs_little_scratch_and_never_waits_for_the_device(dtype, deterministic, monkeypatch):
-    monkeypatch.setattr(KernelInterface, "__getitem__", lambda *_: lambda *_: None)
+    monkeypatch.setattr(KernelInterface, "__getitem__", lambda *_: lambda *_, **__: None)
     monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: deterministic)
     size = 2**19 - 3
     ours, papers = allocations(triton_backend, size, dtype), allocations(torch_backend, size, dtype)
@@ -127,7 +132,7 @@ def test_a_split_product_is_right():
     a, b = (
         torch.rand(shape, generator=generator, dtype=torch.float64).to(DEVICE) for shape in ((2, 35, 99), (2, 99, 3))
     )
-    torch.testing.assert_close(_matmul(a, b, torch.float64, splits=3), a @ b, rtol=1e-13, atol=0)
+    torch.testing.assert_close(_matmul(a, b, torch.float64, torch.float64, splits=3), a @ b, rtol=1e-13, atol=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -148,6 +153,49 @@ def test_auto_falls_back_when_the_kernels_are_broken(fault, monkeypatch):
     monkeypatch.setattr(backends, "triton_agrees", lambda device, dtype: check(torch.device(DEVICE), dtype))
     with pytest.warns(UserWarning, match=fault):
         assert backends.resolve("auto", torch.device("cuda"), torch.float64) == "torch"
+
+
+@pytest.mark.slow
+def test_on_a_device_that_is_not_the_cpu():
+    run(sys.executable, "-m", "pytest", "-q", "tests/on_stand_in.py", cwd=ROOT, env={"TRITON_INTERPRET": "1"})
+
+
+@pytest.mark.parametrize("in_space", [False, True])
+def test_etas_matches_the_cpu(in_space):
+    random, found = np.random.default_rng(0), []
+    times, places = np.sort(random.uniform(0, 30, 90)).round(1), random.uniform([140, 35], [142, 37], (90, 2))
+    parts = [ht.Events(times, marks=random.uniform(3, 6, 90), locations=places, start=at, end=30) for at in (0, 4)]
+    space = {"spread": True, "region": [140.2, 141.9, 35, 36.8], "lonlat": True} if in_space else {}
+    for backend in "numba", "triton":
+        model = ht.ETAS([0.5], 0.03, 0.05, 1.2, 1.1, mark_reference=3, taper=20, span=30, **space)
+        model.backend = backend
+        value = model.to(DEVICE if backend == "triton" else "cpu")(ht.Events.stack(parts))
+        assert model.engine.backend_in_use() == backend
+        found.append([value.item(), *(each.cpu() for each in torch.autograd.grad(value, list(model.parameters())))])
+    assert_same(*found, 1e-8, range(len(found[0])))
+
+
+@pytest.mark.parametrize(
+    ("make", "size", "options", "expected"),
+    [
+        (lambda: ht.Hawkes(500), 1000, {}, "cpu"),
+        (lambda: ht.Hawkes(500), 500_000, {}, "cuda"),
+        (lambda: ht.Hawkes(500, response="rectified"), 500_000, {}, "cpu"),
+        (lambda: ht.Hawkes(500, backend="numba"), 500_000, {}, "cpu"),
+        (lambda: ht.Hawkes(500, backend="triton"), 1000, {}, "cuda"),
+        (lambda: ht.Hawkes(500), 1000, {"devices": 2}, "cuda"),
+        (lambda: ht.Hawkes(500), 1000, {"accelerator": "cuda"}, "cuda"),
+    ],
+)
+def test_auto_takes_the_gpu_for_large_work_that_has_kernels(make, size, options, expected, monkeypatch):
+    def stop(*arguments):
+        raise InterruptedError(arguments[-1]["accelerator"])
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr("hawkestorch.training.trainer.train", stop)
+    events = ht.Events(np.arange(size), np.arange(size) % 500, end=size)
+    with pytest.raises(InterruptedError, match=expected):
+        ht.fit(make(), lambda: events, **{"accelerator": "auto"} | options)
 
 
 @pytest.mark.gpu

@@ -3,7 +3,16 @@
 import numpy as np
 import pytest
 import torch
-from helpers import CASES, NAMES, assert_same, literal, random_parameters, random_sequence, value_and_gradients
+from helpers import (
+    CASES,
+    NAMES,
+    assert_same,
+    dense_parameters,
+    literal,
+    random_parameters,
+    random_sequence,
+    value_and_gradients,
+)
 
 import hawkestorch as ht
 from hawkestorch import reference
@@ -234,3 +243,32 @@ def test_bad_input(change, message):
     arguments = {"baseline": [0.5], "excitation": [[[0.5]]], "decay": [2.0]} | change
     with pytest.raises(ValueError, match=message):
         ht.ops.log_likelihood(ht.Events([1.0], end=2), **arguments)
+
+
+def _scores(model, events):
+    value = model(events)
+    return [value.item(), *(each.cpu().numpy() for each in torch.autograd.grad(value, list(model.parameters())))]
+
+
+@pytest.mark.parametrize("batch_size", [None, 45])
+@pytest.mark.parametrize("layout", ["sparse", "per pair", "low rank"])
+def test_each_layout_across_chunks_batches_ties_and_sequences(layout, batch_size, engine):
+    random, size = np.random.default_rng(0), 50 if layout == "sparse" else 19
+    parts = [random_sequence(random, 70, size, style) for style in ("ties", "long ties", "plain")]
+    events = ht.Events.stack(ht.Events(**each, num_nodes=size) for each in parts)
+    mask = np.argsort(random.random((size, size)), 1) < random.integers(0, 3, (size, 1))
+    values = random.uniform(0.01, 0.3, (size, size, 2))
+    arguments = {
+        "sparse": lambda: {"excitation": ht.excitations.Masked(mask, values * mask[:, :, None]), "decay": [0.2, 3]},
+        "per pair": lambda: {"excitation": values / size, "decay": 20 * values[::-1]},
+        "low rank": lambda: {
+            "excitation": ht.excitations.LowRank(17, values[:, :17] / size, values[:, 2:, 0]),
+            "decay": [0.2, 3],
+        },
+    }[layout]
+    ours = ht.Hawkes(baseline=np.full(size, 0.3), **arguments(), backend=engine[0], batch_size=batch_size).to(engine[1])
+    theirs = ht.Hawkes(baseline=np.full(size, 0.3), **arguments(), backend="torch")
+    assert layout != "sparse" or ours.excitation.is_sparse
+    found = _scores(ours, events)
+    assert found[0] == pytest.approx(literal(parts, dense_parameters(theirs))[0], rel=1e-10)
+    assert_same(found, _scores(theirs, events), names=range(len(found)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -59,6 +60,7 @@ class Shard:
     extras: Any = None  # whatever else an engine works out once for all its passes
     marks: np.ndarray | None = None  # of the timeline's rows, if they weigh them
     least_mark: float = 0.0  # of all ranks
+    weight: Callable[[Any], Any] | None = None  # turns the timeline's own marks, as a tensor, into weights
 
     @staticmethod
     def of(events: Events, rank: int = 0, num_ranks: int = 1) -> Shard:

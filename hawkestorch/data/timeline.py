@@ -51,11 +51,12 @@ class Timeline:
     counts: np.ndarray | None = None  # [N] how many times a row's log rate counts; 1 if absent
     first: int = 0
     stored: Stored | None = None
+    marks: np.ndarray | None = None  # [N] from which a pass on a device scales the weights
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         kinds = {"nodes": np.int32, "offsets": np.int64}
-        for name in ("times", "nodes", "offsets", "starts", "ends", "weights", "counts"):
+        for name in ("times", "nodes", "offsets", "starts", "ends", "weights", "counts", "marks"):
             if (values := getattr(self, name)) is not None:
                 object.__setattr__(self, name, frozen(values, kinds.get(name, np.float64)))
 
@@ -87,6 +88,7 @@ class Timeline:
             ends=self.ends[head:tail],
             weights=None if self.weights is None else self.weights[low:high],
             counts=None if self.counts is None else self.counts[low:high],
+            marks=None if self.marks is None else self.marks[low:high],
             first=self.first + head,
         )
 

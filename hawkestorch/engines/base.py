@@ -14,6 +14,7 @@ from ..data.shard import Shard
 from ..data.timeline import Timeline
 from ..ops.autograd import Varying, sum_of_terms
 from ..ops.backends import resolve
+from ..ops.device import require_float64
 from ..parts.process import Process
 from .futures import Futures
 from .linear import Linear
@@ -45,6 +46,7 @@ class Engine(ABC, Generic[Data]):
     def prepare(self, data: object, name: str = "data") -> Data:
         """The data with the process's own numbering of nodes, unit and origin."""
         process = self.process
+        require_float64(process.device)
         converted = self.accept(data, name)._restated(
             process.num_nodes, process._labels, process._clock, "the model has"
         )
@@ -75,11 +77,12 @@ class Engine(ABC, Generic[Data]):
         return self.process.bin_width or 1.0
 
     def backend_in_use(self) -> str:
-        """The one that scores the events. Triton hands what it has no kernels for to torch."""
-        process = self.process
-        name = resolve(self.backend, process.device, process.dtype)
-        is_handed_on = name == "triton" and (process.kernel.per_pair or process.excitation.factors()[1] is not None)
-        return "torch" if is_handed_on else name
+        """The one that scores the events."""
+        return resolve(self.backend, self.process.device, self.process.dtype)
+
+    def work_on_gpu(self, num_events: int) -> float:
+        """About the multiply-adds of a pass that Triton's kernels could take over; 0 if they have none for it."""
+        return 0.0
 
     @abstractmethod
     def shard(self, data: Data, rank: int = 0, num_ranks: int = 1) -> Shard:

@@ -55,6 +55,11 @@ class EventEngine(Engine[Events]):
         marks = self.process.marks
         return None if marks is None else marks.weights_of(marks.marks_of(events))[:, None]
 
+    def pairs_backend(self) -> str:
+        """Sums over pairs run in Triton or on the CPU; they have no version in torch operations."""
+        is_asked = self.backend == "triton" or (self.backend == "auto" and self.process.device.type != "cpu")
+        return "triton" if is_asked and Engine.backend_in_use(self) == "triton" else "numba"
+
     def sources(self, events: Events) -> Timeline:
         weights = self.weights(events)
         return events._timeline if weights is None else replace(events._timeline, weights=weights[:, 0])

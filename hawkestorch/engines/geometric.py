@@ -14,7 +14,7 @@ from torch import Tensor
 from ..data.counts import Counts
 from ..data.shard import Shard, part_of
 from ..data.timeline import Timeline
-from ..ops.device import rows_on
+from ..ops.device import held_on, rows_on
 from ..ops.every_bin import Block, decayed_blocks
 from ..ops.likelihood import excited_terms
 from ..ops.probes import by_source_at
@@ -75,6 +75,9 @@ class GeometricEngine(BinEngine):
         scored = excited_terms(shard, base, *self._scan_kernel(), self.backend, self.batch_size)
         return scored - self.background_total(shard) * mean_profile + constant
 
+    def work_on_gpu(self, num_events: int) -> float:
+        return num_events * (20 + self.process.num_nodes) * (self.process.overdispersion is None)
+
     def linear(self, shard: Shard) -> Linear | None:
         return Linear.of(self.process, shard.timeline, shard.extras.profile, shard.extras.constant)
 
@@ -84,11 +87,12 @@ class GeometricEngine(BinEngine):
 
     def _baseline_at(self, profile: np.ndarray, batch: Timeline) -> Tensor:
         rows = rows_on(batch, self.process.device)
-        key = "season", rows.times.device
-        if key not in batch.cache:
+
+        def columns() -> tuple[Tensor, Tensor]:
             season = rows.times.new_tensor(profile[batch.times.astype(np.int64) % len(profile)])
-            batch.cache[key] = rows.nodes.long() % self.process.num_nodes, season
-        nodes, season = batch.cache[key]
+            return rows.nodes.long() % self.process.num_nodes, season
+
+        nodes, season = held_on(batch, rows.times.device, "season", columns)
         return self.baseline_in(rows.times, nodes) * season
 
     @torch.no_grad()

@@ -16,6 +16,7 @@ from ..data.events import Events
 from ..data.shard import Shard, part_of
 from ..data.timeline import Timeline
 from ..ops import probes
+from ..ops.device import held_on, upload
 from ..ops.likelihood import excited_terms
 from ..ops.scan import Kernel as ScanKernel
 from ..parts.excitations import Factors
@@ -63,11 +64,12 @@ class JumpEngine(ScanEngine):
         return map(timeline, range(size)), np.flatnonzero(np.insert(np.ones(len(old), bool), places, False))
 
     def _kernels(self, dtype: torch.dtype) -> list[ScanKernel]:
-        sizes, decays, _ = self.scan_kernel(np.inf)
+        sizes, decays = self.scan_kernel(np.inf)[:2]
         kernels = []
         for target, (size, initial, decay) in enumerate(zip(sizes, self.jumps.initial(), decays, strict=True)):
             pairs = (size.roll(-target, 0), initial[:, None]), (decay.roll(-target, 0), decay)
-            kernels.append(ScanKernel(*(torch.cat(pair)[None].to(dtype) for pair in pairs)))
+            amplitude, both_decays = (torch.cat(pair)[None].to(dtype) for pair in pairs)
+            kernels.append(ScanKernel(amplitude, both_decays))
         return kernels
 
     def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
@@ -84,12 +86,18 @@ class JumpEngine(ScanEngine):
             base = base[target, None] if isinstance(base, Tensor) else base
             terms.append(excited_terms(part, base, kernel, None, self.backend, self.batch_size))
         if isinstance(self.jumps, GammaJumps) and moments is not None:
-            terms.append(self.jumps.log_density(moments))
+            device = self.process.device
+            terms.append(
+                self.jumps.log_density(held_on(shard.timeline, device, "moments", lambda: upload(moments, device)))
+            )
         return torch.stack(terms).sum() - self.background_total(shard)
 
     def _baseline_of(self, target: int, openings: np.ndarray, batch: Timeline) -> Tensor:
         baseline = self.process.baseline
-        times = torch.tensor(batch.times + openings[batch.first + batch.sequences()], device=self.process.device)
+        device = self.process.device
+        times = held_on(
+            batch, device, "times", lambda: upload(batch.times + openings[batch.first + batch.sequences()], device)
+        )
         return baseline.checked_rate(times, torch.full_like(times, target, dtype=torch.int64))
 
     def common_terms(self, data: Events) -> float:

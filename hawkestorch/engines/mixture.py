@@ -16,7 +16,7 @@ from ..data.shard import Shard
 from ..ops import probes
 from ..ops.autograd import sum_log_rates
 from ..ops.cpu.mixture import FROM_DECAYS
-from ..ops.likelihood import planned_pass
+from ..ops.likelihood import expected_offspring, planned_pass
 from ..ops.scan import Kernel as ScanKernel
 from ..parts.excitations import Factors
 from .events import EventEngine, Points
@@ -27,8 +27,11 @@ class MixtureEngine(ScanEngine):
     state = EventEngine.state
     simulator = EventEngine.simulator
 
+    def work_on_gpu(self, num_events: int) -> float:
+        return num_events * 60 * (10 + self.process.num_nodes)
+
     def scan_kernel(self, longest_lag: float, factors: Factors | None = None) -> ScanKernel:
-        amplitude, decay, factor = super().scan_kernel(longest_lag, factors)
+        amplitude, decay, factor, _ = super().scan_kernel(longest_lag, factors)
         spare = max(FROM_DECAYS - len(decay), 0)  # the scan compiles anew for each smaller number of decays
         amplitude = torch.nn.functional.pad(amplitude, (0, spare))
         return ScanKernel(amplitude, torch.cat([decay, decay[:1].expand(spare)]), factor)
@@ -39,8 +42,12 @@ class MixtureEngine(ScanEngine):
     def log_likelihood(self, shard: Shard) -> Tensor:
         weighted, kernel = self.with_marks(shard, self.scan_kernel(shard.extras))
         base = self.base_rates(self.baseline_at)
-        logs = sum_log_rates(planned_pass(weighted, base, kernel, self.backend, self.batch_size), base, kernel)
-        return logs - self.background_total(shard) - self.offspring_by_cdf(shard, shard.marks)
+        sweep = planned_pass(weighted, base, kernel, self.backend, self.batch_size)
+        if self.backend_in_use() == "triton":  # whose kernel takes each exponential's mass directly
+            offspring: Tensor | float = expected_offspring(sweep, kernel, None)
+        else:
+            offspring = self.offspring_by_cdf(shard, shard.marks)
+        return sum_log_rates(sweep, base, kernel) - self.background_total(shard) - offspring
 
     @torch.no_grad()
     def offspring_until(self, events: Events, points: Points | None = None) -> np.ndarray:

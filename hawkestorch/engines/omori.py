@@ -69,7 +69,7 @@ class OmoriEngine(MixtureEngine):
         rows = shard.extras
         if not isinstance(rows, Rows):
             return super().log_likelihood(shard)
-        if self.process.device.type != "cpu":
+        if self.backend_in_use() != "numba":
             return super().log_likelihood(replace(shard, extras=rows.longest_lag))
         shape, factor = self.shape()
         coefficient, offset, exponent, fading = shape.tolist()

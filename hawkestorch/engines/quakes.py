@@ -4,7 +4,7 @@ share of its offspring that fall in the region.
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,8 @@ from torch import Tensor
 from ..data.events import Events
 from ..data.shard import Shard, span_of
 from ..ops.aftershocks import ROUGH_FROM, Parameters, Sums
+from ..ops.device import held_on, upload
+from ..ops.device_pairs import pair_sums
 from ..parts.quantity import natural
 from ..parts.spreads import PowerLaw
 from .base import Origins
@@ -24,7 +26,7 @@ from .futures import Futures
 from .generations import Aftershocks
 from .mixture import MixtureEngine
 from .omori import OmoriEngine, summed_logs, with_slopes
-from .space import with_locations
+from .space import MOST_ON_GPU, with_locations
 
 _SETTLED = 1e-7  # the largest change in a probability of being background
 _MOST_TURNS = 500
@@ -78,7 +80,10 @@ class QuakeEngine(OmoriEngine):
         return events
 
     def backend_in_use(self) -> str:
-        return "numba"
+        return self.pairs_backend()
+
+    def work_on_gpu(self, num_events: int) -> float:
+        return num_events**2 * 10.0 * (num_events <= MOST_ON_GPU)
 
     def _is_target(self, events: Events) -> np.ndarray:
         """Of every row, whatever its time."""
@@ -134,6 +139,10 @@ class QuakeEngine(OmoriEngine):
         if not (factor > 0 and shape.isfinite().all() and factor.isfinite()):  # a line search will step back from here
             return (factor + shape.sum()) * math.nan
         base = self.base_at(layout.events._timeline.times[layout.catalog.rows])
+        offspring = self.offspring_by_cdf(shard, shard.marks, self._shares_inside(shard))
+        if self.backend_in_use() == "triton":
+            rates = base * base.new_tensor(layout.densities) + factor * self._sums_on_device(shard, shape)
+            return rates.log().sum() - self.background_total(shard) - offspring
         at = Parameters(*shape.tolist())
         floor = (base / factor).detach().cpu().numpy() * layout.densities
         found = layout.catalog.at(at, floor)
@@ -141,8 +150,24 @@ class QuakeEngine(OmoriEngine):
         sums = np.exp(found[:, :1]) * np.column_stack([np.ones(len(found)), found[:, 1:]])
         logs, products = summed_logs(base, layout.densities, factor, shape, sums, np.arange(len(sums)))
         layout.products = products if shard.num_ranks == 1 else None
-        offspring = self.offspring_by_cdf(shard, shard.marks, self._shares_inside(shard))
         return logs - self.background_total(shard) - offspring
+
+    def _sums_on_device(self, shard: Shard, shape: Tensor) -> Tensor:
+        """Over all pairs, however many."""
+        layout: Layout = shard.extras
+        events, region, device = layout.events, self.spread.polygon, shape.device
+
+        def uploaded() -> tuple[Callable[..., Tensor], Tensor]:
+            given = layout.catalog.rows, region.in_space(events._columns["locations"]), region.curvature
+            marks = upload(self.marks_above_reference(events), device)
+            return pair_sums("QUAKE", events._timeline, *given, device), marks
+
+        sums, marks = held_on(shard.timeline, device, "pairs", uploaded)
+        coefficient, offset, exponent, fading, log_scale, growth, steepness = shape
+        log_scales = log_scale + growth * marks
+        features = torch.stack([coefficient * marks + (steepness - 1) * log_scales, log_scales], 1).exp()
+        table = torch.stack([offset, exponent, fading, steepness])[None, None].to(self.process.dtype)
+        return sums(torch.full_like(offset, math.inf), table, features)
 
     def _say_if_approximate(self, catalog: Catalog, at: Parameters, floor: np.ndarray, found: np.ndarray) -> None:
         rough = [(span, sums) for span, _, sums in catalog.parts if not (sums.is_exact or sums.is_anchored)]
@@ -170,7 +195,7 @@ class QuakeEngine(OmoriEngine):
 
     def is_refreshed(self, shard: Shard) -> bool:
         is_large = any(sums.num_pairs >= ROUGH_FROM for _, _, sums in shard.extras.catalog.parts)
-        return is_large or self.spread.smoothed is not None
+        return (is_large and self.backend_in_use() == "numba") or self.spread.smoothed is not None
 
     @torch.no_grad()
     def refresh(self, shard: Shard) -> float:

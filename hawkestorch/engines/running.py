@@ -23,7 +23,9 @@ class Running:
     """For a kernel that is a sum of exponentials. The layout is that of `ops.cpu.running`."""
 
     def __init__(self, kernel: ScanKernel, baseline: Baseline) -> None:
-        amplitude, decay, factor = (None if each is None else each.detach().double().cpu().numpy() for each in kernel)
+        amplitude, decay, factor = (
+            None if each is None else each.detach().double().cpu().numpy() for each in kernel[:3]
+        )
         assert amplitude is not None and decay is not None
         size = len(amplitude)
         self.baseline = baseline

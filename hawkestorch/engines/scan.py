@@ -13,10 +13,13 @@ from ..data.events import Events
 from ..data.shard import Shard, span_of
 from ..data.timeline import Timeline
 from ..ops import probes
+from ..ops.backends import resolve
+from ..ops.cpu.simd import LANES
 from ..ops.device import rows_on
 from ..ops.likelihood import excited_terms
 from ..ops.scan import Kernel as ScanKernel
-from ..parts.excitations import Factors
+from ..ops.scan import Sparsity
+from ..parts.excitations import Factors, Masked
 from .events import EventEngine, Points, before, watched
 from .futures import Futures, ResumedFutures
 from .generations import Generations
@@ -40,7 +43,7 @@ class ScanEngine(EventEngine):
     @torch.no_grad()
     def held_kernel(self, events: Events, points: Points | None = None) -> ScanKernel:
         """The same in float64, for all lags up to the ends of the windows and up to `points`."""
-        amplitude, decay, factor = self.scan_kernel(longest_lag_in(events._timeline, points))
+        amplitude, decay, factor, _ = self.scan_kernel(longest_lag_in(events._timeline, points))
         return ScanKernel(amplitude.double(), decay.double(), None if factor is None else factor.double())
 
     def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
@@ -53,8 +56,8 @@ class ScanEngine(EventEngine):
         return replace(shard, timeline=timeline, marks=own, least_mark=float(marks.min()) if len(marks) else 0.0)
 
     def log_likelihood(self, shard: Shard) -> Tensor:
-        factors = self.process.excitation.factors()
-        weighted, kernel = self.with_marks(shard, self.scan_kernel(np.inf, factors))
+        factors, sparsity = self._factors_or_lists()
+        weighted, kernel = self.with_marks(shard, self.scan_kernel(np.inf, factors)._replace(sparsity=sparsity))
         base = self.base_rates(self.baseline_at)
         # Handing over the excitation saves dividing it out of the amplitudes again.
         is_plain = kernel.num_sources == self.process.num_nodes
@@ -62,6 +65,21 @@ class ScanEngine(EventEngine):
         return excited_terms(weighted, base, kernel, excitation, self.backend, self.batch_size) - self.background_total(
             shard
         )
+
+    def _factors_or_lists(self) -> tuple[Factors, Sparsity | None]:
+        """A sparse mask's links are listed, where the pass has a kernel for that."""
+        excitation, kernel, marks = self.process.excitation, self.process.kernel, self.process.marks
+        is_plain = (
+            not kernel.per_pair and kernel.num_components <= LANES and (marks is None or marks.coefficient is None)
+        )
+        if type(excitation) is Masked and excitation.is_sparse and is_plain and self.backend_in_use() != "torch":
+            values, sparsity = excitation.listed()
+            return (values, None), sparsity
+        return excitation.factors(), None
+
+    def work_on_gpu(self, num_events: int) -> float:
+        process = self.process
+        return num_events * (20 + process.num_nodes * process.kernel.num_components)
 
     def linear(self, shard: Shard) -> Linear | None:
         return Linear.of(self.process, self._weighted(shard)) if self.process.spread is None else None
@@ -88,12 +106,21 @@ class ScanEngine(EventEngine):
         effect = self.process.marks
         if effect is None or effect.coefficient is None or shard.marks is None:
             return shard, kernel
-        timeline = self._weighted(shard)
         coefficient = effect.coefficient()
-        if coefficient.requires_grad and torch.is_grad_enabled():
-            least = shard.least_mark - float(effect.reference())
-            timeline, kernel = _with_slope(timeline, shard.marks - shard.least_mark, least, coefficient, kernel)
-        return replace(shard, timeline=timeline), kernel
+        has_slope = coefficient.requires_grad and torch.is_grad_enabled()
+        if has_slope:
+            kernel = _with_slope(kernel, shard.least_mark - effect.reference(), coefficient)
+        key = "with marks", has_slope
+        if key not in shard.timeline.cache:
+            plain = replace(shard.timeline, weights=np.ones(len(shard.marks)), marks=shard.marks)
+            shard.timeline.cache[key] = (
+                _with_twins(plain, shard.least_mark, self.process.num_nodes) if has_slope else plain
+            )
+        timeline = shard.timeline.cache[key]
+        if resolve(self.backend, self.process.device, self.process.dtype) != "numba":
+            return replace(shard, timeline=timeline, weight=effect.weight), kernel
+        weights = timeline.weights * effect.weights_of(shard.marks).repeat(1 + has_slope)
+        return replace(shard, timeline=replace(timeline, weights=weights)), kernel
 
     def excited(self, events: Events, points: Points | None = None, view: View = lambda kernel: kernel) -> np.ndarray:
         """`view` changes the kernel first."""
@@ -162,7 +189,7 @@ def longest_lag_in(timeline: Timeline, points: Points | None = None) -> float:
 
 
 def _ever(kernel: ScanKernel) -> ScanKernel:
-    amplitude, decay, factor = kernel
+    amplitude, decay, factor, _ = kernel
     return ScanKernel((amplitude / decay).sum(2, keepdim=True), torch.zeros_like(decay.flatten()[:1]), factor)
 
 
@@ -170,25 +197,28 @@ def _owed(kernel: ScanKernel) -> ScanKernel:
     return kernel._replace(amplitude=kernel.amplitude / kernel.decay)
 
 
-def _with_slope(
-    timeline: Timeline, above: np.ndarray, least: float, coefficient: Tensor, kernel: ScanKernel
-) -> tuple[Timeline, ScanKernel]:
-    """The same rates, in a form that is differentiable in the coefficient, although the scan's weights are not.
+def _with_twins(timeline: Timeline, least: float, num_sources: int) -> Timeline:
+    """The scan's weights are not differentiable, but a weight's slope in the marks' coefficient is weight · mark.
 
-    A weight's derivative is weight · mark. So each row gets a twin of that weight, on one of M further sources whose
-    amplitude is 0 and has the slope 1 in the coefficient. Weights may not be negative, so each mark is split into the
-    `least` of all and its part `above` that.
+    So each row gets a twin of that weight, on one of M further sources. Weights may not be negative, so each mark is
+    split into the `least` of all and its part above that.
     """
-    assert timeline.weights is not None
-    (amplitude, decay, factor), change = kernel, coefficient - coefficient.detach()
-    weights = np.stack([timeline.weights, timeline.weights * above], 1).ravel()
-    nodes = np.stack([timeline.nodes, timeline.nodes + kernel.num_sources], 1).ravel()
+    assert timeline.marks is not None
+    weights = np.stack([np.ones(len(timeline)), timeline.marks - least], 1).ravel()
+    nodes = np.stack([timeline.nodes, timeline.nodes + num_sources], 1).ravel()
     edges = 2 * timeline.offsets, timeline.starts, timeline.ends
-    doubled = Timeline(timeline.times.repeat(2), nodes, *edges, weights=weights, first=timeline.first)
+    marks = timeline.marks.repeat(2)
+    return Timeline(timeline.times.repeat(2), nodes, *edges, weights=weights, first=timeline.first, marks=marks)
+
+
+def _with_slope(kernel: ScanKernel, least: Tensor, coefficient: Tensor) -> ScanKernel:
+    """For `_with_twins`: the further sources have an amplitude of 0, with the slope 1 in the coefficient."""
+    amplitude, decay, factor, _ = kernel
+    change = coefficient - coefficient.detach()
 
     def both(values: Tensor, axis: int) -> Tensor:
         return torch.cat([values * (1 + change * least), values.detach() * change], axis)
 
     if factor is not None:
-        return doubled, ScanKernel(amplitude, decay, both(factor, 0))
-    return doubled, ScanKernel(both(amplitude, 1), decay.repeat(1, 2, 1) if kernel.per_pair else decay)
+        return ScanKernel(amplitude, decay, both(factor, 0))
+    return ScanKernel(both(amplitude, 1), decay.repeat(1, 2, 1) if kernel.per_pair else decay)

@@ -12,10 +12,15 @@ from torch import Tensor
 from ..data.events import Events
 from ..data.shard import Shard, span_of
 from ..ops import spatial
+from ..ops.cpu.simd import FLUSH_EXPONENT
+from ..ops.device import constant_on, held_on, upload
+from ..ops.device_pairs import pair_sums
 from ..ops.likelihood import expected_offspring, planned_pass
 from ..parts.spreads import Normal
 from .base import Origins
 from .scan import ScanEngine
+
+MOST_ON_GPU = 300_000  # events. The kernel meets every pair within reach in time, and the CPU only those near in space.
 
 
 class SpaceEngine(ScanEngine):
@@ -28,7 +33,10 @@ class SpaceEngine(ScanEngine):
         return with_locations(super().accept(data, name), name)
 
     def backend_in_use(self) -> str:
-        return "numba"
+        return self.pairs_backend()
+
+    def work_on_gpu(self, num_events: int) -> float:
+        return num_events * 1e4 * (num_events <= MOST_ON_GPU)
 
     def _parameters(self) -> tuple[Tensor, Tensor, Tensor]:
         """Excitation, decay and variance, each `[M, M]`."""
@@ -46,19 +54,40 @@ class SpaceEngine(ScanEngine):
         pixels = self.spread.background.pixels_of(data._columns["locations"][scored])
         lookups = [torch.tensor(each) for each in (timeline.times[scored], timeline.nodes[scored].astype(int), pixels)]
         marks = None if self.process.marks is None else self.process.marks.marks_of(data)
-        return replace(super().shard(data, rank, num_ranks), extras=(spatial.rows_of(data), marks, scored, lookups))
+        shard = super().shard(data, rank, num_ranks)
+        own = replace(shard.timeline)  # with a cache of its own, since the lookups are this model's
+        return replace(shard, timeline=own, extras=(spatial.rows_of(data), marks, scored, lookups, timeline))
 
     def log_likelihood(self, shard: Shard) -> Tensor:
         process = self.process
-        rows, marks, scored, lookups = shard.extras
-        times, nodes, pixels = (each.to(process.device) for each in lookups)
-        densities = self.spread.background.densities().to(process.device)
+        rows, marks, scored, lookups, _ = shard.extras
+        device = process.device
+        times, nodes, pixels = held_on(shard.timeline, device, "lookups", lambda: [each.to(device) for each in lookups])
+        densities = self.spread.background.densities()
+        if densities.device != device:  # a background with no parameters stays on the CPU
+            densities = constant_on(densities.numpy(), device)
         base = process.baseline.checked_rate(times, nodes).double() * densities[pixels]
-        weights = None if process.marks is None else process.marks.weight(base.new_tensor(marks))
-        logs = spatial.sum_log_rates(rows, scored, base, weights, *self._parameters())
+        weights = None
+        if process.marks is not None:
+            weights = process.marks.weight(held_on(shard.timeline, device, "all marks", lambda: upload(marks, device)))
+        if self.backend_in_use() == "triton":
+            logs = (base + self._excited_on_device(shard, weights)).log().sum()
+        else:
+            logs = spatial.sum_log_rates(rows, scored, base, weights, *self._parameters())
         weighted, kernel = self.with_marks(shard, self.scan_kernel(np.inf))
-        offspring = expected_offspring(planned_pass(weighted, base, kernel, "auto", None), kernel, None)
+        offspring = expected_offspring(planned_pass(weighted, base, kernel, self.backend, None), kernel, None)
         return logs - self.background_total(shard) - offspring
+
+    def _excited_on_device(self, shard: Shard, weights: Tensor | None) -> Tensor:
+        rows, _, scored, _, timeline = shard.extras
+        excitation, decay, variance = self._parameters()
+        device = decay.device
+        sums = held_on(
+            shard.timeline, device, "pairs", lambda: pair_sums("NORMAL", timeline, scored, rows[2], 0, device)
+        )
+        table = torch.stack([excitation * decay / (2 * np.pi * variance), decay, 0.5 / variance], 2)
+        features = table.new_ones(len(timeline), 2) if weights is None else weights[:, None].expand(-1, 2)
+        return sums(FLUSH_EXPONENT / decay.min(), table, features)
 
     def common_terms(self, data: Events) -> float:
         corners = np.concatenate([data._columns["locations"][data._scored], self.spread.background.box.reshape(2, 2).T])

@@ -1,4 +1,4 @@
-"""The engine for a spline: compiled sums over the pairs of events within its reach. It runs on the CPU."""
+"""The engine for a spline: compiled sums over the pairs of events within its reach."""
 
 import copy
 import math
@@ -18,6 +18,8 @@ from ..ops.autograd import Precomputed, keep
 from ..ops.cpu import curves
 from ..ops.cpu.mixing import fit_amounts
 from ..ops.cpu.threads import blas_on_one_thread, in_turns
+from ..ops.device import held_on, upload
+from ..ops.device_pairs import pair_sums
 from ..ops.scan import Kernel as ScanKernel
 from ..parts.excitations import Dense, Masked
 from ..parts.kernels import Spline
@@ -160,7 +162,10 @@ class SplineEngine(EventEngine):
         return self.process.kernel
 
     def backend_in_use(self) -> str:
-        return "numba"
+        return self.pairs_backend()
+
+    def work_on_gpu(self, num_events: int) -> float:
+        return num_events * 100.0
 
     def _curves(self, pieces: np.ndarray | None = None) -> Tensor:
         """As `ops.cpu.curves` takes them: the densities, or other `pieces`."""
@@ -173,18 +178,29 @@ class SplineEngine(EventEngine):
         """Every rank holds all the rows, as possible parents, and scores its own part of them."""
         timeline = data._timeline
         scored = np.flatnonzero(timeline.in_window())
-        reach = Reach.at_rows(timeline, scored[span_of(len(scored), rank, num_ranks)], self.kernel.max_lag)
-        return replace(
-            Shard.of(data, rank, num_ranks), extras=(BumpColumns(timeline, self.kernel, data.num_nodes), reach)
-        )
+        scored = scored[span_of(len(scored), rank, num_ranks)]
+        reach = Reach.at_rows(timeline, scored, self.kernel.max_lag)
+        shard = Shard.of(data, rank, num_ranks)
+        own = replace(shard.timeline)  # with a cache of its own, since what it holds on a device is this model's
+        return replace(shard, timeline=own, extras=(BumpColumns(timeline, self.kernel, data.num_nodes), reach, scored))
 
     def log_likelihood(self, shard: Shard) -> Tensor:
-        columns, reach = shard.extras
-        baseline = self.process.baseline
-        base = baseline.checked_rate(baseline.tensor_of(reach.times), baseline.tensor_of(reach.nodes)).double()
-        logs = _LogRates.apply((columns.timeline, reach, self.kernel.knots), base, self._curves())
-        offspring = self.process.excitation.matrix().double().sum(0).T.flatten() @ base.new_tensor(columns.costs)
-        return logs - self.background_total(shard) - offspring * (shard.rank == 0)
+        columns, reach, scored = shard.extras
+        kernel, device = self.kernel, self.process.device
+        arrays = reach.times, reach.nodes, columns.costs, kernel.pieces(kernel.bumps), np.array(kernel.max_lag)
+        times, nodes, costs, pieces, max_lag = held_on(
+            shard.timeline, device, kernel.num_knots, lambda: [upload(each, device) for each in arrays]
+        )
+        matrix = self.process.excitation.matrix().double()
+        base = self.process.baseline.checked_rate(times, nodes).double()
+        shapes = torch.tensordot(matrix, pieces, 1)
+        if self.backend_in_use() == "triton":
+            given = columns.timeline, scored, None, kernel.knots, device
+            sums = held_on(shard.timeline, device, ("pairs", kernel.num_knots), lambda: pair_sums("SPLINE", *given))
+            logs = (base + sums(max_lag, shapes[..., :4].flatten(2), max_lag)).log().sum()
+        else:
+            logs = _LogRates.apply((columns.timeline, reach, kernel.knots), base, shapes)
+        return logs - self.background_total(shard) - (matrix.sum(0).T.flatten() @ costs) * (shard.rank == 0)
 
     def links(self, shard: Shard) -> Links | None:
         excitation, columns = self.process.excitation, shard.extras[0]
@@ -199,6 +215,7 @@ class SplineEngine(EventEngine):
         width = process.num_nodes * self.kernel.num_components
         is_small = width <= _MOST_COLUMNS and width * shard.timeline.totals(process.num_nodes).max() <= _MOST_ENTRIES
         is_learned = all(each.requires_grad for each in process.parameters()) and len(list(process.parameters())) == 2
+        is_small &= self.backend_in_use() == "numba"
         return bool(
             is_small and is_learned and process.baseline.is_constant and shard.num_ranks == 1 and self.links(shard)
         )

@@ -10,8 +10,11 @@ import torch
 from torch import Tensor
 
 from ..data.timeline import Timeline
-from .device import stream
-from .scan import Backend, Kernel, State
+from .device import free_devices, reweighed, stream
+from .scan import Backend, Kernel, Sparsity, State
+
+_FITTING_SIZE = "the batch size that fits in memory"
+_SMALLEST_BATCH = 1024
 
 
 class Varying(NamedTuple):
@@ -32,9 +35,27 @@ class Pass:
     backend: Backend
     batch_size: int
     exchange: Callable[[State, Tensor], State] | None = None
+    weight: Callable[[Tensor], Tensor] | None = None  # of the timeline's marks
 
     def batches(self, device: torch.device) -> Iterator[Timeline]:
-        return stream(self.timeline, self.batch_size, device)
+        size = min(self.batch_size, self.timeline.cache.get(_FITTING_SIZE, self.batch_size))
+        for batch in stream(self.timeline, size, device):
+            yield batch if self.weight is None else reweighed(batch, device, self.weight)
+
+    def within_memory(self, run: Callable[[], Tensor]) -> Tensor:
+        """If the device runs out of memory, try again with batches of half the size, which later passes keep."""
+        while True:
+            try:
+                return run()
+            except torch.OutOfMemoryError:
+                size = min(self.batch_size, len(self.timeline), self.timeline.cache.get(_FITTING_SIZE, self.batch_size))
+            if size <= _SMALLEST_BATCH or self.exchange is not None:  # the other ranks would not try again
+                raise MemoryError(
+                    f"the device ran out of memory with batches of {size:,} events. Lower batch_size, use "
+                    "dtype=torch.float32, a mask or a low-rank excitation, or stream the events from a store"
+                )
+            self.timeline.cache[_FITTING_SIZE] = size // 2
+            free_devices()
 
     def with_states(self, kernel: Kernel) -> Iterator[tuple[Timeline, State]]:
         """Each batch, with the state at its first row."""
@@ -123,10 +144,10 @@ class _LogRates(Precomputed):
     """
 
     @staticmethod
-    def forward(ctx: Any, setting: tuple[Pass, Varying | None, bool], *inputs: Any) -> Tensor:
-        sweep, varying, gradient = setting
+    def forward(ctx: Any, setting: tuple[Pass, Varying | None, Sparsity | None, bool], *inputs: Any) -> Tensor:
+        sweep, varying, sparsity, gradient = setting
         parts: list[Any] = [None if part is None else part.detach() for part in inputs[:3]]
-        kernel = Kernel(*parts)  # detached, because worker threads do not inherit no_grad
+        kernel = Kernel(*parts)._replace(sparsity=sparsity)  # detached, because worker threads do not inherit no_grad
         value = kernel.decay.new_zeros((), dtype=torch.float64)
         totals: list[Tensor | None] = [None] * len(inputs)
         for batch, state in sweep.with_states(kernel):
@@ -179,14 +200,14 @@ class _SumOfTerms(Precomputed):
 def sum_log_rates(sweep: Pass, base: Tensor | Varying, kernel: Kernel) -> Tensor:
     """The first half of a log-likelihood, as a float64 scalar."""
     varying = base if isinstance(base, Varying) else None
-    inputs: list[Any] = [*kernel, *([base] if varying is None else varying.parameters)]
+    inputs: list[Any] = [*kernel[:3], *([base] if varying is None else varying.parameters)]
     gradient = torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in inputs)
-    return _LogRates.apply((sweep, varying, gradient), *inputs)
+    return sweep.within_memory(lambda: _LogRates.apply((sweep, varying, kernel.sparsity, gradient), *inputs))
 
 
 def kernel_mass(sweep: Pass, decay: Tensor, num_sources: int) -> Tensor:
     """The offspring that each source's events would have inside the windows at an excitation of 1: `[G, Q, K]`."""
-    return _KernelMass.apply(sweep, decay, num_sources)
+    return sweep.within_memory(lambda: _KernelMass.apply(sweep, decay, num_sources))
 
 
 def sum_of_terms(terms: Iterable[Callable[[], Tensor]], parameters: Sequence[Tensor]) -> Tensor | float:

@@ -91,6 +91,7 @@ def excited_terms(
 
 def planned_pass(shard: Shard, base: Tensor | Varying, kernel: Kernel, backend: str, batch_size: int | None) -> Pass:
     sweep = plan(shard.timeline, kernel, backend, batch_size, state_before if shard.num_ranks > 1 else None)
+    sweep = replace(sweep, weight=shard.weight)
     if batch_size is None and isinstance(base, Varying):
         return replace(sweep, batch_size=min(sweep.batch_size, VARYING_BATCH))
     return sweep
@@ -102,5 +103,7 @@ def expected_offspring(sweep: Pass, kernel: Kernel, excitation: Tensor | None) -
     mass = kernel_mass(sweep, kernel.decay, kernel.num_sources)
     if kernel.factor is not None:
         mass = kernel.factor.double().T @ mass
+    if kernel.sparsity is not None:
+        return (excitation * mass[0, kernel.sparsity.sources]).sum()
     offspring = excitation if kernel.per_pair else excitation.sum(0, dtype=torch.float64)
     return (offspring * mass).sum()

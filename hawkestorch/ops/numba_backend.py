@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..data.timeline import Timeline, frozen
-from .cpu import dense, live, low_rank, mixture, pairs, summaries
+from .cpu import dense, live, low_rank, mixture, pairs, sparse, summaries
 from .cpu.simd import FLUSH_EXPONENT, HEADROOM, LANES, aligned, padded
 from .cpu.threads import num_threads, side_by_side
 from .scan import Kernel, Score, State
@@ -119,6 +119,8 @@ def _layout(kernel: Kernel) -> Callable[[Kernel, bool], _Runner]:
         return _pairs
     if kernel.factor is not None:
         return _low_rank
+    if kernel.sparsity is not None:
+        return _sparse
     return _mixture if _is_mixture(kernel.decay) else _dense
 
 
@@ -204,6 +206,24 @@ def _pairs(kernel: Kernel, gradient: bool) -> _Runner:
         scratch = aligned(3, parameters[0].shape[1])
         value = pairs.scan_pairs(_rows(piece), base, parameters, num_decays, held, gradient, sums, inverse, scratch)
         return value, [sums[0], *(part[:, : num_sources * num_decays].reshape(shape) for part in sums[1:])]
+
+    return run
+
+
+def _sparse(kernel: Kernel, gradient: bool) -> _Runner:
+    assert kernel.sparsity is not None
+    size = len(kernel.decay)
+    amplitude = _widened(_array(kernel.amplitude))
+    parameters = amplitude, _padded_decays(kernel.decay), kernel.sparsity.sources.numpy()
+
+    def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
+        sums = aligned(len(amplitude)), aligned(*amplitude.shape), aligned(LANES)
+        held = aligned(kernel.num_sources, 3, LANES)
+        held[:, 0, :size] = _array(state.total[0])
+        held[:, 1, :size] = _array(state.lagged[0])
+        pending, scratch = _array(state.pending).copy(), aligned(*amplitude.shape[1:])
+        value = sparse.scan_sparse(_rows(piece), base, parameters, held, pending, sums, inverse, scratch)
+        return value, [sums[0], sums[1][:, :, :size], sums[2][:size]]
 
     return run
 

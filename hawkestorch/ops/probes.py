@@ -81,7 +81,7 @@ def state_after(timeline: Timeline, kernel: Kernel, backend: str, time: float) -
 
 
 def _walk_inputs(timeline: Timeline, kernel: Kernel, weights: np.ndarray | None) -> tuple[Any, Any]:
-    amplitude, decay, factor = kernel
+    amplitude, decay, factor, _ = kernel
     table = decay if kernel.per_pair else decay.expand(1, kernel.num_sources, -1)
     parts = amplitude, amplitude.new_zeros(0, 1) if factor is None else factor, table
     rows = (

@@ -18,18 +18,29 @@ from ..data.timeline import Timeline
 FLUSH = 1e-200  # smaller states become zero
 
 
+class Sparsity(NamedTuple):
+    """Both are int32."""
+
+    sources: Tensor  # [P, L] of each target
+    places: Tensor  # [P, Q] where `sources` has each, or −1
+
+
 class Kernel(NamedTuple):
     """An event of source q adds Σ_k amplitude[p, q, k] · exp(−decay_k · lag) to the rate of target p.
 
-    With `factor`, amplitude is `[P, R, K]` and stands for Σ_r amplitude[p, r, k] · factor[q, r].
+    With `factor`, amplitude is `[P, R, K]` and stands for Σ_r amplitude[p, r, k] · factor[q, r]. With `sparsity`,
+    which the torch backend does not take, it is `[P, L, K]` and holds the listed sources only.
     """
 
     amplitude: Tensor  # [P, Q, K]
     decay: Tensor  # [K], or [P, Q, K] for a decay per pair
     factor: Tensor | None = None  # [Q, R]
+    sparsity: Sparsity | None = None
 
     @property
     def num_sources(self) -> int:
+        if self.sparsity is not None:
+            return self.sparsity.places.shape[1]
         return self.amplitude.shape[1] if self.factor is None else self.factor.shape[0]
 
     @property

@@ -1,6 +1,7 @@
 """Who may excite whom, and how that is parameterised. Every matrix is indexed `[target, source]`."""
 
 import math
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from ..data.checks import as_array, as_count, as_floats, require
 from ..data.memory import LOW_RANK_HINT, require_memory
 from ..data.shard import Summary
+from ..ops.scan import Sparsity
 from .part import Part, Sizes
 from .quantity import Kind, Quantity
 from .starts import agreed, even_links
@@ -18,6 +20,7 @@ from .starts import agreed, even_links
 __all__ = ["Dense", "Excitation", "LowRank", "Masked"]
 
 _BYTES_PER_ENTRY = 64  # the copies that one pass makes
+_SPARSE_FROM = 24  # nodes for each link of the busiest target
 
 Factors = tuple[Tensor, Tensor | None]
 Array = TypeVar("Array", Tensor, np.ndarray)
@@ -112,13 +115,39 @@ class Dense(Excitation):
 class Masked(Dense):
     """Only the links where `mask[target, source]` is true; the rest are exactly zero."""
 
+    _lists: list[Tensor] | None = None
+
     def __init__(self, mask: Any, excitation: Any = None) -> None:
         super().__init__(excitation)
         self.mask = checked_mask(mask, excitation=excitation)
         self.num_nodes = agreed("num_nodes", None, {"mask": len(self.mask), "excitation": self.num_nodes})
 
+    @cached_property
+    def is_sparse(self) -> bool:
+        """Whether listing each target's sources is much quicker than going through all."""
+        assert self.mask is not None
+        return _SPARSE_FROM * max(self.mask.sum(1).max(), 1) <= len(self.mask)
+
+    def listed(self) -> tuple[Tensor, Sparsity]:
+        """`[M, L, K]` values of the listed sources. Shorter lists are filled up with sources whose value is zero."""
+        assert self.mask is not None and self.value.mask is not None
+        device = self.value.mask.device
+        if self._lists is None or self._lists[0].device != device or self._lists[0].is_inference():
+            self._lists = [
+                torch.tensor(each.astype(np.int32, order="C"), device=device) for each in _lists_of(self.mask)
+            ]
+        targets, sources, places, is_link = self._lists
+        return self.value.at((targets, sources)) * is_link[:, :, None], Sparsity(sources, places)
+
     def file_arguments(self) -> dict[str, Any]:
         return {"mask": self.mask}
+
+
+def _lists_of(mask: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each list's target and its sources, each pair's place in them, and which entries are links."""
+    sources = np.argsort(~mask, 1, kind="stable")[:, : max(mask.sum(1).max(), 1)]
+    places = np.where(mask, mask.cumsum(1) - 1, -1)
+    return np.arange(len(mask))[:, None], sources, places, np.take_along_axis(mask, sources, 1)
 
 
 class Matrix(Excitation):

@@ -110,10 +110,10 @@ class GammaJumps(Jumps):
     def moments_of(self, events: Events) -> np.ndarray:
         return jump_moments(events.nodes, self.jumps_of(events)[events._scored])
 
-    def log_density(self, moments: np.ndarray) -> Tensor:
+    def log_density(self, moments: np.ndarray | Tensor) -> Tensor:
         shape = self.shape().double()
         rate = self.rate().double()
-        count, sums, logs = shape.new_tensor(moments)
+        count, sums, logs = moments if isinstance(moments, Tensor) else shape.new_tensor(moments)
         return (count * (shape * rate.log() - shape.lgamma()) + (shape - 1) * logs - rate * sums).sum()
 
     def link_slopes(self) -> Sizes:

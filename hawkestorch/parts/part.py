@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..data.clock import Clock
 from ..data.shard import Summary
+from ..ops.device import constant_on
 from .quantity import Quantity
 
 POINTS = 1 << 17
@@ -49,7 +50,7 @@ class Part(nn.Module):
     def tensor_of(self, values: ArrayLike) -> Tensor:
         """In float64 or int64, on the part's device."""
         held = next(chain(self.parameters(), self.buffers()), None)
-        tensor = torch.tensor(np.asarray(values), device=None if held is None else held.device)
+        tensor = constant_on(np.asarray(values), torch.device("cpu") if held is None else held.device)
         return tensor.double() if tensor.is_floating_point() else tensor.long()
 
     @torch.no_grad()

@@ -77,6 +77,10 @@ class Quantity(nn.Module):
         value = value if self.floor is None else value.clamp(min=self.floor)
         return value if self.mask is None else value * self.mask
 
+    def at(self, index: tuple[Tensor, ...]) -> Tensor:
+        """Some entries of a nonnegative value, without the mask, and without computing the rest."""
+        return self.get_buffer("held")[index] if self.fixed else self.raw[index].square()
+
     @torch.no_grad()
     def assign(self, value: Any) -> None:
         stored = self.get_buffer("held") if self.fixed else self.raw

@@ -20,6 +20,7 @@ from .training_data import Source, TrainingData
 
 TIED_SHARE = 0.1
 _TRIAL_PASSES = 300
+_GPU_WORK = 2e8  # multiply-adds: some 30 ms on two cores. Below it, Newton's few passes on the CPU should win.
 
 
 @torch.inference_mode(False)
@@ -53,8 +54,8 @@ def fit(
         resume, overwrite: go on from the checkpoint in `log_dir`, if there is one, or replace it.
         checkpoint_seconds: the time between checkpoints. SIGTERM and Ctrl-C save one too.
         timeout_seconds: how long a rank waits for the others before it gives up with an error.
-        trainer_options: for Lightning's `Trainer`, such as `accelerator` and `devices`. The default is one GPU if
-            there is one, and else the CPU.
+        trainer_options: for Lightning's `Trainer`, such as `accelerator` and `devices`. By default it takes one GPU
+            if the model is on it, or if the model has kernels for it and the data is large; and else the CPU.
     """
     job = Job(model, penalty, optimizer, max_passes, restarts)
     checkpoint_seconds = as_number("checkpoint_seconds", checkpoint_seconds, 0)
@@ -62,9 +63,14 @@ def fit(
     folder = None if log_dir is None else Path(log_dir)
     if folder is None and resume:
         raise ValueError("resume needs the log_dir to resume from")
-    is_on_cpu = model.process.device.type == "cpu" and (model.backend == "numba" or not torch.cuda.is_available())
+    is_plain = folder is None and not trainer_options
+    if trainer_options.get("accelerator", "auto") == "auto":
+        is_one = str(trainer_options.get("devices", 1)) == str(trainer_options.get("num_nodes", 1)) == "1"
+        if is_one and torch.cuda.is_available() and callable(data):
+            data = data()
+        trainer_options["accelerator"] = "cuda" if _wants_gpu(model, data if is_one else None) else "cpu"
     is_first = True
-    if folder is None and not trainer_options and is_on_cpu:
+    if is_plain and trainer_options["accelerator"] == "cpu":
         events = TrainingData(data, validation)
         result = fit_here(job, events, progress)
     else:
@@ -84,6 +90,15 @@ def fit(
     if is_first:
         _warn_about(model, result, events)
     return result
+
+
+def _wants_gpu(model: Model, data: object) -> bool:
+    """`data` is None for a job on several devices. Only CUDA counts, since Apple's GPU has no float64."""
+    if not torch.cuda.is_available() or model.backend == "numba":
+        return False
+    if model.process.device.type == "cuda" or model.backend != "auto" or not isinstance(data, Data):
+        return True
+    return model.engine.work_on_gpu(len(data._timeline)) >= _GPU_WORK
 
 
 def fit_here(job: Job, events: TrainingData, progress: bool) -> FitResult:

@@ -17,6 +17,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from ..ops.device import free_devices
 from .checkpoints import AtomicCheckpointIO, CheckpointsAndSignals
 from .data_module import EventsDataModule
 from .launch import as_a_job_of_its_own, ignore_requeue_checkpoints, plugins_for
@@ -58,7 +59,6 @@ def _run(
 ) -> None:
     device = module.model.process.device
     options: dict[str, Any] = {
-        "accelerator": "auto",
         "devices": [device.index] if device.type == "cuda" and given.get("accelerator") != "cpu" else 1,
         "logger": folder is not None and TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False),
         "max_epochs": -1,
@@ -70,9 +70,6 @@ def _run(
     for name, ours in ("callbacks", callbacks), ("plugins", [AtomicCheckpointIO(), *plugins_for(given)]):
         theirs = given.get(name) or []
         options[name] = [*ours, *(theirs if isinstance(theirs, list | tuple) else [theirs])]
-    if options["accelerator"] == "auto":  # Lightning would pick Apple's GPU, which has no float64
-        on_gpu = torch.cuda.is_available() and module.model.backend != "numba"
-        options["accelerator"] = "cuda" if on_gpu else "cpu"
     with _quiet_lightning(), as_a_job_of_its_own(given):
         try:
             trainer = lightning.Trainer(**options)
@@ -95,6 +92,7 @@ def _run(
             raise
         finally:
             module.model.to(device)
+            free_devices()
 
 
 def _by_script(trainer: lightning.Trainer) -> bool:

@@ -15,6 +15,8 @@ import scipy
 import torch
 from torch import Tensor
 
+from ...ops.device import constant_on
+
 TOLERANCE = 2e-10
 _LUMPED = 80  # rates below the slowest
 _NEGLIGIBLE = 1e-40  # a rate's share of the mass, below which it is left out
@@ -24,17 +26,18 @@ _STEEPEST = 1e6
 
 def power_as_exponentials(offset: Tensor, exponent: Tensor, longest_lag: float) -> tuple[Tensor, Tensor]:
     """The weights and rates for (1 + lag / offset)^−exponent."""
-    if not (0 < offset.item() < math.inf and exponent.item() < _STEEPEST):  # a line search will step back from here
+    held_offset, held_exponent = torch.stack([offset, exponent]).tolist()
+    if not (0 < held_offset < math.inf and held_exponent < _STEEPEST):  # a line search will step back from here
         return (offset + exponent)[None] * math.nan, torch.ones_like(offset)[None]
-    longest = 2.0 ** math.ceil(math.log2(longest_lag + offset.item()))
-    log_rates, log_steps = map(offset.new_tensor, _grid(offset.item(), exponent.item(), longest))
+    longest = 2.0 ** math.ceil(math.log2(longest_lag + held_offset))
+    log_rates, log_steps = constant_on(np.stack(_grid(held_offset, held_exponent, longest)), offset.device)
     scaled = log_rates + offset.log()
     weights = torch.exp(log_steps + exponent * scaled - scaled.exp() - torch.lgamma(exponent))
     weights = torch.cat([weights[: _LUMPED + 1].sum(0, keepdim=True), weights[_LUMPED + 1 :]])
     rates = log_rates[_LUMPED:].exp()
     masses = weights.detach() / (rates + 1 / longest)
-    is_kept = masses >= _NEGLIGIBLE * masses.max()
-    return weights[is_kept], rates[is_kept]
+    kept = (masses >= _NEGLIGIBLE * masses.max()).nonzero()[:, 0]
+    return weights[kept], rates[kept]
 
 
 def power_with_slopes(offset: float, exponent: float, longest_lag: float) -> tuple[np.ndarray, np.ndarray]:

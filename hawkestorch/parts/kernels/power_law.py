@@ -68,8 +68,10 @@ class PowerLaw(Kernel):
         return self.offset().double() / (self.exponent().double() - 1).clamp(min=0)
 
     def _scale(self) -> Tensor:
-        scale = self._integral(self.span().double()) if self.span() > 0 else self._integral_for_ever()
-        if self.span() == 0 and scale.isinf():
+        if self.span() > 0:
+            return self._integral(self.span().double())
+        scale = self._integral_for_ever()
+        if scale.isinf():
             raise ValueError(
                 "a power law with an exponent of 1 or less has no finite integral; give it a span, or fit it"
             )

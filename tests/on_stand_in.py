@@ -1,0 +1,101 @@
+"""The contract, and the cost of a pass, on the stand-in device. `test_gpu_kernels.py` runs this in its own process."""
+
+import lightning.pytorch as lightning
+import pytest
+import test_contract as contract
+import torch
+from helpers import MODELS, SIGNED, quiet_fit
+from stand_in import COUNTS, DEVICE, SETTINGS
+
+import hawkestorch as ht
+from benchmarks.common import model_pass
+from benchmarks.families import FAMILIES
+
+KINDS = ["dense", "marks, per pair", "low rank", "seasonal", "power law", "spline, all", "own kernel", "gamma jumps"]
+KINDS += ["space, all", "geometric, all", "histogram, overdispersed", "rectified"]
+every_kind = pytest.mark.parametrize("name", KINDS)
+# A power law's grid of exponentials depends on its parameters, so the host reads those before a pass.
+WAITS = {"power law, 22 nodes": 3, "ETAS in time": 6}
+
+
+@pytest.fixture(autouse=True)
+def settings():
+    before = dict(SETTINGS)
+    yield
+    SETTINGS.update(before)
+
+
+def on_device(name):
+    return lambda **options: (MODELS | SIGNED)[name](**options).to(DEVICE)
+
+
+@every_kind
+def test_the_literal_value_and_gradient(name):
+    contract.test_every_backend_gives_the_literal_value_and_its_gradient((MODELS | SIGNED)[name], ("triton", DEVICE))
+
+
+@every_kind
+def test_the_rest_of_the_contract(name, tmp_path):
+    contract.test_the_parts_of_a_split_and_the_nodes_add_up(on_device(name))
+    if name in MODELS:
+        contract.test_shares_of_origin_sum_to_one(on_device(name))
+    model, other = on_device(name)(), (MODELS | SIGNED)[name]()
+    data = model.simulate(40, seed=0)
+    assert ht.residuals(model, data).ks_pvalue == pytest.approx(ht.residuals(other, data).ks_pvalue, rel=1e-6)
+    assert ht.forecast(model, data, 2, paths=50, seed=0).mean == pytest.approx(
+        ht.forecast(other, data, 2, paths=50, seed=0).mean
+    )
+    assert model.influence([1, 2]) == pytest.approx(other.influence([1, 2]))
+    ht.save(model, tmp_path / "model")
+
+
+@pytest.mark.parametrize("name", [name for name in FAMILIES if name != "ETAS in space"])
+def test_a_pass_uploads_nothing_waits_for_nothing_and_writes_little(name):
+    SETTINGS["runs kernels"] = False
+    counts = []
+    for size in 4096, 8192:
+        model, data = FAMILIES[name](size)
+        model.backend = "triton"
+        one_pass = model_pass(model.to(DEVICE), data)
+        one_pass()
+        COUNTS.clear()
+        one_pass()
+        counts.append(COUNTS.copy())
+    assert counts[1]["uploads"] == 0 and counts[1]["waits"] == WAITS.get(name, 0) and counts[1]["launches"] > 0
+    assert counts[1]["bytes"] - counts[0]["bytes"] <= 400 * 4096
+    assert counts[1]["operations"] <= (60 * 22 if name.startswith("jumps") else 330)
+
+
+class Accelerator(lightning.accelerators.CPUAccelerator):
+    def setup_device(self, device):
+        pass
+
+
+def test_a_fit_reaches_the_cpus_optimum_and_leaves_nothing_on_the_device():
+    events, model = MODELS["per pair"]().simulate(150, seed=0), ht.Hawkes(2)
+    strategy = lightning.strategies.SingleDeviceStrategy(DEVICE)
+    result = quiet_fit(model, events, accelerator=Accelerator(), strategy=strategy)
+    assert result.backend == "torch" and model.process.device.type == "cpu"
+    assert result.log_likelihood == pytest.approx(quiet_fit(ht.Hawkes(2), events).log_likelihood, abs=0.01)
+    assert not any(DEVICE in batch.cache for batch in events._timeline.cache["batches"])
+    errors = [ht.standard_errors(each, events)["decay"] for each in (model, ht.Hawkes(**model.estimates()).to(DEVICE))]
+    assert errors[0] == pytest.approx(errors[1], rel=1e-6)
+
+
+def test_out_of_memory_shrinks_the_batch_or_says_what_to_do():
+    model, events = on_device("dense")(), MODELS["dense"]().simulate(4000, seed=0)
+    SETTINGS["most bytes"] = 200_000
+    assert model(events).item() == pytest.approx(MODELS["dense"]()(events).item(), rel=1e-12)
+    SETTINGS["most bytes"] = 5000
+    with pytest.raises(MemoryError, match="Lower batch_size"):
+        model(events)
+
+
+def test_a_device_without_float64_is_refused():
+    from hawkestorch.ops.device import require_float64
+
+    require_float64.cache_clear()
+    events, model = MODELS["dense"]().simulate(9, seed=0), MODELS["dense"](dtype=torch.float32).to(DEVICE)
+    SETTINGS["has float64"] = False
+    with pytest.raises(ValueError, match="has no float64"):
+        model(events)
