@@ -32,11 +32,14 @@ def _bare_rows(arrays: Any, nodes: np.ndarray, width: int) -> float:
     kept = splat(0.0)
     for node in nodes:
         dot, lag_dot = splat(0.0), splat(0.0)
-        for at in range(0, width, LANES):
-            strength = load(amplitude, node * width + at)
-            dot += strength * load(total, at)
-            lag_dot += strength * load(lagged, at)
-        kept += dot + lag_dot
+        dot1, dot2, lag1, lag2 = dot, dot, dot, dot  # three sums of each kind, so that none waits for another
+        for at in range(0, width, 3 * LANES):
+            first, second = load(amplitude, node * width + at), load(amplitude, node * width + at + LANES)
+            third = load(amplitude, node * width + at + 2 * LANES)
+            dot, lag_dot = dot + first * load(total, at), lag_dot + first * load(lagged, at)
+            dot1, lag1 = dot1 + second * load(total, at + LANES), lag1 + second * load(lagged, at + LANES)
+            dot2, lag2 = dot2 + third * load(total, at + 2 * LANES), lag2 + third * load(lagged, at + 2 * LANES)
+        kept += (dot + dot1 + dot2) + (lag_dot + lag1 + lag2)
         for at in range(0, width, LANES):
             store(gradient, node * width + at, load(gradient, node * width + at) + load(total, at) * 0.5)
     return sum_lanes(kept)

@@ -70,10 +70,10 @@ def table_1() -> None:
         row(nodes, sizes.mean(), sizes.std(), theirs)
 
 
-def _estimates(seed: int) -> np.ndarray:
+def _estimates(seed: int, window: float) -> np.ndarray:
     """`[method, node, parameter]`. There are no initial terms, and both methods know it."""
     events, model = (
-        ht.MarkedHawkes(**TRUTH).simulate(200, seed=seed),
+        ht.MarkedHawkes(**TRUTH).simulate(window, seed=seed),
         ht.MarkedHawkes(2, initial=0, fixed=["initial"]),
     )
     quiet_fit(model, events)
@@ -91,7 +91,7 @@ def _estimates(seed: int) -> np.ndarray:
 
 def table_2() -> None:
     found, truth = (
-        np.array(side_by_side_over(_estimates, [(seed,) for seed in range(500)])),
+        np.array(side_by_side_over(_estimates, [(seed, 200) for seed in range(500)])),
         np.column_stack(list(TRUTH.values())),
     )
     names = ["baseline", *(f"{name}[·, {source}]" for name in list(TRUTH)[1:] for source in (0, 1))]
@@ -108,6 +108,17 @@ def table_2() -> None:
     }
     for name, values in (measures | {"The paper's squared bias": np.array(list(TABLE_2.values()))}).items():
         row(name, *(x for node in (0, 1) for x in ("", *values[:, node])))
+
+
+def windows() -> None:
+    """Table 2's two weak cross decays, whose true values are 2 and 3, as the window grows."""
+    truth = np.column_stack(list(TRUTH.values()))
+    columns = [f"{method}: {what}" for method in TABLE_2 for what in ("cross decays", "squared bias by node")]
+    header("Mean estimates", "Window", "Data sets", *columns)
+    for window, count in (200, 100), (1000, 100), (5000, 40):
+        means = np.mean(side_by_side_over(_estimates, [(seed, window) for seed in range(count)]), 0)
+        pairs = [pair for mean in means for pair in ([mean[0, 2], mean[1, 1]], np.square(mean - truth).mean(1))]
+        row(window, count, *(f"{first:.3g} and {second:.3g}" for first, second in pairs))
 
 
 def simulation() -> None:
@@ -210,4 +221,4 @@ def trades() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, intensity, table_1, table_2, simulation, sweeps, magnitudes, trades)
+    main(__doc__, intensity, table_1, table_2, windows, simulation, sweeps, magnitudes, trades)

@@ -64,7 +64,10 @@ def sample_aggregated(
         "baseline": summary.exposure / summary.duration / 2,
         "excitation": even_links(summary, 0.5) + 1e-3 / nodes,
     }
-    guesses["decay"], floor = starting_decay(summary), 0.0
+    # The likelihood is flat in decays far faster than the bins, and latent times would hold a chain there for long.
+    width = np.diff(coarse.intervals).mean()
+    guesses["decay"] = np.minimum(starting_decay(summary), 2 / width if width else np.inf)
+    floor = 0.0
     if (cells := columns.get("cells")) is None:
         if region is not None or background is not None:
             raise ValueError("region and background need data with locations; coarsen(space=0) keeps exact ones")

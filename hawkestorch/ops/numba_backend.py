@@ -19,7 +19,7 @@ from .scan import Kernel, Score, State
 _NOTHING = frozen([], np.float64)
 _THREAD_WORK = 1 << 20  # multiply-adds that repay waking a thread
 _GRADIENT_BYTES = 1 << 31  # every thread has its own gradient; this bounds their sum
-_TILE_BYTES = 3 << 18  # a tile of targets, with its gradient, should stay in a core's own cache
+_TILE_BYTES = 3 << 19  # a tile of targets, with its gradient, should stay in the nearer caches
 _LISTED_FROM = 0.4  # the share of the state's vectors that are zero
 
 _Runner = Callable[[Timeline, State, np.ndarray, np.ndarray], tuple[float, list[np.ndarray]]]

@@ -7,9 +7,11 @@ from ..data.display import Display, Displayed, plural
 
 @dataclass(frozen=True, repr=False)
 class FitResult(Displayed):
-    log_likelihood: float  # of the training data, with no penalty
+    """What a fit reached. The log-likelihoods have no penalty, and `passes` counts the sweeps over the data."""
+
+    log_likelihood: float  # of the training data
     converged: bool
-    passes: int  # sweeps over the data, each with all gradients
+    passes: int
     validation_log_likelihood: float | None = None
     backend: str = ""  # the one that ran
 

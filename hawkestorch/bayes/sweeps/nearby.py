@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...ops.cpu.jit import helper, jit
-from ...ops.cpu.simd import pointer
+from ...ops.cpu.simd import LANES, exponentials, load, pointer, store, where_below
 from .ancestry import BACKGROUND, UNSCORED, extend, fade, pick
 
 _MOST_REJECTIONS = 100.0  # expected. An event that would need more is set against all cells.
@@ -69,7 +69,8 @@ def draw_parents_in_space(
     cells, height, side = _grid(rows, locations, base, (amplitude, decay, variance))
     newest, before = np.full(cells.max() + height + 2, -1), np.empty(len(base), np.int64)  # lists of rows by cell
     seen, cursors, narrowness = np.empty(len(base), np.int64), np.empty(9, np.int64), 0.5 / variance
-    running, draws = np.empty(len(base)), drawn.shape[1]
+    running, draws = np.zeros(len(base) + LANES), drawn.shape[1]
+    terms = pointer(running)  # each holds an exponent, then its term, then the sum of the terms so far
     parts, places, next_place = np.empty(2 * M), np.empty(2 * M, np.int64), np.empty(M, np.int64)
     for sequence in range(len(rows.windows)):
         firsts = lists.bounds[sequence]
@@ -98,18 +99,22 @@ def draw_parents_in_space(
                 cursors[0] = cursors[0] if is_near_only else added - 1
                 total, count, cut, older = base[row], 0, added, math.inf
                 while cut > low and older > total * (1.0 + count / 16) / draws:
+                    summed = count
                     cut = max(cut - max(added - cut, 8), low)
                     for index in range(9 if is_near_only else 1):
                         other = cursors[index]
                         while other >= cut:
                             pair = p * M + nodes[other]
                             square = (x - locations[other, 0]) ** 2 + (y - locations[other, 1]) ** 2
-                            exponent = decay[pair] * (time - times[other]) + square * narrowness[pair]
-                            total += amplitude[pair] * fade(exponent)
-                            running[count], seen[count] = total, other
+                            running[count] = decay[pair] * (time - times[other]) + square * narrowness[pair]
+                            seen[count] = other
                             count += 1
                             other = before[other] if is_near_only else other - 1
                         cursors[index] = other
+                    for at in range(summed, count, LANES):
+                        store(terms, at, exponentials(where_below(load(terms, at), 400.0, load(terms, at), 1e3))[1])
+                    for at in range(summed, count):
+                        running[at] = total = total + amplitude[p * M + nodes[seen[at]]] * running[at]
                     older = bound = 0.0
                     for index in range(2 * M):  # by source, the older events, and then those of other cells
                         q, pair = index % M, p * M + index % M

@@ -69,6 +69,32 @@ def _add_event(held: Any, up: Any, lags: Any, i: int, source: int, weight: float
 
 
 @inline
+def _dots(held: Any, strengths: Any, slopes: Any, k: int, W: int) -> Any:
+    """A target's row times decay k's total and lagged states, by lane. Scattered `slopes` are fetched meanwhile."""
+    total, lagged, lists, listed = held
+    dot = lag_dot = splat(0.0)
+    done = 0
+    if W > SHORT and not listed:  # four sums of each kind, so that no multiply-add waits for the one before
+        dot1 = dot2 = dot3 = lag1 = lag2 = lag3 = splat(0.0)
+        done = W // (4 * LANES) * 4
+        for at in range(k * W, k * W + done * LANES, 4 * LANES):
+            first, second = load(strengths, at), load(strengths, at + LANES)
+            third, fourth = load(strengths, at + 2 * LANES), load(strengths, at + 3 * LANES)
+            dot, lag_dot = dot + first * load(total, at), lag_dot + first * load(lagged, at)
+            dot1, lag1 = dot1 + second * load(total, at + LANES), lag1 + second * load(lagged, at + LANES)
+            dot2, lag2 = dot2 + third * load(total, at + 2 * LANES), lag2 + third * load(lagged, at + 2 * LANES)
+            dot3, lag3 = dot3 + fourth * load(total, at + 3 * LANES), lag3 + fourth * load(lagged, at + 3 * LANES)
+        dot, lag_dot = (dot + dot1) + (dot2 + dot3), (lag_dot + lag1) + (lag2 + lag3)
+    for j in range(done, live.length(lists, listed, k, W)):
+        at = live.entry(lists, listed, k, j, W)
+        if listed:
+            prefetch(slopes, at)
+        dot += load(strengths, at) * load(total, at)
+        lag_dot += load(strengths, at) * load(lagged, at)
+    return dot, lag_dot
+
+
+@inline
 def _lay_out(times: Any, size: int, decay: float, reference: Any, lags: Any) -> bool:
     """A block's lags for one decay, each from the reference before its row. True of a full block that moves none."""
     last = reference[0]
@@ -191,14 +217,7 @@ def scan_dense(
                     origin, coming = node * K * W, np.int64(nodes[min(row + 1, high - 1)]) * K * W
                     excited = splat(0.0)
                     for k in range(K):
-                        dot, lag_dot = splat(0.0), splat(0.0)
-                        for j in range(live.length(lists, listed, k, W)):
-                            at = live.entry(lists, listed, k, j, W)
-                            if W > SHORT:  # the next loop's misses overlap with this one's
-                                prefetch(d_amplitude, origin + at)
-                            strength = load(amplitude, origin + at)
-                            dot += strength * load(total, at)
-                            lag_dot += strength * load(lagged, at)
+                        dot, lag_dot = _dots(sources, ahead(amplitude, origin), ahead(d_amplitude, origin), k, W)
                         excited += dot * down[k * BLOCK + i]
                         store(slope, k * LANES, lag_dot - dot * lags[k * BLOCK + i])
                     rate = base[row if per_event else node] + sum_lanes(excited)
