@@ -1,13 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint test-gpu test-compile bench bench-gpu
+.PHONY: demo test quick docs pictures lint test-gpu test-compile bench bench-gpu
 
 demo: .venv/installed
 	$(BIN)/hawkestorch fit
 
 test: .venv/installed
 	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses=2 --dist=worksteal
+
+quick: .venv/installed
+	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses=2 --dist=worksteal -m "not slow and not gpu" \
+		-k "not triton and not a_fit_recovers and not forecasts_agree" \
+		$(addprefix tests/test_,$(addsuffix .py,contract likelihood events counts models reading structure))
+
+docs: .venv/installed
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --doctree-dir build/doctrees docs site
+
+pictures: .venv/installed
+	MPLBACKEND=agg $(BIN)/python -m benchmarks.picture
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -21,7 +32,7 @@ test-compile: .venv/installed
 	HAWKESTORCH_COMPILE_ALL=1 $(BIN)/pytest --numprocesses=2 -k every_launch_compiles tests/test_gpu_kernels.py
 
 bench: .venv/bench
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.manual
 
 bench-gpu: .venv/installed
 	$(BIN)/python -m benchmarks.gpu

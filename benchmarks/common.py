@@ -22,6 +22,7 @@ from hawkestorch.bayes.chains import Plan
 RESULTS = Path(__file__).parent / "results"
 DECAYS = [0.1, 1.0, 10.0]
 THREADS = 2
+TABLES: dict[str, list[tuple[Any, ...]]] = {"": []}  # the rows printed so far, by title
 
 
 def real_file(name: str) -> Path | None:
@@ -135,8 +136,8 @@ def quiet_fit(model: Any, events: Any, **options: Any) -> Any:
 
 def header(title: str, *columns: str) -> None:
     print(f"\n### {title}\n")
-    row(*columns)
-    row(*["---"] * len(columns))
+    print(f"| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
+    TABLES[title] = []
 
 
 def row(*cells: Any) -> None:
@@ -146,6 +147,7 @@ def row(*cells: Any) -> None:
         return f"{cell:,.0f}" if isinstance(cell, int | float) else str(cell)
 
     print(f"| {' | '.join(map(text, cells))} |", flush=True)
+    TABLES[next(reversed(TABLES))].append(cells)
 
 
 def save_figure(figure: Any, name: str) -> None:

@@ -1,15 +1,45 @@
-"""Draws the README's picture from the built-in example."""
+"""Draws the manual's pictures: the README's from the built-in example, and each guide's by running its page."""
 
+import contextlib
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
 import hawkestorch as ht
 from hawkestorch.cli.inputs import example
 
-from .common import quiet_fit
+from .common import main, quiet_fit
 
-if __name__ == "__main__":
+DOCS = Path(__file__).parent.parent / "docs"
+GUIDES = [DOCS / "tutorial.md", *sorted(DOCS.glob("guides/*.md"))]
+
+
+def run_page(page: Path) -> None:
+    """In the present folder. Commands run only in the guides, since the other pages' name files of the reader's."""
+    names: dict[str, Any] = {}
+    environment = os.environ | {"PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])}
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif page in GUIDES:
+            subprocess.run(["sh", "-ec", code], check=True, env=environment)
+
+
+def guides() -> None:
+    for page in GUIDES:
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            run_page(page)
+            shutil.copy(f"{page.stem}.png", DOCS / "pictures")
+
+
+def readme() -> None:
     events, model = example(), ht.Hawkes(5)
     quiet_fit(model, events)
     figure = Figure((13, 3.2), layout="constrained")
@@ -18,4 +48,8 @@ if __name__ == "__main__":
     ht.plots.excitation(model, ax=links).set_title("Who excites whom")
     ht.plots.forecast(ht.forecast(model, events, 2, seed=0), ax=ahead).set_title("What comes next")
     links.tick_params("x", rotation=30)
-    figure.savefig(Path(__file__).parent.parent / "docs/example.png", dpi=100)
+    figure.savefig(DOCS / "example.png", dpi=100)
+
+
+if __name__ == "__main__":
+    main(__doc__, guides, readme)

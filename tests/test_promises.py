@@ -30,7 +30,9 @@ def test_whatever_is_public_is_recorded_and_in_the_manual():
     assert [name for name in names if name not in named] == []
 
 
-@every_version
+@pytest.mark.parametrize(
+    "folder", sorted([*record.HERE.glob("v*"), *record.HERE.glob("models-v*")]), ids=lambda each: each.name
+)
 def test_stored_models_and_posteriors_open_whole(folder):
     expected = json.loads((folder / "expected.json").read_text())
     assert expected.keys() == {path.stem for path in folder.glob("*.safetensors")}

@@ -1,6 +1,7 @@
 """What comes next."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,7 @@ class Forecast(Displayed):
     def _display(self) -> Display:
         table = self.to_frame()[["node", "expected", "low", "high"]]
         unit = "bins" if isinstance(self._history, Counts) else self._clock.unit or "units of time"
+        unit = re.sub(r"s\b", "", unit, count=1) if self.horizon == 1 else unit
         span = f"{self.horizon:g} {unit}" if math.isfinite(self.horizon) else "the rest of the cascade"
         title = f"Forecast for {span}, from {plural(len(self.counts), 'path')}, with 90% intervals"
         title += ", calibrated" * self.is_calibrated

@@ -88,7 +88,7 @@ class Model(nn.Module, Described):
     def influence(self, lags: ArrayLike) -> np.ndarray:
         """`[len(lags), M, M]`: what one average event of each source adds to each target's rate, that long after it.
 
-        Lags are numbers in the model's own time, which for counts is bins, or `Timedelta`s or words such as "1 week".
+        Each lag is a number in the model's own time (for counts, bins), a `Timedelta`, or words such as "1 week".
         """
         engine = engine_of(self)
         array = np.atleast_1d(as_array("lags", lags))

@@ -1,6 +1,7 @@
 """Records what a release promises.
 
 python -m tests.promises.record interface     adds the present names, arguments, flags and keys to interface.txt
+python -m tests.promises.record models FOLDER writes a sample of each model and posterior in `LATER` to a new folder
 python -m tests.promises.record files FOLDER  writes a sample of each file format to a new folder, for a new version
 
 Neither removes or replaces anything: what is recorded must keep working.
@@ -54,6 +55,14 @@ SAMPLED = (
     "histogram",
     "gamma jumps",
     "space, mixture",
+)
+LATER = ("seasonal", "trend", "product", "power law", "power law, tapered, marks", "spline, all", "space, all")
+LATER += (
+    "jumps, periodic",
+    "geometric, parts",
+    "geometric, overdispersed",
+    "histogram, profile",
+    "histogram, overdispersed",
 )
 
 
@@ -142,6 +151,34 @@ def write_samples(folder):
     (folder / "expected.json").write_text(json.dumps(found, indent=0) + "\n")
 
 
+def write_later_samples(folder):
+    sys.path.insert(0, str(HERE.parent))
+    from helpers import MODELS, SIGNED
+
+    folder.mkdir()
+    samples = {name.replace(", ", "-").replace(" ", "-"): (MODELS | SIGNED)[name]() for name in (*LATER, *SIGNED)}
+    ogata = {"mark_reference": 3, "span": 100, "b_value": 1, "min_mark": 3, "max_mark": 7}
+    space = {
+        "spread": ht.spreads.PowerLaw(0.3, 1.6, 0.9),
+        "region": [0, 9, 0, 9],
+        "background": ht.backgrounds.Smoothed(),
+    }
+    samples["etas"] = ht.ETAS(1.0, 0.02, 0.02, 1.25, 1.2, taper=50, **ogata)
+    samples["etas-in-space"] = ht.ETAS(1.0, 0.02, 0.02, 1.25, 1.2, **ogata, **space)
+    catalog = ht.Events(
+        [1, 2, 3, 4, 5, 6, 7.0], marks=[3, 4, 3, 5, 3, 3, 4], locations=[[n, 8 - n] for n in range(1, 8)], end=9
+    )
+    samples["etas-in-space"](catalog)  # from which its background is smoothed
+    short = {"chains": 2, "draws": 4, "warmup": 4, "thin": 1, "seed": 0, "progress": False}
+    events = samples["power-law"].simulate(40, seed=0)
+    samples["posterior-nuts"] = ht.bayes.sample(ht.Hawkes(2, kernel=ht.kernels.PowerLaw()), events, **short)
+    samples["posterior-overdispersed"] = ht.bayes.sample_histogram(events.bin(1), 3, overdispersion=True, **short)
+    for name, sample in samples.items():
+        ht.save(sample, folder / f"{name}.safetensors")
+    found = {name: described(sample) for name, sample in samples.items()}
+    (folder / "expected.json").write_text(json.dumps(found, indent=0) + "\n")
+
+
 def described(sample):
     """What a stored model or posterior must still say."""
     model = sample.model() if isinstance(sample, ht.bayes.Posterior) else sample
@@ -151,7 +188,7 @@ def described(sample):
         data = ht.Counts([[1, 0], [2, 1], [0, 3]], marks=[[1, 0], [0.5, 0], [0, 0]])
     else:
         extras = {"marks": [5, 4], "jumps": [[1] * model.num_nodes] * 2, "locations": [[4, 3], [5, 3]]}
-        data = ht.Events([1, 1.5], [0, 1], end=9, num_nodes=model.num_nodes, **extras)
+        data = ht.Events([1, 1.5], [0, min(1, model.num_nodes - 1)], end=9, num_nodes=model.num_nodes, **extras)
     numbers["answers"] = [model(data).item(), model.spectral_radius()]
     return {"about": [type(model).__name__, sample.labels, sample.unit, str(sample.origin)], "numbers": numbers}
 
@@ -160,6 +197,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     if sys.argv[1] == "files":
         write_samples(Path(sys.argv[2]))
+    elif sys.argv[1] == "models":
+        write_later_samples(Path(sys.argv[2]))
     else:
         recorded = HERE / "interface.txt"
         earlier = recorded.read_text(encoding="utf-8").splitlines() if recorded.exists() else []

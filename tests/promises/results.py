@@ -58,7 +58,7 @@ def lines():
     yield from _present("SpatioTemporalHawkes", ht.SpatioTemporalHawkes(2), "num_nodes background")
     yield from _present("HawkesModule", module, "model status validation_log_likelihood")
     yield from _present("HawkesModule.status", module.status, "log_likelihood converged passes")
-    yield from _present("Posterior", posterior, "draws sampler num_nodes num_chains num_draws")
+    yield from _present("Posterior", posterior, "draws stats sampler num_nodes num_chains num_draws")
     yield from _present("StandardErrors", ht.standard_errors(model, events), "status")
     yield from _present("EventAttribution", origins, "background nodes labels")
     yield from _present(

@@ -94,7 +94,7 @@ def omori(model: Model, catalog: Events, *, sequence: int = 0, ax: Axes | None =
     shock = events._timeline.times[marks.argmax()]
     lags = scored[scored > shock] - shock
     ax.set(xscale="log", yscale="log", ylabel=per(events._clock))
-    ax.set_xlabel(f"{events.unit or 'time'} since the largest event, of magnitude {marks.max():g}")
+    ax.set_xlabel(f"{events.unit or 'time'} since the largest event, of magnitude {marks.max():.1f}")
     if len(np.unique(lags)) < 2:
         return ax
     edges = np.geomspace(lags[0], events.end - shock, 26)
