@@ -43,6 +43,7 @@ def state_gradient(
     dtype = decay.dtype.element_ty
     program, blocks = tl.program_id(0).to(tl.int64), tl.cdiv(L, BLOCK)
     worker, k = program // blocks // K, program // blocks % K
+    shared = tl.load(decay + k)
     entries, size = program % blocks * BLOCK + tl.arange(0, BLOCK), P.to(tl.int64) * K * L
     for chunk in range(worker, num_chunks.to(tl.int64), workers.to(tl.int64)):
         low, high, slot = chunk_bounds(chunks, chunk, num_chunks)
@@ -54,7 +55,7 @@ def state_gradient(
             age = tl.where(inherits, time - tl.load(slot_times + slot), 0.0).to(dtype)
             row, real = node.to(tl.int64) * K + k, inherits[:, None] & (entries < L)[None, :]
             state, left = carried_entries(
-                slots + slot * slot_size, decay, table, k, row, node, entries, age, real, Q, L, LAYOUT
+                slots + slot * slot_size, decay, shared, table, k, row, node, entries, age, real, Q, L, LAYOUT
             )
             seen = left * tl.load(state, mask=real, other=0.0).to(dtype)
             lagged = seen * age[:, None]
@@ -66,7 +67,7 @@ def state_gradient(
                     source_time, source, source_sequence = load_rows(times, nodes, sequences, sources, high)
                     lag, excites = pair_lags(time, sequence, inverse != 0, source_time, source_sequence)
                     weight = tl.load(weights + sources, mask=sources < high, other=0.0).to(dtype)
-                    term = weight[None, :] * fade(lag.to(dtype), tl.load(decay + k), excites)
+                    term = weight[None, :] * fade(lag.to(dtype), shared, excites)
                     places = (source.to(tl.int64) * K + k)[:, None] * L + entries[None, :]
                     keys = tl.load(table + places, mask=(weight != 0)[:, None] & (entries < L)[None, :], other=0.0)
                     seen += product(term, keys)
@@ -106,7 +107,7 @@ def pair_gradient(
     dtype = decay.dtype.element_ty
     program = tl.program_id(0).to(tl.int64)
     worker, k = program // K, program % K
-    size = P.to(tl.int64) * K * L
+    size, shared = P.to(tl.int64) * K * L, tl.load(decay + k)
     for chunk in range(worker, num_chunks.to(tl.int64), workers.to(tl.int64)):
         low, high, _ = chunk_bounds(chunks, chunk, num_chunks)
         for tile_low in range(low, high, TILE):
@@ -122,7 +123,7 @@ def pair_gradient(
                 lag = wide_lag.to(dtype)
                 place, is_link = pair_places(places, node, source, (node < P)[:, None], Q, LAYOUT)
                 entry = row[:, None] * L + place
-                speed = tl.load(decay + entry, mask=excites, other=0.0) if LAYOUT == PER_PAIR else tl.load(decay + k)
+                speed = tl.load(decay + entry, mask=excites, other=0.0) if LAYOUT == PER_PAIR else shared
                 weight = tl.load(weights + sources, mask=sources < high, other=0.0).to(dtype)
                 term = inverse[:, None] * weight[None, :] * fade(lag, speed, excites)
                 same_source, first_source = groups(source, TILE)

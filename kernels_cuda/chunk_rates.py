@@ -10,6 +10,7 @@ from .common import DENSE, FACTORED, PER_PAIR, SPARSE, chunk_bounds, fade, load_
 def carried_entries(
     state: tl.tensor,  # the slot's first entry
     decay: tl.tensor,
+    shared: tl.tensor,  # decay k, unless each pair has its own
     sources: tl.tensor,
     k: tl.tensor,
     row: tl.tensor,  # [TILE] of the amplitude, as [P · K, L]
@@ -30,7 +31,7 @@ def carried_entries(
             places = k * Q + tl.load(sources + node.to(tl.int64)[:, None] * L + entries[None, :], mask=real, other=0)
         else:
             places = k * L + entries[None, :] + tl.zeros_like(row)[:, None]
-        left = tl.where(real, fade(age, tl.load(decay + k), age >= 0)[:, None], 0.0)
+        left = tl.where(real, fade(age, shared, age >= 0)[:, None], 0.0)
     return state + places, left
 
 
@@ -95,10 +96,11 @@ def rates(
     rate = tl.load(base + (rows if PER_EVENT else node), mask=scored, other=1.0)
     for k in range(K.to(tl.int64)):
         row = node.to(tl.int64) * K + k
+        shared = tl.load(decay + k)
         excited, lagged = tl.zeros([TILE], dtype), tl.zeros([TILE], dtype)
         if LAYOUT == DENSE:
             entry = carried + (k * (num_chunks + 2) + slot) * (1 + SLOPES) * P + node
-            left = fade(age, tl.load(decay + k), inherits)
+            left = fade(age, shared, inherits)
             excited = left * tl.load(entry, mask=inherits, other=0.0)
             if SLOPES:
                 lagged = left * tl.load(entry + P, mask=inherits, other=0.0) + age * excited
@@ -107,7 +109,7 @@ def rates(
                 entries = first + tl.arange(0, BLOCK)
                 real = inherits[:, None] & (entries < L)[None, :]
                 state, lefts = carried_entries(
-                    carried + slot * slot_size, decay, table, k, row, node, entries, age, real, Q, L, LAYOUT
+                    carried + slot * slot_size, decay, shared, table, k, row, node, entries, age, real, Q, L, LAYOUT
                 )
                 own = tl.load(amplitude + row[:, None] * L + entries[None, :], mask=real, other=0.0)
                 excited += tl.sum(own * lefts * tl.load(state, mask=real, other=0.0).to(dtype), 1)
@@ -127,10 +129,7 @@ def rates(
                     strength += product(own, tl.load(keys, mask=(entries < L)[:, None], other=0.0))
             else:
                 strength = tl.load(amplitude + row[:, None] * L + place, mask=excites, other=0.0)
-            if LAYOUT == PER_PAIR:
-                speed = tl.load(decay + row[:, None] * L + place, mask=excites, other=0.0)
-            else:
-                speed = tl.load(decay + k)
+            speed = tl.load(decay + row[:, None] * L + place, mask=excites, other=0.0) if LAYOUT == PER_PAIR else shared
             weight = tl.load(weights + sources, mask=sources < high, other=0.0).to(dtype)
             term = strength * weight[None, :] * fade(lag, speed, excites)
             excited += tl.sum(term, 1)
@@ -146,4 +145,7 @@ def rates(
     if SLOPES:
         tl.debug_barrier()
         for k in range(K.to(tl.int64)):
-            tl.store(own_sums + 1 + k, tl.sum(inverse * tl.load(slopes + k * num_rows + rows, rows < high, 0.0), 0))
+            tl.store(
+                own_sums + 1 + k,
+                tl.sum(inverse * tl.load(slopes + k * num_rows + rows, mask=rows < high, other=0.0), 0),
+            )

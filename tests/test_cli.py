@@ -152,7 +152,7 @@ def test_every_config_composes_and_builds(choice):
     if group == "sampler":
         assert (
             settings["sampler"].keys() - {"name"}
-            <= inspect.signature(getattr(ht.bayes, f"sample_{name}")).parameters.keys()
+            <= inspect.signature(getattr(ht.bayes, "sample" if name == "nuts" else f"sample_{name}")).parameters.keys()
         )
         return
     size = 1 if name == "etas" else 2

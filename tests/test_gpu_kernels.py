@@ -26,9 +26,9 @@ from hawkestorch.ops import triton_backend  # noqa: E402
 KERNELS = {"collect", "sweep", "matmul", "rates", "state_gradient", "pair_gradient", "pair_sums"}
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 SHARED_MEMORY = 48 * 1024  # which every target has
-# Every variant for one target, and every kernel for the rest. `make test-compile` takes every variant for all.
-TARGETS = {"sm_86": "float64,float32", "sm_75": "float64", "sm_80": "float32", "sm_89": "float32"}
-TARGETS |= {"sm_90": "float64", "sm_120": "float32", "gfx942": "float64"}
+# Every variant for one target, and every kernel for most others. `make test-compile` takes every variant for all.
+TARGETS = {"sm_86": "float64,float32", "sm_75": "float64", "sm_89": "float32", "sm_120": "float32", "gfx942": "float64"}
+TARGETS |= dict.fromkeys(["sm_80", "sm_90"] * ("HAWKESTORCH_COMPILE_ALL" in os.environ))
 
 
 @pytest.mark.slow

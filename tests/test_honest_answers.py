@@ -126,7 +126,7 @@ def test_the_backend_is_the_one_that_ran(kind, engine):
     model = MODELS[kind](backend=engine[0]).to(engine[1])
     with pytest.warns(UserWarning, match="without converging"):
         result = quiet_fit(model, MODELS[kind]().simulate(10, seed=0), max_passes=1, accelerator=engine[1])
-    assert result.backend == engine[0].replace("triton", "torch")
+    assert result.backend == engine[0]
 
 
 def fails(capsys, *words):

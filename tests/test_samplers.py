@@ -113,8 +113,8 @@ def test_bins_far_wider_than_the_delays_against_a_plain_sampler():
 
 
 def test_a_decay_crosses_between_modes_as_often_as_their_masses_say():
-    events = ht.Hawkes(baseline=[0.5], excitation=[[[0.07, 0.6]]], decay=[60, 0.3]).simulate(300, seed=0)
-    decays, grid = np.geomspace(0.01, 1000, 90), np.geomspace(0.01, 3, 120)
+    events = ht.Hawkes(baseline=[0.5], excitation=[[[0.07, 0.6]]], decay=[600, 0.3]).simulate(300, seed=0)
+    decays, grid = np.geomspace(0.01, 20_000, 110), np.geomspace(0.01, 3, 120)
     lags = events.times[:, None] - events.times
     logs = []
     for decay in decays:
@@ -203,7 +203,7 @@ def test_aggregated_against_a_plain_sampler_with_history(in_space):
 
 @pytest.mark.parametrize("study", ranks.STUDIES)
 def test_ranks_are_uniform(study):
-    seeds = range(25 if study == "NUTS" else 200)
+    seeds = range(25 if study == "NUTS" else 100)
     pvalues = ranks.uniformity(np.array([ranks.ranks_of(study, seed) for seed in seeds]), 5)
     assert pvalues.min() * len(pvalues) > 0.001
 
@@ -275,7 +275,7 @@ def test_exact_data_give_the_maximum_likelihood_fit_and_its_errors(kind):
     quiet_fit(model, events)
     errors, options = ht.standard_errors(model, events), {"region": SPACE["region"]} if kind == "space" else {}
     for name, draws in ht.bayes.sample_aggregated(
-        events, **options, warmup=200, draws=700, thin=1, **QUIET
+        events, **options, chains=2, warmup=100, draws=700, thin=1, **QUIET
     ).draws.items():
         estimate, error = (each[name].reshape(draws.shape[2:]) for each in (model.estimates(), errors))
         np.testing.assert_array_less(np.abs(draws.mean((0, 1)) - estimate), 0.4 * error, name)

@@ -55,7 +55,7 @@ def sample_aggregated(
     """
     plan, coarse = Plan(chains, draws, warmup, thin, seed, progress), as_coarse(data)
     nodes, columns, size = coarse.num_nodes, coarse._events._columns, len(coarse._events._timeline)
-    require_memory("sampling these events", chains * size * (100 + 8 * nodes), "use fewer chains, or a shorter window")
+    require_memory("sampling these events", chains * size * (300 + 28 * nodes), "use fewer chains, or a shorter window")
     typical = scattered(coarse, np.random.default_rng(0))
     summary, pairs = summary_of(typical), (nodes, nodes)
     shapes: Shapes = {"baseline": (nodes,), "excitation": pairs, "decay": pairs}

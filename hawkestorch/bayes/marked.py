@@ -38,7 +38,7 @@ def sample_marked(
     """
     plan, nodes = Plan(chains, draws, warmup, thin, seed, progress), require_events("events", events).num_nodes
     summary, template = summary_of(events), template_for(MarkedHawkes(nodes), events)
-    require_memory("sampling these events", 24 * chains * len(events._timeline) * (nodes + 2), "use fewer chains")
+    require_memory("sampling these events", 52 * chains * len(events._timeline) * (nodes + 2), "use fewer chains")
     shapes: Shapes = {name: value.shape for name, value in template.estimates().items()}
     rates, decay, links = (
         summary.exposure / summary.duration,

@@ -12,6 +12,7 @@ from .device import held_on, rows_on, upload
 from .scan import Kernel, Score, State
 
 _STATE_ENTRIES = 1 << 25
+_SUM_CHUNK = 256  # rows, for sums that need no scan
 
 
 def _chunk_size(kernel: Kernel) -> int:
@@ -94,13 +95,13 @@ def _by_source(sums: Tensor, num_decays: int) -> Tensor:
 
 
 def summarise(batch: Timeline, decay: Tensor, num_sources: int) -> State:
-    sums = kernels_cuda.last_state(_on_device(batch, decay.device, 256), _sources_last(decay), num_sources)
+    sums = kernels_cuda.last_state(_on_device(batch, decay.device, _SUM_CHUNK), _sources_last(decay), num_sources)
     total, lagged, _ = _by_source(sums, decay.shape[-1])
     return State(float(batch.times[-1]), batch.last, total, lagged, sums[2, 0])
 
 
 def kernel_mass(batch: Timeline, decay: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
-    sums = kernels_cuda.kernel_mass(_on_device(batch, decay.device, 256), _sources_last(decay), num_sources)
+    sums = kernels_cuda.kernel_mass(_on_device(batch, decay.device, _SUM_CHUNK), _sources_last(decay), num_sources)
     mass, slope = _by_source(sums, decay.shape[-1])
     return mass, slope
 

@@ -63,7 +63,7 @@ def fit(
     folder = None if log_dir is None else Path(log_dir)
     if folder is None and resume:
         raise ValueError("resume needs the log_dir to resume from")
-    is_plain = folder is None and not trainer_options
+    is_plain = folder is None and not trainer_options and model.process.device.type == "cpu"
     if trainer_options.get("accelerator", "auto") == "auto":
         is_one = str(trainer_options.get("devices", 1)) == str(trainer_options.get("num_nodes", 1)) == "1"
         if is_one and torch.cuda.is_available() and callable(data):

@@ -168,7 +168,7 @@ def sweep_in_space(
             locations[row, 0], locations[row, 1] = x, y
             pixels[row] = pixel_of(chart, x, y)
             base[row] = theta[rows.nodes[row]] * chart.densities[pixels[row]]
-        is_guided = state.sweeps[0] > 0 and not frozen  # the last sweep's parents are still true ones
+        is_guided = state.sweeps[0] % 2 == 1 and not frozen  # it keeps the last sweep's parents
         guide, amplitude = theta[M + pairs : rest].copy(), np.empty(pairs)
         for at in range(2 * pairs * is_guided):
             guide[at] *= math.exp(GUIDE_SPREAD * random.standard_normal())

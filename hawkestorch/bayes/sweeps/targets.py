@@ -1,7 +1,7 @@
 """Updating one target's baseline, links and decays with the parents summed out.
 
-Parents would tie the parameters down. Given the times, targets are independent, and each one's sources are dealt into
-blocks. A decay's proposal carries the block's amounts along (see `amounts`), so it is accepted about as often as if
+Parents would tie the parameters down. Given the times, targets are independent, and each sweep takes a random block of
+each one's sources. A decay's proposal carries the block's amounts along (see `amounts`), so it is accepted about as often as if
 they were integrated out. That lets a decay cross between modes: by a leap to where leaps did well during warm-up, by
 trading places with another source's, or two at once by the difference between two modes. Warm-up looks for those
 modes by short climbs from random decays, on the side.
@@ -202,12 +202,10 @@ def _sweep(given: Any, proposals: Any, gain: float, count: int, random: Any) -> 
         costs[q], others[q] = _source_terms(given, q, target.decays[q], q)
         other = int(random.random() * (q + 1))
         order[q], order[other] = order[other], order[q]
-    blocks = -(-M // _SOURCES)
-    for turn in range(count * blocks):
-        sources = order[turn % blocks :: blocks]
-        members = np.full(len(sources) + 1, M)
-        for k, q in enumerate(sources):
-            members[k] = q
+    members = np.full(min(M, _SOURCES) + 1, M)
+    for k in range(len(members) - 1):
+        members[k] = order[k]
+    for _ in range(count):
         _update_block(given, members, costs, others, proposals, gain, random)
 
 
@@ -241,7 +239,7 @@ def update_target(target: Any, rows: Any, lists: Any, layout: Any, proposals: An
             for place in range(low, high if len(target.weights) else low):
                 totals[q] += target.weights[lists.rows[place], p]
     given = target, rows.windows, lists, layout, size, totals
-    if gain and M > 1 and random.random() < _SCOUTING:
+    if gain and 1 < M <= _SOURCES and random.random() < _SCOUTING:
         _scout(given, proposals, random)
     _sweep(given, proposals, gain, np.int64(1), random)
     return size
