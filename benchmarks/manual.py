@@ -1,11 +1,11 @@
-"""Every table of `docs/performance.md` in one run, and its picture. Needs the `bench` extra and HAWKESTORCH_DATA."""
+"""Every table of `docs/performance.md` in one run, and its picture. Needs the `bench` extra."""
 
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from . import fits, limits, power_law, reading, release, scale_out, shapes, speed
-from .common import TABLES, main
+from .common import TABLES, main, real_file
 
 PICTURE = Path(__file__).parent.parent / "docs/pictures/performance.png"
 
@@ -36,9 +36,10 @@ def picture() -> None:
 
 
 if __name__ == "__main__":
+    on_real_data = [shapes.bumps, picture] if real_file("simulated_bumps.csv.gz") else []
     main(
         __doc__,
         *(speed.passes, speed.masks_and_precision, limits.limits, speed.threads, speed.length, speed.fits),
-        *(fits.small, release.real_fits, power_law.fit, shapes.bumps, speed.simulation, speed.compiling),
-        *(scale_out.ranks, scale_out.disk, reading.large_csv, picture),
+        *(fits.small, release.real_fits, power_law.fit, speed.simulation, speed.compiling),
+        *(scale_out.ranks, scale_out.disk, reading.large_csv, *on_real_data),
     )

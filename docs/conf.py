@@ -59,6 +59,14 @@ def _formulas_as_text(app: Sphinx, what: str, name: str, value: Any, options: An
     lines[:] = "\n\n".join(paragraphs).split("\n")
 
 
+def _fields_only(app: Sphinx, what: str, name: str, value: Any, *_: Any) -> tuple[str, str] | None:
+    """Nobody constructs a result, so its heading lists what it holds."""
+    if what != "class" or not name.startswith("hawkestorch.analysis."):
+        return None
+    fields = [field for field in getattr(value, "__dataclass_fields__", ()) if not field.startswith("_")]
+    return f"({', '.join(fields)})" if fields else "", ""
+
+
 def _mathml(translator: Any, node: nodes.Element) -> None:
     is_block = isinstance(node, nodes.math_block)
     formula = convert(node.astext(), display="block" if is_block else "inline")
@@ -68,5 +76,6 @@ def _mathml(translator: Any, node: nodes.Element) -> None:
 
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (_mathml, None), (_mathml, None))
+    app.connect("autodoc-process-signature", _fields_only)
     app.connect("source-read", _expand)
     app.connect("autodoc-process-docstring", _formulas_as_text, priority=400)

@@ -178,6 +178,13 @@ def test_chains_in_different_modes_are_told_from_slow_ones(has_modes):
         np.testing.assert_allclose(posterior.modes()["mode 2"], [np.exp(4), 0, 0, 0, 1], rtol=0.1)
 
 
+def test_modes_that_overlap_on_a_log_scale_are_found():
+    centres = np.array([6.0, 6.0, 2.0, 2.0])[:, None, None]
+    decay = np.exp(centres + np.random.default_rng(0).normal(size=(4, 1000, 1)))
+    posterior = ht.bayes.Posterior("aggregated", {"decay": decay[..., None]}, ht.Hawkes(1, per_pair=True))
+    np.testing.assert_allclose(np.log(posterior.modes().iloc[0]), [2, 6], atol=0.1)
+
+
 def test_the_command(tmp_path, capsys):
     model_p().simulate(200, seed=0).to_frame().to_csv(tmp_path / "events.csv", index=False)
     words = ["sample", str(tmp_path / "events.csv"), "--out", str(tmp_path / "run"), "model/kernel=power_law"]

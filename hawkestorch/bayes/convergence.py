@@ -8,7 +8,7 @@ import pandas as pd
 
 DISAGREEMENT = 1.05  # an R-hat above this is warned about
 _SUSPECTS = 40  # entries that are looked at closely
-_BIMODAL = 0.86  # of the variance that lies between two clusters. It is 0.64 for a normal, and 0.75 for a uniform.
+_BIMODAL = 0.78  # of the variance that lies between two clusters. It is 0.64 for a normal, and 0.75 for a uniform.
 _DIVERGENT = 0.01  # of the draws
 
 
@@ -42,7 +42,7 @@ def two_modes(values: np.ndarray, entries: list[str]) -> pd.DataFrame:
     sizes = np.arange(1, len(pooled))[:, None]
     between = ordered.cumsum(0)[:-1] ** 2 / (sizes * (len(pooled) - sizes))  # for a cut after each draw
     cut, clearest = np.unravel_index(between.argmax(), between.shape)
-    if between[cut, clearest] < _BIMODAL:
+    if between[cut, clearest] < _BIMODAL + len(pooled) ** -0.5:  # few draws can cluster by chance
         return pd.DataFrame()
     is_first = scaled[:, clearest] <= ordered[cut, clearest]
     sides = {"mode 1": is_first, "mode 2": ~is_first}

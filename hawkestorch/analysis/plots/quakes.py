@@ -119,6 +119,10 @@ def epicentres(model: Model, catalog: Events, *, ax: Axes | None = None) -> Axes
     )
     ax.figure.colorbar(dots, ax=ax, label="probability of being background", pad=0.02)
     outline(ax, spread)
+    if spread.is_bounded:  # a few offspring land very far away
+        left, right, bottom, top = spread.polygon.box
+        margin = 0.15 * max(right - left, top - bottom)
+        ax.set(xlim=(left - margin, right + margin), ylim=(bottom - margin, top + margin))
     return ax
 
 

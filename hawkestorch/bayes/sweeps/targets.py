@@ -1,10 +1,12 @@
 """Updating one target's baseline, links and decays with the parents summed out.
 
 Parents would tie the parameters down. Given the times, targets are independent, and each sweep takes a random block of
-each one's sources. A decay's proposal carries the block's amounts along (see `amounts`), so it is accepted about as often as if
-they were integrated out. That lets a decay cross between modes: by a leap to where leaps did well during warm-up, by
-trading places with another source's, or two at once by the difference between two modes. Warm-up looks for those
-modes by short climbs from random decays, on the side.
+each one's sources.
+
+A decay's proposal carries the block's amounts along (see `amounts`), so it is accepted about as often as if they were
+integrated out. That lets a decay cross between modes: by a leap to where leaps did well during warm-up, by trading
+places with another source's, or two at once by the difference between two modes. Warm-up looks for those modes by short
+climbs from random decays, on the side.
 """
 
 import math
