@@ -61,8 +61,8 @@ def _formulas_as_text(app: Sphinx, what: str, name: str, value: Any, options: An
 
 def _fields_only(app: Sphinx, what: str, name: str, value: Any, *_: Any) -> tuple[str, str] | None:
     """Nobody constructs a result, so its heading lists what it holds."""
-    if what != "class" or not name.startswith("hawkestorch.analysis."):
-        return None
+    if what != "class" or not name.startswith("hawkestorch.analysis.") or issubclass(value, dict):
+        return None  # a dict has no signature to replace
     fields = [field for field in getattr(value, "__dataclass_fields__", ()) if not field.startswith("_")]
     return f"({', '.join(fields)})" if fields else "", ""
 
