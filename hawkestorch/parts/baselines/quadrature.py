@@ -38,7 +38,8 @@ class ByQuadrature(Baseline):
             return torch.cat([rate(*block).double() for block in blocks]).view(-1, order) @ weights * halves
 
         edges = self.tensor_of(np.append(first, inner))
-        low_panels, high_panels = (torch.searchsorted(edges, times, right=True) - 1 for times in (starts, ends))
+        low_panels = torch.searchsorted(edges, starts.contiguous(), right=True) - 1
+        high_panels = torch.searchsorted(edges, ends.contiguous(), right=True) - 1
         is_inside_one = low_panels == high_panels
         after_low = (low_panels + 1).clamp(max=len(edges) - 1)
         head = over(starts, torch.where(is_inside_one, ends, edges[after_low]), nodes)
