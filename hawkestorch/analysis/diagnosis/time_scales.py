@@ -52,11 +52,12 @@ def further_decay(subject: Subject, most_rows: int) -> FurtherDecay:
     trials = [(rate, False) for rate in rates.tolist()] + [(rate, True) for rate in _bump_rates(subject)]
     best = FurtherDecay(math.nan, 0.0, subject.triggered_share, max(len(trials) * len(patterns), 1))
     for rate, is_delayed in trials:
-        own = np.array([rate])
-        scan = ScanColumns.of_decays(timeline, num_sources, own, np.expm1(own) if subject.is_in_bins else own)
         if is_delayed:
             steps = np.arange(1.0, 5)
             scan = ScanColumns(timeline, num_sources, rate * steps, rate * _BUMP[None], (_BUMP / steps)[None])
+        else:
+            own = np.array([rate])
+            scan = ScanColumns.of_decays(timeline, num_sources, own, np.expm1(own) if subject.is_in_bins else own)
         for pattern in patterns:
             columns[2] = (
                 scan.excited(pattern)[explained.rows].clip(0) * duration / max((pattern @ scan.costs).sum(), 1e-300)

@@ -66,8 +66,9 @@ def kernels(
     ax, posterior = axes_of(ax), model if isinstance(model, Posterior) else None
     model = central_model(model)
     if links is None:
-        strongest = link_table(model, None, top=LINES if posterior is None else 4)
-        if model.process.response is not None:  # a pause and a burst can cancel in a link's strength
+        if model.process.response is None:
+            strongest = link_table(model, None, top=LINES if posterior is None else 4)
+        else:  # a pause and a burst can cancel in a link's strength
             every = link_table(model, None)
             strongest = every.iloc[np.argsort(every["source"] != every["target"], kind="stable")[:LINES]]
         links = list(zip(strongest["source"], strongest["target"], strict=True))
