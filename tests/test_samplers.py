@@ -286,7 +286,9 @@ def test_exact_data_give_the_maximum_likelihood_fit_and_its_errors(kind):
 def test_parameters_are_recovered_under_an_uneven_background(kind):
     truth = MODELS[kind]()
     coarse, background = truth.simulate(1500, seed=0).coarsen(1, 0.5), mixture() if "mixture" in kind else RASTER
-    draws = ht.bayes.sample_aggregated(coarse, SPACE["region"], background, chains=2, warmup=500, thin=1, **QUIET).draws
+    thin = 5 if "mixture" in kind else 1  # the weak link's variance has a long tail, which a short chain misses
+    options = {"chains": 2, "warmup": 500 // thin, "thin": thin}
+    draws = ht.bayes.sample_aggregated(coarse, SPACE["region"], background, **options, **QUIET).draws
     assert draws.keys() == truth.estimates().keys()
     for name, value in truth.estimates().items():
         np.testing.assert_array_less(np.abs(draws[name].mean((0, 1)) - value), 4 * draws[name].std((0, 1)), name)

@@ -27,6 +27,7 @@ from .sweeps.ancestry import laid_out
 from .sweeps.columns import layout_for
 from .sweeps.latent import Boxes, Map, sort_rows
 from .sweeps.targets import proposals_for
+from .tempering import lifts_for
 
 
 def sample_aggregated(
@@ -50,6 +51,7 @@ def sample_aggregated(
     Args:
         region, background: as for `SpatioTemporalHawkes`. The default region is the box around the cells.
         priors: by default they follow the data's scales. `background.weight` takes a Dirichlet.
+        thin: sweeps for each draw. By default it starts at 1 to 10, and doubles until the chains agree.
 
     The other arguments are those of `sample_histogram`.
     """
@@ -138,8 +140,8 @@ class AggregatedChain:
             _gaps(intervals),
             float(np.diff(intervals).sum() / max(size, 1)),
         )
-        theta, scratch = starting_point(guess, priors, random), np.tile([np.inf, 0], (size, 1))
-        self.state = sweeps.State(theta, priors, np.full(len(theta), 0.3), np.zeros(1, np.int64), scratch)
+        theta = starting_point(guess, priors, random)
+        self.state = sweeps.State(theta, priors, np.full(len(theta), 0.3), np.zeros(1, np.int64))
         self.background, self.space = background, None if background is None else self._space(background, floor)
         if background is None:
             nodes = given.num_nodes
@@ -177,6 +179,16 @@ class AggregatedChain:
                 f"the event of row {self.given._column('rows')[event]} has no background density and no earlier event "
                 "in reach, so the model cannot explain it; widen the region, or raise the raster there"
             )
+
+    def temper(self, draws: np.ndarray) -> None:
+        """Raise the valleys that these states of all chains, as `[draw, entry]`, show in the decays."""
+        nodes = self.given.num_nodes
+        decays = slice(nodes + nodes**2, nodes + 2 * nodes**2)
+        lifts = lifts_for(draws[:, decays])
+        columns = np.zeros((draws.shape[1], lifts.shape[1]))
+        columns[:, 1] = 1  # the knots' spacing
+        columns[decays] = lifts
+        self.state = self.state._replace(priors=np.hstack([self.state.priors[:, :4], columns]))
 
     def events(self) -> Events:
         """The latent events as they are now."""

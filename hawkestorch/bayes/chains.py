@@ -6,7 +6,8 @@ import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import partial
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -15,14 +16,27 @@ from ..data.memory import require_memory
 from ..data.progress import progress_bar
 from ..engines.simulation import generator
 from ..ops.cpu.threads import num_threads
+from .convergence import DISAGREEMENT, worst_diagnostics
 from .priors import Shapes
 
 _BLOCK_SECONDS = 0.1
+_LONG_RUN = 2000  # draws of all chains. Whoever asks for fewer wants a quick look.
+_MOST_WORK = 2e6  # for one draw of a lengthened run
+_MOST_DOUBLINGS = 5
+_TRIAL_DOUBLINGS = 3  # before a run can be given up
+_STUCK = 1.3  # an R-hat at which it then is
+_FEW_DRAWS = 100  # effective ones
 
 
 class Chain(Protocol):
     def advance(self, out: np.ndarray, thin: int, tuning: bool) -> None:
         """Fill `out` with every `thin`-th state. The result must not depend on how the calls are cut."""
+
+
+@runtime_checkable
+class TemperedChain(Chain, Protocol):
+    def temper(self, draws: np.ndarray) -> None:
+        """Learn to cross between the modes that these states of all chains show. They are `[draw, entry]`."""
 
 
 @dataclass(frozen=True)
@@ -46,36 +60,69 @@ class Plan:
         """Draws by name, each `[chain, draw, ...]`. `work`, a sweep's size in events, sets the default `thin`.
 
         `start` makes a chain from its random stream and its number. Chains that are not compiled take turns, since
-        threads would only queue for the interpreter.
+        threads would only queue for the interpreter. Chains that can be tempered run on until they agree.
         """
-        sizes, thin = [math.prod(shape) for shape in shapes.values()], self.thin or int(np.clip(40_000 // work, 1, 10))
+        sizes = [math.prod(shape) for shape in shapes.values()]
+        thin = self.thin or int(np.clip(40_000 // work, 1, 10))
         require_memory("that many draws", 16 * self.chains * self.draws * sum(sizes), "keep fewer, and raise thin")
-        out, done, stop = np.empty((self.chains, self.draws, sum(sizes))), np.zeros(self.chains, int), threading.Event()
-
-        def run_chain(index: int, random: np.random.Generator) -> None:
-            chain, block = start(random, index), 1
-            while (reached := int(done[index]) - self.warmup) < self.draws and not stop.is_set():
-                began, size = (
-                    time.monotonic(),
-                    min(block, -reached if reached < 0 else self.draws - reached, self.draws),
-                )
-                chain.advance(out[index, max(reached, 0) :][:size], thin, reached < 0)
-                done[index] += size
-                block = min(2 * block, self.draws) if time.monotonic() - began < _BLOCK_SECONDS else block
-
-        total = self.chains * (self.warmup + self.draws)
-        with (
-            progress_bar("Sampling", "draws", self.progress, total=total) as bar,
-            ThreadPoolExecutor(min(self.chains, num_threads()) if is_compiled else 1) as pool,
-        ):
-            running = {pool.submit(run_chain, *each) for each in enumerate(generator(self.seed).spawn(self.chains))}
-            try:
-                while running:
-                    ended, running = wait(running, 0.25, FIRST_EXCEPTION)
-                    for future in ended:
-                        future.result()
-                    bar.update(int(done.sum()) - bar.n)
-            finally:
-                stop.set()
+        out = np.empty((self.chains, self.draws, sum(sizes)))
+        threads = min(self.chains, num_threads()) if is_compiled else 1
+        with ThreadPoolExecutor(threads) as pool:
+            chains = list(pool.map(start, generator(self.seed).spawn(self.chains), range(self.chains)))
+            fill = partial(_fill, pool, chains, self.progress)
+            fill("Sampling", out, thin, self.warmup)
+            tempered = [chain for chain in chains if isinstance(chain, TemperedChain)]
+            if tempered and self.thin is None and self.chains * self.draws >= _LONG_RUN:
+                doublings = min(_MOST_DOUBLINGS, math.floor(math.log2(_MOST_WORK / (work * thin))))
+                _lengthen(tempered, fill, out, thin, doublings)
         parts = zip(shapes.items(), np.split(out, np.cumsum(sizes)[:-1], 2), strict=True)
         return {name: part.reshape(self.chains, self.draws, *shape).copy() for (name, shape), part in parts}
+
+
+def _lengthen(chains: list[TemperedChain], fill: Callable[..., None], out: np.ndarray, thin: int, most: int) -> None:
+    """Double `thin` until the chains agree, at most `most` times. The first third of all sweeps is left out."""
+    kept = out.shape[1] // 4
+    for doublings in range(most):
+        r_hat, effective = worst_diagnostics(out)
+        # Each further look is a chance to pass by luck, so those ask for more.
+        strictness = 1.5 if doublings else 1
+        if r_hat - 1 < (DISAGREEMENT - 1) / strictness and effective > _FEW_DRAWS * strictness:
+            return
+        if doublings >= _TRIAL_DOUBLINGS and r_hat > _STUCK:
+            return
+        for chain in chains:
+            chain.temper(out.reshape(-1, out.shape[2]))
+        thin *= 2
+        out[:, :kept] = out[:, ::-2][:, :kept][:, ::-1]
+        fill(f"Not mixed yet; sampling on with thin={thin}", out[:, kept:], thin, 0)
+
+
+def _fill(
+    pool: ThreadPoolExecutor, chains: list[Chain], progress: bool, title: str, out: np.ndarray, thin: int, warmup: int
+) -> None:
+    """Each chain fills its row of `out`, in blocks that are short enough for an interrupt to be heard."""
+    draws = out.shape[1]
+    done = np.zeros(len(chains), int)
+    stop = threading.Event()
+
+    def run_chain(index: int) -> None:
+        block = 1
+        while done[index] < warmup + draws and not stop.is_set():
+            reached = int(done[index]) - warmup
+            size = min(block, -reached if reached < 0 else draws - reached)
+            began = time.monotonic()
+            chains[index].advance(out[index, max(reached, 0) :][:size], thin, reached < 0)
+            done[index] += size
+            if time.monotonic() - began < _BLOCK_SECONDS:
+                block = min(2 * block, draws)
+
+    with progress_bar(title, "draws", progress, total=len(chains) * (warmup + draws)) as bar:
+        running = {pool.submit(run_chain, index) for index in range(len(chains))}
+        try:
+            while running:
+                ended, running = wait(running, 0.25, FIRST_EXCEPTION)
+                for future in ended:
+                    future.result()
+                bar.update(int(done.sum()) - bar.n)
+        finally:
+            stop.set()

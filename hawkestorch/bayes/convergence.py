@@ -30,6 +30,21 @@ def _halves(values: np.ndarray) -> np.ndarray:
     return np.concatenate([values[:, :half], values[:, half : 2 * half]])
 
 
+def _suspects(values: np.ndarray) -> np.ndarray:
+    """The entries whose means differ most between the chains' halves."""
+    halves = _halves(values)
+    with np.errstate(all="ignore"):
+        return np.argsort(-np.nan_to_num(halves.mean(1).var(0) / halves.var(1).mean(0)))[:_SUSPECTS]
+
+
+def worst_diagnostics(values: np.ndarray) -> tuple[float, float]:
+    """The largest R-hat, and the fewest effective draws."""
+    suspect = values[:, :, _suspects(values)]
+    r_hat = np.nan_to_num(diagnostic("rhat", suspect), nan=1.0)
+    effective = np.nan_to_num(diagnostic("ess", suspect), nan=np.inf)
+    return float(r_hat.max()), float(effective.min())
+
+
 def two_modes(values: np.ndarray, entries: list[str]) -> pd.DataFrame:
     """As `Posterior.modes`. Positive entries are judged by their logarithms, and whole numbers are passed over."""
     pooled = values.reshape(-1, len(entries))
@@ -58,7 +73,7 @@ def two_modes(values: np.ndarray, entries: list[str]) -> pd.DataFrame:
 
 
 def doubts(values: np.ndarray, entries: list[str], diverging: np.ndarray | None) -> Iterator[str]:
-    """Of very many entries, only those whose chain means differ most are ranked."""
+    """The warnings that a posterior's draws deserve."""
     if diverging is not None and diverging.mean() > _DIVERGENT:
         yield (
             f"{diverging.mean():.1%} of the paths diverged, so the draws may miss a part of the posterior. That "
@@ -67,9 +82,7 @@ def doubts(values: np.ndarray, entries: list[str], diverging: np.ndarray | None)
         )
     if values.shape[1] < 2:
         return
-    halves = _halves(values)
-    with np.errstate(all="ignore"):
-        suspects = np.argsort(-np.nan_to_num(halves.mean(1).var(0) / halves.var(1).mean(0)))[:_SUSPECTS]
+    suspects = _suspects(values)
     r_hat = np.nan_to_num(diagnostic("rhat", values[:, :, suspects]))
     if r_hat.max() <= DISAGREEMENT:
         return

@@ -12,12 +12,13 @@ from ...ops.cpu.jit import helper, jit
 from .ancestry import BACKGROUND, draw_parents, kernel_mass
 from .candidates import CANDIDATES, GUIDE_SPREAD, move_with_candidates
 from .columns import relist
+from .gaps import late_pulls, redraw_gaps
 from .latent import move_locations, move_times, pixel_of, sort_rows
 from .mixture import update_mixture
 from .nearby import draw_parents_in_space, tally_parents
 from .stretch import shift_families, stretch_delays
 from .targets import Target, update_target
-from .updates import GAMMA, HUGE, TINY, accepts, gain_at, log_prior, tuned, update_rate, update_variance
+from .updates import GAMMA, HUGE, TINY, accepts, gain_at, lift, log_prior, tuned, update_rate, update_variance
 
 
 class State(NamedTuple):
@@ -25,7 +26,6 @@ class State(NamedTuple):
     priors: np.ndarray
     steps: np.ndarray  # of the random walks, laid out like theta
     sweeps: np.ndarray  # [1] done so far
-    scratch: np.ndarray  # as for `move_times`
 
 
 @helper
@@ -52,6 +52,7 @@ def _update_in_time(state: Any, rows: Any, lists: Any, tallies: np.ndarray, gain
                     ratio += count * change - lags * (new - old)
                 else:
                     new = min(max(random.standard_gamma(priors[at, 1] + count) / (priors[at, 2] + lags), TINY), HUGE)
+                    ratio = lift(priors, at, math.log(new)) - lift(priors, at, math.log(old))
                 new_mass = kernel_mass(windows, lists, unweighted, p, q, new, scored[q])[0]
                 accepted = accepts(ratio - theta[M + pair] * (new_mass - mass), random)
                 if accepted:
@@ -64,10 +65,12 @@ def _update_in_time(state: Any, rows: Any, lists: Any, tallies: np.ndarray, gain
 def _move_in_time(state: Any, rows: Any, boxes: Any, M: int, frozen: bool, random: Any) -> None:
     excitation, decays = state.theta[M : M + M * M], slice(M + M * M, M + 2 * M * M)
     if len(boxes.gaps):
+        pulls = late_pulls(rows, boxes, excitation, state.theta[decays], random)
+        redraw_gaps(rows, boxes, state.theta[decays], pulls, random)
+        shift_families(rows, boxes, state.theta[decays], pulls, random)
+        move_times(rows, boxes, excitation, state.theta[decays], pulls, random)
         if not frozen:
             stretch_delays(rows, boxes, excitation, state.theta[decays], state.priors[decays], boxes.width, random)
-        shift_families(rows, boxes, state.theta[decays], random)
-        move_times(rows, boxes, excitation, state.theta[decays], state.scratch, random)
         _sort_with_parents(rows, boxes)
 
 
@@ -83,10 +86,14 @@ def _sort_with_parents(rows: Any, boxes: Any) -> None:
 
 
 @helper
-def _record(state: Any, out: np.ndarray, draw: int) -> None:
+def _record(state: Any, out: np.ndarray, draw: int, random: Any) -> bool:
+    """Returns whether the sweep counts, as `tempering` explains. The next overwrites one that does not."""
     state.sweeps[0] += 1
+    raised = 0.0
     for at in range(len(state.theta)):
         out[draw, at] = state.theta[at]
+        raised += lift(state.priors, at, math.log(state.theta[at]))
+    return accepts(-raised, random)
 
 
 @helper
@@ -129,7 +136,8 @@ def sweep_in_time(
         np.empty((4, M * M)),
         np.empty(M * M),
     )
-    for turn in range(len(out) * thin):
+    turn = 0
+    while turn < len(out) * thin:
         gain = gain_at(state.sweeps[0], tuning)
         if not frozen:
             _update_targets(state, rows, lists, collapsed, gain, random)
@@ -139,7 +147,7 @@ def sweep_in_time(
         if not frozen:
             _update_in_time(state, rows, lists, tallies, gain, random)
         _move_in_time(state, rows, boxes, M, frozen, random)
-        _record(state, out, turn // thin)
+        turn += _record(state, out, turn // thin, random)
 
 
 @jit
@@ -161,7 +169,8 @@ def sweep_in_space(
     excitation, variance = theta[M : M + pairs], theta[M + 2 * pairs : rest]
     tallies, candidates = np.empty((4, pairs)), np.empty((size, CANDIDATES), np.int32)
     locations, base, pixels = np.empty((size, 2)), np.empty(size), np.empty(size, np.int64)
-    for turn in range(len(out) * thin):
+    turn = 0
+    while turn < len(out) * thin:
         gain = gain_at(state.sweeps[0], tuning)
         for row in range(size):
             x, y = boxes.locations[boxes.events[row], 0], boxes.locations[boxes.events[row], 1]
@@ -199,5 +208,5 @@ def sweep_in_space(
         if len(boxes.cells):
             move_locations(rows, boxes, chart, variance, random)
         _move_in_time(state, rows, boxes, M, frozen, random)
-        _record(state, out, turn // thin)
+        turn += _record(state, out, turn // thin, random)
     return impossible

@@ -15,7 +15,7 @@ from ...ops.cpu.simd import pointer
 
 BACKGROUND, UNSCORED, INITIAL = -1, -2, -3  # the initial term of source q is INITIAL − q
 SPENT = 40.0  # exp(−40) is below the rounding of 1
-_WALK = 24  # steps back, before a binary search takes over
+_WALK = 16  # steps back, before a search takes over
 
 
 class Rows(NamedTuple):
@@ -75,14 +75,17 @@ def fade(exponent: float) -> float:
 def pick(listed: Any, p: int, q: int, first: int, place: int, law: Any, uniform: float) -> int:
     """A row from the places `first` to `place`, in proportion to what each adds to target p."""
     (rows, times, states, M), (decay, weights, weighted) = listed, law
-    for _ in range(_WALK):
+    is_near = states[place * M + p] < _WALK / 2  # without weights, a state is about the steps that a walk would take
+    for _ in range(_WALK if is_near else 0):
         weight, held = weights[rows[place] * M + p] if weighted else 1.0, states[place * M + p]
         if uniform * held < weight or place == first or held <= weight:
             return rows[place]
         uniform, place = (uniform * held - weight) / (held - weight), place - 1
     wanted, now = (1.0 - uniform) * states[place * M + p], times[place]
+    stride = _WALK
     while first < place:  # the states, as seen from now, rise along the list
-        middle = (first + place) >> 1
+        middle = max((first + place) >> 1, place - stride)
+        stride = min(2 * stride, place - first)
         reached = states[middle * M + p] * fade(decay[p * M + q] * (now - times[middle])) > wanted
         first, place = (first, middle) if reached else (middle + 1, place)
     return rows[place]

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...ops.cpu.jit import helper, jit
 from ...ops.cpu.simd import pointer
-from .ancestry import BACKGROUND, SPENT, kernel_share
+from .ancestry import BACKGROUND, kernel_share
 
 
 class Boxes(NamedTuple):
@@ -45,10 +45,11 @@ def pixel_of(chart: Any, x: float, y: float) -> int:
 
 @jit
 def move_times(
-    rows: Any, boxes: Any, excitation: np.ndarray, decay_array: np.ndarray, scratch: np.ndarray, random: Any
+    rows: Any, boxes: Any, excitation: np.ndarray, decay_array: np.ndarray, pulls: np.ndarray, random: Any
 ) -> None:
-    """Between its parent and its first child, a time's density is exp(slope · t), times a factor near the window's
-    edges. `scratch` is `[N, 2]`: each row's first child's time and its children's summed decays; ∞ and 0 between calls.
+    """Between its parent and its first child, a time's density is exp(slope · t), times a factor in the history.
+
+    `pulls` are from `late_pulls`, and the decays of each row's other children are added to them.
     """
     times, nodes, parents, events = (
         pointer(rows.times),
@@ -56,13 +57,14 @@ def move_times(
         pointer(rows.parents),
         pointer(boxes.events),
     )
-    intervals, below, decay = pointer(boxes.intervals), pointer(scratch), pointer(decay_array)
-    M, reach = int(math.sqrt(len(decay_array)) + 0.5), SPENT / decay_array.min()
+    intervals, decay = pointer(boxes.intervals), pointer(decay_array)
+    first_child = np.full(len(pulls), math.inf)
+    M = int(math.sqrt(len(decay_array)) + 0.5)
     for sequence in range(len(rows.windows)):
-        start, far = rows.windows[sequence, 1], rows.windows[sequence, 2] - reach
+        start = rows.windows[sequence, 1]
         for row in range(rows.offsets[sequence + 1] - 1, rows.offsets[sequence] - 1, -1):
             event, parent, time, q = np.int64(events[row]), np.int64(parents[row]), times[row], np.int64(nodes[row])
-            low, high, slope = intervals[2 * event], min(intervals[2 * event + 1], below[2 * row]), below[2 * row + 1]
+            low, high, slope = intervals[2 * event], min(intervals[2 * event + 1], first_child[row]), pulls[row]
             # An event with no parent stands in as its own, with a decay of 0, which saves the branches.
             born = parent >= 0
             parent = parent if born else np.int64(row)
@@ -76,15 +78,15 @@ def move_times(
                 if steep > 2.5:  # draw from the exponential itself
                     inward = -math.log1p(uniform * math.expm1(-steep)) / abs(slope)
                     new, gain = high - inward if slope > 0.0 else low + inward, 0.0
-                if high > far or time < start:
+                if intervals[2 * event] < start:
                     for p in range(M):
                         before = kernel_share(rows.windows, sequence, time, decay[p * M + q])[0]
                         after = kernel_share(rows.windows, sequence, new, decay[p * M + q])[0]
                         gain += excitation[p * M + q] * (before - after)
                 moves = (gain > -random.standard_exponential()) & (new > earliest) & (new >= low) & (new < high)
                 times[row] = time = new if moves else time
-            below[2 * parent], below[2 * parent + 1] = min(below[2 * parent], time), below[2 * parent + 1] + pull
-            below[2 * row], below[2 * row + 1] = math.inf, 0.0
+            first_child[parent] = min(first_child[parent], time)
+            pulls[parent] += pull
 
 
 @jit

@@ -82,7 +82,9 @@ def _stretched(
                     change += gain
             if time < start or max(time, times[row]) > far:
                 for pair in range(q, M * M, M):
-                    if times[row] != time or new_decay[pair] != decay[pair]:
+                    left = min(decay[pair], new_decay[pair]) * (rows.windows[sequence, 2] - max(time, times[row]))
+                    is_cut = time < start or left < SPENT
+                    if is_cut and (times[row] != time or new_decay[pair] != decay[pair]):
                         before = kernel_share(rows.windows, sequence, time, decay[pair])[0]
                         after = kernel_share(rows.windows, sequence, times[row], new_decay[pair])[0]
                         change += excitation[pair] * (before - after)
@@ -116,23 +118,22 @@ def stretch_delays(
 
 
 @jit
-def shift_families(rows: Any, boxes: Any, decay: np.ndarray, random: Any) -> None:
+def shift_families(rows: Any, boxes: Any, decay: np.ndarray, pulls: np.ndarray, random: Any) -> None:
     """Move each event together with the descendants that follow it closely within its bin.
 
     One at a time, such a family could only creep across the bin. As a whole, its shift has an exponential density
-    between two limits. Children are visited before their parents, and the shifts are added up afterwards. Families
-    near the window's edges stay where they are. The rows are left unsorted.
+    between two limits. Children are visited before their parents, and the shifts are added up afterwards. `pulls`
+    are from `late_pulls`. History stays where it is. The rows are left unsorted.
     """
     M, size = int(math.sqrt(len(decay)) + 0.5), len(rows.times)
-    slopes, shifts, follows = np.zeros(size), np.zeros(size), np.zeros(size, np.bool_)
+    slopes, shifts, follows = pulls.copy(), np.zeros(size), np.zeros(size, np.bool_)
     earliest, latest = np.full(size, -math.inf), np.full(size, math.inf)  # the shifts that a family allows
-    closeness, reach = 30.0 ** random.random(), SPENT / decay.min()
+    closeness = 30.0 ** random.random()
     for sequence in range(len(rows.windows)):
-        start, far = rows.windows[sequence, 1], rows.windows[sequence, 2] - reach
         for row in range(rows.offsets[sequence + 1] - 1, rows.offsets[sequence] - 1, -1):
             time, parent = rows.times[row], rows.parents[row]
             low, high = boxes.intervals[boxes.events[row], 0], boxes.intervals[boxes.events[row], 1]
-            is_held = low < start or high > far
+            is_held = low < rows.windows[sequence, 1]
             earliest[row] = max(earliest[row], 0.0 if is_held else low - time)
             latest[row] = min(latest[row], 0.0 if is_held else high - time)
             pull = decay[rows.nodes[row] * M + rows.nodes[parent]] if parent >= 0 else 0.0

@@ -8,18 +8,30 @@ import numpy as np
 
 from ...ops.cpu.jit import helper
 
-GAMMA, INVERSE_GAMMA, LOG_NORMAL, LOG_UNIFORM, UNIFORM, HALF_NORMAL, BETA, NORMAL = range(
-    8
-)  # the last is for NUTS alone
+# The last is for NUTS alone.
+GAMMA, INVERSE_GAMMA, LOG_NORMAL, LOG_UNIFORM, UNIFORM, HALF_NORMAL, BETA, NORMAL = range(8)
 TINY, HUGE = 1e-150, 1e150  # draws are kept between these, so that their products stay finite
 
 
 @helper
+def lift(priors: np.ndarray, at: int, u: float) -> float:
+    """What `tempering` adds to the log prior. A row may go on with a first knot, the knots' spacing and their lifts."""
+    if priors.shape[1] == 4:
+        return 0.0
+    place = 6 + (u - priors[at, 4]) / priors[at, 5]
+    if not 6 <= place < priors.shape[1] - 1:
+        return 0.0
+    knot = int(place)
+    return priors[at, knot] + (place - knot) * (priors[at, knot + 1] - priors[at, knot])
+
+
+@helper
 def log_prior(priors: np.ndarray, at: int, u: float) -> float:
-    """The density of the parameter's logarithm, at u."""
+    """The density of the parameter's logarithm at u, with any lift."""
     kind, a, b, constant, x = priors[at, 0], priors[at, 1], priors[at, 2], priors[at, 3], math.exp(u)
     if not TINY <= x <= HUGE:
         return -math.inf
+    constant += lift(priors, at, u)
     if kind == GAMMA:
         return constant + a * u - b * x
     if kind == INVERSE_GAMMA:
