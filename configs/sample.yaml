@@ -10,7 +10,7 @@ overwrite: false
 chains: 4
 draws: 1000
 warmup: null # 1000, or 300 for NUTS
-thin: null # sweeps for each draw; by default 1, and up to 10 on small data
+thin: null # sweeps for each draw; by default 1 to 10, and more if the aggregated chains disagree
 seed: null
 progress: true
 phases: [] # bins or dates at which to cut counts; each phase is sampled alone

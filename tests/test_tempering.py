@@ -30,6 +30,11 @@ def test_a_valley_that_two_entries_share_is_raised_once():
     assert lifts_for(np.column_stack([values, 3 * values]))[:, 2:].any(1).sum() == 1
 
 
+def test_valleys_that_no_draw_has_seen_are_raised_only_so_far_in_all():
+    values = two_humps(np.random.default_rng(0), 30)
+    assert 0 < lifts_for(np.tile(values[:, None], 25))[:, 2:].max(1).sum() <= 8
+
+
 @pytest.mark.parametrize("in_space", [False, True])
 def test_a_lift_leaves_the_known_posterior_as_it_is(in_space):
     """All events share one place, where the spread's density is the background's, so space adds nothing."""

@@ -26,6 +26,7 @@ _MOST_DOUBLINGS = 5
 _TRIAL_DOUBLINGS = 3  # before a run can be given up
 _STUCK = 1.3  # an R-hat at which it then is
 _FEW_DRAWS = 100  # effective ones
+_ENOUGH_DRAWS = 150  # once a run is lengthened, since each further look is a chance to pass by luck
 
 
 class Chain(Protocol):
@@ -84,9 +85,7 @@ def _lengthen(chains: list[TemperedChain], fill: Callable[..., None], out: np.nd
     kept = out.shape[1] // 4
     for doublings in range(most):
         r_hat, effective = worst_diagnostics(out)
-        # Each further look is a chance to pass by luck, so those ask for more.
-        strictness = 1.5 if doublings else 1
-        if r_hat - 1 < (DISAGREEMENT - 1) / strictness and effective > _FEW_DRAWS * strictness:
+        if r_hat < DISAGREEMENT and effective > (_ENOUGH_DRAWS if doublings else _FEW_DRAWS):
             return
         if doublings >= _TRIAL_DOUBLINGS and r_hat > _STUCK:
             return

@@ -9,7 +9,8 @@ from scipy.ndimage import gaussian_filter1d
 
 _KNOTS = 96
 _SMOOTHING = 2.0  # knots
-_DEEPEST = 5.0  # lift, where no draw says how deep a valley is
+_DEEPEST = 4.0  # lift, where no draw says how deep a valley is
+_DEEPEST_IN_ALL = 8.0  # since such valleys may be far shallower, and a chain would then live in them
 _SHALLOWEST = 1.0  # valley that is raised, since noise makes dips
 _MOST_SWEEPS = 4.0  # for each that counts
 
@@ -26,7 +27,8 @@ def lifts_for(draws: np.ndarray) -> np.ndarray:
     for entry in np.argsort([-_valleys(own, weights).sum() for own in logs]):
         depths = _valleys(logs[entry], weights)
         raised = weights * np.exp(np.interp(logs[entry], knots[entry], depths))
-        if depths.max() > _SHALLOWEST and raised.mean() <= _MOST_SWEEPS:
+        is_affordable = raised.mean() <= _MOST_SWEEPS and heights.max(1).sum() + depths.max() <= _DEEPEST_IN_ALL
+        if depths.max() > _SHALLOWEST and is_affordable:
             heights[entry] = depths
             weights = raised
     return np.column_stack([knots[:, 0], knots[:, 1] - knots[:, 0], heights])
