@@ -51,6 +51,7 @@ def source_trees() -> Iterator[tuple[Path, Path]]:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        Path(folder, "configs").rename(Path(folder, "hawkestorch/configs"))  # as installed, or it would find ours
         yield Path(folder), ROOT
 
 
