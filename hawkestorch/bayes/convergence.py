@@ -31,7 +31,7 @@ def _halves(values: np.ndarray) -> np.ndarray:
 
 
 def _suspects(values: np.ndarray) -> np.ndarray:
-    """The entries whose means differ most between the chains' halves."""
+    """The entries whose means differ most between the chains' halves. Of very many, only these are ranked."""
     halves = _halves(values)
     with np.errstate(all="ignore"):
         return np.argsort(-np.nan_to_num(halves.mean(1).var(0) / halves.var(1).mean(0)))[:_SUSPECTS]

@@ -5,7 +5,7 @@ so the sweeps that count follow the true posterior, whatever the lift is.
 """
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+import scipy
 
 _KNOTS = 96
 _SMOOTHING = 2.0  # knots
@@ -37,6 +37,6 @@ def lifts_for(draws: np.ndarray) -> np.ndarray:
 def _valleys(logs: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """How far the log density lies below the lower of the highest peaks on either side."""
     places = np.rint((logs - logs.min()) / (np.ptp(logs) + 1e-6) * (_KNOTS - 1)).astype(int)
-    density = gaussian_filter1d(np.bincount(places, weights, _KNOTS), _SMOOTHING, mode="constant")
+    density = scipy.ndimage.gaussian_filter1d(np.bincount(places, weights, _KNOTS), _SMOOTHING, mode="constant")
     rim = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
     return np.log(np.maximum(rim, 1e-300) / np.maximum(density, 1e-300)).clip(0, _DEEPEST)
