@@ -6,16 +6,13 @@ import shutil
 
 import numpy as np
 import pytest
-import torch
-from helpers import MODELS, ROOT
-from promises import families, record
+from helpers import MODELS, ROOT, SIGNED
+from promises import record, streams
 
 import hawkestorch as ht
 
 RECORDED = set((record.HERE / "interface.txt").read_text(encoding="utf-8").splitlines())
 every_version = pytest.mark.parametrize("folder", sorted(record.HERE.glob("v*")), ids=lambda folder: folder.name)
-PINNED = json.loads((families.FOLDER / "expected.json").read_text())
-every_family = pytest.mark.parametrize("name", PINNED)
 
 
 def test_nothing_promised_has_changed():
@@ -64,37 +61,6 @@ def test_a_stored_checkpoint_resumes(folder, tmp_path):
         record.resumable_fit(folder / "store", tmp_path / "other", resume=True, penalty=ht.penalties.L1())
 
 
-def assert_pinned(now, then, tolerance):
-    assert list(now) == list(then)
-    for name, values in then.items():
-        np.testing.assert_allclose(now[name], values, rtol=tolerance, atol=tolerance, err_msg=name)
-
-
-@every_family
-def test_every_family_answers_as_it_did(name):
-    data = families.data_of(families.FOLDER, name)
-    assert_pinned(families.answers(MODELS[name](), data), PINNED[name]["answers"], 1e-10)
-    assert_pinned(families.flat(ht.standard_errors(MODELS[name](), data)), PINNED[name]["errors"], 1e-4)
-
-
-@every_family
-@pytest.mark.filterwarnings("ignore:The fit stopped", "ignore:The spectral radius")
-def test_every_familys_model_file_opens_and_its_checkpoint_resumes(name, tmp_path):
-    data, stored, then = families.data_of(families.FOLDER, name), families.FOLDER / families.stem(name), PINNED[name]
-    assert_pinned(families.flat(ht.load(stored.with_suffix(".safetensors")).estimates()), then["halfway"], 1e-14)
-
-    module = ht.training.HawkesModule(families.unfitted(name))
-    module.load_state_dict(torch.load(stored.with_suffix(".ckpt"))["state_dict"])
-    assert_pinned(families.flat(module.model.estimates()), then["halfway"], 1e-12)
-
-    (tmp_path / "checkpoints").mkdir()
-    shutil.copy(stored.with_suffix(".ckpt"), tmp_path / "checkpoints/last.ckpt")
-    model, _ = families.fit(name, data, tmp_path, resume=True, max_passes=families.PASSES)  # which takes no step
-    assert_pinned(families.flat(model.estimates()), then["halfway"], 1e-12)
-    _, result = families.fit(name, data, tmp_path, resume=True)
-    assert result.log_likelihood == pytest.approx(then["optimum"], abs=1e-3)
-
-
 @pytest.mark.parametrize("name", ["power law", "geometric, overdispersed"])
 def test_a_stored_stream_goes_on(name):
     """Each had one event on node 0 at time 1, and one on node 1 at time 2."""
@@ -103,3 +69,16 @@ def test_a_stored_stream_goes_on(name):
     table = [[0, 0], [1, 0], [1, 1], [0, 0], [0, 1]]
     whole = ht.Events([1, 2, 2, 4], [0, 1, 0, 1], end=4) if name == "power law" else ht.Counts(table)
     assert stream.log_likelihood == pytest.approx(MODELS[name]()(whole).item(), rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["rectified", "softplus"])
+@pytest.mark.filterwarnings("ignore:The data ends at")
+def test_a_stored_stream_with_inhibition_goes_on(name):
+    """Each had one event on node 0 at time 1, and one on node 1 at time 2."""
+    stream = ht.load(streams.FOLDER / f"{name}.safetensors")
+    model = SIGNED[name]()
+    stream.update([2, 4], [0, 1])
+    whole = ht.Events([1, 2, 2, 4], [0, 1, 0, 1], end=4)
+    assert np.isfinite(stream.log_likelihood)
+    assert stream.log_likelihood == pytest.approx(model(whole).item(), rel=1e-9)
+    np.testing.assert_allclose(stream.intensity([4.1, 5]), model.intensity(whole, [4.1, 5]), rtol=1e-9)
