@@ -1,23 +1,29 @@
 import gc
+import importlib.util
 import os
+import sys
 from pathlib import Path
 
+import emulator
 import pytest
 import torch
-from interpreter import patch_once_per_launch
 
 import hawkestorch as ht
 
 GPU = torch.cuda.is_available()
-if not GPU:
-    os.environ["TRITON_INTERPRET"] = "1"
-    patch_once_per_launch()
+if not GPU and importlib.util.find_spec("triton"):
+    emulator.install()
+sys.modules["tests.emulator"] = emulator  # as the benchmarks import it. A second copy would take the launches.
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
         if "gpu" in item.keywords and not GPU:
             item.add_marker(pytest.mark.skip(reason="no GPU"))
+
+
+def pytest_runtest_setup():
+    emulator.seed(0)  # so that a test's order of programs does not depend on the tests before it
 
 
 def pytest_collection_finish():
@@ -28,7 +34,7 @@ def pytest_collection_finish():
     params=[
         pytest.param(("numba", "cpu"), id="numba"),
         pytest.param(("torch", "cpu"), id="torch"),
-        pytest.param(("triton", "cpu"), id="triton-interpreted"),
+        pytest.param(("triton", "cpu"), id="triton-emulated"),
         pytest.param(("torch", "cuda"), id="torch-gpu", marks=pytest.mark.gpu),
         pytest.param(("triton", "cuda"), id="triton-gpu", marks=pytest.mark.gpu),
     ]
@@ -36,7 +42,7 @@ def pytest_collection_finish():
 def engine(request):
     """A backend and the device to run it on."""
     if request.param[0] == "triton":
-        pytest.importorskip("triton", minversion="3.7")
+        pytest.importorskip("triton", minversion="3.5")
         if request.param[1] == "cpu" and os.environ.get("TRITON_INTERPRET") != "1":
             pytest.skip("the kernels run on the GPU here")
     return request.param

@@ -108,12 +108,12 @@ class _Factories(TorchDispatchMode):
 
 def _launcher(kernel, grid):
     def launch(*arguments, **options):
-        if not all(isinstance(each, Held) for each in arguments if isinstance(each, torch.Tensor)):
+        if not all(isinstance(each, Held) for each in tree_leaves((arguments, options)) if torch.is_tensor(each)):
             raise ValueError("a kernel's pointer cannot be accessed from Triton (cpu tensor?)")
         COUNTS["launches"] += 1
         if SETTINGS["runs kernels"]:
             with torch.utils._python_dispatch._disable_current_modes():
-                kernel.run(*_bare(arguments), grid=grid, warmup=False, **options)
+                kernel.run(*_bare(arguments), grid=grid, warmup=False, **_bare(options))
 
     return launch
 
