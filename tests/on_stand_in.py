@@ -10,6 +10,8 @@ from stand_in import COUNTS, DEVICE, SETTINGS
 import hawkestorch as ht
 from benchmarks.common import model_pass
 from benchmarks.families import FAMILIES
+from hawkestorch.training import fitting
+from hawkestorch.training.accelerator import Choice
 
 KINDS = ["dense", "marks, per pair", "low rank", "seasonal", "power law", "spline, all", "own kernel", "gamma jumps"]
 KINDS += ["space, all", "geometric, all", "histogram, overdispersed", "rectified"]
@@ -80,6 +82,56 @@ def test_a_fit_reaches_the_cpus_optimum_and_leaves_nothing_on_the_device():
     assert not any(DEVICE in batch.cache for batch in events._timeline.cache["batches"])
     errors = [ht.standard_errors(each, events)["decay"] for each in (model, ht.Hawkes(**model.estimates()).to(DEVICE))]
     assert errors[0] == pytest.approx(errors[1], rel=1e-6)
+
+
+@pytest.fixture
+def on_it(monkeypatch):
+    """Every plain fit is sent to the stand-in."""
+    monkeypatch.setattr(fitting, "choose_device", lambda *_: Choice(DEVICE))
+    monkeypatch.setattr("hawkestorch.training.trainer.train", None)
+
+
+def assert_nothing_is_left(model, *data):
+    assert {each.device.type for each in (*model.parameters(), *model.buffers())} == {"cpu"}
+    for events in data:
+        assert not any(DEVICE in batch.cache for batch in events._timeline.cache["batches"])
+
+
+def test_a_plain_fit_runs_there_without_lightning(request):
+    train, test = MODELS["dense"]().simulate(200, seed=0).split(0.8)
+    expected = quiet_fit(ht.Hawkes(2), train, validation=test)
+    request.getfixturevalue("on_it")
+    model = ht.Hawkes(2)
+    result = quiet_fit(model, train, validation=test)
+    assert result.converged and result.backend == "torch"
+    assert result.log_likelihood == pytest.approx(expected.log_likelihood, abs=0.01)
+    assert result.validation_log_likelihood == pytest.approx(expected.validation_log_likelihood, abs=0.05)
+    assert_nothing_is_left(model, train, test)
+    assert model(train).item() == pytest.approx(result.log_likelihood)
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
+def test_a_plain_fit_that_is_stopped_keeps_its_best_point_and_leaves_nothing(error, on_it, monkeypatch):
+    reached = []
+
+    def show(bar, search):
+        reached.append(search.log_likelihood)
+        if len(reached) == 3:
+            raise error
+
+    monkeypatch.setattr(fitting.PassesBar, "show", show)
+    events = MODELS["dense"]().simulate(100, seed=0)
+    model = ht.Hawkes(2)
+    with pytest.raises(error):
+        quiet_fit(model, events)
+    assert_nothing_is_left(model, events)
+    assert model(events).item() == pytest.approx(reached[-1])
+
+
+def test_a_fit_on_the_cpu_puts_the_model_back_on_its_device():
+    model = ht.Hawkes(2).to(DEVICE)
+    result = quiet_fit(model, MODELS["dense"]().simulate(100, seed=0), accelerator="cpu")
+    assert result.backend == "numba" and model.process.device == DEVICE
 
 
 def test_out_of_memory_shrinks_the_batch_or_says_what_to_do():

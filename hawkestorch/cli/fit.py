@@ -15,7 +15,7 @@ from ..analysis.run import Run
 from ..analysis.selection import select
 from ..analysis.tables import describe
 from ..data.checks import as_number
-from ..data.display import joined_text
+from ..data.display import joined_text, wrapped
 from ..data.shard import Data, require_repeated_labels
 from ..models.files import save
 from ..training.fitting import fit
@@ -93,6 +93,8 @@ def train(settings: Settings) -> FitResult:
         finished.write_summary(folder)
         finished.write_analysis(folder)
         write_report(finished, folder / "report.html")
+        if result.device_choice:
+            print(wrapped(result.device_choice))
         print(finished.text(folder))
         for note in finished.notes:
             print(f"warning: {note}", file=sys.stderr)

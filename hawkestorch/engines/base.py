@@ -19,6 +19,7 @@ from ..parts.process import Process
 from .futures import Futures
 from .linear import Linear
 from .links import Background, Links
+from .work import Work
 
 Data = TypeVar("Data", Events, Counts)
 
@@ -80,9 +81,9 @@ class Engine(ABC, Generic[Data]):
         """The one that scores the events."""
         return resolve(self.backend, self.process.device, self.process.dtype)
 
-    def work_on_gpu(self, num_events: int) -> float:
-        """About the multiply-adds of a pass that Triton's kernels could take over; 0 if they have none for it."""
-        return 0.0
+    def work_on_gpu(self, num_events: int) -> Work | None:
+        """About what a pass costs in Triton's kernels, and on the CPU; None if they have none for it."""
+        return None
 
     @abstractmethod
     def shard(self, data: Data, rank: int = 0, num_ranks: int = 1) -> Shard:

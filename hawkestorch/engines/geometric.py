@@ -22,6 +22,7 @@ from ..ops.scan import Kernel as ScanKernel
 from .bins import BinEngine
 from .linear import Linear
 from .links import Links, links_on_scan
+from .work import Work, per_pair_work, scan_work
 
 
 class GeometricEngine(BinEngine):
@@ -75,8 +76,13 @@ class GeometricEngine(BinEngine):
         scored = excited_terms(shard, base, *self._scan_kernel(), self.backend, self.batch_size)
         return scored - self.background_total(shard) * mean_profile + constant
 
-    def work_on_gpu(self, num_events: int) -> float:
-        return num_events * (20 + self.process.num_nodes) * (self.process.overdispersion is None)
+    def work_on_gpu(self, num_events: int) -> Work | None:
+        process = self.process
+        if process.overdispersion is not None:
+            return None
+        if process.kernel.per_pair:
+            return per_pair_work(num_events, process.num_nodes)
+        return scan_work(num_events, process.num_nodes, process.num_nodes)
 
     def linear(self, shard: Shard) -> Linear | None:
         return Linear.of(self.process, shard.timeline, shard.extras.profile, shard.extras.constant)

@@ -27,6 +27,7 @@ from .events import Points
 from .generations import WithJumps
 from .running import Walk
 from .scan import ScanEngine, View
+from .work import Work, per_pair_work
 
 _JUST_BEFORE = -1e-300
 
@@ -45,6 +46,12 @@ class JumpEngine(ScanEngine):
         return ScanKernel(
             torch.ones_like(decay) if isinstance(self.jumps, GammaJumps) else self.jumps.mean()[..., None], decay
         )
+
+    def work_on_gpu(self, num_events: int) -> Work | None:
+        """A scan for each target."""
+        size = self.process.num_nodes
+        each = per_pair_work(num_events, 2 * size)
+        return Work(num_events * size * 17, size * each.instructions, size)
 
     def _timelines(self, events: Events) -> tuple[Iterable[Timeline], np.ndarray]:
         """For each target, the rows with itself as node 0 and time 0 at the opening; and where the events' rows are."""

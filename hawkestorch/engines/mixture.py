@@ -21,14 +21,16 @@ from ..ops.scan import Kernel as ScanKernel
 from ..parts.excitations import Factors
 from .events import EventEngine, Points
 from .scan import ScanEngine, longest_lag_in
+from .work import Work, mixture_work, rows_for_an_event
 
 
 class MixtureEngine(ScanEngine):
     state = EventEngine.state
     simulator = EventEngine.simulator
 
-    def work_on_gpu(self, num_events: int) -> float:
-        return num_events * 60 * (10 + self.process.num_nodes)
+    def work_on_gpu(self, num_events: int) -> Work | None:
+        work = mixture_work(num_events, self.process.num_nodes)
+        return work._replace(instructions=work.instructions * rows_for_an_event(self.process))
 
     def scan_kernel(self, longest_lag: float, factors: Factors | None = None) -> ScanKernel:
         amplitude, decay, factor, _ = super().scan_kernel(longest_lag, factors)

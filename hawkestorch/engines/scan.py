@@ -27,6 +27,7 @@ from .linear import Linear
 from .links import Links, links_on_scan
 from .running import Running, Walk
 from .simulation import Owed, Simulator
+from .work import Work, exponential_work
 
 View = Callable[[ScanKernel], ScanKernel]
 
@@ -77,9 +78,8 @@ class ScanEngine(EventEngine):
             return (values, None), sparsity
         return excitation.factors(), None
 
-    def work_on_gpu(self, num_events: int) -> float:
-        process = self.process
-        return num_events * (20 + process.num_nodes * process.kernel.num_components)
+    def work_on_gpu(self, num_events: int) -> Work | None:
+        return exponential_work(num_events, self.process)
 
     def linear(self, shard: Shard) -> Linear | None:
         return Linear.of(self.process, self._weighted(shard)) if self.process.spread is None else None

@@ -1,7 +1,9 @@
 """`fit`. A plain one runs its search here, and any other goes through Lightning, which is imported only then."""
 
+import contextlib
 import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from ..models.model import Model
 from ..objective.job import Job
 from ..objective.optimizers import Auto, Optimizer
 from ..objective.penalties import Penalty
+from .accelerator import CPU, Choice, choose_device, is_plain, moved_to
 from .folder import check_folder, open_folder
 from .progress import PassesBar
 from .result import FitResult
@@ -20,7 +23,6 @@ from .training_data import Source, TrainingData
 
 TIED_SHARE = 0.1
 _TRIAL_PASSES = 300
-_GPU_WORK = 2e8  # multiply-adds: some 30 ms on two cores. Below it, Newton's few passes on the CPU should win.
 
 
 @torch.inference_mode(False)
@@ -55,7 +57,8 @@ def fit(
         checkpoint_seconds: the time between checkpoints. SIGTERM and Ctrl-C save one too.
         timeout_seconds: how long a rank waits for the others before it gives up with an error.
         trainer_options: for Lightning's `Trainer`, such as `accelerator` and `devices`. By default it takes one GPU
-            if the model is on it, or if the model has kernels for it and the data is large; and else the CPU.
+            if the model is on it, or if the kernels work there and the whole fit is estimated to be faster; and else
+            the CPU. The result's `device_choice` says which, and why.
     """
     job = Job(model, penalty, optimizer, max_passes, restarts)
     checkpoint_seconds = as_number("checkpoint_seconds", checkpoint_seconds, 0)
@@ -63,16 +66,11 @@ def fit(
     folder = None if log_dir is None else Path(log_dir)
     if folder is None and resume:
         raise ValueError("resume needs the log_dir to resume from")
-    is_plain = folder is None and not trainer_options and model.process.device.type == "cpu"
-    if trainer_options.get("accelerator", "auto") == "auto":
-        is_one = str(trainer_options.get("devices", 1)) == str(trainer_options.get("num_nodes", 1)) == "1"
-        if is_one and torch.cuda.is_available() and callable(data):
-            data = data()
-        trainer_options["accelerator"] = "cuda" if _wants_gpu(model, data if is_one else None) else "cpu"
     is_first = True
-    if is_plain and trainer_options["accelerator"] == "cpu":
+    if folder is None and is_plain(trainer_options):
         events = TrainingData(data, validation)
-        result = fit_here(job, events, progress)
+        choice = choose_device(job, events, trainer_options)
+        result = fit_here(job, events, progress, choice.device)
     else:
         from .data_module import EventsDataModule
         from .launch import is_first_rank
@@ -80,6 +78,10 @@ def fit(
         from .trainer import train
 
         events = EventsDataModule(data, validation)
+        choice = Choice(CPU)
+        if trainer_options.get("accelerator", "auto") == "auto":
+            choice = choose_device(job, events, trainer_options)
+            trainer_options["accelerator"] = choice.device.type
         is_first = is_first_rank(trainer_options)
         if folder is not None and is_first:
             check_folder(folder, resume, overwrite)
@@ -89,24 +91,20 @@ def fit(
         result = train(module, events, *options) if job.num_parameters else fit_here(job, events, progress)
     if is_first:
         _warn_about(model, result, events)
-    return result
+    return replace(result, device_choice=choice.reason)
 
 
-def _wants_gpu(model: Model, data: object) -> bool:
-    """`data` is None for a job on several devices. Only CUDA counts, since Apple's GPU has no float64."""
-    if not torch.cuda.is_available() or model.backend == "numba":
-        return False
-    if model.process.device.type == "cuda" or model.backend != "auto" or not isinstance(data, Data):
-        return True
-    return model.engine.work_on_gpu(len(data._timeline)) >= _GPU_WORK
-
-
-def fit_here(job: Job, events: TrainingData, progress: bool) -> FitResult:
-    """In this process and without Lightning. It gives no warnings."""
+def fit_here(job: Job, events: TrainingData, progress: bool, device: torch.device | None = None) -> FitResult:
+    """In this process and without Lightning, on `device` or else where the model is. It gives no warnings."""
     model = job.model
     events.cut_for(model, 0, 1)
-    job.begin(events.shard, events.summary, model.process.device)
-    engine = model.engine
+    job.begin(events.shard, events.summary, device or model.process.device)
+    with contextlib.nullcontext() if device is None else moved_to(model, device):
+        return _search_and_score(job, events, progress)
+
+
+def _search_and_score(job: Job, events: TrainingData, progress: bool) -> FitResult:
+    engine = job.model.engine
     if job.num_parameters:
         with job.threads():
             search = job.search()

@@ -1,6 +1,6 @@
 """What a fit returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..data.display import Display, Displayed, plural
 
@@ -14,10 +14,12 @@ class FitResult(Displayed):
     passes: int
     validation_log_likelihood: float | None = None
     backend: str = ""  # the one that ran
+    device_choice: str = field(default="", compare=False)  # what accelerator="auto" chose and why, if there is a GPU
 
     def _display(self) -> Display:
         facts = {"Log-likelihood": f"{self.log_likelihood:,.3f}"}
         if self.validation_log_likelihood is not None:
             facts["Held out"] = f"{self.validation_log_likelihood:,.3f}"
         ending = "converged" if self.converged else "did NOT converge"
-        return Display(f"The fit {ending} in {plural(self.passes, 'pass')}.", facts)
+        notes = [self.device_choice] if self.device_choice else []
+        return Display(f"The fit {ending} in {plural(self.passes, 'pass')}.", facts, notes=notes)

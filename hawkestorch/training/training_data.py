@@ -25,8 +25,18 @@ class TrainingData:
         self.sources = data, validation
         self.held_out: Shard | None = None
         self.num_held_out, self.num_ties = 0.0, 0
+        self._is_cut_ahead = False
+
+    def cut_ahead(self, model: Model) -> None:
+        """For a job of one rank that looks at its data before it starts. The next `cut_for` keeps this cut."""
+        self.cut_for(model, 0, 1)
+        self._is_cut_ahead = True
 
     def cut_for(self, model: Model, rank: int, num_ranks: int) -> None:
+        is_done = self._is_cut_ahead and num_ranks == 1
+        self._is_cut_ahead = False
+        if is_done:
+            return
         data, validation = (source() if callable(source) else source for source in self.sources)
         data = model.engine.accept(data)
         if not data._timeline.totals(data.num_nodes).any() or not np.ptp(data._timeline.windows, axis=1).any():

@@ -10,10 +10,12 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
-from threadpoolctl import ThreadpoolController
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -40,12 +42,18 @@ def torch_on_one_thread() -> Iterator[None]:
 @contextlib.contextmanager
 def blas_on_one_thread() -> Iterator[None]:
     """NumPy and SciPy each keep threads that spin. Small work that alternates between them is five times slower so."""
-    with _loaded_libraries().limit(limits=1, user_api="blas"):
+    libraries = _loaded_libraries()
+    with contextlib.nullcontext() if libraries is None else libraries.limit(limits=1, user_api="blas"):
         yield
 
 
 @functools.cache
-def _loaded_libraries() -> ThreadpoolController:
+def _loaded_libraries() -> "ThreadpoolController | None":
+    """None in a checkout that runs without threadpoolctl, which costs only speed."""
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ModuleNotFoundError:
+        return None
     importlib.import_module("scipy.linalg")
     return ThreadpoolController()
 
