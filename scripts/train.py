@@ -4,9 +4,11 @@ python scripts/train.py data.path=quakes.csv data.node=net
 python scripts/train.py -m model.num_decays=1,2,3
 """
 
+import argparse
 import math
 import sys
 from pathlib import Path
+from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -52,6 +54,8 @@ def loss_of(config: DictConfig, folder: str | Path) -> float:
 
 
 if __name__ == "__main__":
-    main()
+    # From Python 3.14, argparse refuses help that is not a string, and Hydra 1.3 gives it an object for one option.
+    with mock.patch.object(argparse.ArgumentParser, "_check_help", create=True):
+        main()
     if failed_jobs:
         sys.exit(f"error: {len(failed_jobs)} job(s) of the sweep failed: {', '.join(failed_jobs)}")
