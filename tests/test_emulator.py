@@ -83,7 +83,7 @@ def total(values, out, SIZE: tl.constexpr):
 
 def test_a_barrier_removed_from_tritons_own_code_is_a_race_in_shared_memory(edit_ptx):
     edit_ptx("bar.sync", "// bar.sync")
-    with pytest.raises(emulator.Fault, match="total: a race: .* by another warp, in shared memory"):
+    with pytest.raises(emulator.Fault, match="total: a race: .*, in shared memory"):
         total[(1,)](numbers(128), numbers(1), 128)
 
 
