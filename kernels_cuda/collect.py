@@ -1,28 +1,41 @@
 """Sums by node of a weight times an exponential. One kernel gives every such sum, and takes each exponential once."""
 
+import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
-from .common import add_to, chunk_bounds, fade, groups, load_rows, product
+from .common import add_to, chunk_bounds, fade, groups, product, spent
+from .copies import affordable_copies
+from .inputs import Batch, Sums
+from .launch import kernel, launch
 
 # What is summed, and its parts.
 SUMMARY = tl.constexpr(0)  # as of the chunk's last row: the state, and that times the lag
 CARRIED = tl.constexpr(1)  # as of the slot that the chunk starts from: the gradient of what that carries in
 LAST = tl.constexpr(2)  # as of the batch's last row: the state, that times the lag, and the weights of that instant
 MASS = tl.constexpr(3)  # the share of each row's kernel inside its window, and its slope in the decay
-PLAIN = tl.constexpr(4)  # the weights alone
 
 
 @triton.jit
-def _spent(exponent: tl.tensor, left: tl.tensor) -> tl.tensor:
-    """1 − `left`, which is exp(−exponent), without losing the digits of a small one."""
-    is_small = exponent < (0.03 if exponent.dtype == tl.float64 else 0.3)
-    x = tl.where(is_small, exponent, 0.0)
-    series = x * (40320 - x * (20160 - x * (6720 - x * (1680 - x * (336 - x * (56 - x * (8 - x))))))) / 40320
-    return tl.where(is_small, series, 1 - left)
+def _mass_terms(
+    time: tl.tensor, start: tl.tensor, end: tl.tensor, speed: tl.tensor, weight: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    entry = tl.maximum(time, start)
+    age = (entry - time).to(speed.dtype)[:, None]
+    span = (end - entry).to(speed.dtype)[:, None]
+    left = fade(span, speed, weight != 0)
+    inside = spent(span * speed, left)
+    mass = weight * inside
+    slope = weight * (span * left - age * inside)
+    if tl.max(age) > 0:  # only history fades before the window opens
+        at_entry = fade(age, speed, weight != 0)
+        mass *= at_entry
+        slope *= at_entry
+    return mass, slope
 
 
-@triton.jit(do_not_specialize=["num_chunks", "workers", "Q", "W", "run", "period"])
+@kernel
 def collect(
     times: tl.tensor,
     nodes: tl.tensor,
@@ -33,69 +46,111 @@ def collect(
     slot_sequences: tl.tensor,
     starts: tl.tensor,
     ends: tl.tensor,
-    decay: tl.tensor,  # as for `sweep`
-    keys: tl.tensor,  # if KEYED, [nodes, W]: it multiplies each term, and all rows count as node 0
-    out: tl.tensor,  # [workers, PARTS, W, Q] float64
-    num_chunks: tl.tensor,
-    workers: tl.tensor,
-    Q: tl.tensor,
-    W: tl.tensor,
-    run: tl.tensor,
-    period: tl.tensor,
+    decay: tl.tensor,  # [K], or [G, Q, K] if PER_PAIR
+    keys: tl.tensor,  # if KEYED, [nodes, G, K]: it multiplies each term, and all rows count as node 0
+    out: tl.tensor,  # added to: [workers, PARTS, G, Q, K] float64, whose last two axes have these strides
+    node_stride: tl.int64,
+    decay_stride: tl.int64,
+    num_chunks: tl.int64,
+    workers: tl.int64,
+    G: tl.int64,
+    Q: tl.int64,
+    K: tl.int64,
     MODE: tl.constexpr,
-    KEYED: tl.constexpr,
     PARTS: tl.constexpr,
+    PER_PAIR: tl.constexpr,
+    KEYED: tl.constexpr,
     TILE: tl.constexpr,
-    BLOCK: tl.constexpr,
+    COLUMNS: tl.constexpr,
 ) -> None:
-    """One program for each worker and block of columns; a worker takes every `workers`-th chunk."""
+    """One program for each worker and block of the G · K columns."""
     dtype = decay.dtype.element_ty
-    program, blocks = tl.program_id(0).to(tl.int64), tl.cdiv(W, BLOCK)
-    worker, first_column = program // blocks, program % blocks * BLOCK
-    columns, size = first_column + tl.arange(0, BLOCK), W.to(tl.int64) * Q
-    own = out + worker * PARTS * size
-    stop = tl.minimum(first_column + BLOCK, W) * Q
-    for first in range(first_column * Q, stop, 256):
-        entries = first + tl.arange(0, 256)
-        for part in tl.static_range(PARTS):
-            tl.store(own + part * size + entries, tl.zeros([256], tl.float64), mask=entries < stop)
-    tl.debug_barrier()
-
-    for chunk in range(worker, num_chunks.to(tl.int64), workers.to(tl.int64)):
-        low, high, slot = chunk_bounds(chunks, chunk, num_chunks)
-        origin = slot if MODE == CARRIED else chunk + 2 if MODE == SUMMARY else num_chunks.to(tl.int64) + 1
-        then, its_sequence = tl.load(slot_times + origin), tl.load(slot_sequences + origin)
+    worker = tl.program_id(0) % workers
+    columns = (tl.program_id(0) // workers * COLUMNS + tl.arange(0, COLUMNS))[None, :]
+    group_start = columns // K * Q * K
+    k = columns % K
+    own = out + worker * PARTS * G * Q * K + group_start + k * decay_stride
+    for chunk in range(worker, num_chunks, workers):
+        low, high, slot = chunk_bounds(chunks, chunk)
+        origin = slot if MODE == CARRIED else chunk + 2 if MODE == SUMMARY else num_chunks + 1
         for first in range(low, high, TILE):
             rows = first + tl.arange(0, TILE)
-            time, node, sequence = load_rows(times, nodes, sequences, rows, high)
-            weight = tl.load(weights + rows, mask=rows < high, other=0.0)
-            counts = weight != 0
-            if MODE != MASS and MODE != PLAIN:
-                counts &= sequence == its_sequence
-            real = counts[:, None] & (columns < W)[None, :]
-            value = tl.where(real, weight.to(dtype)[:, None], 0.0)
+            time = tl.load(times + rows, mask=rows < high, other=0.0)
+            node = tl.load(nodes + rows, mask=rows < high, other=0)
+            sequence = tl.load(sequences + rows, mask=rows < high, other=0)
+            weight = tl.load(weights + rows, mask=rows < high, other=0.0).to(dtype)
+            if MODE != MASS:
+                weight = tl.where(sequence == tl.load(slot_sequences + origin), weight, 0.0)
+            is_real = (weight != 0)[:, None] & (columns < G * K)
+            weight = weight[:, None]
             if KEYED:
-                value *= tl.load(keys + node.to(tl.int64)[:, None] * W + columns[None, :], mask=real, other=0.0)
+                weight *= tl.load(keys + node[:, None] * G * K + columns, mask=is_real, other=0.0)
                 node = tl.zeros_like(node)
-            entries = columns[None, :] * Q + node[:, None]
-            speed = tl.load(decay + entries // run % period, mask=real, other=0.0)
-            wide_lag = tl.where(counts, tl.abs(then - time), 0.0)[:, None]
-            lag = wide_lag.to(dtype)
-            if MODE == MASS:
-                entry = tl.maximum(time, tl.load(starts + sequence, mask=counts, other=0.0))
-                age = tl.where(counts, entry - time, 0.0).to(dtype)[:, None]
-                span = tl.where(counts, tl.load(ends + sequence, mask=counts, other=0.0) - entry, 0.0).to(dtype)[
-                    :, None
-                ]
-                left = fade(span, speed, real)
-                spent = _spent(span * speed, left)
-                value *= fade(age, speed, real)
-                terms = value * spent, value * (span * left - age * spent), value
-            elif MODE == PLAIN:
-                terms = value, value, value
+            if PER_PAIR:
+                speed = tl.load(decay + group_start + node[:, None] * K + k, mask=is_real, other=0.0)
             else:
-                faded = value * fade(lag, speed, real & (wide_lag > 0) if MODE == LAST else real)
-                terms = faded, faded * lag, tl.where(wide_lag == 0, value, 0.0)
+                speed = tl.load(decay + k)
+
+            if MODE == MASS:
+                terms = _mass_terms(time, tl.load(starts + sequence), tl.load(ends + sequence), speed, weight)
+            else:
+                wide_lag = tl.abs(tl.load(slot_times + origin) - time)[:, None]
+                lag = wide_lag.to(dtype)
+                left = weight * fade(lag, speed, is_real & (wide_lag > 0) if MODE == LAST else is_real)
+                terms = left, left * lag, tl.where(is_real & (wide_lag == 0), weight, 0.0)
+
             same, is_first = groups(node, TILE)
             for part in tl.static_range(PARTS):
-                add_to(own + part * size + entries, product(same, terms[part]), is_first[:, None])
+                summed = product(same, terms[part])
+                adds = is_first[:, None] & (columns < G * K) & (summed != 0)
+                add_to(own + part * G * Q * K + node[:, None] * node_stride, summed, adds, PRIVATE=True)
+            tl.debug_barrier()
+
+
+def collect_into(out: Tensor, batch: Batch, decay: Tensor, keys: Tensor | None, mode: tl.constexpr) -> None:
+    """`out` is `[workers, parts, G, Q, K]` and holds zeros. With `keys`, its Q is the factors."""
+    if keys is not None:
+        out = out.transpose(2, 3)
+    workers, parts, num_groups, width, num_decays = out.shape
+    columns = 4 if num_groups * num_decays <= 4 else 16
+    launch(
+        collect,
+        workers * triton.cdiv(num_groups * num_decays, columns),
+        warps=1 if columns == 4 else 2,
+        **batch._asdict(),
+        decay=decay,
+        keys=keys,
+        out=out,
+        node_stride=out.stride(3),
+        decay_stride=out.stride(4),
+        num_chunks=batch.num_chunks,
+        workers=workers,
+        G=num_groups,
+        Q=width,
+        K=num_decays,
+        MODE=mode,
+        PARTS=parts,
+        PER_PAIR=decay.ndim == 3,
+        KEYED=keys is not None,
+        TILE=16,
+        COLUMNS=columns,
+    )
+
+
+def _total(batch: Batch, decay: Tensor, keys: Tensor | None, mode: tl.constexpr, parts: int, width: int) -> Tensor:
+    """`[parts, G, Q, K]`, over all chunks."""
+    shape = torch.Size([parts, len(decay) if decay.ndim == 3 else 1, width, decay.shape[-1]])
+    out = batch.times.new_zeros(affordable_copies(batch, shape.numel(), entries_a_row=2), *shape)
+    collect_into(out, batch, decay, keys, mode)
+    return out.sum(0)
+
+
+def last_state(batch: Batch, decay: Tensor, width: int, keys: Tensor | None = None) -> Sums:
+    """What the batch alone leaves at its last row."""
+    return Sums(*_total(batch, decay, keys, LAST, 3, width))
+
+
+def kernel_mass(batch: Batch, decay: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
+    """The share of the rows' kernels inside the windows, and its slope: both `[G, Q, K]`."""
+    mass, slope = _total(batch, decay, None, MASS, 2, num_sources)
+    return mass, slope

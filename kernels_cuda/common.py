@@ -3,10 +3,6 @@
 import triton
 import triton.language as tl
 
-# How a target reads the state: through a matrix product, entry by entry with a decay for each, from a list of its
-# sources, or by factor.
-DENSE, PER_PAIR, SPARSE, FACTORED = (tl.constexpr(layout) for layout in range(4))
-
 
 @triton.jit
 def fade(lag: tl.tensor, decay: tl.tensor, keep: tl.tensor) -> tl.tensor:
@@ -18,30 +14,41 @@ def fade(lag: tl.tensor, decay: tl.tensor, keep: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def load_rows(
-    times: tl.tensor, nodes: tl.tensor, sequences: tl.tensor, rows: tl.tensor, high: tl.tensor
-) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """Time, node and sequence of `rows`. Rows from `high` on get sequence −1, which matches no real one."""
-    real = rows < high
-    time = tl.load(times + rows, mask=real, other=0.0)
-    return time, tl.load(nodes + rows, mask=real, other=0), tl.load(sequences + rows, mask=real, other=-1)
+def spent(exponent: tl.tensor, left: tl.tensor) -> tl.tensor:
+    """1 − `left`, which is exp(−exponent), without losing the digits of a small one."""
+    is_small = exponent < (0.03 if exponent.dtype == tl.float64 else 0.3)
+    x = tl.where(is_small, exponent, 0.0)
+    series = x * (40320 - x * (20160 - x * (6720 - x * (1680 - x * (336 - x * (56 - x * (8 - x))))))) / 40320
+    return tl.where(is_small, series, 1 - left)
 
 
 @triton.jit
-def chunk_bounds(chunks: tl.tensor, chunk: tl.tensor, num_chunks: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """First row, the row after the last, and the starting slot. All int64, like every offset made from them."""
-    entry = chunks + chunk
-    return tl.load(entry), tl.load(entry + num_chunks), tl.load(entry + num_chunks + num_chunks)
+def step_fade(lag: tl.tensor, decay: tl.tensor, keep: tl.tensor) -> tl.tensor:
+    """`fade` for one step of a recursion, to be applied by `faded`.
+
+    In float32, a factor near 1 is rounded the same way at every equal gap, and the errors of a chunk's steps would add
+    up. Such a factor is held as minus what it takes away.
+    """
+    left = fade(lag, decay, keep)
+    if left.dtype == tl.float32:
+        lost = spent(lag * decay, left)
+        left = tl.where(keep & (lost > 0) & (lost < 0.25), -lost, left)
+    return left
 
 
 @triton.jit
-def pair_lags(
-    time: tl.tensor, sequence: tl.tensor, scored: tl.tensor, source_time: tl.tensor, source_sequence: tl.tensor
-) -> tuple[tl.tensor, tl.tensor]:
-    """`[target, source]` lags, subtracted in float64, and which pairs excite: ties and other sequences do not."""
-    lag = time[:, None] - source_time[None, :]
-    excites = (lag > 0) & (sequence[:, None] == source_sequence[None, :]) & scored[:, None]
-    return tl.where(excites, lag, 0.0), excites
+def faded(values: tl.tensor, factor: tl.tensor) -> tl.tensor:
+    result = values * factor
+    if factor.dtype == tl.float32:
+        result += values * (factor < 0).to(tl.float32)
+    return result
+
+
+@triton.jit
+def chunk_bounds(chunks: tl.tensor, chunk: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """First row, the row after the last, and the starting slot."""
+    entry = chunks + 3 * chunk
+    return tl.load(entry), tl.load(entry + 1), tl.load(entry + 2)
 
 
 @triton.jit
@@ -54,8 +61,7 @@ def product(left: tl.tensor, right: tl.tensor) -> tl.tensor:
 def groups(node: tl.tensor, TILE: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
     """Which rows of a tile share a node, and which row is the first of its node.
 
-    A product with the first sums the rows of each node. A tile then adds to an address at most once, however few the
-    nodes, so a program that has its addresses to itself adds in a fixed order.
+    A product with the first sums the rows of each node. A tile then adds to an address at most once.
     """
     same = node[:, None] == node[None, :]
     index = tl.arange(0, TILE)
@@ -63,6 +69,10 @@ def groups(node: tl.tensor, TILE: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
 
 
 @triton.jit
-def add_to(address: tl.tensor, values: tl.tensor, mask: tl.tensor) -> None:
-    tl.atomic_add(address, values.to(tl.float64), mask=mask & (values != 0), sem="relaxed")
-    tl.debug_barrier()  # the next tile may reach the same address from another thread
+def add_to(address: tl.tensor, values: tl.tensor, mask: tl.tensor, PRIVATE: tl.constexpr) -> None:
+    """A sum that is private to the program needs no atomic add, but a barrier before another thread reaches it."""
+    values = values.to(address.dtype.element_ty)
+    if PRIVATE:
+        tl.store(address, tl.load(address, mask=mask, other=0.0) + values, mask=mask)
+    else:
+        tl.atomic_add(address, values, mask=mask, sem="relaxed")

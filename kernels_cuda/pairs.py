@@ -17,9 +17,10 @@ import triton.language as tl
 from torch import Tensor
 
 from .common import add_to, groups, product
-from .launch import TILE, WARPS, on_device_of
+from .launch import kernel, launch
 
 SPLINE, NORMAL, QUAKE = (tl.constexpr(kind) for kind in range(3))
+_TILE = 32
 _COPY_ENTRIES = 1 << 18
 
 
@@ -27,10 +28,15 @@ class Pairs(NamedTuple):
     times: Tensor  # [N] float64
     nodes: Tensor  # [N] int32
     places: Tensor  # [N, 3] float64; not read for a spline
-    rows: Tensor  # [n] int64, rising: the targets
+    targets: Tensor  # [n] int64, rising: the rows whose sums are wanted
     lows: Tensor  # [n] the first row that can reach each
     constants: Tensor  # float64: a spline's knots; else the curvature of the Earth, or 0
     kind: tl.constexpr
+
+
+@triton.jit
+def _add(address: tl.tensor, values: tl.tensor, mask: tl.tensor) -> None:
+    add_to(address, values, mask & (values != 0), PRIVATE=False)
 
 
 @triton.jit
@@ -44,7 +50,7 @@ def _squared_distances(places: tl.tensor, rows: tl.tensor, sources: tl.tensor, c
     return square * (25200 + x * (2100 + x * (280 + x * (45 + x * 8)))) / 25200
 
 
-@triton.jit(do_not_specialize=["size", "Q", "width", "copies", "table_size"])
+@kernel
 def pair_sums(
     times: tl.tensor,
     nodes: tl.tensor,
@@ -58,11 +64,11 @@ def pair_sums(
     sums: tl.tensor,  # [n] float64: out, or with GRADIENT the upstream gradient
     d_table: tl.tensor,  # added to: [copies, P, Q, width] float64
     d_features: tl.tensor,  # added to
-    size: tl.tensor,
-    Q: tl.tensor,
-    width: tl.tensor,
-    copies: tl.tensor,
-    table_size: tl.tensor,
+    size: tl.int64,
+    Q: tl.int64,
+    width: tl.int64,
+    copies: tl.int64,
+    table_size: tl.int64,
     KIND: tl.constexpr,
     GRADIENT: tl.constexpr,
     TILE: tl.constexpr,
@@ -73,9 +79,11 @@ def pair_sums(
     own = program * TILE + tl.arange(0, TILE)
     rows = tl.load(targets + tl.minimum(own, size - 1))
     time, node, low = tl.load(times + rows), tl.load(nodes + rows), tl.load(lows + tl.minimum(own, size - 1))
-    total, furthest, out = tl.zeros([TILE], tl.float64), tl.load(reach), d_table + program % copies * table_size
+    total = tl.zeros([TILE], tl.float64)
+    furthest = tl.load(reach)
     same_target, first_target = groups(node, TILE)
     if GRADIENT:
+        out = d_table + program % copies * table_size
         upstream = tl.load(sums + own, mask=own < size, other=0.0).to(dtype)[:, None]
     stop = tl.max(rows, 0)
     while tl.max(((stop > low) & ((stop > rows) | (time - tl.load(times + stop) <= furthest))).to(tl.int32), 0) > 0:
@@ -96,7 +104,7 @@ def pair_sums(
             term = tl.zeros([TILE, TILE], dtype)
             for degree in tl.static_range(4):
                 if GRADIENT:
-                    add_to(out + entry + 4 * interval + degree, upstream * power, excites)
+                    _add(out + entry + 4 * interval + degree, upstream * power, excites)
                 term += power * tl.load(table + entry + 4 * interval + degree)
                 power *= x
         else:
@@ -115,32 +123,55 @@ def pair_sums(
                 term = weight * by_weight
                 slopes = -term * second / (lag + first), -term * log_age, -term * lag, -term * log_far
             if GRADIENT:
-                add_to(d_features + 2 * sources, tl.sum(upstream * by_weight, 0), wanted >= 0)
+                _add(d_features + 2 * sources, tl.sum(upstream * by_weight, 0), wanted >= 0)
                 if KIND == QUAKE:
-                    add_to(d_features + 2 * sources + 1, -tl.sum(upstream * term * steepness / far, 0), wanted >= 0)
+                    _add(d_features + 2 * sources + 1, -tl.sum(upstream * term * steepness / far, 0), wanted >= 0)
                 same_source, first_source = groups(source, TILE)
                 for part in tl.static_range(3 if KIND == NORMAL else 4):
                     summed = product(product(same_target, upstream * slopes[part]), same_source.to(dtype))
-                    add_to(out + entry + part, summed, first_target[:, None] & first_source[None, :])
+                    _add(out + entry + part, summed, first_target[:, None] & first_source[None, :])
         total += tl.sum(term, 1).to(tl.float64)
         stop = tl.maximum(stop - TILE, 0)
     if not GRADIENT:
         tl.store(sums + own, total, mask=own < size)
 
 
-def _launch(pairs: Pairs, reach: Tensor, table: Tensor, features: Tensor, sums: Tensor, *gradients: Tensor) -> None:
-    if len(sums):
-        with on_device_of(sums):
-            pair_sums[(triton.cdiv(len(sums), TILE),)](
-                *pairs[:6], reach, table, features, sums, *(gradients or (sums, sums)), len(sums), *table.shape[1:],
-                len(gradients[0]) if gradients else 1, table.numel(), pairs.kind, bool(gradients), TILE,
-                num_warps=WARPS,
-            )  # fmt: skip
+def _launch(
+    pairs: Pairs,
+    reach: Tensor,
+    table: Tensor,
+    features: Tensor,
+    sums: Tensor,
+    d_table: Tensor | None = None,
+    d_features: Tensor | None = None,
+) -> None:
+    if not len(sums):
+        return
+    launch(
+        pair_sums,
+        triton.cdiv(len(sums), _TILE),
+        warps=8,
+        **pairs._asdict(),
+        reach=reach,
+        table=table,
+        features=features,
+        sums=sums,
+        d_table=d_table,
+        d_features=d_features,
+        size=len(sums),
+        Q=table.shape[1],
+        width=table.shape[2],
+        copies=1 if d_table is None else len(d_table),
+        table_size=table.numel(),
+        KIND=pairs.kind,
+        GRADIENT=d_table is not None,
+        TILE=_TILE,
+    )
 
 
 def sums_over(pairs: Pairs, reach: Tensor, table: Tensor, features: Tensor) -> Tensor:
     """`[n]`, in float64. All inputs are contiguous."""
-    sums = pairs.times.new_empty(len(pairs.rows))
+    sums = pairs.times.new_empty(len(pairs.targets))
     _launch(pairs, reach, table, features, sums)
     return sums
 
@@ -149,7 +180,7 @@ def gradients_of(
     pairs: Pairs, reach: Tensor, table: Tensor, features: Tensor, upstream: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Of the table and the features."""
-    copies = max(1, min(len(upstream) // TILE, min(_COPY_ENTRIES, 4 * len(upstream)) // table.numel(), 256))
+    copies = max(1, min(len(upstream) // _TILE, min(_COPY_ENTRIES, 4 * len(upstream)) // table.numel(), 256))
     d_table, d_features = upstream.new_zeros(copies, *table.shape), upstream.new_zeros(features.shape)
     _launch(pairs, reach, table, features, upstream, d_table, d_features)
     return d_table.sum(0), d_features

@@ -1,9 +1,10 @@
 """Compiles every launch that the launcher makes, for real targets, and prints what the binaries show as JSON.
 
-It is a script because compiling and interpreting cannot share a process. The tensors are on the meta device, so any
-step that read a value back to the host would fail.
+It is a script because it takes over Triton's launches. The tensors are on the meta device, so any step that read a
+value back to the host would fail.
 """
 
+import functools
 import itertools
 import json
 import re
@@ -11,13 +12,17 @@ import subprocess
 import sys
 import tempfile
 
+import numpy as np
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import JITFunction, create_function_from_signature
 
+import hawkestorch as ht
 import kernels_cuda
+from hawkestorch.ops import triton_backend
+from hawkestorch.ops.scan import Kernel, Sparsity, State
 
 TARGETS = {f"sm_{number}": GPUTarget("cuda", number, 32) for number in (75, 80, 86, 89, 90, 120)}
 TARGETS["gfx942"] = GPUTarget("hip", "gfx942", 64)
@@ -28,33 +33,21 @@ def empty(*shape, dtype=torch.float64):
     return torch.empty(shape, dtype=dtype, device="meta")
 
 
-def batch_of(chunk):
-    columns = [empty(SIZE, dtype=kind) for kind in (torch.float64, torch.int32, torch.int32, *[torch.float64] * 2)]
-    count = SIZE // chunk
-    clock = empty(count + 2), empty(count + 2, dtype=torch.int32)
-    return kernels_cuda.Batch(*columns, empty(3, count, dtype=torch.int64), *clock, empty(1), empty(1), chunk)
+@functools.cache
+def rows_of(nodes, size):
+    return ht.Events(np.arange(size), np.arange(size) % nodes, end=size)._timeline
 
 
-def scan(dtype, layout, nodes, decays, gradient=True, per_event=False):
-    width = {"sparse": 10, "factored": 8}.get(layout, nodes)
-    amplitude = empty(nodes, decays, width, dtype=dtype)
-    links = kernels_cuda.Links(amplitude, amplitude if layout == "per pair" else empty(decays, dtype=dtype))
-    if layout == "sparse":
-        links = links._replace(
-            sources=empty(nodes, 10, dtype=torch.int32), places=empty(nodes, nodes, dtype=torch.int32)
-        )
-    links = links._replace(keys=amplitude if layout == "factored" else None)
-    batch, total = (
-        batch_of(kernels_cuda.chunk_size(nodes)),
-        empty(links.decay.numel() // nodes if layout == "per pair" else decays, links.width),
-    )
-    base = empty(SIZE if per_event else nodes, dtype=dtype)
-    kernels_cuda.log_rates(batch, base, per_event, links, (total, total, total[0]), gradient)
-    kernels_cuda.kernel_mass(batch, links.decay, nodes)
-    if layout == "factored":
-        kernels_cuda.key_gradient(batch, batch.weights, links)
-    elif per_event:
-        kernels_cuda.last_state(batch, links.decay, nodes)
+def scan(dtype, layout, nodes, decays, gradient=True, size=SIZE):
+    amplitude = empty(nodes, {"sparse": 10, "factored": 8}.get(layout, nodes), decays, dtype=dtype)
+    decay = amplitude if layout == "per pair" else empty(decays, dtype=dtype)
+    factor = empty(nodes, 8, dtype=dtype) if layout == "factored" else None
+    sparsity = Sparsity(empty(nodes, 10, dtype=torch.int32), nodes) if layout == "sparse" else None
+    kernel = Kernel(amplitude, decay, factor, sparsity)
+    batch = rows_of(nodes, size)
+    triton_backend.score(batch, State.empty(decay, nodes), empty(nodes, dtype=dtype), kernel, False, gradient)
+    triton_backend.kernel_mass(batch, decay, nodes)
+    triton_backend.summarise(batch, decay, nodes)
 
 
 def pairs(dtype, kind, width, gradient=True):
@@ -68,11 +61,12 @@ def pairs(dtype, kind, width, gradient=True):
 
 KINDS = (kernels_cuda.pairs.SPLINE, 32), (kernels_cuda.pairs.NORMAL, 3), (kernels_cuda.pairs.QUAKE, 4)
 LAYOUTS = "dense", "per pair", "sparse", "factored"
-# The first cases reach every kernel, and the last has offsets past 2^31.
+# The first three cases reach every kernel, and the last has offsets past 2^31.
 CASES = [(scan, "dense", 2000, 3), (scan, "per pair", 22, 3), (pairs, *KINDS[2])]
-CASES += [(scan, layout, 22, 3, *flags) for layout in LAYOUTS for flags in ((True, False), (True, True), (False, True))]
+CASES += [(scan, layout, 22, 3, gradient) for layout in LAYOUTS for gradient in (True, False)]
 CASES += [(pairs, *kind, gradient) for kind in KINDS for gradient in (True, False)]
-CASES += [(scan, "dense", 1, 64), (scan, "dense", 40_000, 3)]
+CASES += [(scan, "dense", 22, decays, True, size) for decays, size in ((1, 1000), (64, 10_000))]
+CASES += [(scan, "dense", 1, 3), (scan, "dense", 100, 3), (scan, "per pair", 500, 3), (scan, "dense", 40_000, 3)]
 
 
 def launches(run, *arguments):
@@ -110,9 +104,11 @@ def facts_for(name, dtypes, cases):
             if (compiled := compiled_for(target, kernel, arguments, options, seen)) is None:
                 continue
             ir = re.sub(r" loc\(.*", "", compiled.asm["ttir"])
+            named = dict(zip(kernel.arg_names, arguments, strict=True))
             facts = {
                 "kernel": kernel.__name__,
                 "dtype": dtype,
+                "constants": {name: str(value) for name, value in named.items() if name.isupper()},
                 "grid": grid,
                 "shared": compiled.metadata.shared,
                 "float arguments": sum(isinstance(argument, float) for argument in arguments),
@@ -128,5 +124,5 @@ def facts_for(name, dtypes, cases):
 
 
 if __name__ == "__main__":
-    name, dtypes, count = sys.argv[1], sys.argv[2].split(","), int(sys.argv[3]) if sys.argv[3:] else None
-    print(json.dumps(facts_for(name, dtypes, CASES[:count])))
+    count = int(sys.argv[3]) if sys.argv[3:] else None
+    print(json.dumps(facts_for(sys.argv[1], sys.argv[2].split(","), CASES[:count])))

@@ -7,6 +7,7 @@ from pathlib import Path
 import emulator
 import pytest
 import torch
+from gpu_rules import pytest_make_collect_report, pytest_runtest_makereport  # noqa: F401
 
 import hawkestorch as ht
 
@@ -45,6 +46,14 @@ def engine(request):
         pytest.importorskip("triton", minversion="3.5")
         if request.param[1] == "cpu" and os.environ.get("TRITON_INTERPRET") != "1":
             pytest.skip("the kernels run on the GPU here")
+    return request.param
+
+
+@pytest.fixture(params=[pytest.param("cpu", id="emulated"), pytest.param("cuda", id="gpu", marks=pytest.mark.gpu)])
+def kernel_device(request):
+    """Where the Triton kernels run."""
+    if request.param == "cpu" and GPU:
+        pytest.skip("the kernels run on the GPU here")
     return request.param
 
 

@@ -1,158 +1,150 @@
-"""What can be known of the Triton kernels without a GPU, and what a GPU adds."""
+"""The Triton kernels against the literal formulas, in the shapes and modes that only they tell apart."""
 
-import itertools
-import json
-import os
 import sys
-import weakref
 
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, assert_same, literal, random_parameters, random_sequence, run, value_and_gradients
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from helpers import NAMES, ROOT, assert_same, literal, random_parameters, random_sequence, run, value_and_gradients
 
 import hawkestorch as ht
-from hawkestorch.ops import backends, torch_backend
-from hawkestorch.ops.scan import Kernel, State
+from hawkestorch.data.shard import Shard
+from hawkestorch.ops.likelihood import excited_terms
+from hawkestorch.ops.scan import Kernel, Sparsity
 
-triton = pytest.importorskip("triton", minversion="3.7")
+pytest.importorskip("triton")
 
-from triton.runtime.jit import KernelInterface  # noqa: E402
+from hawkestorch.ops import triton_backend
+from kernels_cuda.matmul import multiply
 
-from hawkestorch.ops import triton_backend  # noqa: E402
-
-KERNELS = {"collect", "sweep", "matmul", "rates", "state_gradient", "pair_gradient", "pair_sums"}
-DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-SHARED_MEMORY = 48 * 1024  # which every target has
-# Every variant for one target, and every kernel for most others. `make test-compile` takes every variant for all.
-TARGETS = {"sm_86": "float64,float32", "sm_75": "float64", "sm_89": "float32", "sm_120": "float32", "gfx942": "float64"}
-TARGETS |= dict.fromkeys(["sm_80", "sm_90"] * ("HAWKESTORCH_COMPILE_ALL" in os.environ))
+# The layout, the nodes, the length of the amplitude's middle axis, and the decays. Each is past the end of a block.
+SHAPES = [("dense", 3, 3, 1), ("dense", 37, 37, 5), ("dense", 9, 9, 35), ("dense", 67, 67, 13), ("dense", 260, 260, 1)]
+SHAPES += [("factored", 11, 35, 2), ("factored", 9, 3, 14), ("sparse", 40, 9, 6), ("sparse", 300, 260, 1)]
+SHAPES += [("per pair", 5, 5, 5), ("per pair", 37, 37, 2), ("per pair", 260, 260, 1)]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("target", TARGETS)
-def test_every_launch_compiles_clear_of_the_interpreters_blind_spots(target):
-    is_whole = target == "sm_86" or "HAWKESTORCH_COMPILE_ALL" in os.environ
-    words = [TARGETS["sm_86"]] if is_whole else [TARGETS[target], 3]
-    done = run(sys.executable, ROOT / "tests/compile_kernels.py", target, *words, env={"TRITON_INTERPRET": "0"})
-    found = json.loads(done.stdout)
-    assert {(each["kernel"], each["dtype"]) for each in found} == set(itertools.product(KERNELS, words[0].split(",")))
-    for each in found:
-        assert each["float arguments"] == 0, each  # they would be rounded to float32
-        assert each["narrow products"] == 0, each  # they would wrap at 2^31
-        assert each["loads with a mask and no default"] == 0, each
-        assert not each["reduced precision"] and each["scans"] == 0, each
-        assert len(each["grid"]) == 1 and each["grid"][0] < 2**31, each
-        assert each["shared"] <= SHARED_MEMORY, each
-        if target in ("sm_80", "sm_86") and each["dtype"] == "float32":
-            assert each["stack"] == each["local"] == 0, each  # no spills
+@pytest.fixture
+def deterministic():
+    yield torch.use_deterministic_algorithms
+    torch.use_deterministic_algorithms(False)
 
 
-class Allocations(TorchDispatchMode):
-    """The peak of the bytes that tensors made under it hold, and the most entries in any one."""
+def in_layout(layout, nodes, width, decays, sequences, device, random):
+    """The value and the gradients in baseline, excitation, decay and any factor: ours, and the literal ones."""
+    baseline = random.uniform(0.1, 1, nodes)
+    left = random.uniform(0, 1 / width, (nodes, width, decays))
+    decay = 10 ** random.uniform(-1, 1, left.shape if layout == "per pair" else decays)
+    sources = random.random((nodes, nodes)).argsort(1)[:, :width] if layout == "sparse" else None
+    right = random.random((nodes, width)) if layout == "factored" else np.eye(nodes, width)
+    reads = np.broadcast_to(right, (nodes, nodes, width)) if sources is None else np.eye(nodes)[sources].mT
+    value, d_baseline, d_matrix, d_decay = literal(sequences, [baseline, reads @ left, decay])
+    expected = [value, d_baseline, reads.mT @ d_matrix, d_decay]
+    learned = [baseline, left, decay]
+    if layout == "factored":
+        expected.append((d_matrix @ left.mT).sum(0))
+        learned.append(right)
 
-    def __init__(self):
-        super().__init__()
-        self.live, self.peak, self.largest = {}, 0, 0
-
-    def __torch_dispatch__(self, function, types, arguments=(), options=None):
-        result = function(*arguments, **(options or {}))
-        for tensor in (leaf for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)):
-            storage = tensor.untyped_storage()
-            if id(storage) not in self.live:
-                self.live[id(storage)] = storage.nbytes()
-                weakref.finalize(storage, self.live.pop, id(storage))
-            self.peak = max(self.peak, sum(self.live.values()))
-            self.largest = max(self.largest, storage.nbytes() // tensor.element_size())
-        return result
-
-
-def allocations(backend, size, dtype):
-    """On the meta device, where a read back to the host raises and nothing is really allocated."""
-    random = np.random.default_rng(0)
-    batch = ht.Events(np.sort(random.random(size)), random.integers(0, 500, size), end=1)._timeline
-    base, amplitude, decay = (torch.empty(shape, dtype=dtype, device="meta") for shape in (500, (500, 500, 3), 3))
-    with Allocations() as seen:
-        state = State.empty(decay, 500).entering(batch, decay)
-        backend.score(batch, state, base, Kernel(amplitude, decay), False, True)
-        state.then(backend.summarise(batch, decay, 500), decay)
-        backend.kernel_mass(batch, decay, 500)
-    return seen
+    tensors = [torch.tensor(each, device=device, requires_grad=True) for each in learned]
+    sparsity = None if sources is None else Sparsity(torch.tensor(sources, dtype=torch.int32, device=device), nodes)
+    kernel = Kernel(tensors[1] * tensors[2], *tensors[2:])._replace(sparsity=sparsity)
+    events = ht.Events.stack(ht.Events(**each, num_nodes=nodes) for each in sequences)
+    ours = excited_terms(Shard.of(events), tensors[0], kernel, None, "triton", 450)
+    ours = ours - tensors[0].sum() * events.duration
+    return [ours.item(), *(each.cpu() for each in torch.autograd.grad(ours, tensors))], expected
 
 
-@pytest.mark.parametrize("deterministic", [False, True])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_pass_needs_little_scratch_and_never_waits_for_the_device(dtype, deterministic, monkeypatch):
-    monkeypatch.setattr(KernelInterface, "__getitem__", lambda *_: lambda *_, **__: None)
-    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: deterministic)
-    size = 2**19 - 3
-    ours, papers = allocations(triton_backend, size, dtype), allocations(torch_backend, size, dtype)
-    assert ours.largest < size * 500 / 10
-    assert ours.peak <= papers.peak / 20
+@pytest.mark.parametrize("sums", ["private", "atomic", "deterministic"])
+@pytest.mark.parametrize(("layout", "nodes", "width", "decays"), SHAPES)
+def test_every_shape_with_every_kind_of_sum(
+    layout, nodes, width, decays, sums, kernel_device, deterministic, monkeypatch
+):
+    random = np.random.default_rng(nodes)
+    styles = [(150, "long ties"), (2, "plain"), (300, "ties"), (60, "extreme gaps")]
+    sequences = [random_sequence(random, size, nodes, style) for size, style in styles]
+    monkeypatch.setattr("kernels_cuda.copies._MOST_PRIVATE", 1 << 30 if sums == "private" else 0)
+    monkeypatch.setattr("kernels_cuda.scan._LONGEST", 64)
+    deterministic(sums == "deterministic")
+    ours, expected = in_layout(layout, nodes, width, decays, sequences, kernel_device, random)
+    assert_same(ours, expected, names=["value", *NAMES, "factor"][: len(expected)])
+
+
+@pytest.mark.parametrize("chunks", [1, 2, 6, 7, 8, 30, 31, 200, 510, 511, 700])
+def test_the_scan_over_any_number_of_chunks(chunks, kernel_device, monkeypatch):
+    monkeypatch.setattr("kernels_cuda.chunk_size", lambda *_: 1)
+    random = np.random.default_rng(chunks)
+    data = random_sequence(random, chunks, 3, "plain")
+    parameters = *random_parameters(random, 3, 2)[:2], [0.003, 1.0]  # the slow one reaches across the whole tree
+    ours = value_and_gradients(ht.Events(**data, num_nodes=3), parameters, ("triton", kernel_device))
+    assert_same(ours, literal([data], parameters))
+
+
+@pytest.mark.parametrize("per_pair", [False, True])
+def test_float32_does_not_drift_along_equal_gaps(per_pair, kernel_device, monkeypatch):
+    """A plain product of 1,024 equal factors, each rounded to float32, would be off by up to 3 · 10⁻⁵."""
+    monkeypatch.setattr("kernels_cuda.scan._SHORTEST", 1024)
+    events = ht.Events(np.arange(2048.0), end=2048)
+    for decay in np.float32([1.3e-4, 4.7e-4, 1.1e-3]).tolist():
+        parameters = [2**-10], [[[1.0]]], [[[decay]]] if per_pair else [decay]
+        exact = value_and_gradients(events, parameters, ("numba", "cpu"))[0]
+        single = value_and_gradients(events, parameters, ("triton", kernel_device), torch.float32)[0]
+        assert abs(single - exact) / len(events) < 1e-6
 
 
 def test_chunks_respect_ties():
     random = np.random.default_rng(0)
     for chance in 0.003, 0.03, 0.5, 1:
         times = np.cumsum(random.random(2000) < chance).astype(float)
-        low, high, slot = triton_backend.cut_chunks(times, np.array([0, 2000]), 32)
+        low, high, slot = triton_backend.cut_chunks(times, np.array([0, 2000]), 32).T
         assert low[0] == 0 and high[-1] == 2000 and (low[1:] == high[:-1]).all() and (high - low).max() <= 32
         before = np.concatenate([[0, 0], high])[slot]  # the rows that the starting slot holds
         np.testing.assert_array_equal(before, np.searchsorted(times, times[low]))
-        assert (times[low] == times[high - 1])[before < low].all()
+        is_shared = np.bincount(slot)[slot] > 1
+        assert (times[low] == times[high - 1])[is_shared | (before < low)].all()
 
 
-def test_deterministic_mode_repeats_exactly(engine):
-    random, size = np.random.default_rng(0), 200_000 if engine[1] == "cuda" else 300
-    data, parameters = random_sequence(random, size, 3, "ties"), random_parameters(random, 3, 2)
-    events, usual = ht.Events(**data), value_and_gradients(ht.Events(**data), parameters, engine)
-    torch.use_deterministic_algorithms(True)
-    try:
-        first, second = (value_and_gradients(events, parameters, engine) for _ in range(2))
-    finally:
-        torch.use_deterministic_algorithms(False)
+@pytest.mark.parametrize("nodes", [3, 140])
+def test_deterministic_mode_repeats_exactly(nodes, engine, deterministic):
+    random = np.random.default_rng(0)
+    events = ht.Events(**random_sequence(random, 200_000 if engine[1] == "cuda" else 3000, nodes, "ties"))
+    parameters = random_parameters(random, nodes, 2)
+    usual = value_and_gradients(events, parameters, engine)
+    deterministic(True)
+    first, second = (value_and_gradients(events, parameters, engine) for _ in range(2))
     assert_same(first, second, 0)
     assert_same(first, usual)
 
 
-def test_deterministic_workers_that_take_several_chunks_are_right(monkeypatch):
-    monkeypatch.setattr("kernels_cuda.launch._COPY_ENTRIES", 40)
-    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
-    random = np.random.default_rng(1)
-    data, parameters = random_sequence(random, 300, 5, "ties"), random_parameters(random, 5, 1)
-    assert_same(value_and_gradients(ht.Events(**data), parameters, ("triton", DEVICE)), literal([data], parameters))
+def test_a_split_product_is_right(kernel_device):
+    random = np.random.default_rng(0)
+    left = torch.tensor(random.random((2, 67, 99)), device=kernel_device)
+    right = torch.tensor(random.random((2, 99, 3)), device=kernel_device)
+    found = multiply(left, right, torch.float64, torch.float64, splits=3)
+    torch.testing.assert_close(found, left @ right, rtol=1e-13, atol=0)
 
 
-def test_a_split_product_is_right():
-    from kernels_cuda.launch import _matmul
-
-    generator = torch.Generator().manual_seed(0)
-    a, b = (
-        torch.rand(shape, generator=generator, dtype=torch.float64).to(DEVICE) for shape in ((2, 35, 99), (2, 99, 3))
-    )
-    torch.testing.assert_close(_matmul(a, b, torch.float64, torch.float64, splits=3), a @ b, rtol=1e-13, atol=0)
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_first_use_check_passes(dtype):
-    assert backends.triton_agrees.__wrapped__(torch.device(DEVICE), dtype)
+@pytest.mark.slow
+def test_a_fit_in_the_kernels_reaches_the_best_optimum_of_real_trades(real_data):
+    """Without the `gpu` mark, since a bare checkout has no real data."""
+    path = real_data / "binance_btcusdt_trades.csv.gz"
+    events = ht.read_events(path, time="timestamp", node="side", input_unit="us", unit="seconds")
+    with pytest.warns(UserWarning, match="share their time"):
+        result = ht.fit(ht.Hawkes(2, backend="triton"), events, progress=False)
+    assert result.backend == "triton" and result.converged
+    assert result.log_likelihood == pytest.approx(-9424.32, abs=0.1)
 
 
-@pytest.mark.parametrize("fault", ["failed to run", "disagree"])
-def test_auto_falls_back_when_the_kernels_are_broken(fault, monkeypatch):
-    def broken(*arguments):
-        if fault == "failed to run":
-            raise RuntimeError("no such instruction")
-        score = torch_backend.score(*arguments)
-        return score._replace(d_decay=score.d_decay * 1.000001)
-
-    check = backends.triton_agrees.__wrapped__
-    monkeypatch.setattr(triton_backend, "score", broken)
-    monkeypatch.setattr(backends, "triton_agrees", lambda device, dtype: check(torch.device(DEVICE), dtype))
-    with pytest.warns(UserWarning, match=fault):
-        assert backends.resolve("auto", torch.device("cuda"), torch.float64) == "torch"
+def test_tritons_interpreter_still_runs_the_kernels():
+    """`TRITON_INTERPRET=1` is how a user without a GPU tries them."""
+    pytest.importorskip("triton", minversion="3.7")  # older interpreters fail with NumPy 2.4
+    script = """
+import hawkestorch as ht, torch
+for nodes, options in (3, {}), (3, {"per_pair": True}), (70, {}):
+    events = ht.Events([1, 2, 2, 3, 5], [0, 1, 2, 1, 0], end=6, num_nodes=nodes)
+    models = [ht.Hawkes(nodes, 2, backend=name, **options) for name in ("triton", "torch")]
+    found = [torch.autograd.grad(model(events), list(model.parameters())) for model in models]
+    torch.testing.assert_close(*found)
+"""
+    run(sys.executable, "-c", script, cwd=ROOT, env={"TRITON_INTERPRET": "1"})
 
 
 @pytest.mark.slow
@@ -161,7 +153,7 @@ def test_on_a_device_that_is_not_the_cpu():
 
 
 @pytest.mark.parametrize("in_space", [False, True])
-def test_etas_matches_the_cpu(in_space):
+def test_etas_matches_the_cpu(in_space, kernel_device):
     random, found = np.random.default_rng(0), []
     times, places = np.sort(random.uniform(0, 30, 90)).round(1), random.uniform([140, 35], [142, 37], (90, 2))
     parts = [ht.Events(times, marks=random.uniform(3, 6, 90), locations=places, start=at, end=30) for at in (0, 4)]
@@ -169,33 +161,10 @@ def test_etas_matches_the_cpu(in_space):
     for backend in "numba", "triton":
         model = ht.ETAS([0.5], 0.03, 0.05, 1.2, 1.1, mark_reference=3, taper=20, span=30, **space)
         model.backend = backend
-        value = model.to(DEVICE if backend == "triton" else "cpu")(ht.Events.stack(parts))
+        value = model.to(kernel_device if backend == "triton" else "cpu")(ht.Events.stack(parts))
         assert model.engine.backend_in_use() == backend
         found.append([value.item(), *(each.cpu() for each in torch.autograd.grad(value, list(model.parameters())))])
     assert_same(*found, 1e-8, range(len(found[0])))
-
-
-@pytest.mark.parametrize(
-    ("make", "size", "options", "expected"),
-    [
-        (lambda: ht.Hawkes(500), 1000, {}, "cpu"),
-        (lambda: ht.Hawkes(500), 500_000, {}, "cuda"),
-        (lambda: ht.Hawkes(500, response="rectified"), 500_000, {}, "cpu"),
-        (lambda: ht.Hawkes(500, backend="numba"), 500_000, {}, "cpu"),
-        (lambda: ht.Hawkes(500, backend="triton"), 1000, {}, "cuda"),
-        (lambda: ht.Hawkes(500), 1000, {"devices": 2}, "cuda"),
-        (lambda: ht.Hawkes(500), 1000, {"accelerator": "cuda"}, "cuda"),
-    ],
-)
-def test_auto_takes_the_gpu_for_large_work_that_has_kernels(make, size, options, expected, monkeypatch):
-    def stop(*arguments):
-        raise InterruptedError(arguments[-1]["accelerator"])
-
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr("hawkestorch.training.trainer.train", stop)
-    events = ht.Events(np.arange(size), np.arange(size) % 500, end=size)
-    with pytest.raises(InterruptedError, match=expected):
-        ht.fit(make(), lambda: events, **{"accelerator": "auto"} | options)
 
 
 @pytest.mark.gpu

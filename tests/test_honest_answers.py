@@ -103,21 +103,21 @@ def test_select_says_that_the_triton_check_failed(monkeypatch):
     """The CPU stands in for a GPU whose kernels do not compile."""
 
     def resolve(name, device, dtype):
-        return "triton" if backends.triton_agrees(device, dtype) else "torch"
+        return "triton" if backends.scan_agrees(device, dtype) else "torch"
 
     def broken(*_):
         raise RuntimeError("no such instruction")
 
-    pytest.importorskip("triton", minversion="3.7")
+    pytest.importorskip("triton")
     monkeypatch.setattr("hawkestorch.ops.triton_backend.score", broken)
     monkeypatch.setattr("hawkestorch.engines.base.resolve", resolve)
     events = pair_model().simulate(100, seed=0)
-    backends.triton_agrees.cache_clear()
+    backends.scan_agrees.cache_clear()
     try:
         with pytest.warns(UserWarning, match="Triton kernels failed to run"):
             chosen = ht.select(ht.Hawkes(2), events, values=[1], progress=False, accelerator="cpu")
     finally:
-        backends.triton_agrees.cache_clear()
+        backends.scan_agrees.cache_clear()
     assert chosen.result.backend == "torch"
 
 

@@ -191,14 +191,8 @@ def million():
 
 
 @pytest.mark.slow
-def test_float32_on_a_million_events_at_unix_times(million, engine, monkeypatch):
+def test_float32_on_a_million_events_at_unix_times(million, engine):
     events, parameters, exact = million
-    if engine == ("triton", "cpu"):  # the interpreter's time goes by programs, so give each more rows, of fewer
-        monkeypatch.setattr("kernels_cuda.launch.TILE", 256)
-        events = ht.Events(
-            events.times[-200_000:], events.nodes[-200_000:], start=events.times[-200_000], end=events.end
-        )
-        exact = ht.ops.log_likelihood(events, *parameters).item()
     tensors = [torch.tensor(values, dtype=torch.float32, device=engine[1]) for values in parameters]
     assert abs(ht.ops.log_likelihood(events, *tensors, backend=engine[0]).item() - exact) / len(events) < 1e-5
 

@@ -15,7 +15,7 @@ from ..data.shard import Data
 from ..models.hawkes import with_decays
 from ..models.model import Model, require_model
 from ..objective.penalties import L1
-from ..ops.backends import BackendWarning
+from ..ops.first_use import BackendWarning
 from ..training.fitting import fit
 from ..training.result import FitResult
 from .evaluation import evaluate

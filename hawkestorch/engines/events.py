@@ -16,6 +16,8 @@ from ..data.grid import as_time
 from ..data.shard import Shard
 from ..data.timeline import Timeline, just_after
 from ..ops.autograd import sum_of_terms
+from ..ops.backends import resolve_for_pairs
+from ..ops.device_pairs import Kind
 from ..parts.part import POINTS
 from .base import Engine, Origins, learned_in
 from .futures import EventFutures, Futures, with_own_process
@@ -55,10 +57,8 @@ class EventEngine(Engine[Events]):
         marks = self.process.marks
         return None if marks is None else marks.weights_of(marks.marks_of(events))[:, None]
 
-    def pairs_backend(self) -> str:
-        """Sums over pairs run in Triton or on the CPU; they have no version in torch operations."""
-        is_asked = self.backend == "triton" or (self.backend == "auto" and self.process.device.type != "cpu")
-        return "triton" if is_asked and Engine.backend_in_use(self) == "triton" else "numba"
+    def pairs_backend(self, kind: Kind) -> str:
+        return resolve_for_pairs(self.backend, kind, self.process.device, self.process.dtype)
 
     def sources(self, events: Events) -> Timeline:
         weights = self.weights(events)

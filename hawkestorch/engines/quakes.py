@@ -26,7 +26,8 @@ from .futures import Futures
 from .generations import Aftershocks
 from .mixture import MixtureEngine
 from .omori import OmoriEngine, summed_logs, with_slopes
-from .space import MOST_ON_GPU, with_locations
+from .space import with_locations
+from .work import Work, work_in_space
 
 _SETTLED = 1e-7  # the largest change in a probability of being background
 _MOST_TURNS = 500
@@ -80,10 +81,10 @@ class QuakeEngine(OmoriEngine):
         return events
 
     def backend_in_use(self) -> str:
-        return self.pairs_backend()
+        return self.pairs_backend("QUAKE")
 
-    def work_on_gpu(self, num_events: int) -> float:
-        return num_events**2 * 10.0 * (num_events <= MOST_ON_GPU)
+    def work_on_gpu(self, num_events: int) -> Work | None:
+        return work_in_space(num_events, min(1.7 * num_events, 90_000))  # all pairs, until trees take over
 
     def _is_target(self, events: Events) -> np.ndarray:
         """Of every row, whatever its time."""

@@ -19,8 +19,7 @@ from ..ops.likelihood import expected_offspring, planned_pass
 from ..parts.spreads import Normal
 from .base import Origins
 from .scan import ScanEngine
-
-MOST_ON_GPU = 300_000  # events. The kernel meets every pair within reach in time, and the CPU only those near in space.
+from .work import Work, work_in_space
 
 
 class SpaceEngine(ScanEngine):
@@ -33,10 +32,10 @@ class SpaceEngine(ScanEngine):
         return with_locations(super().accept(data, name), name)
 
     def backend_in_use(self) -> str:
-        return self.pairs_backend()
+        return self.pairs_backend("NORMAL")
 
-    def work_on_gpu(self, num_events: int) -> float:
-        return num_events * 1e4 * (num_events <= MOST_ON_GPU)
+    def work_on_gpu(self, num_events: int) -> Work | None:
+        return work_in_space(num_events, 1700)
 
     def _parameters(self) -> tuple[Tensor, Tensor, Tensor]:
         """Excitation, decay and variance, each `[M, M]`."""

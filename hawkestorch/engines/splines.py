@@ -26,6 +26,7 @@ from ..parts.kernels import Spline
 from .events import EventEngine, Points
 from .generations import Bumps
 from .links import Links
+from .work import Work, spline_work
 
 MAX_PAIRS = 2 * 10**9
 _KNOT_COUNTS = 3, 5, 7, 9, 13, 17, 23, 31, 41, 61  # that a fit chooses among
@@ -162,10 +163,10 @@ class SplineEngine(EventEngine):
         return self.process.kernel
 
     def backend_in_use(self) -> str:
-        return self.pairs_backend()
+        return self.pairs_backend("SPLINE")
 
-    def work_on_gpu(self, num_events: int) -> float:
-        return num_events * 100.0
+    def work_on_gpu(self, num_events: int) -> Work | None:
+        return spline_work(num_events)
 
     def _curves(self, pieces: np.ndarray | None = None) -> Tensor:
         """As `ops.cpu.curves` takes them: the densities, or other `pieces`."""

@@ -19,10 +19,8 @@ FLUSH = 1e-200  # smaller states become zero
 
 
 class Sparsity(NamedTuple):
-    """Both are int32."""
-
-    sources: Tensor  # [P, L] of each target
-    places: Tensor  # [P, Q] where `sources` has each, or −1
+    sources: Tensor  # [P, L] int32, of each target
+    num_sources: int
 
 
 class Kernel(NamedTuple):
@@ -40,7 +38,7 @@ class Kernel(NamedTuple):
     @property
     def num_sources(self) -> int:
         if self.sparsity is not None:
-            return self.sparsity.places.shape[1]
+            return self.sparsity.num_sources
         return self.amplitude.shape[1] if self.factor is None else self.factor.shape[0]
 
     @property

@@ -1,36 +1,41 @@
 """The GPU backend: plans a batch's chunks on the host, once, and calls the kernels in `kernels_cuda`."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 import kernels_cuda
+from kernels_cuda.inputs import WIDE
 
 from ..data.timeline import Timeline
 from .cpu.jit import jit
 from .device import held_on, rows_on, upload
 from .scan import Kernel, Score, State
 
-_STATE_ENTRIES = 1 << 25
+_MOST_ROWS = 1 << 22
+_MOST_ENTRIES = 1 << 25  # of a batch's slots, and of its rows times the decays
 _SUM_CHUNK = 256  # rows, for sums that need no scan
 
 
-def _chunk_size(kernel: Kernel) -> int:
-    width = kernel.num_sources if kernel.factor is None else 1
-    return kernels_cuda.chunk_size(width, len(kernel.amplitude) * kernel.per_pair)
+def _links(kernel: Kernel) -> kernels_cuda.Links:
+    keys = None if kernel.factor is None else kernel.factor[:, :, None].repeat(1, 1, len(kernel.decay))
+    sources = None if kernel.sparsity is None else kernel.sparsity.sources
+    amplitude = kernel.amplitude.contiguous()
+    return kernels_cuda.Links(amplitude, kernel.decay.contiguous(), kernel.num_sources, keys, sources)
 
 
 def default_batch_size(kernel: Kernel) -> int:
-    targets, width, decays = kernel.amplitude.shape
-    entries = (
-        decays * (width if kernel.factor is not None else kernel.num_sources) * (targets if kernel.per_pair else 1)
-    )
-    return min(1 << 22, (1 << 26) // decays, max(4, _STATE_ENTRIES // entries) * _chunk_size(kernel))
+    links = _links(kernel)
+    rows = min(_MOST_ROWS, _MOST_ENTRIES // kernel.decay.shape[-1])
+    chunks = max(4, _MOST_ENTRIES // math.prod(links.state_shape))
+    return min(rows, chunks * kernels_cuda.chunk_size(links, rows))
 
 
 @jit
 def cut_chunks(times: np.ndarray, offsets: np.ndarray, size: int) -> np.ndarray:
-    """`[3, C]`: each chunk's first row, the row after its last, and the slot of the scan it starts from.
+    """`[C, 3]`: each chunk's first row, the row after its last, and the slot of the scan it starts from.
 
     Slot 0 is the carried state, slot 1 adds its pending part, and slot c + 2 includes chunk c. Chunks end between runs
     of ties where they can. A run that is too long gets chunks of its own, which all start from the slot before it; the
@@ -42,7 +47,7 @@ def cut_chunks(times: np.ndarray, offsets: np.ndarray, size: int) -> np.ndarray:
     for row in offsets:
         begins_run[row] = True
     begins_run[0] = False
-    chunks = np.empty((3, 3 * (len(times) // size) + 4), np.int64)
+    chunks = np.empty((3 * (len(times) // size) + 4, 3), np.int64)
     count = low = slot = 0
     while low < len(times):
         high = limit = min(low + size, len(times))
@@ -56,72 +61,91 @@ def cut_chunks(times: np.ndarray, offsets: np.ndarray, size: int) -> np.ndarray:
             high = low + 1
             while high < limit and not begins_run[high]:
                 high += 1
-        chunks[0, count], chunks[1, count], chunks[2, count] = low, high, slot
-        count, low = count + 1, high
-    return chunks[:, :count]
+        chunks[count, 0] = low
+        chunks[count, 1] = high
+        chunks[count, 2] = slot
+        count += 1
+        low = high
+    return chunks[:count]
 
 
-def _on_device(batch: Timeline, device: torch.device, size: int, is_mirrored: bool = False) -> kernels_cuda.Batch:
+@jit
+def newcomers_in(nodes: np.ndarray, chunks: np.ndarray) -> np.ndarray:
+    """Each row's node if no earlier row of its chunk has it, and else −1."""
+    newcomers = np.full(len(nodes), -1, np.int32)
+    latest_chunk = np.full(nodes.max() + 1, -1)
+    for chunk in range(len(chunks)):
+        for row in range(chunks[chunk, 0], chunks[chunk, 1]):
+            if latest_chunk[nodes[row]] != chunk:
+                latest_chunk[nodes[row]] = chunk
+                newcomers[row] = nodes[row]
+    return newcomers
+
+
+def _on_device(
+    batch: Timeline, device: torch.device, size: int, is_wide: bool = False, is_mirrored: bool = False
+) -> kernels_cuda.Batch:
     """A mirrored batch runs backwards in time."""
     rows = rows_on(batch, device)
 
-    def planned() -> tuple[Tensor, ...]:
-        columns = rows[:3]
-        times, offsets = batch.times, batch.offsets
+    def in_order(column: Tensor) -> Tensor:
+        return column.flip(0) if is_mirrored else column
+
+    def planned() -> kernels_cuda.Batch:
         if is_mirrored:
-            columns = -rows.times.flip(0), rows.nodes.flip(0), rows.sequences.flip(0)
-            times, offsets = -times[::-1], len(times) - offsets[::-1]
-        chunks = upload(np.ascontiguousarray(cut_chunks(times, offsets, size)), device)
-        last_rows = torch.cat([chunks.new_zeros(2), chunks[1] - 1])
-        return *columns, chunks, columns[0][last_rows], columns[2][last_rows]
+            cuts = cut_chunks(-batch.times[::-1], len(batch) - batch.offsets[::-1], size)
+        else:
+            cuts = cut_chunks(batch.times, batch.offsets, size)
+        chunks = upload(cuts, device)
+        times = -rows.times.flip(0) if is_mirrored else rows.times
+        sequences = in_order(rows.sequences)
+        last_rows = torch.cat([chunks.new_zeros(2), chunks[:, 1] - 1])
+        return kernels_cuda.Batch(
+            times=times,
+            nodes=in_order(rows.nodes),
+            sequences=sequences,
+            weights=rows.weights,
+            counts=in_order(rows.counts),
+            chunks=chunks,
+            slot_times=times[last_rows],
+            slot_sequences=sequences[last_rows],
+            starts=rows.starts,
+            ends=rows.ends,
+            chunk_size=size,
+            newcomers=upload(newcomers_in(batch.nodes, cuts), device) if is_wide else None,
+        )
 
-    times, nodes, sequences, chunks, *clock = held_on(batch, device, (size, is_mirrored), planned)
-    weights = rows.weights.flip(0) if is_mirrored else rows.weights
-    slot_times, slot_sequences = clock
-    windows = rows.starts, rows.ends
-    return kernels_cuda.Batch(
-        times, nodes, sequences, weights, rows.counts, chunks, slot_times, slot_sequences, *windows, size
-    )
-
-
-def _sources_last(values: Tensor) -> Tensor:
-    """The kernels have `[P, K, Q]` where the rest of the library has `[P, Q, K]`."""
-    return (values.transpose(1, 2) if values.ndim == 3 else values).contiguous()
-
-
-def _by_source(sums: Tensor, num_decays: int) -> Tensor:
-    """From `[parts, G · K, Q]` to `[parts, G, Q, K]`."""
-    return sums.view(len(sums), -1, num_decays, sums.shape[2]).transpose(2, 3)
+    plan = held_on(batch, device, (size, is_wide, is_mirrored), planned)
+    return plan._replace(weights=in_order(rows.weights))  # which marks change from pass to pass
 
 
 def summarise(batch: Timeline, decay: Tensor, num_sources: int) -> State:
-    sums = kernels_cuda.last_state(_on_device(batch, decay.device, _SUM_CHUNK), _sources_last(decay), num_sources)
-    total, lagged, _ = _by_source(sums, decay.shape[-1])
-    return State(float(batch.times[-1]), batch.last, total, lagged, sums[2, 0])
+    sums = kernels_cuda.last_state(_on_device(batch, decay.device, _SUM_CHUNK), decay.contiguous(), num_sources)
+    return State(float(batch.times[-1]), batch.last, sums.total, sums.lagged, sums.pending[0, :, 0])
 
 
 def kernel_mass(batch: Timeline, decay: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
-    sums = kernels_cuda.kernel_mass(_on_device(batch, decay.device, _SUM_CHUNK), _sources_last(decay), num_sources)
-    mass, slope = _by_source(sums, decay.shape[-1])
-    return mass, slope
+    return kernels_cuda.kernel_mass(_on_device(batch, decay.device, _SUM_CHUNK), decay.contiguous(), num_sources)
+
+
+def _entering(state: State, factor: Tensor | None) -> kernels_cuda.Sums:
+    if factor is None:
+        return kernels_cuda.Sums(state.total, state.lagged, state.pending[:, None])
+    total, lagged, pending = state.project(factor)
+    return kernels_cuda.Sums(total.T[None], lagged.T[None], pending[:, None])
 
 
 def score(batch: Timeline, state: State, base: Tensor, kernel: Kernel, per_event: bool, gradient: bool) -> Score:
-    size = _chunk_size(kernel)
-    keys = None if kernel.factor is None else kernel.factor[:, None].repeat(1, len(kernel.decay), 1)
-    links = kernels_cuda.Links(
-        _sources_last(kernel.amplitude), _sources_last(kernel.decay), keys, *kernel.sparsity or ()
-    )
-    held = state.project(kernel.factor)
-    if kernel.per_pair:
-        held = state.total.transpose(1, 2).flatten(0, 1), state.lagged.transpose(1, 2).flatten(0, 1), state.pending
-    rows = _on_device(batch, base.device, size)
-    value, inverse, *gradients = kernels_cuda.log_rates(rows, base, per_event, links, held, gradient)
-    if not gradient:
-        return Score(value, inverse)
-    d_base, d_amplitude, d_decay = (each.transpose(1, 2) if each.ndim == 3 else each for each in gradients)
-    if keys is None:
-        return Score(value, inverse, d_base, d_amplitude, d_decay)
-    d_keys, (later, _, at_once) = kernels_cuda.key_gradient(_on_device(batch, base.device, size, True), inverse, links)
-    d_factor = d_keys.sum(1) + state.pull_back(later + at_once, later.sum(0))
-    return Score(value, inverse, d_base, d_amplitude, d_decay, d_factor)
+    links = _links(kernel)
+    size = kernels_cuda.chunk_size(links, len(batch))
+    rows = _on_device(batch, base.device, size, is_wide=links.layout == WIDE)
+    entering = _entering(state, kernel.factor)
+    found = Score(*kernels_cuda.log_rates(rows, base.contiguous(), per_event, links, entering, gradient))
+    if kernel.factor is None or not gradient:
+        return found
+    assert found.inverse is not None
+    mirrored = _on_device(batch, base.device, size, is_mirrored=True)
+    d_keys, d_state = kernels_cuda.key_gradient(mirrored, found.inverse, links)
+    later = d_state.total[0]
+    d_factor = d_keys.sum(2) + state.pull_back((later + d_state.pending[0]).T, later.sum(1))
+    return found._replace(d_factor=d_factor)

@@ -136,18 +136,17 @@ class Masked(Dense):
             self._lists = [
                 torch.tensor(each.astype(np.int32, order="C"), device=device) for each in _lists_of(self.mask)
             ]
-        targets, sources, places, is_link = self._lists
-        return self.value.at((targets, sources)) * is_link[:, :, None], Sparsity(sources, places)
+        targets, sources, is_link = self._lists
+        return self.value.at((targets, sources)) * is_link[:, :, None], Sparsity(sources, len(self.mask))
 
     def file_arguments(self) -> dict[str, Any]:
         return {"mask": self.mask}
 
 
 def _lists_of(mask: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each list's target and its sources, each pair's place in them, and which entries are links."""
+    """Each list's target and its sources, and which entries are links."""
     sources = np.argsort(~mask, 1, kind="stable")[:, : max(mask.sum(1).max(), 1)]
-    places = np.where(mask, mask.cumsum(1) - 1, -1)
-    return np.arange(len(mask))[:, None], sources, places, np.take_along_axis(mask, sources, 1)
+    return np.arange(len(mask))[:, None], sources, np.take_along_axis(mask, sources, 1)
 
 
 class Matrix(Excitation):
