@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+TRITON ?= 3.6.0
 
-.PHONY: demo test quick docs pictures lint test-gpu test-compile bench bench-gpu
+.PHONY: demo test quick docs pictures lint test-gpu test-compile test-triton bench bench-gpu
 
 demo: .venv/installed
 	$(BIN)/hawkestorch fit
@@ -29,7 +30,13 @@ test-gpu: .venv/installed
 	$(BIN)/pytest -m gpu
 
 test-compile: .venv/installed
-	HAWKESTORCH_COMPILE_ALL=1 $(BIN)/pytest --numprocesses=2 -k every_launch_compiles tests/test_gpu_kernels.py
+	HAWKESTORCH_COMPILE_ALL=1 $(BIN)/pytest --numprocesses=2 tests/test_gpu_compilation.py
+
+# A sample of the kernels' tests on another version of Triton, which is installed beside the locked one.
+test-triton: .venv/triton-$(TRITON)
+	PYTHONPATH=$< OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses=2 -W error:::triton \
+		-k "sound_kernels or 700 or (compiles and (sm_89 or gfx942))" \
+		tests/test_first_use.py tests/test_gpu_kernels.py tests/test_gpu_compilation.py
 
 bench: .venv/bench
 	$(BIN)/python -m benchmarks.manual
@@ -46,3 +53,6 @@ bench-gpu: .venv/installed
 .venv/bench: .venv/installed
 	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[bench]'
 	touch $@
+
+.venv/triton-%: | .venv/installed
+	$(BIN)/pip install --quiet --no-deps --target $@ triton==$*

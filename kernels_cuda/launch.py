@@ -21,5 +21,8 @@ def launch(function: triton.JITFunction, programs: int, *, warps: int = 1, stage
     arguments = [given[name] for name in function.arg_names]
     first = arguments[0]
     assert isinstance(first, Tensor)
+    options = {"num_warps": warps, "num_stages": stages, "enable_fp_fusion": True}
+    if warps <= 2 and torch.version.hip is None:
+        options["maxnreg"] = 255  # or else ptxas may spill a few registers, to fit one more small program
     with torch.cuda.device(first.device if first.is_cuda else -1):  # Triton launches on the current device
-        function[(programs,)](*arguments, num_warps=warps, num_stages=stages, enable_fp_fusion=True)
+        function[(programs,)](*arguments, **options)

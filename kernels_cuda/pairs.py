@@ -81,7 +81,6 @@ def pair_sums(
     time, node, low = tl.load(times + rows), tl.load(nodes + rows), tl.load(lows + tl.minimum(own, size - 1))
     total = tl.zeros([TILE], tl.float64)
     furthest = tl.load(reach)
-    same_target, first_target = groups(node, TILE)
     if GRADIENT:
         out = d_table + program % copies * table_size
         upstream = tl.load(sums + own, mask=own < size, other=0.0).to(dtype)[:, None]
@@ -126,6 +125,7 @@ def pair_sums(
                 _add(d_features + 2 * sources, tl.sum(upstream * by_weight, 0), wanted >= 0)
                 if KIND == QUAKE:
                     _add(d_features + 2 * sources + 1, -tl.sum(upstream * term * steepness / far, 0), wanted >= 0)
+                same_target, first_target = groups(node, TILE)
                 same_source, first_source = groups(source, TILE)
                 for part in tl.static_range(3 if KIND == NORMAL else 4):
                     summed = product(product(same_target, upstream * slopes[part]), same_source.to(dtype))

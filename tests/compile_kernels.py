@@ -98,7 +98,10 @@ def resources(cubin):
 
 
 def facts_for(name, dtypes, cases):
-    target, seen, found = TARGETS[name], set(), []
+    target = TARGETS[name]
+    torch.version.hip = "6.4" if target.backend == "hip" else None  # which the launcher asks
+    seen = set()
+    found = []
     for dtype, (run, *case) in itertools.product(dtypes, cases):
         for kernel, arguments, options, grid in launches(run, getattr(torch, dtype), *case):
             if (compiled := compiled_for(target, kernel, arguments, options, seen)) is None:
