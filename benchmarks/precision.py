@@ -21,10 +21,9 @@ def real_files() -> None:
         events = ht.read_events(real_file(name), **options)  # type: ignore[arg-type]
         best = quiet_fit(ht.Hawkes(events.num_nodes, 2), events, accelerator="cpu").log_likelihood
         single = ht.Hawkes(events.num_nodes, 2, backend="triton", dtype=torch.float32)
-        with emulator.counting() as launches:
-            quiet_fit(single, events, accelerator="cpu")
-        if not launches:
-            raise RuntimeError("the float32 fit launched no kernel")
+        result = quiet_fit(single, events, accelerator="cpu")
+        if result.backend != "triton":
+            raise RuntimeError(f"the float32 fit used backend={result.backend!r}")
         reached = ht.Hawkes(**single.estimates())(events).item()  # type: ignore[arg-type]
         with torch.no_grad():
             engine = single.engine

@@ -348,7 +348,7 @@ def test_masked_lanes_cost_no_traffic_and_each_active_one_an_atomic_add():
 
 
 @triton.jit
-def empty():
+def do_nothing():
     pass
 
 
@@ -364,7 +364,7 @@ def test_instructions_are_counted_once_for_each_warp_that_issues_them(edit_ptx):
     """
     edit_ptx("ret;", loop)
     with emulator.counting() as launches:
-        empty[(5,)](num_warps=2)
+        do_nothing[(5,)](num_warps=2)
     assert launches[0].instructions == 5 * 2 * (1 + 4 * 3 + 1)  # the last eight lanes take four turns
 
 
@@ -477,6 +477,20 @@ def test_reductions_scans_and_transposes(dtype, warps):
     out = torch.empty(len(expected), 32, dtype=dtype)
     across_lanes[(1,)](tile, out, num_warps=warps)
     assert out.tolist() == torch.stack(expected).tolist()
+
+
+@triton.jit
+def transpose(values, out):
+    places = 32 * tl.arange(0, 32)[:, None] + tl.arange(0, 32)[None, :]
+    tl.store(out + places, tl.trans(tl.load(values + places)))
+
+
+@pytest.mark.parametrize("dtype", [torch.int8, torch.int16, torch.int32, torch.int64], ids=str)
+def test_a_transpose_through_shared_memory(dtype):
+    tile = torch.arange(1024).reshape(32, 32).to(dtype)
+    out = torch.empty_like(tile)
+    transpose[(1,)](tile, out, num_warps=1)
+    assert torch.equal(out, tile.T)
 
 
 @triton.jit

@@ -49,7 +49,10 @@ open_counters: list[Counter] = []
 
 @contextlib.contextmanager
 def counting(run: bool = True) -> Iterator[list[Launch]]:
-    """Gives a list to which each launch is added. Without `run`, kernels are listed but not compiled or run."""
+    """Gives a list to which each launch is added. Without `run`, kernels are listed but not compiled or run.
+
+    The list keeps the launches' tensors alive.
+    """
     counter = Counter(run)
     open_counters.append(counter)
     try:

@@ -3,7 +3,7 @@
 
 #include "floats.h"
 
-// A float beyond the range of an integer type gives the nearest end. NaN gives zero, or the top bit if 64 bits take part.
+// A float beyond an integer type's range gives the nearest end. NaN gives 0, or the top bit if a type has 64 bits.
 template <class To, class From>
 To clamped(From value) {
     using Limits = std::numeric_limits<To>;
