@@ -242,6 +242,16 @@ def test_the_command_says_what_was_chosen(tmp_path, monkeypatch, capsys):
     assert choice.reason in capsys.readouterr().out
 
 
+def test_a_folder_gets_its_checkpoints_without_tensorboard(tmp_path, monkeypatch):
+    def absent(*_, **__):
+        raise ModuleNotFoundError("Neither `tensorboard` nor `tensorboardX` is available.")
+
+    monkeypatch.setattr("hawkestorch.training.trainer.TensorBoardLogger", absent)
+    with pytest.warns(UserWarning, match="TensorBoard is not installed") as caught:
+        ht.fit(ht.Hawkes(2), pair_model().simulate(200, seed=0), progress=False, accelerator="cpu", log_dir=tmp_path)
+    assert caught[0].filename == __file__ and (tmp_path / "checkpoints/last.ckpt").exists()
+
+
 _ABSENT = ["hydra", "omegaconf", "arviz", "arviz_stats", "openpyxl", "tensorboard", "threadpoolctl", "lightning"]
 
 

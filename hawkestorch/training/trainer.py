@@ -60,7 +60,7 @@ def _run(
     device = module.model.process.device
     options: dict[str, Any] = {
         "devices": [device.index] if device.type == "cuda" and given.get("accelerator") != "cpu" else 1,
-        "logger": folder is not None and TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False),
+        "logger": False if folder is None or "logger" in given else _logger_in(folder),
         "max_epochs": -1,
         "enable_checkpointing": False,
         "enable_progress_bar": False,
@@ -93,6 +93,14 @@ def _run(
         finally:
             module.model.to(device)
             free_devices()
+
+
+def _logger_in(folder: Path) -> TensorBoardLogger | bool:
+    try:
+        return TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False)
+    except ModuleNotFoundError:
+        warnings.warn("TensorBoard is not installed, so log_dir gets checkpoints and no logs.", stacklevel=6)
+        return False
 
 
 def _by_script(trainer: lightning.Trainer) -> bool:
