@@ -11,6 +11,9 @@ import yaml
 from helpers import COMMAND, ROOT, pair_model, run
 
 import hawkestorch as ht
+
+pytest.importorskip("hydra")
+
 from hawkestorch.cli import configs, main
 
 HOSTILE = ["=cmd|' /C calc'!A0", "<script>alert($x$)</script>"]

@@ -5,6 +5,9 @@ import pytest
 from helpers import ROOT
 
 import hawkestorch as ht
+
+pytest.importorskip("hydra")
+
 from benchmarks.picture import GUIDES, run_page
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -8,7 +8,6 @@ import scipy.optimize
 import scipy.special
 import scipy.stats
 import torch
-from arviz_stats.base import array_stats
 from helpers import CASES, GAMMAS, JUMPS, MODELS, PAIRS, RASTER, SPACE, mixture, quiet_fit
 from numba import njit
 
@@ -19,6 +18,7 @@ from hawkestorch.bayes.sweeps import ancestry, nearby, rejection
 from hawkestorch.ops.cpu import simd
 from hawkestorch.reference import samplers
 
+array_stats = pytest.importorskip("arviz_stats.base").array_stats
 pytestmark = pytest.mark.filterwarnings("ignore:The bins are so wide", "ignore:The chains disagree")
 QUIET = {"seed": 0, "progress": False}
 

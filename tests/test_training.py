@@ -4,7 +4,6 @@ import pytest
 import scipy.optimize
 import torch
 from helpers import NAMES, model_p, pair_model, quiet_fit
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import hawkestorch as ht
 from hawkestorch import reference
@@ -99,9 +98,10 @@ def test_no_file_is_written_without_a_log_dir(events, tmp_path, monkeypatch, cap
 
 
 def test_tensorboard_gets_every_metric(events, tmp_path):
+    reader = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
     (train, test), model = events.split(0.8), ht.Hawkes(2, 2)
     result = quiet_fit(model, train, validation=test, log_dir=tmp_path)
-    log = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    log = reader.EventAccumulator(str(tmp_path / "tensorboard")).Reload()
     last = {tag: log.Scalars(tag)[-1].value for tag in log.Tags()["scalars"]}
     assert last["log_likelihood/train"] == pytest.approx(result.log_likelihood / len(train))
     assert last["log_likelihood/held_out"] == pytest.approx(model(test).item() / len(test))
