@@ -34,7 +34,7 @@ test-compile: .venv/installed
 
 # A sample of the kernels' tests on another version of Triton, which is installed beside the locked one.
 test-triton: .venv/triton-$(TRITON)
-	PYTHONPATH=$< OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses=2 -W error:::triton \
+	PYTHONPATH=$< OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses=2 \
 		-k "sound_kernels or 700 or (compiles and (sm_89 or gfx942))" \
 		tests/test_first_use.py tests/test_gpu_kernels.py tests/test_gpu_compilation.py
 

@@ -21,8 +21,8 @@ class Copies(NamedTuple):
     """Zeros for a kernel to add to. Each worker has its own, or else all share one and add atomically."""
 
     workers: int
-    d_base: Tensor  # [copies, P]
-    d_amplitude: Tensor  # [copies, parts, P, L, K]
+    shape: torch.Size  # of the amplitude
+    gradients: Tensor  # [copies, P + parts · P · L · K]: the base's, and then the amplitude's
 
     @staticmethod
     def of(batch: Batch, amplitude: Tensor, parts: int, programs_a_worker: int = 1) -> "Copies":
@@ -35,13 +35,14 @@ class Copies(NamedTuple):
             dtype = amplitude.dtype  # a copy sums a few thousand rows at most
         elif torch.are_deterministic_algorithms_enabled():
             workers = copies = affordable_copies(batch, size, 2 * _ENTRIES_A_ROW)
-        d_base = amplitude.new_zeros(copies, len(amplitude), dtype=dtype)
-        return Copies(workers, d_base, d_base.new_zeros(copies, parts, *amplitude.shape))
+        return Copies(workers, amplitude.shape, amplitude.new_zeros(copies, len(amplitude) + size, dtype=dtype))
 
     @property
     def is_private(self) -> bool:
-        return len(self.d_base) == self.workers
+        return len(self.gradients) == self.workers
 
     def summed(self) -> tuple[Tensor, Tensor]:
         """`[P]` and `[parts, P, L, K]`, in float64."""
-        return self.d_base.sum(0, dtype=torch.float64), self.d_amplitude.sum(0, dtype=torch.float64)
+        total = self.gradients.sum(0, dtype=torch.float64)
+        num_targets = self.shape[0]
+        return total[:num_targets], total[num_targets:].view(-1, *self.shape)

@@ -134,9 +134,9 @@ def lazy_walk(
     amplitude: tl.tensor,
     decay: tl.tensor,
     sources: tl.tensor,
-    rates: tl.tensor,  # out, where a row is scored
-    d_base: tl.tensor,  # added to if there are two parts; `Copies` describes them
-    d_amplitude: tl.tensor,
+    values: tl.tensor,  # out: [workers]
+    inverses: tl.tensor,  # out
+    gradients: tl.tensor,  # added to if there are two parts, as `Copies` lays them out
     is_per_event: tl.int64,
     num_chunks: tl.int64,
     workers: tl.int64,
@@ -154,8 +154,11 @@ def lazy_walk(
     """One program for each worker."""
     dtype = decay.dtype.element_ty
     worker = tl.program_id(0).to(tl.int64)
-    copy = worker if PRIVATE else 0
+    if PARTS == 2:
+        d_base = gradients + (worker if PRIVATE else 0) * (P + 2 * P * L * K)
+        d_amplitude = d_base + P
     blocks = tl.cdiv(L, LANES) * tl.cdiv(K, DECAYS)
+    value = tl.zeros([], tl.float64)
     for chunk in range(worker, num_chunks, workers):
         low, high, slot = chunk_bounds(chunks, chunk)
         state = _State(
@@ -177,6 +180,7 @@ def lazy_walk(
 
             target = tl.load(nodes + row).to(tl.int64)
             count = tl.load(counts + row)
+            inverse = tl.zeros([], dtype)
             if (target < P) & (count != 0):
                 seen = tl.zeros([LANES, DECAYS], dtype)
                 lagged = seen
@@ -186,19 +190,21 @@ def lazy_walk(
                     seen, lagged = _read_links(state, sources, target, lanes, k, time, sequence, L, LAYOUT, PARTS)
                     terms += seen * tl.load(amplitude + (target * L + lanes) * K + k, mask=seen != 0, other=0.0)
                 rate = tl.load(base + tl.where(is_per_event != 0, row, target)) + tl.sum(tl.sum(terms, 0), 0)
-                tl.store(rates + row, rate.to(tl.float64))
+                value += count * tl.log(rate).to(tl.float64)
+                inverse = count.to(dtype) / rate
 
                 if PARTS == 2:
-                    inverse = count.to(dtype) / rate
                     for done in range(0, blocks):
                         lanes, k = _block(blocks - 1 - done, K, LANES, DECAYS)
                         if done > 0:  # the last block is still at hand
                             seen, lagged = _read_links(state, sources, target, lanes, k, time, sequence, L, LAYOUT, 2)
-                        address = d_amplitude + ((copy * 2 * P + target) * L + lanes) * K + k
+                        address = d_amplitude + (target * L + lanes) * K + k
                         add_to(address, inverse * seen, seen != 0, PRIVATE)
                         add_to(address + P * L * K, inverse * lagged, seen != 0, PRIVATE)
                         place = lanes * K + k
-                        add_to(d_base + copy * P + target + place, inverse, place == 0, PRIVATE)
+                        add_to(d_base + target + place, inverse, place == 0, PRIVATE)
+            tl.store(inverses + row, inverse.to(tl.float64))
+    tl.store(values + worker, value)
 
 
 def walk_lazily(
@@ -211,7 +217,8 @@ def walk_lazily(
     workers = batch.num_chunks if copies is None else copies.workers
     decays = 1 if num_decays == 1 else 4
     lanes = min(max(triton.next_power_of_2(width), 32 // decays), 256)
-    rates = torch.ones_like(batch.times)
+    values = batch.times.new_empty(workers)
+    inverses = torch.empty_like(batch.times)
     launch(
         lazy_walk,
         workers,
@@ -222,9 +229,9 @@ def walk_lazily(
         source_times=batch.slot_times[:, None].repeat(1, num_sources),
         source_sequences=batch.slot_sequences[:, None].repeat(1, num_sources),
         base=base,
-        rates=rates,
-        d_base=copies and copies.d_base,
-        d_amplitude=copies and copies.d_amplitude,
+        values=values,
+        inverses=inverses,
+        gradients=copies and copies.gradients,
         is_per_event=int(per_event),
         num_chunks=batch.num_chunks,
         workers=workers,
@@ -239,9 +246,8 @@ def walk_lazily(
         LANES=lanes,
         DECAYS=decays,
     )
-    inverses = batch.counts * (batch.nodes < num_targets) / rates
     if copies is None:
-        return Rates(rates, inverses, None), None, None
+        return Rates(values.sum(), inverses, None), None, None
     d_base, (d_amplitude, lagged) = copies.summed()
     d_decay = -(lagged * links.amplitude).sum_to_size(links.decay.shape)
-    return Rates(rates, inverses, d_decay), d_base, d_amplitude
+    return Rates(values.sum(), inverses, d_decay), d_base, d_amplitude

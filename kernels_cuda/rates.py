@@ -1,4 +1,4 @@
-"""Between the two walks: each row's rate and count / rate, and the decays' gradient."""
+"""Between the two walks: the sum of the log rates, each row's count / rate, and the decays' gradient."""
 
 from typing import NamedTuple
 
@@ -13,8 +13,10 @@ from .launch import kernel, launch
 
 
 class Rates(NamedTuple):
-    rates: Tensor  # [N] float64; 1 where a row is not scored
-    inverses: Tensor  # [N] float64: count / rate
+    """All are float64."""
+
+    value: Tensor  # Σ count · log rate
+    inverses: Tensor  # [N] count / rate, or 0 where a row is not scored
     d_decay: Tensor | None
 
 
@@ -56,7 +58,7 @@ def add_up_rates(
     decay: tl.tensor,
     excited: tl.tensor,  # [N, PARTS, K] from the first walk
     carried: tl.tensor,  # for a wide amplitude, [K, C + 2, PARTS, P]: what each slot adds to each target
-    rates: tl.tensor,  # out
+    values: tl.tensor,  # out: [programs]
     inverses: tl.tensor,  # out
     d_decay: tl.tensor,  # out if there are two parts: [programs, K] float64
     is_per_event: tl.int64,
@@ -87,7 +89,7 @@ def add_up_rates(
         k = first + tl.arange(0, DECAYS)[None, :]
         rate += tl.sum(_by_decay(own, entering, plane, decay, k, age, is_scored, inherits, P, K, 0), 1)[:, None]
     inverse = count / rate.to(tl.float64)
-    tl.store(rates + rows, rate.to(tl.float64), mask=is_row)
+    tl.store(values + program, tl.sum(count * tl.log(rate.to(tl.float64))))
     tl.store(inverses + rows, inverse, mask=is_row)
 
     if PARTS == 2:
@@ -104,9 +106,9 @@ def rates_from(
     tile = 32
     _, parts, num_decays = excited.shape
     programs = batch.num_chunks * triton.cdiv(batch.chunk_size, tile)
-    rates = torch.empty_like(batch.times)
+    values = batch.times.new_empty(programs)
     inverses = torch.empty_like(batch.times)
-    d_decay = rates.new_empty(programs, num_decays) if parts == 2 else None
+    d_decay = values.new_empty(programs, num_decays) if parts == 2 else None
     launch(
         add_up_rates,
         programs,
@@ -115,7 +117,7 @@ def rates_from(
         decay=links.decay,
         excited=excited,
         carried=carried,
-        rates=rates,
+        values=values,
         inverses=inverses,
         d_decay=d_decay,
         is_per_event=int(per_event),
@@ -126,4 +128,4 @@ def rates_from(
         TILE=tile,
         DECAYS=4,
     )
-    return Rates(rates, inverses, None if d_decay is None else d_decay.sum(0))
+    return Rates(values.sum(), inverses, None if d_decay is None else d_decay.sum(0))

@@ -26,7 +26,7 @@ from .sweep import scan_slots
 from .walk import excited_in_chunks, gradient_in_chunks
 
 _CHUNKS = 4096  # fill a large GPU with a warp each
-_SHORTEST = 64
+_SHORTEST = 256
 _LONGEST = 1024
 
 
@@ -65,8 +65,7 @@ def log_rates(batch: Batch, base: Tensor, per_event: bool, links: Links, state: 
             d_base, d_amplitude = gradient_in_chunks(batch, links, slots, found.inverses)
             if links.layout == WIDE:
                 d_amplitude += _gradient_through_slots(batch._replace(weights=found.inverses), links, slots)
-    value = torch.xlogy(batch.counts, found.rates).sum()
-    return LogRates(value, found.inverses, d_base, d_amplitude, found.d_decay)
+    return LogRates(found.value, found.inverses, d_base, d_amplitude, found.d_decay)
 
 
 def key_gradient(mirrored: Batch, inverses: Tensor, links: Links) -> tuple[Tensor, Sums]:

@@ -66,8 +66,7 @@ def walk(
     steps: tl.tensor,  # scratch: [programs, 1 + DECAYS, chunk_size]
     excited: tl.tensor,  # the first walk's output: [N, PARTS, K]
     inverses: tl.tensor,  # the second walk's input: [N] count / rate, in the decay's dtype
-    d_base: tl.tensor,  # the second walk adds to these, which `Copies` describes
-    d_amplitude: tl.tensor,
+    gradients: tl.tensor,  # the second walk adds to them, as `Copies` lays them out
     num_chunks: tl.int64,
     chunk_size: tl.int64,
     slot_size: tl.int64,
@@ -86,7 +85,9 @@ def walk(
     dtype = decay.dtype.element_ty
     program = tl.program_id(0).to(tl.int64)
     worker = program % workers
-    copy = worker if PRIVATE else 0
+    if not IS_FIRST:
+        d_base = gradients + (worker if PRIVATE else 0) * (P + P * L * K)
+        d_amplitude = d_base + P
     k = program // workers * DECAYS + tl.arange(0, DECAYS)[None, :]
     is_decay = k < K
     speed = tl.load(decay + k, mask=is_decay, other=0.0)
@@ -139,10 +140,9 @@ def walk(
                             tl.store(address, earlier + own, mask=is_decay)
                     else:
                         inverse = tl.load(inverses + row)
-                        target = copy * P + node
-                        add_to(d_amplitude + target * L * K + entries, inverse * seen, is_read, PRIVATE)
+                        add_to(d_amplitude + node * L * K + entries, inverse * seen, is_read, PRIVATE)
                         thread = first_lane + program // workers + tl.arange(0, 32)
-                        add_to(d_base + target + thread, inverse, thread == 0, PRIVATE)
+                        add_to(d_base + node + thread, inverse, thread == 0, PRIVATE)
 
                 if LAYOUT == FACTORED:
                     total += weight * tl.load(keys + node * L * K + entries, mask=is_entry & (weight != 0), other=0.0)
@@ -198,8 +198,7 @@ def _launch(
         steps=links.decay.new_empty(programs, 1 + decays, batch.chunk_size),
         excited=excited,
         inverses=inverses,
-        d_base=copies and copies.d_base,
-        d_amplitude=copies and copies.d_amplitude,
+        gradients=copies and copies.gradients,
         num_chunks=batch.num_chunks,
         slot_size=slots.stride(0),
         workers=workers,

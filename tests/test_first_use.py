@@ -13,8 +13,8 @@ import kernels_cuda
 
 KINDS = "SPLINE", "NORMAL", "QUAKE"
 # What each kernel writes, in the launches that have it.
-OUTPUTS = [("collect", "out"), ("sweep", "slots"), ("matmul", "out"), ("walk", "excited"), ("walk", "d_amplitude")]
-OUTPUTS += [("add_up_rates", "d_decay"), ("lazy_walk", "rates"), ("lazy_walk", "d_base")]
+OUTPUTS = [("collect", "out"), ("sweep", "slots"), ("matmul", "out"), ("walk", "excited"), ("walk", "gradients")]
+OUTPUTS += [("add_up_rates", "d_decay"), ("lazy_walk", "values"), ("lazy_walk", "gradients")]
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 """Every backend against the literal formulas."""
 
+import importlib.util
+
 import numpy as np
 import pytest
 import torch
@@ -29,7 +31,7 @@ STYLES = ["plain", "ties", "long ties", "extreme gaps", "growing gaps", "sparse"
 
 @pytest.fixture(autouse=True)
 def dirty_memory_and_eager_threads(monkeypatch):
-    """Fresh tensors hold NaN, so an entry that no kernel writes shows; and even tiny inputs are cut among threads."""
+    """Fresh tensors hold NaN, so an entry that no kernel writes shows; and even tiny inputs are cut into pieces."""
     for owner, name in (torch.Tensor, "new_empty"), (torch, "empty_like"):
 
         def dirty(*arguments, allocate=getattr(owner, name), **options):  # noqa: B008
@@ -38,6 +40,8 @@ def dirty_memory_and_eager_threads(monkeypatch):
 
         monkeypatch.setattr(owner, name, dirty)
     monkeypatch.setattr(numba_backend, "_THREAD_WORK", 1)
+    if importlib.util.find_spec("triton"):
+        monkeypatch.setattr("kernels_cuda.scan._SHORTEST", 32)
 
 
 def answers(case):

@@ -15,8 +15,8 @@ from ..parts.quantity import is_learned
 MOST_ON_GPU = 300_000  # events. The kernel meets every pair within reach in time, and the CPU only those near in space.
 
 # Warp instructions for an event, by nodes times decays. Past the last they grow in proportion.
-_WIDTHS = [0, 50, 192, 1500]
-_INSTRUCTIONS = [200, 250, 250, 1200]
+_WIDTHS = [0, 66, 300, 1500]
+_INSTRUCTIONS = [250, 330, 800, 1800]
 _PAIR_INSTRUCTIONS = 20  # for two events that meet in the kernel for pairs
 
 
@@ -54,12 +54,12 @@ def scan_work(num_events: int, width: int, cpu_width: int) -> Work:
 
 def per_pair_work(num_events: int, width: int) -> Work:
     """With a decay for each pair, which takes an exponential for each of the `width` entries."""
-    return Work(num_events * (8 + 3 * width), num_events * (200 + 6 * width))
+    return Work(num_events * (8 + 3 * width), num_events * (250 + 24 * width))
 
 
 def mixture_work(num_events: int, num_nodes: int) -> Work:
     """With the many exponentials of a power law. Fewer nodes than about 22 leave a warp's lanes idle."""
-    return Work(num_events * (50 + 33 * num_nodes), num_events * 100 * max(num_nodes, 22))
+    return Work(num_events * (50 + 33 * num_nodes), num_events * 112 * max(num_nodes, 22))
 
 
 def spline_work(num_events: int) -> Work:

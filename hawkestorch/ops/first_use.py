@@ -80,18 +80,18 @@ def _scan_comparisons(device: torch.device, dtype: torch.dtype) -> Iterator[Comp
         return _results(torch_backend, batch, uniform(len(kernel.amplitude)).double(), exact)
 
     cases = [
-        (44_000, Kernel(uniform(9, 9, 2), uniform(2))),  # so many chunks that several warps scan them
-        (400, Kernel(uniform(9, 9, 13), uniform(13))),
-        (400, Kernel(uniform(130, 130, 2), uniform(2))),
-        (400, Kernel(uniform(9, 3, 2), uniform(2), uniform(9, 3))),
-        (400, Kernel(uniform(9, 9, 2), uniform(9, 9, 2))),
+        (180_000, Kernel(uniform(3, 3, 2), uniform(2))),  # so many chunks that several warps scan them
+        (1000, Kernel(uniform(9, 9, 13), uniform(13))),
+        (1000, Kernel(uniform(130, 130, 2), uniform(2))),
+        (1000, Kernel(uniform(9, 3, 2), uniform(2), uniform(9, 3))),
+        (1000, Kernel(uniform(9, 9, 2), uniform(9, 9, 2))),
     ]
     for num_rows, kernel in cases:
         batch = _timeline(num_rows, kernel.num_sources)
         yield _results(triton_backend, batch, uniform(kernel.num_sources), kernel), in_torch(batch, kernel)
 
     # Each target lists the first three sources, so its gradient is the dense one's first three columns.
-    batch = _timeline(400, 9)
+    batch = _timeline(1000, 9)
     listed = torch.arange(3, dtype=torch.int32, device=device).repeat(9, 1)
     sparse = Kernel(uniform(9, 3, 2), uniform(2), sparsity=Sparsity(listed, 9))
     dense = Kernel(torch.nn.functional.pad(sparse.amplitude, (0, 0, 0, 6)), sparse.decay)
