@@ -15,7 +15,8 @@ from ..models.model import Model, engine_of
 from .links import link_table
 from .uncertainty import standard_errors
 
-BACKGROUND, HISTORY = -1, -2
+BACKGROUND = -1
+HISTORY = -2
 _BLOCK_ENTRIES = 1 << 24
 
 
@@ -95,7 +96,8 @@ class EventAttribution(Attribution):
     def _likeliest(self) -> tuple[np.ndarray, np.ndarray]:
         rows, best = self._model.engine.likeliest_parents(self._data)
         positions = np.full(len(self._data._timeline) + 1, HISTORY)
-        positions[self._rows], positions[-1] = np.arange(len(self._rows)), BACKGROUND
+        positions[self._rows] = np.arange(len(self._rows))
+        positions[-1] = BACKGROUND
         with np.errstate(invalid="ignore"):
             return positions[rows], best / self._rates
 

@@ -94,9 +94,11 @@ def evaluate(model: Model, data: Data, *, train: Data | None = None) -> Evaluati
     if known_length <= 0:
         raise ValueError(f"the window has no length, so it gives no rates to compare with: {source!r}")
     counts, known = (model.engine.targets(each)._timeline.totals(model.num_nodes) for each in (events, source))
-    rates, shard = np.maximum(known, 0 if train is None else 0.5) / known_length, model.engine.shard(events)
+    rates = np.maximum(known, 0 if train is None else 0.5) / known_length
+    shard = model.engine.shard(events)
     poisson = float((xlogy(counts, rates) - rates * length).sum()) + model.engine.common_terms(events)
-    value, total = float(model.engine.log_likelihood(shard)), float(counts.sum())
+    value = float(model.engine.log_likelihood(shard))
+    total = float(counts.sum())
     size = count_parameters(model)
     aic, bic = (price * size - 2 * value for price in (2, math.log(max(total, 1))))
     return Evaluation(value, poisson, int(total) if total.is_integer() else total, size, aic, bic, (model, events))

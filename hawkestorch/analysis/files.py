@@ -12,8 +12,10 @@ from ..models import files
 from ..models.model import Model
 from .stream import Stream
 
-FORMAT, VERSION = "hawkestorch posterior", 1
-STREAM_FORMAT, STREAM_VERSION = "hawkestorch stream", 1
+FORMAT = "hawkestorch posterior"
+VERSION = 1
+STREAM_FORMAT = "hawkestorch stream"
+STREAM_VERSION = 1
 
 
 def save(model: Model | Posterior | Stream, path: str | os.PathLike[str]) -> None:

@@ -24,7 +24,9 @@ def link_table(
     strengths = branching.block(targets, sources)
     rows, columns = np.nonzero(strengths)
     order = np.argsort(-np.abs(strengths[rows, columns]), kind="stable")[:top]
-    strength, p, q = strengths[rows, columns][order], targets[rows[order]], sources[columns[order]]
+    strength = strengths[rows, columns][order]
+    p = targets[rows[order]]
+    q = sources[columns[order]]
     half = np.nan if errors is None or errors._links is None else ndtri(quantile_of(level)) * errors._links[p, q]
     names = np.array(labels or model.labels, dtype=object)
     table = {"source": names[q], "target": names[p], "strength": strength}

@@ -149,7 +149,8 @@ def _medians(quiet: Quiet, background: Background, waits: np.ndarray, passed: np
     medians = np.full(len(passed), np.inf)
     rows = np.flatnonzero(passed[:, -1] > math.log(2))
     above = (passed[rows] > math.log(2)).argmax(1)
-    low, high = np.append(0, waits)[above], waits[above]
+    low = np.append(0, waits)[above]
+    high = waits[above]
 
     def excess(lags: np.ndarray, own: np.ndarray) -> np.ndarray:
         integrals = quiet.integral_at(rows[own], lags) + background.integrals(quiet.since[rows[own]], lags)

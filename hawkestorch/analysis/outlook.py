@@ -17,7 +17,8 @@ from .quake_report import has_magnitudes, quake_chances
 from .run import Run
 from .tables import duration_text
 
-_PERIODS, _FEWEST_PERIODS = 100, 10
+_PERIODS = 100
+_FEWEST_PERIODS = 10
 _MOST_NODES = 2000
 _ROUND_LENGTHS = "1s", "10s", "1min", "10min", "1h", "6h", "1d", "1w", "4w", "1y"
 
@@ -57,7 +58,8 @@ def _track_record(run: Run, history: Data, found: Backtest | None) -> Iterator[s
     if found is None:
         yield tag("p", "How often such intervals held in the past was not tested.")
         return
-    share, count = found.coverage(0.9, total=True), len(found.origins)
+    share = found.coverage(0.9, total=True)
+    count = len(found.origins)
     which = "which the model was fitted to" if run.test is None else "which were held out"
     text = f"Over the last {count} such periods, {which}, that interval held {share:.0%} of the time."
     if scipy.stats.binom.cdf(round(share * count), count, 0.9) >= 0.025:

@@ -58,7 +58,8 @@ def facts(lines: Mapping[str, str]) -> str:
 
 
 def figure(description: str, draw: Callable[..., Any], *arguments: Any, height: float = 3.2, **options: Any) -> str:
-    canvas, png = Figure((8.6, height), layout="constrained"), io.BytesIO()
+    canvas = Figure((8.6, height), layout="constrained")
+    png = io.BytesIO()
     draw(*arguments, ax=canvas.subplots(), **options)
     canvas.savefig(png, format="png", dpi=130)
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
@@ -81,7 +82,8 @@ def outlook(
         yield tag("p", f"There is no forecast: {error}.")
         return
     low, high = ahead.quantile([0.05, 0.95], total=True)
-    span, total = duration_text(horizon * step, model.unit), number_text(float(ahead.mean.sum()))
+    span = duration_text(horizon * step, model.unit)
+    total = number_text(float(ahead.mean.sum()))
     yield tag("p", f"Over the next {span}, the model expects {total} events (90% interval: {low:,} to {high:,}).")
     yield from record
     yield figure("The forecast", plots.forecast, ahead)

@@ -61,7 +61,8 @@ def _links(run: Run) -> Iterator[str]:
     if not len(run.links):
         yield tag("p", "The fit found no excitation at all.")
         return
-    links, bounded = run.leading_links(ROWS), bool(run.links["low"].notna().any())
+    links = run.leading_links(ROWS)
+    bounded = bool(run.links["low"].notna().any())
     text = "Strength is the number of target events that one source event triggers directly, on average. "
     if model.process.response is not None:
         text = "Strength is the area under what one source event adds to the target's drive. Below zero, it inhibits. "
@@ -89,7 +90,8 @@ def _links(run: Run) -> Iterator[str]:
 
 
 def _rates(run: Run) -> Iterator[str]:
-    model, events = run.model, run.checks.events
+    model = run.model
+    events = run.checks.events
     yield tag("h2", "Rates")
     if not model.process.baseline.is_constant:
         periods = model.process.baseline.period_lengths()
@@ -115,7 +117,8 @@ def _rates(run: Run) -> Iterator[str]:
 
 
 def _checks(run: Run) -> Iterator[str]:
-    checks, found = run.checks, run.checks.residuals
+    checks = run.checks
+    found = run.checks.residuals
     yield tag("h2", "Does the model fit?")
     yield tag(
         "p",

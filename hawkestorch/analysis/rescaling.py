@@ -73,8 +73,11 @@ def residuals(model: Model, data: Data, *, seed: Any = 0) -> Any:
 
 def _tested(clocks: np.ndarray, nodes: np.ndarray, labels: list[Label], expected: np.ndarray) -> tuple[Any, ...]:
     order = np.argsort(nodes, kind="stable")
-    clock, offsets = clocks[order], np.searchsorted(nodes[order], np.arange(len(labels) + 1))
-    gaps, statistic, counts = np.empty(len(clock)), np.full(len(labels), np.nan), np.diff(offsets)
+    clock = clocks[order]
+    offsets = np.searchsorted(nodes[order], np.arange(len(labels) + 1))
+    gaps = np.empty(len(clock))
+    statistic = np.full(len(labels), np.nan)
+    counts = np.diff(offsets)
     for node in np.flatnonzero(counts):
         span = slice(offsets[node], offsets[node + 1])
         gaps[order[span]] = own = np.maximum(np.diff(clock[span], prepend=0), 0)
@@ -86,7 +89,8 @@ def _tested(clocks: np.ndarray, nodes: np.ndarray, labels: list[Label], expected
 def _of_counts(engine: BinEngine, counts: Counts, random: np.random.Generator) -> CountResiduals:
     replay = engine.replay(counts, counts.start, counts.end)
     rates, before = replay.at_cells if engine.process.overdispersion is None else _drawn_rates(engine, counts, random)
-    nodes, values = counts._cells.nodes, counts._values[counts._cells._scored]
+    nodes = counts._cells.nodes
+    values = counts._values[counts._cells._scored]
     require_memory("a residual for every event", 80 * values.sum(), "use a shorter window")
     cells = np.arange(len(values)).repeat(np.floor(values + random.random(len(values))).astype(np.int64))
     within = np.sort(cells + random.random(len(cells))) - cells

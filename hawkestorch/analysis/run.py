@@ -37,7 +37,8 @@ class Checks:
     """Residual tests, on all the events or on a first part of very many."""
 
     def __init__(self, model: Model, events: Any) -> None:
-        timeline, self.events = events._timeline, events
+        timeline = events._timeline
+        self.events = events
         if isinstance(events, Counts):
             running = np.cumsum(events._values[events._cells._scored])
             last = events._cells.times[np.searchsorted(running, CHECKED_EVENTS) :][:1].min(initial=events.end)
@@ -51,7 +52,8 @@ class Checks:
             self.events = events._cut(kept, head.starts, ends)
         self.residuals = residuals(model, self.events)
         pvalues = self.residuals.ks_pvalue
-        self.tested, self.failed = int(np.isfinite(pvalues).sum()), int((pvalues < 0.05).sum())
+        self.tested = int(np.isfinite(pvalues).sum())
+        self.failed = int((pvalues < 0.05).sum())
         scope = f", on the first {len(self.residuals.gaps):,} events" if self.events is not events else ""
         self.verdict = f"{self.failed:,} of {plural(self.tested, 'node')} rejected by a KS test at the 5% level{scope}"
         if isinstance(events, Counts):  # which sees little of a misfit where counts are large
@@ -124,7 +126,8 @@ class Run:
         return verdict_on(self.model, self.checks.events, is_auto, self.notes)
 
     def write_summary(self, folder: Path) -> None:
-        model, events = self.model, self.train
+        model = self.model
+        events = self.train
         summary: dict[str, Any] = {
             **vars(self.result),
             "model": type(model).__name__,
@@ -151,7 +154,8 @@ class Run:
         write_json(summary, folder / "summary.json")
 
     def write_analysis(self, folder: Path) -> None:
-        model, errors = self.model, self.errors
+        model = self.model
+        errors = self.errors
         tables = {"links": self.links} if self.excited else {}
         tables |= {} if self.selection is None else {"selection": self.selection.table}
         if has_magnitudes(model, self.train):
@@ -167,7 +171,8 @@ class Run:
                 stale.unlink()
 
     def lines(self) -> dict[str, str]:
-        model, result = self.model, self.result
+        model = self.model
+        result = self.result
         ending = "converged" if result.converged else "did NOT converge"
         lines = {"Fit": f"{ending} in {plural(result.passes, 'pass')} ({self.seconds:.1f} s)"}
         if self.selection is not None:

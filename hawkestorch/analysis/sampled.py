@@ -60,8 +60,10 @@ class Sampled:
         return shown.assign(r_hat=shown["r_hat"].map("{:.2f}".format).replace("nan", "–"), ess=shown["ess"].round())
 
     def lines(self) -> dict[str, str]:
-        posterior, (low, middle, high) = self.posterior, np.quantile(self.radii, [0.025, 0.5, 0.975])
-        worst, fewest = self.table["r_hat"].max(), self.table["ess"].min()
+        posterior = self.posterior
+        low, middle, high = np.quantile(self.radii, [0.025, 0.5, 0.975])
+        worst = self.table["r_hat"].max()
+        fewest = self.table["ess"].min()
         verdict = "too few draws to tell" if np.isnan(worst) else "agree" if worst <= DISAGREEMENT else "DISAGREE"
         diverging = posterior.stats.get("diverging")
         paths = {} if diverging is None else {"Divergences": f"{diverging.sum():,} of {diverging.size:,} paths"}
@@ -81,7 +83,8 @@ class Sampled:
         save(self.posterior, folder / "posterior.safetensors")
 
     def write_analysis(self, folder: Path) -> None:
-        posterior, size = self.posterior, self.data.num_events if isinstance(self.data, Counts) else len(self.data)
+        posterior = self.posterior
+        size = self.data.num_events if isinstance(self.data, Counts) else len(self.data)
         write_csv(self.table, folder / "posterior.csv")
         summary = {"sampler": posterior.sampler, "chains": posterior.num_chains, "draws": posterior.num_draws}
         summary |= {
@@ -102,7 +105,8 @@ class Sampled:
         page.write_page(folder / "report.html", f"Posterior for {self.source}", self._body(), self._outlook(size))
 
     def _body(self) -> Iterator[str]:
-        posterior, leading = self.posterior, self.leading()
+        posterior = self.posterior
+        leading = self.leading()
         yield from (tag("p", note, "warning") for note in self.notes)
         yield tag("h2", "What was read")
         yield tag("p", f"{describe(self.data)}.")

@@ -94,7 +94,8 @@ def select(
     train, test = data.split(fraction) if criterion == "held_out" else (data, None)
     if test is not None and not test._timeline.totals(data.num_nodes).any():
         raise ValueError("there are no events in the held-out part; lower fraction, or use criterion='bic'")
-    options, rows = {name: value for name, value in fit_options.items() if name not in _FINAL_ONLY}, []
+    options = {name: value for name, value in fit_options.items() if name not in _FINAL_ONLY}
+    rows = []
     for value in values:
         trial, trial_penalty = candidate(value)
         with warnings.catch_warnings():

@@ -47,7 +47,8 @@ def duration_text(length: float, unit: str | None) -> str:
 
 def describe(data: Events | Counts | CoarseEvents) -> str:
     if isinstance(data, CoarseEvents):
-        widths, cells = np.unique(np.diff(data.intervals).round(12)), data.cells
+        widths = np.unique(np.diff(data.intervals).round(12))
+        cells = data.cells
         known = "exact in time" if not widths.any() else f"each known to within {duration_text(widths[-1], data.unit)}"
         place = (
             ""
@@ -64,7 +65,8 @@ def describe(data: Events | Counts | CoarseEvents) -> str:
 
 
 def _describe_events(events: Sequences) -> str:
-    clock, history = events._clock, len(events._timeline) - len(events)
+    clock = events._clock
+    history = len(events._timeline) - len(events)
     text = f"{plural(len(events), 'event')} on {plural(events.num_nodes, 'node')}"
     text += f" in {events.num_sequences:,} sequences" if events.num_sequences > 1 else ""
     text += f", from {moment_text(events.start, clock)} to {moment_text(events.end, clock)}"
@@ -96,7 +98,8 @@ def write_json(values: Mapping[str, Any], path: Path) -> None:
 def estimate_table(values: np.ndarray, axes: list[str], labels: list[Any], **columns: np.ndarray) -> pd.DataFrame:
     """A row for each entry, named by its place on each axis. Large arrays list only what is not zero."""
     kept = np.flatnonzero(values) if values.size > MOST_ENTRIES else np.arange(values.size)
-    places, names = np.unravel_index(kept, values.shape or (1,)), np.array(labels, dtype=object)
+    places = np.unravel_index(kept, values.shape or (1,))
+    names = np.array(labels, dtype=object)
     table = {
         axis: names[place] if axis in LABEL_COLUMNS else place + (axis == "lag")
         for axis, place in zip(axes, places, strict=False)

@@ -51,7 +51,8 @@ class StandardErrors(Displayed, dict[str, np.ndarray]):
 
     def interval(self, name: str, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Wald intervals: on the log scale for decays (log odds in bins), and cut off at zero for what may be zero."""
-        estimate, half = self._estimates[name], ndtri(quantile_of(level)) * self[name]
+        estimate = self._estimates[name]
+        half = ndtri(quantile_of(level)) * self[name]
         if self._kinds[name] == "positive":
             with np.errstate(over="ignore"):
                 return estimate * np.exp(-half / estimate), estimate * np.exp(half / estimate)
@@ -155,7 +156,8 @@ def _invert(matrix: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.nd
     """A pseudo-inverse, the flat directions as columns, and the scale that gives the matrix a unit diagonal."""
     scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
     values, vectors = np.linalg.eigh((matrix + matrix.T) / (2 * np.outer(scale, scale)))
-    firm, vectors = values > _FLAT, vectors / scale[:, None]
+    firm = values > _FLAT
+    vectors = vectors / scale[:, None]
     return (vectors[:, firm] / values[firm]) @ vectors[:, firm].T, vectors[:, ~firm], scale
 
 

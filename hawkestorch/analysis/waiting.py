@@ -24,10 +24,13 @@ def waiting_times(
         edges = np.arange(step, np.quantile(observed, 0.95) + step, step)
     if (tops := as_floats("edges", edges)).ndim != 1 or (np.diff(tops, prepend=0) <= 0).any():
         raise ValueError("edges must be positive and increasing")
-    simulated, rule = np.zeros((as_count("paths", paths), len(tops) + 1)), engine.rule(counts)
-    state, reached = engine.replay(counts, occupied[0], occupied[0]).state, occupied[0]
+    simulated = np.zeros((as_count("paths", paths), len(tops) + 1))
+    rule = engine.rule(counts)
+    state = engine.replay(counts, occupied[0], occupied[0]).state
+    reached = occupied[0]
     for after in occupied[:-1] + 1:
-        state, reached = engine.replay(counts, reached, after, state=state, rule=rule).state, after
+        state = engine.replay(counts, reached, after, state=state, rule=rule).state
+        reached = after
         simulated[np.arange(paths), np.searchsorted(tops, engine.waits(rule, state, after, paths, random))] += 1
     shares = np.bincount(np.searchsorted(tops, observed), minlength=len(tops) + 1) / len(observed)
     low, high = np.quantile(simulated / len(observed), [0.025, 0.975], 0)

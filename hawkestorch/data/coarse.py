@@ -70,7 +70,9 @@ class CoarseEvents(Described):
             columns = {name: values.repeat(counts, 0) for name, values in columns.items()}
         as_count("the number of latent events", len(old), 0, MAX_LATENT)
         self._events = Sequences._of(old, rows.num_nodes, rows._labels, rows._clock, columns)
-        self.num_nodes, self._labels, self._clock = rows.num_nodes, rows._labels, rows._clock
+        self.num_nodes = rows.num_nodes
+        self._labels = rows._labels
+        self._clock = rows._clock
         self.centre = rows.centre
 
     @classmethod
@@ -147,14 +149,16 @@ def coarsened(events: Sequences, time: Any, space: Any, edges: Any = None) -> Co
     """See `Events.coarsen`."""
     old = events._timeline
     sequences = old.sequences()
-    starts, ends = old.starts[sequences], old.ends.copy()
+    starts = old.starts[sequences]
+    ends = old.ends.copy()
     if edges is not None:
         cuts = as_floats("edges", edges)
         if cuts.ndim != 1 or len(cuts) < 2 or (np.diff(cuts) <= 0).any():
             raise ValueError("edges must be two or more increasing times")
         events._require((old.times >= cuts[0]) & (old.times <= cuts[-1]), "times must lie within edges", old.times)
         index = np.minimum(np.searchsorted(cuts, old.times, "right"), len(cuts) - 1)
-        lows, highs = cuts[index - 1], cuts[index]
+        lows = cuts[index - 1]
+        highs = cuts[index]
     else:
         lows, highs = _cell(old.times, starts, _by_node("time", time, events, events._clock)[old.nodes])
         # A last event on a bin's edge, as in a file of bare dates, opens one more bin.

@@ -81,7 +81,9 @@ class _Runs:
     """Sorted runs, one after another in a file."""
 
     def __init__(self, file: BinaryIO) -> None:
-        self.file, self.bounds, self.ordered = file, [0], True
+        self.file = file
+        self.bounds = [0]
+        self.ordered = True
         self.samples: list[np.ndarray] = []  # evenly spaced keys, from which ranges of about a run are cut
         self.extremes: list[np.ndarray] = []  # each sequence's first and last row in each run
         self.last: tuple[Any, ...] = ()
@@ -98,7 +100,8 @@ class _Runs:
         self.extremes.append(records[np.concatenate([[0, -1], changes, changes + 1])])
 
     def edges(self, num_sequences: int) -> tuple[np.ndarray, np.ndarray]:
-        firsts, lasts = np.full(num_sequences, np.inf), np.full(num_sequences, -np.inf)
+        firsts = np.full(num_sequences, np.inf)
+        lasts = np.full(num_sequences, -np.inf)
         for records in self.extremes:
             np.minimum.at(firsts, records["sequences"], records["times"])
             np.maximum.at(lasts, records["sequences"], records["times"])
@@ -109,7 +112,8 @@ class _Runs:
         return np.frombuffer(self.file.read((high - low) * self.kind.itemsize), self.kind)
 
     def in_order(self) -> Iterator[Chunk]:
-        lows, highs = self.bounds[:-1], self.bounds[1:]
+        lows = self.bounds[:-1]
+        highs = self.bounds[1:]
         if self.ordered:
             for records in map(self._read, lows, highs):
                 yield {name: records[name] for name in self.kind.names or ()}
@@ -120,5 +124,6 @@ class _Runs:
                 bisect.bisect_left(range(high), key, low, key=lambda row: self._read(row, row + 1)[_KEY][0].item())
                 for low, high in zip(lows, highs, strict=True)
             ]
-            records, lows = np.concatenate(list(map(self._read, lows, cuts))), cuts
+            records = np.concatenate(list(map(self._read, lows, cuts)))
+            lows = cuts
             yield in_time_order({name: records[name] for name in self.kind.names or ()})

@@ -57,7 +57,8 @@ class Counts(Described):
         named = None if labels is None else node_labels.checked(labels)
         if named is not None and len(named) != num_nodes:
             raise ValueError(f"there are {len(named)} labels for {num_nodes} nodes; counts is [bins, nodes]")
-        (bins, nodes), shares = table.coords, None
+        bins, nodes = table.coords
+        shares = None
         if marks is not None:
             if (marked := _sparse("marks", marks, most=1)).shape != table.shape:
                 raise ValueError(f"marks must have shape {list(table.shape)}, like counts; got {list(marked.shape)}")
@@ -67,8 +68,12 @@ class Counts(Described):
         self._hold(cells, as_length("bin_width", bin_width, clock), clock, 0.0)
 
     def _hold(self, cells: Sequences, bin_width: float, clock: Clock, zero: float) -> None:
-        self._cells, self.bin_width, self._clock, self._zero = cells, bin_width, clock, zero
-        self.num_nodes, self._labels = cells.num_nodes, cells._labels
+        self._cells = cells
+        self.bin_width = bin_width
+        self._clock = clock
+        self._zero = zero
+        self.num_nodes = cells.num_nodes
+        self._labels = cells._labels
 
     @classmethod
     def _of(cls, cells: Sequences, bin_width: float, clock: Clock, zero: float = 0.0) -> Counts:
@@ -117,7 +122,8 @@ class Counts(Described):
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each occupied cell, and for the first and last bin in any case, so that it reads back whole."""
-        cells, values = self._cells, self._values[self._cells._scored]
+        cells = self._cells
+        values = self._values[self._cells._scored]
         columns = {"time": cells.times, "node": cells.nodes, "count": values}
         frame = pd.DataFrame(columns | ({"mark": cells.marks} if self._marked else {}))
         if len(self):
@@ -159,7 +165,8 @@ class Counts(Described):
             scipy.ndimage.correlate1d(each, np.ones(bins), 0, mode="constant") for each in (whole, np.ones(len(whole)))
         )
         rows, nodes = np.nonzero(sums)
-        window, means = (self.start, self.end), sums[rows, nodes] / sizes[rows]
+        window = (self.start, self.end)
+        means = sums[rows, nodes] / sizes[rows]
         return self._with(cells_of(rows + first, nodes, means, None, window, self.num_nodes, self._labels))
 
     @property
@@ -205,9 +212,11 @@ class Counts(Described):
         return bins
 
     def _dense(self, values: np.ndarray, first: int | None = None) -> np.ndarray:
-        first, timeline = self.start if first is None else first, self._cells._timeline
+        first = self.start if first is None else first
+        timeline = self._cells._timeline
         require_memory("a dense table of counts", 8 * (self.end - first) * self.num_nodes, "use to_frame or a window")
-        dense, kept = np.zeros((self.end - first, self.num_nodes)), timeline.times >= first
+        dense = np.zeros((self.end - first, self.num_nodes))
+        kept = timeline.times >= first
         dense[(timeline.times[kept] - first).astype(np.int64), timeline.nodes[kept]] = values[kept]
         return dense
 
@@ -217,8 +226,10 @@ class Counts(Described):
         scale, shift = self._clock.conversion_to(clock)
         if (scale, shift) == (1, 0):
             return self if cells is self._cells else self._with(cells)
-        width, zero = self.bin_width * scale, self._zero * scale + shift
-        moved, old = float(places(zero, 0.0, width)), cells._timeline
+        width = self.bin_width * scale
+        zero = self._zero * scale + shift
+        moved = float(places(zero, 0.0, width))
+        old = cells._timeline
         timeline = replace(old, times=old.times + moved, starts=old.starts + moved, ends=old.ends + moved)
         cells = Sequences._of(timeline, num_nodes, cells._labels, Clock(), cells._columns)
         clock = Clock(clock.unit, self.origin) if clock.origin is None or self.origin is None else clock
@@ -237,7 +248,9 @@ def cells_of(
     """Rows in any order, with those of one cell added up and empty cells left out."""
     order = np.lexsort((nodes, bins))
     order = order[counts[order] > 0]
-    bins, nodes, counts = bins[order], nodes[order], counts[order].astype(np.float64)
+    bins = bins[order]
+    nodes = nodes[order]
+    counts = counts[order].astype(np.float64)
     firsts = np.flatnonzero((np.diff(bins, prepend=-np.inf) != 0) | (np.diff(nodes, prepend=-1) != 0))
     columns = {"counts": np.add.reduceat(counts, firsts)}
     if shares is not None:
@@ -251,7 +264,9 @@ def binned(events: Sequences, width: float | str) -> Counts:
     """See `Events.bin`."""
     if events.num_sequences > 1:
         raise ValueError(f"counts hold one sequence, and there are {events.num_sequences:,}; bin events.sequence(i)")
-    timeline, width, shares = events._timeline, as_length("width", width, events._clock), events._columns.get("marks")
+    timeline = events._timeline
+    width = as_length("width", width, events._clock)
+    shares = events._columns.get("marks")
     if shares is not None:
         events._require(
             (shares >= 0) & (shares <= 1), "to be binned, marks must say whether an event is marked, as 0 or 1", shares

@@ -56,7 +56,8 @@ class Events(Sequences):
         columns = {name: np.concatenate([part._column(name) for part in parts]) for name in names}
         timeline = Timeline(joined("times"), joined("nodes"), offsets, joined("starts"), joined("ends"))
         events = cls._of(timeline, num_nodes, labels, parts[0]._clock, columns)
-        events._opened, events.centre = np.concatenate([part._openings for part in parts]), parts[0].centre
+        events._opened = np.concatenate([part._openings for part in parts])
+        events.centre = parts[0].centre
         return events
 
     def to_frame(self) -> pd.DataFrame:

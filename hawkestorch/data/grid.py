@@ -67,7 +67,8 @@ def projected(degrees: np.ndarray, centre: Any) -> tuple[np.ndarray, tuple[float
     The projection is equirectangular, so a box in degrees stays a box. East-west distances are true at the centre's
     latitude, and off by about tan(latitude) · 1.7% for each degree north or south of it.
     """
-    longitudes, latitudes = degrees[..., 0], degrees[..., 1]
+    longitudes = degrees[..., 0]
+    latitudes = degrees[..., 1]
     require(np.abs(latitudes) <= 90, "latitudes, the second coordinate, must be from -90 to 90", latitudes)
     require(np.abs(longitudes) <= 360, "longitudes, the first coordinate, must be from -360 to 360", longitudes)
     if centre is None:

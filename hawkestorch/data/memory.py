@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 LOW_RANK_HINT = "use a small ht.excitations.LowRank(rank) (model/excitation=low_rank on the command line)"
 _SMALL = 1 << 24  # bytes that are not worth a look at the limits
-_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
 
 
 class Limit(NamedTuple):

@@ -106,7 +106,8 @@ def joined(chunks: Sequence[Chunk]) -> Chunk:
 
 def in_time_order(rows: Chunk) -> Chunk:
     """Sorted by sequence and then time. Tied rows keep their order."""
-    times, sequences = rows["times"], rows["sequences"]
+    times = rows["times"]
+    sequences = rows["sequences"]
     steps = np.diff(sequences)
     if np.all((steps > 0) | ((steps == 0) & (times[1:] >= times[:-1]))):
         return rows

@@ -84,7 +84,8 @@ def read_counts(
         raise ValueError(f"negative must be 'zero', 'earlier' or None; got {negative!r}")
     options = Options(**{name: given[name] for name in vars(Options()).keys() & given.keys() - {"node", "end"}})
     entries, last = _entries(path_or_frame, options, names(node), count, labels, end)
-    events, timeline = entries.events, entries.events._timeline
+    events = entries.events
+    timeline = entries.events._timeline
     width = _width(entries, bin_width)
     bins = _bins(events, width)[entries.rows]
     stop = (bins.max(initial=0) if last is None else float(places(last, events.start, width))) + 1
@@ -98,7 +99,8 @@ def read_counts(
             entries, ((shares < 0) | (shares > 1))[entries.rows], shares[entries.rows], "mark", "is not from 0 to 1"
         )
     first = float(places(events.start, 0.0, width))
-    nodes, values = entries.nodes, entries.values
+    nodes = entries.nodes
+    values = entries.values
     if cumulative or (values < 0).any():
         bins, nodes, values, kept = _settled(entries, bins, cumulative, negative, stop)
         shares = None if shares is None else shares[entries.rows][kept]
@@ -134,11 +136,13 @@ def read_coarse(
     reading = Options(**options, location=location, numbers=count)
     table = open_table(path_or_frame, reading)
     events = read_rows(RowReader([table], reading))
-    timeline, rows = events._timeline, np.arange(len(events._timeline))
+    timeline = events._timeline
+    rows = np.arange(len(events._timeline))
     values = events._columns["numbers"][:, 0] if count is not None else np.ones(len(rows))
     entries = _Entries(table, events, rows, timeline.nodes, values, events._labels)
     _refuse(entries, (values < 0) | (values % 1 > 0), values, "count", "is not a whole number of events")
-    width, sides = _width(entries, bin_width), as_floats("cell_width", cell_width)
+    width = _width(entries, bin_width)
+    sides = as_floats("cell_width", cell_width)
     if sides.shape not in ((), (2,)) or (sides < 0).any():
         raise ValueError(f"cell_width must be one width or two, and not negative; got {cell_width}")
     intervals = events.start + width * (_bins(events, width)[:, None] + [0, 1])
@@ -182,7 +186,8 @@ def _entries(
             raise
         raise ValueError(f"{error}. If that column is not a node, name those that are with labels= (--label)") from None
     last = None if end is None else float(reader.times(*reader.time.bound("end", end)))
-    numbers, size = events._columns["numbers"], len(events._timeline)
+    numbers = events._columns["numbers"]
+    size = len(events._timeline)
     if len(columns) > 1 and labels is None and events._timeline.ties():
         raise ValueError(
             f"{table.name} has several rows for one time. If it is a long table, name its node= and count= columns "
@@ -214,7 +219,8 @@ def _only_count(table: Table, others: list[str]) -> str:
 def _refuse(entries: _Entries, bad: np.ndarray, values: np.ndarray, noun: str, problem: str) -> None:
     if bad.any():
         rows = entries.events._column("rows")[entries.rows]
-        first, more = np.flatnonzero(bad)[rows[bad].argmin()], int(bad.sum()) - 1
+        first = np.flatnonzero(bad)[rows[bad].argmin()]
+        more = int(bad.sum()) - 1
         node = f" for {entries.labels[entries.nodes[first]]!r}" if entries.labels else ""
         where = f"{entries.table.name}, {entries.table.locate(int(rows[first]))}"
         problem = problem.replace("{more}", f", as are {more:,} more" * (more > 0))
@@ -228,7 +234,8 @@ def _slack(events: Events, width: float) -> float:
 
 
 def _bins(events: Events, width: float) -> np.ndarray:
-    times, slack = events._timeline.times, _slack(events, width)
+    times = events._timeline.times
+    slack = _slack(events, width)
     nearest = np.round((times - events.start) / width)
     on_edge = np.abs(times - events.start - nearest * width) <= slack + 1e-4 * width
     return np.where(on_edge, nearest, places(times, events.start, width))
@@ -265,10 +272,13 @@ def _settled(
     times = entries.events._timeline.times[entries.rows]
     order = np.lexsort((times, entries.nodes))
     order = order[bins[order] < stop]
-    nodes, values = entries.nodes[order], entries.values[order]
+    nodes = entries.nodes[order]
+    values = entries.values[order]
     if cumulative:  # parts of one node, such as provinces, are added before the totals are differenced
         firsts = np.flatnonzero((np.diff(times[order], prepend=-np.inf) != 0) | (np.diff(nodes, prepend=-1) != 0))
-        order, nodes, totals = order[firsts], nodes[firsts], np.add.reduceat(values, firsts)
+        order = order[firsts]
+        nodes = nodes[firsts]
+        totals = np.add.reduceat(values, firsts)
         values = np.where(np.diff(nodes, prepend=-1) != 0, totals, np.diff(totals, prepend=0))
     if negative is None:
         problem = "is negative{more}; to go on, set negative='zero' or 'earlier' (--negative)"

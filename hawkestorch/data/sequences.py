@@ -43,7 +43,9 @@ class Sequences(Described):
         unit: str | None = None,
         origin: Any = None,
     ) -> None:
-        times, start, end = as_floats("times", times), as_number("start", start), as_number("end", end)
+        times = as_floats("times", times)
+        start = as_number("start", start)
+        end = as_number("end", end)
         if times.ndim != 1:
             raise ValueError(f"times must have shape [N]; got {list(times.shape)}")
         if end < start:
@@ -58,13 +60,16 @@ class Sequences(Described):
                 if columns[name].shape != (wanted := (len(times), *shape)):
                     raise ValueError(f"{name} must have shape {list(wanted)}; got {list(columns[name].shape)}")
         if np.all(times[1:] >= times[:-1]):
-            times, columns = times.copy(), {name: values.copy() for name, values in columns.items()}
+            times = times.copy()
+            columns = {name: values.copy() for name, values in columns.items()}
         else:
             order = np.argsort(times, kind="stable")
-            times, nodes = times[order], nodes[order]
+            times = times[order]
+            nodes = nodes[order]
             columns = {name: values[order] for name, values in columns.items()} | {"rows": order}
         self._timeline = Timeline(times, nodes, np.array([0, len(times)]), np.array([start]), np.array([end]))
-        self._columns, self._clock = columns, Clock.of(unit, origin)
+        self._columns = columns
+        self._clock = Clock.of(unit, origin)
 
     @classmethod
     def _of(
@@ -77,7 +82,10 @@ class Sequences(Described):
     ) -> Self:
         """Wrap arrays that are already sorted and checked."""
         events = cls.__new__(cls)
-        events._timeline, events._columns, events._labels, events._clock = timeline, columns or {}, labels, clock
+        events._timeline = timeline
+        events._columns = columns or {}
+        events._labels = labels
+        events._clock = clock
         events.num_nodes = num_nodes
         return events
 
@@ -101,8 +109,10 @@ class Sequences(Described):
     def _require(self, holds: np.ndarray, rule: str, values: np.ndarray) -> None:
         """Raise `rule` unless it `holds` for every row, history included. The error gives the row in the input."""
         if not holds.all():
-            bad, rows = np.flatnonzero(~holds.reshape(len(holds), -1).all(1)), self._column("rows")
-            first, more = bad[rows[bad].argmin()], f" and {len(bad) - 1:,} more" * (len(bad) > 1)
+            bad = np.flatnonzero(~holds.reshape(len(holds), -1).all(1))
+            rows = self._column("rows")
+            first = bad[rows[bad].argmin()]
+            more = f" and {len(bad) - 1:,} more" * (len(bad) > 1)
             raise ValueError(f"{rule}; got {values[first]} in row {rows[first]}{more}")
 
     @property
@@ -173,7 +183,8 @@ class Sequences(Described):
 
     def _like(self, timeline: Timeline, columns: dict[str, np.ndarray], opened: np.ndarray | None) -> Self:
         events = self._of(timeline, self.num_nodes, self._labels, self._clock, columns)
-        events._opened, events.centre = opened, self.centre
+        events._opened = opened
+        events.centre = self.centre
         return events
 
     def split(self, fraction: float) -> tuple[Self, Self]:
@@ -183,8 +194,10 @@ class Sequences(Described):
         """
         if not 0 < as_number("fraction", fraction) < 1:
             raise ValueError(f"fraction must be between 0 and 1; got {fraction}")
-        starts, ends = self._timeline.starts, self._timeline.ends
-        cuts, every = np.minimum(starts + fraction * (ends - starts), ends), np.arange(self.num_sequences)
+        starts = self._timeline.starts
+        ends = self._timeline.ends
+        cuts = np.minimum(starts + fraction * (ends - starts), ends)
+        every = np.arange(self.num_sequences)
         return self._cut(every, starts, cuts, closed=np.zeros(len(cuts), bool)), self._cut(every, cuts, ends)
 
     def window(self, start: Any = None, end: Any = None) -> Self:
@@ -199,7 +212,8 @@ class Sequences(Described):
             edges: Any = [low, high, self.start, self.end]
             edges = edges if self.origin is None else self._clock.dates(edges)
             raise ValueError("the window [{}, {}] must lie inside the data's, [{}, {}]".format(*edges))
-        starts, ends = np.maximum(self._timeline.starts, low), np.minimum(self._timeline.ends, high)
+        starts = np.maximum(self._timeline.starts, low)
+        ends = np.minimum(self._timeline.ends, high)
         kept = np.flatnonzero(starts <= ends)
         if not len(kept):
             raise ValueError(f"no sequence was observed in [{low}, {high}]")
@@ -238,7 +252,8 @@ class Sequences(Described):
 
     def _restated(self, num_nodes: int, labels: Sequence[Label] | None, clock: Clock, owner: str) -> Self:
         """The same events with nodes numbered, and times measured, as `owner` does."""
-        old, columns = self._timeline, dict(self._columns)
+        old = self._timeline
+        columns = dict(self._columns)
         changes: dict[str, Any] = {}
         if labels is not None and self._labels is not None:
             order = node_labels.positions(self._labels, labels, owner) if self._labels != labels else None
@@ -275,7 +290,9 @@ class Sequences(Described):
             old.verify()
             changes["stored"] = None
         events = self._like(replace(old, **changes), columns, self._openings * scale + shift)
-        events.num_nodes, events._labels, events._clock = num_nodes, None if labels is None else list(labels), clock
+        events.num_nodes = num_nodes
+        events._labels = None if labels is None else list(labels)
+        events._clock = clock
         return events
 
 

@@ -29,8 +29,11 @@ class Summary:
 
     @staticmethod
     def of(data: Data) -> Summary:
-        timeline, windows = data._timeline, data._timeline.windows
-        counts, gaps, duration = timeline.totals(data.num_nodes), timeline.gaps(), float(np.ptp(windows, axis=1).sum())
+        timeline = data._timeline
+        windows = data._timeline.windows
+        counts = timeline.totals(data.num_nodes)
+        gaps = timeline.gaps()
+        duration = float(np.ptp(windows, axis=1).sum())
         short_gap = float(np.quantile(gaps, 0.2)) if len(gaps) else duration / max(counts.sum(), 1)
         # Checkpoints hold the fingerprint, and in format version 1 it covers causes only beside jumps.
         ignored = ("rows",) if "jumps" in data._columns else ("rows", "causes")

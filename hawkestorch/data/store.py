@@ -20,7 +20,9 @@ from .files import atomic_write, write_text
 from .labels import Label
 from .timeline import Stored, Timeline
 
-FORMAT, VERSION, HEADER = "hawkestorch events", 1, "store.json"
+FORMAT = "hawkestorch events"
+VERSION = 1
+HEADER = "store.json"
 KINDS = {"times": "<f8", "nodes": "<i4", "rows": "<i8", "marks": "<f8"}
 
 
@@ -52,7 +54,8 @@ def write_store(
         for file in files.values():
             file.flush()
             os.fsync(file.fileno())
-    offsets, num_nodes = np.concatenate([[0], np.cumsum(lengths)]), len(labels or [0])
+    offsets = np.concatenate([[0], np.cumsum(lengths)])
+    num_nodes = len(labels or [0])
     mappings, (times, nodes) = zip(*(_mapped(folder, name, size) for name in ("times", "nodes")), strict=True)
     timeline = Timeline(
         times, nodes, offsets, windows[:, 0], windows[:, 1], stored=Stored(str(folder), num_nodes, mappings)
@@ -73,7 +76,8 @@ def open_store(path: str | os.PathLike[str]) -> Events:
         files, columns = zip(*(_mapped(folder, name, header["size"]) for name in header["columns"]), strict=True)
         arrays = dict(zip(header["columns"], columns, strict=True))
         offsets, windows, counts = (np.load(folder / f"{name}.npy") for name in ("offsets", "windows", "counts"))
-        labels, clock = header["labels"], Clock.of(header["unit"], header["origin"])
+        labels = header["labels"]
+        clock = Clock.of(header["unit"], header["origin"])
         if (offsets[0], offsets[-1]) != (0, header["size"]) or (np.diff(offsets) < 0).any():
             raise ValueError("its offsets do not cover its events")
         if windows.shape != (len(offsets) - 1, 2) or len(counts) != len(labels or [0]):

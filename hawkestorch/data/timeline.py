@@ -96,7 +96,8 @@ class Timeline:
         """Consecutive slices of at most `size` rows. The last cut is kept, with whatever its slices have cached."""
         if self.cache.get("batch size") != size:
             cuts = [self.slice(low, min(low + size, len(self))) for low in range(0, len(self), size)]
-            self.cache["batch size"], self.cache["batches"] = size, cuts
+            self.cache["batch size"] = size
+            self.cache["batches"] = cuts
         return self.cache["batches"]
 
     def blocks(self) -> Iterator[Timeline]:
@@ -125,11 +126,13 @@ class Timeline:
         """For each sequence and time, the first row of that sequence that is not earlier."""
         if len(self.starts) == 1 and not self.stored:
             return np.searchsorted(self.times, np.broadcast_to(times, np.shape(sequences)))
-        lows, highs = self.offsets[sequences], self.offsets[sequences + 1]
+        lows = self.offsets[sequences]
+        highs = self.offsets[sequences + 1]
         while (searching := lows < highs).any():
             middles = (lows + highs) // 2
             earlier = searching & (self.times[np.minimum(middles, len(self) - 1)] < times)
-            lows, highs = np.where(earlier, middles + 1, lows), np.where(searching & ~earlier, middles, highs)
+            lows = np.where(earlier, middles + 1, lows)
+            highs = np.where(searching & ~earlier, middles, highs)
         return lows
 
     def sequences(self) -> np.ndarray:

@@ -28,7 +28,8 @@ from .marked import MarkedHawkes
 from .model import Model, require_model
 from .spatial import SpatioTemporalHawkes
 
-FORMAT, VERSION = "hawkestorch model", 1
+FORMAT = "hawkestorch model"
+VERSION = 1
 
 _BUILT_IN: dict[str, Any] = {
     kind.__name__: kind
@@ -59,7 +60,8 @@ def encoded(model: Model) -> tuple[dict[str, Any], Arrays]:
 
 
 def write(path: str | os.PathLike[str], kind: str, version: int, header: dict[str, Any], arrays: Arrays) -> None:
-    text, arrays = json.dumps(header), {name: np.array(array, order="C") for name, array in arrays.items()}
+    text = json.dumps(header)
+    arrays = {name: np.array(array, order="C") for name, array in arrays.items()}
     metadata = {"format": kind, "version": str(version), "header": text, "sha256": _checksum(text, arrays)}
     with atomic_write(path) as file:
         file.write(safetensors.numpy.save(arrays, metadata))
@@ -71,7 +73,8 @@ def read(file: Path, versions: dict[str, int]) -> tuple[str, str, Arrays]:
         raise FileNotFoundError(f"no such model file: {file}")
     try:
         with safetensors.safe_open(file, "numpy") as opened:
-            metadata, arrays = opened.metadata() or {}, {name: opened.get_tensor(name) for name in opened.keys()}  # noqa: SIM118
+            metadata = opened.metadata() or {}
+            arrays = {name: opened.get_tensor(name) for name in opened.keys()}  # noqa: SIM118
     except (safetensors.SafetensorError, TypeError) as error:
         raise ValueError(f"{file} is damaged, or is not a hawkestorch model file ({error})") from None
     if (kind := metadata.get("format", "")) not in versions:

@@ -151,7 +151,8 @@ class Hawkes(ContinuousModel):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
         """A fit may have chosen other knots."""
-        kernel, key = self.process.kernel, f"{prefix}excitation.value.raw"
+        kernel = self.process.kernel
+        key = f"{prefix}excitation.value.raw"
         if isinstance(kernel, Spline) and kernel.is_free and key in state:
             self._place_knots(state[key].shape[2] - 2)
         super()._load_from_state_dict(state, prefix, *arguments)

@@ -58,7 +58,8 @@ class Background(Part):
 
     def pixels_of(self, locations: np.ndarray) -> np.ndarray:
         """Each location's pixel; one past the last outside the region."""
-        low, high = self.box[::2], self.box[1::2]
+        low = self.box[::2]
+        high = self.box[1::2]
         x, y = np.clip((locations - low) / self._pixel, 0, np.array(self.grid_shape[::-1]) - 1).astype(np.int64).T
         return np.where(
             ((locations >= low) & (locations <= high)).all(1), y * self.grid_shape[1] + x, np.prod(self.grid_shape)
@@ -132,11 +133,10 @@ class Mixture(Background):
         road_variance: Any = None,
     ) -> None:
         super().__init__(region)
-        self.centres, self.roads = (
-            _point_lists("centres", centres),
-            [] if roads is None else _point_lists("roads", roads),
-        )
-        self.grid_shape, size = (as_count("resolution", resolution, 1, 4096),) * 2, len(self.centres)
+        self.centres = _point_lists("centres", centres)
+        self.roads = [] if roads is None else _point_lists("roads", roads)
+        self.grid_shape = (as_count("resolution", resolution, 1, 4096),) * 2
+        size = len(self.centres)
         self.weight = Quantity("weight", "nonnegative", (size,), weight, 1 / size)
         if not self.weight().any():
             raise ValueError("weight must not be all zero")

@@ -58,7 +58,8 @@ class Excitation(Part):
                 raise ValueError(
                     f"{name} must have shape {shape}, with a last axis for decays; got {list(array.shape)}"
                 )
-            self.num_nodes, self.num_decays = array.shape[0], array.shape[2]
+            self.num_nodes = array.shape[0]
+            self.num_decays = array.shape[2]
 
 
 class Dense(Excitation):
@@ -210,7 +211,9 @@ class LowRank(Excitation):
 
     def __init__(self, rank: int, left: Any = None, right: Any = None, seed: int = 0) -> None:
         super().__init__()
-        self.rank, self.seed, self._given = as_count("rank", rank), as_count("seed", seed, 0), (left, right)
+        self.rank = as_count("rank", rank)
+        self.seed = as_count("seed", seed, 0)
+        self._given = (left, right)
         self._infer("left", left, "[M, rank, K]")
 
     def build(self, num_nodes: int) -> None:

@@ -10,7 +10,8 @@ from ..ops.cpu import polygons
 from ..ops.cpu.threads import in_turns
 
 RADIUS = 6378.1  # kilometres, as published ETAS codes take it
-_EQUATOR, _ECCENTRICITY_SQUARED = 6378.137, 0.00669437999  # of WGS 84, which gives areas
+_EQUATOR = 6378.137  # of WGS 84, which gives areas
+_ECCENTRICITY_SQUARED = 0.00669437999
 _ROWS = 1 << 14
 
 
@@ -78,7 +79,9 @@ class Region:
         longitudes, latitudes = np.radians(self.near(locations)).T
         longitudes = longitudes - np.radians(self.box[:2].mean())
         level = np.cos(latitudes)
-        out, east, up = level * np.cos(longitudes), level * np.sin(longitudes), np.sin(latitudes)
+        out = level * np.cos(longitudes)
+        east = level * np.sin(longitudes)
+        up = np.sin(latitudes)
         tilt = np.radians(self.box[2:].mean())  # so that the region lies along the first two axes
         north = up * np.cos(tilt) - out * np.sin(tilt)
         return RADIUS * np.stack([east, north, out * np.cos(tilt) + up * np.sin(tilt) - 1], 1)

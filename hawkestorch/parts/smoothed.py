@@ -68,13 +68,15 @@ class Smoothed(Part):
 
     def heights(self, locations: np.ndarray, region: Region) -> scipy.sparse.csc_array:
         """`[locations, n]`: each normal's density."""
-        centres, points = region.in_space(self.normals[:, :2]), region.in_space(locations)
+        centres = region.in_space(self.normals[:, :2])
+        points = region.in_space(locations)
         widths = self.normals[:, 2]
         tree = scipy.spatial.KDTree(points)
         sizes = tree.query_ball_point(centres, _REACH * widths, return_length=True)
         require_memory("the smoothed background", 14 * sizes.sum(), "lower least_width, or raise the least magnitude")
         offsets = np.append(0, np.cumsum(sizes))
-        rows, values = np.empty(offsets[-1], np.int32), np.empty(offsets[-1])
+        rows = np.empty(offsets[-1], np.int32)
+        values = np.empty(offsets[-1])
         for block in np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(offsets[:-1] >> 20)) + 1):
             span = slice(offsets[block[0]], offsets[block[-1] + 1])
             rows[span] = np.concatenate(

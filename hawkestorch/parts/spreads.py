@@ -135,7 +135,8 @@ def typical_variance(locations: np.ndarray, region: np.ndarray) -> float:
 
     It is wide enough that an event outside the region is within reach of one inside.
     """
-    low, high = region[::2], region[1::2]
+    low = region[::2]
+    high = region[1::2]
     near = np.unique(locations[-2000:], axis=0)
     reach = (
         np.median(scipy.spatial.KDTree(near).query(near, [min(10, len(near))])[0])

@@ -27,7 +27,8 @@ OR_AUTO = ", or let ht.auto (--auto) choose"
 MOST_ROWS = 50_000  # that a test looks at, drawn at random
 _MATTERS = 0.03  # a move of the triggered share
 _BREAK_TRIES = 50  # independent tests that the choice of a break's place is worth
-_OVERFIT_LINKS, _OVERFIT_SHARE = 10, 0.1
+_OVERFIT_LINKS = 10
+_OVERFIT_SHARE = 0.1
 _EVENTS_FOR_A_PARAMETER = 10
 _NEARLY = 0.01  # in log-likelihood for each event
 _SHORT_GAP = 0.05  # in expected events
@@ -290,7 +291,8 @@ def windows(subject: Subject) -> Finding:
         return fine
     timeline = events._timeline
     kept = np.flatnonzero(np.diff(timeline.offsets))
-    firsts, lasts = timeline.times[timeline.offsets[kept]], timeline.times[timeline.offsets[kept + 1] - 1]
+    firsts = timeline.times[timeline.offsets[kept]]
+    lasts = timeline.times[timeline.offsets[kept + 1] - 1]
     opens_on_event = subject.opens_on_events
     closes_on_event = np.mean(just_after(lasts) >= timeline.ends[kept]) > 0.5
     if not (opens_on_event or closes_on_event):

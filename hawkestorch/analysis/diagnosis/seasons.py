@@ -155,7 +155,8 @@ class Seasons:
         places = np.flatnonzero(is_open)
         if not len(places):
             return ()
-        events, elapsed = events[places].clip(1e-12, 1 - 1e-12), elapsed[places]
+        events = events[places].clip(1e-12, 1 - 1e-12)
+        elapsed = elapsed[places]
         place = places[
             np.argmax(events * np.log(events / elapsed) + (1 - events) * np.log((1 - events) / (1 - elapsed)))
         ]

@@ -50,7 +50,8 @@ class Subject:
         """In space, it is of the times alone."""
         if self.links is not None:
             return Explained.of(self.links, self.windows, self.is_in_bins)
-        engine, data = self.engine, self.data
+        engine = self.engine
+        data = self.data
         rows, edges, counts = scored_rows(self.timeline, data.num_nodes)
         if isinstance(data, Counts):
             origins = engine.origins(data)

@@ -21,7 +21,8 @@ _MOST_PATHS = 2000  # that a plot's bands are taken from
 
 def qq(residuals: Residuals, *, nodes: Any = None, ax: Axes | None = None) -> Axes:
     """Rescaled waits against Exp(1), pooled and for `nodes` (labels). A model that fits follows the diagonal."""
-    ax, labels = axes_of(ax), residuals.labels
+    ax = axes_of(ax)
+    labels = residuals.labels
     chosen: Any = (
         chosen_nodes(nodes, labels, np.bincount(residuals.nodes, minlength=len(labels))) if len(labels) > 1 else []
     )
@@ -45,12 +46,11 @@ def qq(residuals: Residuals, *, nodes: Any = None, ax: Axes | None = None) -> Ax
 
 def waiting_times(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The table from `ht.residuals(model, counts).waiting_times()`: observed shares, on the simulated ones."""
-    ax, x = axes_of(ax), np.arange(len(table))
+    ax = axes_of(ax)
+    x = np.arange(len(table))
     bars = ax.bar(x, table["simulated"], color="C0", alpha=0.35)
-    ranges, dots = (
-        ax.vlines(x, table["low"], table["high"], "C0"),
-        ax.scatter(x, table["observed"], 18, "black", zorder=3),
-    )
+    ranges = ax.vlines(x, table["low"], table["high"], "C0")
+    dots = ax.scatter(x, table["observed"], 18, "black", zorder=3)
     ends = zip(table["shortest"], table["longest"], strict=True)
     names = [f"{low:.0f}+" if np.isinf(high) else f"{low:.0f}" + f"–{high:.0f}" * (high > low) for low, high in ends]
     ax.set_xticks(x, names, fontsize="small", rotation=45 if len(x) > 8 else 0)
@@ -63,7 +63,9 @@ def forecast(forecast: Forecast, *, nodes: Any = None, ax: Axes | None = None) -
     """Events counted from the start of the forecast, on `nodes` (labels) or on all, with the recent past."""
     if math.isinf(forecast.horizon):
         return _cascade_sizes(forecast, nodes, axes_of(ax))
-    ax, past, horizon = axes_of(ax), forecast._history, forecast.horizon
+    ax = axes_of(ax)
+    past = forecast._history
+    horizon = forecast.horizon
     steps = int(horizon) if isinstance(past, Counts) and horizon <= 300 else 100
     chosen = np.arange(len(forecast.labels)) if nodes is None else chosen_nodes(nodes, forecast.labels, np.zeros(0))
     single = forecast._single
@@ -80,10 +82,8 @@ def forecast(forecast: Forecast, *, nodes: Any = None, ax: Axes | None = None) -
         handles += ax.plot([x[-1]] * 2, ends, color="C1", marker="_", markersize=10, linewidth=2)
         names.append("90%, calibrated")
     if single and (earliest := max(past.start, start - horizon)) < start:
-        rows, grid = (
-            past._timeline,
-            np.linspace(earliest, start, 400 if isinstance(past, Events) else int(min(start - earliest, 400)) + 1),
-        )
+        rows = past._timeline
+        grid = np.linspace(earliest, start, 400 if isinstance(past, Events) else int(min(start - earliest, 400)) + 1)
         first = np.searchsorted(rows.times, earliest)
         sizes = np.isin(rows.nodes[first:], chosen) * (1 if rows.weights is None else rows.weights[first:])
         seen = np.append(0, np.cumsum(sizes))[

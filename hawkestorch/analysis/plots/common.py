@@ -13,7 +13,10 @@ from ...data.display import short
 from ...data.labels import Label, positions
 from .fonts import families_for
 
-LINES, NAMED, CELLS = 6, 30, 200  # the most curves, tick labels and matrix rows that can be told apart
+# The most curves, tick labels and matrix rows that can be told apart.
+LINES = 6
+NAMED = 30
+CELLS = 200
 
 
 class _Locator(matplotlib.dates.AutoDateLocator):

@@ -18,19 +18,22 @@ from .quakes import outline
 
 def events(data: Events | Counts | CoarseEvents, *, ax: Axes | None = None) -> Axes:
     """A tick for each event, by node; or, for many events, their density. Sequences are drawn together."""
-    ax, sizes = axes_of(ax), None
+    ax = axes_of(ax)
+    sizes = None
     if isinstance(data, Counts):
         if data.num_nodes <= LINES and len(data) <= 2000:
             x = time_axis(ax, data._times(np.arange(data.start, data.end) + 0.5), data._clock)
             return curves(ax, x, data.counts, data.labels, None, "events per bin")
-        cells, sizes = data._cells, data._values[data._cells._scored]
+        cells = data._cells
+        sizes = data._values[data._cells._scored]
         described: dict[str, Any] = {"labels": data.labels, "unit": data.unit, "origin": data.origin}
         edges = {"start": data._times(data.start), "end": data._times(data.end)}
         data = Events(data._times(cells.times + 0.5), cells.nodes, **edges, **described)
     elif isinstance(data, CoarseEvents):
         data = scattered(data, np.random.default_rng(0))
     require_events("data", data)
-    x, (left, right) = time_axis(ax, data.times, data._clock), time_axis(ax, [data.start, data.end], data._clock)
+    x = time_axis(ax, data.times, data._clock)
+    left, right = time_axis(ax, [data.start, data.end], data._clock)
     if len(data) <= 2000 and data.num_nodes <= CELLS and (sizes is None or sizes.sum() <= 2000):
         ax.vlines(x, data.nodes - 0.35, data.nodes + 0.35, linewidth=0.6, alpha=0.7)
     elif data.num_nodes == 1:
@@ -50,7 +53,8 @@ def events(data: Events | Counts | CoarseEvents, *, ax: Axes | None = None) -> A
 
 def intensity(model: Any, data: Any, *, nodes: Any = None, sequence: int = 0, ax: Axes | None = None) -> Axes:
     """The rates of `nodes` (labels) over one sequence, above a tick for each event. Zoom with `data.window`."""
-    data, ax = model.engine.prepare(data), axes_of(ax)
+    data = model.engine.prepare(data)
+    ax = axes_of(ax)
     if isinstance(data, Counts):
         return _expected_counts(model, data, nodes, ax)
     data = data.sequence(sequence)
@@ -69,13 +73,12 @@ def intensity(model: Any, data: Any, *, nodes: Any = None, sequence: int = 0, ax
 
 def _expected_counts(model: Any, counts: Counts, nodes: Any, ax: Axes) -> Axes:
     bins = np.unique(np.linspace(counts.start, counts.end - 1, min(len(counts), 3000)).round())
-    rates, x = model.intensity(counts, bins), time_axis(ax, counts._times(bins + 0.5), counts._clock)
+    rates = model.intensity(counts, bins)
+    x = time_axis(ax, counts._times(bins + 0.5), counts._clock)
     curves(ax, x, rates, counts.labels, nodes, "events per bin")
-    chosen, cells, values = (
-        chosen_nodes(nodes, counts.labels, rates.sum(0)),
-        counts._cells,
-        counts._values[counts._cells._scored],
-    )
+    chosen = chosen_nodes(nodes, counts.labels, rates.sum(0))
+    cells = counts._cells
+    values = counts._values[counts._cells._scored]
     for node, line in zip(chosen, ax.get_lines()[-len(chosen) :], strict=True):
         own = time_axis(ax, counts._times(cells.times[cells.nodes == node] + 0.5), counts._clock)
         if rates.max() > 1:
@@ -98,7 +101,9 @@ def intensity_map(
     """The rate per unit of area at time `at`, by default the end, summed over `nodes` (labels) or over all."""
     if (spread := require_model(model).process.spread) is None:
         raise TypeError(f"a map needs a SpatioTemporalHawkes, or ETAS in space; got {type(model).__name__}")
-    ax, box, at = axes_of(ax), spread.box, data.end if at is None else at
+    ax = axes_of(ax)
+    box = spread.box
+    at = data.end if at is None else at
     x, y = (np.linspace(low, high, 601)[1::2] for low, high in box.reshape(2, 2))
     chosen = slice(None) if nodes is None else chosen_nodes(nodes, model.labels, np.zeros(0))
     rates = model.intensity_map(data, at, x, y, sequence=sequence)[chosen].sum(0)
@@ -117,9 +122,11 @@ def baseline(model: Any, start: float, end: float, *, nodes: Any = None, ax: Axe
     """The background rates of `nodes` (labels) from `start` to `end`, on the model's clock."""
     if not end > start:
         raise ValueError(f"end ({end}) must be after start ({start})")
-    ax, part = axes_of(ax), model.process.baseline
+    ax = axes_of(ax)
+    part = model.process.baseline
     if model.process.kernel.is_in_bins:
-        nothing, bins = model.simulate(0), np.unique(np.linspace(start, end - 1, 3000).round())
+        nothing = model.simulate(0)
+        bins = np.unique(np.linspace(start, end - 1, 3000).round())
         x = time_axis(ax, nothing._times(bins + 0.5), model._clock)
         return curves(ax, x, model.engine.rates(nothing, bins), model.labels, nodes, "events per bin")
     step = (end - start) / max(100, min(1000, 2_000_000 // model.num_nodes))

@@ -23,7 +23,9 @@ from .fonts import families_for
 def excitation(model: Any, *, ax: Axes | None = None) -> Axes:
     """Direct offspring per event, summed over decays. Of more than 200 nodes, the 60 with the most links' weight."""
     model = central_model(model)
-    ax, branching, shown = axes_of(ax), model.process.branching(), np.arange(model.num_nodes)
+    ax = axes_of(ax)
+    branching = model.process.branching()
+    shown = np.arange(model.num_nodes)
     if model.num_nodes > CELLS:
         left, right = branching
         weight = (
@@ -31,8 +33,10 @@ def excitation(model: Any, *, ax: Axes | None = None) -> Axes:
         )
         shown = np.sort(np.argsort(-weight)[:60])
         ax.set_title(f"the {len(shown)} most linked of {model.num_nodes:,} nodes", fontsize="medium")
-    matrix, labels = branching.block(shown, shown), [model.labels[node] for node in shown]
-    sizes, is_signed = np.abs(matrix), model.process.response is not None
+    matrix = branching.block(shown, shown)
+    labels = [model.labels[node] for node in shown]
+    sizes = np.abs(matrix)
+    is_signed = model.process.response is not None
     top = float(np.quantile(sizes[sizes > 0], 0.98 if len(shown) > 8 else 1)) if matrix.any() else 1.0
     image = ax.imshow(
         matrix, "RdBu" if is_signed else "Blues", vmin=-top * is_signed, vmax=top, interpolation="nearest"
@@ -63,7 +67,8 @@ def kernels(
 
     Of a `Posterior`, the median and a central band of that `level`. A spline gets such bands from its `errors`.
     """
-    ax, posterior = axes_of(ax), model if isinstance(model, Posterior) else None
+    ax = axes_of(ax)
+    posterior = model if isinstance(model, Posterior) else None
     model = central_model(model)
     if links is None:
         if model.process.response is None:
@@ -76,7 +81,8 @@ def kernels(
     lags, values = (_in_bins if model.process.kernel.is_in_bins else _in_time)(ax, model, targets, sources)
     stepped: Any = "mid" if model.process.kernel.is_in_bins and len(lags) <= 200 else None
     if stepped:  # so that the first and last steps are as wide as the rest
-        lags, values = np.r_[0.5, lags, len(lags) + 0.5], np.concatenate([values[:1], values, values[-1:]])
+        lags = np.r_[0.5, lags, len(lags) + 0.5]
+        values = np.concatenate([values[:1], values, values[-1:]])
     if posterior is not None:
         low, values, high = np.quantile(
             _drawn(posterior, lags, targets, sources), [1 - quantile_of(level), 0.5, quantile_of(level)], 0
@@ -84,7 +90,8 @@ def kernels(
     has_bands = posterior is not None or (errors is not None and bool(errors._curves))
     if posterior is None and errors is not None and has_bands:
         half = ndtri(quantile_of(level)) * _curve_errors(model, errors, lags, targets, sources)
-        low, high = (values - half).clip(0), values + half
+        low = (values - half).clip(0)
+        high = values + half
     lines = ax.plot(lags, values, linewidth=1.3, drawstyle="steps-mid" if stepped else "default")
     for index, line in enumerate(lines if has_bands else []):
         ax.fill_between(
@@ -148,7 +155,9 @@ def _drawn(posterior: Posterior, lags: np.ndarray, targets: np.ndarray, sources:
 def trace(posterior: Posterior, entry: str = "baseline", *, ax: Axes | None = None) -> Axes:
     """Each chain's draws of one `entry`, named as in `posterior.summary()`. A bare name means the first entry."""
     name = entry.partition("[")[0]
-    values, entries, ax = posterior._flat(name), posterior._entries(name), axes_of(ax)
+    values = posterior._flat(name)
+    entries = posterior._entries(name)
+    ax = axes_of(ax)
     if entry != name and entry not in entries:
         raise ValueError(f"there is no entry {entry!r}; those of {name} are {listed(entries)}")
     index = entries.index(entry) if entry != name else 0

@@ -33,7 +33,8 @@ def _sizes(marks: np.ndarray) -> np.ndarray:
 
 def magnitudes(catalog: Events, *, ax: Axes | None = None) -> Axes:
     """Each event's magnitude against its time. Of very many, only the largest are shown."""
-    ax, marks = axes_of(ax), _marks(catalog)
+    ax = axes_of(ax)
+    marks = _marks(catalog)
     shown = _largest(marks)
     x = time_axis(ax, catalog.times[shown], catalog._clock)
     ax.scatter(x, marks[shown], _sizes(marks[shown]), alpha=0.5, linewidths=0)
@@ -43,7 +44,8 @@ def magnitudes(catalog: Events, *, ax: Axes | None = None) -> Axes:
 
 def magnitude_counts(catalog: Events, *, ax: Axes | None = None) -> Axes:
     """How many events have each magnitude or more, beside Gutenberg and Richter's line above completeness."""
-    ax, marks = axes_of(ax), _marks(catalog)
+    ax = axes_of(ax)
+    marks = _marks(catalog)
     width = max(step_of(marks), 0.1)
     bins, counts = np.unique(np.floor(marks / width + 1e-6) * width, return_counts=True)
     handles = [
@@ -74,7 +76,8 @@ def _expected_until(model: Model, events: Events, times: np.ndarray) -> np.ndarr
 
 def cumulative(model: Model, data: Events, *, sequence: int = 0, ax: Axes | None = None) -> Axes:
     """The count of events so far, beside the count that the model expects given the events before each moment."""
-    ax, events = axes_of(ax), engine_of(model).prepare(data).sequence(sequence)
+    ax = axes_of(ax)
+    events = engine_of(model).prepare(data).sequence(sequence)
     scored = model.engine.targets(events).times
     times = np.union1d(np.linspace(events.start, events.end, 500), scored[:: 1 + len(scored) // 500])
     x = time_axis(ax, times, events._clock)
@@ -88,9 +91,11 @@ def cumulative(model: Model, data: Events, *, sequence: int = 0, ax: Axes | None
 
 def omori(model: Model, catalog: Events, *, sequence: int = 0, ax: Axes | None = None) -> Axes:
     """The rate after the largest event on log axes, observed and expected."""
-    ax, events = axes_of(ax), engine_of(model).prepare(catalog).sequence(sequence)
+    ax = axes_of(ax)
+    events = engine_of(model).prepare(catalog).sequence(sequence)
     _marks(events)
-    marks, scored = events._columns["marks"], model.engine.targets(events).times
+    marks = events._columns["marks"]
+    scored = model.engine.targets(events).times
     shock = events._timeline.times[marks.argmax()]
     lags = scored[scored > shock] - shock
     ax.set(xscale="log", yscale="log", ylabel=per(events._clock))
@@ -98,7 +103,9 @@ def omori(model: Model, catalog: Events, *, sequence: int = 0, ax: Axes | None =
     if len(np.unique(lags)) < 2:
         return ax
     edges = np.geomspace(lags[0], events.end - shock, 26)
-    counts, middles, widths = np.histogram(lags, edges)[0], np.sqrt(edges[:-1] * edges[1:]), np.diff(edges)
+    counts = np.histogram(lags, edges)[0]
+    middles = np.sqrt(edges[:-1] * edges[1:])
+    widths = np.diff(edges)
     handles = ax.plot(middles[counts > 0], (counts / widths)[counts > 0], "o", color="black", markersize=4)
     handles += ax.plot(middles, np.diff(_expected_until(model, events, shock + edges)) / widths, color="C3")
     legend(ax, handles, ["observed", "expected"])
@@ -107,10 +114,12 @@ def omori(model: Model, catalog: Events, *, sequence: int = 0, ax: Axes | None =
 
 def epicentres(model: Model, catalog: Events, *, ax: Axes | None = None) -> Axes:
     """A map of the events, sized by magnitude and coloured by their probability of being background."""
-    ax, spread = axes_of(ax), model.process.spread
+    ax = axes_of(ax)
+    spread = model.process.spread
     if not isinstance(spread, PowerLaw):
         raise TypeError("a map of epicentres needs an ETAS model in space")
-    chances, marks = attribution(model, catalog).background, _marks(catalog)
+    chances = attribution(model, catalog).background
+    marks = _marks(catalog)
     assert catalog.locations is not None
     shown = _largest(marks)
     x, y = spread.polygon.near(catalog.locations[shown]).T

@@ -105,7 +105,9 @@ class DateParser:
 
     def _days(self, fields: Fields) -> tuple[np.ndarray, np.ndarray]:
         self._settle_order(fields)
-        a, b, c = fields.a, fields.b, fields.c
+        a = fields.a
+        b = fields.b
+        c = fields.c
         month_first = fields.a_named | (fields.undecided & (not self.day_first))
         year = np.where(fields.year_first, a, np.where(fields.short_year, full_year(c), c))
         month = np.where(month_first, a, b)

@@ -95,17 +95,21 @@ class Extremes:
         if len(times) > 2 * kept:
             chosen = np.arange(len(times)) if (times[1:] >= times[:-1]).all() else np.argpartition(times, [kept, -kept])
             chosen = np.concatenate([chosen[:kept], chosen[-kept:]])
-            times, rows = times[chosen], rows[chosen]
-        times, rows = np.append(self.times, times), np.append(self.rows, rows)
+            times = times[chosen]
+            rows = rows[chosen]
+        times = np.append(self.times, times)
+        rows = np.append(self.rows, rows)
         order = np.argsort(times, kind="stable")
         order = order if len(order) <= 2 * kept else np.concatenate([order[:kept], order[-kept:]])
-        self.times, self.rows = times[order], rows[order]
+        self.times = times[order]
+        self.rows = rows[order]
 
     def warn_of_strays(self, time: TimeColumn, options: Options) -> None:
         """A few rows far from all others stretch the window, and are most often slips or stand for "unknown"."""
         most = min(_MOST_STRAYS, (self.size + 12) // 20)
         for early, late in sorted(np.ndindex(most + 1, most + 1), key=sum)[1:]:
-            low, high = self.times[early], self.times[-1 - late]
+            low = self.times[early]
+            high = self.times[-1 - late]
             gaps = [low - self.times[early - 1]] * (early > 0) + [self.times[-late] - high] * (late > 0)
             if high > low and min(gaps) > _FAR * (high - low) and early + late < self.size / 3:
                 strays = [*range(early if options.start is None else 0), *range(-late, 0)]

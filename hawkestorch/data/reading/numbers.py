@@ -37,7 +37,9 @@ class NumberParser:
     def __init__(self, whole_column: Callable[[], Iterator[pa.Array]], decimal: str | None, usual: str | None) -> None:
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ','; got {decimal!r}")
-        self.whole_column, self.given, self.usual = whole_column, decimal, usual
+        self.whole_column = whole_column
+        self.given = decimal
+        self.usual = usual
 
     @cached_property
     def decimal(self) -> str | None:
@@ -47,7 +49,8 @@ class NumberParser:
         commas = points = False
         for cells in self.whole_column():
             text = trimmed(cells)
-            with_point, with_comma = matches(text, written_with(".")), matches(text, written_with(","))
+            with_point = matches(text, written_with("."))
+            with_comma = matches(text, written_with(","))
             if (with_point != with_comma).any():
                 return "." if with_point[np.argmax(with_point != with_comma)] else ","
             commas |= bool(matches(text, ".*,.*").any())
@@ -88,12 +91,14 @@ class NumberParser:
 
     def unix(self, cells: pa.Array, unit: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Unix times in `unit` as whole seconds, nanoseconds and which are present. Written digits are all kept."""
-        values, scale = self.floats(cells), NANOSECONDS[unit]
+        values = self.floats(cells)
+        scale = NANOSECONDS[unit]
         found = ~np.isnan(values)
         too_far = (np.abs(values) * scale > 2.5e20) | (np.abs(values) > 9.2e18)
         refuse_cells(too_far, cells, f"is past the year 9999 as Unix {unit}; is input_unit right?")
         values = np.where(found, values, 0)
-        whole, fraction = np.trunc(values).astype(np.int64), values - np.trunc(values)
+        whole = np.trunc(values).astype(np.int64)
+        fraction = values - np.trunc(values)
         if pa.types.is_integer(cells.type):
             whole = cells.fill_null(0).cast(pa.int64()).to_numpy()
         elif is_text(cells):

@@ -25,14 +25,17 @@ _MARKS = {
 
 class TextFile:
     def __init__(self, path: Path, encoding: str | None) -> None:
-        self.path, self.guessed, self.warned = path, encoding is None, False
+        self.path = path
+        self.guessed = encoding is None
+        self.warned = False
         with path.open("rb") as file:
             self.magic = file.read(10)
         with self.binary() as file:
             head = file.read(4096)
         marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
         if not marked and not encoding and b"\0" in head:
-            even, odd = head[::2].count(0), head[1::2].count(0)
+            even = head[::2].count(0)
+            odd = head[1::2].count(0)
             if max(even, odd) < len(head) / 4 or min(even, odd) > len(head) / 20:
                 raise ValueError("it is not a table of text, JSON, QuakeML, Parquet or xlsx")
             marked = "utf-16-be" if even > odd else "utf-16-le"

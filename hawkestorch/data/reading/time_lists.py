@@ -137,7 +137,8 @@ class ArraysTable(FrameTable):
         self.declared = {name: list(map(str, range(size))) for name, size in sizes.items()}
 
     def locate(self, row: int) -> str:
-        sequences, nodes = self.frame["sequence"], self.frame["node"]
+        sequences = self.frame["sequence"]
+        nodes = self.frame["node"]
         first = int(np.argmax((sequences == sequences[row]) & (nodes == nodes[row])))
         return f"entry {row - first} of node {nodes[row]} in sequence {sequences[row]}"
 

@@ -16,7 +16,9 @@ class FrameTable(Table):
         # A named or dated index is a column too.
         if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
             frame = frame if set(frame.index.names) & set(frame.columns) else frame.reset_index()
-        self.name, self.frame, self.columns = "the data frame", frame, [str(name) for name in frame.columns]
+        self.name = "the data frame"
+        self.frame = frame
+        self.columns = [str(name) for name in frame.columns]
 
     def chunks(self, columns: Sequence[int], streaming: bool = True) -> Iterator[list[pa.Array]]:
         for low in range(0, len(self.frame), CHUNK_ROWS):
@@ -37,7 +39,9 @@ def _cells(column: pd.Series) -> pa.Array:
 
 class ParquetTable(Table):
     def __init__(self, path: Path) -> None:
-        self.name, self.path, self.columns = str(path), path, pq.read_schema(path).names
+        self.name = str(path)
+        self.path = path
+        self.columns = pq.read_schema(path).names
 
     def chunks(self, columns: Sequence[int], streaming: bool = True) -> Iterator[list[pa.Array]]:
         names = [self.columns[column] for column in columns]

@@ -21,7 +21,10 @@ class MeltedTable(Table):
     """The columns time, node and count. Several label columns are joined with commas, leaving out blank ones."""
 
     def __init__(self, wide: Table, dates: list[int], node: Sequence[str]) -> None:
-        self.wide, self.dates, self.name, self.decimal = wide, dates, wide.name, wide.decimal
+        self.wide = wide
+        self.dates = dates
+        self.name = wide.name
+        self.decimal = wide.decimal
         self.columns = ["time", "node", "count"]
         others = [index for index in range(len(wide.columns)) if index not in dates]
         others = [index for index in others if wide.columns[index] or first_texts(wide.sample[index])]
@@ -37,7 +40,8 @@ class MeltedTable(Table):
             return
         cells = [pa.concat_arrays([part.cast(pa.string()) for part in each]) for each in zip(*parts, strict=True)]
         self.rows = np.setdiff1d(np.arange(len(cells[0])), self.wide.blank_rows())
-        cells, size = [each.take(self.rows) for each in cells], len(self.rows)
+        cells = [each.take(self.rows) for each in cells]
+        size = len(self.rows)
         keys = [trimmed(each).to_pylist() for each in cells[: len(self.keys)]]
         labels = [", ".join(filter(None, words)) for words in zip(*keys, strict=True)] or list(map(str, range(size)))
         melted = [

@@ -26,7 +26,8 @@ def cycles(times: Tensor, period: float | str, clock: Clock) -> tuple[Tensor, fl
         return times / period, period
     if clock.unit is None:
         raise ValueError(f"period={period!r} needs data with a unit; give the events one, or the period as a number")
-    length, elapsed = clock.length_of(period), 0
+    length = clock.length_of(period)
+    elapsed = 0
     if clock.origin is not None:
         seconds, nanoseconds = split_instant(clock.origin.tz_localize(None))
         elapsed = (seconds - split_instant(_MONDAY)[0]) * 10**9 + nanoseconds

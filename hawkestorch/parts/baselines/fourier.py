@@ -32,9 +32,11 @@ class Fourier(Baseline):
         self, period: float | str, harmonics: int = 2, shared: bool = False, level: Any = None, coefficients: Any = None
     ) -> None:
         super().__init__()
-        self.period, self.shared = checked_period(period), bool(shared)
+        self.period = checked_period(period)
+        self.shared = bool(shared)
         self.harmonics = as_count("harmonics", harmonics, 1, 1000)
-        self.num_nodes, self._given = nodes_in("level", level), (level, coefficients)
+        self.num_nodes = nodes_in("level", level)
+        self._given = (level, coefficients)
 
     def build(self, num_nodes: int) -> None:
         shape = (*([] if self.shared else [num_nodes]), self.harmonics, 2)
@@ -55,7 +57,8 @@ class Fourier(Baseline):
         return (self.level() / mean).index_select(0, nodes) * (1 + self._combine(pairs, waves, nodes)).square()
 
     def integral(self, starts: Tensor, ends: Tensor, nodes: Tensor) -> Tensor:
-        (pairs, mean), degree = self._pairs(), 2 * self.harmonics
+        pairs, mean = self._pairs()
+        degree = 2 * self.harmonics
         # The square has twice the degree, so 2 · degree + 1 samples give its coefficients exactly.
         grid = torch.arange(2 * degree + 1, device=starts.device, dtype=torch.float64) / (2 * degree + 1)
         squares = (1 + pairs @ _waves(grid, self.harmonics).T).square() / mean[:, None]

@@ -127,7 +127,8 @@ class Seasonal(ByQuadrature):
 
     def exposure(self, windows: np.ndarray, is_in_bins: bool = False) -> Exposure:
         """If `is_in_bins`, each bin counts whole towards the step that its middle is in."""
-        start, end = windows.min(), windows.max()
+        start = windows.min()
+        end = windows.max()
         key = self.clock, windows.tobytes(), self.window().tolist(), is_in_bins
         if self._exposure is None or self._exposure[0] != key:
 

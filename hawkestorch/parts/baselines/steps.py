@@ -50,12 +50,15 @@ class _Steps(Baseline):
             : self.entries_per_node()
         ]  # where each step's running integral is known
         distinct, rows = nodes.unique(return_inverse=True)
-        out, step = torch.zeros_like(starts), max(1, 8 * POINTS // self.entries_per_node())
+        out = torch.zeros_like(starts)
+        step = max(1, 8 * POINTS // self.entries_per_node())
         for first in range(0, len(distinct), step):
             table = self._table(distinct[first : first + step]).double()
             running = nn.functional.pad((table[:, :-1] * anchors.diff()).cumsum(1), (1, 0))
             here = torch.nonzero((rows >= first) & (rows < first + step))[:, 0]
-            row, low, high = rows[here] - first, starts[here], ends[here]
+            row = rows[here] - first
+            low = starts[here]
+            high = ends[here]
             a, b = (torch.searchsorted(anchors[1:], times, right=True) for times in (low, high))
             across = running[row, b] - running[row, a] + table[row, b] * (high - anchors[b])
             across = across - table[row, a] * (low - anchors[a])
@@ -73,7 +76,8 @@ class Piecewise(_Steps):
 
     def __init__(self, breaks: Any, rates: Any = None) -> None:
         super().__init__("breaks", breaks)
-        self.num_nodes, self._given = nodes_in("rates", rates), rates
+        self.num_nodes = nodes_in("rates", rates)
+        self._given = rates
 
     def build(self, num_nodes: int) -> None:
         self.rates = Quantity("rates", "nonnegative", (num_nodes, self.entries_per_node()), self._given, 1.0, ("node",))
@@ -120,11 +124,14 @@ class LogLinear(_Steps):
         self, times: Any, covariates: Any, shared: bool = False, level: Any = None, coefficients: Any = None
     ) -> None:
         super().__init__("times", times)
-        self.times, self.breaks, self.shared = self.breaks, self.breaks[1:], bool(shared)
+        self.times = self.breaks
+        self.breaks = self.breaks[1:]
+        self.shared = bool(shared)
         self.covariates = as_floats("covariates", covariates).copy()
         if self.covariates.ndim != 2 or len(self.covariates) != len(self.times) or not self.covariates.size:
             raise ValueError(f"covariates must have shape [{len(self.times)}, C]; got {list(self.covariates.shape)}")
-        self.num_nodes, self._given = nodes_in("level", level), (level, coefficients)
+        self.num_nodes = nodes_in("level", level)
+        self._given = (level, coefficients)
 
     def build(self, num_nodes: int) -> None:
         shape = (*([] if self.shared else [num_nodes]), self.covariates.shape[1])
@@ -166,8 +173,10 @@ class Periodic(Baseline):
 
     def __init__(self, period: float | str, bins: int, rates: Any = None) -> None:
         super().__init__()
-        self.period, self.bins = checked_period(period), as_count("bins", bins, 1, 1_000_000)
-        self.num_nodes, self._given = nodes_in("rates", rates), rates
+        self.period = checked_period(period)
+        self.bins = as_count("bins", bins, 1, 1_000_000)
+        self.num_nodes = nodes_in("rates", rates)
+        self._given = rates
 
     def build(self, num_nodes: int) -> None:
         self.rates = Quantity("rates", "nonnegative", (num_nodes, self.bins), self._given, 1.0, ("node",))

@@ -92,7 +92,8 @@ class PowerLaw(Kernel):
     def quantiles_of(self, masses: np.ndarray) -> np.ndarray:
         if self.taper is not None:
             return super().quantiles_of(masses)
-        offset, rise = self.offset().item(), 1 - self.exponent().item() or 1e-100
+        offset = self.offset().item()
+        rise = 1 - self.exponent().item() or 1e-100
         logs = np.log1p(np.maximum(rise * masses * self._scale().item() / offset, -1 + 1e-16)) / rise
         return offset * np.expm1(np.minimum(logs, 110))
 
