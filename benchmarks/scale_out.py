@@ -15,7 +15,7 @@ import hawkestorch as ht
 from hawkestorch.data.clock import Clock
 from hawkestorch.data.convert import convert
 from hawkestorch.data.reading.options import Options
-from hawkestorch.data.shard import Shard, Summary
+from hawkestorch.data.shard import DataScales, Shard
 from hawkestorch.data.store import write_store
 from hawkestorch.objective.objective import Objective
 from hawkestorch.training.ranks import Ranks, Status
@@ -43,7 +43,9 @@ def _rank(rank: int, rendezvous: str) -> None:
     distributed.init_process_group("gloo", f"file://{rendezvous}", rank=rank, world_size=2)
     for nodes, size in (22, 1 << 22), (125, 1 << 21), (500, 1 << 20):
         events, model = stream(nodes, size), ht.Hawkes(nodes, decay=DECAYS)
-        whole, part = (Objective(model, Shard.of(events, rank % count, count), Summary.of(events)) for count in (1, 2))
+        whole, part = (
+            Objective(model, Shard.of(events, rank % count, count), DataScales.of(events)) for count in (1, 2)
+        )
 
         def alone(objective: Objective = whole) -> None:
             if rank == 0:

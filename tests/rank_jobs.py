@@ -11,7 +11,7 @@ import torch.distributed as distributed
 from helpers import MODELS, pair_model, quiet_fit
 
 import hawkestorch as ht
-from hawkestorch.data.shard import Summary
+from hawkestorch.data.shard import DataScales
 from hawkestorch.objective.objective import Objective
 from hawkestorch.training.ranks import Ranks, Status
 
@@ -38,7 +38,7 @@ def data_sets():
 def one_pass(model, events, rank, size):
     """The loss and gradient that the leader gets."""
     objective = Objective(
-        model, model.engine.shard(events, rank, size), Summary.of(events), ht.penalties.ElasticNet(3.0)
+        model, model.engine.shard(events, rank, size), DataScales.of(events), ht.penalties.ElasticNet(3.0)
     )
     ranks, coordinates, visits = Ranks(objective), objective.coordinates, []
 

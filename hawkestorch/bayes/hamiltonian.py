@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ..data.memory import require_memory
-from ..data.shard import Data, Summary, require_repeated_labels
+from ..data.shard import Data, DataScales, require_repeated_labels
 from ..models.model import Model, adopt, require_model
 from ..objective.job import Job
 from ..objective.objective import Objective
@@ -73,7 +73,7 @@ def _sampled(model: Model, data: Data, priors: Any, plan: Plan) -> Posterior:
         f"sampling {job.num_parameters:,} parameters", 8 * (12 + plan.chains) * job.num_parameters**2, "use a mask"
     )
     model.process.fitted_to = model.process.fitted_rows = None  # so that the priors do not depend on an earlier fit
-    job.begin(model.engine.shard(data), Summary.of(data), torch.device("cpu"))
+    job.begin(model.engine.shard(data), DataScales.of(data), torch.device("cpu"))
     with torch_on_one_thread(), blas_on_one_thread():
         table = _priors_of(job.objective(), priors)
         density, starts = _fitted(job, data, flattened(table))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..data.events import Events
-from ..data.shard import Summary
+from ..data.shard import DataScales
 from ..objective.objective import Objective
 from ..parts.quantity import Quantity, natural
 from ..parts.starts import starting_decays
@@ -14,13 +14,13 @@ from ..parts.starts import starting_decays
 _WIDTHS = {"baseline": 2.5, "mark_coefficient": 0.5}
 
 
-def summary_of(events: Events) -> Summary:
+def summary_of(events: Events) -> DataScales:
     if not len(events) or events.duration <= 0:
         raise ValueError(f"a sampler needs events and a window of some length; got {events!r}")
-    return Summary.of(events)
+    return DataScales.of(events)
 
 
-def time_priors(summary: Summary) -> dict[str, Any]:
+def time_priors(summary: DataScales) -> dict[str, Any]:
     """Exponentials. A baseline's mean is ten times its node's rate, and a decay's is one over a short gap."""
     return {
         "baseline": {"gamma": [1, 0.1 * summary.duration / summary.exposure]},
@@ -28,7 +28,7 @@ def time_priors(summary: Summary) -> dict[str, Any]:
     }
 
 
-def starting_decay(summary: Summary) -> Any:
+def starting_decay(summary: DataScales) -> Any:
     """On the fast side: a very slow kernel can stand in for the baseline, and a chain is long in leaving that."""
     return starting_decays(summary, 1)
 

@@ -17,7 +17,7 @@ _MOST_GROWTH = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Summary:
+class DataScales:
     """The data's scales, from which parameters start. The same on every rank."""
 
     counts: np.ndarray  # [M] scored events
@@ -28,7 +28,7 @@ class Summary:
     cascade_gap: float | None = None  # the 95th percentile, if the sequences grow from seeds
 
     @staticmethod
-    def of(data: Data) -> Summary:
+    def of(data: Data) -> DataScales:
         timeline = data._timeline
         windows = data._timeline.windows
         counts = timeline.totals(data.num_nodes)
@@ -40,7 +40,7 @@ class Summary:
         others = sum(np.abs(values[:1000]).sum() for name, values in data._columns.items() if name not in ignored)
         marks = counts.sum(), data.start, duration, gaps.sum(), counts @ np.arange(len(counts)), others
         cascade_gap = float(np.quantile(gaps, 0.95)) if len(gaps) and _has_seeds(timeline) else None
-        return Summary(counts, windows, duration, short_gap, tuple(map(float, marks)), cascade_gap)
+        return DataScales(counts, windows, duration, short_gap, tuple(map(float, marks)), cascade_gap)
 
     @property
     def num_events(self) -> float:
@@ -74,7 +74,7 @@ class Shard:
         return float(np.ptp(self.windows, axis=1).sum())
 
 
-class Outline(NamedTuple):
+class RowSample(NamedTuple):
     """A few of a data set's rows, by which it can be known again at the head of a longer one."""
 
     size: int
@@ -84,13 +84,13 @@ class Outline(NamedTuple):
     nodes: np.ndarray
 
     @staticmethod
-    def of(shard: Shard, size: int | None = None) -> Outline | None:
+    def of(shard: Shard, size: int | None = None) -> RowSample | None:
         """Of the first `size` rows, by default all. None for one rank's part."""
         size = len(shard.timeline) if size is None else size
         if shard.num_ranks > 1 or not size:
             return None
         rows = np.linspace(0, size - 1, 64).astype(np.int64)
-        return Outline(
+        return RowSample(
             size, shard.windows.min(), shard.duration, shard.timeline.times[rows], shard.timeline.nodes[rows]
         )
 
@@ -98,7 +98,7 @@ class Outline(NamedTuple):
         """By no more than a factor at which its optimum still says much about the new one."""
         if not self.size <= len(shard.timeline) <= _MOST_GROWTH * self.size:
             return False
-        head = Outline.of(shard, self.size)
+        head = RowSample.of(shard, self.size)
         if head is None or head.start != self.start or head.duration <= self.duration:
             return False
         return np.array_equal(head.times, self.times) and np.array_equal(head.nodes, self.nodes)

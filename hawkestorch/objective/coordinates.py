@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..data.shard import Summary
+from ..data.shard import DataScales
 from ..models.model import Model
 from ..parts.part import Sizes
 from ..parts.quantity import Kind, Quantity, is_learned, named_values, natural
@@ -33,7 +33,7 @@ class Block(NamedTuple):
 
 
 class Coordinates:
-    def __init__(self, model: Model, summary: Summary) -> None:
+    def __init__(self, model: Model, summary: DataScales) -> None:
         device = model.process.device
         self.values = named_values(model)
         self.blocks = _blocks(self.values, model.process.step_sizes(summary), summary)
@@ -156,7 +156,7 @@ class Coordinates:
         return 2 / max([*moves, 1e-300])
 
 
-def _blocks(values: dict[str, Quantity | nn.Parameter], sizes: Sizes, summary: Summary) -> list[Block]:
+def _blocks(values: dict[str, Quantity | nn.Parameter], sizes: Sizes, summary: DataScales) -> list[Block]:
     blocks: list[Block] = []
     for name, value in values.items():
         if is_learned(value):

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from ..data.memory import require_memory
-from ..data.shard import Data, Summary
+from ..data.shard import Data, DataScales
 from ..models.model import Model
 from ..parts.quantity import Quantity
 from .objective import Objective
@@ -36,7 +36,7 @@ class Information:
     @torch.inference_mode(False)
     def __init__(self, model: Model, data: Data) -> None:
         """`data` has been prepared."""
-        summary = Summary.of(data)
+        summary = DataScales.of(data)
         self.model = copy.deepcopy(model).double()
         self.objective = Objective(self.model, model.engine.shard(data), summary)
         self.model.engine.smooth_around_here(self.objective.shard)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..data.checks import as_count
 from ..data.memory import LOW_RANK_HINT, Limit, require_memory
-from ..data.shard import Outline, Shard, Summary
+from ..data.shard import DataScales, RowSample, Shard
 from ..engines.linear import Linear
 from ..models.model import Model, require_model
 from ..ops.cpu.threads import torch_on_one_thread
@@ -36,7 +36,7 @@ class Job:
     """The arguments are those of `ht.fit`. Call `begin`, then `search`."""
 
     shard: Shard
-    summary: Summary
+    summary: DataScales
 
     def __init__(
         self, model: Model, penalty: Penalty | None, optimizer: object, max_passes: int | None, restarts: int
@@ -57,7 +57,7 @@ class Job:
     def num_parameters(self) -> int:
         return sum(parameter.numel() for parameter in self.model.parameters() if parameter.requires_grad)
 
-    def begin(self, shard: Shard, summary: Summary, device: torch.device) -> None:
+    def begin(self, shard: Shard, summary: DataScales, device: torch.device) -> None:
         """Choose the optimiser for a fit on `device`, and set the parameters that were left out."""
         self.shard = shard
         self.summary = summary
@@ -69,7 +69,7 @@ class Job:
         if not self.goes_on:
             self.goes_on = process.fitted_rows is not None and process.fitted_rows.has_grown_into(shard)
             self._start_from_data(keeps_learned=self.goes_on)
-        process.fitted_rows = Outline.of(shard)
+        process.fitted_rows = RowSample.of(shard)
         if self.per_link is not None:
             self._require_links_to_choose()
         process.fitted_to = summary.fingerprint

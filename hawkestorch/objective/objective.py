@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.shard import Shard, Summary
+from ..data.shard import DataScales, Shard
 from ..models.model import Model
 from .coordinates import Coordinates
 from .penalties import Penalty
@@ -28,7 +28,7 @@ class Objective:
     Evaluating it leaves the model at that point.
     """
 
-    def __init__(self, model: Model, shard: Shard, summary: Summary, penalty: Penalty | None = None) -> None:
+    def __init__(self, model: Model, shard: Shard, summary: DataScales, penalty: Penalty | None = None) -> None:
         self.model = model
         self.engine = model.engine
         self.shard = shard

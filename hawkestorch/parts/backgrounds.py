@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data.checks import as_count, as_floats, require
-from ..data.shard import Summary
+from ..data.shard import DataScales
 from .part import Part, Sizes
 from .quantity import Quantity
 from .smoothed import Smoothed
@@ -42,7 +42,7 @@ class Background(Part):
         """`[pixels]`, in float64, summing to 1."""
         raise NotImplementedError
 
-    def start_from(self, summary: Summary) -> None:
+    def start_from(self, summary: DataScales) -> None:
         """Set the parameters that were left out."""
 
     @property
@@ -171,13 +171,13 @@ class Mixture(Background):
         """`[C + 1]`: broad enough that every pixel has some density."""
         return np.maximum(self.squared_distances().mean(1) / 4, self._pixel.prod())
 
-    def start_from(self, summary: Summary) -> None:
+    def start_from(self, summary: DataScales) -> None:
         self.weight.start(1 / len(self.centres))
         self.centre_variance.start(self._typical_variances()[:-1])
         if self.roads:
             self.road_variance.start(self._typical_variances()[-1])
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         events = summary.exposure.sum() / 2
         sizes: Sizes = {self.weight: events, self.centre_variance: events / len(self.centres)}
         return sizes | ({self.road_variance: events} if self.roads else {})

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..data.checks import as_array, as_count, as_floats, require
 from ..data.memory import LOW_RANK_HINT, require_memory
-from ..data.shard import Summary
+from ..data.shard import DataScales
 from ..ops.scan import Sparsity
 from .part import Part, Sizes
 from .quantity import Kind, Quantity
@@ -49,7 +49,7 @@ class Excitation(Part):
         """The slope of a pair's summed excitation in that pair's own parameters, if it has any."""
         return {}
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         """Set the parameters that were left out, so that this part explains `share` of the events."""
 
     def _infer(self, name: str, value: Any, shape: str) -> None:
@@ -106,10 +106,10 @@ class Dense(Excitation):
     def link_slopes(self) -> Sizes:
         return {self.value: 1.0}
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.value.start(even_links(summary, share / (self.num_decays or 1), self.mask)[:, :, None])
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.value: summary.exposure[None, :, None]}
 
 
@@ -168,10 +168,10 @@ class Matrix(Excitation):
     def link_slopes(self) -> Sizes:
         return {self.value: 1.0}
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.value.start(even_links(summary, share, self.mask))
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.value: summary.exposure[None]}
 
 
@@ -231,12 +231,12 @@ class LowRank(Excitation):
     def factors(self) -> tuple[Tensor, Tensor | None]:
         return self.left(), self.right()
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         left, right = self._jitter(share * summary.counts / summary.exposure.sum())
         self.left.start(left)
         self.right.start(right * (summary.counts > 0)[:, None])
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.left: summary.exposure.sum(), self.right: summary.exposure[:, None] * 0.5 / self.rank}
 
     def file_arguments(self) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..data.events import Events
-from ..data.shard import Summary
+from ..data.shard import DataScales
 from .excitations import Excitation
 from .kernels.exponential import Exponential
 from .part import Sizes
@@ -20,13 +20,13 @@ class JumpDecays(Exponential):
 
     mean_jumps: np.ndarray | None = None
 
-    def suggested_decays(self, summary: Summary, attempt: int) -> np.ndarray:
+    def suggested_decays(self, summary: DataScales, attempt: int) -> np.ndarray:
         if self.mean_jumps is None:
             return super().suggested_decays(summary, attempt)
         matching = self.mean_jumps / np.maximum(even_links(summary, 0.5), 0.01 / len(summary.counts))
         return matching * starting_decays(summary, attempt) / starting_decays(summary, 0)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.decay: 4 * offspring_by_pair(summary)}
 
 
@@ -56,11 +56,11 @@ class Jumps(Excitation):
     def link_slopes(self) -> Sizes:
         return {self.kernel.decay: -self.strengths / self.decay}
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         if not self.initial.fixed:
             self.initial.start(0.1 * self.decay / len(summary.counts))
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.initial: len(summary.windows) / self.decay}
 
 
@@ -75,11 +75,11 @@ class ConstantJumps(Jumps):
     def link_slopes(self) -> Sizes:
         return super().link_slopes() | {self.size: 1 / self.decay}
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         super().start_from(summary, share)
         self.size.start(even_links(summary, share) * self.decay)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return super().step_sizes(summary) | {self.size: summary.exposure[None, :] / self.decay}
 
 
@@ -129,12 +129,12 @@ class GammaJumps(Jumps):
         self.observed_shape = np.where(count > 1, 0.5 / np.maximum(gap, 1e-12), 1)
         self.kernel.mean_jumps = mean
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         super().start_from(summary, share)
         self.shape.start(self.observed_shape)
         self.rate.start(self.observed_shape / self.kernel.mean_jumps)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         seen = 4 * summary.exposure[None, :] * natural(self.shape).astype(float).clip(1, 1e6)
         return super().step_sizes(summary) | {self.shape: seen, self.rate: seen}
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..data.events import Events
-from ..data.shard import Summary
+from ..data.shard import DataScales
 from .excitations import Excitation, Factors
 from .kernels import PowerLaw
 from .marks import ExponentialInMark
@@ -140,7 +140,7 @@ class Magnitudes(ExponentialInMark):
                 stacklevel=6,
             )
 
-    def start_from(self, summary: Summary) -> None:
+    def start_from(self, summary: DataScales) -> None:
         self.coefficient.start(1.0)
 
 
@@ -173,8 +173,8 @@ class Productivity(Excitation):
         return (value * self.kernel.mass().to(value.dtype)).view(1, 1, 1), None
 
     @torch.no_grad()
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.value.start(share / self.kernel.mass())
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.value: 3 * summary.exposure.sum()}

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..data.checks import as_floats, require
 from ..data.events import Events
-from ..data.shard import Summary
+from ..data.shard import DataScales
 from .excitations import Excitation
 from .part import Part, Sizes
 from .quantity import Quantity, named_values, natural
@@ -98,12 +98,12 @@ class ExponentialInMark(MarkEffect):
         exponents = self.coefficient().double() * (marks - self.reference().double())
         return torch.exp(exponents.clamp(max=200))  # capped, for a line search's wildest steps
 
-    def start_from(self, summary: Summary) -> None:
+    def start_from(self, summary: DataScales) -> None:
         if self.sample is not None:
             self.reference.start(self.sample.mean())
             self.coefficient.start(0.0)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         spread = 1 if self.sample is None else self.sample.var() or 1
         return {self.coefficient: 0.25 * summary.exposure.sum() * spread}
 
@@ -146,9 +146,9 @@ class Flags(Part):
         self.probability.fix()
         require(natural(self.probability) <= 1, "mark_probability must not be above 1", natural(self.probability))
 
-    def start_from(self, summary: Summary) -> None:
+    def start_from(self, summary: DataScales) -> None:
         self.excitation.start(even_links(summary, 0.5, self.mask) / 4 * (self.observed_share > 0))
         self.probability.start(self.observed_share)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.excitation: np.maximum(summary.exposure[None] * self.observed_share, 1)}

@@ -5,7 +5,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..data.shard import Summary
+from ..data.shard import DataScales
 from .part import Part, Sizes
 from .quantity import Quantity, natural
 
@@ -20,10 +20,10 @@ class Overdispersion(Part):
         super().__init__()
         self.value = Quantity("overdispersion", "positive", (num_nodes,), value, _START, ("node",))
 
-    def start_from(self, summary: Summary) -> None:
+    def start_from(self, summary: DataScales) -> None:
         self.value.start(_START)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         excess = _START * summary.counts / summary.duration
         return {self.value: np.maximum(3 * summary.duration * (excess / (1 + excess)) ** 2, 1)}
 

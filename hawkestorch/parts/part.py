@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..data.clock import Clock
-from ..data.shard import Summary
+from ..data.shard import DataScales
 from ..ops.device import constant_on
 from .quantity import Quantity
 
@@ -39,7 +39,7 @@ class Part(nn.Module):
             self._is_built = True
             self.build(num_nodes)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         """How many events rest on a unit of each `Quantity`. The optimiser scales its steps by this."""
         return {}
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..data.clock import Clock
 from ..data.described import Described
 from ..data.labels import Label
-from ..data.shard import Outline, Summary
+from ..data.shard import DataScales, RowSample
 from .baselines import Baseline
 from .cascade import Branching
 from .excitations import Excitation, Factors, link_values
@@ -33,7 +33,7 @@ class Process(nn.Module, Described):
             by bin, and `season` is the kind of profile that a fit estimates.
         is_excited: false if the excitation is held at zero, as a Poisson model's is.
         is_described: the labels and clock came with the parameters, from a file, and so outlast a new fit.
-        fitted_to, fitted_rows: the fingerprint and the outline of the training data.
+        fitted_to, fitted_rows: the fingerprint and a few rows of the training data.
         fitted_under: that fit's penalty, if it was a built-in one. Checks refit with it.
     """
 
@@ -62,7 +62,7 @@ class Process(nn.Module, Described):
         self.is_excited = True
         self.is_described = False
         self.fitted_to: tuple[float, ...] | None = None
-        self.fitted_rows: Outline | None = None
+        self.fitted_rows: RowSample | None = None
         self.fitted_under: Callable[..., Tensor] | None = None
         baseline.attach_to(num_nodes)
         kernel.attach_to(num_nodes)
@@ -170,7 +170,7 @@ class Process(nn.Module, Described):
         flagged = [] if self.flags is None else [(self.flags.excitation()[:, :, None], None)]
         return [self.excitation.factors(), *flagged]
 
-    def start_from(self, summary: Summary, attempt: int) -> None:
+    def start_from(self, summary: DataScales, attempt: int) -> None:
         """Set the parameters that were left out. Later attempts start elsewhere."""
         for part in self.marks, self.flags, self.spread, self.overdispersion:
             if isinstance(part, ExponentialInMark | Flags | Normal | PowerLaw | Overdispersion):
@@ -181,7 +181,7 @@ class Process(nn.Module, Described):
         self.kernel.start_from(summary, attempt)
         self.excitation.start_from(summary, 0.5 * (self.response is None) / (self.mean_weight() or 1))
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         sizes: Sizes = {each: size * self.mean_profile() for each, size in self.baseline.step_sizes(summary).items()}
         weight = 1 if self.marks is None or self.marks.sample is None else self.mean_weight() or 1
         for quantity, size in self.excitation.step_sizes(summary).items():

@@ -7,7 +7,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from ..data.checks import as_number
-from ..data.shard import Summary
+from ..data.shard import DataScales
 from .backgrounds import Background, bounding_box
 from .part import Part, Sizes
 from .quantity import Quantity, natural
@@ -45,11 +45,11 @@ class Normal(Part):
         if not self.variance.fixed:
             self.variance.get_buffer("floor").fill_(variance_floor(locations))
 
-    def start_from(self, summary: Summary) -> None:
+    def start_from(self, summary: DataScales) -> None:
         self.variance.start(max(self._typical, 4 * float(self.variance.get_buffer("floor"))))
         self.background.start_from(summary)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.variance: offspring_by_pair(summary), **self.background.step_sizes(summary)}
 
 
@@ -120,12 +120,12 @@ class PowerLaw(Part):
         if self.smoothed is not None:
             self.smoothed.place(locations, duration, self.polygon)
 
-    def start_from(self, summary: Summary) -> None:
+    def start_from(self, summary: DataScales) -> None:
         self.mark_coefficient.start(1.0)
         self.exponent.start(1.7)
         self.scale.start(self._typical / np.exp(natural(self.mark_coefficient) * self._lowest))
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         events = summary.exposure.sum()
         return {self.scale: events / 2, self.exponent: 8 * events, self.mark_coefficient: events / 8}
 

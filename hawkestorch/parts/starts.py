@@ -7,13 +7,13 @@ from torch import nn
 
 from ..data.checks import MAX_NODES, as_count, as_floats
 from ..data.memory import require_memory
-from ..data.shard import Summary
+from ..data.shard import DataScales
 
 # Each restart stretches the slowest and the fastest starting decay by these factors; later ones draw them at random.
 _SPREADS = [(1, 1), (10, 10), (0.1, 0.1), (0.1, 10), (10, 100), (0.01, 1), (100, 1)]
 
 
-def starting_decays(summary: Summary, index: int, count: int = 1) -> np.ndarray:
+def starting_decays(summary: DataScales, index: int, count: int = 1) -> np.ndarray:
     """`count` starting decays, across the data's own time scales."""
     slow, fast = _SPREADS[index] if index < len(_SPREADS) else 10 ** np.random.default_rng(index).uniform(-2, 2, 2)
     slowest = slow * summary.exposure.sum() / summary.duration / 100
@@ -24,13 +24,13 @@ def starting_decays(summary: Summary, index: int, count: int = 1) -> np.ndarray:
     return slowest * (fastest / slowest) ** places
 
 
-def even_links(summary: Summary, share: float, mask: np.ndarray | None = None) -> np.ndarray:
+def even_links(summary: DataScales, share: float, mask: np.ndarray | None = None) -> np.ndarray:
     """`[M, M]` excitations with which all allowed sources alike explain `share` of each target's events."""
     sources = np.maximum(summary.counts.sum() if mask is None else mask @ summary.counts, 1)
     return np.outer(share * summary.counts / sources, summary.counts > 0)
 
 
-def offspring_by_pair(summary: Summary, num_components: int = 1) -> np.ndarray:
+def offspring_by_pair(summary: DataScales, num_components: int = 1) -> np.ndarray:
     """`[M, 1]`: about how many events speak for one pair's decay or variance."""
     return np.maximum(0.25 * summary.exposure[:, None] / len(summary.counts) / num_components, 1)
 

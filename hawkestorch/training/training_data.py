@@ -6,7 +6,7 @@ import numpy as np
 
 from ..data.counts import Counts
 from ..data.events import Events, require_events
-from ..data.shard import Data, Shard, Summary, require_repeated_labels
+from ..data.shard import Data, DataScales, Shard, require_repeated_labels
 from ..models.model import Model, adopt
 
 Source = Data | Callable[[], Data]
@@ -16,7 +16,7 @@ class TrainingData:
     """Training events or counts, and held-out ones if any. Either may be a function that returns them."""
 
     shard: Shard
-    summary: Summary
+    summary: DataScales
 
     def __init__(self, data: Source, validation: Source | None = None) -> None:
         for name, source in ("data", data), ("validation", validation):
@@ -33,7 +33,10 @@ class TrainingData:
             raise ValueError(f"a fit needs events and a window of some length; got {data!r}")
         require_repeated_labels(data)
         events = adopt(model, data)
-        self.summary, self.num_ties = Summary.of(events), events._timeline.ties() if isinstance(events, Events) else 0
+        self.summary, self.num_ties = (
+            DataScales.of(events),
+            events._timeline.ties() if isinstance(events, Events) else 0,
+        )
         self.shard = model.engine.shard(events, rank, num_ranks)
         if validation is not None:
             held_out = model.engine.prepare(validation, "validation")

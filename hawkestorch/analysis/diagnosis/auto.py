@@ -28,7 +28,7 @@ from ..evaluation import count_parameters
 from ..selection import Selection
 from .checks import dead_time, dispersion
 from .seasons import TRENDS, Seasons, Terms
-from .subject import Subject
+from .subject import FittedModel
 from .time_scales import further_decay
 from .variants import HISTOGRAM_LAGS, Start, exponential_model, histogram_model, power_law_model
 
@@ -56,18 +56,18 @@ _KERNELS: dict[Builder, str] = {
 class Candidate(NamedTuple):
     terms: Terms
     kernel: str
-    subject: Subject
+    fitted: FittedModel
     result: FitResult
     penalty: PerLink | None
     criterion: float
 
     @property
     def start(self) -> Start:
-        return Start.of(self.subject.model)
+        return Start.of(self.fitted.model)
 
     def text(self) -> str:
-        links = self.kernel + f", {plural(self.subject.num_links, 'link')}" * bool(self.subject.num_links)
-        return f"{links}, and {self.terms.text(self.subject.clock)}"
+        links = self.kernel + f", {plural(self.fitted.num_links, 'link')}" * bool(self.fitted.num_links)
+        return f"{links}, and {self.terms.text(self.fitted.clock)}"
 
 
 def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> Selection:
@@ -98,20 +98,20 @@ def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> S
         search.run()
     ranked = search.ranked()
     best = ranked[0]
-    result = fit(best.subject.model, data, penalty=best.penalty, **fit_options)
+    result = fit(best.fitted.model, data, penalty=best.penalty, **fit_options)
     notes = _doubts(ranked)
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return Selection(best.text(), best.subject.model, result, pd.DataFrame(map(_row, ranked)), notes)
+    return Selection(best.text(), best.fitted.model, result, pd.DataFrame(map(_row, ranked)), notes)
 
 
 def _row(candidate: Candidate) -> dict[str, Any]:
-    subject = candidate.subject
+    fitted = candidate.fitted
     return {
         "candidate": f"{candidate.kernel}; {candidate.terms.brief()}",
         "criterion": candidate.criterion,
-        "triggered_share": subject.triggered_share,
-        "links": subject.num_links,
+        "triggered_share": fitted.triggered_share,
+        "links": fitted.num_links,
         "log_likelihood": candidate.result.log_likelihood,
         "converged": candidate.result.converged,
     }
@@ -119,20 +119,20 @@ def _row(candidate: Candidate) -> dict[str, Any]:
 
 def _doubts(ranked: list[Candidate]) -> tuple[str, ...]:
     best = ranked[0]
-    share = best.subject.triggered_share
+    share = best.fitted.triggered_share
     if math.isnan(share):
         return ()
-    near = [each for each in ranked if each.criterion - 2 * _price_of_slowness(each.subject) <= best.criterion + NEAR]
-    near = [each for each in near if not math.isnan(each.subject.triggered_share)]
-    rival = max(near, key=lambda each: abs(each.subject.triggered_share - share))
-    if abs(rival.subject.triggered_share - share) < DISAGREEMENT:
+    near = [each for each in ranked if each.criterion - 2 * _price_of_slowness(each.fitted) <= best.criterion + NEAR]
+    near = [each for each in near if not math.isnan(each.fitted.triggered_share)]
+    rival = max(near, key=lambda each: abs(each.fitted.triggered_share - share))
+    if abs(rival.fitted.triggered_share - share) < DISAGREEMENT:
         return ()
     reason = f"its criterion is only {rival.criterion - best.criterion:.1f} higher"
-    if rival.subject.acts_as_trend:
+    if rival.fitted.acts_as_trend:
         reason = "its delays are so long that they act as a trend"
     return (
         f"Models that fit nearly as well disagree. The best says that {share:.0%} of the events were triggered, but "
-        f"one with {rival.text()} says {rival.subject.triggered_share:.0%}, and {reason}. "
+        f"one with {rival.text()} says {rival.fitted.triggered_share:.0%}, and {reason}. "
         "The data cannot tell them apart.",
     )
 
@@ -157,9 +157,9 @@ class _Search:
             self._try_inhibition(self.ranked()[0])
             return
         plain = self._fitted(Terms(), self.fresh)
-        if dispersion(plain.subject)[1] < _SURELY_OVERDISPERSED:
+        if dispersion(plain.fitted)[1] < _SURELY_OVERDISPERSED:
             self._search()
-        if dispersion(self.ranked()[0].subject)[0].remedy:
+        if dispersion(self.ranked()[0].fitted)[0].remedy:
             self.fresh = Start(overdispersion=True)
             self._search()
 
@@ -172,11 +172,11 @@ class _Search:
             self._unexcited(terms, coefficients)
             excited.append(self._fitted(terms, self.fresh, coefficients))
         for each in excited:
-            if not each.subject.num_links and any(each.terms):
+            if not each.fitted.num_links and any(each.terms):
                 self._with_best_baseline(each)
         best = _best_of(*excited)
-        best = self._climbed(best if best.subject.num_links else excited[0])
-        if not best.subject.num_links:
+        best = self._climbed(best if best.fitted.num_links else excited[0])
+        if not best.fitted.num_links:
             return
         best = self._with_fewer_decays(self._without_trend(best))
         if not self.is_counts:
@@ -200,10 +200,10 @@ class _Search:
         return _best_of(best, self._fitted(terms, best.start, coefficients))
 
     def _with_further_decay(self, best: Candidate) -> Candidate:
-        if self.is_counts or best.start.num_decays == MOST_DECAYS or not best.subject.num_links:
+        if self.is_counts or best.start.num_decays == MOST_DECAYS or not best.fitted.num_links:
             return best
-        found = further_decay(best.subject, _MOST_ROWS)
-        if found.is_delayed and found.gain > math.log(best.subject.num_events):
+        found = further_decay(best.fitted, _MOST_ROWS)
+        if found.is_delayed and found.gain > math.log(best.fitted.num_events):
             self.max_lag = found.max_lag
         if found.gain <= 1 or found.is_delayed:
             return best
@@ -214,7 +214,7 @@ class _Search:
         terms = best.terms._replace(trend=0, breaks=())
         if terms == best.terms:
             return best
-        seasons = Seasons(best.subject, _MOST_ROWS)
+        seasons = Seasons(best.fitted, _MOST_ROWS)
         if seasons.fitter.present.log_likelihood - seasons.fit(terms).log_likelihood > _SURE:
             return best
         steady = self._fitted(terms, best.start, seasons.fit(terms).coefficients)
@@ -224,7 +224,7 @@ class _Search:
         start = best.start
         if start.num_decays == 1 or (best.terms, plural(start.num_decays - 1, "decay")) in self.tried:
             return best
-        fewer = start.without_slower_than(best.subject.slowest_rate).without_weakest_decay()
+        fewer = start.without_slower_than(best.fitted.slowest_rate).without_weakest_decay()
         return _best_of(best, self._fitted(best.terms, fewer, _coefficients_of(best)))
 
     def _try_other_kernels(self, best: Candidate) -> None:
@@ -251,10 +251,10 @@ class _Search:
     def _try_inhibition(self, best: Candidate) -> None:
         """With the softplus, under which no later event is impossible."""
         size = self.data.num_nodes
-        if len(self.data) * size**2 > _SIGNED_WORK or not dead_time(best.subject):
+        if len(self.data) * size**2 > _SIGNED_WORK or not dead_time(best.fitted):
             return
         counts = self.data._timeline.totals(size)
-        scale = float(f"{_SOFTNESS * counts[counts > 0].min() / np.diff(best.subject.windows).sum():.2g}")
+        scale = float(f"{_SOFTNESS * counts[counts > 0].min() / np.diff(best.fitted.windows).sum():.2g}")
         for count in 1, 2:
             model = Hawkes(size, count, response=Softplus(scale), per_target=True)
             self._scored(Terms(), model, self.penalty, f"inhibition with {plural(count, 'decay')} for each target")
@@ -264,7 +264,7 @@ class _Search:
         return int((np.arange(len(timeline)) - timeline.search(timeline.sequences(), timeline.times - lag)).sum())
 
     def _next_baseline(self, candidate: Candidate) -> tuple[Terms, np.ndarray]:
-        seasons = Seasons(candidate.subject, _MOST_ROWS)
+        seasons = Seasons(candidate.fitted, _MOST_ROWS)
         terms = seasons.best_terms(candidate.terms)
         return terms, seasons.fit(terms).coefficients
 
@@ -288,35 +288,35 @@ class _Search:
     def _scored(self, terms: Terms, model: Model, penalty: PerLink | None, kernel: str) -> Candidate:
         """A candidate that was tried before keeps its better fit."""
         result = trial_fit(model, self.data, penalty)
-        subject = Subject(model, self.data)
-        criterion = 2 * (_price_of(subject, terms, penalty) - result.log_likelihood)
-        kernel = kernel if subject.num_links else "no triggering"
+        fitted = FittedModel(model, self.data)
+        criterion = 2 * (_price_of(fitted, terms, penalty) - result.log_likelihood)
+        kernel = kernel if fitted.num_links else "no triggering"
         kernel += ", overdispersed" * (model.process.overdispersion is not None)
-        candidate = Candidate(terms, kernel, subject, result, penalty, criterion)
+        candidate = Candidate(terms, kernel, fitted, result, penalty, criterion)
         before = self.tried.get((terms, kernel), candidate)
         self.tried[terms, kernel] = candidate if criterion < before.criterion - 1 else before
         self.on_fit()
         return candidate
 
 
-def _price_of(subject: Subject, terms: Terms, penalty: PerLink | None) -> float:
+def _price_of(fitted: FittedModel, terms: Terms, penalty: PerLink | None) -> float:
     """Of all its parameters, in log-likelihood."""
-    process = subject.model.process
-    count = subject.num_active * (1 if process.overdispersion is None else 2)
-    price = terms.price(subject.num_active, subject.num_events)
-    if subject.num_links:
+    process = fitted.model.process
+    count = fitted.num_active * (1 if process.overdispersion is None else 2)
+    price = terms.price(fitted.num_active, fitted.num_events)
+    if fitted.num_links:
         shapes = sum(count_parameters(part) for part in (process.kernel, process.marks) if part)
         if isinstance(process.kernel, Histogram | Spline):  # whose heights are in their links' price, and pay AIC's too
             price += shapes or count_parameters(process.excitation)
         else:
             count += shapes
-        price += float((penalty or PerLink())(subject.model)) + _FALSE_LINK_EXCESS * subject.num_links
-    return price + _price_of_slowness(subject) + count * math.log(max(subject.num_events, 2)) / 2
+        price += float((penalty or PerLink())(fitted.model)) + _FALSE_LINK_EXCESS * fitted.num_links
+    return price + _price_of_slowness(fitted) + count * math.log(max(fitted.num_events, 2)) / 2
 
 
-def _price_of_slowness(subject: Subject) -> float:
+def _price_of_slowness(fitted: FittedModel) -> float:
     """A very slow decay can follow any rising trend, so it pays what the most flexible trend does."""
-    return Terms(trend=TRENDS[-1]).price(1, subject.num_events) if subject.acts_as_trend else 0.0
+    return Terms(trend=TRENDS[-1]).price(1, fitted.num_events) if fitted.acts_as_trend else 0.0
 
 
 def _best_of(*candidates: Candidate) -> Candidate:
@@ -324,4 +324,4 @@ def _best_of(*candidates: Candidate) -> Candidate:
 
 
 def _coefficients_of(candidate: Candidate) -> np.ndarray | None:
-    return candidate.subject.model.estimates().get("baseline.coefficients")
+    return candidate.fitted.model.estimates().get("baseline.coefficients")

@@ -18,7 +18,7 @@ from ..evaluation import count_parameters
 from ..rescaling import dispersion_of, residuals
 from ..tables import duration_text, rough_moment_text
 from .seasons import CYCLES, Seasons, Terms
-from .subject import Subject
+from .subject import FittedModel
 from .time_scales import further_decay
 from .variants import Start, exponential_model, is_plain
 
@@ -57,7 +57,7 @@ def cycles(seasons: Seasons, dispersion: float) -> Finding:
     ]
     if not tests:
         return Finding("It does not apply: that needs times with a unit, over two days or more.")
-    if seasons.subject.model.process.baseline.is_constant and seasons.subject.model.process.profile is None:
+    if seasons.fitted.model.process.baseline.is_constant and seasons.fitted.model.process.profile is None:
         coarsest = {name: seasons.choices(name)[0] for name in CYCLES if seasons.choices(name)}
         tests += [Terms(by_node=name).but(name, steps) for name, steps in coarsest.items() if seasons.may_be_own(steps)]
     failed = _failures(seasons, tests, len(tests), dispersion)
@@ -81,16 +81,16 @@ def cycles(seasons: Seasons, dispersion: float) -> Finding:
 
 def trend(seasons: Seasons, dispersion: float) -> Finding:
     tests = [Terms(trend=terms) for terms in seasons.choices("trend") if terms != 2]
-    if seasons.subject.opens_on_events:
+    if seasons.fitted.opens_on_events:
         return Finding("It does not apply: each sequence's window opens on its first event.")
     failed = _failures(seasons, tests, len(tests) + 1, dispersion)
     step = Terms(breaks=seasons.likeliest_break())
     failed += _failures(seasons, [step] * any(step), (len(tests) + 1) * _BREAK_TRIES, dispersion)
     if not failed:
-        return _hidden_trend(seasons.subject, dispersion) or Finding("No trend or step in the rate is missed.")
+        return _hidden_trend(seasons.fitted, dispersion) or Finding("No trend or step in the rate is missed.")
     terms = max(failed, key=lambda each: _gain(seasons, each) - seasons.price(each))
     terms = _close_trend(seasons) if terms.trend else terms
-    what = "a slow trend" if terms.trend else f"a step at {rough_moment_text(terms.breaks[0], seasons.subject.clock)}"
+    what = "a slow trend" if terms.trend else f"a step at {rough_moment_text(terms.breaks[0], seasons.fitted.clock)}"
     return _missed(seasons, terms, f"The rate has {what} that the baseline misses, which can pass for triggering.")
 
 
@@ -100,29 +100,27 @@ def _close_trend(seasons: Seasons) -> Terms:
     return max(trends, key=lambda terms: _gain(seasons, terms) - terms.trend)
 
 
-def _hidden_trend(subject: Subject, dispersion: float) -> Finding | None:
+def _hidden_trend(fitted: FittedModel, dispersion: float) -> Finding | None:
     """A trend that a very slow decay follows so well that nothing is left over."""
-    if not (subject.has_slow_decay and is_plain(subject) and subject.model.process.baseline.is_constant):
+    if not (fitted.has_slow_decay and is_plain(fitted) and fitted.model.process.baseline.is_constant):
         return None
-    start = Start.of(subject.model).without_slower_than(subject.slowest_rate)
-    quick = exponential_model(subject.data, subject.model.estimates()["baseline"], start)
-    seasons = Seasons(Subject(quick, subject.data), MOST_ROWS)
+    start = Start.of(fitted.model).without_slower_than(fitted.slowest_rate)
+    quick = exponential_model(fitted.data, fitted.model.estimates()["baseline"], start)
+    seasons = Seasons(FittedModel(quick, fitted.data), MOST_ROWS)
     tests = [Terms(trend=terms) for terms in seasons.choices("trend")]
     if not _failures(seasons, tests, len(tests) * _BREAK_TRIES, dispersion):
         return None
     shortfall = (
-        Seasons(subject, MOST_ROWS).fitter.present.log_likelihood - seasons.fit(_close_trend(seasons)).log_likelihood
+        Seasons(fitted, MOST_ROWS).fitter.present.log_likelihood - seasons.fit(_close_trend(seasons)).log_likelihood
     )
-    if shortfall > _NEARLY * seasons.num_events or subject.triggered_share - subject.quick_share < _OVERFIT_SHARE:
+    if shortfall > _NEARLY * seasons.num_events or fitted.triggered_share - fitted.quick_share < _OVERFIT_SHARE:
         return None
     text = "The kernel has a delay so long that it cannot be told from a slow trend in the baseline."
-    return Finding(
-        text, "Let ht.auto (--auto) choose a trend in its place.", subject.quick_share, _close_trend(seasons)
-    )
+    return Finding(text, "Let ht.auto (--auto) choose a trend in its place.", fitted.quick_share, _close_trend(seasons))
 
 
 def _is_added(seasons: Seasons) -> bool:
-    process = seasons.subject.model.process
+    process = seasons.fitted.model.process
     return not process.baseline.is_constant or process.profile is not None
 
 
@@ -133,7 +131,7 @@ def _gain(seasons: Seasons, terms: Terms) -> float:
 def _held_share(seasons: Seasons, terms: Terms) -> float:
     fitter = seasons.fitter
     move = fitter.triggered_share(seasons.fit(terms, _is_added(seasons))) - fitter.triggered_share(fitter.present)
-    return float(np.clip(seasons.subject.triggered_share + move, 0, 1))
+    return float(np.clip(seasons.fitted.triggered_share + move, 0, 1))
 
 
 def _failures(seasons: Seasons, tests: list[Terms], tries: int, dispersion: float) -> list[Terms]:
@@ -141,66 +139,66 @@ def _failures(seasons: Seasons, tests: list[Terms], tries: int, dispersion: floa
     excess = {}
     for terms in tests:
         gain = _gain(seasons, terms) / dispersion
-        degrees = terms.count(seasons.subject.num_active) - len(terms.breaks)
-        moves = abs(_held_share(seasons, terms) - seasons.subject.triggered_share) >= _MATTERS
+        degrees = terms.count(seasons.fitted.num_active) - len(terms.breaks)
+        moves = abs(_held_share(seasons, terms) - seasons.fitted.triggered_share) >= _MATTERS
         if scipy.stats.chi2.sf(2 * gain, degrees) < LEVEL / tries and (moves or gain > seasons.price(terms)):
             excess[terms] = gain - seasons.price(terms)
     return sorted(excess, key=lambda terms: -excess[terms])
 
 
 def _missed(seasons: Seasons, terms: Terms, text: str) -> Finding:
-    present = Terms.of(seasons.subject.model.process.baseline)
+    present = Terms.of(seasons.fitted.model.process.baseline)
     remedy = f"Use {terms.option()}" if present is None else f"Use {present.joined(terms).option()}"
-    if seasons.subject.is_in_bins and terms == Terms(week=7) and present == Terms():
+    if seasons.fitted.is_in_bins and terms == Terms(week=7) and present == Terms():
         remedy = 'Use profile="day_of_week" (model.profile=day_of_week)'
     remedy += " as a factor of the present baseline" * (present is None)
     return Finding(text, f"{remedy}{OR_AUTO}.", _held_share(seasons, terms), terms)
 
 
-def overfit(subject: Subject) -> Finding:
+def overfit(fitted: FittedModel) -> Finding:
     """Links cannot be negative, so each that is only noise takes some events from the background."""
-    process = subject.model.process
+    process = fitted.model.process
     fine = Finding("The events are enough for the parameters.")
     if process.fitted_to is None and not process.is_described:
         return Finding("It does not apply: the model was not fitted.")
-    if subject.num_links < _OVERFIT_LINKS or isinstance(process.fitted_under, PerLink):
+    if fitted.num_links < _OVERFIT_LINKS or isinstance(process.fitted_under, PerLink):
         return fine
-    events = plural(subject.num_events, "event")
-    links = subject.links
+    events = plural(fitted.num_events, "event")
+    links = fitted.links
     if links is None:
-        count = count_parameters(subject.model)
-        if count * _EVENTS_FOR_A_PARAMETER <= subject.num_events:
+        count = count_parameters(fitted.model)
+        if count * _EVENTS_FOR_A_PARAMETER <= fitted.num_events:
             return fine
         text = f"There are {count:,} parameters for only {events}, so noise can pass for much of the triggering."
         return Finding(text, "Use fewer nodes, shared decays, or penalty=ht.penalties.L1(strength) (penalty=l1).")
-    size = subject.data.num_nodes
+    size = fitted.data.num_nodes
     is_allowed = np.ones((size, size), bool) if links.mask is None else links.mask
-    price = PerLink().price_in(subject.model.process) * subject.inflation
+    price = PerLink().price_in(fitted.model.process) * fitted.inflation
     background = links.background()
     if not background.totals.all():  # a node's background that ended at zero needs a shape to grow from
         is_empty = background.totals == 0
-        rates = np.where(is_empty[subject.timeline.nodes % size], 1e-9, background.rates)
-        background = Background(rates, np.where(is_empty, 1e-9 * np.diff(subject.windows).sum(), background.totals))
+        rates = np.where(is_empty[fitted.timeline.nodes % size], 1e-9, background.rates)
+        background = Background(rates, np.where(is_empty, 1e-9 * np.diff(fitted.windows).sum(), background.totals))
     chosen = choose_links(links.columns, background, False, is_allowed, np.zeros_like(links.read()), price)
-    share = 1 - float(chosen.factors @ background.totals) / subject.num_events
+    share = 1 - float(chosen.factors @ background.totals) / fitted.num_events
     kept = int(chosen.kept.sum())
-    if subject.num_links - kept < _OVERFIT_LINKS or subject.triggered_share - share < _OVERFIT_SHARE:
+    if fitted.num_links - kept < _OVERFIT_LINKS or fitted.triggered_share - share < _OVERFIT_SHARE:
         return fine
     text = (
-        f"The model has {subject.num_links:,} links for {events}, and the data support only {kept:,}. The others fit "
+        f"The model has {fitted.num_links:,} links for {events}, and the data support only {kept:,}. The others fit "
         "noise, which passes for triggering."
     )
     return Finding(text, "Use penalty=ht.penalties.PerLink() (penalty=per_link).", max(share, 0), chooses_links=True)
 
 
-def dead_time(subject: Subject) -> Finding | None:
+def dead_time(fitted: FittedModel) -> Finding | None:
     """On the rescaled clock, a right model has its share of very short gaps between a node's events."""
-    if subject.is_in_bins or subject.model.process.spread is not None or subject.num_events > 10 * MOST_ROWS:
+    if fitted.is_in_bins or fitted.model.process.spread is not None or fitted.num_events > 10 * MOST_ROWS:
         return None
-    data = subject.data
-    if data._timeline.ties() > 0.01 * subject.num_events:  # a coarse clock leaves no short gaps either
+    data = fitted.data
+    if data._timeline.ties() > 0.01 * fitted.num_events:  # a coarse clock leaves no short gaps either
         return None
-    found = residuals(subject.model, data)
+    found = residuals(fitted.model, data)
     share = -np.expm1(-_SHORT_GAP)
     counts, short = (np.bincount(found.nodes, each, data.num_nodes) for each in (None, found.gaps < _SHORT_GAP))
     pauses = (short < 0.2 * share * counts) & (
@@ -219,27 +217,27 @@ def dead_time(subject: Subject) -> Finding | None:
     )
 
 
-def time_scales(subject: Subject, dispersion: float) -> Finding:
-    if pause := dead_time(subject):
+def time_scales(fitted: FittedModel, dispersion: float) -> Finding:
+    if pause := dead_time(fitted):
         return pause
-    found = further_decay(subject, MOST_ROWS)
+    found = further_decay(fitted, MOST_ROWS)
     gain = found.gain / dispersion
-    matters = gain > np.log(subject.num_events) or abs(found.triggered_share - subject.triggered_share) >= _MATTERS
+    matters = gain > np.log(fitted.num_events) or abs(found.triggered_share - fitted.triggered_share) >= _MATTERS
     if not (matters and scipy.stats.chi2.sf(2 * gain, 1) / 2 < LEVEL / found.tries):
         return Finding("No time scale or heavy tail is missed.")
-    model = subject.model
-    delay = duration_text(subject.engine.step_length / found.rate, model.unit or subject.data.unit)
+    model = fitted.model
+    delay = duration_text(fitted.engine.step_length / found.rate, model.unit or fitted.data.unit)
     text = f"Events also cluster at delays of about {delay}, which the kernel misses: it lacks a time scale or a tail."
     if model.process.spread is not None:  # of which the times alone cannot tell the share
         return Finding(text, "Swarms and a background that varies do this too; try a baseline with a trend.")
     if found.is_delayed:
-        peak = duration_text(1.4 / found.rate, model.unit or subject.data.unit)
+        peak = duration_text(1.4 / found.rate, model.unit or fitted.data.unit)
         text = f"The effect of an event peaks after a delay of about {peak}, which a falling kernel cannot follow."
         option = (
             f"kernel=ht.kernels.Spline({found.max_lag:g}) (model/kernel=spline model.kernel.max_lag={found.max_lag:g})"
         )
         return Finding(text, f"Use {option}{OR_AUTO}.", found.triggered_share, is_held=True)
-    if subject.is_in_bins:
+    if fitted.is_in_bins:
         remedy = "Use ht.HistogramHawkes with a max_lag that reaches that far (model=histogram model.max_lag=...)."
     else:
         count = (
@@ -254,38 +252,38 @@ def time_scales(subject: Subject, dispersion: float) -> Finding:
     return Finding(text, remedy, found.triggered_share, decay=found.rate)
 
 
-def dispersion(subject: Subject) -> tuple[Finding, float]:
+def dispersion(fitted: FittedModel) -> tuple[Finding, float]:
     """And the factor by which the other tests must discount their evidence."""
-    counts = subject.data
+    counts = fitted.data
     if not isinstance(counts, Counts):
         return Finding("It does not apply: the data are not counts."), 1.0
-    ratios, pvalues = dispersion_of(subject.engine, counts, subject.engine.replay(counts, counts.start, counts.end))
+    ratios, pvalues = dispersion_of(fitted.engine, counts, fitted.engine.replay(counts, counts.start, counts.end))
     events = counts._timeline.totals(counts.num_nodes)
     # Rare events in bins of a tiny rate make the ratio jump, so the evidence must also be in cells with several.
-    explained = subject.explained
+    explained = fitted.explained
     pairs = np.bincount(explained.nodes, explained.counts * (explained.counts - 1), counts.num_nodes)
     squares = np.bincount(explained.nodes, explained.counts * (explained.background + explained.excited), len(pairs))
     is_over = (
         (ratios > _OVERDISPERSED) & (pvalues < LEVEL / counts.num_nodes) & (pairs > squares + 3 * squares**0.5 + 4)
     )
     if not is_over.any():
-        return Finding("The counts vary no more than the model says."), subject.inflation
+        return Finding("The counts vary no more than the model says."), fitted.inflation
     ratio = float(np.average(ratios[is_over], weights=events[is_over]))
-    factor = float(np.average(np.where(is_over, ratios, 1), weights=events)) * subject.inflation
+    factor = float(np.average(np.where(is_over, ratios, 1), weights=events)) * fitted.inflation
     text = (
         f"On {plural(is_over.sum(), 'node')}, the counts vary {number_text(ratio)} times as much as the model says. "
         f"Intervals and forecasts should be about {number_text(ratio**0.5)} times as wide."
     )
-    if subject.model.process.overdispersion is not None:
+    if fitted.model.process.overdispersion is not None:
         return Finding(
             text, "Forecast with calibrate=True (--calibrate), which corrects that from past errors."
         ), factor
     remedy = f"Use overdispersion=True (model.overdispersion=true){OR_AUTO}."
-    return Finding(text, remedy, subject.triggered_share, is_overdispersed=True), factor
+    return Finding(text, remedy, fitted.triggered_share, is_overdispersed=True), factor
 
 
-def windows(subject: Subject) -> Finding:
-    events = subject.data
+def windows(fitted: FittedModel) -> Finding:
+    events = fitted.data
     fine = Finding("The windows do not bias the fit.")
     if isinstance(events, Counts) or events.num_sequences < 3 or len(events) >= _SHORT * events.num_sequences:
         return fine
@@ -293,7 +291,7 @@ def windows(subject: Subject) -> Finding:
     kept = np.flatnonzero(np.diff(timeline.offsets))
     firsts = timeline.times[timeline.offsets[kept]]
     lasts = timeline.times[timeline.offsets[kept + 1] - 1]
-    opens_on_event = subject.opens_on_events
+    opens_on_event = fitted.opens_on_events
     closes_on_event = np.mean(just_after(lasts) >= timeline.ends[kept]) > 0.5
     if not (opens_on_event or closes_on_event):
         return fine
@@ -312,15 +310,15 @@ def windows(subject: Subject) -> Finding:
     watched = events._cut(kept, starts, ends)
     if not len(watched):
         return Finding(text, remedy)
-    model = copy.deepcopy(subject.model)
+    model = copy.deepcopy(fitted.model)
     trial_fit(model, watched, model.process.fitted_under)
-    mended = Subject(model, watched)
+    mended = FittedModel(model, watched)
     changes = ["first events were given"] * opens_on_event + ["all were watched to the end"] * bool(closes_on_event)
     rates = [
-        number_text(each.explained.background_totals.sum() / np.diff(each.windows).sum()) for each in (mended, subject)
+        number_text(each.explained.background_totals.sum() / np.diff(each.windows).sum()) for each in (mended, fitted)
     ]
     text += (
         f" If {' and '.join(changes)}, the background rate would be {rates[0]}, not {rates[1]}, and the triggered "
-        f"share {mended.triggered_share:.0%}, not {subject.triggered_share:.0%}."
+        f"share {mended.triggered_share:.0%}, not {fitted.triggered_share:.0%}."
     )
     return Finding(text, remedy)

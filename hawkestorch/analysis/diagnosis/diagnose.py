@@ -11,7 +11,7 @@ from ...training.fitting import trial_fit
 from . import checks
 from .checks import Finding
 from .seasons import Seasons, Terms
-from .subject import Subject
+from .subject import FittedModel
 from .variants import Start, exponential_model, is_plain
 
 _REFIT_WORK = 2_000_000  # events times values of a target's links, up to which a refit takes a fraction of a second
@@ -36,66 +36,66 @@ def diagnose(model: Model, data: Data) -> pd.DataFrame:
     is mended, and how to mend it. `triggered_share` is that mended answer, or NaN.
     """
     engine_of(model)
-    return diagnosis_of(Subject(model, data))
+    return diagnosis_of(FittedModel(model, data))
 
 
-def diagnosis_of(subject: Subject) -> Diagnosis:
+def diagnosis_of(fitted: FittedModel) -> Diagnosis:
     """Its `attrs` hold the `mended_share`: with all failures mended if that is quick, and else with the worst one."""
-    data = subject.data
-    if not data._timeline.totals(data.num_nodes).any() or not (subject.windows[:, 1] > subject.windows[:, 0]).any():
+    data = fitted.data
+    if not data._timeline.totals(data.num_nodes).any() or not (fitted.windows[:, 1] > fitted.windows[:, 0]).any():
         raise ValueError(f"the checks need events and a window of some length; got {data!r}")
     with torch_on_one_thread(), blas_on_one_thread():
-        spread, factor = checks.dispersion(subject)
-        seasons = Seasons(subject, checks.MOST_ROWS)
+        spread, factor = checks.dispersion(fitted)
+        seasons = Seasons(fitted, checks.MOST_ROWS)
         findings = {
             "cycles": checks.cycles(seasons, factor),
             "trend": checks.trend(seasons, factor),
-            "overfit": checks.overfit(subject),
-            "time_scales": checks.time_scales(subject, factor),
+            "overfit": checks.overfit(fitted),
+            "time_scales": checks.time_scales(fitted, factor),
             "dispersion": spread,
-            "windows": checks.windows(subject),
+            "windows": checks.windows(fitted),
         }
-        mender = _Mender(subject)
+        mender = _Mender(fitted)
         rows = {name: mender.row_for(finding) for name, finding in findings.items()}
-        if mender.latest is not subject and findings["time_scales"].is_held:  # a cycle can look like a delayed peak
+        if mender.latest is not fitted and findings["time_scales"].is_held:  # a cycle can look like a delayed peak
             rows["time_scales"] = mender.row_for(checks.time_scales(mender.latest, factor))
-        if mender.latest is not subject and not findings["trend"].remedy:  # which the other faults may have hidden
+        if mender.latest is not fitted and not findings["trend"].remedy:  # which the other faults may have hidden
             hidden = checks.trend(Seasons(mender.latest, checks.MOST_ROWS), factor)
             rows["trend"] = mender.row_for(hidden, "With that and all the other failures mended,")
     diagnosis = Diagnosis(rows.values(), pd.Index(list(rows), name="check"), ["passed", "message", "triggered_share"])
     worst = max(
-        diagnosis["triggered_share"].dropna(), key=lambda share: abs(share - subject.triggered_share), default=None
+        diagnosis["triggered_share"].dropna(), key=lambda share: abs(share - fitted.triggered_share), default=None
     )
-    diagnosis.attrs["mended_share"] = worst if mender.latest is subject else mender.latest.quick_share
+    diagnosis.attrs["mended_share"] = worst if mender.latest is fitted else mender.latest.quick_share
     return diagnosis
 
 
 class _Mender:
     """Where that is quick, it refits with each failure mended on top of those before it."""
 
-    def __init__(self, subject: Subject) -> None:
-        self.subject = subject
-        process = subject.model.process
-        work = len(subject.timeline) * (process.num_nodes + 16) * process.kernel.num_components
-        self.terms = Terms.of(process.baseline) if is_plain(subject) and work <= _REFIT_WORK else None
+    def __init__(self, fitted: FittedModel) -> None:
+        self.fitted = fitted
+        process = fitted.model.process
+        work = len(fitted.timeline) * (process.num_nodes + 16) * process.kernel.num_components
+        self.terms = Terms.of(process.baseline) if is_plain(fitted) and work <= _REFIT_WORK else None
         self.penalty = process.fitted_under
-        self.latest = subject
+        self.latest = fitted
 
     def row_for(self, finding: Finding, on_top: str = "With that mended too,") -> tuple[bool, str, float]:
         share = finding.triggered_share
         if share is None or (finding.is_overdispersed and not self._can_refit_every_bin()):
             return not finding.remedy, f"{finding.text} {finding.remedy}".strip(), float("nan")
-        before = self.subject.triggered_share
-        if self.terms is None or finding.is_held or (finding.decay is not None and self.subject.is_in_bins):
+        before = self.fitted.triggered_share
+        if self.terms is None or finding.is_held or (finding.decay is not None and self.fitted.is_in_bins):
             how = "With that mended and the rest held, about"
         else:
-            how = "With that mended," if self.latest is self.subject else on_top
+            how = "With that mended," if self.latest is self.fitted else on_top
             share = self._refit(finding, self.terms.joined(finding.terms))
         change = "as before" if f"{share:.0%}" == f"{before:.0%}" else f"not {before:.0%}"
         return False, f"{finding.text} {how} {share:.0%} of the events are triggered, {change}. {finding.remedy}", share
 
     def _can_refit_every_bin(self) -> bool:
-        return self.terms is not None and len(self.subject.data) * self.subject.data.num_nodes <= _REFIT_CELLS
+        return self.terms is not None and len(self.fitted.data) * self.fitted.data.num_nodes <= _REFIT_CELLS
 
     def _refit(self, finding: Finding, terms: Terms) -> float:
         """Decays that stood in for a cycle or a trend are searched for afresh."""
@@ -104,7 +104,7 @@ class _Mender:
         start = afresh if finding.decay is None else start.with_decay(finding.decay)
         self.terms = terms
         self.penalty = PerLink() if finding.chooses_links else self.penalty
-        model = exponential_model(self.subject.data, terms.baseline(), start)
-        trial_fit(model, self.subject.data, self.penalty)
-        self.latest = Subject(model, self.subject.data)
+        model = exponential_model(self.fitted.data, terms.baseline(), start)
+        trial_fit(model, self.fitted.data, self.penalty)
+        self.latest = FittedModel(model, self.fitted.data)
         return self.latest.quick_share

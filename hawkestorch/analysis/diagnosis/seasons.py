@@ -11,7 +11,7 @@ from ...objective.shapes import Shape, ShapeFitter
 from ...parts.baselines import Baseline, Periodic, Seasonal
 from ...parts.baselines.calendar import as_times
 from ..tables import rough_moment_text
-from .subject import Subject
+from .subject import FittedModel
 
 CYCLES = {"day": "daily", "week": "weekly", "year": "yearly"}
 _STEPS = {"day": (4, 8, 12, 24, 48, 96), "week": (7, 168, 336), "year": (4, 12, 26, 52)}
@@ -106,20 +106,20 @@ class Terms(NamedTuple):
 class Seasons:
     """It looks at no more than `most_rows` rows, drawn at random."""
 
-    def __init__(self, subject: Subject, most_rows: int) -> None:
-        self.subject = subject
-        self.fitter = ShapeFitter(subject.explained.thinned(most_rows))
+    def __init__(self, fitted: FittedModel, most_rows: int) -> None:
+        self.fitted = fitted
+        self.fitter = ShapeFitter(fitted.explained.thinned(most_rows))
         self.num_events = float(self.fitter.events.sum())
-        self.span = float(np.ptp(subject.windows))
-        self.resolution = 1.0 if subject.is_in_bins else float(subject.timeline.gaps().min(initial=math.inf))
+        self.span = float(np.ptp(fitted.windows))
+        self.resolution = 1.0 if fitted.is_in_bins else float(fitted.timeline.gaps().min(initial=math.inf))
         self._fits: dict[tuple[Terms, bool], Shape] = {}
 
     def choices(self, name: str) -> list[int]:
         """A cycle must repeat twice, and its steps must be no finer than the times are."""
-        clock = self.subject.clock
+        clock = self.fitted.clock
         if name == "trend":
-            sizes = [terms for terms in TRENDS if self.span > 8 * terms * self.subject.is_in_bins]
-            return [] if self.subject.opens_on_events else sizes
+            sizes = [terms for terms in TRENDS if self.span > 8 * terms * self.fitted.is_in_bins]
+            return [] if self.fitted.opens_on_events else sizes
         if clock.unit is None:
             return []
         period = clock.length_of(f"{name}s")
@@ -136,12 +136,12 @@ class Seasons:
         return min(self.choices(name), key=lambda steps: abs(math.log(steps / _USUAL[name])), default=0)
 
     def may_be_own(self, steps: int) -> bool:
-        is_enough = self.num_events >= _EVENTS_IN_OWN_STEP * steps * self.subject.num_active
-        return self.subject.num_active > 1 and steps <= _MOST_OWN_STEPS and is_enough
+        is_enough = self.num_events >= _EVENTS_IN_OWN_STEP * steps * self.fitted.num_active
+        return self.fitted.num_active > 1 and steps <= _MOST_OWN_STEPS and is_enough
 
     def likeliest_break(self) -> tuple[float, ...]:
         """Where one step in the rate of all events fits best, if there is any room for one."""
-        if self.subject.opens_on_events:
+        if self.fitted.opens_on_events:
             return ()
         explained = self.fitter.explained
         order = np.argsort(explained.times, kind="stable")
@@ -165,21 +165,21 @@ class Seasons:
     def fit(self, terms: Terms, is_added: bool = False) -> Shape:
         """As `ShapeFitter.fit`."""
         if (terms, is_added) not in self._fits:
-            windows = self.subject.windows
+            windows = self.fitted.windows
             baseline = Seasonal(*terms, window=[windows.min(), windows.max()])
-            baseline.attach_to(self.subject.data.num_nodes)
+            baseline.attach_to(self.fitted.data.num_nodes)
             for part in baseline, *baseline.calendars:
-                part.clock = self.subject.clock
+                part.clock = self.fitted.clock
             if terms.by_node is not None:
                 self.fitter.fit_own_cycles(baseline)
             self._fits[terms, is_added] = self.fitter.fit(baseline, 0.1, is_added)
         return self._fits[terms, is_added]
 
     def price(self, terms: Terms) -> float:
-        return terms.price(self.subject.num_active, self.num_events)
+        return terms.price(self.fitted.num_active, self.num_events)
 
     def _score(self, terms: Terms) -> float:
-        return self.fit(terms).log_likelihood / self.subject.inflation - self.price(terms)
+        return self.fit(terms).log_likelihood / self.fitted.inflation - self.price(terms)
 
     def best_terms(self, start: Terms) -> Terms:
         """Net of their price, changing one factor at a time."""

@@ -17,7 +17,7 @@ from ...parts.kernels.exponential import Exponential
 _LONGEST_DELAY = 0.05  # of the time observed
 
 
-class Subject:
+class FittedModel:
     def __init__(self, model: Model, data: Data) -> None:
         self.model = model
         self.engine = model.engine

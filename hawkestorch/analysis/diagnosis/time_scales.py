@@ -10,7 +10,7 @@ from ...engines.links import ScanColumns
 from ...objective.newton.decays import log_decay_grid
 from ...ops.cpu.mixing import fit_amounts
 from ...parts.kernels.exponential import Exponential
-from .subject import Subject
+from .subject import FittedModel
 
 _BUMP = np.array([4.0, -12, 12, -4])  # 4 · (1 − e)³ · e, where e = exp(−rate · lag), in powers of e
 _MOST_DENSE = 3000  # nodes, for which a low-rank matrix is formed
@@ -29,35 +29,35 @@ class FurtherDecay(NamedTuple):
         return float(f"{8 / self.rate:.2g}")
 
 
-def further_decay(subject: Subject, most_rows: int) -> FurtherDecay:
+def further_decay(fitted: FittedModel, most_rows: int) -> FurtherDecay:
     """It is tried on the links that the model has, in their proportions, and on each node's link to itself."""
-    explained = subject.explained.thinned(most_rows)
-    size = subject.data.num_nodes
-    duration = float(np.diff(subject.windows).sum())
-    timeline = subject.timeline
-    if subject.is_in_bins:  # as the scan takes counts
-        timeline = replace(timeline, starts=subject.windows[:, 0] - 1, ends=subject.windows[:, 1] - 1)
+    explained = fitted.explained.thinned(most_rows)
+    size = fitted.data.num_nodes
+    duration = float(np.diff(fitted.windows).sum())
+    timeline = fitted.timeline
+    if fitted.is_in_bins:  # as the scan takes counts
+        timeline = replace(timeline, starts=fitted.windows[:, 0] - 1, ends=fitted.windows[:, 1] - 1)
     num_sources = max(size, int(timeline.nodes.max()) + 1)
     patterns = [np.eye(size)] if size <= _MOST_DENSE else []
-    if 1 < size <= _MOST_DENSE and subject.num_links:
-        patterns.append(subject.model.process.branching().dense())
+    if 1 < size <= _MOST_DENSE and fitted.num_links:
+        patterns.append(fitted.model.process.branching().dense())
     patterns = [np.pad(pattern, [(0, 0), (0, num_sources - size)]) for pattern in patterns]
 
     totals = np.array([explained.background_totals.sum(), explained.excited_totals.sum(), 0])
     columns = np.stack([explained.background, explained.excited, 0 * explained.excited])
     columns *= duration / totals.clip(1e-300)[:, None]
     loss = fit_amounts(columns, explained.counts, totals, False, 1e-3)
-    rates = np.exp(log_decay_grid(timeline, subject.is_in_bins))
-    rates = rates[rates >= subject.slowest_rate].clip(max=5 if subject.is_in_bins else None)
-    trials = [(rate, False) for rate in rates.tolist()] + [(rate, True) for rate in _bump_rates(subject)]
-    best = FurtherDecay(math.nan, 0.0, subject.triggered_share, max(len(trials) * len(patterns), 1))
+    rates = np.exp(log_decay_grid(timeline, fitted.is_in_bins))
+    rates = rates[rates >= fitted.slowest_rate].clip(max=5 if fitted.is_in_bins else None)
+    trials = [(rate, False) for rate in rates.tolist()] + [(rate, True) for rate in _bump_rates(fitted)]
+    best = FurtherDecay(math.nan, 0.0, fitted.triggered_share, max(len(trials) * len(patterns), 1))
     for rate, is_delayed in trials:
         if is_delayed:
             steps = np.arange(1.0, 5)
             scan = ScanColumns(timeline, num_sources, rate * steps, rate * _BUMP[None], (_BUMP / steps)[None])
         else:
             own = np.array([rate])
-            scan = ScanColumns.of_decays(timeline, num_sources, own, np.expm1(own) if subject.is_in_bins else own)
+            scan = ScanColumns.of_decays(timeline, num_sources, own, np.expm1(own) if fitted.is_in_bins else own)
         for pattern in patterns:
             columns[2] = (
                 scan.excited(pattern)[explained.rows].clip(0) * duration / max((pattern @ scan.costs).sum(), 1e-300)
@@ -69,15 +69,15 @@ def further_decay(subject: Subject, most_rows: int) -> FurtherDecay:
     return best
 
 
-def _bump_rates(subject: Subject) -> list[float]:
+def _bump_rates(fitted: FittedModel) -> list[float]:
     """An exponential that stands in for a delayed peak has about its mean delay, so bumps are tried around that."""
-    process = subject.model.process
+    process = fitted.model.process
     if (
-        subject.is_in_bins
-        or not subject.num_links
+        fitted.is_in_bins
+        or not fitted.num_links
         or not isinstance(process.kernel, Exponential)
         or process.kernel.per_pair
     ):
         return []
     strongest = process.kernel.decays()[process.mean_factors()[0].sum((0, 1)).argmax()].item()
-    return [2 * strongest, 4 * strongest] if strongest >= subject.slowest_rate else []
+    return [2 * strongest, 4 * strongest] if strongest >= fitted.slowest_rate else []

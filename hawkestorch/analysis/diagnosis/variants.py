@@ -13,7 +13,7 @@ from ...models.model import Model
 from ...parts.baselines import Baseline
 from ...parts.kernels import PowerLaw
 from ...parts.kernels.exponential import Exponential
-from .subject import Subject
+from .subject import FittedModel
 
 HISTOGRAM_LAGS = 14
 
@@ -72,9 +72,9 @@ def histogram_model(data: Data, baseline: Baseline | None, start: Start, mark_ef
     return HistogramHawkes(data.num_nodes, HISTOGRAM_LAGS, baseline=baseline, overdispersion=start.overdispersion)
 
 
-def is_plain(subject: Subject) -> bool:
+def is_plain(fitted: FittedModel) -> bool:
     """Whether `exponential_model` can say the same, apart from the baseline."""
-    process = subject.model.process
-    links = subject.links
-    is_free = links is not None and links.mask is None and not subject.model._fixed()
+    process = fitted.model.process
+    links = fitted.links
+    is_free = links is not None and links.mask is None and not fitted.model._fixed()
     return is_free and isinstance(process.kernel, Exponential) and process.marks is None and process.profile is None

@@ -7,7 +7,7 @@ from ...data.shard import Data
 from ...models.model import Model
 from .checks import OR_AUTO
 from .diagnose import diagnosis_of
-from .subject import Subject
+from .subject import FittedModel
 
 _FAULTS = {
     "cycles": "a missed cycle",
@@ -56,11 +56,11 @@ class Verdict(NamedTuple):
 def verdict_on(model: Model, data: Data, is_from_auto: bool, notes: list[str]) -> Verdict:
     """A run must not be lost to its checks, so a reason why they cannot run is added to `notes`."""
     try:
-        subject = Subject(model, data)
-        diagnosis = diagnosis_of(subject)
+        fitted = FittedModel(model, data)
+        diagnosis = diagnosis_of(fitted)
     except (ValueError, MemoryError, ArithmeticError) as error:
         notes.append(f"The checks were left out: {error}")
         return Verdict()
     failed = diagnosis[~diagnosis["passed"]]
     messages = {name: text.replace(OR_AUTO, "") if is_from_auto else text for name, text in failed["message"].items()}
-    return Verdict(subject.triggered_share, messages, diagnosis.attrs["mended_share"])
+    return Verdict(fitted.triggered_share, messages, diagnosis.attrs["mended_share"])

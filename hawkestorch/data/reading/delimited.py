@@ -11,7 +11,7 @@ import pyarrow.csv
 
 from .cells import Kind
 from .delimiters import Reading, checked_delimiter, choose_reading, split, split_at_spaces
-from .layout import HEAD_ROWS, Hints, Layout, Row
+from .layout import HEAD_ROWS, Hints, Row, TableLayout
 from .row_tables import LaidOutTable
 from .table import CHUNK_ROWS
 from .text_files import MAX_LINE, TextFile
@@ -109,7 +109,7 @@ class DelimitedTable(LaidOutTable):
                     yield [batch[names[column]] for column in columns]
 
 
-def _require_no_title_of_words(layout: Layout) -> None:
+def _require_no_title_of_words(layout: TableLayout) -> None:
     """Cut at its spaces, a title such as "Incidents in 2024" can read as a row. An empty line after it is the sign."""
     lines = [line for line, _ in layout.data]
     stands_apart = len(lines) > 2 and lines[1] > lines[0] + 1 and lines[-1] - lines[1] == len(lines) - 2

@@ -8,7 +8,7 @@ from functools import cached_property
 from . import column_names
 from .cells import Kind, ends_in_a_number, filled, kind_of
 from .column_names import column_key
-from .layout import Hints, Layout, Row
+from .layout import Hints, Row, TableLayout
 from .text_files import MAX_LINE
 
 ONE_COLUMN = "\x1f"  # a delimiter that no table holds
@@ -65,7 +65,7 @@ class Reading:
     def __init__(self, head: Sequence[str], delimiter: str, hints: Hints) -> None:
         self.delimiter = delimiter
         self.hints = hints
-        self.layout = Layout(list(split(head, delimiter)), hints, by_spaces=delimiter == " ")
+        self.layout = TableLayout(list(split(head, delimiter)), hints, by_spaces=delimiter == " ")
         self.rows = [cells for _, cells in self.layout.data]
 
     def __str__(self) -> str:

@@ -44,7 +44,7 @@ class Hints:
         return any(kind.is_value for kind in self.kinds(cells))
 
 
-class Layout:
+class TableLayout:
     """Where the data begins and what its columns are called. A table with no header has the columns 1, 2 and so on.
 
     Attributes:

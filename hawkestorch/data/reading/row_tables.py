@@ -14,7 +14,7 @@ import pyarrow as pa
 from ..checks import listed
 from .cells import filled
 from .column_names import column_key
-from .layout import HEAD_ROWS, Hints, Layout, Row
+from .layout import HEAD_ROWS, Hints, Row, TableLayout
 from .table import SAMPLE_ROWS, Table
 
 
@@ -56,7 +56,7 @@ class LaidOutTable(RowTable):
     def lines(self) -> Iterator[Row]:
         """Every row that is not an empty line, from the top of the file."""
 
-    def adopt(self, layout: Layout) -> None:
+    def adopt(self, layout: TableLayout) -> None:
         self.layout = layout
         self.header_line = layout.header_line
         self.columns = layout.columns
@@ -79,7 +79,7 @@ class SheetTable(LaidOutTable):
     def __init__(self, path: Path, hints: Hints, sheet: str | None) -> None:
         self.name = str(path)
         self.cells = read_sheet(path, hints, sheet)
-        self.adopt(Layout(self.cells[:HEAD_ROWS], hints))
+        self.adopt(TableLayout(self.cells[:HEAD_ROWS], hints))
 
     def lines(self) -> Iterator[Row]:
         return iter(self.cells)

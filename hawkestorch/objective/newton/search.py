@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ...data.shard import Summary
+from ...data.shard import DataScales
 from ...engines.linear import Linear
 from ...parts.quantity import is_learned
 from ...parts.starts import starting_decays
@@ -39,7 +39,7 @@ class NewtonSearch:
     def __init__(
         self,
         linear: Linear,
-        summary: Summary,
+        summary: DataScales,
         penalty: Separable,
         tolerance: float,
         max_passes: int | None,

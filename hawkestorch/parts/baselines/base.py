@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ...data.shard import Summary
+from ...data.shard import DataScales
 from ..inversion import solve_rising
 from ..part import POINTS, Part, Sizes
 from ..quantity import Quantity, natural
@@ -55,7 +55,7 @@ class Baseline(Part):
             raise ValueError(f"{type(self).__name__}.rate must give one rate a point; got {list(rates.shape)}")
         return rates
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         """Set the parameters that were left out, so that this part explains `share` of the events."""
 
     def cell_rates(self) -> Quantity | None:
@@ -181,10 +181,10 @@ class Constant(Baseline):
     def cell_rates(self) -> Quantity | None:
         return self.value if self.is_constant else None
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.value.start(share * summary.counts / summary.duration)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.value: summary.duration}
 
     def draw_times(
@@ -233,7 +233,7 @@ class Combination(Baseline):
     def panel_edges(self, start: float, end: float) -> np.ndarray:
         return np.unique(np.concatenate([part.panel_edges(start, end) for part in self.members]))
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {quantity: size for part in self.members for quantity, size in part.step_sizes(summary).items()}
 
     def file_arguments(self) -> dict[str, Any]:
@@ -252,7 +252,7 @@ class Sum(Combination):
     def mean_rate(self) -> Tensor:
         return torch.stack([part.mean_rate() for part in self.members]).sum(0)
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         for part in self.members:
             part.start_from(summary, share / len(self.parts))
 

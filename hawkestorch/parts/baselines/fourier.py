@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...data.checks import as_count
-from ...data.shard import Summary
+from ...data.shard import DataScales
 from ..part import Sizes
 from ..quantity import Quantity
 from ..starts import nodes_in
@@ -75,11 +75,11 @@ class Fourier(Baseline):
     def mean_rate(self) -> Tensor:
         return self.level()
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.level.start(share * summary.counts / summary.duration)
         self.coefficients.start(0.0)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         events = summary.exposure.sum() if self.shared else summary.exposure[:, None, None]
         return {self.level: summary.duration, self.coefficients: events}
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data.shard import Summary
+from ...data.shard import DataScales
 from ..part import Sizes
 from ..quantity import Quantity
 from .base import Baseline, Combination
@@ -52,12 +52,12 @@ class Product(ByQuadrature, Combination):
         starts = torch.zeros_like(nodes, dtype=torch.float64)
         return self.integral(starts, starts + longest, nodes) / longest
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         at_a_rate_of_one = replace(summary, counts=np.full(len(summary.counts), summary.duration))
         for part in self.members:
             part.start_from(*((at_a_rate_of_one, 1.0) if part in self._shapes() else (summary, share)))
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         sizes = super().step_sizes(summary)
         for quantity in (each for part in self._shapes() for each in part.step_sizes(summary)):
             if quantity.kind == "nonnegative":  # a unit of it multiplies the carrier's rate

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ...data.checks import as_count
-from ...data.shard import Summary
+from ...data.shard import DataScales
 from ..part import Sizes
 from ..quantity import Quantity, natural
 from ..starts import nodes_in
@@ -217,13 +217,13 @@ class Seasonal(ByQuadrature):
             weights = weights if name == "year" else weights * values[own]
         return levels.mean(1) * weights.sum() if self.by_node == "year" else levels[:, steps[:, 0]] @ weights
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.window.start([summary.windows.min(), summary.windows.max()])
         rates = share * summary.counts / summary.duration
         self.level.start(rates if self.by_node is None else rates[:, None])
         self.coefficients.start(0.0)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         shares = np.concatenate([*(np.full(size - 1, 1 / size) for size in self.sizes), np.full(self.trend, 0.5)])
         length = summary.duration / self.steps.get(self.by_node or "", 1)
         return {self.level: length, self.coefficients: summary.exposure.sum() * shares / 4}

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ...data.checks import as_count, as_floats
 from ...data.clock import Clock
-from ...data.shard import Summary
+from ...data.shard import DataScales
 from ..part import POINTS, Sizes
 from ..quantity import Quantity
 from ..starts import nodes_in
@@ -98,10 +98,10 @@ class Piecewise(_Steps):
         edges = np.concatenate([[-np.inf], as_times(self.breaks, self.clock), [np.inf]])
         return np.array([np.ptp(windows.clip(low, high), axis=1).sum() for low, high in pairwise(edges)])
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.rates.start(share * summary.counts[:, None] / summary.duration)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         spent = self.time_in_cells(summary.windows)  # a piece that was never observed keeps its start, the mean
         return {self.rates: np.where(spent > 0, spent, summary.duration)}
 
@@ -148,11 +148,11 @@ class LogLinear(_Steps):
         covariates = self.tensor_of(self.covariates)[torch.searchsorted(self._edges(times), times, right=True)]
         return self.level()[nodes] * torch.exp((self._coefficients(nodes) * covariates).sum(1))
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.level.start(share * summary.counts / summary.duration)
         self.coefficients.start(0.0)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         spread = np.mean(self.covariates**2, 0)
         events = summary.exposure.sum() if self.shared else summary.exposure[:, None]
         return {self.level: summary.duration, self.coefficients: events * np.where(spread > 0, spread, 1) / 2}
@@ -221,10 +221,10 @@ class Periodic(Baseline):
     def mean_rate(self) -> Tensor:
         return self.rates().mean(1)
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.rates.start(share * summary.counts[:, None] / summary.duration)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.rates: summary.duration / self.bins}
 
     def file_arguments(self) -> dict[str, Any]:

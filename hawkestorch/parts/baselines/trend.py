@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ...data.checks import as_count
-from ...data.shard import Summary
+from ...data.shard import DataScales
 from ..part import Sizes
 from ..quantity import Quantity, natural
 from ..starts import nodes_in
@@ -57,12 +57,12 @@ class Trend(ByQuadrature):
     def panel_edges(self, start: float, end: float) -> np.ndarray:
         return wave_edges(start, end, self.window, self.terms)
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.window.start([summary.windows.min(), summary.windows.max()])
         self.level.start(share * summary.counts / summary.duration)
         self.coefficients.start(0.0)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         events = summary.exposure.sum() if self.shared else summary.exposure[:, None]
         return {self.level: summary.duration, self.coefficients: events / 8}
 

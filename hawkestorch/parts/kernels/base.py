@@ -5,7 +5,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from ...data.shard import Summary
+from ...data.shard import DataScales
 from ..inversion import solve_rising
 from ..part import Part
 from ..quantity import Quantity
@@ -42,7 +42,7 @@ class Kernel(Part):
         """The limit of `cdf`. It is over 1 for a kernel that is scaled over a span and goes on past it."""
         return 1.0
 
-    def start_from(self, summary: Summary, attempt: int) -> None:
+    def start_from(self, summary: DataScales, attempt: int) -> None:
         """Set the parameters that were left out. Later attempts start elsewhere."""
 
     def redundant(self) -> dict[Quantity, np.ndarray]:

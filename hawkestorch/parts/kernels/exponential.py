@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ...data.shard import Summary
+from ...data.shard import DataScales
 from ..part import Sizes
 from ..quantity import Kind, Quantity, natural
 from ..starts import offspring_by_pair, starting_decays
@@ -65,14 +65,14 @@ class Exponential(Kernel):
         used = decays[strengths > 0] if strengths.any() else natural(self.decay)
         return 0.05 / used.max(), 5 / used.min()
 
-    def suggested_decays(self, summary: Summary, attempt: int) -> np.ndarray:
+    def suggested_decays(self, summary: DataScales, attempt: int) -> np.ndarray:
         decays = starting_decays(summary, attempt, self.num_components)
         return decays if self.has_component_axis else decays[0]
 
-    def start_from(self, summary: Summary, attempt: int) -> None:
+    def start_from(self, summary: DataScales, attempt: int) -> None:
         self.decay.restart(lambda index: self.suggested_decays(summary, index), attempt)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         if not self.per_pair:
             return {self.decay: max(0.25 * summary.exposure.sum() / self.num_components, 1)}
         offspring = offspring_by_pair(summary, self.num_components)
@@ -91,7 +91,7 @@ class ByTarget(Exponential):
         decay = self.decay()
         return decay[:, None].expand(-1, len(decay), -1)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.decay: np.maximum(0.25 * summary.exposure[:, None] / self.num_components, 1)}
 
 
@@ -125,6 +125,6 @@ class Geometric(Exponential):
     def lags_to_draw(self, strengths: np.ndarray, targets: np.ndarray, sources: np.ndarray) -> tuple[float, float]:
         return 1, np.clip(int(5 / self._of_links(targets, sources).min(initial=1)), 5, 100_000)
 
-    def suggested_decays(self, summary: Summary, attempt: int) -> np.ndarray:
+    def suggested_decays(self, summary: DataScales, attempt: int) -> np.ndarray:
         crowding = max(summary.num_events / summary.duration / 10, 1) ** 0.5  # full bins say nothing of the delay
         return -np.expm1(-np.minimum(super().suggested_decays(summary, attempt) / crowding, 3))

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ...data.checks import as_floats, require
-from ...data.shard import Summary
+from ...data.shard import DataScales
 from ...ops.likelihood import require_sign
 from ..excitations import Excitation
 from ..part import Sizes
@@ -95,11 +95,11 @@ class Histogram(Kernel):
     def lags_to_draw(self, strengths: np.ndarray, targets: np.ndarray, sources: np.ndarray) -> tuple[float, float]:
         return 1, self.max_lag
 
-    def start_from(self, summary: Summary, attempt: int) -> None:
+    def start_from(self, summary: DataScales, attempt: int) -> None:
         shares = 1 if "kernel" in self.held else self.stated[..., 1:].cpu().numpy()
         self.offspring.start(even_links(summary, 0.5)[:, :, None] * shares)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.offspring: summary.exposure[None, :, None]}
 
 

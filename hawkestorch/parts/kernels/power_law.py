@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data.shard import Summary
+from ...data.shard import DataScales
 from ..part import Sizes
 from ..quantity import Quantity
 from ..starts import starting_decays
@@ -100,7 +100,7 @@ class PowerLaw(Kernel):
     def total_mass(self) -> float:
         return (self._integral_for_ever() / self._scale()).item()
 
-    def start_from(self, summary: Summary, attempt: int) -> None:
+    def start_from(self, summary: DataScales, attempt: int) -> None:
         self.span.given &= bool(self.span() > 0)
         self.span.start(np.ptp(summary.windows, axis=1).max())
         self.offset.restart(lambda index: 1 / starting_decays(summary, index, 2)[1], attempt)
@@ -108,7 +108,7 @@ class PowerLaw(Kernel):
         if self.taper is not None:
             self.taper.start(self.taper().detach())
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         offspring = max(0.25 * summary.exposure.sum(), 1)
         sizes: Sizes = {self.offset: offspring / 4, self.exponent: 8 * offspring}
         return sizes if self.taper is None else sizes | {self.taper: offspring / 16}
