@@ -1,5 +1,6 @@
 """Who excites whom: event by event, link by link, and through whole cascades."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -49,7 +50,7 @@ class Attribution(Displayed):
         links = self.links(None, top=5)[["source", "target", "strength", "mean_delay"]]
         return Display(f"{type(self).__name__}({about}){', with the strongest links:' * bool(len(links))}", table=links)
 
-    def by_source(self, events: Any = None) -> np.ndarray:
+    def by_source(self, events: int | slice | Sequence[int] | np.ndarray | None = None) -> np.ndarray:
         """`[n, M]`: the chance that each source triggered each of `events`, which are positions; by default all."""
         chosen = np.atleast_1d(np.arange(len(self._rows))[slice(None) if events is None else events])
         require_memory(

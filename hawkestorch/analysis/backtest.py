@@ -1,18 +1,21 @@
 """Whether forecasts would have held."""
 
 from collections import deque
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..bayes.posterior import Posterior
+from ..data.argument_types import Length, Moment, Seed
 from ..data.checks import as_count, quantile_of
+from ..data.coarse import CoarseEvents
 from ..data.counts import Counts
 from ..data.display import Display, Displayed, plural
 from ..data.memory import require_memory
 from ..data.progress import progress_bar
+from ..data.shard import Data
 from ..models.model import Model
+from ..parts.marks import MarkLaw
 from .calibration import FEWEST_ORIGINS, ORIGINS, with_total
 from .rolling import Rolling, Step
 
@@ -149,14 +152,14 @@ def _columns(total: bool) -> slice:
 
 def backtest(
     model: Model | Posterior,
-    data: Any,
-    horizon: Any,
-    start: Any = None,
+    data: Data | CoarseEvents,
+    horizon: Length,
+    start: Moment | None = None,
     calibrate: bool = False,
     *,
     paths: int = 1000,
-    seed: Any = 0,
-    marks: Any = None,
+    seed: Seed = 0,
+    marks: MarkLaw | None = None,
     progress: bool = True,
 ) -> Backtest:
     """Forecast `horizon` ahead from origins that are one horizon apart, each time from the past alone.

@@ -47,7 +47,8 @@ def load(path: str | os.PathLike[str], **parts: nn.Module) -> Any:
         )
     kind, text, arrays = files.read(file, {files.FORMAT: files.VERSION, FORMAT: VERSION, STREAM_FORMAT: STREAM_VERSION})
     try:
-        model = files.rebuilt(header := json.loads(text), arrays, parts)
+        header = json.loads(text)
+        model = files.rebuilt(header, arrays, parts)
         if kind == files.FORMAT:
             return model
         if kind == STREAM_FORMAT:

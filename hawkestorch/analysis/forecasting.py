@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..bayes.posterior import Posterior
 from ..bayes.predictive import scenarios
+from ..data.argument_types import Length, Moments, Seed
 from ..data.checks import as_count, as_floats, quantile_of, require
+from ..data.clock import Times
+from ..data.coarse import CoarseEvents
 from ..data.counts import Counts, cells_of
 from ..data.display import Display, Displayed, plural
 from ..data.events import Events
@@ -20,6 +24,7 @@ from ..data.shard import Data
 from ..engines.futures import Futures
 from ..engines.simulation import MAX_EVENTS, generator, too_many
 from ..models.model import Model, engine_of
+from ..parts.marks import MarkLaw
 from .calibration import FEWEST_ORIGINS, ORIGINS, Spread, with_total
 from .paths import Paths
 from .rolling import Rolling, in_model_time
@@ -82,7 +87,7 @@ class Forecast(Displayed):
         seen = np.bincount(rows.nodes, rows.weights, len(self.labels))
         return self.mean + (seen if self._seen_before is None else self._seen_before)
 
-    def quantile(self, q: Any, *, total: bool = False) -> np.ndarray:
+    def quantile(self, q: ArrayLike, *, total: bool = False) -> np.ndarray:
         """`[M]`, or `[len(q), M]`: quantiles of the counts, as whole numbers. With `total`, of all nodes together."""
         levels = as_floats("q", q)
         require((levels >= 0) & (levels <= 1), "q must be from 0 to 1", levels)
@@ -92,7 +97,7 @@ class Forecast(Displayed):
             draws = self._corrected[:, -1] if total else self._corrected[:, :-1]
         return np.quantile(draws, levels, axis=0, method="inverted_cdf")
 
-    def rate(self, at: Any) -> np.ndarray:
+    def rate(self, at: Moments) -> np.ndarray:
         """`[len(at), M]`: the expected rate at times, bins or dates from `start` on, allowing for events until then.
 
         It is in closed form for counts and wherever `mean` is. Otherwise it averages over the paths.
@@ -111,33 +116,40 @@ class Forecast(Displayed):
         end = self.start + (self.horizon if math.isfinite(self.horizon) else lags.max(initial=0))
         if isinstance(past, Counts):
             return past._with(cells_of(times - 1, nodes, sizes, None, (self.start, end), past.num_nodes, past._labels))
-        described: dict[str, Any] = {"labels": self.labels, "unit": past.unit, "origin": past.origin}
-        return Events(np.minimum(times, end), nodes, start=self.start, end=end, **described)
+        return Events(
+            np.minimum(times, end),
+            nodes,
+            start=self.start,
+            end=end,
+            labels=self.labels,
+            unit=past.unit,
+            origin=past.origin,
+        )
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
         """A row for each node, with the period (as dates, if there is an origin) and a central interval."""
         low, high = self.quantile([1 - quantile_of(level), quantile_of(level)])
-        period: dict[str, Any] = {"horizon": self.horizon}
+        period: dict[str, object] = {"horizon": self.horizon}
         if self._single and math.isfinite(self.horizon):
-            edges: Any = np.array([self.start, self.start + self.horizon])
+            edges = np.array([self.start, self.start + self.horizon])
             start, end = edges if self._clock.origin is None else self._clock.dates(self._times(edges)).round("ms")
             period = {"start": start, "end": end}
         return pd.DataFrame({"node": self.labels, **period, "expected": self.mean, "low": low, "high": high})
 
-    def _times(self, moments: Any) -> Any:
+    def _times(self, moments: Times) -> Times:
         """From the model's time to the clock's unit."""
         return self._history._times(moments) if isinstance(self._history, Counts) else moments
 
 
 def forecast(
     model: Model | Posterior,
-    history: Any,
-    horizon: Any,
+    history: Data | CoarseEvents,
+    horizon: Length,
     *,
     paths: int = 1000,
-    seed: Any = None,
+    seed: Seed = None,
     max_events: int = MAX_EVENTS,
-    marks: Any = None,
+    marks: MarkLaw | None = None,
     calibrate: bool = False,
     progress: bool = True,
 ) -> Forecast:
@@ -164,8 +176,8 @@ def forecast(
     mean = None
     cases = scenarios(model, history, size, random) if isinstance(model, Posterior) else [(model, history, size)]
     with progress_bar("Forecasting", "paths", progress, total=size, delay=2, unit_scale=True) as bar:
-        for each, past, share in cases:
-            past = each.engine.prepare(past, "history")
+        for each, given, share in cases:
+            past = each.engine.prepare(given, "history")
             if math.isinf(horizon):
                 each.process.whole_branching("final size").require_stable("final size")
             futures = each.engine.futures(past, horizon, marks)
@@ -190,7 +202,9 @@ def new_paths(paths: int, num_nodes: int, max_events: int, random: np.random.Gen
     return Paths(size, num_nodes, as_count("max_events", max_events), random)
 
 
-def _latest_errors(rolling: Rolling, paths: int, random: np.random.Generator, marks: Any, progress: bool) -> np.ndarray:
+def _latest_errors(
+    rolling: Rolling, paths: int, random: np.random.Generator, marks: MarkLaw | None, progress: bool
+) -> np.ndarray:
     if np.ptp(rolling.rows._timeline.ends):
         raise ValueError("calibration needs sequences that end together; forecast one, as history.sequence(i)")
     origins = rolling.origins(rolling.rows.end, ORIGINS)

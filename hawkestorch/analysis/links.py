@@ -1,19 +1,22 @@
 """The table of who excites whom."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from ..data.checks import quantile_of
+from ..data.labels import Label
 from ..data.memory import require_memory
 from ..models.model import Model
 from .uncertainty import StandardErrors
 
 
 def link_table(
-    model: Model, errors: StandardErrors | None, level: float = 0.95, top: int | None = None, labels: Any = None
+    model: Model,
+    errors: StandardErrors | None,
+    level: float = 0.95,
+    top: int | None = None,
+    labels: list[Label] | None = None,
 ) -> pd.DataFrame:
     branching = model.process.branching()
     targets = sources = np.arange(model.num_nodes)

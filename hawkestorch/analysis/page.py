@@ -9,15 +9,17 @@ from html import escape
 from importlib.resources import files
 from pathlib import Path
 from string import Template
-from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from .. import __version__
-from ..bayes.posterior import central_model
+from ..bayes.posterior import Posterior, central_model
+from ..data.coarse import CoarseEvents
 from ..data.display import number_text, short
 from ..data.files import write_text
+from ..data.shard import Data
+from ..models.model import Model
 from . import plots
 from .forecasting import forecast
 from .tables import duration_text
@@ -43,7 +45,7 @@ def tag(name: str, text: str, style: str = "") -> str:
 
 
 def table(frame: pd.DataFrame) -> str:
-    def cell(value: Any) -> str:
+    def cell(value: object) -> str:
         text = number_text(value) if isinstance(value, float) else short(value, 60)
         return tag("td", text, "label" if re.search(r"[^\s\d.,]{12}", text) else "")  # only a long word may break
 
@@ -57,7 +59,9 @@ def facts(lines: Mapping[str, str]) -> str:
     return f"<table>{rows}</table>"
 
 
-def figure(description: str, draw: Callable[..., Any], *arguments: Any, height: float = 3.2, **options: Any) -> str:
+def figure(
+    description: str, draw: Callable[..., object], *arguments: object, height: float = 3.2, **options: object
+) -> str:
     canvas = Figure((8.6, height), layout="constrained")
     png = io.BytesIO()
     draw(*arguments, ax=canvas.subplots(), **options)
@@ -65,12 +69,17 @@ def figure(description: str, draw: Callable[..., Any], *arguments: Any, height: 
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
 
 
-def data_figure(data: Any) -> str:
+def data_figure(data: Data | CoarseEvents) -> str:
     return figure("Events over time", plots.events, data, height=min(2.2 + 0.1 * data.num_nodes, 4.6))
 
 
 def outlook(
-    model: Any, history: Any, horizon: float, step: float, progress: bool = False, record: Iterable[str] = ()
+    model: Model | Posterior,
+    history: Data | CoarseEvents,
+    horizon: float,
+    step: float,
+    progress: bool = False,
+    record: Iterable[str] = (),
 ) -> Iterator[str]:
     """`step` is the model's unit of time, in the data's. `record` says how such forecasts did in the past."""
     yield tag("h2", "What comes next")

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..data.display import number_text
 from ..data.events import Events
+from ..data.shard import Data
 from ..models.model import Model
 from ..parts.magnitudes import Magnitudes
 from . import plots
@@ -16,7 +17,7 @@ from .tables import duration_text
 _MOST_EVENTS = 5_000_000
 
 
-def has_magnitudes(model: Model, data: Any) -> bool:
+def has_magnitudes(model: Model, data: Data) -> bool:
     return isinstance(model.process.marks, Magnitudes) and data.marks is not None
 
 

@@ -3,11 +3,11 @@
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..data.argument_types import Length, Seed
 from ..data.checks import as_count, as_number
 from ..data.events import Events, require_events
 from ..data.files import atomic_write
@@ -43,7 +43,7 @@ def b_value(catalog: Events, min_mark: float | None = None) -> float:
     return b_value_of(marks, marks.min() if min_mark is None else min_mark)
 
 
-def decluster(model: Model, catalog: Events, seed: Any = None) -> Events:
+def decluster(model: Model, catalog: Events, seed: Seed = None) -> Events:
     """Each event is kept with its probability of being background, which is `ht.attribution`'s `background`."""
     chances = attribution(model, catalog).background
     is_kept = np.zeros(len(catalog._timeline), bool)
@@ -52,7 +52,7 @@ def decluster(model: Model, catalog: Events, seed: Any = None) -> Events:
 
 
 def _drawn(
-    model: Model, history: Events, horizon: Any, paths: int, seed: Any, max_events: int
+    model: Model, history: Events, horizon: Length, paths: int, seed: Seed, max_events: int
 ) -> tuple[Events, Iterator[Columns]]:
     """The history on the model's clock, and groups of catalogs."""
     engine = engine_of(model)
@@ -77,23 +77,30 @@ def chance_of(
     model: Model,
     history: Events,
     magnitude: float,
-    horizon: Any,
+    horizon: Length,
     *,
     paths: int = 1000,
-    seed: Any = None,
+    seed: Seed = None,
     max_events: int = MAX_EVENTS,
 ) -> float:
     """The probability of at least one event of that magnitude or more, within `horizon` of the history's end."""
     magnitude = as_number("magnitude", magnitude)
     groups = _drawn(model, history, horizon, paths, seed, max_events)[1]
     assert isinstance(model.process.marks, Magnitudes)
-    if magnitude > (largest := model.process.marks.law().largest):
+    largest = model.process.marks.law().largest
+    if magnitude > largest:
         raise ValueError(f"the model draws no magnitude above its max_mark, {largest:g}; build it with a larger one")
     return sum(len(np.unique(each["paths"][each["marks"] >= magnitude - 1e-9])) for each in groups) / paths
 
 
 def catalogs(
-    model: Model, history: Events, horizon: Any, *, paths: int = 1000, seed: Any = None, max_events: int = MAX_EVENTS
+    model: Model,
+    history: Events,
+    horizon: Length,
+    *,
+    paths: int = 1000,
+    seed: Seed = None,
+    max_events: int = MAX_EVENTS,
 ) -> pd.DataFrame:
     """Simulated futures, with a row for each event: its `catalog`, `time`, `magnitude` and any place.
 

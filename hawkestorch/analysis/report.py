@@ -21,8 +21,8 @@ from .tables import describe, duration_text
 def write_report(run: Run, path: Path) -> None:
     is_catalog = has_magnitudes(run.model, run.train)
     findings = quake_sections(run.model, run.checks.events) if is_catalog else _links(run)
-    sections = _overview(run), findings, _rates(run), _checks(run), outlook(run)
-    page.write_page(path, f"{type(run.model).__name__} fit of {run.source}", *sections)
+    title = f"{type(run.model).__name__} fit of {run.source}"
+    page.write_page(path, title, _overview(run), findings, _rates(run), _checks(run), outlook(run))
 
 
 def _overview(run: Run) -> Iterator[str]:

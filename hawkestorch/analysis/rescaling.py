@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.stats
+from numpy.typing import ArrayLike
 
+from ..data.argument_types import Seed
 from ..data.counts import Counts
 from ..data.display import Display, Displayed, plural
 from ..data.labels import Label
@@ -47,7 +49,7 @@ class CountResiduals(Residuals):
     def _by_node(self) -> pd.DataFrame:
         return super()._by_node().assign(dispersion=self.dispersion)
 
-    def waiting_times(self, edges: Any = None, *, paths: int = 100, seed: Any = None) -> pd.DataFrame:
+    def waiting_times(self, edges: ArrayLike | None = None, *, paths: int = 100, seed: Seed = None) -> pd.DataFrame:
         """Observed waits between occupied bins, on any node, beside waits simulated from the same pasts.
 
         A row for each range of waits in bins, from `shortest` to `longest`: its `observed` and mean `simulated` share,
@@ -56,7 +58,7 @@ class CountResiduals(Residuals):
         return waiting_times(*self._subject, edges, paths, generator(seed))
 
 
-def residuals(model: Model, data: Data, *, seed: Any = 0) -> Any:
+def residuals(model: Model, data: Data, *, seed: Seed = 0) -> Any:
     """Sequences are laid end to end, so a wait that one window cuts short carries on into the next.
 
     Dropping those unfinished waits would make a true model fail on many short sequences. Counted events are placed at
@@ -68,10 +70,10 @@ def residuals(model: Model, data: Data, *, seed: Any = 0) -> Any:
     if isinstance(prepared, Counts):
         return _of_counts(engine, prepared, generator(seed))
     clocks, expected = engine.integrals(prepared)
-    return Residuals(*_tested(clocks, engine.targets(prepared).nodes, prepared.labels, expected))
+    return _tested(clocks, engine.targets(prepared).nodes, prepared.labels, expected)
 
 
-def _tested(clocks: np.ndarray, nodes: np.ndarray, labels: list[Label], expected: np.ndarray) -> tuple[Any, ...]:
+def _tested(clocks: np.ndarray, nodes: np.ndarray, labels: list[Label], expected: np.ndarray) -> Residuals:
     order = np.argsort(nodes, kind="stable")
     clock = clocks[order]
     offsets = np.searchsorted(nodes[order], np.arange(len(labels) + 1))
@@ -80,10 +82,12 @@ def _tested(clocks: np.ndarray, nodes: np.ndarray, labels: list[Label], expected
     counts = np.diff(offsets)
     for node in np.flatnonzero(counts):
         span = slice(offsets[node], offsets[node + 1])
-        gaps[order[span]] = own = np.maximum(np.diff(clock[span], prepend=0), 0)
+        own = np.maximum(np.diff(clock[span], prepend=0), 0)
+        gaps[order[span]] = own
         behind = -np.expm1(-np.sort(own)) - np.arange(len(own)) / len(own)
         statistic[node] = max(behind.max(), (1 / len(own) - behind).max())
-    return gaps, nodes, labels, expected, statistic, scipy.stats.kstwo.sf(statistic, np.maximum(counts, 1))
+    pvalue = scipy.stats.kstwo.sf(statistic, np.maximum(counts, 1))
+    return Residuals(gaps, nodes, labels, expected, statistic, pvalue)
 
 
 def _of_counts(engine: BinEngine, counts: Counts, random: np.random.Generator) -> CountResiduals:
@@ -95,7 +99,8 @@ def _of_counts(engine: BinEngine, counts: Counts, random: np.random.Generator) -
     cells = np.arange(len(values)).repeat(np.floor(values + random.random(len(values))).astype(np.int64))
     within = np.sort(cells + random.random(len(cells))) - cells
     tested = _tested(before[cells] + within * rates[cells], nodes[cells], counts.labels, replay.sums[0])
-    return CountResiduals(*tested, *dispersion_of(engine, counts, replay), (engine, counts))  # type: ignore[call-arg]
+    dispersion, pvalue = dispersion_of(engine, counts, replay)
+    return CountResiduals(**vars(tested), dispersion=dispersion, dispersion_pvalue=pvalue, _subject=(engine, counts))
 
 
 def _drawn_rates(engine: BinEngine, counts: Counts, random: np.random.Generator) -> np.ndarray:
@@ -110,8 +115,9 @@ def _drawn_rates(engine: BinEngine, counts: Counts, random: np.random.Generator)
 def dispersion_of(engine: BinEngine, counts: Counts, replay: Replay) -> tuple[np.ndarray, np.ndarray]:
     """Each node's dispersion, and its p-value."""
     expected, inverses, bins = replay.sums
+    spread = engine.process.overdispersion
     with np.errstate(divide="ignore", invalid="ignore"):
-        if (spread := engine.process.overdispersion) is None:
+        if spread is None:
             values = counts._values[counts._cells._scored]
             terms = values**2 / replay.at_cells[0] - 2 * values
             pearson = np.bincount(counts._cells.nodes, terms, counts.num_nodes) + expected

@@ -8,14 +8,17 @@ import numpy as np
 
 from ..bayes.posterior import Posterior
 from ..bayes.predictive import is_latent, scenarios
+from ..data.argument_types import Length, Moment, Seed
 from ..data.coarse import CoarseEvents, as_coarse
 from ..data.counts import Counts
 from ..data.grid import as_length, as_time
 from ..data.sequences import Sequences
+from ..data.shard import Data
 from ..engines.events import before, watched
 from ..engines.futures import Futures
 from ..engines.simulation import MAX_EVENTS, generator
 from ..models.model import Model, engine_of
+from ..parts.marks import MarkLaw
 from ..parts.process import Process
 from .calibration import Spread, with_total
 from .paths import GROUP_ROWS, Paths
@@ -35,7 +38,7 @@ class Step(NamedTuple):
     error: np.ndarray
 
 
-def in_model_time(horizon: Any, process: Process, history: Any) -> float:
+def in_model_time(horizon: Length, process: Process, history: Data | CoarseEvents) -> float:
     """A plain number is in the model's time already, which for counts is bins."""
     if isinstance(horizon, float | str) and str(horizon).strip().lower() == "inf":
         return math.inf
@@ -50,7 +53,7 @@ def in_model_time(horizon: Any, process: Process, history: Any) -> float:
 class Rolling:
     """A model or a posterior on its data, in the model's time. `rows` are events, or the cells of counts."""
 
-    def __init__(self, source: Model | Posterior, data: Any, horizon: Any) -> None:
+    def __init__(self, source: Model | Posterior, data: Data | CoarseEvents, horizon: Length) -> None:
         self.source = source
         engine = source._template.engine if isinstance(source, Posterior) else engine_of(source)
         process = engine.process
@@ -70,7 +73,7 @@ class Rolling:
             self.data._bin("horizon", self.horizon)
         self.opening = float(self.rows._openings.min())
 
-    def time_of(self, name: str, value: Any) -> float:
+    def time_of(self, name: str, value: Moment) -> float:
         return self.data._bin(name, value) if isinstance(self.data, Counts) else as_time(name, value, self.rows._clock)
 
     def origins(self, anchor: float, most_earlier: int) -> np.ndarray:
@@ -95,7 +98,7 @@ class Rolling:
     def watched_at(self, origin: float) -> np.ndarray:
         return watched(self.rows, origin, self.horizon)  # type: ignore[arg-type]
 
-    def steps(self, origins: np.ndarray, paths: int, seed: Any, marks: Any = None) -> Iterator[Step]:
+    def steps(self, origins: np.ndarray, paths: int, seed: Seed, marks: MarkLaw | None = None) -> Iterator[Step]:
         random = generator(seed)
         base = int(random.integers(2**63))
         first_group = 1
@@ -113,7 +116,7 @@ class Rolling:
             yield Step(origin, counts, observed, spread, spread.error_of(observed))
 
     def _futures(
-        self, origins: np.ndarray, draws: int, random: np.random.Generator, marks: Any
+        self, origins: np.ndarray, draws: int, random: np.random.Generator, marks: MarkLaw | None
     ) -> Iterator[tuple[Futures, ...]]:
         source = self.source
         if not isinstance(source, Posterior):

@@ -128,7 +128,7 @@ class Run:
     def write_summary(self, folder: Path) -> None:
         model = self.model
         events = self.train
-        summary: dict[str, Any] = {
+        summary: dict[str, object] = {
             **vars(self.result),
             "model": type(model).__name__,
             "num_events": self.scores.num_events,

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from ..bayes.posterior import Posterior
 from ..data.coarse import CoarseEvents
 from ..data.counts import Counts
 from ..data.display import aligned_text, frame_text, plural
+from ..data.shard import Data
 from . import page, plots
 from .files import save
 from .page import figure, tag
@@ -26,7 +26,7 @@ _SHOWN = 24
 @dataclass
 class Sampled:
     posterior: Posterior
-    data: Any
+    data: Data | CoarseEvents
     source: str
     seconds: float
     notes: list[str]

@@ -79,7 +79,9 @@ def select(
         )
     if not model.process.is_excited:
         raise ValueError("a Poisson model has no excitation to penalise and no decays to count")
-    if over == "strength" and not hasattr(penalty := L1() if penalty is None else penalty, "strength"):
+    if over == "strength" and penalty is None:
+        penalty = L1()
+    if over == "strength" and not hasattr(penalty, "strength"):
         raise ValueError("to select a strength, the penalty must be one of ht.penalties")
     if values is None:
         values = [1, 2, 3, 4] if over == "num_decays" else np.geomspace(0.1, 10 * size**0.5, 9).round(2).tolist()

@@ -2,16 +2,19 @@
 
 import copy
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..data.argument_types import Length, Moment, Moments, Seed
 from ..data.described import Described
 from ..data.display import Display, Displayed, plural
+from ..data.shard import Data
 from ..engines.count_feed import CountFeed
 from ..engines.feeds import EventFeed, SignedFeed
 from ..engines.simulation import MAX_EVENTS, generator
 from ..models.model import Model, engine_of
+from ..parts.marks import MarkLaw
 from .forecasting import Forecast, mean_unless_it_explodes, new_paths
 from .rolling import in_model_time
 
@@ -25,7 +28,7 @@ class Stream(Described, Displayed):
         history: what came before. It excites but is not scored, and the stream begins at its end, or else at 0.
     """
 
-    def __init__(self, model: Model, history: Any = None) -> None:
+    def __init__(self, model: Model, history: Data | None = None) -> None:
         engine_of(model)
         self.model = copy.deepcopy(model).cpu().double()
         engine = self.model.engine
@@ -47,7 +50,15 @@ class Stream(Described, Displayed):
         """Of all that the updates have brought, up to `end`."""
         return self._feed.log_likelihood
 
-    def update(self, times: Any, nodes: Any = None, *, marks: Any = None, jumps: Any = None, end: Any = None) -> None:
+    def update(
+        self,
+        times: Moments | Data,
+        nodes: ArrayLike | None = None,
+        *,
+        marks: ArrayLike | None = None,
+        jumps: ArrayLike | None = None,
+        end: Moment | None = None,
+    ) -> None:
         """Take one event or many. They may begin at the last one's time; earlier ones are refused, and change nothing.
 
         Args:
@@ -59,12 +70,18 @@ class Stream(Described, Displayed):
         """
         self._feed.update(times, nodes, marks, jumps, end)
 
-    def intensity(self, at: Any = None) -> np.ndarray:
+    def intensity(self, at: Moments | None = None) -> np.ndarray:
         """`[len(at), M]`: the rates at times from `end` on, if nothing happens until then. By default, just after."""
         return self._feed.rates(at)
 
     def forecast(
-        self, horizon: Any, *, paths: int = 1000, seed: Any = None, max_events: int = MAX_EVENTS, marks: Any = None
+        self,
+        horizon: Length,
+        *,
+        paths: int = 1000,
+        seed: Seed = None,
+        max_events: int = MAX_EVENTS,
+        marks: MarkLaw | None = None,
     ) -> Forecast:
         """From `end`, as `ht.forecast` gives it."""
         present = self._feed.present()

@@ -5,7 +5,6 @@ import math
 import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from ..data.counts import Counts
 from ..data.display import number_text, plural
 from ..data.events import Events
 from ..data.files import atomic_write, write_text
-from ..data.labels import as_cell
+from ..data.labels import Label, as_cell
 from ..data.sequences import Sequences
 from ..models.model import Model
 from ..parts.quantity import named_values
@@ -84,8 +83,8 @@ def write_csv(frame: pd.DataFrame, path: Path | None) -> None:
         safe.to_csv(file, index=False, encoding="utf-8")
 
 
-def write_json(values: Mapping[str, Any], path: Path) -> None:
-    def plain(value: Any) -> Any:
+def write_json(values: Mapping[str, object], path: Path) -> None:
+    def plain(value: object) -> object:
         if isinstance(value, Mapping):
             return {key: plain(item) for key, item in value.items()}
         if isinstance(value, list):
@@ -95,7 +94,7 @@ def write_json(values: Mapping[str, Any], path: Path) -> None:
     write_text(path, json.dumps(plain(values), indent=2, ensure_ascii=False) + "\n")
 
 
-def estimate_table(values: np.ndarray, axes: list[str], labels: list[Any], **columns: np.ndarray) -> pd.DataFrame:
+def estimate_table(values: np.ndarray, axes: list[str], labels: list[Label], **columns: np.ndarray) -> pd.DataFrame:
     """A row for each entry, named by its place on each axis. Large arrays list only what is not zero."""
     kept = np.flatnonzero(values) if values.size > MOST_ENTRIES else np.arange(values.size)
     places = np.unravel_index(kept, values.shape or (1,))
@@ -108,7 +107,7 @@ def estimate_table(values: np.ndarray, axes: list[str], labels: list[Any], **col
 
 
 def entry_names(
-    name: str, shape: tuple[int, ...], entries: np.ndarray, axes: list[str], labels: list[Any]
+    name: str, shape: tuple[int, ...], entries: np.ndarray, axes: list[str], labels: list[Label]
 ) -> list[str]:
     """Such as `excitation[target, source, k]`, with the nodes' labels."""
     if not shape:

@@ -145,7 +145,9 @@ def _factor(errors: StandardErrors, information: Information, summed: np.ndarray
         "kernel": kernel,
     }
     at_zero = {"excitation": (status == "boundary").all(2), "kernel": status == "boundary"}
-    for name in (name for name in errors._estimates if name not in errors):
+    for name in errors._estimates:
+        if name in errors:
+            continue
         is_held = np.full(errors._estimates[name].shape, name in information.model.engine.kernel.held)
         errors[name] = np.where(is_held, np.nan, found[name])
         errors.status[name] = _status(is_held, np.broadcast_to(at_zero[name], is_held.shape), errors[name])

@@ -1,9 +1,8 @@
 """The check of simulated against observed waiting times, for counts."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..data.checks import as_count, as_floats
 from ..data.counts import Counts
@@ -13,16 +12,18 @@ _MOST_WAITS = 5000  # the last so many are checked
 
 
 def waiting_times(
-    engine: BinEngine, counts: Counts, edges: Any, paths: int, random: np.random.Generator
+    engine: BinEngine, counts: Counts, edges: ArrayLike | None, paths: int, random: np.random.Generator
 ) -> pd.DataFrame:
     """Each wait is simulated from the true past, so no mark has to be."""
     occupied = np.unique(counts._cells.times).astype(np.int64)[-_MOST_WAITS - 1 :]
-    if len(observed := np.diff(occupied)) == 0:
+    observed = np.diff(occupied)
+    if len(observed) == 0:
         raise ValueError("waiting times need at least two occupied bins")
     if edges is None:
         step = int(np.ceil(np.quantile(observed, 0.95) / 12))
         edges = np.arange(step, np.quantile(observed, 0.95) + step, step)
-    if (tops := as_floats("edges", edges)).ndim != 1 or (np.diff(tops, prepend=0) <= 0).any():
+    tops = as_floats("edges", edges)
+    if tops.ndim != 1 or (np.diff(tops, prepend=0) <= 0).any():
         raise ValueError("edges must be positive and increasing")
     simulated = np.zeros((as_count("paths", paths), len(tops) + 1))
     rule = engine.rule(counts)

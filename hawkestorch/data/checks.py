@@ -1,14 +1,14 @@
 """Turning what users pass into arrays and numbers, or one clear error."""
 
 import math
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
 MAX_NODES = 10_000_000
 
 
-def as_array(name: str, values: Any) -> np.ndarray:
+def as_array(name: str, values: object) -> np.ndarray:
     if hasattr(values, "detach"):
         values = values.detach().cpu()
     try:
@@ -17,7 +17,7 @@ def as_array(name: str, values: Any) -> np.ndarray:
         raise ValueError(f"{name} must be a rectangular array: {error}") from None
 
 
-def as_floats(name: str, values: Any) -> np.ndarray:
+def as_floats(name: str, values: object) -> np.ndarray:
     """Finite float64 values; the error names the first row that is not."""
     array = as_array(name, values)
     if array.dtype.kind in "Mm":
@@ -42,7 +42,7 @@ def require(holds: np.ndarray, rule: str, values: np.ndarray) -> None:
     raise ValueError(f"{rule}; got {values[where]}{place}" + (f" and {others:,} more" if others else ""))
 
 
-def as_number(name: str, value: Any, least: float = -math.inf, *, strict: bool = False) -> float:
+def as_number(name: str, value: object, least: float = -math.inf, *, strict: bool = False) -> float:
     array = as_floats(name, value)
     if array.size != 1:
         raise ValueError(f"{name} must be one number; got shape {array.shape}")
@@ -52,7 +52,7 @@ def as_number(name: str, value: Any, least: float = -math.inf, *, strict: bool =
     return number
 
 
-def as_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+def as_count(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}")
     if value > most:
@@ -67,6 +67,6 @@ def quantile_of(level: float) -> float:
     return (1 + level) / 2
 
 
-def listed(values: Any, most: int = 12) -> str:
-    values = list(values)
-    return ", ".join(repr(value) for value in values[:most]) + (", …" if len(values) > most else "")
+def listed(values: Iterable[object], most: int = 12) -> str:
+    items = list(values)
+    return ", ".join(repr(item) for item in items[:most]) + (", …" if len(items) > most else "")

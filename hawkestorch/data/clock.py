@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 NANOSECONDS = {
     "nanoseconds": 1,
@@ -21,8 +22,11 @@ NANOSECONDS = {
 }
 _SHORT = dict(zip(["ns", "us", "ms", "s", "min", "h", "d", "w", "y"], NANOSECONDS, strict=True))
 
+Times = TypeVar("Times", float, np.ndarray)
+"""One time or many."""
 
-def unit_name(unit: Any, argument: str = "unit") -> str:
+
+def unit_name(unit: object, argument: str = "unit") -> str:
     word = str(unit).strip().lower()
     for name in (word, word + "s", _SHORT.get(word)):
         if name in NANOSECONDS:
@@ -49,10 +53,13 @@ class Clock:
     step: float = 1.0  # units in a time of 1, which is not 1 only on the clock that counts bins
 
     @staticmethod
-    def of(unit: Any, origin: Any) -> Clock:
+    def of(unit: object, origin: object) -> Clock:
         if origin is not None:
             try:
-                if isinstance(origin, int | float) or pd.isna(origin := pd.Timestamp(origin)):
+                if isinstance(origin, int | float):
+                    raise ValueError
+                origin = pd.Timestamp(origin)
+                if pd.isna(origin):
                     raise ValueError
             except (TypeError, ValueError):
                 raise ValueError(f"origin must be a date, such as '2024-01-31 08:00'; got {origin!r}") from None
@@ -68,26 +75,27 @@ class Clock:
         assert self.unit is not None
         return NANOSECONDS[unit] / NANOSECONDS[self.unit] / self.step
 
-    def since_origin(self, seconds: Any, nanoseconds: Any) -> Any:
+    def since_origin(self, seconds: Times, nanoseconds: Times) -> Times:
         """Instants as times. The origin is subtracted in integers, so no digit is lost before it."""
         assert self.origin is not None and self.unit is not None
         first_seconds, first_nanoseconds = split_instant(self.origin)
         elapsed = (seconds - first_seconds) * 1e9 + (nanoseconds - first_nanoseconds)
         return elapsed / (NANOSECONDS[self.unit] * self.step)
 
-    def time_of(self, name: str, date: Any) -> float:
+    def time_of(self, name: str, date: object) -> float:
         """A date as a time. One with no UTC offset is in the origin's zone."""
         if self.origin is None:
             raise ValueError(f"{name} is a date, but the data has no origin; read it from dates, or use a number")
         try:
-            if pd.isna(moment := pd.Timestamp(date)):
+            moment = pd.Timestamp(date)
+            if pd.isna(moment):
                 raise ValueError("it is missing")
             moment = moment.tz_localize(self.origin.tz) if moment.tz is None else moment
             return Clock(self.unit, moment).conversion_to(self)[1]
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a date, such as '2024-01-31 08:00'; got {date!r} ({error})") from None
 
-    def dates(self, times: Any) -> pd.DatetimeIndex:
+    def dates(self, times: ArrayLike) -> pd.DatetimeIndex:
         """Times as dates, to the microsecond."""
         assert self.origin is not None
         elapsed = np.round(np.atleast_1d(times) / self.length_of("microseconds")).astype("timedelta64[us]")

@@ -6,13 +6,15 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .argument_types import Date, Widths
 from .checks import as_count, as_floats, as_number, require
 from .clock import Clock
 from .counts import Counts
 from .described import Described
 from .grid import as_length, places, projected
-from .labels import positions
+from .labels import Label, positions
 from .sequences import Sequences
 from .timeline import Timeline, frozen
 
@@ -36,21 +38,22 @@ class CoarseEvents(Described):
 
     def __init__(
         self,
-        intervals: Any,
-        nodes: Any = None,
+        intervals: ArrayLike,
+        nodes: ArrayLike | None = None,
         *,
         end: float,
         start: float = 0.0,
-        counts: Any = None,
-        cells: Any = None,
+        counts: ArrayLike | None = None,
+        cells: ArrayLike | None = None,
         num_nodes: int | None = None,
-        labels: Iterable[Any] | None = None,
+        labels: Iterable[Label] | None = None,
         unit: str | None = None,
-        origin: Any = None,
+        origin: Date | None = None,
     ) -> None:
         intervals = _boxes("intervals", intervals, None, 2)
-        described: dict[str, Any] = {"num_nodes": num_nodes, "labels": labels, "unit": unit, "origin": origin}
-        rows = Sequences(intervals[:, 0], nodes, start=start, end=end, **described)
+        rows = Sequences(
+            intervals[:, 0], nodes, start=start, end=end, num_nodes=num_nodes, labels=labels, unit=unit, origin=origin
+        )
         require(intervals[:, 1] <= rows.end, f"intervals must end by end ({end})", intervals[:, 1])
         outside = (intervals[:, 0] >= rows.start) | (intervals[:, 1] <= rows.start)
         require(outside, f"intervals must not straddle start ({start})", intervals[:, 0])
@@ -58,9 +61,12 @@ class CoarseEvents(Described):
         columns = {"latest": intervals[order, 1], "rows": order}
         if cells is not None:
             columns["cells"] = _boxes("cells", cells, len(intervals), 4)[order]
-        if counts is not None and (counts := as_floats("counts", counts)).shape != (len(intervals),):
-            raise ValueError(f"counts must have shape [{len(intervals)}]; got {list(counts.shape)}")
-        self._hold(rows, columns, None if counts is None else _whole(counts)[order])
+        if counts is not None:
+            counts = as_floats("counts", counts)
+            if counts.shape != (len(intervals),):
+                raise ValueError(f"counts must have shape [{len(intervals)}]; got {list(counts.shape)}")
+            counts = _whole(counts)[order]
+        self._hold(rows, columns, counts)
 
     def _hold(self, rows: Sequences, columns: dict[str, np.ndarray], counts: np.ndarray | None = None) -> None:
         old = rows._timeline
@@ -124,7 +130,7 @@ class CoarseEvents(Described):
     def end(self) -> float:
         return self._events.end
 
-    def project(self, centre: Any = None) -> CoarseEvents:
+    def project(self, centre: ArrayLike | None = None) -> CoarseEvents:
         """Cells in degrees of longitude and latitude, as kilometres. See `Events.project`."""
         if (cells := self._events._columns.get("cells")) is None:
             raise ValueError("there are no cells to project")
@@ -135,7 +141,7 @@ class CoarseEvents(Described):
         return coarse
 
 
-def as_coarse(data: Any, name: str = "data") -> CoarseEvents:
+def as_coarse(data: object, name: str = "data") -> CoarseEvents:
     if isinstance(data, Counts):
         return CoarseEvents.from_counts(data)
     if isinstance(data, Sequences):
@@ -145,7 +151,7 @@ def as_coarse(data: Any, name: str = "data") -> CoarseEvents:
     return data
 
 
-def coarsened(events: Sequences, time: Any, space: Any, edges: Any = None) -> CoarseEvents:
+def coarsened(events: Sequences, time: Widths, space: Widths | None, edges: ArrayLike | None = None) -> CoarseEvents:
     """See `Events.coarsen`."""
     old = events._timeline
     sequences = old.sequences()
@@ -180,7 +186,7 @@ def coarsened(events: Sequences, time: Any, space: Any, edges: Any = None) -> Co
     return CoarseEvents._of(rows, {name: frozen(values[order], values.dtype) for name, values in columns.items()})
 
 
-def _cell(values: np.ndarray, zero: Any, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _cell(values: np.ndarray, zero: float | np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     exact = widths == 0
     index = places(np.where(exact, zero, values), zero, np.where(exact, 1, widths))
     return np.where(exact, values, zero + index * widths), np.where(exact, values, zero + (index + 1) * widths)
@@ -197,7 +203,7 @@ def _by_node(name: str, widths: Any, events: Sequences, clock: Clock) -> np.ndar
     return np.array([as_length(name, width, clock, strict=False) for width in widths])
 
 
-def _boxes(name: str, values: Any, size: int | None, width: int) -> np.ndarray:
+def _boxes(name: str, values: object, size: int | None, width: int) -> np.ndarray:
     array = as_floats(name, values)
     array = array.reshape(0, width) if not array.size else array
     if array.ndim != 2 or array.shape != (len(array) if size is None else size, width):

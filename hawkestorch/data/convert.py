@@ -11,10 +11,11 @@ import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
+from .argument_types import TableSource
 from .events import Events
 from .read import in_time_order, joined
 from .reading.options import Options
@@ -25,7 +26,9 @@ RUN = 1 << 21  # rows sorted in memory at a time
 _KEY = ["sequences", "times", "rows"]
 
 
-def convert(sources: Sequence[Any], out: str | os.PathLike[str], options: Options, overwrite: bool = False) -> Events:
+def convert(
+    sources: Sequence[TableSource], out: str | os.PathLike[str], options: Options, overwrite: bool = False
+) -> Events:
     """The store appears at `out` only once it is complete."""
     target = Path(out).resolve()
     if target.exists() and not (overwrite and is_store(target)):
@@ -72,7 +75,8 @@ def _records(chunk: Chunk) -> np.ndarray:
 
 
 def _spill(chunk: Chunk, file: BinaryIO) -> int:
-    np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(records := _records(chunk)))
+    records = _records(chunk)
+    np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(records))
     file.write(records.data)
     return len(records)
 
@@ -86,7 +90,7 @@ class _Runs:
         self.ordered = True
         self.samples: list[np.ndarray] = []  # evenly spaced keys, from which ranges of about a run are cut
         self.extremes: list[np.ndarray] = []  # each sequence's first and last row in each run
-        self.last: tuple[Any, ...] = ()
+        self.last: tuple[float, ...] = ()
 
     def add(self, chunk: Chunk) -> None:
         records = _records(in_time_order(chunk))

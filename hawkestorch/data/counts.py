@@ -6,15 +6,16 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
+from numpy.typing import ArrayLike
 
 from . import labels as node_labels
+from .argument_types import Date, Moment
 from .checks import MAX_NODES, as_array, as_count, as_floats, as_number, require
-from .clock import Clock
+from .clock import Clock, Times
 from .described import Described
 from .grid import as_length, is_date, places
 from .labels import Label
@@ -42,13 +43,13 @@ class Counts(Described):
 
     def __init__(
         self,
-        counts: Any,
+        counts: ArrayLike,
         *,
-        marks: Any = None,
+        marks: ArrayLike | None = None,
         bin_width: float | str = 1.0,
-        labels: Iterable[Any] | None = None,
+        labels: Iterable[Label] | None = None,
         unit: str | None = None,
-        origin: Any = None,
+        origin: Date | None = None,
     ) -> None:
         if labels is None and isinstance(counts, pd.DataFrame):
             labels = counts.columns
@@ -60,7 +61,8 @@ class Counts(Described):
         bins, nodes = table.coords
         shares = None
         if marks is not None:
-            if (marked := _sparse("marks", marks, most=1)).shape != table.shape:
+            marked = _sparse("marks", marks, most=1)
+            if marked.shape != table.shape:
                 raise ValueError(f"marks must have shape {list(table.shape)}, like counts; got {list(marked.shape)}")
             shares = marked.tocsr()[bins, nodes] if len(bins) else np.zeros(0)
         clock = Clock.of(unit, origin)
@@ -144,7 +146,7 @@ class Counts(Described):
         cut = self.start + round(fraction * len(self))
         return self.window(None, cut), self.window(cut, None)
 
-    def window(self, start: Any = None, end: Any = None) -> Counts:
+    def window(self, start: Moment | None = None, end: Moment | None = None) -> Counts:
         """The bins from `start` to just before `end`, which are bin numbers or dates, with earlier ones as history."""
         low = self.start if start is None else self._bin("start", start)
         high = self.end if end is None else self._bin("end", end)
@@ -189,18 +191,19 @@ class Counts(Described):
     def _timeline(self) -> Timeline:
         return replace(self._cells._timeline, weights=self._values, counts=self._values)
 
-    def _times(self, bins: Any) -> Any:
+    def _times(self, bins: Times) -> Times:
         """When bins begin, in `unit`."""
         return self._zero + bins * self.bin_width
 
-    def _bin(self, name: str, value: Any) -> int:
+    def _bin(self, name: str, value: object) -> int:
         if isinstance(value, str) or is_date(value):
             return int(places(self._clock.time_of(name, value), self._zero, self.bin_width))
-        if not (number := as_number(name, value)).is_integer():
+        number = as_number(name, value)
+        if not number.is_integer():
             raise ValueError(f"{name} must be a whole number of bins; got {number:g}")
         return int(number)
 
-    def _bins(self, name: str, values: Any) -> np.ndarray:
+    def _bins(self, name: str, values: object) -> np.ndarray:
         """`[n]` bin numbers, from one or several numbers or dates."""
         array = np.atleast_1d(as_array(name, values))
         if array.ndim != 1:
@@ -279,21 +282,23 @@ def binned(events: Sequences, width: float | str) -> Counts:
     return Counts._of(cells, width, events._clock, max(events.start - first * width, 0.0))
 
 
-def require_counts(name: str, data: Any) -> Counts:
+def require_counts(name: str, data: object) -> Counts:
     if not isinstance(data, Counts):
         found = type(data).__name__
         raise TypeError(f"{name} must be Counts, from ht.Counts, ht.read_counts or events.bin (--bin); got {found}")
     return data
 
 
-def _sparse(name: str, values: Any, most: float = math.inf) -> scipy.sparse.coo_array:
+def _sparse(name: str, values: object, most: float = math.inf) -> scipy.sparse.coo_array:
     if not scipy.sparse.issparse(values):
         values = as_floats(name, values)
         if values.ndim not in (1, 2):
             raise ValueError(f"{name} must have shape [bins, nodes]; got {list(values.shape)}")
         values = values[:, None] if values.ndim == 1 else values
     table = scipy.sparse.coo_array(values, dtype=np.float64)
-    if len(bad := np.flatnonzero(~((table.data >= 0) & (table.data <= most) & np.isfinite(table.data)))):
+    is_valid = (table.data >= 0) & (table.data <= most) & np.isfinite(table.data)
+    bad = np.flatnonzero(~is_valid)
+    if len(bad):
         rule = "not be negative" if most == math.inf else f"be shares from 0 to {most}"
         row, node = (int(axis[bad[0]]) for axis in table.coords)
         raise ValueError(f"{name} must {rule}; got {table.data[bad[0]]:g} in row {row}, node {node}")

@@ -21,7 +21,7 @@ def joined_text(parts: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
-def short(label: Any, most: int = 28) -> str:
+def short(label: object, most: int = 28) -> str:
     text = "".join(character if character.isprintable() else " " for character in str(label))
     return text if len(text) <= most else text[: most - 1] + "…"
 
@@ -55,7 +55,7 @@ def wrapped(text: str, first: str = "", later: str = "") -> str:
     )
 
 
-def _cell_text(value: Any, most: int) -> str:
+def _cell_text(value: object, most: int) -> str:
     return number_text(value) if isinstance(value, float) else short(value, most)
 
 

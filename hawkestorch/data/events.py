@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from . import labels as node_labels
+from .argument_types import Widths
 from .checks import as_number
 from .coarse import CoarseEvents, coarsened
 from .counts import Counts, binned
@@ -62,7 +63,7 @@ class Events(Sequences):
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each event, with dates if there is an origin and labels if there are labels."""
-        columns: dict[str, Any] = {"sequence": self.sequences} if self.num_sequences > 1 else {}
+        columns: dict[str, object] = {"sequence": self.sequences} if self.num_sequences > 1 else {}
         columns["time"] = self.times if self.origin is None else self._clock.dates(self.times)
         columns["node"] = pd.Categorical.from_codes(self.nodes, self.labels)
         if self.marks is not None:
@@ -86,7 +87,9 @@ class Events(Sequences):
         """
         return binned(self, width)
 
-    def coarsen(self, time: Any = 1.0, space: Any = None, *, edges: Any = None) -> CoarseEvents:
+    def coarsen(
+        self, time: Widths = 1.0, space: Widths | None = None, *, edges: ArrayLike | None = None
+    ) -> CoarseEvents:
         """Forget all but each event's bin and cell.
 
         Args:
@@ -96,7 +99,7 @@ class Events(Sequences):
         """
         return coarsened(self, time, space, edges)
 
-    def project(self, centre: Any = None) -> Events:
+    def project(self, centre: ArrayLike | None = None) -> Events:
         """Locations in degrees of longitude and latitude, as kilometres east and north of `centre`.
 
         The default centre is the data's middle, and the result's `centre` holds it: pass that on for any other data
@@ -110,7 +113,7 @@ class Events(Sequences):
         return events
 
 
-def require_events(name: str, data: Any) -> Events:
+def require_events(name: str, data: object) -> Events:
     if not isinstance(data, Events):
         hints = {
             "Counts": ", which suit DiscreteHawkes, HistogramHawkes and their samplers",

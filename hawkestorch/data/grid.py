@@ -3,10 +3,10 @@
 import datetime
 import re
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .checks import as_array, as_floats, as_number, require
 from .clock import Clock, unit_name
@@ -16,12 +16,13 @@ EARTH_RADIUS = 6371.0088  # kilometres
 _LENGTH = re.compile(r"\s*([\d.]+(?:e[+-]?\d+)?)?\s*([a-z]*)\s*", re.IGNORECASE)
 
 
-def as_length(name: str, value: Any, clock: Clock, *, strict: bool = True) -> float:
+def as_length(name: str, value: object, clock: Clock, *, strict: bool = True) -> float:
     """A length of time in the clock's unit, from a number, a `Timedelta` or words such as "5 min" or "day"."""
     if isinstance(value, datetime.timedelta | np.timedelta64):
         value = f"{pd.Timedelta(value) / pd.Timedelta(seconds=1)!r} seconds"
     if isinstance(value, str):
-        if not (parts := _LENGTH.fullmatch(value)) or not any(parts.groups()):
+        parts = _LENGTH.fullmatch(value)
+        if not parts or not any(parts.groups()):
             raise ValueError(f"{name} must be a number, or a length such as '5min' or '1 day'; got {value!r}")
         if parts[2] and clock.unit is None:
             raise ValueError(f"{name}={value!r} needs data with a unit; give unit= (--unit), or a plain number")
@@ -38,12 +39,12 @@ def _is_number(text: str) -> bool:
     return bool(re.fullmatch(r"\s*[+-]?[\d.]+(e[+-]?\d+)?\s*", text, re.IGNORECASE))
 
 
-def as_time(name: str, value: Any, clock: Clock) -> float:
+def as_time(name: str, value: object, clock: Clock) -> float:
     """A time on the clock, from a number or a date."""
     return clock.time_of(name, value) if is_date(value) else as_number(name, value)
 
 
-def as_times(name: str, values: Any, clock: Clock) -> np.ndarray:
+def as_times(name: str, values: object, clock: Clock) -> np.ndarray:
     """`[n]` times on the clock, from one or several numbers or dates."""
     array = np.atleast_1d(as_array(name, values))
     if array.ndim != 1:
@@ -53,7 +54,7 @@ def as_times(name: str, values: Any, clock: Clock) -> np.ndarray:
     return as_floats(name, array)
 
 
-def places(values: Any, zero: Any, width: Any) -> np.ndarray:
+def places(values: float | np.ndarray, zero: float | np.ndarray, width: float | np.ndarray) -> np.ndarray:
     """Which bin holds each value. One that was logged on an edge must not drop into the bin before through rounding."""
     position = (values - zero) / width
     if np.size(position) and not np.abs(position).max() <= MAX_BINS:
@@ -61,7 +62,7 @@ def places(values: Any, zero: Any, width: Any) -> np.ndarray:
     return np.floor(position + 1e-9 + 4e-16 * (np.abs(values) + np.abs(zero)) / width)
 
 
-def projected(degrees: np.ndarray, centre: Any) -> tuple[np.ndarray, tuple[float, float]]:
+def projected(degrees: np.ndarray, centre: ArrayLike | None) -> tuple[np.ndarray, tuple[float, float]]:
     """Kilometres east and north of `centre`, for `[..., 2]` longitudes and latitudes, and that centre.
 
     The projection is equirectangular, so a box in degrees stays a box. East-west distances are true at the centre's

@@ -6,7 +6,6 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 
@@ -49,7 +48,7 @@ def in_order(labels: Iterable[str]) -> list[str]:
     return sorted(labels, key=lambda label: (0, Decimal(label), label) if _NUMBER.fullmatch(label) else (1, 0, label))
 
 
-def checked(labels: Iterable[Any]) -> list[Label]:
+def checked(labels: Iterable[object]) -> list[Label]:
     if isinstance(labels, str):
         raise ValueError(f"labels must be a list with one label for each node; got {labels!r}")
     labels = labels.tolist() if hasattr(labels, "tolist") else labels

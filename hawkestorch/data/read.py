@@ -1,11 +1,13 @@
 """`read_events`."""
 
+import os
 import warnings
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
+from .argument_types import Bound, Length, TableSource
 from .events import Events
 from .reading.options import Options
 from .reading.rows import Chunk, RowReader
@@ -15,7 +17,7 @@ from .timeline import Timeline
 
 
 def read_events(
-    path_or_frame: Any,
+    path_or_frame: TableSource,
     *,
     time: str | Sequence[str] | None = None,
     node: str | Sequence[str] | None = None,
@@ -25,8 +27,8 @@ def read_events(
     jumps: Sequence[str] | None = None,
     unit: str | None = None,
     input_unit: str | None = None,
-    start: Any = None,
-    end: Any = None,
+    start: Bound | None = None,
+    end: Bound | None = None,
     drop_incomplete: bool = False,
     day_first: bool | None = None,
     timezone: str | None = None,
@@ -37,7 +39,7 @@ def read_events(
     time_format: str | None = None,
     rows: str | None = None,
     seeds: bool = False,
-    duration: Any = None,
+    duration: Length | None = None,
 ) -> Events:
     """Read a table with a row for each event.
 
@@ -95,7 +97,8 @@ def read_rows(reader: RowReader) -> Events:
     jumps = reader.options.jumps
     if len(jumps) not in (0, num_nodes):
         raise ValueError(f"jumps must name a column for each of the {num_nodes} node(s); got {jumps}")
-    if reader.options.seeds and (tied := np.count_nonzero(times == firsts[sequences]) - has_events.sum()):
+    tied = np.count_nonzero(times == firsts[sequences]) - has_events.sum() if reader.options.seeds else 0
+    if tied:
         warnings.warn(f"{tied:,} event(s) share the time of their sequence's first, and so are seeds too", stacklevel=3)
     return Events._of(timeline, num_nodes, None if reader.numbered_nodes else reader.node_labels, reader.clock, rows)
 
@@ -115,7 +118,7 @@ def in_time_order(rows: Chunk) -> Chunk:
     return {name: values[order] for name, values in rows.items()}
 
 
-def _from_store(path: Any, options: Options) -> Events:
+def _from_store(path: str | os.PathLike[str], options: Options) -> Events:
     if given := options.given():
         raise ValueError(f"{path} is an event store, whose {given[0]} was settled by convert; leave that option out")
     return open_store(path)

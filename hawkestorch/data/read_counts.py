@@ -2,11 +2,13 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .argument_types import Length, Moment, TableSource
 from .checks import as_floats, listed
 from .coarse import CoarseEvents
 from .counts import Counts, cells_of
@@ -38,7 +40,7 @@ class _Entries(NamedTuple):
 
 
 def read_counts(
-    path_or_frame: Any,
+    path_or_frame: TableSource,
     *,
     time: str | Sequence[str] | None = None,
     node: str | Sequence[str] | None = None,
@@ -50,8 +52,8 @@ def read_counts(
     negative: str | None = None,
     unit: str | None = None,
     input_unit: str | None = None,
-    start: Any = None,
-    end: Any = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
     drop_incomplete: bool = False,
     day_first: bool | None = None,
     timezone: str | None = None,
@@ -82,7 +84,8 @@ def read_counts(
     given = dict(locals())
     if negative not in _REMEDIES:
         raise ValueError(f"negative must be 'zero', 'earlier' or None; got {negative!r}")
-    options = Options(**{name: given[name] for name in vars(Options()).keys() & given.keys() - {"node", "end"}})
+    shared = {field.name for field in fields(Options)} & (given.keys() - {"node", "end"})
+    options = Options(**{name: given[name] for name in shared})
     entries, last = _entries(path_or_frame, options, names(node), count, labels, end)
     events = entries.events
     timeline = entries.events._timeline
@@ -107,18 +110,25 @@ def read_counts(
     elif shares is not None:
         shares = shares[entries.rows]
     inside = bins < stop
-    parts = bins[inside] + first, nodes[inside], values[inside], None if shares is None else shares[inside]
-    cells = cells_of(*parts, (first, first + stop), len(entries.labels or [0]), entries.labels)
+    cells = cells_of(
+        bins=bins[inside] + first,
+        nodes=nodes[inside],
+        counts=values[inside],
+        shares=None if shares is None else shares[inside],
+        window=(first, first + stop),
+        num_nodes=len(entries.labels or [0]),
+        labels=entries.labels,
+    )
     return Counts._of(cells, width, events._clock, max(float(timeline.starts[0]) - first * width, 0.0))
 
 
 def read_coarse(
-    path_or_frame: Any,
+    path_or_frame: TableSource,
     *,
     count: str | None = None,
     location: Sequence[str] | None = None,
     bin_width: float | str | None = None,
-    cell_width: Any = 0.0,
+    cell_width: ArrayLike = 0.0,
     centred: bool = False,
     **options: Any,
 ) -> CoarseEvents:
@@ -144,19 +154,33 @@ def read_coarse(
     width = _width(entries, bin_width)
     sides = as_floats("cell_width", cell_width)
     if sides.shape not in ((), (2,)) or (sides < 0).any():
-        raise ValueError(f"cell_width must be one width or two, and not negative; got {cell_width}")
+        raise ValueError(f"cell_width must be one width or two, and not negative; got {cell_width!s}")
     intervals = events.start + width * (_bins(events, width)[:, None] + [0, 1])
     cells = None
     if location is not None:
         corners = events._columns["locations"] - sides / 2 * bool(centred)
         cells = np.stack([corners, corners + sides], 2).reshape(-1, 4)
-    described: dict[str, Any] = {"labels": events._labels, "unit": events.unit, "origin": events.origin}
     end = max(events.end, intervals.max(initial=-np.inf))
-    return CoarseEvents(intervals, timeline.nodes, start=events.start, end=end, counts=values, cells=cells, **described)
+    return CoarseEvents(
+        intervals,
+        timeline.nodes,
+        start=events.start,
+        end=end,
+        counts=values,
+        cells=cells,
+        labels=events._labels,
+        unit=events.unit,
+        origin=events.origin,
+    )
 
 
 def _entries(
-    source: Any, options: Options, node: list[str], count: str | None, labels: Sequence[str] | None, end: Any
+    source: TableSource,
+    options: Options,
+    node: list[str],
+    count: str | None,
+    labels: Sequence[str] | None,
+    end: Moment | None,
 ) -> tuple[_Entries, float | None]:
     """And `end` as a time."""
     table = open_table(source, options, [*node, *names(count)])
@@ -241,7 +265,7 @@ def _bins(events: Events, width: float) -> np.ndarray:
     return np.where(on_edge, nearest, places(times, events.start, width))
 
 
-def _width(entries: _Entries, given: Any) -> float:
+def _width(entries: _Entries, given: Length | None) -> float:
     events = entries.events
     if given is not None:
         return as_length("bin_width", given, events._clock)
@@ -260,7 +284,8 @@ def _width(entries: _Entries, given: Any) -> float:
             "Unequal bins, such as months, need ht.CoarseEvents"
         )
     wide = isinstance(entries.table, MeltedTable) or len(entries.rows) > len(events._timeline)
-    if wide and (missing := int(steps.sum()) - len(steps)):
+    missing = int(steps.sum()) - len(steps)
+    if wide and missing:
         warnings.warn(f"{entries.table.name} skips {missing:,} bin(s), which were read as empty", stacklevel=3)
     return width
 

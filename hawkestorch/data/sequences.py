@@ -9,8 +9,10 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from . import labels as node_labels
+from .argument_types import Date, Moment
 from .checks import MAX_NODES, as_array, as_count, as_floats, as_number, require
 from .clock import Clock
 from .described import Described
@@ -30,18 +32,18 @@ class Sequences(Described):
 
     def __init__(
         self,
-        times: Any,
-        nodes: Any = None,
+        times: ArrayLike,
+        nodes: ArrayLike | None = None,
         *,
         end: float,
         start: float = 0.0,
         num_nodes: int | None = None,
-        labels: Iterable[Any] | None = None,
-        marks: Any = None,
-        jumps: Any = None,
-        locations: Any = None,
+        labels: Iterable[Label] | None = None,
+        marks: ArrayLike | None = None,
+        jumps: ArrayLike | None = None,
+        locations: ArrayLike | None = None,
         unit: str | None = None,
-        origin: Any = None,
+        origin: Date | None = None,
     ) -> None:
         times = as_floats("times", times)
         start = as_number("start", start)
@@ -57,7 +59,8 @@ class Sequences(Described):
         for name, values, shape in extras:
             if values is not None:
                 columns[name] = as_floats(name, values)
-                if columns[name].shape != (wanted := (len(times), *shape)):
+                wanted = (len(times), *shape)
+                if columns[name].shape != wanted:
                     raise ValueError(f"{name} must have shape {list(wanted)}; got {list(columns[name].shape)}")
         if np.all(times[1:] >= times[:-1]):
             times = times.copy()
@@ -200,7 +203,7 @@ class Sequences(Described):
         every = np.arange(self.num_sequences)
         return self._cut(every, starts, cuts, closed=np.zeros(len(cuts), bool)), self._cut(every, cuts, ends)
 
-    def window(self, start: Any = None, end: Any = None) -> Self:
+    def window(self, start: Moment | None = None, end: Moment | None = None) -> Self:
         """The part from `start` to just before `end`, which are times or dates, with what came earlier as history.
 
         The data's own end stays included. Sequences that lie outside the window are left out.
@@ -209,7 +212,7 @@ class Sequences(Described):
         high = self.end if end is None else as_time("end", end, self._clock)
         low = self.start if just_after(low) == self.start else low  # from a seed on
         if not self.start <= low <= high <= self.end:
-            edges: Any = [low, high, self.start, self.end]
+            edges = [low, high, self.start, self.end]
             edges = edges if self.origin is None else self._clock.dates(edges)
             raise ValueError("the window [{}, {}] must lie inside the data's, [{}, {}]".format(*edges))
         starts = np.maximum(self._timeline.starts, low)
@@ -224,14 +227,15 @@ class Sequences(Described):
         kept = np.array([as_count("index", index, 0, self.num_sequences - 1)])
         return self._cut(kept, self._timeline.starts[kept], self._timeline.ends[kept])
 
-    def _cut(self, kept: np.ndarray, starts: np.ndarray, ends: np.ndarray, closed: Any = True) -> Self:
+    def _cut(self, kept: np.ndarray, starts: np.ndarray, ends: np.ndarray, closed: bool | np.ndarray = True) -> Self:
         """The sequences `kept` under new windows. Rows past an end go, as do rows on an end that is not `closed`."""
         old = self._timeline
         lows = old.offsets[kept]
         highs = old.search(kept, np.where(closed, np.nextafter(ends, np.inf), ends))
         offsets = np.concatenate([[0], np.cumsum(highs - lows)])
-        rows: Any = slice(int(lows[0]), int(highs[-1]))
-        if not (contiguous := np.array_equal(lows[1:], highs[:-1])):
+        rows: slice | np.ndarray = slice(int(lows[0]), int(highs[-1]))
+        contiguous = np.array_equal(lows[1:], highs[:-1])
+        if not contiguous:
             rows = np.arange(offsets[-1]) + np.repeat(lows - offsets[:-1], highs - lows)
         columns = {name: values[rows] for name, values in self._columns.items()}
         if "rows" not in columns and not (contiguous and lows[0] == 0):
@@ -305,7 +309,7 @@ def _after_history(old: Timeline, times: np.ndarray, starts: np.ndarray) -> np.n
 
 
 def _numbered(
-    nodes: Any, size: int, num_nodes: int | None, labels: Iterable[Any] | None
+    nodes: ArrayLike | None, size: int, num_nodes: int | None, labels: Iterable[Label] | None
 ) -> tuple[np.ndarray, int, list[Label] | None]:
     named = None if labels is None else node_labels.checked(labels)
     values = np.zeros(size, np.int32) if nodes is None else as_array("nodes", nodes)

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .counts import Counts
 from .events import Events
 from .timeline import Timeline, just_after
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 Data = Events | Counts
 _MOST_GROWTH = 3
@@ -63,7 +66,7 @@ class Shard:
     extras: Any = None  # whatever else an engine works out once for all its passes
     marks: np.ndarray | None = None  # of the timeline's rows, if they weigh them
     least_mark: float = 0.0  # of all ranks
-    weight: Callable[[Any], Any] | None = None  # turns the timeline's own marks, as a tensor, into weights
+    weight: Callable[[Tensor], Tensor] | None = None  # turns the timeline's own marks, as a tensor, into weights
 
     @staticmethod
     def of(events: Events, rank: int = 0, num_ranks: int = 1) -> Shard:

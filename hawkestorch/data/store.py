@@ -10,7 +10,7 @@ import mmap
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO, TypeGuard
 
 import numpy as np
 
@@ -26,7 +26,7 @@ HEADER = "store.json"
 KINDS = {"times": "<f8", "nodes": "<i4", "rows": "<i8", "marks": "<f8"}
 
 
-def is_store(source: Any) -> bool:
+def is_store(source: object) -> TypeGuard[str | os.PathLike[str]]:
     return isinstance(source, str | os.PathLike) and (Path(source).expanduser() / HEADER).is_file()
 
 
@@ -42,9 +42,11 @@ def write_store(
     folder.mkdir()
     lengths = np.zeros(len(windows), np.int64)
     with contextlib.ExitStack() as stack:
-        files: dict[str, Any] = {}
+        files: dict[str, BinaryIO] = {}
         for chunk in chunks:
-            for name in (name for name in KINDS if name in chunk):
+            for name in KINDS:
+                if name not in chunk:
+                    continue
                 if name not in files:
                     files[name] = stack.enter_context((folder / f"{name}.npy").open("wb"))
                     layout = {"descr": KINDS[name], "fortran_order": False, "shape": (size,)}

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import mmap
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from .clock import Times
 
 BLOCK = 1 << 20
 """Rows handled at a time wherever a whole-array temporary would break constant memory."""
 
 
-def frozen(values: Any, dtype: Any) -> np.ndarray:
+def frozen(values: ArrayLike, dtype: DTypeLike) -> np.ndarray:
     """A contiguous read-only view, so that cached summaries stay true and Numba sees one array type."""
     view = np.ascontiguousarray(values, dtype=dtype).view()
     view.flags.writeable = False
     return view
 
 
-def just_after(times: Any) -> Any:
+def just_after(times: Times) -> Times:
     """The earliest start that leaves these times as history. After 0 it is no subnormal, which may count as 0."""
     return np.maximum(np.nextafter(times, np.inf), times + 1e-300)
 
@@ -52,18 +55,19 @@ class Timeline:
     first: int = 0
     stored: Stored | None = None
     marks: np.ndarray | None = None  # [N] from which a pass on a device scales the weights
-    cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+    cache: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         kinds = {"nodes": np.int32, "offsets": np.int64}
         for name in ("times", "nodes", "offsets", "starts", "ends", "weights", "counts", "marks"):
-            if (values := getattr(self, name)) is not None:
+            values = getattr(self, name)
+            if values is not None:
                 object.__setattr__(self, name, frozen(values, kinds.get(name, np.float64)))
 
     def __len__(self) -> int:
         return len(self.times)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Timeline], tuple[object, ...]]:
         arrays = (self.times, self.nodes, self.offsets, self.starts, self.ends, self.weights, self.counts)
         return Timeline, (*arrays, self.first)
 
@@ -128,7 +132,8 @@ class Timeline:
             return np.searchsorted(self.times, np.broadcast_to(times, np.shape(sequences)))
         lows = self.offsets[sequences]
         highs = self.offsets[sequences + 1]
-        while (searching := lows < highs).any():
+        while (lows < highs).any():
+            searching = lows < highs
             middles = (lows + highs) // 2
             earlier = searching & (self.times[np.minimum(middles, len(self) - 1)] < times)
             lows = np.where(earlier, middles + 1, lows)

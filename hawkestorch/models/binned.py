@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
 
+from ..data.argument_types import Moment, Moments, Seed
 from ..data.checks import as_floats, as_number, require
 from ..data.counts import Counts
 from ..engines import seasons
@@ -35,7 +38,13 @@ class CountModel(Model):
         baseline = process.baseline
         self.baseline = baseline.value if isinstance(baseline, Constant) and baseline.is_constant else baseline
 
-    def _finish_counts(self, profile: Any, overdispersion: Any, fixed: Iterable[str], dtype: torch.dtype) -> None:
+    def _finish_counts(
+        self,
+        profile: str | ArrayLike | None,
+        overdispersion: ArrayLike | None,
+        fixed: Iterable[str],
+        dtype: torch.dtype,
+    ) -> None:
         process = self.process
         if profile is not None and not process.baseline.is_constant:
             raise ValueError(
@@ -49,7 +58,7 @@ class CountModel(Model):
             self._set_profile(profile)
         self._finish([name for name in ([fixed] if isinstance(fixed, str) else fixed) if name != "profile"], dtype)
 
-    def _set_profile(self, values: Any) -> None:
+    def _set_profile(self, values: ArrayLike) -> None:
         profile = as_floats("profile", values)
         if profile.ndim != 1 or not profile.any():
             raise ValueError(f"profile must be a list of numbers, not all zero; got shape {list(profile.shape)}")
@@ -57,7 +66,7 @@ class CountModel(Model):
         self.profile = self.process.profile = quantity.to(self.process.device, self.process.dtype)
         quantity.fix()
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
         """A fit may have added the profile."""
         if f"{prefix}profile.held" in state and self.process.season is not None:
             self._set_profile(state[f"{prefix}profile.held"])
@@ -67,7 +76,7 @@ class CountModel(Model):
         if self.process.season is not None:
             self._set_profile(seasons.estimated(self.process.season, data))
 
-    def _optional_arguments(self) -> dict[str, Any]:
+    def _optional_arguments(self) -> dict[str, object]:
         return super()._optional_arguments() | ({} if self.overdispersion is None else {"overdispersion": True})
 
     @property
@@ -78,7 +87,7 @@ class CountModel(Model):
     def bin_width(self, width: float | None) -> None:
         self.process.bin_width = None if width is None else as_number("bin_width", width, 0, strict=True)
 
-    def intensity(self, data: Counts, at: Any) -> np.ndarray:
+    def intensity(self, data: Counts, at: Moments) -> np.ndarray:
         """`[len(at), M]`: the expected counts in the bins `at` (numbers or dates), given the earlier counts."""
         engine = engine_of(self)
         counts = engine.prepare(data)
@@ -92,7 +101,7 @@ class CountModel(Model):
         return engine.rates(counts, bins + counts.start - data.start)
 
     def simulate(
-        self, end: Any, history: Counts | None = None, seed: Any = None, *, max_events: int = MAX_EVENTS
+        self, end: Moment, history: Counts | None = None, seed: Seed = None, *, max_events: int = MAX_EVENTS
     ) -> Counts:
         """Counts from bin 0, or onward from the end of `history`, up to just before bin `end`.
 

@@ -1,15 +1,16 @@
 """What the models in continuous time offer."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
+from ..data.argument_types import Moment, Moments, Seed
 from ..data.events import Events
 from ..data.grid import as_times
 from ..data.memory import require_memory
 from ..engines.simulation import MAX_EVENTS
 from ..parts.baselines import Baseline
+from ..parts.marks import MarkLaw
 from .model import Model, engine_of
 
 
@@ -18,7 +19,7 @@ class ContinuousModel(Model):
     per_pair = True
     num_decays = 1
 
-    def intensity(self, data: Events, at: Any, *, sequence: int | None = None) -> np.ndarray:
+    def intensity(self, data: Events, at: Moments, *, sequence: int | None = None) -> np.ndarray:
         """`[len(at), M]`: every node's rate at the times `at`, given the events strictly before each.
 
         `at` holds dates or times on the data's clock, in any order; rates are per unit of the model's. With several
@@ -30,12 +31,12 @@ class ContinuousModel(Model):
 
     def simulate(
         self,
-        end: Any,
+        end: Moment,
         history: Events | None = None,
-        seed: Any = None,
+        seed: Seed = None,
         *,
         max_events: int = MAX_EVENTS,
-        marks: Any = None,
+        marks: MarkLaw | None = None,
     ) -> Events:
         """Exact events from time 0, or onward from the end of `history`, up to `end`.
 
@@ -45,7 +46,7 @@ class ContinuousModel(Model):
         """
         return engine_of(self).simulate(end, history, seed, max_events, marks)
 
-    def _asked(self, data: Events, at: Any, sequence: int | None) -> tuple[Events, np.ndarray]:
+    def _asked(self, data: Events, at: Moments, sequence: int | None) -> tuple[Events, np.ndarray]:
         """One sequence and some times, on the model's clock."""
         events = engine_of(self).prepare(data)
         times = as_times("at", at, data._clock)

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
 
 from ..data.checks import as_floats
 from ..data.counts import Counts
 from ..engines.geometric import GeometricEngine
-from ..parts.baselines.base import as_baseline
-from ..parts.excitations import Matrix, built, checked_mask
+from ..parts.baselines.base import Baseline, as_baseline
+from ..parts.excitations import Excitation, Matrix, built, checked_mask
 from ..parts.kernels.exponential import Geometric
 from ..parts.marks import Flags
 from ..parts.process import Process
@@ -48,16 +49,16 @@ class DiscreteHawkes(CountModel):
         self,
         num_nodes: int | None = None,
         *,
-        baseline: Any = None,
-        excitation: Any = None,
-        decay: Any = None,
+        baseline: Baseline | ArrayLike | None = None,
+        excitation: Excitation | ArrayLike | None = None,
+        decay: ArrayLike | None = None,
         per_pair: bool = False,
-        mark_excitation: Any = None,
-        mark_probability: Any = None,
+        mark_excitation: ArrayLike | None = None,
+        mark_probability: ArrayLike | None = None,
         marked: bool | None = None,
-        profile: Any = None,
-        overdispersion: Any = False,
-        mask: Any = None,
+        profile: str | ArrayLike | None = None,
+        overdispersion: ArrayLike = False,
+        mask: ArrayLike | None = None,
         bin_width: float | None = None,
         fixed: Iterable[str] = (),
         backend: str = "auto",
@@ -70,8 +71,11 @@ class DiscreteHawkes(CountModel):
         nodes = agreed_nodes(num_nodes, 2, **given, **marks)
         if isinstance(excitation, nn.Module) and mask is not None:
             raise ValueError("mask cannot be combined with an excitation module; use ht.excitations.Masked(mask) alone")
-        mask = None if mask is None else checked_mask(mask, excitation=excitation, mark_excitation=mark_excitation)
-        excitation = built(excitation, nodes) if isinstance(excitation, nn.Module) else Matrix(nodes, excitation, mask)
+        if isinstance(excitation, nn.Module):
+            excitation = built(excitation, nodes)
+        else:
+            mask = None if mask is None else checked_mask(mask, excitation=excitation, mark_excitation=mark_excitation)
+            excitation = Matrix(nodes, excitation, mask)
         per_pair = bool(per_pair) or (decay is not None and as_floats("decay", decay).ndim > 0)
         kernel = Geometric(decay, (nodes, nodes) * per_pair, 0.5)
         process = Process(nodes, as_baseline(baseline), excitation, kernel)
@@ -88,7 +92,7 @@ class DiscreteHawkes(CountModel):
             self._add_marks(mark_excitation, mark_probability)
         self._finish_counts(profile, overdispersion, fixed, dtype)
 
-    def _add_marks(self, excitation: Any = None, probability: Any = None) -> None:
+    def _add_marks(self, excitation: ArrayLike | None = None, probability: ArrayLike | None = None) -> None:
         process = self.process
         flags = Flags(self.num_nodes, getattr(process.excitation, "mask", None), excitation, probability)
         process.flags = flags.to(process.device, process.dtype)
@@ -96,7 +100,7 @@ class DiscreteHawkes(CountModel):
         self.mark_excitation = flags.excitation
         self.mark_probability = flags.probability
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
         """A fit may have added parameters."""
         if f"{prefix}mark_probability.held" in state and not self.marked and self._has_marks_if_seen:
             self._add_marks()
@@ -111,7 +115,7 @@ class DiscreteHawkes(CountModel):
             process.flags.observed_share = float(flagged / data.num_events)
         super()._observe(data)
 
-    def _file_arguments(self) -> dict[str, Any]:
+    def _file_arguments(self) -> dict[str, object]:
         estimates = self.estimates()
         held = {name: estimates[name].astype(float) for name in estimates if name in ("profile", "mark_probability")}
         shape = {"num_nodes": self.num_nodes, "per_pair": self.per_pair, "marked": self.marked, "mask": self.mask}

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
+from ..data.argument_types import Length
 from ..data.checks import as_number
 from ..data.events import Events
 from ..data.grid import as_length
 from ..engines.omori import OmoriEngine
 from ..engines.quakes import QuakeEngine
 from ..parts.backgrounds import Smoothed, Uniform
-from ..parts.baselines.base import as_baseline
+from ..parts.baselines.base import Baseline, as_baseline
 from ..parts.magnitudes import Magnitudes, Omori, Productivity
 from ..parts.process import Process
 from ..parts.quantity import natural
@@ -52,7 +54,7 @@ class ETAS(ModelInSpace):
 
     def __init__(
         self,
-        baseline: Any = None,
+        baseline: Baseline | ArrayLike | None = None,
         productivity: float | None = None,
         offset: float | None = None,
         exponent: float | None = None,
@@ -61,7 +63,7 @@ class ETAS(ModelInSpace):
         mark_reference: float | None = None,
         taper: float | None = None,
         spread: PowerLaw | bool | None = None,
-        region: Any = None,
+        region: ArrayLike | None = None,
         background: Smoothed | Uniform | None = None,
         fixed: Iterable[str] = (),
         lonlat: bool = False,
@@ -114,7 +116,7 @@ class ETAS(ModelInSpace):
         return published.symbols_of(form, self.estimates(), self.spread)
 
     @torch.no_grad()
-    def branching_ratio(self, horizon: Any = None, max_mark: float | None = None) -> float:
+    def branching_ratio(self, horizon: Length | None = None, max_mark: float | None = None) -> float:
         """An average event's direct offspring within `horizon`, if magnitudes follow the model's law up to `max_mark`.
 
         By default those are `span` and the model's own largest magnitude. Either may be infinite, and so may the ratio.
@@ -145,15 +147,18 @@ class ETAS(ModelInSpace):
             if not len(self.engine.targets(data)):
                 raise ValueError("no event in the window lies inside the region; check the order of the coordinates")
 
-    def _file_arguments(self) -> dict[str, Any]:
-        arguments: dict[str, Any] = {"baseline": self.baseline, "taper": None if self.taper is None else 1.0}
-        if (spread := self.spread) is None:
+    def _file_arguments(self) -> dict[str, object]:
+        arguments: dict[str, object] = {"baseline": self.baseline, "taper": None if self.taper is None else 1.0}
+        spread = self.spread
+        if spread is None:
             return arguments
         arguments |= {"spread": True, "region": self.region, "background": spread.smoothed}
         return arguments | {"lonlat": spread.lonlat, "whole_plane": not spread.is_bounded}
 
 
-def _placed(spread: object, region: Any, background: object, lonlat: bool, whole_plane: bool | None) -> PowerLaw | None:
+def _placed(
+    spread: object, region: ArrayLike | None, background: object, lonlat: bool, whole_plane: bool | None
+) -> PowerLaw | None:
     spread = PowerLaw() if spread is True else spread or None
     if spread is None:
         if region is not None or background is not None or lonlat:

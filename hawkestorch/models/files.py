@@ -7,6 +7,7 @@ were constructed with. A checksum covers header and tensors, since safetensors h
 import hashlib
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,7 @@ from .spatial import SpatioTemporalHawkes
 FORMAT = "hawkestorch model"
 VERSION = 1
 
-_BUILT_IN: dict[str, Any] = {
+_BUILT_IN: dict[str, type[nn.Module]] = {
     kind.__name__: kind
     for kind in (
         *(Hawkes, Poisson, DiscreteHawkes, HistogramHawkes, MarkedHawkes, SpatioTemporalHawkes, ETAS),
@@ -52,14 +53,15 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     write(path, FORMAT, VERSION, *encoded(model))
 
 
-def encoded(model: Model) -> tuple[dict[str, Any], Arrays]:
+def encoded(model: Model) -> tuple[dict[str, object], Arrays]:
     arrays = model.estimates() | {name: buffer.cpu().numpy() for name, buffer in _other_buffers(model).items()}
     header = {"model": _encode(model, "model", arrays), "fixed": model._fixed(), "labels": model._labels}
-    header |= {"placeholders": unset} if (unset := model._unset()) else {}
+    if unset := model._unset():
+        header["placeholders"] = unset
     return header | {"dtype": str(model.process.dtype).removeprefix("torch."), **model._clock.to_json()}, arrays
 
 
-def write(path: str | os.PathLike[str], kind: str, version: int, header: dict[str, Any], arrays: Arrays) -> None:
+def write(path: str | os.PathLike[str], kind: str, version: int, header: Mapping[str, object], arrays: Arrays) -> None:
     text = json.dumps(header)
     arrays = {name: np.array(array, order="C") for name, array in arrays.items()}
     metadata = {"format": kind, "version": str(version), "header": text, "sha256": _checksum(text, arrays)}
@@ -77,9 +79,11 @@ def read(file: Path, versions: dict[str, int]) -> tuple[str, str, Arrays]:
             arrays = {name: opened.get_tensor(name) for name in opened.keys()}  # noqa: SIM118
     except (safetensors.SafetensorError, TypeError) as error:
         raise ValueError(f"{file} is damaged, or is not a hawkestorch model file ({error})") from None
-    if (kind := metadata.get("format", "")) not in versions:
+    kind = metadata.get("format", "")
+    if kind not in versions:
         raise ValueError(f"{file} is not a hawkestorch model file")
-    if (version := metadata.get("version")) != str(versions[kind]):
+    version = metadata.get("version")
+    if version != str(versions[kind]):
         raise ValueError(f"{file} has format version {version}, and this is {versions[kind]}; upgrade hawkestorch")
     if metadata.get("sha256") != _checksum(metadata.get("header", ""), arrays):
         raise ValueError(f"{file} is damaged: its checksum does not match")
@@ -110,7 +114,7 @@ def _other_buffers(model: Model) -> dict[str, torch.Tensor]:
     return {f"buffer/{name}": buffer for path, module in owners for name, buffer in module.named_buffers(path, False)}
 
 
-def _encode(value: Any, path: str, arrays: Arrays) -> Any:
+def _encode(value: object, path: str, arrays: Arrays) -> object:
     if isinstance(value, np.ndarray):
         arrays[path] = value
         return {"array": path}
@@ -130,7 +134,7 @@ def _encode(value: Any, path: str, arrays: Arrays) -> Any:
     }
 
 
-def _decode(value: Any, path: str, arrays: Arrays, **replaced: Any) -> Any:
+def _decode(value: Any, path: str, arrays: Arrays, **replaced: object) -> Any:
     if isinstance(value, list):
         return [_decode(item, path, arrays) for item in value]
     if not isinstance(value, dict):
@@ -152,7 +156,8 @@ def rebuilt(header: dict[str, Any], arrays: Arrays, parts: dict[str, nn.Module])
     dtype = {"float32": torch.float32, "float64": torch.float64}[header["dtype"]]
     model: Model = _decode(header["model"], "", arrays, **parts, fixed=header["fixed"], dtype=dtype)
     saved = {name: array.shape for name, array in arrays.items() if "/" not in name}
-    if saved != (expected := {name: array.shape for name, array in model.estimates().items()}):
+    expected = {name: array.shape for name, array in model.estimates().items()}
+    if saved != expected:
         raise ValueError(f"it holds the parameters {saved}, but the model needs {expected}")
     model._assign(arrays)
     model._placeholders = model._sums(header.get("placeholders", ()))

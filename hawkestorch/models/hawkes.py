@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
 
 from ..data.checks import as_floats
+from ..data.events import Events
 from ..engines.events import EventEngine
 from ..engines.mixture import MixtureEngine
 from ..engines.pairs import PairsEngine
@@ -16,13 +18,13 @@ from ..engines.scan import ScanEngine
 from ..engines.signed import SignedScanEngine, SignedSplineEngine
 from ..engines.splines import SplineEngine
 from ..parts.baselines.base import Baseline, as_baseline
-from ..parts.excitations import Dense, LowRank, Masked, built
+from ..parts.excitations import Dense, Excitation, LowRank, Masked, built
 from ..parts.kernels import Spline
 from ..parts.kernels.base import Kernel, require_consistent
 from ..parts.kernels.exponential import ByTarget, Exponential
 from ..parts.marks import as_mark_effect
 from ..parts.process import Process
-from ..parts.responses import as_response
+from ..parts.responses import Rectified, as_response
 from ..parts.starts import agreed, nodes_in
 from .continuous import ContinuousModel
 from .model import Model
@@ -58,17 +60,17 @@ class Hawkes(ContinuousModel):
         num_nodes: int | None = None,
         num_decays: int | None = None,
         *,
-        baseline: Any = None,
-        excitation: Any = None,
-        decay: Any = None,
+        baseline: Baseline | ArrayLike | None = None,
+        excitation: Excitation | ArrayLike | None = None,
+        decay: ArrayLike | None = None,
         kernel: Kernel | None = None,
         per_pair: bool = False,
-        response: Any = None,
+        response: str | Rectified | None = None,
         per_target: bool = False,
         mark_effect: str | None = None,
         mark_coefficient: float | None = None,
         mark_reference: float | None = None,
-        marks: Any = None,
+        marks: ArrayLike | None = None,
         fixed: Iterable[str] = (),
         backend: str = "auto",
         batch_size: int | None = None,
@@ -107,11 +109,11 @@ class Hawkes(ContinuousModel):
         if per_pair and excitation.factors()[1] is not None:
             raise ValueError("a low-rank excitation needs shared decays: a decay per pair would be M × M again")
         if per_target:
-            decay = np.broadcast_to(decay, (num_nodes, num_decays)) if len(shown) == 1 else decay
+            decay = np.broadcast_to(decay, (num_nodes, num_decays)) if decay is not None and decay.ndim == 1 else decay
             kernel = ByTarget(decay, (num_nodes, num_decays), 10.0 ** np.arange(num_decays).clip(max=30))
         elif kernel is None:
             shape = (num_nodes, num_nodes, num_decays) if per_pair else (num_decays,)
-            decay = np.broadcast_to(decay, shape) if len(shown) == 1 else decay
+            decay = np.broadcast_to(decay, shape) if decay is not None and decay.ndim == 1 else decay
             kernel = Exponential(decay, shape, 10.0 ** np.arange(num_decays).clip(max=30))
         else:
             has_more = num_decays > getattr(kernel, "num_components", 1)
@@ -135,7 +137,7 @@ class Hawkes(ContinuousModel):
         if isinstance(kernel, Spline) and "excitation" in self._fixed():
             kernel.is_free = False
 
-    def _observe(self, data: Any) -> None:
+    def _observe(self, data: Events) -> None:
         super()._observe(data)
         if isinstance(self.process.kernel, Spline) and self.process.kernel.is_free:
             self._place_knots(self.engine.best_knot_count(data))
@@ -149,7 +151,7 @@ class Hawkes(ContinuousModel):
             process.excitation.rebuild(self.num_decays)
             process.fitted_to = process.fitted_rows = None
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
         """A fit may have chosen other knots."""
         kernel = self.process.kernel
         key = f"{prefix}excitation.value.raw"
@@ -157,7 +159,7 @@ class Hawkes(ContinuousModel):
             self._place_knots(state[key].shape[2] - 2)
         super()._load_from_state_dict(state, prefix, *arguments)
 
-    def _file_arguments(self) -> dict[str, Any]:
+    def _file_arguments(self) -> dict[str, object]:
         sizes = {"num_nodes": self.num_nodes, "num_decays": self.num_decays, "per_pair": self.per_pair}
         kernel = {"kernel": self.kernel} if hasattr(self, "kernel") else {}
         signs = {} if self.response is None else {"response": self.response, "per_target": self.per_target}
@@ -171,7 +173,7 @@ class Poisson(Hawkes):
         self,
         num_nodes: int | None = None,
         *,
-        baseline: Any = None,
+        baseline: Baseline | ArrayLike | None = None,
         fixed: Iterable[str] = (),
         dtype: torch.dtype = torch.float64,
     ) -> None:
@@ -182,29 +184,32 @@ class Poisson(Hawkes):
             quantity.fix()
             quantity.is_hidden = True
 
-    def _file_arguments(self) -> dict[str, Any]:
+    def _file_arguments(self) -> dict[str, object]:
         return {"num_nodes": self.num_nodes, "baseline": self.baseline}
 
 
 def _require_alone(kernel: object, **is_given: bool) -> None:
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be a module such as ht.kernels.PowerLaw(), or subclass Kernel; got {kernel!r}")
-    for name in (name for name in is_given if is_given[name]):
+    given = [name for name in is_given if is_given[name]]
+    if given:
         raise ValueError(
-            f"{name} is for exponential kernels, and cannot be combined with {type(kernel).__name__}, which sets its "
-            "own components"
+            f"{given[0]} is for exponential kernels, and cannot be combined with {type(kernel).__name__}, which "
+            "sets its own components"
         )
 
 
 def _allow_signs(baseline: Baseline, excitation: nn.Module, **is_given: bool) -> None:
     is_given["a baseline that varies"] = not baseline.is_constant
     is_given[type(excitation).__name__] = type(excitation) not in (Dense, Masked)
-    for name in (name for name in is_given if is_given[name]):
+    given = [name for name in is_given if is_given[name]]
+    if given:
         raise ValueError(
-            f"a response cannot be combined with {name}: it takes a constant baseline, a dense or masked excitation "
-            "and either a Spline or exponential decays, shared or per_target"
+            f"a response cannot be combined with {given[0]}: it takes a constant baseline, a dense or masked "
+            "excitation and either a Spline or exponential decays, shared or per_target"
         )
-    vars(excitation)["kind"] = "real"
+    assert isinstance(excitation, Dense)
+    excitation.allow_inhibition()
 
 
 def _components_of(kernel: Spline, excitation: nn.Module, stated: int | None) -> int:
@@ -212,7 +217,8 @@ def _components_of(kernel: Spline, excitation: nn.Module, stated: int | None) ->
     given = stated or getattr(excitation, "num_decays", None)
     if kernel.is_free and given is not None:
         kernel.place_knots(given - 2)
-    kernel.is_free &= given is None and type(excitation) in (Dense, Masked) and vars(excitation).get("_given") is None
+    is_empty = type(excitation) in (Dense, Masked) and not excitation.has_given_values
+    kernel.is_free &= given is None and is_empty
     return kernel.num_components
 
 

@@ -3,16 +3,16 @@ discrete-time Hawkes processes".
 """
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import nn
 
 from ..data.checks import as_count, as_floats
 from ..engines.lagged import LaggedEngine
-from ..parts.baselines.base import as_baseline
-from ..parts.excitations import built
+from ..parts.baselines.base import Baseline, as_baseline
+from ..parts.excitations import Excitation, built
 from ..parts.kernels.histogram import Histogram, SummedLags
 from ..parts.process import Process
 from ..parts.quantity import natural
@@ -41,11 +41,11 @@ class HistogramHawkes(CountModel):
         num_nodes: int | None = None,
         max_lag: int | None = None,
         *,
-        baseline: Any = None,
-        excitation: Any = None,
-        kernel: Any = None,
-        profile: Any = None,
-        overdispersion: Any = False,
+        baseline: Baseline | ArrayLike | None = None,
+        excitation: Excitation | ArrayLike | None = None,
+        kernel: ArrayLike | None = None,
+        profile: str | ArrayLike | None = None,
+        overdispersion: ArrayLike = False,
         bin_width: float | None = None,
         fixed: Iterable[str] = (),
         dtype: torch.dtype = torch.float64,
@@ -65,10 +65,10 @@ class HistogramHawkes(CountModel):
         has_module = isinstance(excitation, nn.Module)
         held = ["excitation"] * (has_module or "excitation" in fixed) + ["kernel"] * ("kernel" in fixed)
         histogram = Histogram(nodes, lags, held)
-        totals = 0.5 / nodes if excitation is None or has_module else excitation
+        totals = 0.5 / nodes if excitation is None or isinstance(excitation, nn.Module) else excitation
         histogram.state_as(totals, np.full(lags, 1 / lags) if kernel is None else kernel)
         histogram.offspring.given = excitation is not None or "excitation" in fixed
-        links = built(excitation, nodes) if has_module else SummedLags(histogram)
+        links = built(excitation, nodes) if isinstance(excitation, nn.Module) else SummedLags(histogram)
         super().__init__(Process(nodes, as_baseline(baseline), links, histogram), LaggedEngine, bin_width)
         self.max_lag = lags
         if has_module:
@@ -96,7 +96,7 @@ class HistogramHawkes(CountModel):
         held = [name for name in self.engine.kernel.held if name == "kernel" or not hasattr(self, "excitation")]
         return [name for name in super()._fixed() if name != "offspring"] + held
 
-    def _file_arguments(self) -> dict[str, Any]:
+    def _file_arguments(self) -> dict[str, object]:
         shape = {"num_nodes": self.num_nodes, "max_lag": self.max_lag, "bin_width": self.bin_width}
         profile = self.process.season if self.process.profile is None else natural(self.process.profile).astype(float)
         return shape | ({} if profile is None else {"profile": profile}) | self._optional_arguments()

@@ -3,13 +3,13 @@ Multidimensional Hawkes Process with Dissimilar Decays".
 """
 
 from collections.abc import Iterable
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 
 from ..data.events import Events
 from ..engines.jumps import JumpEngine
-from ..parts.baselines.base import as_baseline
+from ..parts.baselines.base import Baseline, as_baseline
 from ..parts.jumps import ConstantJumps, GammaJumps, JumpDecays
 from ..parts.process import Process
 from ..parts.starts import agreed_nodes
@@ -36,12 +36,12 @@ class MarkedHawkes(ContinuousModel):
         self,
         num_nodes: int | None = None,
         *,
-        baseline: Any = None,
-        decay: Any = None,
-        jump_shape: Any = None,
-        jump_rate: Any = None,
-        jump_size: Any = None,
-        initial: Any = None,
+        baseline: Baseline | ArrayLike | None = None,
+        decay: ArrayLike | None = None,
+        jump_shape: ArrayLike | None = None,
+        jump_rate: ArrayLike | None = None,
+        jump_size: ArrayLike | None = None,
+        initial: ArrayLike | None = None,
         constant_jumps: bool = False,
         fixed: Iterable[str] = (),
         backend: str = "auto",
@@ -75,5 +75,5 @@ class MarkedHawkes(ContinuousModel):
         if isinstance(self.process.excitation, GammaJumps):
             self.process.excitation.observe(data)
 
-    def _file_arguments(self) -> dict[str, Any]:
+    def _file_arguments(self) -> dict[str, object]:
         return {"num_nodes": self.num_nodes, "constant_jumps": self.constant_jumps} | self._optional_arguments()

@@ -10,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from ..data.argument_types import Moment, Seed
 from ..data.checks import as_array, as_count, as_floats, listed
 from ..data.clock import Clock
 from ..data.described import Described
@@ -40,7 +41,7 @@ class Model(nn.Module, Described):
         self, process: Process, engine: type[Engine[Any]], backend: str = "auto", batch_size: int | None = None
     ) -> None:
         super().__init__()
-        vars(self)["process"] = process
+        object.__setattr__(self, "process", process)  # past nn.Module, which would register it
         self.num_nodes = process.num_nodes
         self.backend = check_name(backend)
         self.batch_size = None if batch_size is None else as_count("batch_size", batch_size)
@@ -106,7 +107,7 @@ class Model(nn.Module, Described):
             -1, size, size
         )
 
-    def simulate(self, end: Any, history: Any = None, seed: Any = None, *, max_events: int = MAX_EVENTS) -> Any:
+    def simulate(self, end: Moment, history: Any = None, seed: Seed = None, *, max_events: int = MAX_EVENTS) -> Any:
         raise NotImplementedError
 
     def spectral_radius(self) -> float:
@@ -127,14 +128,14 @@ class Model(nn.Module, Described):
         if self.process.marks is not None:
             self.process.marks.observe(data)
 
-    def _file_arguments(self) -> dict[str, Any]:
+    def _file_arguments(self) -> dict[str, object]:
         """As `Part.file_arguments`."""
         raise NotImplementedError
 
-    def _optional_arguments(self) -> dict[str, Any]:
+    def _optional_arguments(self) -> dict[str, object]:
         """The parts that are not the family's usual ones. Version 1 of the formats names only these."""
         process = self.process
-        parts: dict[str, Any] = {} if process.baseline.is_constant else {"baseline": process.baseline}
+        parts: dict[str, object] = {} if process.baseline.is_constant else {"baseline": process.baseline}
         if getattr(self, "excitation", None) is process.excitation:
             parts["excitation"] = process.excitation
         if process.marks is not None:

@@ -1,20 +1,21 @@
 """Events in space and time, after Zhou and Papadogeorgou, "Bayesian inference for aggregated Hawkes processes"."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import nn
 
+from ..data.argument_types import Moment
 from ..data.checks import as_floats
 from ..data.events import Events
 from ..data.grid import as_time
 from ..data.memory import require_memory
 from ..engines.space import SpaceEngine
-from ..parts.backgrounds import as_background
-from ..parts.baselines.base import as_baseline
-from ..parts.excitations import Matrix, built
+from ..parts.backgrounds import Background, as_background
+from ..parts.baselines.base import Baseline, as_baseline
+from ..parts.excitations import Excitation, Matrix, built
 from ..parts.kernels.exponential import Exponential
 from ..parts.marks import as_mark_effect
 from ..parts.process import Process
@@ -24,7 +25,9 @@ from .continuous import ContinuousModel
 
 
 class ModelInSpace(ContinuousModel):
-    def intensity_map(self, data: Events, at: Any, x: Any, y: Any, *, sequence: int | None = None) -> np.ndarray:
+    def intensity_map(
+        self, data: Events, at: Moment, x: ArrayLike, y: ArrayLike, *, sequence: int | None = None
+    ) -> np.ndarray:
         """`[M, len(y), len(x)]`: every node's rate per unit of area at time `at`, on the grid of `x` and `y`."""
         if self.process.spread is None:
             raise ValueError("a map needs a model in space, and this one has no spread")
@@ -58,16 +61,16 @@ class SpatioTemporalHawkes(ModelInSpace):
         self,
         num_nodes: int | None = None,
         *,
-        baseline: Any = None,
-        excitation: Any = None,
-        decay: Any = None,
-        variance: Any = None,
-        region: Any = None,
-        background: Any = None,
+        baseline: Baseline | ArrayLike | None = None,
+        excitation: Excitation | ArrayLike | None = None,
+        decay: ArrayLike | None = None,
+        variance: ArrayLike | None = None,
+        region: ArrayLike | None = None,
+        background: Background | ArrayLike | None = None,
         mark_effect: str | None = None,
         mark_coefficient: float | None = None,
         mark_reference: float | None = None,
-        marks: Any = None,
+        marks: ArrayLike | None = None,
         fixed: Iterable[str] = (),
         dtype: torch.dtype = torch.float64,
     ) -> None:
@@ -91,13 +94,14 @@ class SpatioTemporalHawkes(ModelInSpace):
 
     def estimates(self) -> dict[str, np.ndarray]:
         values = super().estimates()
-        if "background.weight" in values and abs((total := values["background.weight"].sum()) - 1) > 1e-12:
-            values["background.weight"] = np.sqrt(values["background.weight"] / total) ** 2  # as a load will hold it
+        weights = values.get("background.weight")
+        if weights is not None and abs(weights.sum() - 1) > 1e-12:
+            values["background.weight"] = np.sqrt(weights / weights.sum()) ** 2  # as a load will hold it
         return values
 
     def _observe(self, data: Events) -> None:
         super()._observe(data)
         self.engine.spread.observe(data._columns["locations"])
 
-    def _file_arguments(self) -> dict[str, Any]:
+    def _file_arguments(self) -> dict[str, object]:
         return {"num_nodes": self.num_nodes, "background": self.background} | self._optional_arguments()

@@ -2,11 +2,12 @@
 so it is normalised exactly, and the likelihood, the simulator and the sampler all mean the same one.
 """
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import scipy
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..data.checks import as_count, as_floats, require
@@ -18,7 +19,7 @@ from .smoothed import Smoothed
 __all__ = ["Mixture", "Raster", "Smoothed", "Uniform"]
 
 
-def checked_region(region: Any) -> np.ndarray:
+def checked_region(region: ArrayLike) -> np.ndarray:
     box = as_floats("region", region).copy()
     if box.shape != (4,) or not (box[0] < box[1] and box[2] < box[3]):
         raise ValueError(f"region must be x min, x max, y min and y max, with some area; got {box.tolist()}")
@@ -34,7 +35,7 @@ def bounding_box(xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
 class Background(Part):
     grid_shape = 1, 1  # pixels in y and in x
 
-    def __init__(self, region: Any) -> None:
+    def __init__(self, region: ArrayLike | None) -> None:
         super().__init__()
         self.region = None if region is None else checked_region(region)
 
@@ -76,14 +77,14 @@ class Background(Part):
         masses = self._masses().detach().cpu().numpy()
         return self._corners(random.choice(len(masses), size, p=masses)) + random.random((size, 2)) * self._pixel
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"region": self.region}
 
 
 class Uniform(Background):
     """The same density all over `region`: x min, x max, y min and y max."""
 
-    def __init__(self, region: Any = None) -> None:
+    def __init__(self, region: ArrayLike | None = None) -> None:
         super().__init__(region)
 
     def _masses(self) -> Tensor:
@@ -93,7 +94,7 @@ class Uniform(Background):
 class Raster(Background):
     """A density in proportion to `values`, such as a map of population: `[y, x]`, with row 0 at the lowest y."""
 
-    def __init__(self, values: Any, region: Any = None) -> None:
+    def __init__(self, values: ArrayLike, region: ArrayLike | None = None) -> None:
         super().__init__(region)
         self.values = as_floats("the raster's values", values).copy()
         require(self.values >= 0, "the raster's values must not be negative", self.values)
@@ -104,7 +105,7 @@ class Raster(Background):
     def _masses(self) -> Tensor:
         return torch.tensor(self.values.ravel() / self.values.sum())
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"values": self.values, "region": self.region}
 
 
@@ -123,14 +124,14 @@ class Mixture(Background):
 
     def __init__(
         self,
-        centres: Any,
-        roads: Any = None,
-        region: Any = None,
+        centres: Iterable[ArrayLike],
+        roads: Iterable[ArrayLike] | None = None,
+        region: ArrayLike | None = None,
         *,
         resolution: int = 128,
-        weight: Any = None,
-        centre_variance: Any = None,
-        road_variance: Any = None,
+        weight: ArrayLike | None = None,
+        centre_variance: ArrayLike | None = None,
+        road_variance: ArrayLike | None = None,
     ) -> None:
         super().__init__(region)
         self.centres = _point_lists("centres", centres)
@@ -182,7 +183,7 @@ class Mixture(Background):
         sizes: Sizes = {self.weight: events, self.centre_variance: events / len(self.centres)}
         return sizes | ({self.road_variance: events} if self.roads else {})
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {
             "centres": self.centres,
             "roads": self.roads or None,
@@ -191,7 +192,7 @@ class Mixture(Background):
         }
 
 
-def _point_lists(name: str, lists: Any) -> list[np.ndarray]:
+def _point_lists(name: str, lists: Iterable[ArrayLike]) -> list[np.ndarray]:
     arrays = [np.atleast_2d(as_floats(name, each)).copy() for each in lists]
     if not arrays or any(each.ndim != 2 or each.shape[1] != 2 or not len(each) for each in arrays):
         raise ValueError(f"{name} must be a list whose entries are points (x, y), or lists of them")
@@ -205,7 +206,7 @@ def _along(line: np.ndarray, step: float) -> np.ndarray:
     return np.stack([np.interp(stops, reached, axis) for axis in line.T], 1)
 
 
-def as_background(background: Any, region: Any) -> Background:
+def as_background(background: Background | ArrayLike | None, region: ArrayLike | None) -> Background:
     """From a model's or a sampler's two arguments."""
     if isinstance(background, Smoothed):
         raise ValueError("a Smoothed background is for ht.ETAS; this model takes a Raster or a Mixture")

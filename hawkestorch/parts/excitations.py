@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -52,8 +52,11 @@ class Excitation(Part):
     def start_from(self, summary: DataScales, share: float) -> None:
         """Set the parameters that were left out, so that this part explains `share` of the events."""
 
-    def _infer(self, name: str, value: Any, shape: str) -> None:
-        if value is not None and (array := as_floats(name, value)).ndim:
+    def _infer(self, name: str, value: ArrayLike | None, shape: str) -> None:
+        if value is None:
+            return
+        array = as_floats(name, value)
+        if array.ndim:
             if array.ndim != 3:
                 raise ValueError(
                     f"{name} must have shape {shape}, with a last axis for decays; got {list(array.shape)}"
@@ -68,10 +71,18 @@ class Dense(Excitation):
     mask: np.ndarray | None = None
     kind: Kind = "nonnegative"
 
-    def __init__(self, excitation: Any = None) -> None:
+    def __init__(self, excitation: ArrayLike | None = None) -> None:
         super().__init__()
         self._given = excitation
         self._infer("excitation", excitation, "[M, M, K]")
+
+    @property
+    def has_given_values(self) -> bool:
+        return self._given is not None
+
+    def allow_inhibition(self) -> None:
+        """Let the values that `build` creates be negative."""
+        self.kind = "real"
 
     def build(self, num_nodes: int) -> None:
         assert self.num_decays is not None
@@ -118,7 +129,7 @@ class Masked(Dense):
 
     _lists: list[Tensor] | None = None
 
-    def __init__(self, mask: Any, excitation: Any = None) -> None:
+    def __init__(self, mask: ArrayLike, excitation: ArrayLike | None = None) -> None:
         super().__init__(excitation)
         self.mask = checked_mask(mask, excitation=excitation)
         self.num_nodes = agreed("num_nodes", None, {"mask": len(self.mask), "excitation": self.num_nodes})
@@ -140,7 +151,7 @@ class Masked(Dense):
         targets, sources, places, is_link = self._lists
         return self.value.at((targets, sources)) * is_link[:, :, None], Sparsity(sources, places)
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"mask": self.mask}
 
 
@@ -190,13 +201,16 @@ def link_values(factors: tuple[Array, Array | None], targets: Array, sources: Ar
     return left[targets, sources] if right is None else (left[targets] * right[sources][:, :, None]).sum(1)
 
 
-def checked_mask(mask: Any, **given: Any) -> np.ndarray:
+def checked_mask(mask: ArrayLike, **given: ArrayLike | None) -> np.ndarray:
     array = as_array("mask", mask)
     if array.ndim != 2 or array.shape[0] != array.shape[1]:
         raise ValueError(f"mask must have shape [M, M]; got {list(array.shape)}")
     require((array == 0) | (array == 1), "mask must hold only true and false", array)
     for name, value in given.items():
-        if value is not None and (values := as_floats(name, value)).shape[:2] == array.shape:
+        if value is None:
+            continue
+        values = as_floats(name, value)
+        if values.shape[:2] == array.shape:
             require(((array.T == 1) | (values.T == 0)).T, f"{name} must be 0 where the mask is false", values)
     return array.astype(bool)
 
@@ -209,7 +223,7 @@ class LowRank(Excitation):
         seed: for the start, which must be random to tell the factors apart.
     """
 
-    def __init__(self, rank: int, left: Any = None, right: Any = None, seed: int = 0) -> None:
+    def __init__(self, rank: int, left: ArrayLike | None = None, right: ArrayLike | None = None, seed: int = 0) -> None:
         super().__init__()
         self.rank = as_count("rank", rank)
         self.seed = as_count("seed", seed, 0)
@@ -239,5 +253,5 @@ class LowRank(Excitation):
     def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.left: summary.exposure.sum(), self.right: summary.exposure[:, None] * 0.5 / self.rank}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"rank": self.rank, "seed": self.seed}

@@ -165,7 +165,7 @@ class Productivity(Excitation):
     def __init__(self, value: float | None, kernel: Omori) -> None:
         super().__init__()
         self.value = Quantity("productivity", "positive", (), value, 0.05)
-        vars(self)["kernel"] = kernel  # which is the process's submodule, and not this one's
+        object.__setattr__(self, "kernel", kernel)  # which is the process's submodule, and not this one's
         self.kernel: Omori
 
     def factors(self) -> Factors:

@@ -1,7 +1,7 @@
 """How one number on each event, such as a magnitude or a trade's size, scales its excitation."""
 
 import warnings
-from typing import Any
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import torch
@@ -18,6 +18,14 @@ from .starts import even_links
 
 KEPT = 1 << 16  # marks that a model remembers
 _NOT_NEGATIVE = "marks must not be negative when excitation is proportional to them"
+
+
+class ScipyDistribution(Protocol):
+    def rvs(self, size: int, random_state: np.random.Generator) -> np.ndarray: ...
+
+
+MarkLaw: TypeAlias = ArrayLike | torch.distributions.Distribution | ScipyDistribution
+"""What simulated marks are drawn from: a list of values, or a distribution."""
 
 
 class MarkEffect(Part):
@@ -46,7 +54,7 @@ class MarkEffect(Part):
             )
         return events._columns.get("marks", np.zeros(0))
 
-    def to_draw_from(self) -> Any:
+    def to_draw_from(self) -> MarkLaw | None:
         """Marks or their distribution; None if it knows none."""
         return self.sample
 

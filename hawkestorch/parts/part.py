@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import torch
@@ -43,7 +42,7 @@ class Part(nn.Module):
         """How many events rest on a unit of each `Quantity`. The optimiser scales its steps by this."""
         return {}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         """What a model file must record to make a built-in part again, apart from its parameters."""
         return {}
 

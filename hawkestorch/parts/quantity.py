@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..data.checks import as_floats, require
@@ -34,8 +35,8 @@ class Quantity(nn.Module):
         name: str,
         kind: Kind,
         shape: tuple[int, ...],
-        value: Any,
-        placeholder: Any,
+        value: ArrayLike | None,
+        placeholder: ArrayLike | None,
         axes: tuple[str, ...] = (),
         mask: np.ndarray | None = None,
         floored: bool = False,
@@ -60,7 +61,7 @@ class Quantity(nn.Module):
         """Whether its first axis is the target, so that each entry affects the rate of one node only."""
         return self.axes[:1] in (("target",), ("node",))
 
-    def checked(self, name: str, value: Any) -> np.ndarray:
+    def checked(self, name: str, value: object) -> np.ndarray:
         array = as_floats(name, value)
         if self.kind != "real":
             require_sign(name, array, strict=self.kind != "nonnegative")
@@ -82,7 +83,7 @@ class Quantity(nn.Module):
         return self.get_buffer("held")[index] if self.fixed else self.raw[index].square()
 
     @torch.no_grad()
-    def assign(self, value: Any) -> None:
+    def assign(self, value: ArrayLike) -> None:
         stored = self.get_buffer("held") if self.fixed else self.raw
         value = value if isinstance(value, Tensor) else torch.tensor(np.asarray(value, dtype=np.float64))
         value = value.to(stored.device)
@@ -97,7 +98,7 @@ class Quantity(nn.Module):
             if self._exact is not None:
                 self.assign(self._exact)
 
-    def start(self, from_data: Any) -> None:
+    def start(self, from_data: ArrayLike) -> None:
         """Begin a fit: from the data's suggestion, unless a value was given. Each new fit begins from that again."""
         if not self.given:
             self.assign(from_data)
@@ -107,7 +108,7 @@ class Quantity(nn.Module):
         else:
             self.assign(self._before_fit)
 
-    def restart(self, suggestions: Callable[[int], Any], attempt: int) -> None:
+    def restart(self, suggestions: Callable[[int], ArrayLike], attempt: int) -> None:
         """`start`, for one of several attempts. A given value is the first, and the data's suggestions follow it."""
         self.start(suggestions(attempt))
         if attempt and self.given and not self.fixed:
@@ -117,7 +118,7 @@ class Quantity(nn.Module):
         self.given = True
         self._exact = self._before_fit = None
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
         super()._load_from_state_dict(state, prefix, *arguments)
         if prefix + ("held" if self.fixed else "raw") in state:
             self.mark_given()

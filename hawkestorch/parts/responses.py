@@ -1,7 +1,5 @@
 """How a drive, which inhibition can make negative, becomes a rate."""
 
-from typing import Any
-
 import numpy as np
 
 from ..data.checks import as_number
@@ -26,7 +24,7 @@ class Softplus(Rectified):
         super().__init__()
         self.scale = as_number("scale", scale, 0, strict=True)
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"scale": self.scale}
 
 

@@ -2,8 +2,6 @@
 declustering of space-time earthquake occurrences".
 """
 
-from typing import Any
-
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
@@ -108,5 +106,5 @@ class Smoothed(Part):
             drawn = np.concatenate([drawn, more[region.contains(more)]])
         return drawn[:size]
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in ("neighbours", "least_width", "learned", "duration")}

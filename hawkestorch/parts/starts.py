@@ -1,7 +1,5 @@
 """What constructors and fits share: agreeing on sizes, and where decays start."""
 
-from typing import Any
-
 import numpy as np
 from torch import nn
 
@@ -43,14 +41,17 @@ def agreed(name: str, stated: int | None, implied: dict[str, int | None]) -> int
     return as_count(name, next(iter(sizes.values()), 1), 1, MAX_NODES)
 
 
-def nodes_in(name: str, value: Any) -> int | None:
+def nodes_in(name: str, value: object) -> int | None:
     """The number of nodes that a given parameter or part implies."""
     if isinstance(value, nn.Module):
         return getattr(value, "num_nodes", None)
-    return None if value is None or (array := as_floats(name, value)).ndim == 0 else len(array)
+    if value is None:
+        return None
+    array = as_floats(name, value)
+    return len(array) if array.ndim else None
 
 
-def agreed_nodes(stated: int | None, depth: int = 1, **parameters: Any) -> int:
+def agreed_nodes(stated: int | None, depth: int = 1, **parameters: object) -> int:
     """The number of nodes of a model with `depth` values for each pair."""
     nodes = agreed("num_nodes", stated, {name: nodes_in(name, value) for name, value in parameters.items()})
     require_memory(f"a value for each pair of {nodes:,} nodes", 64 * depth * nodes**2, "use fewer nodes")

@@ -105,7 +105,7 @@ def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> S
     return Selection(best.text(), best.fitted.model, result, pd.DataFrame(map(_row, ranked)), notes)
 
 
-def _row(candidate: Candidate) -> dict[str, Any]:
+def _row(candidate: Candidate) -> dict[str, object]:
     fitted = candidate.fitted
     return {
         "candidate": f"{candidate.kernel}; {candidate.terms.brief()}",
@@ -138,7 +138,7 @@ def _doubts(ranked: list[Candidate]) -> tuple[str, ...]:
 
 
 class _Search:
-    def __init__(self, data: Data, penalty: PerLink, on_fit: Callable[[], Any]) -> None:
+    def __init__(self, data: Data, penalty: PerLink, on_fit: Callable[[], object]) -> None:
         self.data = data
         self.penalty = penalty
         self.on_fit = on_fit

@@ -70,8 +70,19 @@ class FittedModel:
             if len(targets) < len(data):
                 counts = counts * np.isin(data._column("rows")[rows], targets.rows)
         times = self.timeline.times[rows] + self.is_in_bins / 2
-        both = background_totals, np.maximum(totals - background_totals, 0)
-        return Explained(rows, times, counts, background, excited.clip(0), edges, *both, self.windows, self.is_in_bins)
+        excited_totals = np.maximum(totals - background_totals, 0)
+        return Explained(
+            rows,
+            times,
+            counts,
+            background,
+            excited.clip(0),
+            edges,
+            background_totals,
+            excited_totals,
+            self.windows,
+            self.is_in_bins,
+        )
 
     @cached_property
     def _counts(self) -> np.ndarray:

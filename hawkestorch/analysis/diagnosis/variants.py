@@ -57,8 +57,14 @@ def exponential_model(
         return DiscreteHawkes(
             data.num_nodes, baseline=baseline, excitation=links, decay=decay, overdispersion=start.overdispersion
         )
-    sizes = data.num_nodes, start.num_decays
-    return Hawkes(*sizes, baseline=baseline, excitation=start.links, decay=start.rates, mark_effect=mark_effect)
+    return Hawkes(
+        data.num_nodes,
+        start.num_decays,
+        baseline=baseline,
+        excitation=start.links,
+        decay=start.rates,
+        mark_effect=mark_effect,
+    )
 
 
 def power_law_model(data: Data, baseline: Baseline | None, start: Start, mark_effect: str | None = None) -> Model:

@@ -5,12 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from ...data.argument_types import Nodes
 from ...data.clock import Clock
 from ...data.counts import Counts
 from ...data.events import Events
+from ...data.labels import Label
 from ..backtest import Backtest
 from ..forecasting import Forecast
 from ..rescaling import Residuals
@@ -19,14 +23,13 @@ from .common import axes_of, chosen_nodes, legend, text_of, time_axis
 _MOST_PATHS = 2000  # that a plot's bands are taken from
 
 
-def qq(residuals: Residuals, *, nodes: Any = None, ax: Axes | None = None) -> Axes:
+def qq(residuals: Residuals, *, nodes: Nodes | None = None, ax: Axes | None = None) -> Axes:
     """Rescaled waits against Exp(1), pooled and for `nodes` (labels). A model that fits follows the diagonal."""
     ax = axes_of(ax)
     labels = residuals.labels
-    chosen: Any = (
-        chosen_nodes(nodes, labels, np.bincount(residuals.nodes, minlength=len(labels))) if len(labels) > 1 else []
-    )
-    lines: list[Any] = []
+    sizes = np.bincount(residuals.nodes, minlength=len(labels))
+    chosen = chosen_nodes(nodes, labels, sizes) if len(labels) > 1 else np.zeros(0, int)
+    lines: list[Line2D] = []
     names = []
     groups = [(text_of(labels[node]), residuals.gaps[residuals.nodes == node]) for node in chosen]
     for name, gaps in [("all nodes", residuals.gaps), *groups]:
@@ -59,7 +62,7 @@ def waiting_times(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def forecast(forecast: Forecast, *, nodes: Any = None, ax: Axes | None = None) -> Axes:
+def forecast(forecast: Forecast, *, nodes: Nodes | None = None, ax: Axes | None = None) -> Axes:
     """Events counted from the start of the forecast, on `nodes` (labels) or on all, with the recent past."""
     if math.isinf(forecast.horizon):
         return _cascade_sizes(forecast, nodes, axes_of(ax))
@@ -73,7 +76,7 @@ def forecast(forecast: Forecast, *, nodes: Any = None, ax: Axes | None = None) -
     start, clock = (forecast.start, forecast._clock) if single else (0.0, Clock(forecast._clock.unit))
     x = time_axis(ax, forecast._times(start + np.linspace(0, horizon, steps + 1)), clock)
     low, lower, middle, upper, high = np.quantile(running, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
-    handles: list[Any] = [*ax.plot(x, middle, color="C0")]
+    handles: list[Artist] = [*ax.plot(x, middle, color="C0")]
     for below, above, alpha in (lower, upper, 0.35), (low, high, 0.2):
         handles.append(ax.fill_between(x, below, above, color="C0", alpha=alpha, linewidth=0))
     names = ["median", "50% of paths", "90% of paths"]
@@ -81,7 +84,8 @@ def forecast(forecast: Forecast, *, nodes: Any = None, ax: Axes | None = None) -
         ends = forecast.quantile([0.05, 0.95], total=nodes is None).reshape(2, -1)[:, chosen[0]]
         handles += ax.plot([x[-1]] * 2, ends, color="C1", marker="_", markersize=10, linewidth=2)
         names.append("90%, calibrated")
-    if single and (earliest := max(past.start, start - horizon)) < start:
+    earliest = max(past.start, start - horizon)
+    if single and earliest < start:
         rows = past._timeline
         grid = np.linspace(earliest, start, 400 if isinstance(past, Events) else int(min(start - earliest, 400)) + 1)
         first = np.searchsorted(rows.times, earliest)
@@ -96,7 +100,7 @@ def forecast(forecast: Forecast, *, nodes: Any = None, ax: Axes | None = None) -
     return ax
 
 
-def _cascade_sizes(forecast: Forecast, nodes: Any, ax: Axes) -> Axes:
+def _cascade_sizes(forecast: Forecast, nodes: Nodes | None, ax: Axes) -> Axes:
     chosen = slice(None) if nodes is None else chosen_nodes(nodes, forecast.labels, np.zeros(0))
     sizes = np.sort(forecast.counts[:, chosen].sum(1))
     ax.step(np.append(0, sizes), np.arange(len(sizes), -1, -1) / len(sizes), where="post")
@@ -104,7 +108,7 @@ def _cascade_sizes(forecast: Forecast, nodes: Any, ax: Axes) -> Axes:
     return ax
 
 
-def backtest(backtest: Backtest, *, node: Any = None, level: float = 0.9, ax: Axes | None = None) -> Axes:
+def backtest(backtest: Backtest, *, node: Label | None = None, level: float = 0.9, ax: Axes | None = None) -> Axes:
     """Each period's forecast and what happened, for one node (a label) or for all together."""
     ax = axes_of(ax)
     column = -1 if node is None else int(chosen_nodes([node], backtest.labels, np.zeros(0))[0])

@@ -5,9 +5,13 @@ from typing import Any
 
 import matplotlib.dates
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
+from ...data.argument_types import Nodes
 from ...data.clock import Clock
 from ...data.display import short
 from ...data.labels import Label, positions
@@ -24,7 +28,7 @@ class _Locator(matplotlib.dates.AutoDateLocator):
 
     _DAYS = matplotlib.dates.date2num(np.array(["0001-01-02", "9999-12-30"], "datetime64[D]"))
 
-    def __call__(self) -> Any:
+    def __call__(self) -> Sequence[float]:
         assert self.axis is not None
         low, high = np.sort(self.axis.get_view_interval())
         if self._DAYS[0] + (high - low) < low and high + (high - low) < self._DAYS[1]:
@@ -47,12 +51,14 @@ def text_of(label: Label) -> str:
     return short(label, 22).replace("$", r"\$")  # a pair of dollar signs would start math text
 
 
-def legend(ax: Axes, handles: Sequence[Any], names: Sequence[str], title: str | None = None) -> None:
+def legend(
+    ax: Axes, handles: Sequence[Artist | tuple[Artist, ...]], names: Sequence[str], title: str | None = None
+) -> None:
     font = {"family": families_for(names), "size": "small"}
     ax.legend(handles, names, title=title, frameon=False, prop=font, loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def time_axis(ax: Axes, times: Any, clock: Clock) -> np.ndarray:
+def time_axis(ax: Axes, times: ArrayLike, clock: Clock) -> np.ndarray:
     """Label the x axis, and give the positions of `times` on it."""
     if clock.origin is None:
         ax.set_xlabel(f"time ({clock.unit})" if clock.unit else "time")
@@ -67,19 +73,19 @@ def per(clock: Clock) -> str:
     return f"events per {clock.unit[:-1] if clock.unit else 'unit of time'}"
 
 
-def chosen_nodes(nodes: Any, labels: list[Label], sizes: np.ndarray) -> np.ndarray:
+def chosen_nodes(nodes: Nodes | None, labels: list[Label], sizes: np.ndarray) -> np.ndarray:
     if nodes is None:
         return np.sort(np.argsort(-sizes, kind="stable")[:LINES])
     return positions([nodes] if isinstance(nodes, str | int) else nodes, labels, "the labels are")
 
 
-def name_ticks(axis: Any, labels: Sequence[Label], **style: Any) -> None:
+def name_ticks(axis: Axis, labels: Sequence[Label], **style: Any) -> None:
     places = range(0, len(labels), 1 if len(labels) <= NAMED else -(-len(labels) // 15))
     names = [text_of(labels[place]) for place in places]
     axis.set_ticks(places, names, fontsize="small", fontfamily=families_for(names), **style)
 
 
-def curves(ax: Axes, x: np.ndarray, rates: np.ndarray, labels: list[Label], nodes: Any, title: str) -> Axes:
+def curves(ax: Axes, x: np.ndarray, rates: np.ndarray, labels: list[Label], nodes: Nodes | None, title: str) -> Axes:
     """`rates` is `[len(x), M]`."""
     chosen = chosen_nodes(nodes, labels, rates.sum(0))
     lines = ax.plot(x, rates[:, chosen], linewidth=1)

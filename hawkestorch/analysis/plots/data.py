@@ -7,10 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, PowerNorm
 
 from ...bayes.aggregated import scattered
+from ...data.argument_types import Nodes
 from ...data.coarse import CoarseEvents
 from ...data.counts import Counts
 from ...data.events import Events, require_events
-from ...models.model import require_model
+from ...models.binned import CountModel
+from ...models.model import Model, require_model
 from ...parts.spreads import PowerLaw
 from .common import CELLS, LINES, axes_of, chosen_nodes, curves, name_ticks, per, time_axis
 from .quakes import outline
@@ -26,9 +28,15 @@ def events(data: Events | Counts | CoarseEvents, *, ax: Axes | None = None) -> A
             return curves(ax, x, data.counts, data.labels, None, "events per bin")
         cells = data._cells
         sizes = data._values[data._cells._scored]
-        described: dict[str, Any] = {"labels": data.labels, "unit": data.unit, "origin": data.origin}
-        edges = {"start": data._times(data.start), "end": data._times(data.end)}
-        data = Events(data._times(cells.times + 0.5), cells.nodes, **edges, **described)
+        data = Events(
+            data._times(cells.times + 0.5),
+            cells.nodes,
+            start=data._times(data.start),
+            end=data._times(data.end),
+            labels=data.labels,
+            unit=data.unit,
+            origin=data.origin,
+        )
     elif isinstance(data, CoarseEvents):
         data = scattered(data, np.random.default_rng(0))
     require_events("data", data)
@@ -51,7 +59,7 @@ def events(data: Events | Counts | CoarseEvents, *, ax: Axes | None = None) -> A
     return ax
 
 
-def intensity(model: Any, data: Any, *, nodes: Any = None, sequence: int = 0, ax: Axes | None = None) -> Axes:
+def intensity(model: Any, data: Any, *, nodes: Nodes | None = None, sequence: int = 0, ax: Axes | None = None) -> Axes:
     """The rates of `nodes` (labels) over one sequence, above a tick for each event. Zoom with `data.window`."""
     data = model.engine.prepare(data)
     ax = axes_of(ax)
@@ -66,12 +74,13 @@ def intensity(model: Any, data: Any, *, nodes: Any = None, sequence: int = 0, ax
     curves(ax, time_axis(ax, times, data._clock), rates, data.labels, nodes, per(data._clock))
     chosen = chosen_nodes(nodes, data.labels, rates.sum(0))
     for node, line in zip(chosen, ax.get_lines()[-len(chosen) :], strict=True):
-        if len(own := data.times[data.nodes == node]) <= 500:
+        own = data.times[data.nodes == node]
+        if len(own) <= 500:
             ax.vlines(time_axis(ax, own, data._clock), 0, 0.03, line.get_color(), transform=ax.get_xaxis_transform())
     return ax
 
 
-def _expected_counts(model: Any, counts: Counts, nodes: Any, ax: Axes) -> Axes:
+def _expected_counts(model: CountModel, counts: Counts, nodes: Nodes | None, ax: Axes) -> Axes:
     bins = np.unique(np.linspace(counts.start, counts.end - 1, min(len(counts), 3000)).round())
     rates = model.intensity(counts, bins)
     x = time_axis(ax, counts._times(bins + 0.5), counts._clock)
@@ -94,12 +103,13 @@ def intensity_map(
     data: Events,
     at: float | None = None,
     *,
-    nodes: Any = None,
+    nodes: Nodes | None = None,
     sequence: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
     """The rate per unit of area at time `at`, by default the end, summed over `nodes` (labels) or over all."""
-    if (spread := require_model(model).process.spread) is None:
+    spread = require_model(model).process.spread
+    if spread is None:
         raise TypeError(f"a map needs a SpatioTemporalHawkes, or ETAS in space; got {type(model).__name__}")
     ax = axes_of(ax)
     box = spread.box
@@ -118,7 +128,7 @@ def intensity_map(
     return ax
 
 
-def baseline(model: Any, start: float, end: float, *, nodes: Any = None, ax: Axes | None = None) -> Axes:
+def baseline(model: Model, start: float, end: float, *, nodes: Nodes | None = None, ax: Axes | None = None) -> Axes:
     """The background rates of `nodes` (labels) from `start` to `end`, on the model's clock."""
     if not end > start:
         raise ValueError(f"end ({end}) must be after start ({start})")

@@ -1,7 +1,7 @@
 """Excitations, kernels and draws."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,7 +20,7 @@ from .common import CELLS, LINES, axes_of, legend, name_ticks, per, text_of
 from .fonts import families_for
 
 
-def excitation(model: Any, *, ax: Axes | None = None) -> Axes:
+def excitation(model: Model | Posterior, *, ax: Axes | None = None) -> Axes:
     """Direct offspring per event, summed over decays. Of more than 200 nodes, the 60 with the most links' weight."""
     model = central_model(model)
     ax = axes_of(ax)
@@ -56,7 +56,7 @@ def excitation(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def kernels(
-    model: Any,
+    model: Model | Posterior,
     *,
     links: Sequence[tuple[Label, Label]] | None = None,
     level: float = 0.8,
@@ -79,7 +79,7 @@ def kernels(
         links = list(zip(strongest["source"], strongest["target"], strict=True))
     sources, targets = (positions([link[side] for link in links], model.labels, "the labels are") for side in (0, 1))
     lags, values = (_in_bins if model.process.kernel.is_in_bins else _in_time)(ax, model, targets, sources)
-    stepped: Any = "mid" if model.process.kernel.is_in_bins and len(lags) <= 200 else None
+    stepped: Literal["mid"] | None = "mid" if model.process.kernel.is_in_bins and len(lags) <= 200 else None
     if stepped:  # so that the first and last steps are as wide as the rest
         lags = np.r_[0.5, lags, len(lags) + 0.5]
         values = np.concatenate([values[:1], values, values[-1:]])

@@ -55,7 +55,8 @@ def magnitude_counts(catalog: Events, *, ax: Axes | None = None) -> Axes:
     names = ["that or more", "in each bin"]
     complete = completeness(catalog)
     kept = marks[marks >= complete - 1e-9]
-    if len(kept) > 1 and np.isfinite(slope := b_value_of(kept, complete)):
+    slope = b_value_of(kept, complete) if len(kept) > 1 else np.nan
+    if np.isfinite(slope):
         ends = np.array([complete, marks.max()])
         handles += ax.plot(ends, len(kept) * 10 ** (-slope * (ends - complete)), color="black", linewidth=1)
         handles.append(ax.axvline(complete, color="grey", linestyle=":"))

@@ -67,7 +67,7 @@ class _NotJson(ValueError):
     pass
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     fields = dict(pairs)
     if len(fields) < len(pairs):
         keys = [key for key, _ in pairs]
@@ -86,7 +86,7 @@ def _has_a_value_on_each_line(file: TextFile) -> bool:
         return False
 
 
-def _values_by_line(file: TextFile) -> Iterator[tuple[int, Any]]:
+def _values_by_line(file: TextFile) -> Iterator[tuple[int, object]]:
     with file.text() as opened:
         for line, text in enumerate(file.lines(opened), 1):
             try:
@@ -97,7 +97,7 @@ def _values_by_line(file: TextFile) -> Iterator[tuple[int, Any]]:
                 raise ValueError(f"{file.path}, line {line}: {problem}") from None
 
 
-def _objects(values: Iterator[tuple[int, Any]], where: str) -> Iterator[Record]:
+def _objects(values: Iterator[tuple[int, object]], where: str) -> Iterator[Record]:
     for number, value in values:
         if not isinstance(value, dict):
             raise ValueError(f"{where} {number}: it must be an object with named fields")
@@ -127,13 +127,13 @@ def _is_nested(value: object) -> bool:
     return isinstance(value, dict | list)
 
 
-def _named(names: list[Any], row: Any) -> dict[str, Any]:
+def _named(names: list[object], row: object) -> dict[str, object]:
     if not is_list(row) or len(row) != len(names):
         raise ValueError(f"each row of its data must have a value for each of its {len(names)} columns")
     return dict(zip(map(as_text, names), row, strict=True))
 
 
-def _fields_as_lists(events: list[Any]) -> dict[str, list[Any]]:
+def _fields_as_lists(events: list[object]) -> dict[str, list[object]]:
     records = [record for _, record in _objects(enumerate(events, 1), "event")]
     fields = dict.fromkeys(key for record in records for key in record) or ["time_since_start"]
     return {field: [record.get(field) for record in records] for field in fields}

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..argument_types import Length
+
 _LISTS = ("time", "node", "location", "jumps", "numbers")
 
 
@@ -31,7 +33,7 @@ class Options:
     time_format: str | None = None
     rows: str | None = None
     seeds: bool = False
-    duration: Any = None
+    duration: Length | None = None
     numbers: Any = None  # more columns of numbers, for the readers of counts
     declined: tuple[str, ...] = ()  # options that were False, so that a format's own column must not fill them
 
@@ -70,7 +72,7 @@ def _is_unset(name: str, value: object) -> bool:
     return not value if name in (*_LISTS, "drop_incomplete", "seeds") else value is None
 
 
-def names(value: Any) -> list[Any]:
+def names(value: object) -> list[Any]:
     if value is None:
         return []
     return list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]

@@ -96,7 +96,7 @@ class RecordsTable(RowTable):
         return zip(*columns, strict=True)
 
 
-def is_list(value: object) -> TypeGuard[Sequence[Any]]:
+def is_list(value: object) -> TypeGuard[Sequence[object]]:
     return isinstance(value, list | tuple | np.ndarray)
 
 

@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..argument_types import TableSource
 from ..checks import MAX_NODES
-from ..clock import Clock
+from ..clock import Clock, Times
 from ..labels import Label, warn_of_lookalikes
 from .cells import Kind, column_kind
 from .dates import Instants
@@ -30,7 +31,7 @@ _Readers = dict[str, tuple[list[int], Callable[..., Any]]]
 class RowReader:
     """`chunks` yields raw rows. Once it is exhausted, `finish` restates each on the file's clock and labels."""
 
-    def __init__(self, sources: Sequence[Any], options: Options) -> None:
+    def __init__(self, sources: Sequence[TableSource | Table], options: Options) -> None:
         self.sources = sources
         self.options = options
         self.labels = {"nodes": LabelColumn(), "sequences": LabelColumn()}
@@ -158,7 +159,7 @@ class RowReader:
     def clock(self) -> Clock:
         return self.time.clock(min(self._edge_instants["start"], default=self.first or (0, 0)))
 
-    def times(self, whole: Any, nanoseconds: Any) -> Any:
+    def times(self, whole: Times, nanoseconds: Times) -> Times:
         return whole if self.clock.origin is None else self.clock.since_origin(whole, nanoseconds)
 
     def finish(self, chunk: Chunk) -> Chunk:

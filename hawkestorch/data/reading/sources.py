@@ -9,13 +9,13 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ..argument_types import TableSource
 from .catalogs import quakeml_table
 from .delimited import DelimitedTable
 from .json_files import json_table, looks_like_json
@@ -44,7 +44,7 @@ def reporting_damage(name: object) -> Iterator[None]:
         raise ValueError(f"cannot read {name}: {error}") from None
 
 
-def open_table(source: Any, options: Options, more_columns: Sequence[str] = ()) -> Table:
+def open_table(source: TableSource | Table, options: Options, more_columns: Sequence[str] = ()) -> Table:
     """`more_columns` are names that the header should hold, besides those in `options`."""
     if isinstance(source, Table):
         return source

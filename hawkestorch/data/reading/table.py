@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -56,7 +55,7 @@ class Table(ABC):
     headed = True  # the names of the columns are the source's own
     has_lists = False  # some cells hold lists, which are not read
     numbered_nodes = False  # the nodes' labels are only their positions
-    implied: Mapping[str, Any] = {}  # the options that the format settles, unless the user does
+    implied: Mapping[str, object] = {}  # the options that the format settles, unless the user does
     declared: Mapping[str, list[str]] = {}  # by column: labels that count even if no row has them
 
     @abstractmethod

@@ -174,7 +174,7 @@ class TimeColumn:
                 stacklevel=2,
             )
 
-    def bound(self, name: str, value: Any) -> Instant:
+    def bound(self, name: str, value: object) -> Instant:
         """`start` or `end`, written as the column's own values are."""
         if not self.dated:
             return as_number(name, value), 0

@@ -143,7 +143,7 @@ class ArraysTable(FrameTable):
         return f"entry {row - first} of node {nodes[row]} in sequence {sequences[row]}"
 
 
-def _series(times: Any, node: int) -> pd.Series:
+def _series(times: object, node: int) -> pd.Series:
     if not isinstance(times, pd.Series | pd.Index):
         times = as_array(f"the times of node {node}", times)
     if times.ndim != 1:

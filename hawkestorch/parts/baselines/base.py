@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import torch
@@ -236,7 +236,7 @@ class Combination(Baseline):
     def step_sizes(self, summary: DataScales) -> Sizes:
         return {quantity: size for part in self.members for quantity, size in part.step_sizes(summary).items()}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"parts": self.members}
 
 

@@ -1,19 +1,19 @@
 """Placing a baseline's periods and dates on the data's own clock."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from ...data.argument_types import Moments
 from ...data.checks import as_array, as_floats, as_number
 from ...data.clock import NANOSECONDS, Clock, split_instant, unit_name
 
 _MONDAY = pd.Timestamp("2001-01-01")  # also a midnight and a New Year's Day, so every named period starts on it
 
 
-def checked_period(period: Any) -> float | str:
+def checked_period(period: object) -> float | str:
     return unit_name(period, "period") if isinstance(period, str) else as_number("period", period, 0, strict=True)
 
 
@@ -34,13 +34,13 @@ def cycles(times: Tensor, period: float | str, clock: Clock) -> tuple[Tensor, fl
     return times / length + elapsed % NANOSECONDS[period] / NANOSECONDS[period], length
 
 
-def checked_moments(name: str, moments: Any) -> np.ndarray | list[str]:
+def checked_moments(name: str, moments: Moments) -> np.ndarray | list[str]:
     """Increasing numbers, or increasing dates as ISO text."""
     array = as_array(name, moments)
     if array.ndim != 1:
         raise ValueError(f"{name} must be a list of times or dates")
     try:
-        values: Any = as_floats(name, array) if array.dtype.kind in "iuf" else pd.to_datetime(array, format="ISO8601")
+        values = as_floats(name, array) if array.dtype.kind in "iuf" else pd.to_datetime(array, format="ISO8601")
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be finite numbers, or dates written like 2024-01-31") from None
     if not (values[1:] > values[:-1]).all():

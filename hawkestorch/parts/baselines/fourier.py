@@ -1,10 +1,10 @@
 """A smooth periodic baseline."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ...data.checks import as_count
@@ -29,7 +29,12 @@ class Fourier(Baseline):
     """
 
     def __init__(
-        self, period: float | str, harmonics: int = 2, shared: bool = False, level: Any = None, coefficients: Any = None
+        self,
+        period: float | str,
+        harmonics: int = 2,
+        shared: bool = False,
+        level: ArrayLike | None = None,
+        coefficients: ArrayLike | None = None,
     ) -> None:
         super().__init__()
         self.period = checked_period(period)
@@ -83,7 +88,7 @@ class Fourier(Baseline):
         events = summary.exposure.sum() if self.shared else summary.exposure[:, None, None]
         return {self.level: summary.duration, self.coefficients: events}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"period": self.period, "harmonics": self.harmonics, "shared": self.shared}
 
 

@@ -55,13 +55,17 @@ class Product(ByQuadrature, Combination):
     def start_from(self, summary: DataScales, share: float) -> None:
         at_a_rate_of_one = replace(summary, counts=np.full(len(summary.counts), summary.duration))
         for part in self.members:
-            part.start_from(*((at_a_rate_of_one, 1.0) if part in self._shapes() else (summary, share)))
+            if part in self._shapes():
+                part.start_from(at_a_rate_of_one, 1.0)
+            else:
+                part.start_from(summary, share)
 
     def step_sizes(self, summary: DataScales) -> Sizes:
         sizes = super().step_sizes(summary)
-        for quantity in (each for part in self._shapes() for each in part.step_sizes(summary)):
-            if quantity.kind == "nonnegative":  # a unit of it multiplies the carrier's rate
-                sizes[quantity] = sizes[quantity] * summary.exposure.mean() / summary.duration
+        for part in self._shapes():
+            for quantity in part.step_sizes(summary):
+                if quantity.kind == "nonnegative":  # a unit of it multiplies the carrier's rate
+                    sizes[quantity] = sizes[quantity] * summary.exposure.mean() / summary.duration
         return sizes
 
 

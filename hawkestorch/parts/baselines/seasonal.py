@@ -1,13 +1,13 @@
 """Calendar cycles, a trend and steps, with one shape for all nodes."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from ...data.argument_types import Moments
 from ...data.checks import as_count
 from ...data.shard import DataScales
 from ..part import Sizes
@@ -44,7 +44,7 @@ class Seasonal(ByQuadrature):
         week: int = 0,
         year: int = 0,
         trend: int = 0,
-        breaks: Any = (),
+        breaks: Moments = (),
         by_node: str | None = None,
         window: ArrayLike | None = None,
         level: ArrayLike | None = None,
@@ -71,7 +71,7 @@ class Seasonal(ByQuadrature):
         self.window.is_hidden = not self.trend
         self.num_nodes = nodes_in("level", level)
         self._given = level, coefficients
-        self._exposure: tuple[Any, Exposure] | None = None
+        self._exposure: tuple[Hashable, Exposure] | None = None
 
     def build(self, num_nodes: int) -> None:
         level, coefficients = self._given
@@ -228,5 +228,5 @@ class Seasonal(ByQuadrature):
         length = summary.duration / self.steps.get(self.by_node or "", 1)
         return {self.level: length, self.coefficients: summary.exposure.sum() * shares / 4}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return self.steps | {"trend": self.trend, "breaks": self.breaks, "by_node": self.by_node}

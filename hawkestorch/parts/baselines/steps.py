@@ -1,12 +1,13 @@
 """Baselines that are step functions of time."""
 
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from ...data.argument_types import Moments
 from ...data.checks import as_count, as_floats
 from ...data.clock import Clock
 from ...data.shard import DataScales
@@ -20,7 +21,7 @@ from .calendar import as_times, checked_moments, checked_period, cycles
 class _Steps(Baseline):
     """Constant between `breaks`, and beyond the first and the last."""
 
-    def __init__(self, name: str, breaks: Any) -> None:
+    def __init__(self, name: str, breaks: Moments) -> None:
         super().__init__()
         self.breaks = checked_moments(name, breaks)
         self._placed: tuple[Clock, np.ndarray] | None = None
@@ -74,7 +75,7 @@ class Piecewise(_Steps):
         rates: `[M, len(breaks) + 1]`.
     """
 
-    def __init__(self, breaks: Any, rates: Any = None) -> None:
+    def __init__(self, breaks: Moments, rates: ArrayLike | None = None) -> None:
         super().__init__("breaks", breaks)
         self.num_nodes = nodes_in("rates", rates)
         self._given = rates
@@ -105,7 +106,7 @@ class Piecewise(_Steps):
         spent = self.time_in_cells(summary.windows)  # a piece that was never observed keeps its start, the mean
         return {self.rates: np.where(spent > 0, spent, summary.duration)}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"breaks": self.breaks}
 
 
@@ -121,7 +122,12 @@ class LogLinear(_Steps):
     """
 
     def __init__(
-        self, times: Any, covariates: Any, shared: bool = False, level: Any = None, coefficients: Any = None
+        self,
+        times: Moments,
+        covariates: ArrayLike,
+        shared: bool = False,
+        level: ArrayLike | None = None,
+        coefficients: ArrayLike | None = None,
     ) -> None:
         super().__init__("times", times)
         self.times = self.breaks
@@ -157,7 +163,7 @@ class LogLinear(_Steps):
         events = summary.exposure.sum() if self.shared else summary.exposure[:, None]
         return {self.level: summary.duration, self.coefficients: events * np.where(spread > 0, spread, 1) / 2}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"times": self.times, "covariates": self.covariates, "shared": self.shared}
 
 
@@ -171,7 +177,7 @@ class Periodic(Baseline):
         rates: `[M, bins]`.
     """
 
-    def __init__(self, period: float | str, bins: int, rates: Any = None) -> None:
+    def __init__(self, period: float | str, bins: int, rates: ArrayLike | None = None) -> None:
         super().__init__()
         self.period = checked_period(period)
         self.bins = as_count("bins", bins, 1, 1_000_000)
@@ -227,5 +233,5 @@ class Periodic(Baseline):
     def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.rates: summary.duration / self.bins}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"period": self.period, "bins": self.bins}

@@ -1,7 +1,6 @@
 """A smooth trend."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -66,7 +65,7 @@ class Trend(ByQuadrature):
         events = summary.exposure.sum() if self.shared else summary.exposure[:, None]
         return {self.level: summary.duration, self.coefficients: events / 8}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"terms": self.terms, "shared": self.shared}
 
 

@@ -1,7 +1,6 @@
 """The power law, after Omori's law of aftershocks."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -113,5 +112,5 @@ class PowerLaw(Kernel):
         sizes: Sizes = {self.offset: offspring / 4, self.exponent: 8 * offspring}
         return sizes if self.taper is None else sizes | {self.taper: offspring / 16}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"taper": None if self.taper is None else 1.0}

@@ -1,7 +1,6 @@
 """A curve of any shape for each pair, as a sum of cubic B-splines."""
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy
@@ -70,5 +69,5 @@ class Spline(Kernel):
     def lags_to_draw(self, strengths: np.ndarray, targets: np.ndarray, sources: np.ndarray) -> tuple[float, float]:
         return self.max_lag / 100 if self.log_from is None else self.log_from / 10, self.max_lag
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"max_lag": self.max_lag, "num_knots": self.num_knots, "log_from": self.log_from}
