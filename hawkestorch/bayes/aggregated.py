@@ -55,11 +55,15 @@ def sample_aggregated(
 
     The other arguments are those of `sample_histogram`.
     """
-    plan, coarse = Plan(chains, draws, warmup, thin, seed, progress), as_coarse(data)
-    nodes, columns, size = coarse.num_nodes, coarse._events._columns, len(coarse._events._timeline)
+    plan = Plan(chains, draws, warmup, thin, seed, progress)
+    coarse = as_coarse(data)
+    nodes = coarse.num_nodes
+    columns = coarse._events._columns
+    size = len(coarse._events._timeline)
     require_memory("sampling these events", chains * size * (300 + 28 * nodes), "use fewer chains, or a shorter window")
     typical = scattered(coarse, np.random.default_rng(0))
-    summary, pairs = summary_of(typical), (nodes, nodes)
+    summary = summary_of(typical)
+    pairs = (nodes, nodes)
     shapes: Shapes = {"baseline": (nodes,), "excitation": pairs, "decay": pairs}
     defaults = time_priors(summary) | {"excitation": {"gamma": [1, 0.5]}}
     guesses = {
@@ -85,7 +89,8 @@ def sample_aggregated(
             chart.start_from(summary)
             for name, value in template.estimates().items():
                 if name.startswith("background"):
-                    guesses[name], defaults[name] = value, {"inverse_gamma": [1, value / 25]}
+                    guesses[name] = value
+                    defaults[name] = {"inverse_gamma": [1, value / 25]}
             defaults["background.weight"] = {"dirichlet": 1}
         shapes = {name: value.shape for name, value in template.estimates().items()}
     table = prior_table(priors, defaults, shapes, "sample_aggregated", {"background.weight": ["dirichlet"]})
@@ -100,7 +105,8 @@ def sample_aggregated(
 
 def scattered(coarse: CoarseEvents, random: np.random.Generator) -> Events:
     """The events, each anywhere in its interval and cell."""
-    rows, old = coarse._events, coarse._events._timeline
+    rows = coarse._events
+    old = coarse._events._timeline
     times = _within(old.times, rows._columns["latest"], random)
     order = np.lexsort((times, old.sequences()))
     cells = rows._columns.get("cells")
@@ -124,9 +130,13 @@ class AggregatedChain:
         guess: np.ndarray,
         random: np.random.Generator,
     ) -> None:
-        given, size = coarse._events, len(coarse._events._timeline)
+        given = coarse._events
+        size = len(coarse._events._timeline)
         intervals = np.stack([given._timeline.times, given._columns["latest"]], 1)
-        self.given, self.random, self.frozen, (self.rows, self.lists) = given, random, False, laid_out(given)
+        self.given = given
+        self.random = random
+        self.frozen = False
+        self.rows, self.lists = laid_out(given)
         self.rows.times[:] = _within(*intervals.T, random)  # type: ignore[call-arg]
         cells = np.array(given._columns.get("cells", np.zeros((0, 4))), order="C")
         locations = np.ascontiguousarray(_within(cells[:, ::2], cells[:, 1::2], random))
@@ -151,7 +161,9 @@ class AggregatedChain:
             sort_rows(self.rows, self.boxes)
 
     def _space(self, background: Background, floor: float) -> tuple[Map, np.ndarray, float]:
-        nodes, theta, squares = self.given.num_nodes, self.state.theta, np.zeros((0, 0))
+        nodes = self.given.num_nodes
+        theta = self.state.theta
+        squares = np.zeros((0, 0))
         variances = theta[nodes + 2 * nodes**2 :][: nodes**2]
         variances[:] = variances.clip(2 * floor)
         if isinstance(background, Mixture):
@@ -161,7 +173,8 @@ class AggregatedChain:
             weights /= weights.sum()
         chart = Map(background.box.copy(), background.grid_shape, background.densities().detach().numpy().copy())
         # Start where there is background, if the cell has any.
-        cells, locations = self.boxes.cells, self.boxes.locations
+        cells = self.boxes.cells
+        locations = self.boxes.locations
         for _ in range(30 if len(cells) else 0):
             bare = chart.densities[background.pixels_of(locations)] == 0
             locations[bare] = _within(cells[bare, ::2], cells[bare, 1::2], self.random)
@@ -171,7 +184,8 @@ class AggregatedChain:
         return chart, squares, float(floor)
 
     def advance(self, out: np.ndarray, thin: int, tuning: bool) -> None:
-        held, how = (self.state, self.rows, self.lists, self.boxes), (out, thin, tuning, self.frozen, self.random)
+        held = (self.state, self.rows, self.lists, self.boxes)
+        how = (out, thin, tuning, self.frozen, self.random)
         if self.space is None:
             sweeps.sweep_in_time(*held, self.collapsed, *how)
         elif (event := sweeps.sweep_in_space(*held, self.space, *how)) >= 0 and not tuning:
@@ -211,7 +225,8 @@ def _warn_of_wide_bins(posterior: Posterior, coarse: CoarseEvents, prior: np.nda
     """Only offspring that cross a bin's edge speak for the decay. A link with next to no offspring is left out."""
     sizes = np.bincount(coarse.nodes, minlength=coarse.num_nodes)
     widths = np.bincount(coarse.nodes, np.diff(coarse.intervals)[:, 0], coarse.num_nodes) / np.maximum(sizes, 1)
-    decay, least = posterior.draws["decay"], np.quantile(posterior.draws["excitation"], 0.1, (0, 1))
+    decay = posterior.draws["decay"]
+    least = np.quantile(posterior.draws["excitation"], 0.1, (0, 1))
     linked = (least > 0.05) & (least * sizes > 3)
     delays_in_a_bin = np.median(decay, (0, 1)) * np.maximum.outer(widths, widths)
     vague = np.log(decay).std((0, 1)) > 0.5 * log_spread(prior)

@@ -34,7 +34,9 @@ class Bounds:
     def natural(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """With the logarithms of their slopes, and the slopes of those."""
         between, soft, steep = self._kinds()
-        values, logs, bends = point.copy(), np.zeros(len(point)), np.zeros(len(point))
+        values = point.copy()
+        logs = np.zeros(len(point))
+        bends = np.zeros(len(point))
         logs[steep] = point[steep]
         bends[steep] = 1
         values[steep] = self.lows[steep] + np.exp(point[steep])
@@ -42,7 +44,8 @@ class Bounds:
         bends[soft] = expit(-point[soft])
         values[soft] = self.lows[soft] + self.knees[soft] * np.logaddexp(0, point[soft])
         if between.any():
-            own, widths = point[between], (self.highs - self.lows)[between]
+            own = point[between]
+            widths = (self.highs - self.lows)[between]
             logs[between] = np.log(widths) + log_expit(own) + log_expit(-own)
             bends[between] = -np.tanh(own / 2)
             values[between] = self.lows[between] + widths * expit(own)

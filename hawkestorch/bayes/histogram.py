@@ -53,13 +53,15 @@ def sample_histogram(
         draws, warmup: kept and discarded draws in each chain. Proposals are tuned during warm-up only.
         thin: sweeps for each draw. By default 1, and up to 10 where the data are small enough that they cost little.
     """
-    plan, nodes = Plan(chains, draws, warmup, thin, seed, progress), require_counts("counts", counts).num_nodes
+    plan = Plan(chains, draws, warmup, thin, seed, progress)
+    nodes = require_counts("counts", counts).num_nodes
     if kernel not in ("histogram", "geometric"):
         raise ValueError(f"kernel must be 'histogram' or 'geometric'; got {kernel!r}")
     template = template_for(
         HistogramHawkes(nodes, max_lag, overdispersion=bool(overdispersion), bin_width=counts.bin_width), counts
     )
-    geometric, pairs = kernel == "geometric", (nodes, nodes)
+    geometric = kernel == "geometric"
+    pairs = (nodes, nodes)
     defaults = histogram_priors("relatively_informative") | {
         "decay": {"uniform": [0, 1]},
         "overdispersion": {"gamma": [1, 1]},
@@ -129,7 +131,8 @@ def histogram_priors(
 
 
 def laid_out(counts: Counts, max_lag: int, has_every_bin: bool = False) -> moves.Cells:
-    cells, nodes = counts._cells, counts.num_nodes
+    cells = counts._cells
+    nodes = counts.num_nodes
     first = counts.start - max_lag
     size = len(counts) * nodes if has_every_bin else len(cells)
     require_memory("sampling from these counts", 16 * nodes * (len(counts) + max_lag + size), "use wider bins")

@@ -23,7 +23,8 @@ def modes_of(density: Density, starts: list[np.ndarray]) -> list[list[Mode]]:
     density.split_by_target(points[0])
     found: list[list[Mode]] = [[] for _ in density.groups]
     for point in points:
-        totals, curvature = density(point)[0], _curvature(density, point)
+        totals = density(point)[0]
+        curvature = _curvature(density, point)
         for modes, group, value in zip(found, density.groups, totals, strict=True):
             is_new = all(np.linalg.norm(each.standardised(point[group])) > _APART for each in modes)
             if is_new and value > -np.inf:

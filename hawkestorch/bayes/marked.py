@@ -36,15 +36,15 @@ def sample_marked(
     jump_shape / (jump_rate · decay), and little about the shape alone. Default priors follow the data's time scale.
     The arguments are those of `sample_histogram`.
     """
-    plan, nodes = Plan(chains, draws, warmup, thin, seed, progress), require_events("events", events).num_nodes
-    summary, template = summary_of(events), template_for(MarkedHawkes(nodes), events)
+    plan = Plan(chains, draws, warmup, thin, seed, progress)
+    nodes = require_events("events", events).num_nodes
+    summary = summary_of(events)
+    template = template_for(MarkedHawkes(nodes), events)
     require_memory("sampling these events", 52 * chains * len(events._timeline) * (nodes + 2), "use fewer chains")
     shapes: Shapes = {name: value.shape for name, value in template.estimates().items()}
-    rates, decay, links = (
-        summary.exposure / summary.duration,
-        starting_decay(summary),
-        even_links(summary, 0.5) + 1e-3 / nodes,
-    )
+    rates = summary.exposure / summary.duration
+    decay = starting_decay(summary)
+    links = even_links(summary, 0.5) + 1e-3 / nodes
     defaults = time_priors(summary) | {"initial": {"gamma": [1, nodes / rates[:, None]]}}
     if "jumps" in events._columns:
         count, sums, _ = jump_moments(events.nodes, checked_jumps(events)[events._scored])
@@ -71,11 +71,16 @@ def sample_marked(
 
 class MarkedChain:
     def __init__(self, events: Events, priors: np.ndarray, guess: np.ndarray, random: np.random.Generator) -> None:
-        self.theta, self.priors, self.random = starting_point(guess, priors, random), priors, random
-        (self.rows, self.lists), nodes, self.frozen = laid_out(events), events.num_nodes, False
+        self.theta = starting_point(guess, priors, random)
+        self.priors = priors
+        self.random = random
+        self.rows, self.lists = laid_out(events)
+        nodes = events.num_nodes
+        self.frozen = False
         self.given = events
         if "jumps" in events._columns:
-            values, children = np.array(checked_jumps(events), order="C"), np.zeros((0, nodes), np.int32)
+            values = np.array(checked_jumps(events), order="C")
+            children = np.zeros((0, nodes), np.int32)
         else:
             _, shape, rate, _ = self.theta[nodes:].reshape(4, nodes, nodes)
             values = np.ascontiguousarray((shape / rate).T[self.rows.nodes])

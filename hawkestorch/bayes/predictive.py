@@ -16,8 +16,10 @@ from .sweeps.ancestry import SPENT
 
 Rows = TypeVar("Rows", bound=Sequences)
 _RECENT = 2000  # events that are always kept
-_FIRST_SWEEPS, _SWEEPS = 200, 10
-_FEWEST_DRAWS, _MOST_DRAWS = 25, 250
+_FIRST_SWEEPS = 200
+_SWEEPS = 10
+_FEWEST_DRAWS = 25
+_MOST_DRAWS = 250
 
 
 def scenarios(
@@ -28,15 +30,18 @@ def scenarios(
     Latent times, locations or jumps in the history are sampled afresh, holding each draw's parameters. That takes
     sweeps, so a short run lends fewer draws, and its forecast is short too.
     """
-    template, total = posterior._template, posterior.num_chains * posterior.num_draws
+    template = posterior._template
+    total = posterior.num_chains * posterior.num_draws
     if posterior.sampler != "aggregated":
         history = template.engine.prepare(history, "history")
-    latent, chain = is_latent(posterior, history), None
+    latent = is_latent(posterior, history)
+    chain = None
     count = min(paths, _MOST_DRAWS, max(total // _SWEEPS, _FEWEST_DRAWS) if latent else paths)
     picks = [divmod(int(pick), posterior.num_draws) for pick in random.choice(total, count, replace=count > total)]
     for index, pick in enumerate(picks):
         share = paths * (index + 1) // count - paths * index // count
-        model, theta = posterior.model(*pick), np.concatenate([x[pick].ravel() for x in posterior.draws.values()])
+        model = posterior.model(*pick)
+        theta = np.concatenate([x[pick].ravel() for x in posterior.draws.values()])
         if not latent:
             yield model, history, share
             continue
@@ -55,7 +60,8 @@ def is_latent(posterior: Posterior, history: Any) -> bool:
 
 
 def _latent_chain(posterior: Posterior, history: Any, theta: np.ndarray, random: np.random.Generator) -> Any:
-    template, unused = posterior._template, np.tile([0.0, 1, 1, 0], (len(theta), 1))
+    template = posterior._template
+    unused = np.tile([0.0, 1, 1, 0], (len(theta), 1))
     if posterior.sampler == "aggregated":
         rows = as_coarse(history, "history")._events._restated(
             template.num_nodes, template._labels, template._clock, "the posterior has"

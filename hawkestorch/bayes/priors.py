@@ -137,8 +137,10 @@ def log_densities(rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.
 
 def starting_point(guesses: Any, priors: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """Guesses scattered, so that chains which agree have earned it, and then moved inside bounded priors."""
-    point, (kind, a, b, _) = guesses * np.exp(random.uniform(-0.7, 0.7, len(priors))), priors.T
-    low, high = np.where(kind == BETA, 0, a), np.where(kind == BETA, 1, b)
+    point = guesses * np.exp(random.uniform(-0.7, 0.7, len(priors)))
+    kind, a, b, _ = priors.T
+    low = np.where(kind == BETA, 0, a)
+    high = np.where(kind == BETA, 1, b)
     outside = np.isin(kind, (UNIFORM, LOG_UNIFORM, BETA)) & ((point <= low) | (point >= high))
     share = random.uniform(0.25, 0.75, len(priors))
     inside = np.where(

@@ -78,7 +78,8 @@ class Walker:
         is_kept = self._accepts((self._belonging(drawn.point) - self._belonging(before.point))[label])
         place = drawn if is_kept else before
         other = (label + int(self.random.integers(1, len(self.modes)))) % len(self.modes)
-        here, there = self.modes[label], self.modes[other]
+        here = self.modes[label]
+        there = self.modes[other]
         point = there.centre + there.spread @ here.standardised(place.point)
         value, gradient = yield point
         ratio = value - place.value + there.log_volume - here.log_volume

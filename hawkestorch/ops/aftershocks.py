@@ -17,7 +17,8 @@ from .cpu.threads import in_turns
 
 EXACT_PAIRS = 5e9  # up to which the sum is exact
 ROUGH_FROM = 2e6  # pairs, from which a fit gains by a tree
-FINE, ROUGH = 1e-6, 3e-3  # the most error from one stand-in, as a share of the target's rate
+FINE = 1e-6
+ROUGH = 3e-3  # the most error from one stand-in, as a share of the target's rate
 _STRETCH = 0.05  # a stretch's length beside its width, in a tree
 _GROUPS_AT_ONCE = 64
 _BLOCK = 256  # rows

@@ -20,7 +20,8 @@ def scan(gaps: Tensor, values: Tensor, decay: Tensor) -> Tensor:
     """
     length = len(gaps)
     size = 1 << length.bit_length()  # one spare leaf turns the exclusive scan into an inclusive one
-    gaps, tree = _padded(gaps, size)[:, None, None], _padded(values, size)
+    gaps = _padded(gaps, size)[:, None, None]
+    tree = _padded(values, size)
     decay = _padded(decay, size) if len(decay) > 1 else decay.expand(size, -1, -1)
 
     def carry(earlier: Tensor, over: slice, into: Tensor) -> None:

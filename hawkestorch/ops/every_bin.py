@@ -64,7 +64,8 @@ def decayed_blocks(rows: Timeline, start: int, end: int, amplitude: Tensor, deca
         weights = amplitude.new_tensor(table_of(rows, low, high, amplitude.shape[1]))
         states = _running_sums(torch.cat([state, keep * weights[:, None]]), keep)
         slopes = _running_sums(torch.cat([lagged, states[1:]]), keep)
-        state, lagged = states[-1:], slopes[-1:]
+        state = states[-1:]
+        lagged = slopes[-1:]
         if low >= start:
             yield Block(low, high, partial(excited, states[:-1], slopes[:-1]))
 

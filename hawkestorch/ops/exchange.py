@@ -13,7 +13,8 @@ def state_before(mine: State, decay: Tensor) -> State:
     message = torch.cat([clock, mine.total.flatten(), mine.lagged.flatten(), mine.pending])
     messages = [torch.empty_like(message) for _ in range(distributed.get_world_size())]
     distributed.all_gather(messages, message)
-    gathered, size = torch.stack(messages)[: distributed.get_rank()], mine.total.numel()
+    gathered = torch.stack(messages)[: distributed.get_rank()]
+    size = mine.total.numel()
     state = State.empty(decay, len(mine.pending))
     for (time, sequence), numbers in zip(gathered[:, :2].tolist(), gathered[:, 2:], strict=True):
         total, lagged, pending = numbers.split([size, size, len(mine.pending)])

@@ -11,13 +11,15 @@ from ..data.shard import span_of
 from ..data.timeline import Timeline
 from .autograd import sum_of_terms
 
-_BATCH_ENTRIES, _KEPT_ENTRIES = 1 << 21, 1 << 25
+_BATCH_ENTRIES = 1 << 21
+_KEPT_ENTRIES = 1 << 25
 
 
 def lagged_counts(cells: Timeline, bins: np.ndarray, num_nodes: int, max_lag: int) -> np.ndarray:
     """`[bins, source, lag − 1]`."""
     assert cells.weights is not None
-    lows, highs = np.searchsorted(cells.times, bins - max_lag), np.searchsorted(cells.times, bins)
+    lows = np.searchsorted(cells.times, bins - max_lag)
+    highs = np.searchsorted(cells.times, bins)
     owners = np.arange(len(bins)).repeat(highs - lows)
     rows = np.arange(len(owners)) + (highs - np.cumsum(highs - lows))[owners]
     out = np.zeros((len(bins), num_nodes, max_lag))
@@ -29,10 +31,8 @@ def lagged_totals(cells: Timeline, num_nodes: int, max_lag: int) -> np.ndarray:
     """`[source, lag − 1]`: `lagged_counts` summed over every bin of the window."""
     assert cells.weights is not None
     lags = np.arange(1, max_lag + 1)
-    lows, highs = (
-        np.searchsorted(cells.times, cells.starts[0] - lags),
-        np.searchsorted(cells.times, cells.ends[0] - lags),
-    )
+    lows = np.searchsorted(cells.times, cells.starts[0] - lags)
+    highs = np.searchsorted(cells.times, cells.ends[0] - lags)
     return np.stack(
         [np.bincount(cells.nodes[a:b], cells.weights[a:b], num_nodes) for a, b in zip(lows, highs, strict=True)], 1
     )
@@ -42,7 +42,9 @@ class Lagged:
     """One rank's occupied bins. Their lagged counts are kept between passes if they are small."""
 
     def __init__(self, cells: Timeline, num_nodes: int, max_lag: int, rank: int, num_ranks: int) -> None:
-        self.cells, self.shape, bins = cells, (num_nodes, max_lag), np.unique(cells.times[cells.in_window()])
+        self.cells = cells
+        self.shape = (num_nodes, max_lag)
+        bins = np.unique(cells.times[cells.in_window()])
         self.bins = bins[span_of(len(bins), rank, num_ranks)]
         self.totals = lagged_totals(cells, num_nodes, max_lag) * (rank == 0)
         self.kept: dict[tuple[int, torch.device], tuple[Tensor, ...]] = {}
@@ -64,7 +66,8 @@ class Lagged:
 
     def _batch(self, low: int, size: int, device: torch.device) -> tuple[Tensor, ...]:
         if (batch := self.kept.get((low, device))) is None:
-            bins, cells = self.bins[low : low + size], self.cells
+            bins = self.bins[low : low + size]
+            cells = self.cells
             assert cells.counts is not None
             rows = slice(*np.searchsorted(cells.times, [bins[0], bins[-1] + 1]))
             lagged = lagged_counts(cells, bins, *self.shape).reshape(len(bins), -1)

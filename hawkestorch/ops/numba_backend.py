@@ -79,7 +79,8 @@ def kernel_mass(batch: Timeline, decay: Tensor, num_sources: int) -> tuple[Tenso
     table = _decay_table(decay, num_sources)
 
     def run(piece: Timeline) -> np.ndarray:
-        out, totals = np.zeros((2, *table.shape)), piece.totals(num_sources)
+        out = np.zeros((2, *table.shape))
+        totals = piece.totals(num_sources)
         summaries.kernel_mass(_rows(piece), piece.ends, table, totals, (out[0], out[1]), aligned(summaries.SCRATCH))
         return out
 
@@ -99,7 +100,8 @@ def score(batch: Timeline, state: State, base: Tensor, kernel: Kernel, per_event
     for summary, piece in zip(earlier, pieces[1:], strict=True):
         states.append(states[-1].then(summary, kernel.decay).entering(piece, kernel.decay))
 
-    bases, inverse = np.array(_array(base)), np.zeros(len(batch) if per_event else 0)
+    bases = np.array(_array(base))
+    inverse = np.zeros(len(batch) if per_event else 0)
 
     def run_piece(index: int) -> tuple[float, list[np.ndarray]]:
         rows = slice(index * len(pieces[0]), (index + 1) * len(pieces[0]))
@@ -152,17 +154,20 @@ def _plan(piece: Timeline, amplitude: np.ndarray, decays: tuple[float, ...]) -> 
 
 
 def _dense(kernel: Kernel, gradient: bool) -> _Runner:
-    amplitude, decays = _widened(_array(kernel.amplitude).transpose(0, 2, 1)), tuple(_array(kernel.decay).tolist())
+    amplitude = _widened(_array(kernel.amplitude).transpose(0, 2, 1))
+    decays = tuple(_array(kernel.decay).tolist())
     num_targets, num_decays, width = amplitude.shape
 
     def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
         sums = aligned(num_targets), aligned(num_targets * gradient, num_decays, width), np.zeros(num_decays)
         general = len(inverse) > 0 or piece.weights is not None or piece.counts is not None
         tiles, listed = _plan(piece, amplitude, decays)
-        known, tile = dense.variant(kernel.num_sources, general, listed), -(-num_targets // tiles)
+        known = dense.variant(kernel.num_sources, general, listed)
+        tile = -(-num_targets // tiles)
         scratch = aligned(dense.scratch_size(num_decays))
         integers = np.zeros(width + 1 + live.size(num_decays, width), np.int64)
-        value, (total, lagged, pending) = 0.0, (part.numpy() for part in state.project(None))
+        value = 0.0
+        total, lagged, pending = (part.numpy() for part in state.project(None))
         for first in range(0, num_targets, tile):
             held = _widened(total), _widened(-lagged), _widened(pending)  # the kernel counts time forwards
             targets = first, min(first + tile, num_targets)
@@ -221,7 +226,8 @@ def _sparse(kernel: Kernel, gradient: bool) -> _Runner:
         held = aligned(kernel.num_sources, 3, LANES)
         held[:, 0, :size] = _array(state.total[0])
         held[:, 1, :size] = _array(state.lagged[0])
-        pending, scratch = _array(state.pending).copy(), aligned(*amplitude.shape[1:])
+        pending = _array(state.pending).copy()
+        scratch = aligned(*amplitude.shape[1:])
         value = sparse.scan_sparse(_rows(piece), base, parameters, held, pending, sums, inverse, scratch)
         return value, [sums[0], sums[1][:, :, :size], sums[2][:size]]
 

@@ -96,7 +96,8 @@ def _walk_inputs(timeline: Timeline, kernel: Kernel, weights: np.ndarray | None)
 def by_source_at(timeline: Timeline, kernel: Kernel, weights: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
     """`[rows, Q]`: what each source adds to these rows' rates. `weights` is `[N, 1]`, or `[N, P]` by target."""
     distinct, order = np.unique(rows, return_inverse=True)
-    places, out = np.full(len(timeline), -1), np.zeros((len(distinct), kernel.num_sources))
+    places = np.full(len(timeline), -1)
+    out = np.zeros((len(distinct), kernel.num_sources))
     places[distinct] = np.arange(len(distinct))
     parents.rates_by_source(*_walk_inputs(timeline, kernel, weights), places, out)
     return out[order]
@@ -107,6 +108,7 @@ def likeliest_parents(timeline: Timeline, kernel: Kernel, weights: np.ndarray | 
     rows, (amplitude, factor, decay) = _walk_inputs(timeline, kernel, weights)
     most = np.einsum("prk,r->pk", amplitude, factor.max(0)) if len(factor) else amplitude.max(1)
     most = most if weights is None else most * weights.max(0, initial=0)[:, None]
-    walk, found = parents.likeliest_parents if weights is None else parents.likeliest_weighted, np.full(len(best), -1)
+    walk = parents.likeliest_parents if weights is None else parents.likeliest_weighted
+    found = np.full(len(best), -1)
     walk(rows, (amplitude, factor, decay), (most, decay.min(1) + np.zeros_like(most)), best, found)
     return found

@@ -55,13 +55,15 @@ def _batches(timeline: Timeline, sequence: int, size: int, device: torch.device)
     An event is scored in a step of its own, before all arrivals of its instant. A batch's first step has no gap.
     """
     low, high = timeline.offsets[sequence : sequence + 2]
-    start, end = timeline.starts[sequence], timeline.ends[sequence]
+    start = timeline.starts[sequence]
+    end = timeline.ends[sequence]
     now = min(timeline.times[low], start) if high > low else start
     while True:
         stop = min(low + size, high)
         if stop < high:  # ties stay together
             stop = low + np.searchsorted(timeline.times[low:high], timeline.times[stop - 1], "right")
-        times, nodes = timeline.times[low:stop], timeline.nodes[low:stop]
+        times = timeline.times[low:stop]
+        nodes = timeline.nodes[low:stop]
         until = end if stop == high else timeline.times[stop]
         steps = np.concatenate([[now, np.clip(start, now, until)], times, times, [until]])
         none = np.full(len(times), -1)
@@ -73,12 +75,14 @@ def _batches(timeline: Timeline, sequence: int, size: int, device: torch.device)
         yield tuple(torch.as_tensor(each, device=device) for each in (gaps, sources[order], widths, counted[order]))
         if stop == high:
             return
-        low, now = stop, until
+        low = stop
+        now = until
 
 
 def _of_batch(values: Tensor, states: Tensor, widths: Tensor, is_scored: Tensor, scale: float) -> Tensor:
     count = states.shape[-1]
-    baseline, decay = values[:, 0], values[:, -count:]
+    baseline = values[:, 0]
+    decay = values[:, -count:]
     excitation = values[:, 1:-count].reshape(states.shape[2:])
     sums = (states * excitation).sum(3)
     terms = decay * (sums[:, 0] - (decay - decay.detach()) * sums[:, 1])  # [steps, targets, K]
@@ -108,8 +112,10 @@ def _stretches(baseline: Tensor, terms: Tensor, decay: Tensor, widths: Tensor, s
     Gives the gap, start and end of those where the rate is the drive, and of those where it needs quadrature.
     """
     gaps = torch.arange(len(widths), device=widths.device)
-    low, high = torch.zeros_like(widths), widths
-    linear, curved = [], []
+    low = torch.zeros_like(widths)
+    high = widths
+    linear = []
+    curved = []
     for depth in range(_HALVINGS + 1):
         first, last = (terms[gaps] * torch.exp(-decay[gaps] * edge[:, None]) for edge in (low, high))
         least = baseline[gaps] + torch.minimum(first, last).sum(1)
@@ -126,7 +132,9 @@ def _stretches(baseline: Tensor, terms: Tensor, decay: Tensor, widths: Tensor, s
         if not len(gaps):
             break
         middle = (low + high) / 2
-        gaps, low, high = gaps.repeat(2), torch.cat([low, middle]), torch.cat([middle, high])
+        gaps = gaps.repeat(2)
+        low = torch.cat([low, middle])
+        high = torch.cat([middle, high])
     return [[torch.cat(column) for column in zip(*found, strict=True)] for found in (linear, curved)]
 
 

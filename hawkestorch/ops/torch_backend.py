@@ -44,15 +44,18 @@ def summarise(batch: Timeline, decay: Tensor, num_sources: int) -> State:
 def kernel_mass(batch: Timeline, decay: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
     rows = rows_on(batch, decay.device)
     entry = torch.maximum(rows.times, rows.starts[rows.sequences])
-    age, span = (entry - rows.times)[:, None, None], (rows.ends[rows.sequences] - entry)[:, None, None]
+    age = (entry - rows.times)[:, None, None]
+    span = (rows.ends[rows.sequences] - entry)[:, None, None]
     rate = _by_row(decay, rows)
-    left, spent = torch.exp(-rate * age), -torch.expm1(-rate * span)
+    left = torch.exp(-rate * age)
+    spent = -torch.expm1(-rate * span)
     slope = left * (span * torch.exp(-rate * span) - age * spent)
     return _by_source(left * spent, rows, num_sources), _by_source(slope, rows, num_sources)
 
 
 def score(batch: Timeline, state: State, base: Tensor, kernel: Kernel, per_event: bool, gradient: bool) -> Score:
-    rows, dtype = rows_on(batch, base.device), kernel.amplitude.dtype
+    rows = rows_on(batch, base.device)
+    dtype = kernel.amplitude.dtype
     num_targets = len(kernel.amplitude)
     targets = rows.nodes.clamp(max=num_targets - 1).long()
     counts = rows.counts * (rows.nodes < num_targets)
@@ -61,7 +64,8 @@ def score(batch: Timeline, state: State, base: Tensor, kernel: Kernel, per_event
     amplitude = kernel.amplitude[targets]  # [N, Q, K]
     rate = (base if per_event else base[targets]) + (amplitude * seen.total).sum((1, 2))
     rate = torch.where(counts != 0, rate.double(), 1)
-    value, inverse = (counts * rate.log()).sum(), counts / rate
+    value = (counts * rate.log()).sum()
+    inverse = counts / rate
     if not gradient:
         return Score(value, inverse)
 
@@ -91,12 +95,17 @@ class _SharedScan:
     """The state just before each row, `[N, Q, K]`. Leaves are the carried state, its pending part, then the rows."""
 
     def __init__(self, rows: Rows, state: State, kernel: Kernel, gradient: bool) -> None:
-        self.rows, self.state, self.factor = rows, state, kernel.factor
-        self.decay, dtype = kernel.decay.double()[None, None], kernel.amplitude.dtype
-        size, (width, num_decays) = len(rows.times), kernel.amplitude.shape[1:]
+        self.rows = rows
+        self.state = state
+        self.factor = kernel.factor
+        self.decay = kernel.decay.double()[None, None]
+        dtype = kernel.amplitude.dtype
+        size = len(rows.times)
+        width, num_decays = kernel.amplitude.shape[1:]
         total, lagged, pending = state.project(kernel.factor)
         leaves = kernel.amplitude.new_zeros(size + 2, 1 + gradient, width, num_decays)
-        leaves[0], leaves[1, 0] = torch.stack([total.T, lagged.T])[: 1 + gradient], pending[:, None]
+        leaves[0] = torch.stack([total.T, lagged.T])[: 1 + gradient]
+        leaves[1, 0] = pending[:, None]
         weights = rows.weights.to(dtype)[:, None]
         if kernel.factor is None:
             leaves[torch.arange(2, size + 2, device=leaves.device), 0, rows.nodes] = weights.expand(-1, num_decays)
@@ -132,8 +141,10 @@ class _PairScan:
     """
 
     def __init__(self, rows: Rows, targets: Tensor, state: State, kernel: Kernel) -> None:
-        (num_targets, width, num_decays), dtype = kernel.amplitude.shape, kernel.amplitude.dtype
-        size, decay = len(rows.times), kernel.decay.double()
+        num_targets, width, num_decays = kernel.amplitude.shape
+        dtype = kernel.amplitude.dtype
+        size = len(rows.times)
+        decay = kernel.decay.double()
         every = torch.arange(width, device=decay.device)
         leaves = kernel.amplitude.new_zeros(2 * width + size, 2, num_targets, num_decays)
         leaves[:width] = torch.stack([state.total, state.lagged]).permute(2, 0, 1, 3)
@@ -149,4 +160,5 @@ class _PairScan:
         age = torch.where(sequences[leaf] == rows.sequences[:, None], rows.times[:, None] - times[leaf], torch.inf)
         left, lag_left = decayed(age[:, :, None], decay[targets], dtype)
         total, lagged = (scanned[leaf, part, targets[:, None]] for part in (0, 1))
-        self.total, self.lagged = total * left, lagged * left + total * lag_left
+        self.total = total * left
+        self.lagged = lagged * left + total * lag_left

@@ -18,14 +18,16 @@ def geometric_rate(
 ) -> np.ndarray:
     """`[M]`: the expected counts in bin t."""
     counts = np.asarray(counts, dtype=float)
-    marks, lags = np.broadcast_to(marks, counts.shape)[:t, None, :], (t - np.arange(t))[:, None, None]
+    marks = np.broadcast_to(marks, counts.shape)[:t, None, :]
+    lags = (t - np.arange(t))[:, None, None]
     kernel = np.asarray(decay) * (1 - np.asarray(decay)) ** (lags - 1)
     terms = counts[:t, None, :] * (np.asarray(excitation) + np.asarray(mark_excitation) * marks) * kernel
     return np.asarray(baseline) * profile[t % len(profile)] + terms.sum((0, 2))
 
 
 def histogram_rates(counts: Any, baseline: Any, excitation: Any, kernel: Any) -> np.ndarray:
-    counts, kernel = np.asarray(counts, dtype=float), np.asarray(kernel)
+    counts = np.asarray(counts, dtype=float)
+    kernel = np.asarray(kernel)
     rates = np.zeros(counts.shape) + baseline
     for lag in range(1, kernel.shape[2] + 1):
         rates[lag:] += counts[: max(len(counts) - lag, 0)] @ (np.asarray(excitation) * kernel[:, :, lag - 1]).T

@@ -20,7 +20,8 @@ def omori_integral(low: np.ndarray, high: np.ndarray, c: float, p: float, taper:
 
 
 def great_circle(first: np.ndarray, others: np.ndarray, radius: float = 6378.1) -> np.ndarray:
-    (x0, y0), (x, y) = np.radians(first), np.radians(others).T
+    x0, y0 = np.radians(first)
+    x, y = np.radians(others).T
     return (
         2 * radius * np.arcsin(np.sqrt(np.sin((y - y0) / 2) ** 2 + np.cos(y) * np.cos(y0) * np.sin((x - x0) / 2) ** 2))
     )
@@ -46,14 +47,16 @@ def terms(
 ) -> np.ndarray:
     """What each earlier row adds to this one's rate."""
     count = np.searchsorted(times, times[row])
-    lags, marks = times[row] - times[:count], marks[:count]
+    lags = times[row] - times[:count]
+    marks = marks[:count]
     added = values["productivity"] * np.exp(values["mark_coefficient"] * marks - lags / values.get("taper", np.inf))
     added *= (lags + values["offset"]) ** -values["exponent"]
     if locations is None:
         return added
     others = locations[:count]
     squares = great_circle(locations[row], others) ** 2 if lonlat else np.square(others - locations[row]).sum(1)
-    scales, q = values["spread.scale"] * np.exp(values["spread.mark_coefficient"] * marks), values["spread.exponent"]
+    scales = values["spread.scale"] * np.exp(values["spread.mark_coefficient"] * marks)
+    q = values["spread.exponent"]
     return added * (q - 1) / (np.pi * scales) * (1 + squares / scales) ** -q
 
 

@@ -40,21 +40,27 @@ def double_sum(
 ) -> Likelihood:
     """Every event against every earlier one: N² terms. Rows may be in any order."""
     t, mu, alpha, given = _floats(times, baseline, excitation, decay)
-    m, w, c = np.asarray(nodes, dtype=int), np.broadcast_to(weights, t.shape), np.broadcast_to(counts, t.shape)
+    m = np.asarray(nodes, dtype=int)
+    w = np.broadcast_to(weights, t.shape)
+    c = np.broadcast_to(counts, t.shape)
     beta = np.broadcast_to(given, alpha.shape)
-    value, d_mu = -mu.sum() * (end - start), np.full(mu.shape, float(start - end))
-    d_alpha, d_beta = np.zeros(alpha.shape), np.zeros(alpha.shape)
+    value = -mu.sum() * (end - start)
+    d_mu = np.full(mu.shape, float(start - end))
+    d_alpha = np.zeros(alpha.shape)
+    d_beta = np.zeros(alpha.shape)
     for i, p in enumerate(m):
         if t[i] >= start and p < len(mu):
             earlier = t < t[i]
-            q, lag = m[earlier], (t[i] - t[earlier])[:, None]
+            q = m[earlier]
+            lag = (t[i] - t[earlier])[:, None]
             fading = w[earlier, None] * np.exp(-beta[p, q] * lag)
             rate = mu[p] + (alpha[p, q] * beta[p, q] * fading).sum()
             value += c[i] * np.log(rate)
             d_mu[p] += c[i] / rate
             np.add.at(d_alpha[p], q, c[i] * beta[p, q] * fading / rate)
             np.add.at(d_beta[p], q, c[i] * alpha[p, q] * (1 - beta[p, q] * lag) * fading / rate)
-        before, after = max(start - t[i], 0.0), end - t[i]
+        before = max(start - t[i], 0.0)
+        after = end - t[i]
         mass = w[i] * (np.expm1(-beta[:, p] * before) - np.expm1(-beta[:, p] * after))
         slope = w[i] * (after * np.exp(-beta[:, p] * after) - before * np.exp(-beta[:, p] * before))
         value -= (alpha[:, p] * mass).sum()
@@ -76,15 +82,22 @@ def recurrence(
     """One distinct time after another, for shared decays: N steps. Integrates the rate gap by gap."""
     t, mu, alpha, beta = _floats(times, baseline, excitation, decay)
     order = np.argsort(t, kind="stable")
-    t, m = t[order], np.asarray(nodes, dtype=int)[order]
-    value, d_mu = -mu.sum() * (end - start), np.full(mu.shape, float(start - end))
-    d_alpha, d_beta = np.zeros(alpha.shape), np.zeros(beta.shape)
-    total, lagged, offspring = np.zeros(alpha.shape[1:]), np.zeros(alpha.shape[1:]), alpha.sum(0)
+    t = t[order]
+    m = np.asarray(nodes, dtype=int)[order]
+    value = -mu.sum() * (end - start)
+    d_mu = np.full(mu.shape, float(start - end))
+    d_alpha = np.zeros(alpha.shape)
+    d_beta = np.zeros(beta.shape)
+    total = np.zeros(alpha.shape[1:])
+    lagged = np.zeros(alpha.shape[1:])
+    offspring = alpha.sum(0)
     stops = np.unique(np.concatenate([t, [start, end]]))
-    lows, highs = np.searchsorted(t, stops, "left"), np.searchsorted(t, stops, "right")
+    lows = np.searchsorted(t, stops, "left")
+    highs = np.searchsorted(t, stops, "right")
     for before, now, low, high in zip([stops[0], *stops[:-1]], stops, lows, highs, strict=True):
         gap = now - before
-        left, spent = np.exp(-beta * gap), -np.expm1(-beta * gap)
+        left = np.exp(-beta * gap)
+        spent = -np.expm1(-beta * gap)
         if before >= start:
             value -= (offspring * total * spent).sum()
             d_alpha -= total * spent
@@ -106,7 +119,8 @@ def intensity(
 ) -> np.ndarray:
     """Every node's rate at one time."""
     t, mu, alpha, beta = _floats(times, baseline, excitation, decay)
-    q, lag = np.asarray(nodes, dtype=int)[t < at], (at - t[t < at])[:, None]
+    q = np.asarray(nodes, dtype=int)[t < at]
+    lag = (at - t[t < at])[:, None]
     beta = np.broadcast_to(beta, alpha.shape)[:, q]
     return mu + (alpha[:, q] * beta * np.exp(-beta * lag)).sum((1, 2))
 
@@ -122,7 +136,8 @@ def compensator(
 ) -> np.ndarray:
     """Every node's rate, integrated from `start` to `end`."""
     t, mu, alpha, beta = _floats(times, baseline, excitation, decay)
-    q, t = np.asarray(nodes, dtype=int)[t < end], t[t < end, None]
+    q = np.asarray(nodes, dtype=int)[t < end]
+    t = t[t < end, None]
     beta = np.broadcast_to(beta, alpha.shape)[:, q]
     mass = np.exp(-beta * np.maximum(start - t, 0)) - np.exp(-beta * (end - t))
     return mu * (end - start) + (alpha[:, q] * mass).sum((1, 2))

@@ -21,7 +21,8 @@ def log_likelihood(
 ) -> float:
     """Events before `start` are history. Without a shape and a rate, the jumps' density is left out."""
     t, m, y, mu, delta, y0 = map(np.asarray, (times, nodes, jumps, baseline, decay, initial))
-    scored, lags = t >= start, t[:, None] - t
+    scored = t >= start
+    lags = t[:, None] - t
     excited = (y[:, m].T * np.exp(-delta[m][:, m] * lags.clip(0)) * (lags > 0)).sum(1)
     rates = mu[m] + (y0[m] * np.exp(-delta[m] * (t - start).clip(0)[:, None])).sum(1) + excited
     fading = np.exp(-delta[:, m] * (start - t).clip(0)) - np.exp(-delta[:, m] * (end - t))
@@ -29,7 +30,8 @@ def log_likelihood(
     value -= (y0 / delta * (1 - np.exp(-delta * (end - start)))).sum()
     if jump_shape is None:
         return float(value)
-    a, b = np.asarray(jump_shape)[:, m].T, np.asarray(jump_rate)[:, m].T
+    a = np.asarray(jump_shape)[:, m].T
+    b = np.asarray(jump_rate)[:, m].T
     return float(value + (a * np.log(b) - gammaln(a) + (a - 1) * np.log(y) - b * y)[scored].sum())
 
 
@@ -41,8 +43,10 @@ def simulate_by_superposition(
     Every part of every rate proposes its own next event, which may be never, and the earliest wins.
     """
     mu, delta, shape, rate = map(np.asarray, (baseline, decay, jump_shape, jump_rate))
-    size, now = len(mu), 0.0
-    parts, delta = np.hstack([np.zeros((size, size)), initial]), np.hstack([delta, delta])
+    size = len(mu)
+    now = 0.0
+    parts = np.hstack([np.zeros((size, size)), initial])
+    delta = np.hstack([delta, delta])
     drawn: tuple[list[Any], ...] = [], [], [], []
     while True:
         with np.errstate(divide="ignore", invalid="ignore"):

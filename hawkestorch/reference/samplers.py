@@ -19,7 +19,8 @@ Draws = dict[str, np.ndarray]
 def _metropolis(
     log_likelihood: Callable[..., float], priors: Priors, sweeps: int, random: np.random.Generator
 ) -> Draws:
-    state, kept = {name: draw() for name, draw in priors.items()}, []
+    state = {name: draw() for name, draw in priors.items()}
+    kept = []
     with np.errstate(divide="ignore"):
         value = log_likelihood(**state)
         for _ in range(sweeps):
@@ -29,7 +30,8 @@ def _metropolis(
                     trial = state | {name: state[name].copy()}
                     trial[name][place] = fresh[place]
                     if (new := log_likelihood(**trial)) >= value - random.standard_exponential():
-                        state, value = trial, new
+                        state = trial
+                        value = new
             kept.append(state)
     return {name: np.array([each[name] for each in kept[sweeps // 10 :]]) for name in priors}
 

@@ -24,7 +24,8 @@ def log_likelihood(
     lags = t[:, None] - t
     terms = (alpha * beta)[m][:, m] * np.exp(-beta[m][:, m] * lags.clip(0)) * (lags > 0)
     if locations is not None:
-        x, spread = np.asarray(locations), np.asarray(variance)[m][:, m]
+        x = np.asarray(locations)
+        spread = np.asarray(variance)[m][:, m]
         terms = terms * np.exp(-np.square(x[:, None] - x).sum(2) / (2 * spread)) / (2 * np.pi * spread)
         if density is None:
             density = ((x >= region[::2]) & (x <= region[1::2])).all(1) / np.diff(region)[::2].prod()

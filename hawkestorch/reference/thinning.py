@@ -8,9 +8,11 @@ def simulate_by_thinning(
     baseline: ArrayLike, excitation: ArrayLike, decay: ArrayLike, end: float, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Times and nodes on [0, end]. Between events the rate only falls, so the present rate bounds it."""
-    mu, alpha = np.asarray(baseline, dtype=float), np.asarray(excitation, dtype=float)
+    mu = np.asarray(baseline, dtype=float)
+    alpha = np.asarray(excitation, dtype=float)
     beta = np.broadcast_to(np.asarray(decay, dtype=float), alpha.shape)
-    excited, now = np.zeros(alpha.shape), 0.0
+    excited = np.zeros(alpha.shape)
+    now = 0.0
     times: list[float] = []
     nodes: list[int] = []
     while True:

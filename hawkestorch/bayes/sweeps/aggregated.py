@@ -30,8 +30,13 @@ class State(NamedTuple):
 
 @helper
 def _update_in_time(state: Any, rows: Any, lists: Any, tallies: np.ndarray, gain: float, random: Any) -> None:
-    theta, priors, windows, M = state.theta, state.priors, rows.windows, lists.states.shape[1]
-    duration, unweighted, scored = 0.0, lists.states[:0], np.zeros(M)
+    theta = state.theta
+    priors = state.priors
+    windows = rows.windows
+    M = lists.states.shape[1]
+    duration = 0.0
+    unweighted = lists.states[:0]
+    scored = np.zeros(M)
     for sequence in range(len(windows)):
         duration += windows[sequence, 2] - windows[sequence, 1]
         for q in range(M):
@@ -40,11 +45,14 @@ def _update_in_time(state: Any, rows: Any, lists: Any, tallies: np.ndarray, gain
         update_rate(theta, priors, p, tallies[0, p], duration, random)
         for q in range(M):
             pair = p * M + q
-            at, count, lags = M + M * M + pair, tallies[1, pair], tallies[2, pair]
+            at = M + M * M + pair
+            count = tallies[1, pair]
+            lags = tallies[2, pair]
             mass = kernel_mass(windows, lists, unweighted, p, q, theta[at], scored[q])[0]
             # First a draw that is exact but for the window's edges, if the prior allows; then a random walk.
             for walks in range(0 if priors[at, 0] == GAMMA else 1, 2):
-                old, ratio = theta[at], 0.0
+                old = theta[at]
+                ratio = 0.0
                 if walks:
                     change = state.steps[at] * random.standard_normal()
                     new = old * math.exp(change)
@@ -56,14 +64,16 @@ def _update_in_time(state: Any, rows: Any, lists: Any, tallies: np.ndarray, gain
                 new_mass = kernel_mass(windows, lists, unweighted, p, q, new, scored[q])[0]
                 accepted = accepts(ratio - theta[M + pair] * (new_mass - mass), random)
                 if accepted:
-                    theta[at], mass = new, new_mass
+                    theta[at] = new
+                    mass = new_mass
                 state.steps[at] = tuned(state.steps[at], accepted, gain * walks)
             update_rate(theta, priors, M + pair, count, mass, random)
 
 
 @helper
 def _move_in_time(state: Any, rows: Any, boxes: Any, M: int, frozen: bool, random: Any) -> None:
-    excitation, decays = state.theta[M : M + M * M], slice(M + M * M, M + 2 * M * M)
+    excitation = state.theta[M : M + M * M]
+    decays = slice(M + M * M, M + 2 * M * M)
     if len(boxes.gaps):
         pulls = late_pulls(rows, boxes, excitation, state.theta[decays], random)
         redraw_gaps(rows, boxes, state.theta[decays], pulls, random)
@@ -76,7 +86,8 @@ def _move_in_time(state: Any, rows: Any, boxes: Any, M: int, frozen: bool, rando
 
 @helper
 def _sort_with_parents(rows: Any, boxes: Any) -> None:
-    events, parents = boxes.events.copy(), rows.parents.copy()
+    events = boxes.events.copy()
+    parents = rows.parents.copy()
     sort_rows(rows, boxes)
     new_rows = np.empty_like(events)
     for row, event in enumerate(boxes.events):
@@ -99,11 +110,15 @@ def _record(state: Any, out: np.ndarray, draw: int, random: Any) -> bool:
 @helper
 def _update_targets(state: Any, rows: Any, lists: Any, collapsed: Any, gain: float, random: Any) -> None:
     layout, proposals = collapsed
-    theta, M = state.theta, lists.states.shape[1]
-    amounts, priors, nothing = np.empty(M + 1), np.empty((M + 1, 4)), lists.states[:0]
+    theta = state.theta
+    M = lists.states.shape[1]
+    amounts = np.empty(M + 1)
+    priors = np.empty((M + 1, 4))
+    nothing = lists.states[:0]
     relist(rows, lists, layout)
     for p in range(M):
-        links, decays = M + p * M, slice(M + M * M + p * M, M + M * M + p * M + M)
+        links = M + p * M
+        decays = slice(M + M * M + p * M, M + M * M + p * M + M)
         for k in range(M + 1):
             at = links + k if k < M else p
             amounts[k] = theta[at]
@@ -129,13 +144,12 @@ def sweep_in_time(
     random: Any,
 ) -> None:
     """Fill `out` with every `thin`-th state. With `frozen`, only the latent values move."""
-    theta, M = state.theta, lists.states.shape[1]
-    excitation, decay, tallies, amplitude = (
-        theta[M : M + M * M],
-        theta[M + M * M :],
-        np.empty((4, M * M)),
-        np.empty(M * M),
-    )
+    theta = state.theta
+    M = lists.states.shape[1]
+    excitation = theta[M : M + M * M]
+    decay = theta[M + M * M :]
+    tallies = np.empty((4, M * M))
+    amplitude = np.empty(M * M)
     turn = 0
     while turn < len(out) * thin:
         gain = gain_at(state.sweeps[0], tuning)
@@ -164,21 +178,33 @@ def sweep_in_space(
     random: Any,
 ) -> int:
     """The same. Returns the place in the input of an event that nothing could cause in the last sweep, or −1."""
-    (chart, squares, floor), theta, M, size = space, state.theta, lists.states.shape[1], len(rows.times)
-    pairs, rest, impossible = M * M, M + 3 * M * M, -1
-    excitation, variance = theta[M : M + pairs], theta[M + 2 * pairs : rest]
-    tallies, candidates = np.empty((4, pairs)), np.empty((size, CANDIDATES), np.int32)
-    locations, base, pixels = np.empty((size, 2)), np.empty(size), np.empty(size, np.int64)
+    chart, squares, floor = space
+    theta = state.theta
+    M = lists.states.shape[1]
+    size = len(rows.times)
+    pairs = M * M
+    rest = M + 3 * M * M
+    impossible = -1
+    excitation = theta[M : M + pairs]
+    variance = theta[M + 2 * pairs : rest]
+    tallies = np.empty((4, pairs))
+    candidates = np.empty((size, CANDIDATES), np.int32)
+    locations = np.empty((size, 2))
+    base = np.empty(size)
+    pixels = np.empty(size, np.int64)
     turn = 0
     while turn < len(out) * thin:
         gain = gain_at(state.sweeps[0], tuning)
         for row in range(size):
-            x, y = boxes.locations[boxes.events[row], 0], boxes.locations[boxes.events[row], 1]
-            locations[row, 0], locations[row, 1] = x, y
+            x = boxes.locations[boxes.events[row], 0]
+            y = boxes.locations[boxes.events[row], 1]
+            locations[row, 0] = x
+            locations[row, 1] = y
             pixels[row] = pixel_of(chart, x, y)
             base[row] = theta[rows.nodes[row]] * chart.densities[pixels[row]]
         is_guided = state.sweeps[0] % 2 == 1 and not frozen  # it keeps the last sweep's parents
-        guide, amplitude = theta[M + pairs : rest].copy(), np.empty(pairs)
+        guide = theta[M + pairs : rest].copy()
+        amplitude = np.empty(pairs)
         for at in range(2 * pairs * is_guided):
             guide[at] *= math.exp(GUIDE_SPREAD * random.standard_normal())
         for pair in range(pairs):

@@ -33,7 +33,10 @@ class Block(NamedTuple):
 @helper
 def _stand_in(block: Any, k: int) -> tuple[float, float, float]:
     """The prior's a, b and c."""
-    kind, shape, rate, numerator = block.priors[k, 0], block.priors[k, 1], block.priors[k, 2], block.numerators[k]
+    kind = block.priors[k, 0]
+    shape = block.priors[k, 1]
+    rate = block.priors[k, 2]
+    numerator = block.numerators[k]
     if kind != GAMMA and kind != INVERSE_GAMMA:
         return 1.0, 0.0, 0.0
     if (kind == GAMMA) == (numerator == 0.0):
@@ -43,9 +46,11 @@ def _stand_in(block: Any, k: int) -> tuple[float, float, float]:
 
 @helper
 def _write_rates(block: Any, logs: np.ndarray) -> None:
-    rates, source = pointer(block.work[0]), pointer(block.columns[-1])
+    rates = pointer(block.work[0])
+    source = pointer(block.columns[-1])
     for k in range(len(logs)):
-        column, amount = pointer(block.columns[block.slots[k]]), math.exp(logs[k])
+        column = pointer(block.columns[block.slots[k]])
+        amount = math.exp(logs[k])
         for at in range(0, block.size, LANES):
             store(rates, at, load(source, at) + load(column, at) * amount)
         source = rates
@@ -60,7 +65,8 @@ def log_density(block: Any, logs: np.ndarray) -> float:
     if not value > -math.inf:
         return -math.inf
     _write_rates(block, logs)
-    rates, total = pointer(block.work[0]), splat(0.0)
+    rates = pointer(block.work[0])
+    total = splat(0.0)
     for at in range(0, block.size, LANES):
         rate = load(rates, at)
         total += logarithms(where_below(rate, 1e-300, 1e-300, rate))
@@ -71,11 +77,14 @@ def log_density(block: Any, logs: np.ndarray) -> float:
 def _slopes(block: Any, logs: np.ndarray, slopes: np.ndarray, curvature: np.ndarray) -> None:
     """In the logarithms. With `curvature`, its lower triangle is written too, and the priors are made concave."""
     _write_rates(block, logs)
-    inverses, squares = pointer(block.work[0]), pointer(block.work[1])
+    inverses = pointer(block.work[0])
+    squares = pointer(block.work[1])
     for at in range(0, block.size, LANES):
         store(inverses, at, 1.0 / load(inverses, at))
     for k in range(len(logs)):
-        column, amount, total = pointer(block.columns[block.slots[k]]), math.exp(logs[k]), splat(0.0)
+        column = pointer(block.columns[block.slots[k]])
+        amount = math.exp(logs[k])
+        total = splat(0.0)
         for at in range(0, block.size, LANES):
             share = load(column, at) * load(inverses, at)
             total += share
@@ -84,7 +93,9 @@ def _slopes(block: Any, logs: np.ndarray, slopes: np.ndarray, curvature: np.ndar
         a = max(a, 0.5 if c else 1.0) if len(curvature) else a
         slopes[k] = amount * (sum_lanes(total) - block.costs[k] - b) + a + c / amount
         for j in range(k + 1 if len(curvature) else 0):
-            other, total, second = pointer(block.columns[block.slots[j]]), splat(0.0), splat(0.0)
+            other = pointer(block.columns[block.slots[j]])
+            total = splat(0.0)
+            second = splat(0.0)
             for at in range(0, block.size - LANES, 2 * LANES):
                 total += load(other, at) * load(squares, at)
                 second += load(other, at + LANES) * load(squares, at + LANES)
@@ -159,8 +170,11 @@ def carry(logs: np.ndarray, old: Any, new: Any, out: np.ndarray) -> float:
 @helper
 def hamiltonian_step(block: Any, logs: np.ndarray, factor: np.ndarray, value: float, random: Any) -> float:
     """Move `logs`, whose density is `value`, and return the new density. The length of a leap is random."""
-    point, momentum, move = logs.copy(), np.empty(len(logs)), np.empty(len(logs))
-    length, ratio = 0.7 * 0.05 ** random.random() ** 2, -value
+    point = logs.copy()
+    momentum = np.empty(len(logs))
+    move = np.empty(len(logs))
+    length = 0.7 * 0.05 ** random.random() ** 2
+    ratio = -value
     for k in range(len(logs)):
         momentum[k] = random.standard_normal()
         ratio += momentum[k] ** 2 / 2

@@ -13,7 +13,9 @@ from ...data.sequences import Sequences
 from ...ops.cpu.jit import helper, inline, jit
 from ...ops.cpu.simd import pointer
 
-BACKGROUND, UNSCORED, INITIAL = -1, -2, -3  # the initial term of source q is INITIAL − q
+BACKGROUND = -1
+UNSCORED = -2
+INITIAL = -3  # the initial term of source q is INITIAL − q
 SPENT = 40.0  # exp(−40) is below the rounding of 1
 _WALK = 16  # steps back, before a search takes over
 
@@ -39,7 +41,9 @@ class Lists(NamedTuple):
 
 
 def laid_out(events: Sequences) -> tuple[Rows, Lists]:
-    timeline, nodes, size = events._timeline, events.num_nodes, len(events._timeline)
+    timeline = events._timeline
+    nodes = events.num_nodes
+    size = len(events._timeline)
     windows = np.stack([events._openings, timeline.starts, timeline.ends], 1)
     rows = Rows(
         timeline.times.copy(), timeline.nodes.copy(), timeline.offsets.copy(), windows, np.empty(size, np.int32)
@@ -56,8 +60,10 @@ def laid_out(events: Sequences) -> tuple[Rows, Lists]:
 @inline
 def extend(listed: Any, row: int, time: float, q: int, first: int, place: int, law: Any, known: float) -> None:
     """List a row. `known` is how far its own target's state has faded since the place before, or −1."""
-    (rows, times, states, M), (decay, weights, weighted) = listed, law
-    rows[place], times[place] = row, time
+    rows, times, states, M = listed
+    decay, weights, weighted = law
+    rows[place] = row
+    times[place] = time
     for p in range(M):
         held = 0.0
         if place > first:
@@ -74,14 +80,18 @@ def fade(exponent: float) -> float:
 @inline
 def pick(listed: Any, p: int, q: int, first: int, place: int, law: Any, uniform: float) -> int:
     """A row from the places `first` to `place`, in proportion to what each adds to target p."""
-    (rows, times, states, M), (decay, weights, weighted) = listed, law
+    rows, times, states, M = listed
+    decay, weights, weighted = law
     is_near = states[place * M + p] < _WALK / 2  # without weights, a state is about the steps that a walk would take
     for _ in range(_WALK if is_near else 0):
-        weight, held = weights[rows[place] * M + p] if weighted else 1.0, states[place * M + p]
+        weight = weights[rows[place] * M + p] if weighted else 1.0
+        held = states[place * M + p]
         if uniform * held < weight or place == first or held <= weight:
             return rows[place]
-        uniform, place = (uniform * held - weight) / (held - weight), place - 1
-    wanted, now = (1.0 - uniform) * states[place * M + p], times[place]
+        uniform = (uniform * held - weight) / (held - weight)
+        place = place - 1
+    wanted = (1.0 - uniform) * states[place * M + p]
+    now = times[place]
     stride = _WALK
     while first < place:  # the states, as seen from now, rise along the list
         middle = max((first + place) >> 1, place - stride)
@@ -103,19 +113,34 @@ def draw_parents(
     tallies: np.ndarray,  # [4, M · M], overwritten: background by node; by pair, offspring, lags, the initial's
     random: Any,
 ) -> None:
-    times, nodes, parents, M = pointer(rows.times), pointer(rows.nodes), pointer(rows.parents), len(baseline_array)
-    baseline, amplitude, decay = pointer(baseline_array), pointer(amplitude_array), pointer(decay_array)
-    initial, tally, pairs = pointer(initial_array), pointer(tallies), M * M
+    times = pointer(rows.times)
+    nodes = pointer(rows.nodes)
+    parents = pointer(rows.parents)
+    M = len(baseline_array)
+    baseline = pointer(baseline_array)
+    amplitude = pointer(amplitude_array)
+    decay = pointer(decay_array)
+    initial = pointer(initial_array)
+    tally = pointer(tallies)
+    pairs = M * M
     listed = pointer(lists.rows), pointer(lists.times), pointer(lists.states), M
-    law, own_times, states = (decay, pointer(weights), len(weights) > 0), listed[1], listed[2]
-    scratch, places = np.empty(2 * M), np.empty(2 * M, np.int64)
-    parts, next_place = pointer(scratch), pointer(places)
+    law = (decay, pointer(weights), len(weights) > 0)
+    own_times = listed[1]
+    states = listed[2]
+    scratch = np.empty(2 * M)
+    places = np.empty(2 * M, np.int64)
+    parts = pointer(scratch)
+    next_place = pointer(places)
     tallies[:] = 0.0
     for sequence in range(len(rows.windows)):
         for q in range(M):
             next_place[q] = next_place[M + q] = lists.bounds[sequence, q]
-        added, high, known, known_at = rows.offsets[sequence], rows.offsets[sequence + 1], -1.0, -1
-        opened, start = rows.windows[sequence, 0], rows.windows[sequence, 1]
+        added = rows.offsets[sequence]
+        high = rows.offsets[sequence + 1]
+        known = -1.0
+        known_at = -1
+        opened = rows.windows[sequence, 0]
+        start = rows.windows[sequence, 1]
         fresh = len(initial_array) > 0
         slowest = decay_array.min()
         for row in range(added, high + 1):
@@ -124,28 +149,33 @@ def draw_parents(
                 q = int(np.int64(nodes[added]))
                 kept = known if added == row - 1 and known_at == next_place[q] else -1.0
                 extend(listed, added, times[added], q, next_place[M + q], next_place[q], law, kept)
-                next_place[q], added = next_place[q] + 1, added + 1
+                next_place[q] = next_place[q] + 1
+                added = added + 1
             if row == high:
                 break
-            parents[row], known_at = UNSCORED, -1
+            parents[row] = UNSCORED
+            known_at = -1
             if time < start:
                 continue
             p = np.int64(nodes[row])
             total = baseline[p]
             for q in range(M):
-                place, part = next_place[q] - 1, 0.0
+                place = next_place[q] - 1
+                part = 0.0
                 if place >= next_place[M + q]:
                     kept = fade(decay[p * M + q] * (time - own_times[place]))
                     part = amplitude[p * M + q] * states[place * M + p] * kept
                     if q == p:
-                        known, known_at = kept, place + 1
+                        known = kept
+                        known_at = place + 1
                 parts[q] = part
                 total += part
             fresh = fresh and slowest * (time - opened) < 460.0
             for q in range(M if fresh else 0):
                 parts[M + q] = initial[p * M + q] * fade(decay[p * M + q] * (time - opened))
                 total += parts[M + q]
-            left, parent = random.random() * total, BACKGROUND
+            left = random.random() * total
+            parent = BACKGROUND
             for q in range(2 * M if fresh else M):
                 if left < parts[q]:
                     if q < M:
@@ -168,7 +198,8 @@ def kernel_share(windows: np.ndarray, sequence: int, time: float, decay: float) 
     """The share of a kernel begun at `time` that lies in the window, and its slope in the decay."""
     age = max(windows[sequence, 1] - time, 0.0)
     span = windows[sequence, 2] - time - age
-    left, spent = fade(decay * age) if age else 1.0, -math.expm1(-decay * span)
+    left = fade(decay * age) if age else 1.0
+    spent = -math.expm1(-decay * span)
     return left * spent, left * (span * (1.0 - spent) - age * spent)
 
 
@@ -179,14 +210,18 @@ def kernel_mass(
     """`kernel_share` summed over source q's weighted events. `whole` is the weight of those that are not history."""
     mass = slope = 0.0
     for sequence in range(len(windows)):
-        start, end, scored = windows[sequence, 1], windows[sequence, 2], lists.scored[sequence, q]
+        start = windows[sequence, 1]
+        end = windows[sequence, 2]
+        scored = lists.scored[sequence, q]
         for low, high, edge in (lists.bounds[sequence, q], scored, start), (scored, lists.bounds[sequence + 1, q], end):
             for place in range(high - 1, low - 1, -1):
                 if decay * (edge - lists.times[place]) > SPENT:
                     break
                 weight = weights[lists.rows[place], p] if len(weights) else 1.0
                 share, change = kernel_share(windows, sequence, lists.times[place], decay)
-                mass, slope, whole = mass + weight * share, slope + weight * change, whole - weight * (place >= scored)
+                mass = mass + weight * share
+                slope = slope + weight * change
+                whole = whole - weight * (place >= scored)
                 if place == scored and len(windows) == 1:
                     whole = 0.0  # and not its rounding error, which a tiny decay would magnify
     return mass + max(whole, 0.0), slope

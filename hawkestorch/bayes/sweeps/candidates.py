@@ -25,7 +25,8 @@ def _weigh(own: Any, q: int, now: Any, guide: Any, out: np.ndarray) -> None:
     """The candidates of source q, under a (decay, variance)."""
     sources, lags, squares = own
     height = now[0] / guide[0] * guide[1] / now[1]
-    faster, narrower = now[0] - guide[0], 0.5 / now[1] - 0.5 / guide[1]
+    faster = now[0] - guide[0]
+    narrower = 0.5 / now[1] - 0.5 / guide[1]
     for event in range(len(out)):
         for k in range(CANDIDATES):
             if sources[event, k] == q:
@@ -52,20 +53,27 @@ def move_with_candidates(
     candidates: np.ndarray,  # [N, CANDIDATES] rows or BACKGROUND; the first is the present parent
     random: Any,
 ) -> None:
-    (locations, base), M, unweighted = places, lists.states.shape[1], lists.states[:0]
+    locations, base = places
+    M = lists.states.shape[1]
+    unweighted = lists.states[:0]
     for p in range(M):
         events = lists.rows[lists.bounds[0, p] : lists.bounds[-1, p]]
         events = events[rows.parents[events] != UNSCORED]
         shape = len(events), CANDIDATES
-        sources, lags, squares, weights = np.full(shape, -1), np.zeros(shape), np.zeros(shape), np.zeros(shape)
+        sources = np.full(shape, -1)
+        lags = np.zeros(shape)
+        squares = np.zeros(shape)
+        weights = np.zeros(shape)
         for event, row in enumerate(events):
             for k, other in enumerate(candidates[row]):
                 weights[event, k] = base[row] > 0.0
                 if other >= 0:
-                    sources[event, k], lags[event, k] = rows.nodes[other], rows.times[row] - rows.times[other]
+                    sources[event, k] = rows.nodes[other]
+                    lags[event, k] = rows.times[row] - rows.times[other]
                     for axis in range(2):
                         squares[event, k] += (locations[row, axis] - locations[other, axis]) ** 2
-        own, first = (sources, lags, squares), M + M * M + p * M
+        own = (sources, lags, squares)
+        first = M + M * M + p * M
         for q in range(M):
             _weigh(
                 own,
@@ -74,14 +82,18 @@ def move_with_candidates(
                 (guide[p * M + q], guide[(M + p) * M + q]),
                 weights,
             )
-        value, trial = _log_sums(weights), weights.copy()
+        value = _log_sums(weights)
+        trial = weights.copy()
         for turn in range(M * _PROPOSALS):
-            q, part = turn // _PROPOSALS, turn % 2
-            at, guided = first + part * M * M + q, (guide[p * M + q], guide[(M + p) * M + q])
+            q = turn // _PROPOSALS
+            part = turn % 2
+            at = first + part * M * M + q
+            guided = (guide[p * M + q], guide[(M + p) * M + q])
             old = theta[at]
             step = min(2 * 5.0 ** random.random() * math.sqrt(M / (len(events) + 1)), 2 * GUIDE_SPREAD)
             theta[at] = new = old * math.exp(step * random.standard_normal())
-            scored, ratio = float((lists.bounds[1:, q] - lists.scored[:, q]).sum()), -value
+            scored = float((lists.bounds[1:, q] - lists.scored[:, q]).sum())
+            ratio = -value
             for sign, each in (-1.0, old), (1.0, new):
                 distance = math.log(each / guided[part]) / GUIDE_SPREAD
                 ratio += sign * (log_prior(priors, at, math.log(each)) - distance**2 / 2)
@@ -100,7 +112,8 @@ def move_with_candidates(
                 for k in range(CANDIDATES):
                     dropped[event, k] = kept[event, k]
         for event, row in enumerate(events):
-            left, k = random.random() * weights[event].sum(), 0
+            left = random.random() * weights[event].sum()
+            k = 0
             while k < CANDIDATES - 1 and left >= weights[event, k]:
                 left -= weights[event, k]
                 k += 1

@@ -52,10 +52,12 @@ def relist(rows: Any, lists: Any, layout: Any) -> None:
 @helper
 def lay_out(rows: Any, lists: Any, layout: Any, p: int, skips_initial: bool) -> int:
     """Returns the padded number of events. `skips_initial` leaves out those whose parent is an initial term."""
-    times, nothing = pointer(lists.times), len(layout.states) - 1
+    times = pointer(lists.times)
+    nothing = len(layout.states) - 1
     size = 0
     for q in range(len(layout.lags)):
-        latest, lags = pointer(layout.latest[q]), pointer(layout.lags[q])
+        latest = pointer(layout.latest[q])
+        lags = pointer(layout.lags[q])
         size = 0
         for sequence in range(len(rows.windows)):
             place = first = lists.bounds[sequence, q]
@@ -69,7 +71,8 @@ def lay_out(rows: Any, lists: Any, layout: Any, p: int, skips_initial: bool) -> 
                 lags[size] = times[own] - times[place - 1] if place > first else 0.0
                 size += 1
         for spare in range(size, size + LANES):
-            latest[spare], lags[spare] = nothing, 0.0
+            latest[spare] = nothing
+            lags[spare] = 0.0
     baseline = layout.columns[len(layout.lags)]
     baseline[:size] = 1.0
     baseline[size : size + LANES] = 0.0
@@ -86,9 +89,13 @@ def write_column(
     lists: Any, layout: Any, weights: np.ndarray, p: int, q: int, decay: float, height: float, slot: int, size: int
 ) -> None:
     """Make column `slot` hold height · Σ weight · exp(−decay · lag) over source q. `weights` is `[N, M]` or empty."""
-    gaps, states, out = pointer(layout.gaps), pointer(layout.states), pointer(layout.columns[slot])
-    latest, lags = pointer(layout.latest[q]), pointer(layout.lags[q])
-    low, high = lists.bounds[0, q], lists.bounds[-1, q]
+    gaps = pointer(layout.gaps)
+    states = pointer(layout.states)
+    out = pointer(layout.columns[slot])
+    latest = pointer(layout.latest[q])
+    lags = pointer(layout.lags[q])
+    low = lists.bounds[0, q]
+    high = lists.bounds[-1, q]
     for at in range(low, high, LANES):
         store(states, at, _faded(load(gaps, at) * decay))
     held = 0.0

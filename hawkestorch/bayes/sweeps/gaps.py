@@ -87,20 +87,25 @@ def _redraw(times: np.ndarray, rates: np.ndarray, low: float, high: float, gaps:
 def redraw_gaps(rows: Any, boxes: Any, decay: np.ndarray, pulls: np.ndarray, random: Any) -> None:
     """For each run of rows that share an interval. The rows must be sorted, and stay so. History stays where it is."""
     M = int(math.sqrt(len(decay)) + 0.5)
-    times, intervals, events = rows.times, boxes.intervals, boxes.events
+    times = rows.times
+    intervals = boxes.intervals
+    events = boxes.events
     slopes = pulls.copy()
     for row, parent in enumerate(rows.parents):
         if parent >= 0:
             pull = decay[rows.nodes[row] * M + rows.nodes[parent]]
             slopes[row] -= pull
             slopes[parent] += pull
-    rates, gaps = np.empty(len(times) + 1), np.empty(len(times) + 1)
+    rates = np.empty(len(times) + 1)
+    gaps = np.empty(len(times) + 1)
     for sequence in range(len(rows.windows)):
-        begin, end = rows.offsets[sequence], rows.offsets[sequence + 1]
+        begin = rows.offsets[sequence]
+        end = rows.offsets[sequence + 1]
         stop = begin
         while stop < end:
             first = stop
-            low, high = intervals[events[first], 0], intervals[events[first], 1]
+            low = intervals[events[first], 0]
+            high = intervals[events[first], 1]
             while stop < end and intervals[events[stop], 0] == low and intervals[events[stop], 1] == high:
                 stop += 1
             size = stop - first

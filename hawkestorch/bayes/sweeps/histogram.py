@@ -58,9 +58,13 @@ def _score(cells: Any, state: Any, p: int, q: int, change: float, other: int, ot
 
     The score is Σ count · log rate, and with overdispersion v also −Σ (count + 1 / v) · log(1 + v · rate).
     """
-    size, total = len(cells.counts), splat(0.0)
-    rates, parts, counts = pointer(state.rates), pointer(state.parts), pointer(cells.counts)
-    excess, is_real = state.overdispersion[p] if len(state.overdispersion) else 0.0, pointer(cells.is_real)
+    size = len(cells.counts)
+    total = splat(0.0)
+    rates = pointer(state.rates)
+    parts = pointer(state.parts)
+    counts = pointer(cells.counts)
+    excess = state.overdispersion[p] if len(state.overdispersion) else 0.0
+    is_real = pointer(cells.is_real)
     second, shift = (rates, 2 * size) if other < 0 else (parts, other * size)
     for at in range(cells.offsets[p], cells.offsets[p + 1], LANES):
         rate = load(rates, at) + load(parts, q * size + at) * change + load(second, shift + at) * other_change
@@ -75,7 +79,9 @@ def _score(cells: Any, state: Any, p: int, q: int, change: float, other: int, ot
 @helper
 def _adopt(cells: Any, state: Any, p: int, q: int, gain: float) -> None:
     """Take on the proposal's rates, and its part as source q's unless that is −1."""
-    size, rates, parts = len(cells.counts), pointer(state.rates), pointer(state.parts)
+    size = len(cells.counts)
+    rates = pointer(state.rates)
+    parts = pointer(state.parts)
     state.scores[p] += gain
     for at in range(cells.offsets[p], cells.offsets[p + 1], LANES):
         store(rates, at, load(rates, size + at))
@@ -88,7 +94,9 @@ def _add_lags(
     cells: Any, state: Any, p: int, q: int, low: int, high: int, keep: float, height: float, own: bool
 ) -> None:
     """Make the proposal's part `keep` times source q's part, or its `own`, plus `height` times the lags low to high."""
-    running, out, old = cells.running[q], state.rates[2], state.rates[2] if own else state.parts[q]
+    running = cells.running[q]
+    out = state.rates[2]
+    old = state.rates[2] if own else state.parts[q]
     for cell in range(np.uint64(cells.offsets[p]), np.uint64(cells.offsets[p + 1])):
         window = running[np.uint64(cells.bins[cell] - low)] - running[np.uint64(cells.bins[cell] - high)]
         out[cell] = keep * old[cell] + height * window
@@ -101,14 +109,16 @@ def _sums(cells: Any, state: Any, p: int, q: int) -> tuple[float, float]:
         return 1.0, cells.totals[q, 0]
     area = exposure = 0.0
     for lag in range(state.heights.shape[2]):
-        area, exposure = area + state.heights[p, q, lag], exposure + state.heights[p, q, lag] * cells.totals[q, lag]
+        area = area + state.heights[p, q, lag]
+        exposure = exposure + state.heights[p, q, lag] * cells.totals[q, lag]
     return area, exposure
 
 
 @helper
 def _whole_part(cells: Any, state: Any, p: int, q: int) -> None:
     """The proposal's part, from the pair's heights."""
-    area, low = _sums(cells, state, p, q)[0], 0
+    area = _sums(cells, state, p, q)[0]
+    low = 0
     while low < state.heights.shape[2]:
         high = _step_end(state, p, q, low)
         _add_lags(cells, state, p, q, low, high, 1.0 * (low > 0), state.heights[p, q, low] / area, low > 0)
@@ -125,7 +135,8 @@ def _step_end(state: Any, p: int, q: int, lag: int) -> int:
 
 @helper
 def _refresh(cells: Any, state: Any, p: int) -> None:
-    M, span = len(state.scores), range(cells.offsets[p], cells.offsets[p + 1])
+    M = len(state.scores)
+    span = range(cells.offsets[p], cells.offsets[p + 1])
     for cell in span:
         state.rates[0, cell] = state.masses[p, M]
     for q in range(M):
@@ -139,11 +150,14 @@ def _refresh(cells: Any, state: Any, p: int) -> None:
 @helper
 def _try_masses(cells: Any, state: Any, p: int, q: int, new: float, other: int, other_new: float, random: Any) -> bool:
     """A symmetric proposal for one log mass, if `other` is q, and else for the log ratio of two."""
-    M, masses, ratio = len(state.scores), state.masses, 0.0
+    M = len(state.scores)
+    masses = state.masses
+    ratio = 0.0
     if not (new > 0.0 and other_new > 0.0):
         return False
     for source, value in ((q, new), (other, other_new)):
-        at, (area, exposure) = p * (M + 1) + source, _sums(cells, state, p, source)
+        at = p * (M + 1) + source
+        area, exposure = _sums(cells, state, p, source)
         ratio += log_prior(state.priors, at, math.log(value)) - log_prior(state.priors, at, math.log(masses[p, source]))
         ratio -= (value - masses[p, source]) * exposure / area
         if other == q:
@@ -153,7 +167,8 @@ def _try_masses(cells: Any, state: Any, p: int, q: int, new: float, other: int, 
     gain = _score(cells, state, p, q, new - masses[p, q], other, (other_new - masses[p, other]) * (other != q))
     accepted = accepts(ratio + gain, random)
     if accepted:
-        masses[p, other], masses[p, q] = other_new, new
+        masses[p, other] = other_new
+        masses[p, q] = new
         _adopt(cells, state, p, -1, gain)
     return accepted
 
@@ -165,12 +180,10 @@ def _try_lags(
     """`ratio` is the log ratio of priors and proposals."""
     if ratio == -math.inf:
         return False
-    (area, exposure), change, mass, added = (
-        _sums(cells, state, p, q),
-        height - state.heights[p, q, low],
-        state.masses[p, q],
-        0.0,
-    )
+    area, exposure = _sums(cells, state, p, q)
+    change = height - state.heights[p, q, low]
+    mass = state.masses[p, q]
+    added = 0.0
     for lag in range(low, high):
         added += change * cells.totals[q, lag]
     new_area = area + change * (high - low)
@@ -193,7 +206,9 @@ def _split_density(contrast: float) -> float:
 
 @helper
 def _shape_prior(state: Any, p: int, q: int) -> float:
-    M, heights, value = len(state.scores), state.heights[p, q], 0.0
+    M = len(state.scores)
+    heights = state.heights[p, q]
+    value = 0.0
     for lag in range(1, len(heights)):
         if state.knots[p, q, lag]:
             value += log_prior(state.priors, M * (M + 1) + p * M + q, math.log(heights[lag] / heights[0]))
@@ -207,19 +222,24 @@ def _try_steps(cells: Any, state: Any, p: int, q: int, edges: Any, contrast: flo
     They meet at the middle edge. If that is the last one, there is one step.
     """
     low, middle, high = edges
-    heights, knots, mass = state.heights[p, q], state.knots[p, q], state.masses[p, q]
-    old_heights, old_knots = heights.copy(), knots.copy()
+    heights = state.heights[p, q]
+    knots = state.knots[p, q]
+    mass = state.masses[p, q]
+    old_heights = heights.copy()
+    old_knots = knots.copy()
     ratio -= _shape_prior(state, p, q)
     area, exposure = _sums(cells, state, p, q)
     first = heights[low:high].sum() / (middle - low + (high - middle) * math.exp(contrast))
     for lag in range(low, high):
-        heights[lag], knots[lag] = first if lag < middle else first * math.exp(contrast), lag in (low, middle)
+        heights[lag] = first if lag < middle else first * math.exp(contrast)
+        knots[lag] = lag in (low, middle)
     ratio += _shape_prior(state, p, q) - mass * (_sums(cells, state, p, q)[1] - exposure) / area
     gain = 0.0
     if ratio > -math.inf:
         _whole_part(cells, state, p, q)
         gain = _score(cells, state, p, q, -mass, -1, mass)
-    accepted, first = accepts(ratio + gain, random), heights[0]
+    accepted = accepts(ratio + gain, random)
+    first = heights[0]
     for lag in range(len(heights)):
         heights[lag], knots[lag] = (
             (heights[lag] / first, knots[lag]) if accepted else (old_heights[lag], old_knots[lag])
@@ -232,7 +252,8 @@ def _try_steps(cells: Any, state: Any, p: int, q: int, edges: Any, contrast: flo
 @helper
 def _overdispersion_density(data: Any, u: float) -> float:
     cells, state, p = data
-    value, shape = log_prior(state.priors, len(state.priors) - len(state.scores) + p, u), math.exp(-u)
+    value = log_prior(state.priors, len(state.priors) - len(state.scores) + p, u)
+    shape = math.exp(-u)
     if value == -math.inf or shape > _LARGEST_SHAPE:
         return -math.inf
     whole = math.lgamma(shape)
@@ -245,7 +266,8 @@ def _overdispersion_density(data: Any, u: float) -> float:
 
 @helper
 def _move_overdispersion(cells: Any, state: Any, p: int, gain: float, random: Any) -> None:
-    M, old = len(state.scores), math.log(state.overdispersion[p])
+    M = len(state.scores)
+    old = math.log(state.overdispersion[p])
     new = old + state.steps[p, M, 0] * random.standard_normal()
     ratio = _overdispersion_density((cells, state, p), new) - _overdispersion_density((cells, state, p), old)
     accepted = accepts(ratio, random)
@@ -272,16 +294,19 @@ def _nth_lag(state: Any, p: int, q: int, knot: bool, random: Any) -> int:
 
 @helper
 def _move_steps(cells: Any, state: Any, p: int, q: int, gain: float, random: Any) -> None:
-    M, L, priors, heights, knots = len(state.scores), state.knots.shape[2], state.priors, state.heights, state.knots
-    at, low = M * (M + 1) + p * M + q, 0
+    M = len(state.scores)
+    L = state.knots.shape[2]
+    priors = state.priors
+    heights = state.heights
+    knots = state.knots
+    at = M * (M + 1) + p * M + q
+    low = 0
     while low < L:
         high = _step_end(state, p, q, low)
         if high - low == L:
             break
-        old, change = (
-            heights[p, q, low],
-            state.steps[p, q, low] * random.standard_normal() * math.exp(2 * random.random() - 1),
-        )
+        old = heights[p, q, low]
+        change = state.steps[p, q, low] * random.standard_normal() * math.exp(2 * random.random() - 1)
         ratio = log_prior(priors, at, math.log(old) + change) - log_prior(priors, at, math.log(old)) if low else 0.0
         for lag in range(1, 0 if low else L):  # the first height stays 1, so raising it lowers all the others
             if knots[p, q, lag]:
@@ -290,9 +315,11 @@ def _move_steps(cells: Any, state: Any, p: int, q: int, gain: float, random: Any
         accepted = _try_lags(cells, state, p, q, low, high, old * math.exp(change), ratio, random)
         for lag in range(L - 1, -1, -1) if accepted and not low else range(0, 0, -1):
             heights[p, q, lag] /= heights[p, q, 0]
-        state.steps[p, q, low], low = tuned(state.steps[p, q, low], accepted, gain), high
+        state.steps[p, q, low] = tuned(state.steps[p, q, low], accepted, gain)
+        low = high
 
-    before, knot = 0, _step_end(state, p, q, 0)
+    before = 0
+    knot = _step_end(state, p, q, 0)
     while knot < L:  # shift each knot to any place between its neighbours, and trade area between its two steps
         after = _step_end(state, p, q, knot)
         new = before + 1 + int(random.random() * (after - before - 1))
@@ -306,7 +333,8 @@ def _move_steps(cells: Any, state: Any, p: int, q: int, gain: float, random: Any
         lag = _nth_lag(state, p, q, dies, random)
         if not lag:
             continue
-        before, after = lag - 1, _step_end(state, p, q, lag)
+        before = lag - 1
+        after = _step_end(state, p, q, lag)
         while not knots[p, q, before]:
             before -= 1
         if dies:
@@ -327,20 +355,17 @@ def _set_geometric(state: Any, p: int, q: int, decay: float) -> None:
 @helper
 def _move_geometric(cells: Any, state: Any, p: int, q: int, gain: float, random: Any) -> None:
     """A random walk on the log odds."""
-    M, old, mass, (area, exposure) = (
-        len(state.scores),
-        state.decays[p, q],
-        state.masses[p, q],
-        _sums(cells, state, p, q),
-    )
-    at, new = (
-        M * (M + 1) + p * M + q,
-        1 / (1 + (1 - old) / old * math.exp(state.steps[p, q, 0] * random.standard_normal())),
-    )
+    M = len(state.scores)
+    old = state.decays[p, q]
+    mass = state.masses[p, q]
+    area, exposure = _sums(cells, state, p, q)
+    at = M * (M + 1) + p * M + q
+    new = 1 / (1 + (1 - old) / old * math.exp(state.steps[p, q, 0] * random.standard_normal()))
     ratio = log_prior(state.priors, at, math.log(new)) - log_prior(state.priors, at, math.log(old))
     _set_geometric(state, p, q, new)
     _whole_part(cells, state, p, q)
-    (new_area, new_exposure), score = _sums(cells, state, p, q), _score(cells, state, p, q, -mass, -1, mass)
+    new_area, new_exposure = _sums(cells, state, p, q)
+    score = _score(cells, state, p, q, -mass, -1, mass)
     ratio += math.log((1 - new) / (1 - old)) + score - mass * (new_exposure / new_area - exposure / area)
     accepted = accepts(ratio, random)
     if accepted:
@@ -353,7 +378,9 @@ def _move_geometric(cells: Any, state: Any, p: int, q: int, gain: float, random:
 @jit
 def iterate(cells: Any, state: Any, out: np.ndarray, thin: int, tuning: bool, random: Any) -> None:
     """Fill `out` with every `thin`-th state: baseline, excitation, kernel, num_steps or decay, overdispersion."""
-    (M, _, L), masses, geometric = state.heights.shape, state.masses, len(state.decays) > 0
+    M, _, L = state.heights.shape
+    masses = state.masses
+    geometric = len(state.decays) > 0
     for turn in range(len(out) * thin):
         gain = gain_at(state.iterations[0], tuning)
         for p in range(M):
@@ -368,7 +395,8 @@ def iterate(cells: Any, state: Any, out: np.ndarray, thin: int, tuning: bool, ra
                 # The data fix a target's expected count far better than its split, so trade events between parts.
                 other = (q + 1 + int(random.random() * M)) % (M + 1)
                 if cells.sizes[q] > 0.0 and cells.sizes[other] > 0.0:
-                    own, theirs = masses[p, q] * cells.sizes[q], masses[p, other] * cells.sizes[other]
+                    own = masses[p, q] * cells.sizes[q]
+                    theirs = masses[p, other] * cells.sizes[other]
                     odds = math.exp(random.standard_normal() * 3 * 0.02 ** random.random())
                     scale = (own + theirs) / (own * odds + theirs)
                     _try_masses(
@@ -388,11 +416,11 @@ def iterate(cells: Any, state: Any, out: np.ndarray, thin: int, tuning: bool, ra
                 if len(state.overdispersion):
                     draw[p - M] = state.overdispersion[p]
                 for q in range(M):
-                    pair, area, steps = p * M + q, _sums(cells, state, p, q)[0], 0
+                    pair = p * M + q
+                    area = _sums(cells, state, p, q)[0]
+                    steps = 0
                     for lag in range(L):
                         draw[M + M * M + pair * L + lag] = state.heights[p, q, lag] / area
                         steps += state.knots[p, q, lag]
-                    draw[M + pair], draw[M + M * M * (L + 1) + pair] = (
-                        masses[p, q],
-                        state.decays[p, q] if geometric else steps,
-                    )
+                    draw[M + pair] = masses[p, q]
+                    draw[M + M * M * (L + 1) + pair] = state.decays[p, q] if geometric else steps

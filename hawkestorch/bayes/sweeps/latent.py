@@ -36,7 +36,8 @@ class Map(NamedTuple):
 
 @helper
 def pixel_of(chart: Any, x: float, y: float) -> int:
-    region, (height, width) = chart.region, chart.shape
+    region = chart.region
+    height, width = chart.shape
     if not (region[0] <= x <= region[1] and region[2] <= y <= region[3]):
         return height * width
     column = min(int((x - region[0]) / ((region[1] - region[0]) / width)), width - 1)
@@ -51,33 +52,40 @@ def move_times(
 
     `pulls` are from `late_pulls`, and the decays of each row's other children are added to them.
     """
-    times, nodes, parents, events = (
-        pointer(rows.times),
-        pointer(rows.nodes),
-        pointer(rows.parents),
-        pointer(boxes.events),
-    )
-    intervals, decay = pointer(boxes.intervals), pointer(decay_array)
+    times = pointer(rows.times)
+    nodes = pointer(rows.nodes)
+    parents = pointer(rows.parents)
+    events = pointer(boxes.events)
+    intervals = pointer(boxes.intervals)
+    decay = pointer(decay_array)
     first_child = np.full(len(pulls), math.inf)
     M = int(math.sqrt(len(decay_array)) + 0.5)
     for sequence in range(len(rows.windows)):
         start = rows.windows[sequence, 1]
         for row in range(rows.offsets[sequence + 1] - 1, rows.offsets[sequence] - 1, -1):
-            event, parent, time, q = np.int64(events[row]), np.int64(parents[row]), times[row], np.int64(nodes[row])
-            low, high, slope = intervals[2 * event], min(intervals[2 * event + 1], first_child[row]), pulls[row]
+            event = np.int64(events[row])
+            parent = np.int64(parents[row])
+            time = times[row]
+            q = np.int64(nodes[row])
+            low = intervals[2 * event]
+            high = min(intervals[2 * event + 1], first_child[row])
+            slope = pulls[row]
             # An event with no parent stands in as its own, with a decay of 0, which saves the branches.
             born = parent >= 0
             parent = parent if born else np.int64(row)
             pull = decay[q * M + nodes[parent]] if born else 0.0
             earliest = times[parent] if born else -math.inf
-            low, slope = max(low, earliest), slope - pull
+            low = max(low, earliest)
+            slope = slope - pull
             if high > low:
-                uniform, steep = random.random(), abs(slope) * (high - low)
+                uniform = random.random()
+                steep = abs(slope) * (high - low)
                 new = low + uniform * (high - low)
                 gain = slope * (new - time)
                 if steep > 2.5:  # draw from the exponential itself
                     inward = -math.log1p(uniform * math.expm1(-steep)) / abs(slope)
-                    new, gain = high - inward if slope > 0.0 else low + inward, 0.0
+                    new = high - inward if slope > 0.0 else low + inward
+                    gain = 0.0
                 if intervals[2 * event] < start:
                     for p in range(M):
                         before = kernel_share(rows.windows, sequence, time, decay[p * M + q])[0]
@@ -92,25 +100,32 @@ def move_times(
 @jit
 def move_locations(rows: Any, boxes: Any, chart: Any, variance: np.ndarray, random: Any) -> None:
     """A location's density is a normal about its parent and children, times the background's if it has no parent."""
-    M, pulls = int(math.sqrt(len(variance)) + 0.5), np.zeros((len(rows.times), 3))  # precision · (1, x, y)
-    cells, locations = boxes.cells, boxes.locations
+    M = int(math.sqrt(len(variance)) + 0.5)
+    pulls = np.zeros((len(rows.times), 3))  # precision · (1, x, y)
+    cells = boxes.cells
+    locations = boxes.locations
     for row in range(len(rows.times) - 1, -1, -1):
-        event, parent = boxes.events[row], rows.parents[row]
-        x, y, own = locations[event, 0], locations[event, 1], 0.0
-        precision, sum_x, sum_y = pulls[row, 0], pulls[row, 1], pulls[row, 2]
+        event = boxes.events[row]
+        parent = rows.parents[row]
+        x = locations[event, 0]
+        y = locations[event, 1]
+        own = 0.0
+        precision = pulls[row, 0]
+        sum_x = pulls[row, 1]
+        sum_y = pulls[row, 2]
         if parent >= 0:
-            own, other = 1 / variance[rows.nodes[row] * M + rows.nodes[parent]], boxes.events[parent]
-            precision, sum_x, sum_y = (
-                precision + own,
-                sum_x + own * locations[other, 0],
-                sum_y + own * locations[other, 1],
-            )
+            own = 1 / variance[rows.nodes[row] * M + rows.nodes[parent]]
+            other = boxes.events[parent]
+            precision = precision + own
+            sum_x = sum_x + own * locations[other, 0]
+            sum_y = sum_y + own * locations[other, 1]
         if cells[event, 1] > cells[event, 0] or cells[event, 3] > cells[event, 2]:
             new_x, gain_x = _propose(x, cells[event, 0], cells[event, 1], precision, sum_x, random)
             new_y, gain_y = _propose(y, cells[event, 2], cells[event, 3], precision, sum_y, random)
             gain = gain_x + gain_y
             if parent == BACKGROUND and gain > -math.inf:
-                here, there = chart.densities[pixel_of(chart, x, y)], chart.densities[pixel_of(chart, new_x, new_y)]
+                here = chart.densities[pixel_of(chart, x, y)]
+                there = chart.densities[pixel_of(chart, new_x, new_y)]
                 gain += 0.0 if here == there else math.log(there / here)
             if gain >= 0.0 or gain > -random.standard_exponential():
                 locations[event, 0], locations[event, 1] = x, y = new_x, new_y
@@ -132,7 +147,8 @@ def _propose(old: float, low: float, high: float, precision: float, pulled: floa
             new = mean + spread * random.standard_normal()
             return new, 0.0 if low <= new < high else -math.inf
         # The normal's tail, from the nearer edge, is about exponential.
-        edge, slope = low if mean < low else high, precision * (max(low - mean, mean - high))
+        edge = low if mean < low else high
+        slope = precision * (max(low - mean, mean - high))
         new = edge + math.copysign(random.standard_exponential() / slope, edge - mean)
         return new, 0.5 * precision * ((old - edge) ** 2 - (new - edge) ** 2) if low <= new < high else -math.inf
     new = low + (high - low) * random.random()
@@ -142,14 +158,21 @@ def _propose(old: float, low: float, high: float, precision: float, pulled: floa
 @jit
 def sort_rows(rows: Any, boxes: Any) -> None:
     """Rows only move within their bins, so Shell's sort needs no stride longer than a crowded bin."""
-    times, events = pointer(rows.times), pointer(boxes.events)
+    times = pointer(rows.times)
+    events = pointer(boxes.events)
     for sequence in range(len(rows.windows)):
-        low, high = rows.offsets[sequence], rows.offsets[sequence + 1]
+        low = rows.offsets[sequence]
+        high = rows.offsets[sequence + 1]
         for gap in boxes.gaps:
             for row in range(low + gap, high):
-                time, event, place = times[row], events[row], row
+                time = times[row]
+                event = events[row]
+                place = row
                 while place - gap >= low and times[place - gap] > time:
-                    times[place], events[place], place = times[place - gap], events[place - gap], place - gap
-                times[place], events[place] = time, event
+                    times[place] = times[place - gap]
+                    events[place] = events[place - gap]
+                    place = place - gap
+                times[place] = time
+                events[place] = event
     for row in range(len(rows.times)):
         rows.nodes[row] = boxes.nodes[events[row]]

@@ -27,13 +27,16 @@ def _decay_likelihood(data: Any, decay: float) -> tuple[float, float]:
     _, _, windows, lists, jumps, p, q, whole, initial, lags = data
     mass, slope = kernel_mass(windows, lists, jumps, p, q, decay, whole)
     share, change = initial_mass(windows, decay)
-    mass, slope = mass + initial * share, slope + initial * change
+    mass = mass + initial * share
+    slope = slope + initial * change
     return -decay * lags - mass / decay, (mass / decay - slope) / decay - lags
 
 
 @helper
 def _decay_density(data: Any, decay: float) -> tuple[float, float]:
-    (value, slope), shape, rate = _decay_likelihood(data, decay), data[0][data[1], 1], data[0][data[1], 2]
+    value, slope = _decay_likelihood(data, decay)
+    shape = data[0][data[1], 1]
+    rate = data[0][data[1], 2]
     return value + (shape - 1) * math.log(decay) - rate * decay, slope + (shape - 1) / decay - rate
 
 
@@ -46,16 +49,20 @@ def _log_decay_density(data: Any, u: float) -> float:
 def _shape_likelihood(data: Any, shape: float) -> tuple[float, float]:
     """With a gamma prior the rate is integrated out, since the two are strongly correlated. It stays concave."""
     priors, _, rate_at, rate, count, total, logs = data
-    value, slope = shape * logs - count * math.lgamma(shape), logs - count * digamma(shape)
+    value = shape * logs - count * math.lgamma(shape)
+    slope = logs - count * digamma(shape)
     if priors[rate_at, 0] != GAMMA:
         return value + count * shape * math.log(rate), slope + count * math.log(rate)
-    whole, scale = count * shape + priors[rate_at, 1], math.log(priors[rate_at, 2] + total)
+    whole = count * shape + priors[rate_at, 1]
+    scale = math.log(priors[rate_at, 2] + total)
     return value + math.lgamma(whole) - whole * scale, slope + count * (digamma(whole) - scale)
 
 
 @helper
 def _shape_density(data: Any, x: float) -> tuple[float, float]:
-    (value, slope), shape, rate = _shape_likelihood(data, x), data[0][data[1], 1], data[0][data[1], 2]
+    value, slope = _shape_likelihood(data, x)
+    shape = data[0][data[1], 1]
+    rate = data[0][data[1], 2]
     return value + (shape - 1) * math.log(x) - rate * x, slope + (shape - 1) / x - rate
 
 
@@ -76,31 +83,34 @@ def _without_jumps(data: Any, step: float) -> float:
     value += log_prior(priors, at + 2 * pairs, logs[2])
     if value == -math.inf:
         return value
-    decay, shape, rate = math.exp(logs[0]), math.exp(logs[1]), math.exp(logs[2])
+    decay = math.exp(logs[0])
+    shape = math.exp(logs[1])
+    rate = math.exp(logs[2])
     value -= decay * lags + theta[at + 3 * pairs] * initial_mass(windows, decay)[0] / decay
     spent_events = spent_children = 0.0  # those whose whole kernel is in the window
     for count in range(len(more)):
         value += more[count] * (math.log(shape + count) - logs[2])
         spent_children += more[count]
     for sequence in range(len(windows)):
-        scored, high = lists.scored[sequence, q], lists.bounds[sequence + 1, q]
+        scored = lists.scored[sequence, q]
+        high = lists.bounds[sequence + 1, q]
         edge = high
         while edge > scored and decay * (windows[sequence, 2] - lists.times[edge - 1]) <= SPENT:
             edge -= 1
         spent_events += edge - scored
         for low, top in (lists.bounds[sequence, q], scored), (edge, high):
             for place in range(low, top):
-                own, share = (
-                    children[lists.rows[place], p],
-                    kernel_share(windows, sequence, lists.times[place], decay)[0],
-                )
+                own = children[lists.rows[place], p]
+                share = kernel_share(windows, sequence, lists.times[place], decay)[0]
                 value -= (shape + own) * math.log1p(share / (decay * rate))
                 spent_children -= own
     return value - (shape * spent_events + spent_children) * math.log1p(1 / (decay * rate))
 
 
-_draw_decay, _slice_decay = rejection_sampler(_decay_density), slice_sampler(_log_decay_density)
-_draw_shape, _slice_shape = rejection_sampler(_shape_density), slice_sampler(_log_shape_density)
+_draw_decay = rejection_sampler(_decay_density)
+_slice_decay = slice_sampler(_log_decay_density)
+_draw_shape = rejection_sampler(_shape_density)
+_slice_shape = slice_sampler(_log_shape_density)
 _slice_without_jumps = slice_sampler(_without_jumps)
 # The mean jump alone, then the two directions along which the branching ratio stays as it is.
 _DIRECTIONS = (0.0, 0.0, 1.0), (0.0, 1.0, 1.0), (1.0, 0.0, -1.0)
@@ -111,8 +121,10 @@ def _move_without_jumps(
     theta: np.ndarray, priors: np.ndarray, rows: Any, lists: Any, jumps: Any, pair: int, lags: float, random: Any
 ) -> None:
     """Many latent jumps pin their own law down, so updates given them would crawl."""
-    M, children = jumps.values.shape[1], jumps.children
-    (p, q), most = divmod(pair, M), 0
+    M = jumps.values.shape[1]
+    children = jumps.children
+    p, q = divmod(pair, M)
+    most = 0
     places = range(lists.bounds[0, q], lists.bounds[-1, q])
     for place in places:
         most = max(most, children[lists.rows[place], p])
@@ -130,7 +142,9 @@ def _move_without_jumps(
 
 @helper
 def _draw_jumps(theta: np.ndarray, rows: Any, jumps: Any, random: Any) -> None:
-    values, moments, M = jumps.values, jumps.moments, jumps.values.shape[1]
+    values = jumps.values
+    moments = jumps.moments
+    M = jumps.values.shape[1]
     moments[:] = 0.0
     jumps.scored[:] = 0.0
     for sequence in range(len(rows.windows)):
@@ -139,7 +153,9 @@ def _draw_jumps(theta: np.ndarray, rows: Any, jumps: Any, random: Any) -> None:
             scored = time >= rows.windows[sequence, 1]
             for p in range(M):
                 pair = p * M + rows.nodes[row]
-                decay, shape, share = theta[M + pair], theta[M + M * M + pair] + jumps.children[row, p], 1.0
+                decay = theta[M + pair]
+                shape = theta[M + M * M + pair] + jumps.children[row, p]
+                share = 1.0
                 if not scored or decay * (rows.windows[sequence, 2] - time) <= SPENT:
                     share = kernel_share(rows.windows, sequence, time, decay)[0]
                 scale = decay / (decay * theta[M + 2 * M * M + pair] + share)
@@ -171,12 +187,17 @@ def sweep(
     random: Any,
 ) -> None:
     """Fill `out` with every `thin`-th state. With `frozen`, only parents and jumps move."""
-    M, latent, duration = jumps.values.shape[1], len(jumps.children) > 0, 0.0
-    pairs, tallies, ones = M * M, np.empty((4, M * M)), np.ones(M * M)
+    M = jumps.values.shape[1]
+    latent = len(jumps.children) > 0
+    duration = 0.0
+    pairs = M * M
+    tallies = np.empty((4, M * M))
+    ones = np.ones(M * M)
     for sequence in range(len(rows.windows)):
         duration += rows.windows[sequence, 2] - rows.windows[sequence, 1]
     for turn in range(len(out) * thin):
-        decays, initials = theta[M : M + pairs], theta[M + 3 * pairs :]
+        decays = theta[M : M + pairs]
+        initials = theta[M + 3 * pairs :]
         draw_parents(rows, lists, theta[:M], ones, decays, initials, jumps.values, tallies, random)
         if latent:
             jumps.children[:] = 0
@@ -189,7 +210,10 @@ def sweep(
         for p in range(0 if frozen else M):
             update_rate(theta, priors, p, tallies[0, p], duration, random)
         for pair in range(0 if frozen else pairs):
-            at, shape_at, rate_at, initial_at = M + pair, M + pairs + pair, M + 2 * pairs + pair, M + 3 * pairs + pair
+            at = M + pair
+            shape_at = M + pairs + pair
+            rate_at = M + 2 * pairs + pair
+            initial_at = M + 3 * pairs + pair
             exposure = initial_mass(rows.windows, theta[at])[0] / theta[at]
             update_rate(theta, priors, initial_at, tallies[3, pair], exposure, random)
 
@@ -212,7 +236,9 @@ def sweep(
             else:
                 theta[at] = math.exp(_slice_decay(data, math.log(theta[at]), random))
 
-            count, total, logs = jumps.moments[0, pair], jumps.moments[1, pair], jumps.moments[2, pair]
+            count = jumps.moments[0, pair]
+            total = jumps.moments[1, pair]
+            logs = jumps.moments[2, pair]
             seen = priors, shape_at, rate_at, theta[rate_at], count, total, logs
             if priors[shape_at, 0] == GAMMA and priors[shape_at, 1] >= 1.0 and count > 0:
                 theta[shape_at] = min(max(_draw_shape(seen, theta[shape_at], 2 / math.sqrt(count), random), TINY), HUGE)

@@ -17,7 +17,9 @@ from .updates import accepts, log_prior, tuned
 @helper
 def _normalised(squares: np.ndarray, component: int, centre: float, road: float, masses: np.ndarray) -> float:
     """Write a component's pixel masses, and return its log normaliser. Padding pixels are very far from everything."""
-    least, total, out = math.inf, splat(0.0), pointer(masses)
+    least = math.inf
+    total = splat(0.0)
+    out = pointer(masses)
     for pixel in range(len(masses)):
         masses[pixel] = squares[component, pixel] * (0.5 / centre) + squares[-1, pixel] * (0.5 / road)
     for pixel in range(len(masses)):
@@ -44,24 +46,25 @@ def update_mixture(
     random: Any,
 ) -> None:
     """Also brings `chart` up to date."""
-    C, size = len(squares) - 1, len(chart.densities) - 1
-    masses, trial, logs, tallies = (
-        np.empty((C, squares.shape[1])),
-        np.empty((C, squares.shape[1])),
-        np.empty((2, C)),
-        np.zeros((3, C)),
-    )
+    C = len(squares) - 1
+    size = len(chart.densities) - 1
+    masses = np.empty((C, squares.shape[1]))
+    trial = np.empty((C, squares.shape[1]))
+    logs = np.empty((2, C))
+    tallies = np.zeros((3, C))
     road = theta[2 * C] if len(theta) > 2 * C else 1.0
     for c in range(C):
         logs[0, c] = _normalised(squares, c, theta[C + c], road, masses[c])
     for pixel in pixels:
         if pixel < size:
-            left, c = 0.0, 0
+            left = 0.0
+            c = 0
             for other in range(C):
                 left += theta[other] * masses[other, pixel]
             left *= random.random()
             while c < C - 1 and left >= theta[c] * masses[c, pixel]:
-                left, c = left - theta[c] * masses[c, pixel], c + 1
+                left = left - theta[c] * masses[c, pixel]
+                c = c + 1
             tallies[0, c] += 1.0
             tallies[1, c] += squares[c, pixel] / 2
             tallies[2, c] += squares[C, pixel] / 2
@@ -72,7 +75,8 @@ def update_mixture(
     for c in range(C):
         theta[c] /= total
     for at in range(C, len(theta)):
-        old, is_road = theta[at], at == 2 * C
+        old = theta[at]
+        is_road = at == 2 * C
         new = old * math.exp(steps[at] * random.standard_normal())
         ratio = log_prior(priors, at, math.log(new)) - log_prior(priors, at, math.log(old))
         touched = range(0 if is_road else at - C, C if is_road else at - C + 1)

@@ -23,16 +23,23 @@ def _grid(rows: Any, locations: np.ndarray, base: np.ndarray, law: Any) -> tuple
     """Each row's cell, the grid's height and a cell's side, past which all events together add less than a base."""
     amplitude, decay, variance = law
     rate = len(base) / max((rows.windows[:, 2] - rows.windows[:, 0]).sum(), 1e-300)
-    left, right, bottom, top, side = math.inf, -math.inf, math.inf, -math.inf, 1e-300
+    left = math.inf
+    right = -math.inf
+    bottom = math.inf
+    top = -math.inf
+    side = 1e-300
     for row in range(len(base)):
-        left, right = min(left, locations[row, 0]), max(right, locations[row, 0])
-        bottom, top = min(bottom, locations[row, 1]), max(top, locations[row, 1])
+        left = min(left, locations[row, 0])
+        right = max(right, locations[row, 0])
+        bottom = min(bottom, locations[row, 1])
+        top = max(top, locations[row, 1])
     typical = base.mean() + 1e-300
     for pair in range(len(decay)):
         peak = amplitude[pair] * min(1.0 + rate / decay[pair], len(base)) / typical
         side = max(side, math.sqrt(2 * variance[pair] * math.log1p(peak)))
     side = max(side, max(right - left, top - bottom) / math.sqrt(4 * len(base)))
-    height, cells = int((top - bottom) / side) + 3, np.empty(len(base), np.int64)
+    height = int((top - bottom) / side) + 3
+    cells = np.empty(len(base), np.int64)
     for row in range(len(base)):
         column = 1 + int((locations[row, 0] - left) / side)
         cells[row] = column * height + 1 + int((locations[row, 1] - bottom) / side)
@@ -63,15 +70,24 @@ def draw_parents_in_space(
     """Returns an event that nothing could have caused, or −1."""
     if not len(base):
         return -1
-    times, nodes, M, impossible = rows.times, rows.nodes, lists.states.shape[1], -1
+    times = rows.times
+    nodes = rows.nodes
+    M = lists.states.shape[1]
+    impossible = -1
     listed = pointer(lists.rows), pointer(lists.times), pointer(lists.states), M
     law = pointer(decay), pointer(decay), False
     cells, height, side = _grid(rows, locations, base, (amplitude, decay, variance))
-    newest, before = np.full(cells.max() + height + 2, -1), np.empty(len(base), np.int64)  # lists of rows by cell
-    seen, cursors, narrowness = np.empty(len(base), np.int64), np.empty(9, np.int64), 0.5 / variance
-    running, draws = np.zeros(len(base) + LANES), drawn.shape[1]
+    newest = np.full(cells.max() + height + 2, -1)
+    before = np.empty(len(base), np.int64)  # lists of rows by cell
+    seen = np.empty(len(base), np.int64)
+    cursors = np.empty(9, np.int64)
+    narrowness = 0.5 / variance
+    running = np.zeros(len(base) + LANES)
+    draws = drawn.shape[1]
     terms = pointer(running)  # each holds an exponent, then its term, then the sum of the terms so far
-    parts, places, next_place = np.empty(2 * M), np.empty(2 * M, np.int64), np.empty(M, np.int64)
+    parts = np.empty(2 * M)
+    places = np.empty(2 * M, np.int64)
+    next_place = np.empty(M, np.int64)
     for sequence in range(len(rows.windows)):
         firsts = lists.bounds[sequence]
         for q in range(M):
@@ -83,7 +99,8 @@ def draw_parents_in_space(
             while added < row and times[added] < time:
                 q = int(np.int64(nodes[added]))
                 extend(listed, added, times[added], q, firsts[q], next_place[q], law, -1.0)
-                before[added], newest[cells[added]] = newest[cells[added]], added
+                before[added] = newest[cells[added]]
+                newest[cells[added]] = added
                 next_place[q] += 1
                 added += 1
             if row == high:
@@ -91,13 +108,22 @@ def draw_parents_in_space(
             drawn[row] = UNSCORED
             if time < rows.windows[sequence, 1]:
                 continue
-            p, x, y = np.int64(nodes[row]), locations[row, 0], locations[row, 1]
-            total, bound, count, cut, is_near_only = 0.0, 0.0, 0, added, True
+            p = np.int64(nodes[row])
+            x = locations[row, 0]
+            y = locations[row, 1]
+            total = 0.0
+            bound = 0.0
+            count = 0
+            cut = added
+            is_near_only = True
             for is_near_only in True, False:
                 for index in range(9):
                     cursors[index] = newest[cells[row] + (index // 3 - 1) * height + index % 3 - 1]
                 cursors[0] = cursors[0] if is_near_only else added - 1
-                total, count, cut, older = base[row], 0, added, math.inf
+                total = base[row]
+                count = 0
+                cut = added
+                older = math.inf
                 while cut > low and older > total * (1.0 + count / 16) / draws:
                     summed = count
                     cut = max(cut - max(added - cut, 8), low)
@@ -117,12 +143,14 @@ def draw_parents_in_space(
                         running[at] = total = total + amplitude[p * M + nodes[seen[at]]] * running[at]
                     older = bound = 0.0
                     for index in range(2 * M):  # by source, the older events, and then those of other cells
-                        q, pair = index % M, p * M + index % M
+                        q = index % M
+                        pair = p * M + index % M
                         is_older = index < M
                         place = (
                             _last_before(lists.rows, firsts[q], next_place[q], cut) if is_older else next_place[q] - 1
                         )
-                        places[index], parts[index] = place, 0.0
+                        places[index] = place
+                        parts[index] = 0.0
                         if place >= firsts[q] and (
                             is_older or (is_near_only and older <= total * (1.0 + count / 16) / draws)
                         ):
@@ -143,7 +171,8 @@ def draw_parents_in_space(
                             BACKGROUND if left < base[row] else seen[np.searchsorted(running[:count], left, "right")]
                         )
                         break
-                    left, index = left - total, 0
+                    left = left - total
+                    index = 0
                     while index < 2 * M - 1 and left >= parts[index]:
                         left -= parts[index]
                         index += 1
@@ -153,10 +182,8 @@ def draw_parents_in_space(
                     parent = pick(listed, p, q, firsts[q], places[index], law, random.random())
                     square = (x - locations[parent, 0]) ** 2 + (y - locations[parent, 1]) ** 2
                     if index >= M:
-                        across, up = (
-                            cells[parent] // height - cells[row] // height,
-                            cells[parent] % height - cells[row] % height,
-                        )
+                        across = cells[parent] // height - cells[row] // height
+                        up = cells[parent] % height - cells[row] % height
                         square = square - side**2 if parent >= cut and max(abs(across), abs(up)) > 1 else math.inf
                     if square * narrowness[p * M + q] < random.standard_exponential():
                         break

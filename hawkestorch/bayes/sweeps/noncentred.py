@@ -27,7 +27,9 @@ def _reshaped(logs: np.ndarray, rows: np.ndarray, old: float, new: float, out: n
 
     Gamma(s) is Gamma(s + 1) · U^(1 / s). U is held, and so is the standard score of the other factor's logarithm.
     """
-    centre, new_centre, stretch = digamma(old + 1), digamma(new + 1), math.sqrt((old + 0.6) / (new + 0.6))
+    centre = digamma(old + 1)
+    new_centre = digamma(new + 1)
+    stretch = math.sqrt((old + 0.6) / (new + 0.6))
     ratio = len(rows) * (math.log(stretch) + math.lgamma(old + 1) - math.lgamma(new + 1))
     for row in rows:
         larger = math.exp(logs[row]) + random.standard_exponential()
@@ -42,12 +44,17 @@ def _reshaped(logs: np.ndarray, rows: np.ndarray, old: float, new: float, out: n
 def _log_likelihood(given: Any, q: int) -> float:
     """What depends on source q's weights. The layout's last column must hold the rest of the rate."""
     target, rows, lists, layout, size = given
-    p, mean, decay, whole = target.node, target.amounts[q], target.decays[q], 0.0
+    p = target.node
+    mean = target.amounts[q]
+    decay = target.decays[q]
+    whole = 0.0
     for sequence in range(len(rows.windows)):
         for place in range(lists.scored[sequence, q], lists.bounds[sequence + 1, q]):
             whole += target.weights[lists.rows[place], p]
     write_column(lists, layout, target.weights, p, q, decay, 1.0, q, size)
-    column, rest, total = pointer(layout.columns[q]), pointer(layout.columns[-1]), splat(0.0)
+    column = pointer(layout.columns[q])
+    rest = pointer(layout.columns[-1])
+    total = splat(0.0)
     for at in range(0, size, LANES):
         total += logarithms(load(rest, at) + mean * load(column, at))
     return sum_lanes(total) - mean * kernel_mass(rows.windows, lists, target.weights, p, q, decay, whole)[0] / decay
@@ -63,7 +70,9 @@ def _set_weights(target: Any, q: int, rows: np.ndarray, logs: np.ndarray) -> Non
 def _move_shape(given: Any, q: int, own: np.ndarray, logs: np.ndarray, priors: Any, value: float, random: Any) -> float:
     """With the mean jump held. `priors` has the rows of the shape and the rate. Returns the new `_log_likelihood`."""
     target = given[0]
-    old, mean, new_logs = target.shapes[q], target.amounts[q], np.empty(len(logs))
+    old = target.shapes[q]
+    mean = target.amounts[q]
+    new_logs = np.empty(len(logs))
     target.shapes[q] = new = old * math.exp(0.6 * 0.2 ** random.random() * random.standard_normal())
     ratio = _reshaped(logs, own, old, new, new_logs, random)
     for sign, shape in (-1.0, old), (1.0, new):
@@ -95,23 +104,30 @@ def _split_weight(first: float, second: float, shape: float) -> float:
 def _trade_jumps(given: Any, q: int, own: np.ndarray, logs: np.ndarray, value: float, random: Any) -> None:
     """Share out a large jump and a neighbour's afresh. With a small shape, a few jumps have all the offspring."""
     target = given[0]
-    shape, p, total, pair = target.shapes[q], target.node, 0.0, np.empty(2, own.dtype)
+    shape = target.shapes[q]
+    p = target.node
+    total = 0.0
+    pair = np.empty(2, own.dtype)
     for row in own:
         total += target.weights[row, p]
     for _ in range(min(int(_TRADES / shape), _MOST_TRADES, len(own) // 2)):
-        left, place = random.random() * total, 0
+        left = random.random() * total
+        place = 0
         while place < len(own) - 1 and left >= target.weights[own[place], p]:
             left -= target.weights[own[place], p]
             place += 1
         other = place + int(100.0 ** random.random()) * (1 if random.random() < 0.5 else -1)
         if not 0 <= other < len(own):
             continue
-        pair[0], pair[1] = own[place], own[other]
+        pair[0] = own[place]
+        pair[1] = own[other]
         old = logs[pair[0]], logs[pair[1]]
         drawn_shape = shape if random.random() < 0.5 else 1.0
-        first, second = _log_gamma_draw(drawn_shape, random), _log_gamma_draw(drawn_shape, random)
+        first = _log_gamma_draw(drawn_shape, random)
+        second = _log_gamma_draw(drawn_shape, random)
         shift = np.logaddexp(old[0], old[1]) - np.logaddexp(first, second)
-        logs[pair[0]], logs[pair[1]] = first + shift, second + shift
+        logs[pair[0]] = first + shift
+        logs[pair[1]] = second + shift
         _set_weights(target, q, pair, logs)
         new_value = _log_likelihood(given, q)
         if accepts(new_value - value + _split_weight(first, second, shape) - _split_weight(*old, shape), random):
@@ -125,7 +141,8 @@ def _trade_jumps(given: Any, q: int, own: np.ndarray, logs: np.ndarray, value: f
 def _move_jumps(given: Any, q: int, logs: np.ndarray, priors: np.ndarray, random: Any) -> None:
     """`logs` are those of the target's jumps, times their rates."""
     target, _, lists, layout, size = given
-    columns, M = layout.columns, len(target.decays)
+    columns = layout.columns
+    M = len(target.decays)
     for event in range(size):
         columns[-1, event] = 1.0 - columns[M, event]
     for k in range(M + 1):
@@ -143,17 +160,21 @@ def move_noncentred(
 ) -> None:
     """Of the parents, only those that are initial terms are held."""
     layout, proposals = collapsed
-    values, M = jumps.values, jumps.values.shape[1]
+    values = jumps.values
+    M = jumps.values.shape[1]
     decays, shapes, rates, initials = [theta[M + part * M * M :][: M * M].reshape(M, M) for part in range(4)]
     relist(rows, lists, layout)
-    amounts, amount_priors, initial = np.empty(M + 1), np.empty((M + 1, 4)), np.empty((2, M))
+    amounts = np.empty(M + 1)
+    amount_priors = np.empty((M + 1, 4))
+    initial = np.empty((2, M))
     for p in range(M):
         for k in range(M + 1):
             amounts[k] = shapes[p, k] / rates[p, k] if k < M else theta[p]
             for part in range(4):
                 amount_priors[k, part] = priors[M + 2 * M * M + p * M + k if k < M else p, part]
         for q in range(M):
-            initial[0, q], initial[1, q] = initials[p, q], 0.0
+            initial[0, q] = initials[p, q]
+            initial[1, q] = 0.0
         log_rates = np.log(rates[p])
         for sequence in range(len(rows.windows)):
             for row in range(rows.offsets[sequence], rows.offsets[sequence + 1]):

@@ -27,8 +27,10 @@ def _followed(time: float, low: float, high: float, old: Any, new: Any) -> tuple
         return time, -math.inf
     if high == low:
         return high, math.log(new[1] / old[1]) + old[1] * (time - old[0]) - new[1] * (high - new[0])
-    first, new_first = max(low, old[0]), max(low, new[0])
-    mass, new_mass = -math.expm1(-old[1] * (high - first)), -math.expm1(-new[1] * (high - new_first))
+    first = max(low, old[0])
+    new_first = max(low, new[0])
+    mass = -math.expm1(-old[1] * (high - first))
+    new_mass = -math.expm1(-new[1] * (high - new_first))
     moved = new_first - math.log1p(math.expm1(-old[1] * (time - first)) * new_mass / mass) / new[1]
     if not new[0] < moved < high:
         return time, -math.inf
@@ -39,8 +41,11 @@ def _followed(time: float, low: float, high: float, old: Any, new: Any) -> tuple
 def _find_families(rows: Any, boxes: Any, target: int, source: int, roots: np.ndarray, sums: np.ndarray) -> None:
     """Of one pair's links within a bin. `sums` gets each root's number of members and their summed delays since it."""
     for row in range(len(roots)):
-        parent, own = rows.parents[row], boxes.intervals[boxes.events[row]]
-        roots[row], sums[row, 0], sums[row, 1] = row, 1.0, 0.0
+        parent = rows.parents[row]
+        own = boxes.intervals[boxes.events[row]]
+        roots[row] = row
+        sums[row, 0] = 1.0
+        sums[row, 1] = 0.0
         if parent >= 0 and rows.nodes[row] == target and rows.nodes[parent] == source:
             other = boxes.intervals[boxes.events[parent]]
             if own[0] == other[0] and own[1] == other[1]:
@@ -57,16 +62,21 @@ def _stretched(
 
     With a `scale`, each family is stretched by that about its mean time, which the bins fix far better than its root.
     """
-    (decay, new_decay), (roots, sums) = decays, families
+    decay, new_decay = decays
+    roots, sums = families
     M = int(math.sqrt(len(decay)) + 0.5)
     reach = SPENT / min(decay.min(), new_decay.min())
     change = 0.0
     for sequence in range(len(rows.windows)):
-        start, far = rows.windows[sequence, 1], rows.windows[sequence, 2] - reach
+        start = rows.windows[sequence, 1]
+        far = rows.windows[sequence, 2] - reach
         for row in range(rows.offsets[sequence], rows.offsets[sequence + 1]):
-            time, parent, q = rows.times[row], rows.parents[row], rows.nodes[row]
+            time = rows.times[row]
+            parent = rows.parents[row]
+            q = rows.nodes[row]
             times[row] = time
-            low, high = boxes.intervals[boxes.events[row], 0], boxes.intervals[boxes.events[row], 1]
+            low = boxes.intervals[boxes.events[row], 0]
+            high = boxes.intervals[boxes.events[row], 1]
             if scale and sums[roots[row], 0] > 1.0:
                 root = roots[row]
                 times[row] += (scale - 1.0) * (time - rows.times[root] - sums[root, 1] / sums[root, 0])
@@ -76,7 +86,8 @@ def _stretched(
                 low = high = times[row]
             if parent >= 0:
                 pair = q * M + rows.nodes[parent]
-                old, new = (rows.times[parent], decay[pair]), (times[parent], new_decay[pair])
+                old = (rows.times[parent], decay[pair])
+                new = (times[parent], new_decay[pair])
                 if old[0] != new[0] or old[1] != new[1] or times[row] != time:
                     times[row], gain = _followed(time, low, high, old, new)
                     change += gain
@@ -96,8 +107,10 @@ def stretch_delays(
     rows: Any, boxes: Any, excitation: np.ndarray, decay: np.ndarray, priors: np.ndarray, width: float, random: Any
 ) -> None:
     """`priors` are the decays', and `width` is a typical bin's. The rows are left unsorted."""
-    times, new_decay = np.empty(len(rows.times)), decay.copy()
-    families, M = (np.empty(len(times), np.int64), np.empty((len(times), 2))), int(math.sqrt(len(decay)) + 0.5)
+    times = np.empty(len(rows.times))
+    new_decay = decay.copy()
+    families = (np.empty(len(times), np.int64), np.empty((len(times), 2)))
+    M = int(math.sqrt(len(decay)) + 0.5)
     first = int(random.random() * len(decay))
     for turn in range(min(len(decay), _MOST_PAIRS)):
         pair = (first + turn) % len(decay)
@@ -125,22 +138,30 @@ def shift_families(rows: Any, boxes: Any, decay: np.ndarray, pulls: np.ndarray, 
     between two limits. Children are visited before their parents, and the shifts are added up afterwards. `pulls`
     are from `late_pulls`. History stays where it is. The rows are left unsorted.
     """
-    M, size = int(math.sqrt(len(decay)) + 0.5), len(rows.times)
-    slopes, shifts, follows = pulls.copy(), np.zeros(size), np.zeros(size, np.bool_)
-    earliest, latest = np.full(size, -math.inf), np.full(size, math.inf)  # the shifts that a family allows
+    M = int(math.sqrt(len(decay)) + 0.5)
+    size = len(rows.times)
+    slopes = pulls.copy()
+    shifts = np.zeros(size)
+    follows = np.zeros(size, np.bool_)
+    earliest = np.full(size, -math.inf)
+    latest = np.full(size, math.inf)  # the shifts that a family allows
     closeness = 30.0 ** random.random()
     for sequence in range(len(rows.windows)):
         for row in range(rows.offsets[sequence + 1] - 1, rows.offsets[sequence] - 1, -1):
-            time, parent = rows.times[row], rows.parents[row]
-            low, high = boxes.intervals[boxes.events[row], 0], boxes.intervals[boxes.events[row], 1]
+            time = rows.times[row]
+            parent = rows.parents[row]
+            low = boxes.intervals[boxes.events[row], 0]
+            high = boxes.intervals[boxes.events[row], 1]
             is_held = low < rows.windows[sequence, 1]
             earliest[row] = max(earliest[row], 0.0 if is_held else low - time)
             latest[row] = min(latest[row], 0.0 if is_held else high - time)
             pull = decay[rows.nodes[row] * M + rows.nodes[parent]] if parent >= 0 else 0.0
             first = max(earliest[row], rows.times[parent] - time) if parent >= 0 else earliest[row]
-            room, slope = latest[row] - first, slopes[row] - pull
+            room = latest[row] - first
+            slope = slopes[row] - pull
             if room > 0.0:
-                steep, uniform = max(abs(slope) * room, 1e-100), random.random()
+                steep = max(abs(slope) * room, 1e-100)
+                uniform = random.random()
                 inward = -room * math.log1p(uniform * math.expm1(-steep)) / steep
                 shifts[row] = latest[row] - inward if slope > 0.0 else first + inward
             if parent < 0:
@@ -154,7 +175,8 @@ def shift_families(rows: Any, boxes: Any, decay: np.ndarray, pulls: np.ndarray, 
                 slopes[parent] += pull
                 latest[parent] = min(latest[parent], time + shifts[row] - rows.times[parent])
     for row in range(size):
-        parent, event = rows.parents[row], boxes.events[row]
+        parent = rows.parents[row]
+        event = boxes.events[row]
         shifts[row] += shifts[parent] if follows[row] else 0.0
         time = rows.times[row] + shifts[row]
         if shifts[row] and not boxes.intervals[event, 0] <= time < boxes.intervals[event, 1]:

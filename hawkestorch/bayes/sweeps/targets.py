@@ -69,7 +69,9 @@ def _bin_of(proposals: Any, decay: float) -> int:
 def _leap(proposals: Any, pair: int, decay: float, random: Any) -> tuple[float, float]:
     """A new decay, and the log ratio of the two proposals."""
     weights = proposals.scores[pair] / proposals.tries[pair]
-    left, new, old = random.random() * weights.sum(), 0, _bin_of(proposals, decay)
+    left = random.random() * weights.sum()
+    new = 0
+    old = _bin_of(proposals, decay)
     while new < _BINS - 1 and left >= weights[new]:
         left -= weights[new]
         new += 1
@@ -127,21 +129,28 @@ def _update_block(
     A negative `gain` asks for a climb, with random walks only.
     """
     target, _, _, layout, size, _ = given
-    M, B = len(target.decays), len(members)
+    M = len(target.decays)
+    B = len(members)
     block = _block_of(given, members, costs)
-    logs, new_logs = np.empty(B), np.empty(B)
+    logs = np.empty(B)
+    new_logs = np.empty(B)
     for k in range(B):
         logs[k] = math.log(target.amounts[members[k]])
-    old, new = (logs.copy(), np.empty((B, B))), (np.empty(B), np.empty((B, B)))
+    old = (logs.copy(), np.empty((B, B)))
+    new = (np.empty(B), np.empty((B, B)))
     if not approximate(block, old[0], old[1]):
         return
     value = hamiltonian_step(block, logs, old[1], log_density(block, logs), random)
-    moved, decays, new_others = np.empty(2, np.int64), np.empty(2), np.empty(2)
+    moved = np.empty(2, np.int64)
+    decays = np.empty(2)
+    new_others = np.empty(2)
     for turn in range(2 * (B - 1) + (B - 1) // 2 * 2):
         kind = _WALK if gain < 0.0 else turn // (B - 1) + (turn >= 2 * (B - 1)) * (turn % 2)
         moved[0] = turn % (B - 1) if kind < _TRADE else int(random.random() * (B - 1))
         moved[1] = (moved[0] + 1 + int(random.random() * (B - 2))) % (B - 1)
-        pair, decay, ratio = target.node * M + members[moved[0]], target.decays[members[moved[0]]], 0.0
+        pair = target.node * M + members[moved[0]]
+        decay = target.decays[members[moved[0]]]
+        ratio = 0.0
         if kind == _WALK:
             decays[0] = decay * math.exp(
                 (0.6 if gain < 0.0 else proposals.steps[pair]) * random.standard_normal() * 4 ** (random.random() - 0.5)
@@ -149,7 +158,8 @@ def _update_block(
         elif kind == _LEAP:
             decays[0], ratio = _leap(proposals, pair, decay, random)
         elif kind == _CROSS:
-            first, second = int(random.random() * _MODES), int(random.random() * _MODES)
+            first = int(random.random() * _MODES)
+            second = int(random.random() * _MODES)
             for index in range(2):
                 q = members[moved[index]]
                 modes = proposals.modes[target.node * M + q]
@@ -162,7 +172,8 @@ def _update_block(
         count = 2 if kind >= _TRADE else 1
         change = 0.0
         for index in range(count):
-            k, q = moved[index], members[moved[index]]
+            k = moved[index]
+            q = members[moved[index]]
             block.slots[k] = M + 1 + index
             block.costs[k], new_others[index] = _source_terms(given, q, decays[index], M + 1 + index)
             change += new_others[index] - others[q]
@@ -180,12 +191,16 @@ def _update_block(
             proposals.scores[pair, _bin_of(proposals, decays[0])] += math.exp(min(change, 0.0) / 4)
             proposals.tries[pair, _bin_of(proposals, decays[0])] += 1.0
         for index in range(count):
-            k, q = moved[index], members[moved[index]]
+            k = moved[index]
+            q = members[moved[index]]
             if accepted:
-                target.decays[q], costs[q], others[q] = decays[index], block.costs[k], new_others[index]
+                target.decays[q] = decays[index]
+                costs[q] = block.costs[k]
+                others[q] = new_others[index]
                 for event in range(size):
                     layout.columns[q, event] = layout.columns[M + 1 + index, event]
-            block.slots[k], block.costs[k] = q, costs[q]
+            block.slots[k] = q
+            block.costs[k] = costs[q]
         if accepted:
             old, new, logs, new_logs, value = new, old, new_logs, logs, new_value
     hamiltonian_step(block, logs, old[1], value, random)
@@ -195,9 +210,12 @@ def _update_block(
 
 @helper
 def _sweep(given: Any, proposals: Any, gain: float, count: int, random: Any) -> None:
-    target, windows = given[0], given[1]
+    target = given[0]
+    windows = given[1]
     M = len(target.decays)
-    costs, others, order = np.zeros(M + 1), np.zeros(M), np.arange(M)
+    costs = np.zeros(M + 1)
+    others = np.zeros(M)
+    order = np.arange(M)
     for sequence in range(len(windows)):
         costs[M] += windows[sequence, 2] - windows[sequence, 1]
     for q in range(M):
@@ -215,28 +233,35 @@ def _sweep(given: Any, proposals: Any, gain: float, count: int, random: Any) -> 
 def _scout(given: Any, proposals: Any, random: Any) -> None:
     """Remember the present decays, and where a climb from random ones ends. The target is left as it was."""
     target = given[0]
-    M, slot = len(target.decays), 2 * int(random.random() * _MODES / 2)
-    modes, amounts, decays = proposals.modes[target.node * M :], target.amounts.copy(), target.decays.copy()
+    M = len(target.decays)
+    slot = 2 * int(random.random() * _MODES / 2)
+    modes = proposals.modes[target.node * M :]
+    amounts = target.amounts.copy()
+    decays = target.decays.copy()
     for q in range(M):
         drawn = math.log(decays[q]) + 2.5 * random.standard_normal()
         if log_prior(target.decay_priors, q, drawn) > -math.inf:
             target.decays[q] = math.exp(drawn)
     _sweep(given, proposals, np.float64(-1), np.int64(_CLIMB), random)
     for q in range(M):
-        modes[q, slot], modes[q, slot + 1] = math.log(decays[q]), math.log(target.decays[q])
-        target.decays[q], target.amounts[q] = decays[q], amounts[q]
+        modes[q, slot] = math.log(decays[q])
+        modes[q, slot + 1] = math.log(target.decays[q])
+        target.decays[q] = decays[q]
+        target.amounts[q] = amounts[q]
     target.amounts[M] = amounts[M]
 
 
 @jit
 def update_target(target: Any, rows: Any, lists: Any, layout: Any, proposals: Any, gain: float, random: Any) -> int:
     """The layout's gaps must be up to date. Its columns are left so, and their length is returned. Parents are not."""
-    p, M = target.node, len(target.decays)
+    p = target.node
+    M = len(target.decays)
     size = lay_out(rows, lists, layout, p, len(target.weights) > 0)
     totals = np.zeros(M)
     for sequence in range(len(rows.windows)):
         for q in range(M):
-            low, high = lists.scored[sequence, q], lists.bounds[sequence + 1, q]
+            low = lists.scored[sequence, q]
+            high = lists.bounds[sequence + 1, q]
             totals[q] += 0 if len(target.weights) else high - low
             for place in range(low, high if len(target.weights) else low):
                 totals[q] += target.weights[lists.rows[place], p]

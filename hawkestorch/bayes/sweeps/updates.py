@@ -10,7 +10,8 @@ from ...ops.cpu.jit import helper
 
 # The last is for NUTS alone.
 GAMMA, INVERSE_GAMMA, LOG_NORMAL, LOG_UNIFORM, UNIFORM, HALF_NORMAL, BETA, NORMAL = range(8)
-TINY, HUGE = 1e-150, 1e150  # draws are kept between these, so that their products stay finite
+TINY = 1e-150
+HUGE = 1e150  # draws are kept between these, so that their products stay finite
 
 
 @helper
@@ -28,7 +29,11 @@ def lift(priors: np.ndarray, at: int, u: float) -> float:
 @helper
 def log_prior(priors: np.ndarray, at: int, u: float) -> float:
     """The density of the parameter's logarithm at u, with any lift."""
-    kind, a, b, constant, x = priors[at, 0], priors[at, 1], priors[at, 2], priors[at, 3], math.exp(u)
+    kind = priors[at, 0]
+    a = priors[at, 1]
+    b = priors[at, 2]
+    constant = priors[at, 3]
+    x = math.exp(u)
     if not TINY <= x <= HUGE:
         return -math.inf
     constant += lift(priors, at, u)
@@ -51,7 +56,8 @@ def slice_sampler(log_density: Callable[..., float]) -> Any:
     @helper
     def move(data: Any, x: float, random: Any) -> float:
         level = log_density(data, x) - random.standard_exponential()
-        low, steps = x - random.random(), int(32 * random.random())
+        low = x - random.random()
+        steps = int(32 * random.random())
         high = low + 1.0
         for _ in range(steps):
             if not log_density(data, low) > level:

@@ -49,16 +49,22 @@ def sum_terms(
     stops: np.ndarray,  # [groups]
     out: np.ndarray,  # [groups, 8, 8]: the sum, and then the sums that its slopes are made of
 ) -> None:
-    own, sums = pointer(targets), pointer(out)
+    own = pointer(targets)
+    sums = pointer(out)
     for group in range(len(targets)):
         at = group * 4 * LANES
-        time, x, y, z = load(own, at), load(own, at + LANES), load(own, at + 2 * LANES), load(own, at + 3 * LANES)
+        time = load(own, at)
+        x = load(own, at + LANES)
+        y = load(own, at + 2 * LANES)
+        z = load(own, at + 3 * LANES)
         total = by_mark = by_log = by_inverse = by_lag = by_ratio = by_share = by_both = splat(0.0)
         for index in range(stops[group - 1] if len(listed) and group else 0, stops[group]):
             row = listed[index] if len(listed) else index
             lag = time - sources[row, TIME]
             aged = where_below(0.0, lag, lag, 0.0) + shape.offset
-            dx, dy, dz = x - sources[row, X], y - sources[row, Y], z - sources[row, Z]
+            dx = x - sources[row, X]
+            dy = y - sources[row, Y]
+            dz = z - sources[row, Z]
             reach = _arc_squared(dx * dx + dy * dy + dz * dz, shape.curvature) + sources[row, SCALE]
             log_aged = logarithms(aged)
             log_reach = logarithms(reach)
@@ -83,20 +89,27 @@ def grow_tree(points: np.ndarray, stretch: float) -> Any:
     """Each box is cut at the middle of its longest side, with times multiplied by `stretch`."""
     order = np.arange(len(points))
     spans = np.zeros((2 * len(points), 3), np.int64)
-    lows, highs = np.empty((len(spans), 4)), np.empty((len(spans), 4))
+    lows = np.empty((len(spans), 4))
+    highs = np.empty((len(spans), 4))
     spans[0, 1] = len(points)
-    box, count = 0, 1
+    box = 0
+    count = 1
     while box < count:
-        first, stop = spans[box, 0], spans[box, 1]
-        axis, longest = 0, 0.0
+        first = spans[box, 0]
+        stop = spans[box, 1]
+        axis = 0
+        longest = 0.0
         for side in range(4):
-            low, high = math.inf, -math.inf
+            low = math.inf
+            high = -math.inf
             for place in range(first, stop):
                 low = min(low, points[order[place], side])
                 high = max(high, points[order[place], side])
-            lows[box, side], highs[box, side] = low, high
+            lows[box, side] = low
+            highs[box, side] = high
             if (high - low) * (stretch if side == TIME else 1.0) > longest:
-                axis, longest = side, (high - low) * (stretch if side == TIME else 1.0)
+                axis = side
+                longest = (high - low) * (stretch if side == TIME else 1.0)
         cut = first
         for place in range(first, stop if stop - first > _LEAF else first):
             if points[order[place], axis] < (lows[box, axis] + highs[box, axis]) / 2:
@@ -104,8 +117,10 @@ def grow_tree(points: np.ndarray, stretch: float) -> Any:
                 cut += 1
         if first < cut < stop:
             spans[box, 2] = count
-            spans[count, 0], spans[count, 1] = first, cut
-            spans[count + 1, 0], spans[count + 1, 1] = cut, stop
+            spans[count, 0] = first
+            spans[count, 1] = cut
+            spans[count + 1, 0] = cut
+            spans[count + 1, 1] = stop
             count += 2
         box += 1
     return order, spans[:count].copy(), lows[:count].copy(), highs[:count].copy()
@@ -120,7 +135,8 @@ def summarise_boxes(tree: Any, sources: np.ndarray) -> np.ndarray:
     for box in range(len(out)):
         rows = tree.order[tree.spans[box, 0] : tree.spans[box, 1]]
         own = out[box]
-        own[6], own[11] = math.inf, -math.inf
+        own[6] = math.inf
+        own[11] = -math.inf
         for row in rows:
             own[6] = min(own[6], sources[row, SCALE])
             own[11] = max(own[11], sources[row, LOG_WEIGHT])
@@ -154,21 +170,28 @@ def list_sources(tree: Any, boxes: np.ndarray, targets: np.ndarray, limits: np.n
     listed = np.empty(1 << 16, np.int32)
     stops = np.empty(len(targets), np.int64)
     waiting = np.empty(8192, np.int64)
-    own, size = pointer(targets), 0
+    own = pointer(targets)
+    size = 0
     for group in range(len(targets)):
         at = group * 4 * LANES
-        time, x, y, z = load(own, at), load(own, at + LANES), load(own, at + 2 * LANES), load(own, at + 3 * LANES)
+        time = load(own, at)
+        x = load(own, at + LANES)
+        y = load(own, at + 2 * LANES)
+        z = load(own, at + 3 * LANES)
         limit = load(pointer(limits), group * LANES)
         latest = targets[group, TIME].max()
         if size + len(tree.order) > len(listed):
             listed = np.concatenate((listed[:size], np.empty(size + 2 * len(tree.order), np.int32)))
-        waiting[0], depth = 0, 1
+        waiting[0] = 0
+        depth = 1
         while depth:
             depth -= 1
             box = waiting[depth]
             if tree.lows[box, TIME] >= latest:
                 continue
-            first, stop, half = tree.spans[box, 0], tree.spans[box, 1], tree.spans[box, 2]
+            first = tree.spans[box, 0]
+            stop = tree.spans[box, 1]
+            half = tree.spans[box, 2]
             if stop - first > 2:
                 lag = where_below(time, tree.highs[box, TIME], 0.0, time - tree.highs[box, TIME])
                 dx = _gap(x, tree.lows[box, X], tree.highs[box, X])
@@ -187,7 +210,8 @@ def list_sources(tree: Any, boxes: np.ndarray, targets: np.ndarray, limits: np.n
                     size += 1
                     continue
             if half:
-                waiting[depth], waiting[depth + 1] = half, half + 1
+                waiting[depth] = half
+                waiting[depth + 1] = half + 1
                 depth += 2
                 continue
             for place in range(first, stop):
@@ -205,7 +229,8 @@ def largest_terms(
     parents = np.full(len(rows), -1)
     waiting = np.empty(8192, np.int64)
     for index, row in enumerate(rows):
-        waiting[0], depth = 0, 1
+        waiting[0] = 0
+        depth = 1
         while depth:
             depth -= 1
             box = waiting[depth]
@@ -219,7 +244,8 @@ def largest_terms(
             if tree.lows[box, TIME] >= sources[row, TIME] or most <= best[index]:
                 continue
             if tree.spans[box, 2]:
-                waiting[depth], waiting[depth + 1] = tree.spans[box, 2], tree.spans[box, 2] + 1
+                waiting[depth] = tree.spans[box, 2]
+                waiting[depth + 1] = tree.spans[box, 2] + 1
                 depth += 2
                 continue
             for other in tree.order[tree.spans[box, 0] : tree.spans[box, 1]]:

@@ -23,8 +23,10 @@ class Choices(NamedTuple):
 
 def choices(weights: np.ndarray) -> Choices:
     rows, columns = np.nonzero(weights)
-    totals, offsets = weights.sum(1), np.searchsorted(rows, np.arange(len(weights) + 1))
-    keep, both = weights[rows, columns] / totals[rows] * np.diff(offsets)[rows], np.stack([columns, columns], 1)
+    totals = weights.sum(1)
+    offsets = np.searchsorted(rows, np.arange(len(weights) + 1))
+    keep = weights[rows, columns] / totals[rows] * np.diff(offsets)[rows]
+    both = np.stack([columns, columns], 1)
     _pair_up(offsets, keep, both)
     return Choices(totals, offsets, keep, both)
 
@@ -33,7 +35,8 @@ def choices(weights: np.ndarray) -> Choices:
 def _pair_up(offsets: np.ndarray, keep: np.ndarray, columns: np.ndarray) -> None:
     """Top up every light entry from a heavy one, which may turn light itself."""
     for row in range(len(offsets) - 1):
-        heavy, high = offsets[row], offsets[row + 1]
+        heavy = offsets[row]
+        high = offsets[row + 1]
         for entry in range(offsets[row], high):
             light = entry
             while light <= entry and keep[light] < 1.0:
@@ -49,17 +52,16 @@ def _pair_up(offsets: np.ndarray, keep: np.ndarray, columns: np.ndarray) -> None
 @inline
 def _choose(table: Any, row: int, uniform: float) -> int:
     offsets, keep, columns = table
-    low, size = offsets[row], offsets[row + 1] - offsets[row]
+    low = offsets[row]
+    size = offsets[row + 1] - offsets[row]
     slot = min(int(uniform * size), size - 1)
     return columns[2 * (low + slot) + (uniform * size - slot >= keep[low + slot])]
 
 
 @jit
 def choose_each(table: Choices, rows: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    arrays, chosen = (
-        (pointer(table.offsets), pointer(table.keep), pointer(table.columns)),
-        np.empty(len(rows), np.int64),
-    )
+    arrays = (pointer(table.offsets), pointer(table.keep), pointer(table.columns))
+    chosen = np.empty(len(rows), np.int64)
     for index in range(len(rows)):
         chosen[index] = _choose(arrays, rows[index], uniforms[index])
     return chosen
@@ -68,7 +70,8 @@ def choose_each(table: Choices, rows: np.ndarray, uniforms: np.ndarray) -> np.nd
 @jit
 def draw_jumps(nodes: np.ndarray, shapes: np.ndarray, rates: np.ndarray, delays: np.ndarray, random: Any) -> Any:
     """Gamma jumps `[N, M]`, and each event's mean number of children. The matrices are `[source, target]`."""
-    jumps, means = np.empty((len(nodes), len(shapes))), np.zeros(len(nodes))
+    jumps = np.empty((len(nodes), len(shapes)))
+    means = np.zeros(len(nodes))
     for row, q in enumerate(nodes):
         for p in range(len(shapes)):
             jumps[row, p] = max(random.standard_gamma(shapes[q, p]) / rates[q, p], 1e-300)  # it can underflow to 0
@@ -81,13 +84,15 @@ def choose_by_jumps(
     jumps: np.ndarray, nodes: np.ndarray, delays: np.ndarray, parents: np.ndarray, uniforms: np.ndarray
 ) -> np.ndarray:
     """A target for a child of each of `parents`, which are in order."""
-    targets, running = np.empty(len(parents), np.int64), np.empty(jumps.shape[1])
+    targets = np.empty(len(parents), np.int64)
+    running = np.empty(jumps.shape[1])
     for child, row in enumerate(parents):
         if child == 0 or row != parents[child - 1]:
             total = 0.0
             for p in range(len(running)):
                 running[p] = total = total + jumps[row, p] * delays[nodes[row], p]
-        wanted, target = uniforms[child] * running[-1], 0
+        wanted = uniforms[child] * running[-1]
+        target = 0
         for p in range(len(running) - 1):
             target += running[p] <= wanted
         targets[child] = target
@@ -113,8 +118,13 @@ def descend(
     Parents are laid end to end on a line, each as long as its mean offspring. The points of one unit-rate Poisson
     process on that line then give each parent its Poisson number of children.
     """
-    times, nodes, paths, has_paths = pointer(events[0]), pointer(events[1]), pointer(events[2]), len(events[2]) > 0
-    means, delays, (G, P, K) = pointer(channels.totals), pointer(delays_array), delays_array.shape
+    times = pointer(events[0])
+    nodes = pointer(events[1])
+    paths = pointer(events[2])
+    has_paths = len(events[2]) > 0
+    means = pointer(channels.totals)
+    delays = pointer(delays_array)
+    G, P, K = delays_array.shape
     first = pointer(channels.offsets), pointer(channels.keep), pointer(channels.columns)
     second = pointer(targets.offsets), pointer(targets.keep), pointer(targets.columns)
     for draw in range(exponentials.shape[1]):
@@ -132,7 +142,8 @@ def descend(
         time = times[done] + exponentials[1, draw] * delays[(source * P + target) * K + k if G > 1 else k]
         if time == times[done]:
             time = np.nextafter(time, math.inf)
-        times[size], nodes[size] = time, target
+        times[size] = time
+        nodes[size] = target
         if has_paths:
             paths[size] = paths[done] if inherit else source
         size += time <= end
@@ -163,24 +174,31 @@ def mark_among(times: np.ndarray, wanted: np.ndarray, mark: int, out: np.ndarray
 @jit
 def sort_by_buckets(times: np.ndarray, nodes: np.ndarray, start: float, end: float, out: Any) -> bool:
     """Sort in linear time, by bucket and then insertion. Gives up, returning False, on very uneven times."""
-    sorted_times, sorted_nodes = pointer(out[0]), pointer(out[1])
+    sorted_times = pointer(out[0])
+    sorted_nodes = pointer(out[1])
     buckets = len(times) + 1
-    scale, firsts = (buckets - 1) / (end - start), np.zeros(buckets + 1, np.uint32)
+    scale = (buckets - 1) / (end - start)
+    firsts = np.zeros(buckets + 1, np.uint32)
     for time in times:
         firsts[np.uint64((time - start) * scale) + np.uint64(1)] += 1
     for index in range(buckets):
         firsts[index + 1] += firsts[index]
     for row in range(len(times)):
         bucket = np.uint64((times[row] - start) * scale)
-        sorted_times[firsts[bucket]], sorted_nodes[firsts[bucket]] = times[row], nodes[row]
+        sorted_times[firsts[bucket]] = times[row]
+        sorted_nodes[firsts[bucket]] = nodes[row]
         firsts[bucket] += 1
     budget = 40 * len(times)
     for row in range(1, len(times)):
-        time, node, place = sorted_times[row], sorted_nodes[row], row
+        time = sorted_times[row]
+        node = sorted_nodes[row]
+        place = row
         while place > 0 and sorted_times[place - 1] > time:
-            sorted_times[place], sorted_nodes[place] = sorted_times[place - 1], sorted_nodes[place - 1]
+            sorted_times[place] = sorted_times[place - 1]
+            sorted_nodes[place] = sorted_nodes[place - 1]
             place -= 1
-        sorted_times[place], sorted_nodes[place] = time, node
+        sorted_times[place] = time
+        sorted_nodes[place] = node
         budget -= row - place
         if budget < 0:
             return False

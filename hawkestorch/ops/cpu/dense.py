@@ -78,13 +78,20 @@ def _dots(held: Any, strengths: Any, slopes: Any, k: int, W: int) -> Any:
         dot1 = dot2 = dot3 = lag1 = lag2 = lag3 = splat(0.0)
         done = W // (4 * LANES) * 4
         for at in range(k * W, k * W + done * LANES, 4 * LANES):
-            first, second = load(strengths, at), load(strengths, at + LANES)
-            third, fourth = load(strengths, at + 2 * LANES), load(strengths, at + 3 * LANES)
-            dot, lag_dot = dot + first * load(total, at), lag_dot + first * load(lagged, at)
-            dot1, lag1 = dot1 + second * load(total, at + LANES), lag1 + second * load(lagged, at + LANES)
-            dot2, lag2 = dot2 + third * load(total, at + 2 * LANES), lag2 + third * load(lagged, at + 2 * LANES)
-            dot3, lag3 = dot3 + fourth * load(total, at + 3 * LANES), lag3 + fourth * load(lagged, at + 3 * LANES)
-        dot, lag_dot = (dot + dot1) + (dot2 + dot3), (lag_dot + lag1) + (lag2 + lag3)
+            first = load(strengths, at)
+            second = load(strengths, at + LANES)
+            third = load(strengths, at + 2 * LANES)
+            fourth = load(strengths, at + 3 * LANES)
+            dot = dot + first * load(total, at)
+            lag_dot = lag_dot + first * load(lagged, at)
+            dot1 = dot1 + second * load(total, at + LANES)
+            lag1 = lag1 + second * load(lagged, at + LANES)
+            dot2 = dot2 + third * load(total, at + 2 * LANES)
+            lag2 = lag2 + third * load(lagged, at + 2 * LANES)
+            dot3 = dot3 + fourth * load(total, at + 3 * LANES)
+            lag3 = lag3 + fourth * load(lagged, at + 3 * LANES)
+        dot = (dot + dot1) + (dot2 + dot3)
+        lag_dot = (lag_dot + lag1) + (lag2 + lag3)
     for j in range(done, live.length(lists, listed, k, W)):
         at = live.entry(lists, listed, k, j, W)
         if listed:
@@ -114,7 +121,8 @@ def _lay_out(times: Any, size: int, decay: float, reference: Any, lags: Any) -> 
 def _rescale(held: Any, k: int, factor: float, x: float, K: int, W: int) -> None:
     """Move decay k's state on by the time x, over which it shrinks by `factor`."""
     total, lagged, lists, listed = held
-    least, length = FLUSH / factor, live.length(lists, listed, k, W)
+    least = FLUSH / factor
+    length = live.length(lists, listed, k, W)
     live.restart(lists, listed, k, W)
     for j in range(length):
         at = live.entry(lists, listed, k, j, W)
@@ -140,21 +148,38 @@ def scan_dense(
     integers: np.ndarray,  # int64 scratch: W + 1, then `live.size`
     known: Any,  # from `variant`
 ) -> float:
-    times, nodes, weights, counts = pointer(rows[0]), pointer(rows[1]), pointer(rows[2]), pointer(rows[3])
+    times = pointer(rows[0])
+    nodes = pointer(rows[1])
+    weights = pointer(rows[2])
+    counts = pointer(rows[3])
     general = len(known[1]) > 0
-    weighted, counted = general and len(rows[2]) > 0, general and len(rows[3]) > 0
+    weighted = general and len(rows[2]) > 0
+    counted = general and len(rows[3]) > 0
     per_event = general and len(inverse_array) > 0
-    offsets, starts = rows[4], rows[5]
-    base, amplitude, inverses = pointer(base_array), pointer(amplitude_array), pointer(inverse_array)
-    total, lagged, pending, waiting = pointer(state[0]), pointer(state[1]), pointer(state[2]), pointer(integers)
-    d_base, d_amplitude = pointer(sums[0]), pointer(sums[1])
-    K, W = len(decays), LANES * len(known[0]) if len(known[0]) else amplitude_array.shape[2]
+    offsets = rows[4]
+    starts = rows[5]
+    base = pointer(base_array)
+    amplitude = pointer(amplitude_array)
+    inverses = pointer(inverse_array)
+    total = pointer(state[0])
+    lagged = pointer(state[1])
+    pending = pointer(state[2])
+    waiting = pointer(integers)
+    d_base = pointer(sums[0])
+    d_amplitude = pointer(sums[1])
+    K = len(decays)
+    W = LANES * len(known[0]) if len(known[0]) else amplitude_array.shape[2]
     work = pointer(scratch)
-    lags, up, down, rates = work, ahead(work, K * BLOCK), ahead(work, 2 * K * BLOCK), ahead(work, 3 * K * BLOCK)
+    lags = work
+    up = ahead(work, K * BLOCK)
+    down = ahead(work, 2 * K * BLOCK)
+    rates = ahead(work, 3 * K * BLOCK)
     slope = ahead(rates, BLOCK)  # this event's ∂rate/∂decay, by lane
     d_decay = ahead(slope, K * LANES)
-    references, seen = ahead(d_decay, K * LANES), ahead(d_decay, 2 * K * LANES)
-    lists, listed = ahead(waiting, W + 1), len(known[3]) > 0
+    references = ahead(d_decay, K * LANES)
+    seen = ahead(d_decay, 2 * K * LANES)
+    lists = ahead(waiting, W + 1)
+    listed = len(known[3]) > 0
     sources = total, lagged, lists, listed
     first_target, last_target = targets
     for k in range(K):
@@ -172,7 +197,9 @@ def scan_dense(
 
     value = 0.0
     for sequence in range(len(starts)):
-        low, high, start = offsets[sequence], offsets[sequence + 1], starts[sequence]
+        low = offsets[sequence]
+        high = offsets[sequence + 1]
+        start = starts[sequence]
         if low == high:
             continue
         if sequence > 0:
@@ -192,10 +219,8 @@ def scan_dense(
                     store(down, at, shrunk)
             plain = len(known[2]) > 0 and steady and block + size < high and not num_waiting and times[block] >= start
             if plain and not single.has_ties(times, block, BLOCK):
-                arrays, gradients = (
-                    (lags, rates, up, down, seen, ahead(seen, K * BLOCK)),
-                    (d_base, d_amplitude, d_decay),
-                )
+                arrays = (lags, rates, up, down, seen, ahead(seen, K * BLOCK))
+                gradients = (d_base, d_amplitude, d_decay)
                 single.score_block(arrays, (total, lagged), base[0], amplitude, K, BLOCK, gradient, gradients)
                 value += sum_logs(rates, BLOCK)
                 continue
@@ -204,17 +229,21 @@ def scan_dense(
 
             for i in range(size):
                 row = block + i
-                time, node = times[row], np.int64(nodes[row])
+                time = times[row]
+                node = np.int64(nodes[row])
                 if not steady:
                     for k in range(K):
                         at = k * BLOCK + i
                         if lags[at] * decays[k] > HEADROOM:
                             _rescale(sources, k, down[at], lags[at], K, W)
-                            lags[at], up[at], down[at] = 0.0, 1.0, 1.0
+                            lags[at] = 0.0
+                            up[at] = 1.0
+                            down[at] = 1.0
 
                 count = counts[row] if counted else 1.0
                 if first_target <= node < last_target and time >= start and count != 0.0:
-                    origin, coming = node * K * W, np.int64(nodes[min(row + 1, high - 1)]) * K * W
+                    origin = node * K * W
+                    coming = np.int64(nodes[min(row + 1, high - 1)]) * K * W
                     excited = splat(0.0)
                     for k in range(K):
                         dot, lag_dot = _dots(sources, ahead(amplitude, origin), ahead(d_amplitude, origin), k, W)

@@ -14,7 +14,8 @@ from .jit import helper, inline, jit
 from .simd import HEADROOM
 
 _FADED = 1e-100
-_SMALLEST, _LARGEST = 1e-30, 1e30  # that a float32 feature may be
+_SMALLEST = 1e-30
+_LARGEST = 1e30  # that a float32 feature may be
 
 
 class State(NamedTuple):

@@ -89,7 +89,9 @@ def _flush(start: Any, width: int, num_cells: int, used: int, size: int) -> None
     depth = _depth(width)
     waiting = ahead(start, _buffer_at(width, num_cells))
     rates = ahead(waiting, 2 * depth * width)
-    counts, cells, shapes = ahead(rates, depth), ahead(rates, 2 * depth), ahead(rates, 3 * depth)
+    counts = ahead(rates, depth)
+    cells = ahead(rates, 2 * depth)
+    shapes = ahead(rates, 3 * depth)
     logs = splat(0.0)
     for row in range(0, size, LANES):
         rate = where_below(load(rates, row), 1e-300, 1.0, load(rates, row))
@@ -114,8 +116,10 @@ def _flush(start: Any, width: int, num_cells: int, used: int, size: int) -> None
     for i in range(0, used, 4):
         for j in range(i // LANES * LANES, width, LANES):
             at = i * width + j
-            first, second = load(gram, at), load(gram, at + width)
-            third, fourth = load(gram, at + 2 * width), load(gram, at + 3 * width)
+            first = load(gram, at)
+            second = load(gram, at + width)
+            third = load(gram, at + 2 * width)
+            fourth = load(gram, at + 3 * width)
             for event in range(size):
                 row = 2 * event * width
                 across = load(waiting, row + j)
@@ -185,23 +189,34 @@ def sweep(
 
 @inline
 def _walk(rows: Rows, span: Any, K: int, P: int, size: int, sizes: Any, arrays: Any, scratch: Any) -> None:
-    times, nodes = pointer(rows.times), pointer(rows.nodes)
-    offsets, starts = pointer(rows.offsets), pointer(rows.starts)
-    weights, has_weights = pointer(rows.weights), len(rows.weights) > 0
-    counts, has_counts = pointer(rows.counts), len(rows.counts) > 0
-    cells, has_cells = pointer(rows.cells), len(rows.cells) > 0
-    shapes, has_shapes = pointer(rows.shapes), len(rows.shapes) > 0
+    times = pointer(rows.times)
+    nodes = pointer(rows.nodes)
+    offsets = pointer(rows.offsets)
+    starts = pointer(rows.starts)
+    weights = pointer(rows.weights)
+    has_weights = len(rows.weights) > 0
+    counts = pointer(rows.counts)
+    has_counts = len(rows.counts) > 0
+    cells = pointer(rows.cells)
+    has_cells = len(rows.cells) > 0
+    shapes = pointer(rows.shapes)
+    has_shapes = len(rows.shapes) > 0
     first_read, first_scored, end = span
     num_cells, num_sources = sizes
     kernel, entries, places, members, memory = arrays
     state, live = scratch  # [3, K, stride], and [K, stride] the sources that have any
     stride = size // K
     lags = ahead(state, 3 * size)  # this and the next three are [K, block]
-    ups, downs, shifts = ahead(lags, K * _BLOCK), ahead(lags, 2 * K * _BLOCK), ahead(lags, 3 * K * _BLOCK)
+    ups = ahead(lags, K * _BLOCK)
+    downs = ahead(lags, 2 * K * _BLOCK)
+    shifts = ahead(lags, 3 * K * _BLOCK)
     references = ahead(lags, 4 * K * _BLOCK)
-    last_lags, last_ups = ahead(references, K), ahead(references, 2 * K)
-    slopes, bends = ahead(references, 3 * K), ahead(references, 4 * K)  # an event's rate's, in each log decay
-    num_live, num_waiting = ahead(live, size), ahead(live, size + K)
+    last_lags = ahead(references, K)
+    last_ups = ahead(references, 2 * K)
+    slopes = ahead(references, 3 * K)
+    bends = ahead(references, 4 * K)  # an event's rate's, in each log decay
+    num_live = ahead(live, size)
+    num_waiting = ahead(live, size + K)
     for k in range(K):
         references[k] = -math.inf
 
@@ -212,7 +227,9 @@ def _walk(rows: Rows, span: Any, K: int, P: int, size: int, sizes: Any, arrays: 
     for low in range(first_read, end, _BLOCK):
         length = min(_BLOCK, end - low)
         for k in range(K):
-            reference, decay, following = references[k], kernel[k], sequence + 1
+            reference = references[k]
+            decay = kernel[k]
+            following = sequence + 1
             for i in range(length):
                 lag = (times[low + i] - reference) * decay
                 while offsets[following] == low + i:
@@ -220,7 +237,8 @@ def _walk(rows: Rows, span: Any, K: int, P: int, size: int, sizes: Any, arrays: 
                     following += 1
                 shifts[k * _BLOCK + i] = lag if lag > HEADROOM else 0.0
                 if lag > HEADROOM:
-                    reference, lag = times[low + i], 0.0
+                    reference = times[low + i]
+                    lag = 0.0
                 lags[k * _BLOCK + i] = lag
             references[k] = reference
             for at in range(k * _BLOCK, k * _BLOCK + length, LANES):
@@ -249,9 +267,11 @@ def _walk(rows: Rows, span: Any, K: int, P: int, size: int, sizes: Any, arrays: 
                         rise *= last_lags[k]
                 added += 1
             for k in range(K):
-                last_lags[k], last_ups[k] = lags[k * _BLOCK + i], ups[k * _BLOCK + i]
+                last_lags[k] = lags[k * _BLOCK + i]
+                last_ups[k] = ups[k * _BLOCK + i]
                 if shifts[k * _BLOCK + i] > 0.0:
-                    own, listed = ahead(state, k * stride), ahead(live, k * stride)
+                    own = ahead(state, k * stride)
+                    listed = ahead(live, k * stride)
                     num_live[k] = _move_reference(own, size, listed, num_live[k], shifts[k * _BLOCK + i])
 
             target = np.int64(nodes[row])
@@ -273,8 +293,10 @@ def _walk(rows: Rows, span: Any, K: int, P: int, size: int, sizes: Any, arrays: 
             shape = shapes[row] if has_shapes else 1.0
             rate = entries[target * (num_cells + size) + cell] * shape
             for k in range(K):
-                lag, down = last_lags[k], downs[k * _BLOCK + i]
-                column, run = edges[k] - first, edges[k + 1] - edges[k]
+                lag = last_lags[k]
+                down = downs[k * _BLOCK + i]
+                column = edges[k] - first
+                run = edges[k + 1] - edges[k]
                 out = ahead(seen, column), ahead(seen, width + column)
                 if run == num_sources and column + stride <= width:
                     sums = _see_all(ahead(state, k * stride), size, stride, ahead(start, column), lag, down, out)
@@ -292,14 +314,18 @@ def _walk(rows: Rows, span: Any, K: int, P: int, size: int, sizes: Any, arrays: 
             gradient = ahead(start, -size)
             inverse = count / rate
             for k in range(K):
-                seen[used + k], seen[width + used + k] = slopes[k], bends[k]
+                seen[used + k] = slopes[k]
+                seen[width + used + k] = bends[k]
                 scale = downs[k * _BLOCK + i] * inverse
                 at = k * stride
                 while at < (k + 1) * stride:
                     store(gradient, at, load(gradient, at) + load(state, at) * scale)
                     at += LANES
             scalars = ahead(waiting, 2 * depth * width + slot)
-            scalars[0], scalars[depth], scalars[2 * depth], scalars[3 * depth] = rate, count, cell, shape
+            scalars[0] = rate
+            scalars[depth] = count
+            scalars[2 * depth] = cell
+            scalars[3 * depth] = shape
             num_waiting[target] = slot + 1
             if slot + 1 == depth:
                 _flush(start, width, num_cells, used + K, depth)
@@ -325,7 +351,9 @@ def _see_some(state: Any, size: int, links: Any, run: int, values: Any, lag: flo
 @inline
 def _see_all(state: Any, size: int, stride: int, values: Any, lag: float, down: float, out: Any) -> Any:
     """The same for all of a decay's sources. It writes zeros past them, to the end of their last vector."""
-    total, by_lag, by_square = splat(0.0), splat(0.0), splat(0.0)
+    total = splat(0.0)
+    by_lag = splat(0.0)
+    by_square = splat(0.0)
     at = 0
     while at < stride:
         value = load(values, at)

@@ -24,7 +24,8 @@ def scan_low_rank(
     inverses: np.ndarray,  # [N] zeros
 ) -> float:
     times, nodes, weights, counts, offsets, starts = rows
-    (amplitude, decay, factor), (total, lagged, pending) = parameters, state
+    amplitude, decay, factor = parameters
+    total, lagged, pending = state
     d_base, d_amplitude, d_decay, d_factor = sums
     P, K, R = amplitude.shape
     lefts = np.empty((len(times), K))  # how far the state shrinks on the way to each row
@@ -33,7 +34,8 @@ def scan_low_rank(
     value = 0.0
     for sequence in range(len(starts)):
         for row in range(offsets[sequence], offsets[sequence + 1]):
-            fresh, node = row == offsets[sequence], nodes[row]
+            fresh = row == offsets[sequence]
+            node = nodes[row]
             gap = 0.0 if fresh else times[row] - times[row - 1]
             if gap > 0.0 or (fresh and sequence > 0):
                 moved[row] = True

@@ -103,7 +103,10 @@ def fit_amounts(
     is_free[0] = not holds_first
     rates = rates_of(columns, amounts)
     loss = loss_of(amounts, rates, counts)
-    scales, stretches, slopes, lows = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    scales = np.empty(size)
+    stretches = np.empty(size)
+    slopes = np.empty(size)
+    lows = np.empty(size)
     trial = np.empty(size)
     for _ in range(_STEPS):
         sums, matrix = curvature(columns, rates, counts)
@@ -152,7 +155,8 @@ def fit_shares(
     mixed = np.empty(len(first))
     slopes = np.empty(len(first))
     for run in range(len(shares)):
-        low, high = 1e-9, 1.0
+        low = 1e-9
+        high = 1.0
         share = shares[run]
         for _ in range(_STEPS):
             slope = bend = 0.0

@@ -35,9 +35,14 @@ def scan_mixture(
     inverses: np.ndarray,
 ) -> float:
     times, nodes, weights, counts, offsets, starts = rows
-    amplitude, decay, fastest = pointer(parameters[0]), pointer(parameters[1]), pointer(parameters[2])
-    total, lagged, pending = pointer(state[0]), pointer(state[1]), pointer(state[2])
-    d_amplitude, d_decay = pointer(sums[1]), pointer(sums[2])
+    amplitude = pointer(parameters[0])
+    decay = pointer(parameters[1])
+    fastest = pointer(parameters[2])
+    total = pointer(state[0])
+    lagged = pointer(state[1])
+    pending = pointer(state[2])
+    d_amplitude = pointer(sums[1])
+    d_decay = pointer(sums[2])
     P, Q, K = parameters[0].shape
 
     value = 0.0
@@ -87,7 +92,9 @@ def scan_mixture(
 def summarise_mixture(rows: Any, decays: np.ndarray, state: Any) -> None:
     """As `summaries.summarise`, into total and lagged `[Q, K]` and pending `[Q]`."""
     times, nodes, weights, _, offsets, _ = rows
-    decay, total, lagged = pointer(decays), pointer(state[0]), pointer(state[1])
+    decay = pointer(decays)
+    total = pointer(state[0])
+    lagged = pointer(state[1])
     now = times[-1]
     for k in range(0, len(decays), LANES):
         slowest = decays[k : k + LANES].min()

@@ -29,7 +29,8 @@ def cutoff(peak: Any, size: int, rate: Any) -> Any:
 
 def grid_of(locations: np.ndarray, side: float) -> Grid:
     """Cells of at least `side`, and no more of them than events."""
-    low, extent = locations.min(0), np.ptp(locations, axis=0)
+    low = locations.min(0)
+    extent = np.ptp(locations, axis=0)
     side = max(side, extent.max() / min(math.isqrt(len(locations)), 255), _UNDERFLOW)
     x, y = ((locations - low) / side).astype(np.int64).T
     cells = x * (height := int(y.max()) + 1) + y
@@ -49,26 +50,38 @@ def scan_neighbours(
     d_weights: np.ndarray,  # like `weights`, added to
     out: Any,  # rates, the largest single terms and their rows, each [scored]; by source [scored or 0, M]
 ) -> None:
-    (times, nodes, locations, firsts), (excitation, decay, variance) = rows, parameters
-    (rates, best, parents, by_source), M = out, len(decay)
-    heights, narrowness = decay / (2 * math.pi * variance), 0.5 / variance
-    slowest, widest, room = np.full(M, np.inf), np.zeros(M), np.full(M, -np.inf)
+    times, nodes, locations, firsts = rows
+    excitation, decay, variance = parameters
+    rates, best, parents, by_source = out
+    M = len(decay)
+    heights = decay / (2 * math.pi * variance)
+    narrowness = 0.5 / variance
+    slowest = np.full(M, np.inf)
+    widest = np.zeros(M)
+    room = np.full(M, -np.inf)
     is_weighted = len(weights) > 0
     heaviest = max(weights.max(), 1.0) if is_weighted else 1.0
     parents_seen = np.empty(len(weights), np.int64)  # a row's parents and their terms, until its rate is known
     terms_seen = np.empty(len(weights))
     for p in range(M):
         for q in range(M):  # an excitation of 0 still has a gradient, so it counts as 1 here
-            slowest[p], widest[p] = min(slowest[p], decay[p, q]), max(widest[p], variance[p, q])
+            slowest[p] = min(slowest[p], decay[p, q])
+            widest[p] = max(widest[p], variance[p, q])
             room[p] = max(
                 room[p], math.log(heights[p, q] * max(excitation[p, q], 1.0) * len(times) * heaviest * 2.0**53)
             )
-    sums, width = np.zeros((M, 3)), (len(grid.offsets) - 1) // grid.height
+    sums = np.zeros((M, 3))
+    width = (len(grid.offsets) - 1) // grid.height
     for place in range(len(scored)):
         row = scored[place]
-        p, rate, time, x, y = nodes[row], base[place], times[row], locations[row, 0], locations[row, 1]
+        p = nodes[row]
+        rate = base[place]
+        time = times[row]
+        x = locations[row, 0]
+        y = locations[row, 1]
         home_x, home_y = divmod(grid.cells[row], grid.height)
-        limit, ring = room[p] - math.log(max(rate, _UNDERFLOW)), 0
+        limit = room[p] - math.log(max(rate, _UNDERFLOW))
+        ring = 0
         num_seen = 0
         # Cells in ring r are at least r − 1 sides away.
         while ring < max(width, grid.height) and (max(ring - 1, 0) * grid.side) ** 2 < 2 * widest[p] * limit:
@@ -86,7 +99,8 @@ def scan_neighbours(
                         low, high = (middle + 1, high) if grid.members[middle] < row else (low, middle)
                     for index in range(low - 1, first - 1, -1):
                         other = grid.members[index]
-                        q, lag = nodes[other], time - times[other]
+                        q = nodes[other]
+                        lag = time - times[other]
                         if other < firsts[row] or lag * slowest[p] > limit:
                             break
                         square = (x - locations[other, 0]) ** 2 + (y - locations[other, 1]) ** 2
@@ -103,7 +117,8 @@ def scan_neighbours(
                             sums[q, 2] += term * square
                             rate += term * excitation[p, q]
                             if term * excitation[p, q] > best[place]:
-                                best[place], parents[place] = term * excitation[p, q], other
+                                best[place] = term * excitation[p, q]
+                                parents[place] = other
             if rate > 2 * before:
                 limit = room[p] - math.log(max(rate, _UNDERFLOW))
             ring += 1

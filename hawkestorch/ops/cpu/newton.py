@@ -53,10 +53,13 @@ def link_costs(rows: Rows, decay: float, totals: np.ndarray) -> np.ndarray:
     whole = totals.copy()  # events whose mass is 1; counted apart, so a tiny mass loses no digits to them
     heaviest = 0.0
     for sequence in range(len(rows.starts)):
-        start, end, low = rows.starts[sequence], rows.ends[sequence], rows.offsets[sequence]
+        start = rows.starts[sequence]
+        end = rows.ends[sequence]
+        low = rows.offsets[sequence]
         row = rows.offsets[sequence + 1] - 1
         while row >= low:
-            time, source = rows.times[row], rows.nodes[row]
+            time = rows.times[row]
+            source = rows.nodes[row]
             late = (end - time) * decay
             early = max(start - time, 0.0) * decay
             if early > SPENT:
@@ -142,7 +145,8 @@ def _choose_set(terms: Terms, state: Targets, target: int, edges: np.ndarray, me
         promising[count] = ratios[link]
         count += (values[link] == 0.0) & (ratios[link] > _NEARLY_IN)
     room = max(positive, min(64, 4 + int(terms.events[target] / 8)))
-    least, enough = _NEARLY_IN, 1e300
+    least = _NEARLY_IN
+    enough = 1e300
     for _ in range(24 if count > room else 0):
         middle = math.sqrt(least * enough)
         above = 0
@@ -180,12 +184,17 @@ def _step(
     B = terms.cell_costs.shape[1]
     stride = costs.shape[1] // K
     size = B + len(links)
-    trial, kept, ratios = state.trial[target], state.kept[target], state.ratios[target]
+    trial = state.trial[target]
+    kept = state.kept[target]
+    ratios = state.ratios[target]
     totals = workspace(pointer(memory), whole_vectors(len(links) + K), B)[3]
 
     entries = np.empty(size, np.int64)
     is_free = np.empty(size, np.bool_)
-    prices, ridges, slopes, lows = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(size)
+    prices = np.zeros(size)
+    ridges = np.zeros(size)
+    slopes = np.zeros(size)
+    lows = np.zeros(size)
     sums = np.empty(size)
     log_likelihood = totals[0]
     penalty = 0.0
@@ -217,7 +226,8 @@ def _step(
     gram = _gram_matrix(memory, B, len(links), K)
     # Newton's step on a logarithm is too short on the way up and too long on the way down. Dividing the curvature by
     # the ratio is exact for an entry that alone explains some events, and changes nothing at the optimum.
-    scales, stretches = np.empty(size), np.empty(size)
+    scales = np.empty(size)
+    stretches = np.empty(size)
     for column in range(size):
         stretches[column] = math.sqrt(min(prices[column] / sums[column], 4.0)) if sums[column] > 0.0 else 1.0
         least = 1e-12 * prices[column] ** 2 / (1.0 + terms.events[target]) + 1e-200

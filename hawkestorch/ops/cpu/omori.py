@@ -25,7 +25,9 @@ def scan_omori(
     """Returns the same five for the sum's integral over the windows."""
     size = len(rates)
     arrays = np.zeros((6, size))  # states, then the same times the mark and times the lag; and the integrals of each
-    states, own, decay = pointer(arrays), pointer(heights), pointer(rates)
+    states = pointer(arrays)
+    own = pointer(heights)
+    decay = pointer(rates)
     pending = pending_marks = 0.0
     for row in range(len(gaps)):
         gap = gaps[row]
@@ -86,7 +88,9 @@ def log_rates(base: np.ndarray, densities: np.ndarray, factor: float, found: np.
     """
     size = found.shape[1] + 1
     by_base = np.empty(len(rows))
-    own, slopes, products = np.empty(size), np.zeros(size), np.zeros((size, size))
+    own = np.empty(size)
+    slopes = np.zeros(size)
+    products = np.zeros((size, size))
     value = 0.0
     for index, row in enumerate(rows):
         density = densities[min(index, len(densities) - 1)]

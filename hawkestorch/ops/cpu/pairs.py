@@ -26,18 +26,28 @@ def scan_pairs(
     scratch: np.ndarray,  # three rows of zeros, as long as amplitude's
 ) -> float:
     times, nodes, weights, counts, offsets, starts = rows
-    amplitude, row_decay, column_decay = pointer(parameters[0]), pointer(parameters[1]), pointer(parameters[2])
-    total, lagged, pending = pointer(state[0]), pointer(state[1]), state[2]
-    d_amplitude, d_decay = pointer(sums[1]), pointer(sums[2])
-    (P, row_width), (Q, column_width), K = parameters[0].shape, parameters[2].shape, num_decays
+    amplitude = pointer(parameters[0])
+    row_decay = pointer(parameters[1])
+    column_decay = pointer(parameters[2])
+    total = pointer(state[0])
+    lagged = pointer(state[1])
+    pending = state[2]
+    d_amplitude = pointer(sums[1])
+    d_decay = pointer(sums[2])
+    P, row_width = parameters[0].shape
+    Q, column_width = parameters[2].shape
+    K = num_decays
     seen = pointer(scratch)
-    seen_lagged, ages = ahead(seen, row_width), ahead(seen, 2 * row_width)
-    last, last_sequence = np.full(Q, times[0]), np.zeros(Q, np.int64)
+    seen_lagged = ahead(seen, row_width)
+    ages = ahead(seen, 2 * row_width)
+    last = np.full(Q, times[0])
+    last_sequence = np.zeros(Q, np.int64)
 
     value = 0.0
     for sequence in range(len(starts)):
         for row in range(offsets[sequence], offsets[sequence + 1]):
-            time, node = times[row], np.int64(nodes[row])
+            time = times[row]
+            node = np.int64(nodes[row])
             count = counts[row] if len(counts) else 1.0
             if node < P and time >= starts[sequence] and count != 0.0:
                 for q in range(Q):
@@ -49,7 +59,8 @@ def scan_pairs(
                         seen[q * K + k] = total[held] * live + joined
                         seen_lagged[q * K + k] = lagged[held] * live
                         ages[q * K + k] = age
-                origin, excited = node * row_width, splat(0.0)
+                origin = node * row_width
+                excited = splat(0.0)
                 for at in range(0, row_width, LANES):
                     _age(seen, seen_lagged, at, load(ages, at), load(row_decay, origin + at), 0.0)
                     excited += load(seen, at) * load(amplitude, origin + at)
@@ -75,7 +86,8 @@ def scan_pairs(
                 for at in column:
                     _age(total, lagged, at, splat(time - last[node]), load(column_decay, at), pending[node])
                 pending[node] = 0.0
-            last[node], last_sequence[node] = time, sequence
+            last[node] = time
+            last_sequence[node] = sequence
             pending[node] += weights[row] if len(weights) else 1.0
     return value
 

@@ -30,23 +30,34 @@ def likeliest_parents(rows: Any, kernel: Any, ceilings: Any, best: np.ndarray, p
     Kernels only fall, so the winner is some source's latest event. Sources are kept in order of recency, and the walk
     stops once `ceilings`, each target's largest amplitudes and smallest decays `[P, K]`, rule out the rest.
     """
-    (times, nodes, offsets, _), (amplitude, factor, decay), (most, slowest) = rows, kernel, ceilings
+    times, nodes, offsets, _ = rows
+    amplitude, factor, decay = kernel
+    most, slowest = ceilings
     Q, K = decay.shape[1:]
-    latest, older, newer = np.full(Q + 1, -1), np.full(Q + 1, Q), np.full(Q + 1, Q)  # a ring, whose head is Q
+    latest = np.full(Q + 1, -1)
+    older = np.full(Q + 1, Q)
+    newer = np.full(Q + 1, Q)  # a ring, whose head is Q
     for sequence in range(len(offsets) - 1):
         added = low = offsets[sequence]
         for row in range(low, offsets[sequence + 1]):
             while times[added] < times[row]:
                 q = nodes[added]
                 if latest[q] >= 0:
-                    older[newer[q]], newer[older[q]] = older[q], newer[q]
-                older[q], newer[q] = older[Q], Q
-                newer[older[Q]], older[Q], latest[q] = q, q, added
+                    older[newer[q]] = older[q]
+                    newer[older[q]] = newer[q]
+                older[q] = older[Q]
+                newer[q] = Q
+                newer[older[Q]] = q
+                older[Q] = q
+                latest[q] = added
                 added += 1
-            p, q = nodes[row], older[Q]
+            p = nodes[row]
+            q = older[Q]
             g = p if len(decay) > 1 else 0
             while latest[q] >= low:
-                lag, ceiling, part = times[row] - times[latest[q]], 0.0, 0.0
+                lag = times[row] - times[latest[q]]
+                ceiling = 0.0
+                part = 0.0
                 for k in range(K):
                     left = math.exp(-slowest[p, k] * lag)
                     ceiling += most[p, k] * left
@@ -54,7 +65,8 @@ def likeliest_parents(rows: Any, kernel: Any, ceilings: Any, best: np.ndarray, p
                         left = math.exp(-decay[g, q, k] * lag)
                     part += _amplitude(amplitude, factor, p, q, k) * left
                 if part > best[row]:
-                    best[row], parents[row] = part, latest[q]
+                    best[row] = part
+                    parents[row] = latest[q]
                 if ceiling <= best[row]:
                     break
                 q = older[q]
@@ -63,12 +75,17 @@ def likeliest_parents(rows: Any, kernel: Any, ceilings: Any, best: np.ndarray, p
 @jit
 def likeliest_weighted(rows: Any, kernel: Any, ceilings: Any, best: np.ndarray, parents: np.ndarray) -> None:
     """The same for rows with weights, where an older event may win: the walk is over all of them."""
-    (times, nodes, offsets, weights), (amplitude, factor, decay), (most, slowest) = rows, kernel, ceilings
+    times, nodes, offsets, weights = rows
+    amplitude, factor, decay = kernel
+    most, slowest = ceilings
     for sequence in range(len(offsets) - 1):
         for row in range(offsets[sequence], offsets[sequence + 1]):
             p = nodes[row]
             for other in range(row - 1, offsets[sequence] - 1, -1):
-                q, lag, ceiling, part = nodes[other], times[row] - times[other], 0.0, 0.0
+                q = nodes[other]
+                lag = times[row] - times[other]
+                ceiling = 0.0
+                part = 0.0
                 for k in range(decay.shape[2]):
                     ceiling += most[p, k] * math.exp(-slowest[p, k] * lag)
                     part += _amplitude(amplitude, factor, p, q, k) * math.exp(
@@ -76,7 +93,8 @@ def likeliest_weighted(rows: Any, kernel: Any, ceilings: Any, best: np.ndarray, 
                     )
                 part *= weights[other, min(p, weights.shape[1] - 1)]
                 if lag > 0.0 and part > best[row]:
-                    best[row], parents[row] = part, other
+                    best[row] = part
+                    parents[row] = other
                 if ceiling <= best[row]:
                     break
 
@@ -84,9 +102,11 @@ def likeliest_weighted(rows: Any, kernel: Any, ceilings: Any, best: np.ndarray, 
 @jit
 def rates_by_source(rows: Any, kernel: Any, places: np.ndarray, out: np.ndarray) -> None:
     """For each row with a place that is not −1, write what each source adds to its rate to `out[place]`."""
-    (times, nodes, offsets, weights), (amplitude, factor, decay) = rows, kernel
+    times, nodes, offsets, weights = rows
+    amplitude, factor, decay = kernel
     G, Q, K = decay.shape
-    total, latest = np.zeros((G, Q, K)), np.full(Q, -1)  # each source's state, as of its latest event
+    total = np.zeros((G, Q, K))
+    latest = np.full(Q, -1)  # each source's state, as of its latest event
     for sequence in range(len(offsets) - 1):
         added = low = offsets[sequence]
         for row in range(low, offsets[sequence + 1]):
@@ -97,7 +117,8 @@ def rates_by_source(rows: Any, kernel: Any, places: np.ndarray, out: np.ndarray)
                     weight = weights[added, min(g, weights.shape[1] - 1)] if len(weights) else 1.0
                     for k in range(K):
                         total[g, q, k] = total[g, q, k] * math.exp(-decay[g, q, k] * lag) + weight
-                latest[q], added = added, added + 1
+                latest[q] = added
+                added = added + 1
             if places[row] >= 0:
                 p = nodes[row]
                 g = p if G > 1 else 0

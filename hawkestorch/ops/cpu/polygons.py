@@ -25,7 +25,8 @@ def masses_inside(
     rule: tuple[np.ndarray, np.ndarray],
     out: np.ndarray,  # [n, 3]: the mass, and for the power law its slopes in log scale and in the exponent
 ) -> None:
-    places, weights = pointer(rule[0]), pointer(rule[1])
+    places = pointer(rule[0])
+    weights = pointer(rule[1])
     for row in range(len(centres)):
         mass = by_scale = by_exponent = 0.0
         for edge in range(len(corners)):
@@ -42,7 +43,9 @@ def masses_inside(
             first = max(math.asinh(along / distance), -_WIDEST)
             last = min(math.asinh((along + length) / distance), _WIDEST)
             middle = min(max(0.0, first), last) if first * last < 0.0 else (first + last) / 2
-            beyond, scale_terms, exponent_terms = splat(0.0), splat(0.0), splat(0.0)
+            beyond = splat(0.0)
+            scale_terms = splat(0.0)
+            exponent_terms = splat(0.0)
             for low, high in (first, middle), (middle, last):
                 for at in range(0, len(rule[0]), LANES):
                     up, down, _ = exponentials((low + high) / 2 + (high - low) / 2 * load(places, at))

@@ -29,7 +29,9 @@ class Rule(NamedTuple):
 @inline
 def _step(rule: Any, state: np.ndarray, head: int, time: int, rates: np.ndarray) -> int:
     """Write this bin's rates, and move on to the next bin's slot."""
-    baseline, keep, season = rule.baseline, rule.keep, rule.profile[time % len(rule.profile)]
+    baseline = rule.baseline
+    keep = rule.keep
+    season = rule.profile[time % len(rule.profile)]
     is_tabulated = 0 <= time - rule.first < len(rule.varying)
     for p in range(len(rates)):
         rate = baseline[p] * season + (rule.varying[time - rule.first, p] if is_tabulated else 0.0)
@@ -56,9 +58,14 @@ def draw(rule: Any, state: np.ndarray, first: int, end: int, paths: int, limit: 
 
     Cells are laid end to end on a line, each as long as its rate, so an empty one costs no random number.
     """
-    out, size, total, rates = np.empty((1024, 5)), 0, 0.0, np.empty(len(rule.baseline))
+    out = np.empty((1024, 5))
+    size = 0
+    total = 0.0
+    rates = np.empty(len(rule.baseline))
     for path in range(paths):
-        own, head, ahead = state.copy(), 0, random.standard_exponential()
+        own = state.copy()
+        head = 0
+        ahead = random.standard_exponential()
         for time in range(first, end):
             head = _step(rule, own, head, time, rates)
             for p in range(len(rates)):
@@ -70,12 +77,17 @@ def draw(rule: Any, state: np.ndarray, first: int, end: int, paths: int, limit: 
                         return out[:size], False
                     count = 1 + random.poisson(-ahead)
                     marked = random.binomial(count, rule.chance[p]) if rule.chance[p] > 0.0 else 0
-                    ahead, total = random.standard_exponential(), total + count
+                    ahead = random.standard_exponential()
+                    total = total + count
                     if total > limit:
                         return out[:size], False
                     if size == len(out):
                         out = np.concatenate((out, np.empty_like(out)))
-                    out[size, 0], out[size, 1], out[size, 2], out[size, 3], out[size, 4] = path, time, p, count, marked
+                    out[size, 0] = path
+                    out[size, 1] = time
+                    out[size, 2] = p
+                    out[size, 3] = count
+                    out[size, 4] = marked
                     size += 1
                     _add(rule.gains, own, head, p, float(count), float(marked))
     return out[:size], True
@@ -92,8 +104,13 @@ def replay(
     out: Any,  # rates [wanted, M]; each cell's rate and its node's summed rates before it [2, cells]; sums [3, M]
 ) -> int:
     """Changes `state`, and returns its head. The sums are of the rate, its inverse and the bins where it is not 0."""
-    (first, start, end), (bins, nodes, counts, marked), (at_wanted, at_cells, sums) = span, cells, out
-    rates, head, cell, asked = np.empty(len(rule.baseline)), 0, 0, 0
+    first, start, end = span
+    bins, nodes, counts, marked = cells
+    at_wanted, at_cells, sums = out
+    rates = np.empty(len(rule.baseline))
+    head = 0
+    cell = 0
+    asked = 0
     for time in range(first, end):
         head = _step(rule, state, head, time, rates)
         if asked < len(wanted) and wanted[asked] == time:
@@ -101,7 +118,8 @@ def replay(
                 at_wanted[asked, p] = rates[p]
             asked += 1
         while cell < len(bins) and bins[cell] == time:
-            at_cells[0, cell], at_cells[1, cell] = rates[nodes[cell]], sums[0, nodes[cell]]
+            at_cells[0, cell] = rates[nodes[cell]]
+            at_cells[1, cell] = sums[0, nodes[cell]]
             _add(rule.gains, state, head, np.int64(nodes[cell]), counts[cell], marked[cell])
             cell += 1
         for p in range(len(rates)):
@@ -117,15 +135,20 @@ def replay(
 @jit
 def first_waits(rule: Any, state: np.ndarray, first: int, needed: np.ndarray, most: int) -> np.ndarray:
     """In how many bins minus the log chance of no event reaches each of the increasing `needed`."""
-    waits, rates = np.full(len(needed), np.inf), np.empty(len(rule.baseline))
-    own, head, reached, done = state.copy(), 0, 0.0, 0
+    waits = np.full(len(needed), np.inf)
+    rates = np.empty(len(rule.baseline))
+    own = state.copy()
+    head = 0
+    reached = 0.0
+    done = 0
     for time in range(first, first + most):
         head = _step(rule, own, head, time, rates)
         for p, rate in enumerate(rates):
             spread = rule.overdispersion[p]
             reached += np.log1p(spread * rate) / spread if spread > 0.0 else rate
         while done < len(needed) and needed[done] <= reached:
-            waits[done], done = time - first + 1, done + 1
+            waits[done] = time - first + 1
+            done = done + 1
         if done == len(needed):
             break
     return waits

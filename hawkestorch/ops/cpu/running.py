@@ -11,8 +11,11 @@ import numpy as np
 
 from .jit import inline, jit
 
-NOW, LOG_LIKELIHOOD = 0, 1  # in `totals`
-TAKEN, OUT_OF_ORDER, INVALID = 0, 1, 2
+NOW = 0
+LOG_LIKELIHOOD = 1  # in `totals`
+TAKEN = 0
+OUT_OF_ORDER = 1
+INVALID = 2
 
 
 @inline

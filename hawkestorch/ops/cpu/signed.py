@@ -28,7 +28,8 @@ def _add_linear(baseline: float, y: np.ndarray, decay: np.ndarray, low: float, h
     sums[0, 1] += high - low
     for k in range(len(y)):
         x = decay[k] * (high - low)
-        first, gone = math.exp(-decay[k] * low), -math.expm1(-x)
+        first = math.exp(-decay[k] * low)
+        gone = -math.expm1(-x)
         later = x * x * (1 / 2 - x * (1 / 3 - x / 8)) if x < 1e-3 else gone - x * (1.0 - gone)
         sums[0, 0] += y[k] * first * gone / decay[k]
         sums[1 + k, 0] += first * gone / decay[k]
@@ -61,7 +62,8 @@ def _zero_between(baseline: float, y: np.ndarray, decay: np.ndarray, low: float,
         return min(max(math.log(-y[0] / baseline) / decay[0], low), high) if baseline > 0.0 else high
     zero = (low + high) / 2
     for _ in range(60):
-        drive, slope = baseline, 0.0
+        drive = baseline
+        slope = 0.0
         for k in range(len(y)):
             term = y[k] * math.exp(-decay[k] * zero)
             drive += term
@@ -83,18 +85,23 @@ def _integrate(
     settle it.
     """
     sums[:] = 0.0
-    low, ends[0], depth, cuts = 0.0, gap, 1, 0
+    low = 0.0
+    ends[0] = gap
+    depth = 1
+    cuts = 0
     turn = math.log(-y[0] * decay[0] / (y[-1] * decay[-1])) / (decay[0] - decay[-1]) if y[0] * y[-1] < 0.0 else 0.0
     is_monotone = len(y) <= 2  # on each side of its one turn
     if is_monotone and 0.0 < turn < gap:
-        ends[1], depth = turn, 2
+        ends[1] = turn
+        depth = 2
     while depth:
         high = ends[depth - 1]
         least = most = at_low = at_high = baseline
         least_slope = most_slope = 0.0
         is_smooth = True
         for k in range(len(y)):
-            first, last = y[k] * math.exp(-decay[k] * low), y[k] * math.exp(-decay[k] * high)
+            first = y[k] * math.exp(-decay[k] * low)
+            last = y[k] * math.exp(-decay[k] * high)
             at_low += first
             at_high += last
             least += min(first, last)
@@ -105,7 +112,8 @@ def _integrate(
                 abs(y[k]) / (scale + 1e-300)
             )
         if is_monotone:
-            least, most = min(at_low, at_high), max(at_low, at_high)
+            least = min(at_low, at_high)
+            most = max(at_low, at_high)
         is_last = cuts == _MOST_CUTS or high - low < 1e-14 * high or not math.isfinite(most - least)
         if least >= FAR * scale:
             _add_linear(baseline, y, decay, low, high, sums)
@@ -155,14 +163,21 @@ def scan_target(
     clocks: np.ndarray,  # [N + 1] for the rate's integral up to each of the target's rows, and in all; or empty
 ) -> float:
     times, nodes, offsets, starts, ends = rows
-    baseline, decay = values[0], values[-count:]
-    excitation, by_excitation = values[1:-count].reshape(-1, count), slopes[1:-count].reshape(-1, count)
+    baseline = values[0]
+    decay = values[-count:]
+    excitation = values[1:-count].reshape(-1, count)
+    by_excitation = slopes[1:-count].reshape(-1, count)
     state = np.zeros(excitation.shape)  # Σ decay · exp(−decay · lag) by source, of the events before the present
-    y, lagged, sums, waiting = np.zeros(count), np.zeros(count), np.zeros((1 + count, 3)), np.empty(_MOST_CUTS + 2)
+    y = np.zeros(count)
+    lagged = np.zeros(count)
+    sums = np.zeros((1 + count, 3))
+    waiting = np.empty(_MOST_CUTS + 2)
     slopes[:] = 0.0
     logs = integral = 0.0
     for sequence in range(len(starts)):
-        state[:], y[:], lagged[:] = 0.0, 0.0, 0.0
+        state[:] = 0.0
+        y[:] = 0.0
+        lagged[:] = 0.0
         added = row = offsets[sequence]
         stop = offsets[sequence + 1]
         now = min(times[row], starts[sequence]) if row < stop else starts[sequence]
@@ -225,9 +240,11 @@ def thin(
 
     The rate without the drive's negative terms only falls until the next event, so it bounds the rate until then.
     """
-    out, size = np.empty((1024, 3)), 0
+    out = np.empty((1024, 3))
+    size = 0
     for path in range(paths):
-        state, now = start.copy(), 0.0
+        state = start.copy()
+        now = 0.0
         while True:
             bound = 0.0
             for p in range(len(state)):
@@ -238,7 +255,8 @@ def thin(
             wait = min(random.standard_exponential() / bound, horizon - now)
             is_over = wait == horizon - now
             now += wait
-            level, chosen = random.random() * bound, -1
+            level = random.random() * bound
+            chosen = -1
             for p in range(len(state)):
                 drive = baseline[p]
                 for k in range(state.shape[1]):
@@ -254,7 +272,9 @@ def thin(
                 return out[:size], False
             if size == len(out):
                 out = np.concatenate((out, np.empty_like(out)))
-            out[size, 0], out[size, 1], out[size, 2] = now, chosen, path
+            out[size, 0] = now
+            out[size, 1] = chosen
+            out[size, 2] = path
             size += 1
             for p in range(len(state)):
                 for k in range(state.shape[1]):
@@ -273,7 +293,8 @@ def advance(
     `before` is each target's drive just before the present. `drive` holds the baseline, gains, decays and scale.
     """
     baseline, gains, decay, scale = drive
-    sums, waiting = np.zeros((1 + state.shape[1], 3)), np.empty(_MOST_CUTS + 2)
+    sums = np.zeros((1 + state.shape[1], 3))
+    waiting = np.empty(_MOST_CUTS + 2)
     value = 0.0
     for row in range(len(times) + 1):
         time = times[row] if row < len(times) else until

@@ -34,7 +34,8 @@ def _add_panel(drive: np.ndarray, scale: float, low: float, high: float, sums: n
 
 @helper
 def _add_monotone(drive: np.ndarray, scale: float, low: float, high: float, sums: np.ndarray) -> None:
-    at_low, at_high = _cubic(drive, low), _cubic(drive, high)
+    at_low = _cubic(drive, low)
+    at_high = _cubic(drive, high)
     if max(at_low, at_high) <= -FAR * scale or not math.isfinite(at_low + at_high):
         return
     if min(at_low, at_high) >= FAR * scale:
@@ -59,7 +60,8 @@ def _integrate(drive: np.ndarray, scale: float, gap: float, sums: np.ndarray) ->
     square = drive[2] ** 2 - 3.0 * drive[1] * drive[3]
     if square > 0.0:
         root = -(drive[2] + math.copysign(math.sqrt(square), drive[2]))
-        first, second = root / (3.0 * drive[3]), drive[1] / root
+        first = root / (3.0 * drive[3])
+        second = drive[1] / root
         for turn in min(first, second), max(first, second):
             if low < turn < gap:
                 _add_monotone(drive, scale, low, turn, sums)
@@ -89,7 +91,8 @@ def scan_target(
 ) -> tuple[float, float]:
     """The log-likelihood, and its slope in the baseline."""
     times, nodes, offsets, starts, ends = rows
-    drive, sums = np.zeros(4), np.zeros(5)
+    drive = np.zeros(4)
+    sums = np.zeros(5)
     pieces = np.zeros(64, np.int64)  # of the rows within reach
     logs = integral = by_baseline = 0.0
     for sequence in range(len(starts)):
@@ -128,11 +131,13 @@ def scan_target(
                 oldest += 1
             if row - oldest > len(pieces):
                 pieces = np.zeros(2 * (row - oldest), np.int64)
-            drive[0], drive[1:] = baseline, 0.0
+            drive[0] = baseline
+            drive[1:] = 0.0
             for earlier in range(oldest, row):
                 piece = pieces[earlier - oldest] = _piece_after(knots, times[earlier], now)
                 until = min(until, times[earlier] + knots[piece + 1])
-                own, x = curves[nodes[earlier], piece], now - times[earlier] - knots[piece]
+                own = curves[nodes[earlier], piece]
+                x = now - times[earlier] - knots[piece]
                 drive[0] += _cubic(own, x)
                 drive[1] += own[1] + x * (2.0 * own[2] + 3.0 * x * own[3])
                 drive[2] += own[2] + 3.0 * x * own[3]
@@ -142,7 +147,8 @@ def scan_target(
             by_baseline -= sums[0]
             for earlier in range(oldest, row):
                 piece = pieces[earlier - oldest]
-                own, x = slopes[nodes[earlier], piece], now - times[earlier] - knots[piece]
+                own = slopes[nodes[earlier], piece]
+                x = now - times[earlier] - knots[piece]
                 own[0] -= sums[0]
                 own[1] -= sums[1] + x * sums[0]
                 own[2] -= sums[2] + x * (2.0 * sums[1] + x * sums[0])
@@ -168,23 +174,30 @@ def thin(
     random: Any,
 ) -> Any:
     """As `signed.thin`."""
-    out, size = np.empty((1024, 3)), 0
+    out = np.empty((1024, 3))
+    size = 0
     rows = np.concatenate((past, np.empty((64, 2))))
-    drives, highest = np.empty(len(baseline)), np.empty(len(baseline))
+    drives = np.empty(len(baseline))
+    highest = np.empty(len(baseline))
     for path in range(paths):
-        oldest, count = 0, len(past)
-        now, bound = 0.0, 0.0
+        oldest = 0
+        count = len(past)
+        now = 0.0
+        bound = 0.0
         while True:
             while oldest < count and now - rows[oldest, 0] > knots[-1]:
                 oldest += 1
-            drives[:], highest[:] = baseline, baseline
+            drives[:] = baseline
+            highest[:] = baseline
             for row in range(oldest, count):
-                lag, source = now - rows[row, 0], int(rows[row, 1])
+                lag = now - rows[row, 0]
+                source = int(rows[row, 1])
                 piece = np.searchsorted(knots[1:-1], lag)
                 for p in range(len(baseline)):
                     drives[p] += _cubic(curves[p, source, piece], lag - knots[piece])
                     highest[p] += ceilings[p, source, piece]
-            level, chosen = random.random() * bound, -1
+            level = random.random() * bound
+            chosen = -1
             for p in range(len(baseline) if bound > 0.0 else 0):
                 level -= response(drives[p], scale)
                 chosen = p if chosen < 0 and level < 0.0 else chosen
@@ -195,8 +208,11 @@ def thin(
                     out = np.concatenate((out, np.empty_like(out)))
                 if count == len(rows):
                     rows = np.concatenate((rows, np.empty_like(rows)))
-                out[size, 0], out[size, 1], out[size, 2] = now, chosen, path
-                rows[count, 0], rows[count, 1] = now, chosen
+                out[size, 0] = now
+                out[size, 1] = chosen
+                out[size, 2] = path
+                rows[count, 0] = now
+                rows[count, 1] = chosen
                 size += 1
                 count += 1
                 highest += ceilings[:, chosen, 0]

@@ -101,7 +101,8 @@ def prefetch(_: Any, data: Any, index: Any) -> Any:
     """Start to bring an entry into the cache. Any index is safe."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address, word = builder.bitcast(builder.gep(values[0], [values[1]]), cgutils.voidptr_t), ir.IntType(32)
+        address = builder.bitcast(builder.gep(values[0], [values[1]]), cgutils.voidptr_t)
+        word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(hint, [address, word(0), word(3), word(1)])  # a read, to be kept, of data
@@ -185,7 +186,8 @@ HEADROOM = 200.0
 """The most that a scan lets a state grow, as an exponent, before it rescales."""
 _CAP = FLUSH_EXPONENT + HEADROOM
 _ROUND = 1.5 * 2.0**52 + 1023  # adding it rounds to an integer and leaves the exponent's bias in the low bits
-_LOG2_HIGH, _LOG2_LOW = 0.693145751953125, math.log(2) - 0.693145751953125 + 2.3190468138462996e-17
+_LOG2_HIGH = 0.693145751953125
+_LOG2_LOW = math.log(2) - 0.693145751953125 + 2.3190468138462996e-17
 _INVERSE_FACTORIALS = tuple(1 / math.factorial(n) for n in range(14))
 
 
@@ -196,7 +198,8 @@ def exponentials(x: Any) -> Any:
     shifted = capped * (1 / math.log(2)) + _ROUND
     n = shifted - _ROUND
     r = (capped - n * _LOG2_HIGH) - n * _LOG2_LOW  # x = n log 2 + r
-    s, c = r * r, _INVERSE_FACTORIALS
+    s = r * r
+    c = _INVERSE_FACTORIALS
     even = s * (c[2] + s * (c[4] + s * (c[6] + s * (c[8] + s * (c[10] + s * c[12])))))  # cosh r − 1
     odd = r + r * s * (c[3] + s * (c[5] + s * (c[7] + s * (c[9] + s * (c[11] + s * c[13])))))  # sinh r
     large = _power_of_two(shifted)
@@ -207,7 +210,8 @@ def exponentials(x: Any) -> Any:
 @inline
 def sum_logs(values: Any, size: int) -> float:
     """Σ log over at most 128 values, a whole number of vectors, which it overwrites. Multiplies first when safe."""
-    product, extreme = splat(1.0), splat(0.0)
+    product = splat(1.0)
+    extreme = splat(0.0)
     for i in range(0, size, LANES):
         value = load(values, i)
         product *= value

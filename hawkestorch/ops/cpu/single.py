@@ -20,14 +20,19 @@ def score_block(
     work: Any, state: Any, base: float, amplitude: Any, K: int, size: int, gradient: bool, sums: Any
 ) -> None:
     """Untied rows that are all scored and move no reference. Arrays are laid out as in `scan_dense`."""
-    (lags, rates, up, down, seen, seen_lagged), (total, lagged), (d_base, d_amplitude, d_decay) = work, state, sums
+    lags, rates, up, down, seen, seen_lagged = work
+    total, lagged = state
+    d_base, d_amplitude, d_decay = sums
     for k in range(K):
-        running, running_lagged = total[k * LANES], lagged[k * LANES]
+        running = total[k * LANES]
+        running_lagged = lagged[k * LANES]
         for at in range(k * size, (k + 1) * size):
-            seen[at], seen_lagged[at] = running, running_lagged
+            seen[at] = running
+            seen_lagged[at] = running_lagged
             running += up[at]
             running_lagged += up[at] * lags[at]
-        total[k * LANES], lagged[k * LANES] = running, running_lagged
+        total[k * LANES] = running
+        lagged[k * LANES] = running_lagged
 
     for i in range(0, size, LANES):
         rate = splat(base)
@@ -35,9 +40,12 @@ def score_block(
             rate += load(seen, k * size + i) * load(down, k * size + i) * amplitude[k * LANES]
         store(rates, i, rate)
     for k in range(K if gradient else 0):
-        inverses, shares, slopes = splat(0.0), splat(0.0), splat(0.0)
+        inverses = splat(0.0)
+        shares = splat(0.0)
+        slopes = splat(0.0)
         for i in range(0, size, LANES):
-            inverse, held = 1.0 / load(rates, i), load(seen, k * size + i)
+            inverse = 1.0 / load(rates, i)
+            held = load(seen, k * size + i)
             share = inverse * load(down, k * size + i)
             inverses += inverse
             shares += share * held

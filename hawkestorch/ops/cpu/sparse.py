@@ -18,7 +18,8 @@ _NEVER = -1e100  # the time of a source with no event yet
 def _faded(state: Any, source: int, time: float, decay: Any) -> Any:
     """The total and lagged sums. A source's entries are those two vectors, and then its time."""
     at = 3 * LANES * source
-    lag, total = time - state[at + 2 * LANES], load(state, at)
+    lag = time - state[at + 2 * LANES]
+    total = load(state, at)
     left = where_below(decay * lag, 300.0, exponentials(decay * lag)[1], 0.0)
     return total * left, (load(state, at + LANES) + total * lag) * left
 
@@ -43,9 +44,16 @@ def scan_sparse(
     scratch: np.ndarray,  # [L, 8]
 ) -> float:
     times, nodes, weights, counts, offsets, starts = rows
-    amplitude, decay, sources = pointer(parameters[0]), load(pointer(parameters[1]), 0), pointer(parameters[2])
-    state, seen, d_amplitude, (P, L) = pointer(held), pointer(scratch), pointer(sums[1]), parameters[2].shape
-    value, d_decay, is_pending = 0.0, splat(0.0), True
+    amplitude = pointer(parameters[0])
+    decay = load(pointer(parameters[1]), 0)
+    sources = pointer(parameters[2])
+    state = pointer(held)
+    seen = pointer(scratch)
+    d_amplitude = pointer(sums[1])
+    P, L = parameters[2].shape
+    value = 0.0
+    d_decay = splat(0.0)
+    is_pending = True
     held[:, 2, 0] = times[0]
     for sequence in range(len(starts)):
         added = offsets[sequence]
@@ -55,7 +63,8 @@ def scan_sparse(
             for source in range(len(held) * (sequence == 1)):
                 held[source, 2, 0] = _NEVER
         for row in range(added, offsets[sequence + 1]):
-            time, node = times[row], np.int64(nodes[row])
+            time = times[row]
+            node = np.int64(nodes[row])
             if is_pending and not sequence and time > times[0]:
                 for source in range(len(pending)):
                     _add(state, source, times[0], pending[source], decay)

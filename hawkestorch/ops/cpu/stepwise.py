@@ -16,9 +16,12 @@ _ROUNDS = 40
 _TOLERANCE = 1e-3
 # Shares of the price. A link is looked at if a guess at its gain passes the first, and fitted if a bound on its gain
 # passes the second. One that is kept is not fitted without if a guess at that loss passes the third.
-_WORTH_A_LOOK, _WORTH_A_FIT, _SURELY_KEPT = 0.25, 0.4, 2.0
+_WORTH_A_LOOK = 0.25
+_WORTH_A_FIT = 0.4
+_SURELY_KEPT = 2.0
 # A hub has so many rows and links that a fit for each doubtful one would take minutes. Its links come and go in bulk.
-_HUB_LINKS, _HUB_WORK = 24, 5e7
+_HUB_LINKS = 24
+_HUB_WORK = 5e7
 _WORTH_ADDING = 0.7  # a share of the price
 
 

@@ -42,9 +42,14 @@ def _decay_block(times: Any, nodes: Any, low: int, size: int, now: float, decay:
 @jit
 def summarise(rows: Any, decays: np.ndarray, state: Any, scratch_array: np.ndarray) -> None:
     """Add the last sequence's events to total and lagged `[G, Q, K]` and pending `[Q]`, as of its last row."""
-    times, nodes, weights, weighted = pointer(rows[0]), pointer(rows[1]), pointer(rows[2]), len(rows[2]) > 0
-    scratch, (total, lagged, pending) = pointer(scratch_array), state
-    low, high = rows[4][-2], rows[4][-1]
+    times = pointer(rows[0])
+    nodes = pointer(rows[1])
+    weights = pointer(rows[2])
+    weighted = len(rows[2]) > 0
+    scratch = pointer(scratch_array)
+    total, lagged, pending = state
+    low = rows[4][-2]
+    high = rows[4][-1]
     now = times[high - 1]
     tied = first_after(times, low, high, now)
     for row in range(tied, high):
@@ -67,8 +72,14 @@ def kernel_mass(
     rows: Any, ends: np.ndarray, decays: np.ndarray, totals: np.ndarray, out: Any, scratch_array: np.ndarray
 ) -> None:
     """Add Σ_j w_j ∫_window decay · exp(−decay (t − t_j)) dt, and its derivative in the decay, to `out`."""
-    times, nodes, weights, weighted = pointer(rows[0]), pointer(rows[1]), pointer(rows[2]), len(rows[2]) > 0
-    offsets, starts, scratch, (mass, slope) = rows[4], rows[5], pointer(scratch_array), out
+    times = pointer(rows[0])
+    nodes = pointer(rows[1])
+    weights = pointer(rows[2])
+    weighted = len(rows[2]) > 0
+    offsets = rows[4]
+    starts = rows[5]
+    scratch = pointer(scratch_array)
+    mass, slope = out
     whole = np.empty_like(totals)  # events whose mass is 1; counted apart, so a tiny mass loses no digits to them
     for g in range(decays.shape[0]):
         for k in range(decays.shape[2]):
@@ -77,10 +88,14 @@ def kernel_mass(
             for q in range(len(totals)):
                 whole[q] = totals[q]
             for sequence in range(len(starts)):
-                low, high, start, end = offsets[sequence], offsets[sequence + 1], starts[sequence], ends[sequence]
+                low = offsets[sequence]
+                high = offsets[sequence + 1]
+                start = starts[sequence]
+                end = ends[sequence]
                 inside = first_after(times, low, high, start)
                 for row in range(first_after(times, low, inside, start - reach), inside):
-                    node, age = np.uint32(nodes[row]), start - times[row]
+                    node = np.uint32(nodes[row])
+                    age = start - times[row]
                     left = np.exp(-decay[node] * age) * (weights[row] if weighted else 1.0)
                     spent = -np.expm1(-decay[node] * (end - start))
                     mass[g, node, k] += left * spent
@@ -90,7 +105,8 @@ def kernel_mass(
                     _decay_block(times, nodes, block, size, end, decay, scratch)
                     for i in range(size):
                         row = block + i
-                        node, weight = np.uint32(nodes[row]), weights[row] if weighted else 1.0
+                        node = np.uint32(nodes[row])
+                        weight = weights[row] if weighted else 1.0
                         whole[node] -= weight
                         mass[g, node, k] += weight * scratch[2 * BLOCK + i]
                         slope[g, node, k] += weight * scratch[BLOCK + i] * (end - times[row])
