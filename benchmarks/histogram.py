@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 import hawkestorch as ht
 from hawkestorch.bayes.histogram import HistogramChain, laid_out
+from hawkestorch.data.views import record_of
 
 from .common import header, in_turn, main, real_file, row, save_figure, side_by_side_over
 
@@ -42,7 +43,7 @@ def move_cost() -> None:
     jobs, outs = {}, {}
     for nodes in 1, 3, 10, 30:
         priors = np.tile([2.0, 0, 1, -0.5 * np.log(2 * np.pi)], (nodes * (2 * nodes + 1), 1))
-        chain = HistogramChain(laid_out(_attacks(nodes), 30), priors, False, np.random.default_rng(0))
+        chain = HistogramChain(laid_out(record_of(_attacks(nodes)), 30), priors, False, np.random.default_rng(0))
         outs[nodes] = np.empty((max(2, 300 // nodes**2), nodes + 32 * nodes**2))
         chain.advance(outs[nodes][:1], 100, True)
         jobs[str(nodes)] = partial(chain.advance, outs[nodes], 1, False)
@@ -170,7 +171,7 @@ def covid() -> None:
     france = smooth.counts[:, 0]
     first, second = int(france[:120].argmax()), 200 + int(france[200:320].argmax())
     cuts = [smooth.start + day for day in (first, first + int(france[first:second].argmin()), second)]
-    print("\nPhases 2, 3 and 4 begin on", ", ".join(f"{date:%Y-%m-%d}" for date in smooth._clock.dates(cuts)))
+    print("\nPhases 2, 3 and 4 begin on", ", ".join(f"{date:%Y-%m-%d}" for date in record_of(smooth).clock.dates(cuts)))
     phases = ht.bayes.sample_phases(smooth, cuts, draws=2000, warmup=2000, thin=15, seed=0, progress=False)
     tables = [phase.summary(names=["baseline", "excitation"]) for phase in phases]
     header(

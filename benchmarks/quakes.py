@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 
 import hawkestorch as ht
+from hawkestorch.data.views import record_of
 from hawkestorch.reference import etas
 
 from .common import header, main, quiet_fit, real_file, row, side_by_side_over
@@ -43,10 +44,11 @@ def _timed(job: Callable[[], Any]) -> tuple[Any, float]:
 
 def _literal_seconds(model: ht.ETAS, events: ht.Events, most: int = 10**9) -> float:
     """Of the literal sums alone, from at most `most` targets, and as if all threads shared them perfectly."""
-    rows = np.flatnonzero(np.isin(events._column("rows"), model.engine.targets(events).rows))
+    record = record_of(events)
+    rows = np.flatnonzero(np.isin(record.column("rows"), model.engine.targets(record).rows))
     some = rows[:: 1 + len(rows) // most]
-    times, marks = events._timeline.times, events._columns["marks"] - model.estimates()["mark_reference"]
-    given = times, marks, model.estimates(), events._columns.get("locations"), False
+    times, marks = record.timeline.times, record.columns["marks"] - model.estimates()["mark_reference"]
+    given = times, marks, model.estimates(), record.columns.get("locations"), False
     seconds = _timed(lambda: [etas.terms(each, *given).sum() for each in some])[1]
     return seconds * len(rows) / len(some) / torch.get_num_threads()
 

@@ -17,6 +17,7 @@ from hawkestorch.data.convert import convert
 from hawkestorch.data.reading.options import Options
 from hawkestorch.data.shard import DataScales, Shard
 from hawkestorch.data.store import write_store
+from hawkestorch.data.views import record_of
 from hawkestorch.objective.objective import Objective
 from hawkestorch.training.ranks import Ranks, Status
 
@@ -42,7 +43,7 @@ def _rank(rank: int, rendezvous: str) -> None:
     torch.set_num_threads(1)
     distributed.init_process_group("gloo", f"file://{rendezvous}", rank=rank, world_size=2)
     for nodes, size in (22, 1 << 22), (125, 1 << 21), (500, 1 << 20):
-        events, model = stream(nodes, size), ht.Hawkes(nodes, decay=DECAYS)
+        events, model = record_of(stream(nodes, size)), ht.Hawkes(nodes, decay=DECAYS)
         whole, part = (
             Objective(model, Shard.of(events, rank % count, count), DataScales.of(events)) for count in (1, 2)
         )

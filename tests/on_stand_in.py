@@ -10,6 +10,7 @@ from stand_in import COUNTS, DEVICE, SETTINGS
 import hawkestorch as ht
 from benchmarks.common import model_pass
 from benchmarks.families import FAMILIES
+from hawkestorch.data.views import record_of
 from hawkestorch.training import fitting
 from hawkestorch.training.accelerator import Choice
 
@@ -79,7 +80,7 @@ def test_a_fit_reaches_the_cpus_optimum_and_leaves_nothing_on_the_device():
     result = quiet_fit(model, events, accelerator=Accelerator(), strategy=strategy)
     assert result.backend == "torch" and model.process.device.type == "cpu"
     assert result.log_likelihood == pytest.approx(quiet_fit(ht.Hawkes(2), events).log_likelihood, abs=0.01)
-    assert not any(DEVICE in batch.cache for batch in events._timeline.cache["batches"])
+    assert not any(DEVICE in batch.cache for batch in record_of(events).timeline.cache["batches"])
     errors = [ht.standard_errors(each, events)["decay"] for each in (model, ht.Hawkes(**model.estimates()).to(DEVICE))]
     assert errors[0] == pytest.approx(errors[1], rel=1e-6)
 
@@ -94,7 +95,7 @@ def on_it(monkeypatch):
 def assert_nothing_is_left(model, *data):
     assert {each.device.type for each in (*model.parameters(), *model.buffers())} == {"cpu"}
     for events in data:
-        assert not any(DEVICE in batch.cache for batch in events._timeline.cache["batches"])
+        assert not any(DEVICE in batch.cache for batch in record_of(events).timeline.cache["batches"])
 
 
 def test_a_plain_fit_runs_there_without_lightning(request):

@@ -11,6 +11,7 @@ from helpers import MODELS, SIGNED, load, quiet_fit
 from literal import expected_counts, influence, log_likelihood, signed_integrals
 
 import hawkestorch as ht
+from hawkestorch.data.views import record_of
 from hawkestorch.parts.quantity import named_values
 
 every_model = pytest.mark.parametrize("make", (MODELS | SIGNED).values(), ids=MODELS | SIGNED)
@@ -79,7 +80,7 @@ def test_the_parts_of_a_split_and_the_nodes_add_up(make):
     data = model.simulate(50, seed=0)
     assert sum(model(part).item() for part in data.split(0.04)) == pytest.approx(model(data).item(), rel=1e-12)
     scores = ht.evaluate(model, data)
-    jumps = model.engine.common_terms(data) if isinstance(model, ht.MarkedHawkes) else 0
+    jumps = model.engine.common_terms(record_of(data)) if isinstance(model, ht.MarkedHawkes) else 0
     assert scores.by_node.sum() + jumps == pytest.approx(scores.log_likelihood, rel=1e-10)
 
 

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse
 
 import hawkestorch as ht
+from hawkestorch.data.views import record_of
 
 LABELS = ["007", "14", "NA"]
 
@@ -27,7 +28,7 @@ def test_counts_are_sparse_and_cut_like_events():
         5 * 10**8,
         1 / 12,
     )
-    assert counts.window(3, 5).counts.tolist() == [[0, 2], [0, 0]] and len(late._timeline) == 2
+    assert counts.window(3, 5).counts.tolist() == [[0, 2], [0, 0]] and len(record_of(late).timeline) == 2
 
 
 def test_binning():

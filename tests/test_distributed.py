@@ -17,6 +17,7 @@ from helpers import COMMAND, MODELS, ROOT, pair_model, quiet_fit, run
 
 import hawkestorch as ht
 from hawkestorch.data.shard import Shard
+from hawkestorch.data.views import record_of
 from hawkestorch.training.checkpoints import AtomicCheckpointIO
 
 CHICAGO = ["--time", "Date", "--node", "District", "--out", "run", "model.num_decays=3", "trainer=cpu"]
@@ -63,7 +64,7 @@ def summary(folder):
 
 def test_each_rank_holds_only_its_own_rows():
     events = ht.Events.stack(pair_model().simulate(end, seed=0) for end in (500, 5, 50, 1))
-    shards = [Shard.of(events, rank, 3) for rank in range(3)]
+    shards = [Shard.of(record_of(events), rank, 3) for rank in range(3)]
     assert np.ptp([len(shard.timeline) for shard in shards]) <= 1
     np.testing.assert_array_equal(np.concatenate([shard.timeline.times for shard in shards]), events.times)
     assert not any(np.shares_memory(shard.timeline.times, events.times) for shard in shards)

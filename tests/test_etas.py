@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 import hawkestorch as ht
 from hawkestorch.cli import main
+from hawkestorch.data.views import record_of
 from hawkestorch.ops import aftershocks
 from hawkestorch.parts.region import Region
 from hawkestorch.reference import etas
@@ -69,7 +70,10 @@ def test_the_value_and_its_gradient_are_the_literal_ones(kind):
     assert model(ht.Events.stack([later, events])).item() == pytest.approx(
         value.item() + model(events).item(), rel=1e-9
     )
-    parts = [model.engine.log_likelihood(model.engine.shard(later, rank, 3)) for rank in range(3 * bool(model.spread))]
+    parts = [
+        model.engine.log_likelihood(model.engine.shard(record_of(later), rank, 3))
+        for rank in range(3 * bool(model.spread))
+    ]
     assert not parts or sum(parts).item() == pytest.approx(value.item())
     for name, parameter in model.named_parameters():
         values, step = [], 1e-5 * parameter.abs().item()
@@ -259,7 +263,7 @@ def test_the_branching_ratio_and_the_law_of_magnitudes():
 def test_forecasts_catalogs_and_chances_agree(kind):
     model = truth(kind)
     history = model.simulate(30, seed=0)
-    futures = [model.engine.targets(model.simulate(35, history, seed)) for seed in range(400)]
+    futures = [model.engine.targets(record_of(model.simulate(35, history, seed))) for seed in range(400)]
     ahead, drawn = (
         ht.forecast(model, history, 5, paths=4000, seed=0),
         ht.quakes.catalogs(model, history, 5, paths=4050, seed=0),

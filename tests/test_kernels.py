@@ -8,6 +8,7 @@ from helpers import MODELS, Weibull, low_rank, no_decay, quiet_fit
 
 import hawkestorch as ht
 from hawkestorch.cli import main
+from hawkestorch.data.views import record_of
 from hawkestorch.parts.kernels.laplace import power_as_exponentials
 
 PowerLaw = ht.kernels.PowerLaw
@@ -31,7 +32,7 @@ def by_pairs(model, events):
 
     scale, total = integral(kernel.span()[None]), 0
     for index in range(events.num_sequences):
-        rows = events.sequence(index)._timeline
+        rows = record_of(events.sequence(index)).timeline
         times, nodes = torch.tensor(rows.times), torch.tensor(rows.nodes).long()
         lags = times[:, None] - times
         terms = excitation[nodes[:, None], nodes] * unscaled(lags.clamp(min=0)) * (lags > 0) / scale

@@ -18,6 +18,7 @@ import hawkestorch as ht
 from hawkestorch import reference
 from hawkestorch.data.shard import Shard
 from hawkestorch.data.timeline import Timeline
+from hawkestorch.data.views import record_of
 from hawkestorch.ops import numba_backend
 from hawkestorch.ops.blelloch import scan
 from hawkestorch.ops.likelihood import excited_terms
@@ -125,7 +126,7 @@ def test_skipping_the_zeros_of_a_wide_state_changes_nothing(style, monkeypatch, 
 @pytest.mark.parametrize(("gap", "length", "listed"), [(0.03, 4000, False), (30, 4000, True), (0.03, 10, True)])
 def test_zeros_are_skipped_in_sparse_streams_and_short_sequences(gap, length, listed):
     events = ht.Events.stack([ht.Events(gap * np.arange(length), end=gap * length)] * (4000 // length))
-    assert numba_backend._plan(events._timeline, np.zeros((500, 3, 504)), (0.1, 1, 10))[1] == listed
+    assert numba_backend._plan(record_of(events).timeline, np.zeros((500, 3, 504)), (0.1, 1, 10))[1] == listed
 
 
 @pytest.mark.parametrize("decay", [1e-9, 1e9])

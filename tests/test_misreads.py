@@ -9,6 +9,7 @@ import pytest
 from helpers import FAULTS, quiet_fit
 
 import hawkestorch as ht
+from hawkestorch.data.views import record_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*was not used, so there is one")
 COMPOSED, DECOMPOSED = (unicodedata.normalize(form, "Zürich") for form in ("NFC", "NFD"))
@@ -202,7 +203,7 @@ def test_seeds_stay_history_on_another_clock(read):
     events = read("c,t\na,2024-03-01\na,2024-03-02\nb,2024-03-05\n", sequence="c", seeds=True, duration="1 week")
     model = ht.Hawkes(baseline=[0.1], excitation=[[[0.5]]], decay=[1])
     expected = model(events).item()
-    model.process.describe(None, ht.Events([], end=1, unit="days", origin="2001-01-01")._clock)
+    model.process.describe(None, record_of(ht.Events([], end=1, unit="days", origin="2001-01-01")).clock)
     assert (
         model(events).item()
         == pytest.approx(expected)

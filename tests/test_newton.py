@@ -12,6 +12,7 @@ from promises.families import unfitted
 import hawkestorch as ht
 from hawkestorch import reference
 from hawkestorch.data.shard import DataScales
+from hawkestorch.data.views import record_of
 from hawkestorch.models.model import adopt
 from hawkestorch.objective.job import Job
 from hawkestorch.objective.newton import decays, passes
@@ -51,7 +52,9 @@ def awkward(truth):
 
 def assert_optimal(model, data, penalty=None):
     """In natural units, by the scan's gradient: each slope, times its parameter's rough standard error, is small."""
-    objective = Objective(model, model.engine.shard(model.engine.prepare(data)), DataScales.of(data), penalty)
+    objective = Objective(
+        model, model.engine.shard(model.engine.prepare(data)), DataScales.of(record_of(data)), penalty
+    )
     point = objective.coordinates.natural()
     slopes = objective.natural_pass(np.maximum(point, 1e-100))[1]
     scaled = slopes * np.maximum(point, 0.01) / np.sqrt(objective.summary.num_events)
@@ -226,7 +229,7 @@ def test_auto_falls_back_where_newton_is_refused(name, penalty, reason):
     with pytest.raises(ValueError, match=f"optimizer='newton' cannot fit this model, because .*{reason}"):
         quiet_fit(MODELS[name](), data, optimizer="newton", penalty=penalty)
     job = Job(model := MODELS[name](), penalty, ht.training.Auto(history=7), None, 0)
-    job.begin(model.engine.shard(adopt(model, data)), DataScales.of(data), torch.device("cpu"))
+    job.begin(model.engine.shard(adopt(model, data)), DataScales.of(record_of(data)), torch.device("cpu"))
     assert job.method == ht.training.LBFGS(history=7)
 
 

@@ -16,6 +16,7 @@ from literal import expected_counts, log_likelihood
 
 import hawkestorch as ht
 from hawkestorch.cli import main
+from hawkestorch.data.views import record_of
 from hawkestorch.parts.quantity import named_values
 
 IN_BINS = [name for name in MODELS if name.startswith(("geometric", "histogram"))]
@@ -373,7 +374,7 @@ def test_overdispersed_counts_in_blocks_and_ranks(name, monkeypatch):
     expected = model(counts)
     slopes = torch.autograd.grad(expected, list(model.parameters()))
     monkeypatch.setattr("hawkestorch.ops.every_bin._BLOCK_ENTRIES", 50)
-    value = sum(model.engine.log_likelihood(model.engine.shard(counts, rank, 3)) for rank in range(3))
+    value = sum(model.engine.log_likelihood(model.engine.shard(record_of(counts), rank, 3)) for rank in range(3))
     torch.testing.assert_close((value, torch.autograd.grad(value, list(model.parameters()))), (expected, slopes))
     assert ht.residuals(model, model.simulate(20_000, seed=0)).dispersion == pytest.approx([1, 1], abs=0.06)
 

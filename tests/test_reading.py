@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import hawkestorch as ht
+from hawkestorch.data.views import record_of
 
 LABELS = ["007", "14", "NA", "None", "Zürich"]
 FORMATS = [
@@ -54,7 +55,7 @@ def test_any_way_of_saving_gives_the_same_events(seed, read):
     content = content.encode(any_of("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"))
     events = read(any_of(bytes, bytes, gzip.compress, bz2.compress, lzma.compress)(content), time="when", node="where")
     assert len(events) == 40
-    events._columns["rows"] = events.rows.argsort().argsort()  # a row of spacing takes a number too
+    record_of(events).columns["rows"] = events.rows.argsort().argsort()  # a row of spacing takes a number too
     assert_matches(events, frame)
 
 
@@ -107,7 +108,7 @@ def test_times(read, content, options, times):
 def test_a_window_makes_history_and_sets_the_origin(read):
     events = read("t\n2024-01-01\n2024-01-03\n2024-01-04\n", start="2024-01-02", end=pd.Timestamp("2024-01-12"))
     assert (events.times.tolist(), events.start, events.end) == ([1, 2], 0, 10)
-    assert events.origin == pd.Timestamp("2024-01-02") and events._timeline.times[0] == -1
+    assert events.origin == pd.Timestamp("2024-01-02") and record_of(events).timeline.times[0] == -1
 
 
 def test_sequences_marks_and_locations(read):

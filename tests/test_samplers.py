@@ -16,6 +16,7 @@ import hawkestorch as ht
 from benchmarks import ranks
 from hawkestorch.bayes import aggregated, histogram
 from hawkestorch.bayes.sweeps import ancestry, nearby, rejection
+from hawkestorch.data.views import record_of
 from hawkestorch.ops.cpu import simd
 from hawkestorch.reference import samplers
 
@@ -151,7 +152,7 @@ def test_the_geometric_kernel_against_weighted_prior_draws():
 def test_a_histogram_chains_running_rates_stay_true():
     counts = MODELS["histogram"]().simulate(300, seed=0).split(0.1)[1]
     chain = histogram.HistogramChain(
-        histogram.laid_out(counts, 3), np.tile([2.0, 0, 1, 0], (10, 1)), False, np.random.default_rng(0)
+        histogram.laid_out(record_of(counts), 3), np.tile([2.0, 0, 1, 0], (10, 1)), False, np.random.default_rng(0)
     )
     chain.advance(out := np.empty((1, 22)), 31, True)
     model = ht.HistogramHawkes(
@@ -245,7 +246,7 @@ def test_parents_are_drawn_with_their_exact_chances_however_far_back(in_space):
         random.integers(0, 2, 200),
         random.uniform(0, 4, (200, 2)),
     )
-    (rows, lists), tallies = ancestry.laid_out(ht.Events(times, nodes, end=10)), np.empty((4, 4))
+    (rows, lists), tallies = ancestry.laid_out(record_of(ht.Events(times, nodes, end=10))), np.empty((4, 4))
     amplitude, decay, variance, weights = (
         np.array([1, 0.5, 2, 1.0]),
         np.array([0.1, 0.5, 0.3, 0.2]),

@@ -9,6 +9,7 @@ import hawkestorch as ht
 from hawkestorch.cli import main
 from hawkestorch.data.convert import convert
 from hawkestorch.data.reading.options import Options
+from hawkestorch.data.views import record_of
 
 
 def frame(size=3000, order="shuffled"):
@@ -42,7 +43,7 @@ def test_a_store_holds_what_read_events_reads(order, sequence, tmp_path, monkeyp
     for name in "times", "nodes", "rows", "marks", "sequences", "windows", "labels", "unit", "origin":
         np.testing.assert_array_equal(getattr(stored, name), getattr(read, name), err_msg=name)
     np.testing.assert_array_equal(np.load(tmp_path / "store/times.npy"), read.times)
-    assert stored._timeline.ties() == read._timeline.ties() and len(stored) == 3000
+    assert record_of(stored).timeline.ties() == record_of(read).timeline.ties() and len(stored) == 3000
 
 
 def test_a_pass_over_a_store_equals_one_in_memory(store, engine):
@@ -50,7 +51,7 @@ def test_a_pass_over_a_store_equals_one_in_memory(store, engine):
     stored, read = ht.read_events(store), ht.read_events(frame(), node="node")
     assert model(stored).item() == pytest.approx(model(read).item(), rel=1e-13)
     assert not any(
-        isinstance(key, type(model.process.device)) for b in stored._timeline.batches(1100) for key in b.cache
+        isinstance(key, type(model.process.device)) for b in record_of(stored).timeline.batches(1100) for key in b.cache
     )
 
 

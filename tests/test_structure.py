@@ -11,6 +11,7 @@ from helpers import MODELS, ROOT
 
 import hawkestorch as ht
 from hawkestorch.data.shard import DataScales
+from hawkestorch.data.views import record_of
 from hawkestorch.models.model import Model
 from hawkestorch.objective.coordinates import Coordinates
 
@@ -55,7 +56,7 @@ def test_the_upper_layers_never_ask_for_a_models_class():
 @pytest.mark.parametrize("name", ["geometric", "fourier", "power law"])
 def test_the_jacobian_is_that_of_the_map_to_natural_units(name):
     model = MODELS[name]()
-    coordinates = Coordinates(model, DataScales.of(model.simulate(50, seed=0)))
+    coordinates = Coordinates(model, DataScales.of(record_of(model.simulate(50, seed=0))))
     point = coordinates.read()
     ends = []
     for step in 1e-6, -1e-6:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.counts import Counts
+from ..data.count_record import CountRecord
 from ..data.display import Display, Displayed
 from ..data.memory import require_memory
-from ..data.shard import Data
+from ..data.shard import Data, DataRecord
+from ..data.views import view_of
 from ..engines.base import Origins
 from ..models.model import Model, engine_of
 from .links import link_table
@@ -32,13 +33,13 @@ class Attribution(Displayed):
     weights: np.ndarray
     """`[N]`: 1, except in a cell with a fractional count, which is shared among the next whole number of events."""
 
-    def __init__(self, model: Model, data: Data, origins: Origins) -> None:
+    def __init__(self, model: Model, data: DataRecord, origins: Origins) -> None:
         self._model = model
         self._data = data
         self._rows = origins.rows
         self._rates = origins.rates
         self.labels = data.labels
-        self.nodes = data._timeline.nodes[origins.rows]
+        self.nodes = data.timeline.nodes[origins.rows]
         self.weights = np.broadcast_to(1.0, len(origins.rows))
         with np.errstate(invalid="ignore"):
             self.background: np.ndarray = origins.background / origins.rates
@@ -80,7 +81,7 @@ class Attribution(Displayed):
         which take most of the time; a low-rank model has none.
         """
         errors = (
-            standard_errors(self._model, self._data)
+            standard_errors(self._model, view_of(self._data))
             if level is not None and self._model.process.link_slopes()
             else None
         )
@@ -96,7 +97,7 @@ class EventAttribution(Attribution):
     @cached_property
     def _likeliest(self) -> tuple[np.ndarray, np.ndarray]:
         rows, best = self._model.engine.likeliest_parents(self._data)
-        positions = np.full(len(self._data._timeline) + 1, HISTORY)
+        positions = np.full(len(self._data.timeline) + 1, HISTORY)
         positions[self._rows] = np.arange(len(self._rows))
         positions[-1] = BACKGROUND
         with np.errstate(invalid="ignore"):
@@ -116,12 +117,12 @@ class EventAttribution(Attribution):
 class CountAttribution(Attribution):
     """Events are ordered by bin, and those of one cell have the same shares. `bins` and `nodes` say where each is."""
 
-    def __init__(self, model: Model, counts: Counts, origins: Origins) -> None:
-        values = counts._values[origins.rows]
+    def __init__(self, model: Model, counts: CountRecord, origins: Origins) -> None:
+        values = counts.values[origins.rows]
         sizes = np.ceil(values).astype(np.int64)
         require_memory("a share for every event", 100 * float(sizes.sum()), "use a shorter window")
         super().__init__(model, counts, Origins(*(each.repeat(sizes) for each in origins)))
-        self.bins = counts._timeline.times[self._rows].astype(np.int64)
+        self.bins = counts.timeline.times[self._rows].astype(np.int64)
         self.weights = (values / sizes).repeat(sizes)
 
     @cached_property
@@ -143,5 +144,5 @@ def attribution(model: Model, data: Data) -> Any:
     """Where the events came from, according to the model."""
     engine = engine_of(model)
     prepared = engine.prepare(data)
-    kind = CountAttribution if isinstance(prepared, Counts) else EventAttribution
+    kind = CountAttribution if isinstance(prepared, CountRecord) else EventAttribution
     return kind(model, prepared, engine.origins(prepared))

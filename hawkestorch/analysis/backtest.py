@@ -9,7 +9,7 @@ from ..bayes.posterior import Posterior
 from ..data.argument_types import Length, Moment, Seed
 from ..data.checks import as_count, quantile_of
 from ..data.coarse import CoarseEvents
-from ..data.counts import Counts
+from ..data.count_record import CountRecord
 from ..data.display import Display, Displayed, plural
 from ..data.memory import require_memory
 from ..data.progress import progress_bar
@@ -62,8 +62,8 @@ class Backtest(Displayed):
         self.horizon = rolling.horizon
         self.labels = rolling.rows.labels
         self.is_calibrated = is_calibrated
-        self._clock = rolling.data._clock
-        self._to_time = rolling.data._without_cells()._times if isinstance(rolling.data, Counts) else np.asarray
+        self._clock = rolling.data.clock
+        self._to_time = rolling.data.without_cells().times_of if isinstance(rolling.data, CountRecord) else np.asarray
         self._observed = np.zeros((len(origins), columns))
         self._quantiles = np.zeros((len(origins), len(_LEVELS), columns), np.float32)
         names = "model", "Poisson", "same as last time"
@@ -211,7 +211,7 @@ class _Rivals:
 
     def _time_watched(self, start: float, end: float) -> float:
         rows = self.rolling.rows
-        return float((rows._timeline.ends.clip(max=end) - rows._openings.clip(start)).clip(0).sum())
+        return float((rows.timeline.ends.clip(max=end) - rows.openings.clip(start)).clip(0).sum())
 
     def _scale(self, start: float, origin: float) -> float:
         """From the counts since `start` to those of the coming period."""

@@ -10,8 +10,8 @@ from scipy.special import xlogy
 from torch import nn
 
 from ..data.display import Display, Displayed, plural
-from ..data.events import Events
-from ..data.shard import Data
+from ..data.sequences import EventRecord
+from ..data.shard import Data, DataRecord
 from ..models.model import Model, engine_of
 from ..parts.quantity import is_learned, named_values, natural
 from .next_event import Scores, obstacle, prediction_scores
@@ -25,7 +25,7 @@ class Evaluation(Displayed):
     num_parameters: int  # learned, and not exactly zero
     aic: float  # these two mean something only on the training data
     bic: float
-    _subject: tuple[Model, Data] = field(repr=False, compare=False)
+    _subject: tuple[Model, DataRecord] = field(repr=False, compare=False)
 
     @cached_property
     def by_node(self) -> np.ndarray:
@@ -36,7 +36,7 @@ class Evaluation(Displayed):
     @cached_property
     def _predictions(self) -> Scores:
         model, data = self._subject
-        if isinstance(data, Events) and not obstacle(model.engine, data):
+        if isinstance(data, EventRecord) and not obstacle(model.engine, data):
             return prediction_scores(model.engine, data)
         return Scores(math.nan, math.nan, math.nan)
 
@@ -90,10 +90,10 @@ def evaluate(model: Model, data: Data, *, train: Data | None = None) -> Evaluati
     """
     events = engine_of(model).prepare(data)
     source = events if train is None else model.engine.prepare(train)
-    length, known_length = (float(np.ptp(each._timeline.windows, axis=1).sum()) for each in (events, source))
+    length, known_length = (float(np.ptp(each.timeline.windows, axis=1).sum()) for each in (events, source))
     if known_length <= 0:
         raise ValueError(f"the window has no length, so it gives no rates to compare with: {source!r}")
-    counts, known = (model.engine.targets(each)._timeline.totals(model.num_nodes) for each in (events, source))
+    counts, known = (model.engine.targets(each).timeline.totals(model.num_nodes) for each in (events, source))
     rates = np.maximum(known, 0 if train is None else 0.5) / known_length
     shard = model.engine.shard(events)
     poisson = float((xlogy(counts, rates) - rates * length).sum()) + model.engine.common_terms(events)

@@ -14,13 +14,14 @@ from ..data.argument_types import Length, Moments, Seed
 from ..data.checks import as_count, as_floats, quantile_of, require
 from ..data.clock import Times
 from ..data.coarse import CoarseEvents
-from ..data.counts import Counts, cells_of
+from ..data.count_record import CountRecord, cells_of
 from ..data.display import Display, Displayed, plural
 from ..data.events import Events
 from ..data.grid import as_times
 from ..data.memory import require_memory
 from ..data.progress import progress_bar
-from ..data.shard import Data
+from ..data.shard import Data, DataRecord
+from ..data.views import view_of
 from ..engines.futures import Futures
 from ..engines.simulation import MAX_EVENTS, generator, too_many
 from ..models.model import Model, engine_of
@@ -45,12 +46,12 @@ class Forecast(Displayed):
     """
 
     def __init__(
-        self, paths: Paths, mean: np.ndarray | None, history: Data, horizon: float, seen: np.ndarray | None = None
+        self, paths: Paths, mean: np.ndarray | None, history: DataRecord, horizon: float, seen: np.ndarray | None = None
     ) -> None:
         self._paths = paths
         self._history = history
-        self._clock = history._clock
-        self._single = len(history._timeline.ends) == 1
+        self._clock = history.clock
+        self._single = len(history.timeline.ends) == 1
         self._seen_before = seen  # of a stream, whose history holds no rows
         self.labels = history.labels
         self.start = history.end
@@ -63,7 +64,7 @@ class Forecast(Displayed):
 
     def _display(self) -> Display:
         table = self.to_frame()[["node", "expected", "low", "high"]]
-        unit = "bins" if isinstance(self._history, Counts) else self._clock.unit or "units of time"
+        unit = "bins" if isinstance(self._history, CountRecord) else self._clock.unit or "units of time"
         unit = re.sub(r"s\b", "", unit, count=1) if self.horizon == 1 else unit
         span = f"{self.horizon:g} {unit}" if math.isfinite(self.horizon) else "the rest of the cascade"
         title = f"Forecast for {span}, from {plural(len(self.counts), 'path')}, with 90% intervals"
@@ -83,7 +84,7 @@ class Forecast(Displayed):
         """`[M]`: with an infinite horizon, the events so far and all that they are expected to lead to."""
         if math.isfinite(self.horizon):
             raise ValueError("final_size needs a forecast with horizon=inf")
-        rows = self._history._timeline
+        rows = self._history.timeline
         seen = np.bincount(rows.nodes, rows.weights, len(self.labels))
         return self.mean + (seen if self._seen_before is None else self._seen_before)
 
@@ -103,7 +104,8 @@ class Forecast(Displayed):
         It is in closed form for counts and wherever `mean` is. Otherwise it averages over the paths.
         """
         past = self._history
-        lags = (past._bins("at", at) if isinstance(past, Counts) else as_times("at", at, self._clock)) - self.start
+        moments = past.bins_of("at", at) if isinstance(past, CountRecord) else as_times("at", at, self._clock)
+        lags = moments - self.start
         require(lags >= 0, f"at must not be before the forecast's start ({self.start:g})", lags + self.start)
         return self._paths.rates(lags)
 
@@ -114,8 +116,9 @@ class Forecast(Displayed):
         past = self._history
         times = self.start + lags
         end = self.start + (self.horizon if math.isfinite(self.horizon) else lags.max(initial=0))
-        if isinstance(past, Counts):
-            return past._with(cells_of(times - 1, nodes, sizes, None, (self.start, end), past.num_nodes, past._labels))
+        if isinstance(past, CountRecord):
+            cells = cells_of(times - 1, nodes, sizes, None, (self.start, end), past.num_nodes, past.given_labels)
+            return view_of(past.with_cells(cells))
         return Events(
             np.minimum(times, end),
             nodes,
@@ -138,7 +141,7 @@ class Forecast(Displayed):
 
     def _times(self, moments: Times) -> Times:
         """From the model's time to the clock's unit."""
-        return self._history._times(moments) if isinstance(self._history, Counts) else moments
+        return self._history.times_of(moments) if isinstance(self._history, CountRecord) else moments
 
 
 def forecast(
@@ -205,7 +208,7 @@ def new_paths(paths: int, num_nodes: int, max_events: int, random: np.random.Gen
 def _latest_errors(
     rolling: Rolling, paths: int, random: np.random.Generator, marks: MarkLaw | None, progress: bool
 ) -> np.ndarray:
-    if np.ptp(rolling.rows._timeline.ends):
+    if np.ptp(rolling.rows.timeline.ends):
         raise ValueError("calibration needs sequences that end together; forecast one, as history.sequence(i)")
     origins = rolling.origins(rolling.rows.end, ORIGINS)
     if len(origins) < FEWEST_ORIGINS:

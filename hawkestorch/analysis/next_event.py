@@ -17,6 +17,7 @@ from ..data.display import Display, Displayed, plural
 from ..data.events import Events, require_events
 from ..data.labels import Label
 from ..data.memory import require_memory
+from ..data.sequences import EventRecord
 from ..engines.events import EventEngine
 from ..engines.quiet import Background, Quiet, quiet_spells
 from ..models.model import Model, engine_of
@@ -93,7 +94,7 @@ def next_event(model: Model, data: Events) -> NextEvent:
     return _result(events, *map(np.concatenate, zip(*blocks, strict=True)))
 
 
-def obstacle(engine: EventEngine, events: Events) -> str | None:
+def obstacle(engine: EventEngine, events: EventRecord) -> str | None:
     """Why these events cannot be predicted."""
     if isinstance(engine.process.kernel, Spline) or engine.process.response is not None:
         return "next_event does not take a Spline or inhibition; ht.forecast gives draws of the next wait"
@@ -102,7 +103,7 @@ def obstacle(engine: EventEngine, events: Events) -> str | None:
     return None
 
 
-def prediction_scores(engine: EventEngine, events: Events) -> Scores:
+def prediction_scores(engine: EventEngine, events: EventRecord) -> Scores:
     """Without holding all the probabilities."""
     blocks = [(np.zeros(0),) * 3]
     blocks += [(medians, means, chances.argmax(1)) for medians, means, chances in _predictions(engine, events)]
@@ -110,13 +111,13 @@ def prediction_scores(engine: EventEngine, events: Events) -> Scores:
     return _scores(likeliest, medians, means, _result(events, medians, means, np.zeros((0, 0))))
 
 
-def _result(events: Events, medians: np.ndarray, means: np.ndarray, chances: np.ndarray) -> NextEvent:
+def _result(events: EventRecord, medians: np.ndarray, means: np.ndarray, chances: np.ndarray) -> NextEvent:
     is_first = np.diff(events.sequences, prepend=-1) > 0
     since = np.where(is_first, events.windows[events.sequences, 0], np.roll(events.times, 1))
     return NextEvent(medians, means, chances, events.times - since, events.nodes, events.labels, events.unit)
 
 
-def _predictions(engine: EventEngine, events: Events) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def _predictions(engine: EventEngine, events: EventRecord) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     if len(events):
         background = Background(engine.process.baseline, events)
         for quiet in quiet_spells(engine, events):

@@ -13,6 +13,8 @@ from ..data.events import Events, require_events
 from ..data.files import atomic_write
 from ..data.grid import as_length
 from ..data.memory import require_memory
+from ..data.sequences import EventRecord
+from ..data.views import record_of, view_of
 from ..engines.generations import AnyKernel
 from ..engines.simulation import MAX_EVENTS, Columns, generator
 from ..models.model import Model, engine_of
@@ -46,14 +48,15 @@ def b_value(catalog: Events, min_mark: float | None = None) -> float:
 def decluster(model: Model, catalog: Events, seed: Seed = None) -> Events:
     """Each event is kept with its probability of being background, which is `ht.attribution`'s `background`."""
     chances = attribution(model, catalog).background
-    is_kept = np.zeros(len(catalog._timeline), bool)
-    is_kept[catalog._scored] = generator(seed).random(len(chances)) < chances
-    return catalog._only(is_kept)
+    record = record_of(catalog)
+    is_kept = np.zeros(len(record.timeline), bool)
+    is_kept[record.scored] = generator(seed).random(len(chances)) < chances
+    return view_of(record.only(is_kept))
 
 
 def _drawn(
     model: Model, history: Events, horizon: Length, paths: int, seed: Seed, max_events: int
-) -> tuple[Events, Iterator[Columns]]:
+) -> tuple[EventRecord, Iterator[Columns]]:
     """The history on the model's clock, and groups of catalogs."""
     engine = engine_of(model)
     if not isinstance(engine.process.marks, Magnitudes):
@@ -61,7 +64,7 @@ def _drawn(
     past = engine.prepare(history, "history")
     if past.num_sequences > 1:
         raise ValueError(f"history must be one catalog, and has {past.num_sequences:,} sequences")
-    end = past.end + as_length("horizon", horizon, past._clock)
+    end = past.end + as_length("horizon", horizon, past.clock)
     simulator: AnyKernel = engine.futures(past, end - past.end).simulator
     simulator.restart(seed, max_events)
     state = simulator.state(past)
@@ -117,7 +120,7 @@ def catalogs(
         require_memory("that many simulated events", 80 * len(frames[-1]) * paths / _GROUP, "ask for fewer paths")
     frame = pd.concat(frames, ignore_index=True)
     if past.origin is not None:
-        frame["time"] = past._clock.dates(frame["time"].to_numpy())
+        frame["time"] = past.clock.dates(frame["time"].to_numpy())
     frame.attrs["paths"] = paths
     return frame
 

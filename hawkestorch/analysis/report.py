@@ -8,6 +8,8 @@ import pandas as pd
 
 from ..data.counts import Counts
 from ..data.display import number_text, plural
+from ..data.events import Events
+from ..data.views import record_of
 from ..objective.penalties import PerLink
 from . import page, plots
 from .attribution import attribution
@@ -19,8 +21,11 @@ from .tables import describe, duration_text
 
 
 def write_report(run: Run, path: Path) -> None:
-    is_catalog = has_magnitudes(run.model, run.train)
-    findings = quake_sections(run.model, run.checks.events) if is_catalog else _links(run)
+    checked = run.checks.events
+    if isinstance(checked, Events) and has_magnitudes(run.model, run.train):
+        findings = quake_sections(run.model, checked)
+    else:
+        findings = _links(run)
     title = f"{type(run.model).__name__} fit of {run.source}"
     page.write_page(path, title, _overview(run), findings, _rates(run), _checks(run), outlook(run))
 
@@ -106,7 +111,7 @@ def _rates(run: Run) -> Iterator[str]:
         yield tag("p", f"The expected count, background and triggered, over the last {len(last):,} bins:")
         yield figure("The intensity", plots.intensity, model, last)
         return
-    one = events.sequence(int(np.diff(events._timeline.offsets).argmax()))
+    one = events.sequence(int(np.diff(record_of(events).timeline.offsets).argmax()))
     if one.duration > 0:
         recent = one.window(one.times[-150] if len(one) > 150 and one.times[-150] < one.end else one.start)
         yield tag("p", f"The whole rate, background and triggered, over a last stretch of {len(recent):,} events:")
@@ -138,6 +143,7 @@ def _checks(run: Run) -> Iterator[str]:
     if len(table) > ROWS:
         yield tag("p", f"The {ROWS} nodes that fit worst:")
     yield page.table(table.iloc[np.argsort(found.ks_pvalue, kind="stable")[:ROWS]])
-    if isinstance(checks.events, Counts) and 20 < len(np.unique(checks.events._cells.times)) < 0.9 * len(checks.events):
+    counts = checks.events
+    if isinstance(counts, Counts) and 20 < len(np.unique(record_of(counts).cells.times)) < 0.9 * len(counts):
         yield tag("p", "Waits from one occupied bin to the next, beside waits simulated from the same pasts:")
         yield figure("Waiting times", plots.waiting_times, found.waiting_times(seed=0))

@@ -9,7 +9,7 @@ import scipy.stats
 from numpy.typing import ArrayLike
 
 from ..data.argument_types import Seed
-from ..data.counts import Counts
+from ..data.count_record import CountRecord
 from ..data.display import Display, Displayed, plural
 from ..data.labels import Label
 from ..data.memory import require_memory
@@ -44,7 +44,7 @@ class Residuals(Displayed):
 class CountResiduals(Residuals):
     dispersion: np.ndarray  # [M] the mean of (count − rate)² / variance over the bins: 1 under the model
     dispersion_pvalue: np.ndarray  # [M] two-sided, by a normal approximation that needs a few dozen events
-    _subject: tuple[BinEngine, Counts]
+    _subject: tuple[BinEngine, CountRecord]
 
     def _by_node(self) -> pd.DataFrame:
         return super()._by_node().assign(dispersion=self.dispersion)
@@ -67,7 +67,7 @@ def residuals(model: Model, data: Data, *, seed: Seed = 0) -> Any:
     """
     engine = engine_of(model)
     prepared = engine.prepare(data)
-    if isinstance(prepared, Counts):
+    if isinstance(prepared, CountRecord):
         return _of_counts(engine, prepared, generator(seed))
     clocks, expected = engine.integrals(prepared)
     return _tested(clocks, engine.targets(prepared).nodes, prepared.labels, expected)
@@ -90,11 +90,11 @@ def _tested(clocks: np.ndarray, nodes: np.ndarray, labels: list[Label], expected
     return Residuals(gaps, nodes, labels, expected, statistic, pvalue)
 
 
-def _of_counts(engine: BinEngine, counts: Counts, random: np.random.Generator) -> CountResiduals:
+def _of_counts(engine: BinEngine, counts: CountRecord, random: np.random.Generator) -> CountResiduals:
     replay = engine.replay(counts, counts.start, counts.end)
     rates, before = replay.at_cells if engine.process.overdispersion is None else _drawn_rates(engine, counts, random)
-    nodes = counts._cells.nodes
-    values = counts._values[counts._cells._scored]
+    nodes = counts.cells.nodes
+    values = counts.scored_values
     require_memory("a residual for every event", 80 * values.sum(), "use a shorter window")
     cells = np.arange(len(values)).repeat(np.floor(values + random.random(len(values))).astype(np.int64))
     within = np.sort(cells + random.random(len(cells))) - cells
@@ -103,24 +103,24 @@ def _of_counts(engine: BinEngine, counts: Counts, random: np.random.Generator) -
     return CountResiduals(**vars(tested), dispersion=dispersion, dispersion_pvalue=pvalue, _subject=(engine, counts))
 
 
-def _drawn_rates(engine: BinEngine, counts: Counts, random: np.random.Generator) -> np.ndarray:
+def _drawn_rates(engine: BinEngine, counts: CountRecord, random: np.random.Generator) -> np.ndarray:
     """As `Replay.at_cells`, with each cell's gamma variable drawn given its count. That makes the counts Poisson."""
     shapes = 1 / engine.rule(counts).overdispersion
     rates = engine.every_rate(counts)
     rates *= random.gamma(shapes + counts.counts, 1 / (shapes + rates))
-    cells = counts._cells.times.astype(np.int64) - counts.start, counts._cells.nodes
+    cells = counts.cells.times.astype(np.int64) - counts.start, counts.cells.nodes
     return np.stack([rates[cells], (np.cumsum(rates, 0) - rates)[cells]])
 
 
-def dispersion_of(engine: BinEngine, counts: Counts, replay: Replay) -> tuple[np.ndarray, np.ndarray]:
+def dispersion_of(engine: BinEngine, counts: CountRecord, replay: Replay) -> tuple[np.ndarray, np.ndarray]:
     """Each node's dispersion, and its p-value."""
     expected, inverses, bins = replay.sums
     spread = engine.process.overdispersion
     with np.errstate(divide="ignore", invalid="ignore"):
         if spread is None:
-            values = counts._values[counts._cells._scored]
+            values = counts.scored_values
             terms = values**2 / replay.at_cells[0] - 2 * values
-            pearson = np.bincount(counts._cells.nodes, terms, counts.num_nodes) + expected
+            pearson = np.bincount(counts.cells.nodes, terms, counts.num_nodes) + expected
             variance = 2 * bins + inverses
         else:
             rates = engine.every_rate(counts)

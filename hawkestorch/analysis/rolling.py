@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..bayes.posterior import Posterior
 from ..bayes.predictive import is_latent, scenarios
 from ..data.argument_types import Length, Moment, Seed
-from ..data.coarse import CoarseEvents, as_coarse
+from ..data.coarse import CoarseEvents
+from ..data.count_record import CountRecord
 from ..data.counts import Counts
+from ..data.events import Events
 from ..data.grid import as_length, as_time
-from ..data.sequences import Sequences
-from ..data.shard import Data
+from ..data.sequences import EventRecord
+from ..data.shard import Data, DataRecord
+from ..data.views import as_coarse, coarse_view_of, record_of, view_of
 from ..engines.events import before, watched
 from ..engines.futures import Futures
 from ..engines.simulation import MAX_EVENTS, generator
@@ -42,7 +45,8 @@ def in_model_time(horizon: Length, process: Process, history: Data | CoarseEvent
     """A plain number is in the model's time already, which for counts is bins."""
     if isinstance(horizon, float | str) and str(horizon).strip().lower() == "inf":
         return math.inf
-    clock = process._clock if process.unit else getattr(history, "_clock", process._clock)
+    has_clock = isinstance(history, Data | CoarseEvents)  # anything else is refused later
+    clock = record_of(history).clock if has_clock and not process.unit else process.clock
     length = as_length("horizon", horizon, clock)
     has_unit = horizon.strip()[-1].isalpha() if isinstance(horizon, str) else np.asarray(horizon).dtype.kind in "Om"
     if has_unit and isinstance(history, Counts) and process.kernel.is_in_bins:
@@ -62,19 +66,25 @@ class Rolling:
             raise ValueError("a backtest, and so calibration, needs a finite horizon")
         self.is_in_bins = process.kernel.is_in_bins
         self.is_latent = isinstance(source, Posterior) and is_latent(source, data)
-        self.rows: Sequences
+        self.data: DataRecord
+        self.rows: EventRecord
         if self.is_latent and source.sampler == "aggregated":
-            given = as_coarse(data)._events
-            self.data = self.rows = given._restated(source.num_nodes, source._labels, source._clock, "the model has")
+            given = record_of(as_coarse(data))
+            self.rows = given.restated(process.num_nodes, process.given_labels, process.clock, "the model has")
+            self.data = self.rows
         else:
             self.data = engine.prepare(data)
-            self.rows = self.data._cells if isinstance(self.data, Counts) else engine.targets(self.data)
-        if isinstance(self.data, Counts):
-            self.data._bin("horizon", self.horizon)
-        self.opening = float(self.rows._openings.min())
+            self.rows = self.data.cells if isinstance(self.data, CountRecord) else engine.targets(self.data)
+        if isinstance(self.data, CountRecord):
+            self.data.bin_of("horizon", self.horizon)
+        self.opening = float(self.rows.openings.min())
 
     def time_of(self, name: str, value: Moment) -> float:
-        return self.data._bin(name, value) if isinstance(self.data, Counts) else as_time(name, value, self.rows._clock)
+        return (
+            self.data.bin_of(name, value)
+            if isinstance(self.data, CountRecord)
+            else as_time(name, value, self.rows.clock)
+        )
 
     def origins(self, anchor: float, most_earlier: int) -> np.ndarray:
         """One horizon apart through `anchor`, from after the opening, for the periods that were watched whole."""
@@ -85,18 +95,18 @@ class Rolling:
                 f"that horizon makes {later:,} origins, over {_MOST_ORIGINS:,}; lengthen it, or give start"
             )
         origins = anchor + self.horizon * np.arange(-max(earlier, 0), later)
-        return origins[[len(watched(self.rows, origin, self.horizon)) > 0 for origin in origins]]  # type: ignore[arg-type]
+        return origins[[len(watched(self.rows, origin, self.horizon)) > 0 for origin in origins]]
 
     def counts_between(self, sequences: np.ndarray, start: float, end: float) -> np.ndarray:
         """`[M + 1]`."""
-        timeline = self.rows._timeline
+        timeline = self.rows.timeline
         lows, highs = (timeline.search(sequences, np.full(len(sequences), time)) for time in (start, end))
         rows = np.repeat(highs - np.cumsum(highs - lows), highs - lows) + np.arange((highs - lows).sum())
-        sizes = self.rows._columns["counts"][rows] if self.is_in_bins else None
+        sizes = self.rows.columns["counts"][rows] if self.is_in_bins else None
         return with_total(np.bincount(timeline.nodes[rows], sizes, self.rows.num_nodes).astype(float))
 
     def watched_at(self, origin: float) -> np.ndarray:
-        return watched(self.rows, origin, self.horizon)  # type: ignore[arg-type]
+        return watched(self.rows, origin, self.horizon)
 
     def steps(self, origins: np.ndarray, paths: int, seed: Seed, marks: MarkLaw | None = None) -> Iterator[Step]:
         random = generator(seed)
@@ -124,18 +134,21 @@ class Rolling:
         elif self.is_latent:
             return (self._after_latent(source, origin, draws, random) for origin in origins)
         else:
-            models = [model for model, _, _ in scenarios(source, self.data, draws, random)]
+            models = [model for model, _, _ in scenarios(source, view_of(self.data), draws, random)]
         return zip(*(model.engine.rolling(self.data, origins, self.horizon, marks) for model in models), strict=True)
 
     def _after_latent(
         self, posterior: Posterior, origin: float, draws: int, random: np.random.Generator
     ) -> tuple[Futures, ...]:
         """Latent times and jumps are sampled afresh at each origin, since later events would tell of them."""
-        past: Any = before(self.rows, origin)  # type: ignore[arg-type]
-        past = past._cut(kept := self.watched_at(origin), *past.windows[kept].T)
-        if "latest" in past._columns:
-            if (past._columns["latest"] > origin + 1e-9 * self.horizon).any():
+        past = before(self.rows, origin)
+        kept = self.watched_at(origin)
+        starts, ends = past.windows[kept].T
+        past = past.cut(kept, starts, ends)
+        history: Events | CoarseEvents = view_of(past)
+        if "latest" in past.columns:
+            if (past.columns["latest"] > origin + 1e-9 * self.horizon).any():
                 raise ValueError(f"the origin {origin:g} cuts an event's interval; make start and horizon whole bins")
-            past = CoarseEvents._of(past, past._columns)
-        cases = scenarios(posterior, past, draws, random)
+            history = coarse_view_of(past, past.columns)
+        cases = scenarios(posterior, history, draws, random)
         return tuple(model.engine.futures(model.engine.prepare(each), self.horizon) for model, each, _ in cases)

@@ -4,15 +4,16 @@ import time
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import __version__
+from ..data.count_record import CountRecord
 from ..data.counts import Counts
 from ..data.display import aligned_text, frame_text, number_text, plural, short
 from ..data.shard import Data
+from ..data.views import record_of, view_of
 from ..models.model import Model
 from ..objective.information import Information
 from ..training.result import FitResult
@@ -36,27 +37,28 @@ _MOST_LINKS = 100_000
 class Checks:
     """Residual tests, on all the events or on a first part of very many."""
 
-    def __init__(self, model: Model, events: Any) -> None:
-        timeline = events._timeline
-        self.events = events
-        if isinstance(events, Counts):
-            running = np.cumsum(events._values[events._cells._scored])
-            last = events._cells.times[np.searchsorted(running, CHECKED_EVENTS) :][:1].min(initial=events.end)
+    def __init__(self, model: Model, data: Data) -> None:
+        events = record_of(data)
+        timeline = events.timeline
+        self.events = data
+        if isinstance(events, CountRecord):
+            running = np.cumsum(events.scored_values)
+            last = events.cells.times[np.searchsorted(running, CHECKED_EVENTS) :][:1].min(initial=events.end)
             last = min(last + 1, events.end, events.start + _CHECKED_CELLS // events.num_nodes)
-            self.events = events if last == events.end else events.window(None, last)
+            self.events = data if last == events.end else data.window(None, last)
         elif len(events) > CHECKED_EVENTS:
             history = int(timeline.search(np.zeros(1, int), timeline.starts[:1])[0])
             head = timeline.slice(history, history + CHECKED_EVENTS)
             ends = np.append(head.ends[:-1], max(head.times[-1], head.starts[-1]))
             kept = np.arange(head.first, head.last + 1)
-            self.events = events._cut(kept, head.starts, ends)
+            self.events = view_of(events.cut(kept, head.starts, ends))
         self.residuals = residuals(model, self.events)
         pvalues = self.residuals.ks_pvalue
         self.tested = int(np.isfinite(pvalues).sum())
         self.failed = int((pvalues < 0.05).sum())
-        scope = f", on the first {len(self.residuals.gaps):,} events" if self.events is not events else ""
+        scope = f", on the first {len(self.residuals.gaps):,} events" if self.events is not data else ""
         self.verdict = f"{self.failed:,} of {plural(self.tested, 'node')} rejected by a KS test at the 5% level{scope}"
-        if isinstance(events, Counts):  # which sees little of a misfit where counts are large
+        if isinstance(data, Counts):  # which sees little of a misfit where counts are large
             self.verdict += f", and {int((self.residuals.dispersion_pvalue < 0.05).sum()):,} by a dispersion test"
 
 
@@ -101,7 +103,7 @@ class Run:
         if self.excited and self.model.process.excitation.factors()[1] is not None:
             return None
         began = time.monotonic()
-        information = Information(self.model, self.train)
+        information = Information(self.model, record_of(self.train))
         seconds = information.passes * min(time.monotonic() - began, self.seconds / max(self.result.passes, 1))
         try:
             if seconds <= max(_ERROR_SECONDS, self.seconds):
@@ -127,18 +129,20 @@ class Run:
 
     def write_summary(self, folder: Path) -> None:
         model = self.model
-        events = self.train
+        events = record_of(self.train)
         summary: dict[str, object] = {
             **vars(self.result),
             "model": type(model).__name__,
             "num_events": self.scores.num_events,
             "num_nodes": model.num_nodes,
-            "num_sequences": len(events._timeline.starts),
+            "num_sequences": len(events.timeline.starts),
             **(
-                {"bin_width": events.bin_width} if isinstance(events, Counts) else {"num_ties": events._timeline.ties()}
+                {"bin_width": events.bin_width}
+                if isinstance(events, CountRecord)
+                else {"num_ties": events.timeline.ties()}
             ),
             "labels": model.labels,
-            **model._clock.to_json(),
+            **model.process.clock.to_json(),
             "start": events.start,
             "end": events.end,
             "spectral_radius": self.radius,
@@ -211,7 +215,7 @@ class Run:
 
     def leading_links(self, count: int) -> pd.DataFrame:
         """By the interval's lower end, or else by events triggered, so that flukes from rare sources do not lead."""
-        counts = dict(zip(self.model.labels, self.train._timeline.totals(self.model.num_nodes), strict=True))
+        counts = dict(zip(self.model.labels, record_of(self.train).timeline.totals(self.model.num_nodes), strict=True))
         links = self.links.assign(triggered=self.links["strength"] * self.links["source"].map(counts).astype(float))
         links = links.assign(sure=np.fmax(links["low"], -links["high"]), triggered=links["triggered"].abs())
         return links.sort_values(["sure", "triggered"], ascending=False).head(count)

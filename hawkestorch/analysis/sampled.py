@@ -15,6 +15,7 @@ from ..data.coarse import CoarseEvents
 from ..data.counts import Counts
 from ..data.display import aligned_text, frame_text, plural
 from ..data.shard import Data
+from ..data.views import record_of
 from . import page, plots
 from .files import save
 from .page import figure, tag
@@ -139,7 +140,7 @@ class Sampled:
 
     def _outlook(self, size: float) -> Iterator[str]:
         data = self.data
-        if isinstance(data, Counts) or (data._events if isinstance(data, CoarseEvents) else data).num_sequences == 1:
+        if isinstance(data, Counts) or record_of(data).num_sequences == 1:
             in_bins = self.posterior._template.process.kernel.is_in_bins
             step = self.posterior._template.engine.step_length
             length = (data.end - data.start) * (data.bin_width if isinstance(data, Counts) and not in_bins else 1)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..data.display import Display, Displayed
 from ..data.shard import Data
+from ..data.views import record_of
 from ..models.hawkes import with_decays
 from ..models.model import Model, require_model
 from ..objective.penalties import L1
@@ -72,7 +73,7 @@ def select(
         fit_options: for `ht.fit`. Only the last fit is logged.
     """
     require_model(model)
-    size = model.engine.accept(data)._timeline.totals(data.num_nodes).sum()
+    size = model.engine.accept(data).timeline.totals(data.num_nodes).sum()
     if over not in ("strength", "num_decays") or criterion not in ("held_out", "bic"):
         raise ValueError(
             f"over must be 'strength' or 'num_decays', and criterion 'held_out' or 'bic'; got {over!r}, {criterion!r}"
@@ -94,7 +95,7 @@ def select(
         return with_decays(model, value), penalty
 
     train, test = data.split(fraction) if criterion == "held_out" else (data, None)
-    if test is not None and not test._timeline.totals(data.num_nodes).any():
+    if test is not None and not record_of(test).timeline.totals(data.num_nodes).any():
         raise ValueError("there are no events in the held-out part; lower fraction, or use criterion='bic'")
     options = {name: value for name, value in fit_options.items() if name not in _FINAL_ONLY}
     rows = []

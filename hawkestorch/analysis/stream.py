@@ -10,6 +10,7 @@ from ..data.argument_types import Length, Moment, Moments, Seed
 from ..data.described import Described
 from ..data.display import Display, Displayed, plural
 from ..data.shard import Data
+from ..data.views import view_of
 from ..engines.count_feed import CountFeed
 from ..engines.feeds import EventFeed, SignedFeed
 from ..engines.simulation import MAX_EVENTS, generator
@@ -33,12 +34,12 @@ class Stream(Described, Displayed):
         self.model = copy.deepcopy(model).cpu().double()
         engine = self.model.engine
         past = engine.prepare(engine.no_history() if history is None else history, "history")
-        engine.process.describe(past._labels, past._clock)
+        engine.process.describe(past.given_labels, past.clock)
         in_time = EventFeed if engine.process.response is None else SignedFeed
         self._feed = (CountFeed if engine.process.kernel.is_in_bins else in_time)(engine, past)
         self.num_nodes = model.num_nodes
-        self._labels = past._labels
-        self._clock = past._clock
+        self._labels = past.given_labels
+        self._clock = past.clock
 
     @property
     def end(self) -> float:
@@ -85,7 +86,7 @@ class Stream(Described, Displayed):
     ) -> Forecast:
         """From `end`, as `ht.forecast` gives it."""
         present = self._feed.present()
-        horizon = in_model_time(horizon, self.model.process, present)
+        horizon = in_model_time(horizon, self.model.process, view_of(present))
         if math.isinf(horizon):
             self.model.process.whole_branching("final size").require_stable("final size")
         drawn = new_paths(paths, self.num_nodes, max_events, generator(seed))

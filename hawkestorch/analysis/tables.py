@@ -16,7 +16,8 @@ from ..data.display import number_text, plural
 from ..data.events import Events
 from ..data.files import atomic_write, write_text
 from ..data.labels import Label, as_cell
-from ..data.sequences import Sequences
+from ..data.sequences import EventRecord
+from ..data.views import record_of
 from ..models.model import Model
 from ..parts.quantity import named_values
 
@@ -54,23 +55,24 @@ def describe(data: Events | Counts | CoarseEvents) -> str:
             if cells is None
             else f", and to within {number_text(float(np.diff(cells)[:, ::2].max(initial=0)))} in space"
         )
-        return f"{_describe_events(data._events).rpartition('; ')[0]}; {known}{place}"
+        return f"{_describe_events(record_of(data)).rpartition('; ')[0]}; {known}{place}"
     if isinstance(data, Events):
-        return _describe_events(data)
-    start, end = (moment_text(data._times(edge), data._clock) for edge in (data.start, data.end))
+        return _describe_events(record_of(data))
+    record = record_of(data)
+    start, end = (moment_text(record.times_of(edge), record.clock) for edge in (data.start, data.end))
     text = f"{data.num_events:,.0f} events on {plural(data.num_nodes, 'node')} in {plural(len(data), 'bin')}"
     text += f" of {duration_text(data.bin_width, data.unit)}, from {start} to {end}"
-    return text + (", with earlier bins as history" if len(data._timeline) > len(data._cells) else "")
+    return text + (", with earlier bins as history" if len(record.timeline) > len(record.cells) else "")
 
 
-def _describe_events(events: Sequences) -> str:
-    clock = events._clock
-    history = len(events._timeline) - len(events)
+def _describe_events(events: EventRecord) -> str:
+    clock = events.clock
+    history = len(events.timeline) - len(events)
     text = f"{plural(len(events), 'event')} on {plural(events.num_nodes, 'node')}"
     text += f" in {events.num_sequences:,} sequences" if events.num_sequences > 1 else ""
     text += f", from {moment_text(events.start, clock)} to {moment_text(events.end, clock)}"
     text += f" (times in {events.unit})" if events.unit else ""
-    return f"{text}; {events._timeline.ties():,} tied" + (f", and {history:,} earlier as history" if history else "")
+    return f"{text}; {events.timeline.ties():,} tied" + (f", and {history:,} earlier as history" if history else "")
 
 
 def write_csv(frame: pd.DataFrame, path: Path | None) -> None:

@@ -5,17 +5,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..data.checks import as_count, as_floats
-from ..data.counts import Counts
+from ..data.count_record import CountRecord
 from ..engines.bins import BinEngine
 
 _MOST_WAITS = 5000  # the last so many are checked
 
 
 def waiting_times(
-    engine: BinEngine, counts: Counts, edges: ArrayLike | None, paths: int, random: np.random.Generator
+    engine: BinEngine, counts: CountRecord, edges: ArrayLike | None, paths: int, random: np.random.Generator
 ) -> pd.DataFrame:
     """Each wait is simulated from the true past, so no mark has to be."""
-    occupied = np.unique(counts._cells.times).astype(np.int64)[-_MOST_WAITS - 1 :]
+    occupied = np.unique(counts.cells.times).astype(np.int64)[-_MOST_WAITS - 1 :]
     observed = np.diff(occupied)
     if len(observed) == 0:
         raise ValueError("waiting times need at least two occupied bins")

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..data.coarse import CoarseEvents, as_coarse
-from ..data.events import Events
+from ..data.coarse import CoarseEvents
 from ..data.memory import require_memory
+from ..data.sequences import EventRecord
+from ..data.views import as_coarse, record_of
 from ..models.hawkes import Hawkes
 from ..models.model import Model
 from ..models.spatial import SpatioTemporalHawkes
@@ -58,8 +59,9 @@ def sample_aggregated(
     plan = Plan(chains, draws, warmup, thin, seed, progress)
     coarse = as_coarse(data)
     nodes = coarse.num_nodes
-    columns = coarse._events._columns
-    size = len(coarse._events._timeline)
+    rows = record_of(coarse)
+    columns = rows.columns
+    size = len(rows.timeline)
     require_memory("sampling these events", chains * size * (300 + 28 * nodes), "use fewer chains, or a shorter window")
     typical = scattered(coarse, np.random.default_rng(0))
     summary = summary_of(typical)
@@ -83,7 +85,7 @@ def sample_aggregated(
         chart.region = bounding_box(cells[:, :2], cells[:, 2:]) if chart.region is None else chart.region
         template = SpatioTemporalHawkes(nodes, background=chart)
         floor = variance_floor(cells[(cells[:, ::2] == cells[:, 1::2]).all(1), ::2])
-        guesses["variance"] = np.maximum(typical_variance(typical._columns["locations"], chart.region) / 4, 4 * floor)
+        guesses["variance"] = np.maximum(typical_variance(typical.columns["locations"], chart.region) / 4, 4 * floor)
         defaults["variance"] = {"inverse_gamma": [1, guesses["variance"] / 25]}
         if isinstance(chart, Mixture):
             chart.start_from(summary)
@@ -98,21 +100,21 @@ def sample_aggregated(
     start = partial(AggregatedChain, coarse, getattr(template, "background", None), floor, flattened(table), guess)
     work = (size + 50 * nodes) * nodes * (5 if cells is None else 3) + 5000 * ("background.weight" in shapes)
     found = plan.run(lambda random, _: start(random), shapes, work)
-    posterior = Posterior("aggregated", found, template_for(template, coarse))
+    posterior = Posterior("aggregated", found, template_for(template, rows))
     _warn_of_wide_bins(posterior, coarse, table["decay"])
     return posterior._checked()
 
 
-def scattered(coarse: CoarseEvents, random: np.random.Generator) -> Events:
+def scattered(coarse: CoarseEvents, random: np.random.Generator) -> EventRecord:
     """The events, each anywhere in its interval and cell."""
-    rows = coarse._events
-    old = coarse._events._timeline
-    times = _within(old.times, rows._columns["latest"], random)
+    rows = record_of(coarse)
+    old = rows.timeline
+    times = _within(old.times, rows.columns["latest"], random)
     order = np.lexsort((times, old.sequences()))
-    cells = rows._columns.get("cells")
+    cells = rows.columns.get("cells")
     columns = {} if cells is None else {"locations": _within(cells[:, ::2], cells[:, 1::2], random)[order]}
     timeline = replace(old, times=times[order], nodes=old.nodes[order])
-    return Events._of(timeline, rows.num_nodes, rows._labels, rows._clock, columns | {"rows": order})
+    return EventRecord(timeline, rows.num_nodes, rows.given_labels, rows.clock, columns | {"rows": order})
 
 
 def _within(lows: np.ndarray, highs: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -130,15 +132,15 @@ class AggregatedChain:
         guess: np.ndarray,
         random: np.random.Generator,
     ) -> None:
-        given = coarse._events
-        size = len(coarse._events._timeline)
-        intervals = np.stack([given._timeline.times, given._columns["latest"]], 1)
+        given = record_of(coarse)
+        size = len(given.timeline)
+        intervals = np.stack([given.timeline.times, given.columns["latest"]], 1)
         self.given = given
         self.random = random
         self.frozen = False
         self.rows, self.lists = laid_out(given)
         self.rows.times[:] = _within(*intervals.T, random)  # type: ignore[call-arg]
-        cells = np.array(given._columns.get("cells", np.zeros((0, 4))), order="C")
+        cells = np.array(given.columns.get("cells", np.zeros((0, 4))), order="C")
         locations = np.ascontiguousarray(_within(cells[:, ::2], cells[:, 1::2], random))
         latent = cells if (cells[:, ::2] < cells[:, 1::2]).any() else cells[:0]
         self.boxes = Boxes(
@@ -190,7 +192,7 @@ class AggregatedChain:
             sweeps.sweep_in_time(*held, self.collapsed, *how)
         elif (event := sweeps.sweep_in_space(*held, self.space, *how)) >= 0 and not tuning:
             raise ValueError(
-                f"the event of row {self.given._column('rows')[event]} has no background density and no earlier event "
+                f"the event of row {self.given.column('rows')[event]} has no background density and no earlier event "
                 "in reach, so the model cannot explain it; widen the region, or raise the raster there"
             )
 
@@ -204,11 +206,11 @@ class AggregatedChain:
         columns[decays] = lifts
         self.state = self.state._replace(priors=np.hstack([self.state.priors[:, :4], columns]))
 
-    def events(self) -> Events:
+    def events(self) -> EventRecord:
         """The latent events as they are now."""
-        timeline = replace(self.given._timeline, times=self.rows.times.copy(), nodes=self.rows.nodes.copy())
+        timeline = replace(self.given.timeline, times=self.rows.times.copy(), nodes=self.rows.nodes.copy())
         columns = {} if self.space is None else {"locations": self.boxes.locations[self.boxes.events]}
-        return Events._of(timeline, self.given.num_nodes, self.given._labels, self.given._clock, columns)
+        return EventRecord(timeline, self.given.num_nodes, self.given.given_labels, self.given.clock, columns)
 
 
 def _gaps(intervals: np.ndarray) -> np.ndarray:

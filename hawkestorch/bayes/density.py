@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
-from ..data.shard import Data
+from ..data.shard import DataRecord
 from ..objective.objective import Objective
 from ..parts.quantity import Quantity
 from .priors import log_densities, support_of
@@ -75,7 +75,7 @@ class Density:
         groups: the entries of each independent part of the posterior.
     """
 
-    def __init__(self, objective: Objective, data: Data, priors: np.ndarray) -> None:
+    def __init__(self, objective: Objective, data: DataRecord, priors: np.ndarray) -> None:
         """`priors` has a row for each of the coordinates' entries."""
         self.objective = objective
         self.data = data

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ..data.memory import require_memory
-from ..data.shard import Data, DataScales, require_repeated_labels
+from ..data.shard import Data, DataRecord, DataScales, require_repeated_labels
 from ..models.model import Model, adopt, require_model
 from ..objective.job import Job
 from ..objective.objective import Objective
@@ -62,10 +62,10 @@ def sample(
 
 def _sampled(model: Model, data: Data, priors: Any, plan: Plan) -> Posterior:
     given = model.engine.accept(data)
-    if not given._timeline.totals(given.num_nodes).any() or not np.diff(given._timeline.windows).any():
+    if not given.timeline.totals(given.num_nodes).any() or not np.diff(given.timeline.windows).any():
         raise ValueError(f"a sampler needs events and a window of some length; got {given!r}")
     require_repeated_labels(given)
-    data = adopt(model, given)
+    record = adopt(model, given)
     job = Job(model, None, "auto", _FIT_PASSES, 0)
     if not job.num_parameters:
         raise ValueError("the model has nothing to sample, since all its parameters are fixed")
@@ -73,10 +73,10 @@ def _sampled(model: Model, data: Data, priors: Any, plan: Plan) -> Posterior:
         f"sampling {job.num_parameters:,} parameters", 8 * (12 + plan.chains) * job.num_parameters**2, "use a mask"
     )
     model.process.fitted_to = model.process.fitted_rows = None  # so that the priors do not depend on an earlier fit
-    job.begin(model.engine.shard(data), DataScales.of(data), torch.device("cpu"))
+    job.begin(model.engine.shard(record), DataScales.of(record), torch.device("cpu"))
     with torch_on_one_thread(), blas_on_one_thread():
         table = _priors_of(job.objective(), priors)
-        density, starts = _fitted(job, data, flattened(table))
+        density, starts = _fitted(job, record, flattened(table))
         modes = modes_of(density, starts)
         density.write(_assembled(density, [own[0].centre for own in modes]))
         shapes = {name: value.shape for name, value in model.estimates().items() if name not in model._fixed()}
@@ -87,7 +87,7 @@ def _sampled(model: Model, data: Data, priors: Any, plan: Plan) -> Posterior:
         found = plan.run(start, shapes | {"diverging": (), "n_steps": ()}, math.inf, is_compiled=False)
     stats = {"diverging": found.pop("diverging").astype(bool), "n_steps": found.pop("n_steps").astype(np.int64)}
     _order_decays(model, found, table)
-    return Posterior("nuts", found, template_for(model, data), stats)
+    return Posterior("nuts", found, template_for(model, record), stats)
 
 
 def _priors_of(objective: Objective, given: Any) -> dict[str, np.ndarray]:
@@ -96,7 +96,7 @@ def _priors_of(objective: Objective, given: Any) -> dict[str, np.ndarray]:
     return prior_table(given, model_priors(objective), shapes, "sample", families)
 
 
-def _fitted(job: Job, data: Data, priors: np.ndarray) -> tuple[Density, list[np.ndarray]]:
+def _fitted(job: Job, data: DataRecord, priors: np.ndarray) -> tuple[Density, list[np.ndarray]]:
     """The density, and its points at the fit's optimum and at the search's other starts."""
     objective = job.objective()
     coordinates = objective.coordinates

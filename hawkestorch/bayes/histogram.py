@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..data.checks import as_floats, require
+from ..data.count_record import CountRecord
 from ..data.counts import Counts, require_counts
 from ..data.memory import require_memory
+from ..data.views import record_of
 from ..engines.simulation import generator
 from ..models.histogram import HistogramHawkes
 from ..ops.cpu.simd import LANES
@@ -54,11 +56,12 @@ def sample_histogram(
         thin: sweeps for each draw. By default 1, and up to 10 where the data are small enough that they cost little.
     """
     plan = Plan(chains, draws, warmup, thin, seed, progress)
-    nodes = require_counts("counts", counts).num_nodes
+    record = record_of(require_counts("counts", counts))
+    nodes = record.num_nodes
     if kernel not in ("histogram", "geometric"):
         raise ValueError(f"kernel must be 'histogram' or 'geometric'; got {kernel!r}")
     template = template_for(
-        HistogramHawkes(nodes, max_lag, overdispersion=bool(overdispersion), bin_width=counts.bin_width), counts
+        HistogramHawkes(nodes, max_lag, overdispersion=bool(overdispersion), bin_width=record.bin_width), record
     )
     geometric = kernel == "geometric"
     pairs = (nodes, nodes)
@@ -78,7 +81,7 @@ def sample_histogram(
         )
     masses = np.concatenate([table["excitation"], table["baseline"][:, None]], 1)
     rows = np.concatenate([masses.reshape(-1, 4), *(table[name].reshape(-1, 4) for name in own | spread)])
-    cells = laid_out(counts.window(counts.end) if prior_only else counts, max_lag, bool(overdispersion))
+    cells = laid_out(record.window(record.end) if prior_only else record, max_lag, bool(overdispersion))
     shapes |= {"kernel": (*pairs, max_lag), "decay" if geometric else "num_steps": pairs} | spread
     work = 1 + nodes * max_lag * (len(cells.counts) + 100 * nodes) / 20
     found = plan.run(lambda random, _: HistogramChain(cells, rows, geometric, random), shapes, work)
@@ -96,7 +99,8 @@ def sample_phases(counts: Counts, cuts: Sequence[Any], max_lag: int = 14, **opti
 
 
 def phases_of(counts: Counts, cuts: Sequence[Any]) -> list[Counts]:
-    edges = [require_counts("counts", counts).start, *(counts._bin("cuts", cut) for cut in cuts), counts.end]
+    record = record_of(require_counts("counts", counts))
+    edges = [counts.start, *(record.bin_of("cuts", cut) for cut in cuts), counts.end]
     if any(low >= high for low, high in pairwise(edges)):
         raise ValueError(
             f"cuts must be increasing, and inside the bins {counts.start} to {counts.end}; got {edges[1:-1]}"
@@ -130,13 +134,13 @@ def histogram_priors(
     return {name: {"log_normal": [np.log(mean) - 0.25, 0.5**0.5]} for name, mean in arrays.items()}
 
 
-def laid_out(counts: Counts, max_lag: int, has_every_bin: bool = False) -> moves.Cells:
-    cells = counts._cells
+def laid_out(counts: CountRecord, max_lag: int, has_every_bin: bool = False) -> moves.Cells:
+    cells = counts.cells
     nodes = counts.num_nodes
     first = counts.start - max_lag
     size = len(counts) * nodes if has_every_bin else len(cells)
     require_memory("sampling from these counts", 16 * nodes * (len(counts) + max_lag + size), "use wider bins")
-    dense = counts._dense(counts._values, first).T
+    dense = counts.dense(counts.values, first).T
     running = np.zeros((nodes, len(counts) + max_lag + 1))
     np.cumsum(dense, 1, out=running[:, 1:])
     targets, times = np.nonzero((dense[:, max_lag:] > 0) | has_every_bin)
@@ -148,7 +152,7 @@ def laid_out(counts: Counts, max_lag: int, has_every_bin: bool = False) -> moves
     is_real[places] = 1
     bins = np.full(offsets[-1], max_lag)
     bins[places] += times
-    totals = np.concatenate([lagged_totals(counts._timeline, nodes, max_lag), np.full((1, max_lag), len(counts))])
+    totals = np.concatenate([lagged_totals(counts.timeline, nodes, max_lag), np.full((1, max_lag), len(counts))])
     totals = totals.astype(float)
     return moves.Cells(offsets, values, is_real, bins, running, totals * (not has_every_bin), totals.mean(1))
 

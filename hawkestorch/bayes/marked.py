@@ -6,6 +6,8 @@ import numpy as np
 
 from ..data.events import Events, require_events
 from ..data.memory import require_memory
+from ..data.sequences import EventRecord
+from ..data.views import record_of
 from ..models.marked import MarkedHawkes
 from ..parts.jumps import checked_jumps, jump_moments
 from ..parts.starts import even_links
@@ -37,17 +39,18 @@ def sample_marked(
     The arguments are those of `sample_histogram`.
     """
     plan = Plan(chains, draws, warmup, thin, seed, progress)
-    nodes = require_events("events", events).num_nodes
-    summary = summary_of(events)
-    template = template_for(MarkedHawkes(nodes), events)
-    require_memory("sampling these events", 52 * chains * len(events._timeline) * (nodes + 2), "use fewer chains")
+    record = record_of(require_events("events", events))
+    nodes = record.num_nodes
+    summary = summary_of(record)
+    template = template_for(MarkedHawkes(nodes), record)
+    require_memory("sampling these events", 52 * chains * len(record.timeline) * (nodes + 2), "use fewer chains")
     shapes: Shapes = {name: value.shape for name, value in template.estimates().items()}
     rates = summary.exposure / summary.duration
     decay = starting_decay(summary)
     links = even_links(summary, 0.5) + 1e-3 / nodes
     defaults = time_priors(summary) | {"initial": {"gamma": [1, nodes / rates[:, None]]}}
-    if "jumps" in events._columns:
-        count, sums, _ = jump_moments(events.nodes, checked_jumps(events)[events._scored])
+    if "jumps" in record.columns:
+        count, sums, _ = jump_moments(record.nodes, checked_jumps(record)[record.scored])
         mean = np.where(count > 0, sums / np.maximum(count, 1), sums.sum() / count.sum())
         defaults |= {"jump_shape": {"gamma": [1, 0.01]}, "jump_rate": {"gamma": [1, 0.01 * mean]}}
         decay = mean / links
@@ -64,13 +67,13 @@ def sample_marked(
     }
     guess = np.concatenate([np.broadcast_to(guesses[name], shape).ravel() for name, shape in shapes.items()])
     # Latent jumps mix more slowly, so they get more sweeps for each draw.
-    work = (len(events._timeline) + 300 * nodes) * nodes * (1 if "jumps" in events._columns else 0.5)
-    found = plan.run(lambda random, _: MarkedChain(events, table, guess, random), shapes, work)
+    work = (len(record.timeline) + 300 * nodes) * nodes * (1 if "jumps" in record.columns else 0.5)
+    found = plan.run(lambda random, _: MarkedChain(record, table, guess, random), shapes, work)
     return Posterior("marked", found, template)._checked()
 
 
 class MarkedChain:
-    def __init__(self, events: Events, priors: np.ndarray, guess: np.ndarray, random: np.random.Generator) -> None:
+    def __init__(self, events: EventRecord, priors: np.ndarray, guess: np.ndarray, random: np.random.Generator) -> None:
         self.theta = starting_point(guess, priors, random)
         self.priors = priors
         self.random = random
@@ -78,14 +81,14 @@ class MarkedChain:
         nodes = events.num_nodes
         self.frozen = False
         self.given = events
-        if "jumps" in events._columns:
+        if "jumps" in events.columns:
             values = np.array(checked_jumps(events), order="C")
             children = np.zeros((0, nodes), np.int32)
         else:
             _, shape, rate, _ = self.theta[nodes:].reshape(4, nodes, nodes)
             values = np.ascontiguousarray((shape / rate).T[self.rows.nodes])
             children = np.zeros((len(values), nodes), np.int32)
-        moments = jump_moments(events.nodes, values[events._scored]).reshape(3, -1).astype(float)
+        moments = jump_moments(events.nodes, values[events.scored]).reshape(3, -1).astype(float)
         self.jumps = sweeps.Jumps(
             values, moments, moments[1].copy(), children, children.astype(float), np.zeros(1, np.int64)
         )
@@ -96,7 +99,7 @@ class MarkedChain:
         held = self.theta, self.priors, self.rows, self.lists, self.jumps, self.collapsed
         sweeps.sweep(*held, out, thin, tuning, self.frozen, self.random)
 
-    def events(self) -> Events:
+    def events(self) -> EventRecord:
         """The events with their jumps as they are now."""
         given = self.given
-        return given._like(given._timeline, {"jumps": self.jumps.values.clip(1e-300)}, given._openings)
+        return given.with_rows(given.timeline, {"jumps": self.jumps.values.clip(1e-300)}, given.openings)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.checks import as_count, quantile_of
-from ..data.described import Described
+from ..data.described import Described, Description
 from ..data.display import Display, Displayed
 from ..models.model import Model, require_model
 from ..parts.quantity import Quantity, named_values
@@ -38,8 +38,8 @@ class Posterior(Described, Displayed):
         self.stats = stats or {}
         self._template = template
         self.num_nodes = template.num_nodes
-        self._labels = template._labels
-        self._clock = template._clock
+        self._labels = template.process.given_labels
+        self._clock = template.process.clock
         self.num_chains, self.num_draws = next(iter(draws.values())).shape[:2]
 
     def _display(self) -> Display:
@@ -138,9 +138,9 @@ class Posterior(Described, Displayed):
         return self
 
 
-def template_for(model: Model, data: Any) -> Model:
+def template_for(model: Model, data: Description) -> Model:
     """`model`, with the data's labels and clock for good."""
-    model.process.describe(data._labels, data._clock)
+    model.process.describe(data.given_labels, data.clock)
     model.process.is_described = True
     return model
 

@@ -2,19 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from ..data.coarse import CoarseEvents, as_coarse
 from ..data.events import Events
-from ..data.sequences import Sequences
+from ..data.sequences import EventRecord
+from ..data.views import as_coarse, coarse_view_of, record_of, view_of
 from .aggregated import AggregatedChain
 from .marked import MarkedChain
 from .posterior import Posterior
 from .sweeps.ancestry import SPENT
 
-Rows = TypeVar("Rows", bound=Sequences)
 _RECENT = 2000  # events that are always kept
 _FIRST_SWEEPS = 200
 _SWEEPS = 10
@@ -33,7 +32,7 @@ def scenarios(
     template = posterior._template
     total = posterior.num_chains * posterior.num_draws
     if posterior.sampler != "aggregated":
-        history = template.engine.prepare(history, "history")
+        history = view_of(template.engine.prepare(history, "history"))
     latent = is_latent(posterior, history)
     chain = None
     count = min(paths, _MOST_DRAWS, max(total // _SWEEPS, _FEWEST_DRAWS) if latent else paths)
@@ -50,12 +49,13 @@ def scenarios(
         if getattr(chain, "space", None) is not None:
             chain.space[0].densities[:] = model.background.densities().detach().numpy()
         chain.advance(np.empty((1, len(theta))), _SWEEPS if index else _FIRST_SWEEPS, True)
-        yield model, chain.events(), share
+        yield model, view_of(chain.events()), share
 
 
 def is_latent(posterior: Posterior, history: Any) -> bool:
     if posterior.sampler == "marked":
-        return "jumps" not in history._columns and len(history._timeline) > 0
+        record = record_of(history)
+        return "jumps" not in record.columns and len(record.timeline) > 0
     return posterior.sampler == "aggregated" and not isinstance(history, Events)
 
 
@@ -63,27 +63,27 @@ def _latent_chain(posterior: Posterior, history: Any, theta: np.ndarray, random:
     template = posterior._template
     unused = np.tile([0.0, 1, 1, 0], (len(theta), 1))
     if posterior.sampler == "aggregated":
-        rows = as_coarse(history, "history")._events._restated(
-            template.num_nodes, template._labels, template._clock, "the posterior has"
+        rows = record_of(as_coarse(history, "history")).restated(
+            template.num_nodes, template.process.given_labels, template.process.clock, "the posterior has"
         )
         background = getattr(template, "background", None)
-        if background is not None and "cells" not in rows._columns:
+        if background is not None and "cells" not in rows.columns:
             raise ValueError("the posterior is of events in space, so the history needs cells")
         rows = _recent(rows, posterior)
-        columns = {name: values for name, values in rows._columns.items() if name != "cells" or background is not None}
-        chain: Any = AggregatedChain(CoarseEvents._of(rows, columns), background, 0.0, unused, theta, random)
+        columns = {name: values for name, values in rows.columns.items() if name != "cells" or background is not None}
+        chain: Any = AggregatedChain(coarse_view_of(rows, columns), background, 0.0, unused, theta, random)
     else:
-        chain = MarkedChain(_recent(history, posterior), unused, theta, random)
+        chain = MarkedChain(_recent(record_of(history), posterior), unused, theta, random)
     chain.frozen = True
     return chain
 
 
-def _recent(events: Rows, posterior: Posterior) -> Rows:
+def _recent(events: EventRecord, posterior: Posterior) -> EventRecord:
     """One long sequence without what can no longer matter at its end."""
-    old = events._timeline
+    old = events.timeline
     if events.num_sequences > 1 or len(old) <= _RECENT:
         return events
     cut = min(old.times[-_RECENT], events.end - 2 * SPENT / np.quantile(posterior.draws["decay"], 0.01, (0, 1)).min())
     low = int(np.searchsorted(old.times, cut))
     timeline = replace(old.slice(low, len(old)), starts=np.maximum(old.starts, cut))
-    return events._like(timeline, {name: values[low:] for name, values in events._columns.items()}, events._openings)
+    return events.with_rows(timeline, {name: values[low:] for name, values in events.columns.items()}, events.openings)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..data.shard import DataScales
 from ..objective.objective import Objective
 from ..parts.quantity import Quantity, natural
@@ -14,7 +14,7 @@ from ..parts.starts import starting_decays
 _WIDTHS = {"baseline": 2.5, "mark_coefficient": 0.5}
 
 
-def summary_of(events: Events) -> DataScales:
+def summary_of(events: EventRecord) -> DataScales:
     if not len(events) or events.duration <= 0:
         raise ValueError(f"a sampler needs events and a window of some length; got {events!r}")
     return DataScales.of(events)

@@ -17,6 +17,7 @@ from ..analysis.tables import describe
 from ..data.checks import as_number
 from ..data.display import joined_text, wrapped
 from ..data.shard import Data, require_repeated_labels
+from ..data.views import record_of
 from ..models.files import save
 from ..training.fitting import fit
 from ..training.folder import check_folder
@@ -110,7 +111,7 @@ def _read(data: Settings, say: bool) -> dict[str, Data]:
     if holdout and not hasattr(events, "split"):
         raise ValueError("counts by cell cannot be fitted; use hawkestorch sample")
     if isinstance(events, Data):
-        require_repeated_labels(events)
+        require_repeated_labels(record_of(events))
     return dict(zip(("data", "validation"), events.split(1 - holdout) if holdout else [events], strict=False))
 
 

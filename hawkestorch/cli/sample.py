@@ -14,6 +14,7 @@ from ..analysis.sampled import Sampled
 from ..analysis.tables import describe
 from ..bayes.histogram import phases_of
 from ..data.shard import Data, require_repeated_labels
+from ..data.views import record_of
 from ..engines.simulation import generator
 from ..training.folder import check_folder, open_folder
 from . import configs, inputs, models
@@ -51,7 +52,7 @@ def run(arguments: argparse.Namespace) -> None:
     data = inputs.read(settings["data"], coarse=name == "aggregated")
     print(f"{'Read' if settings['data']['path'] else 'Simulated an example:'} {describe(data)}", flush=True)
     if isinstance(data, Data):
-        require_repeated_labels(data)
+        require_repeated_labels(record_of(data))
     if name == "nuts":
         options["model"] = models.build(settings, data.num_nodes)
     cuts = [int(cut) if str(cut).lstrip("-").isdigit() else cut for cut in settings["phases"]]

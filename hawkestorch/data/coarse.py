@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from .counts import Counts
 from .described import Described
 from .grid import as_length, places, projected
 from .labels import Label, positions
-from .sequences import Sequences
+from .sequences import EventRecord, checked_record
 from .timeline import Timeline, frozen
 
 MAX_LATENT = 50_000_000
@@ -34,7 +35,7 @@ class CoarseEvents(Described):
     The other arguments are those of `Events`. Time in the window that no row covers had no events.
     """
 
-    _events: Sequences  # timed by the intervals' starts, with the columns latest and cells
+    _record: EventRecord  # timed by the intervals' starts, with the columns latest and cells
 
     def __init__(
         self,
@@ -51,13 +52,13 @@ class CoarseEvents(Described):
         origin: Date | None = None,
     ) -> None:
         intervals = _boxes("intervals", intervals, None, 2)
-        rows = Sequences(
+        rows = checked_record(
             intervals[:, 0], nodes, start=start, end=end, num_nodes=num_nodes, labels=labels, unit=unit, origin=origin
         )
         require(intervals[:, 1] <= rows.end, f"intervals must end by end ({end})", intervals[:, 1])
         outside = (intervals[:, 0] >= rows.start) | (intervals[:, 1] <= rows.start)
         require(outside, f"intervals must not straddle start ({start})", intervals[:, 0])
-        order = rows._column("rows")
+        order = rows.column("rows")
         columns = {"latest": intervals[order, 1], "rows": order}
         if cells is not None:
             columns["cells"] = _boxes("cells", cells, len(intervals), 4)[order]
@@ -68,21 +69,21 @@ class CoarseEvents(Described):
             counts = _whole(counts)[order]
         self._hold(rows, columns, counts)
 
-    def _hold(self, rows: Sequences, columns: dict[str, np.ndarray], counts: np.ndarray | None = None) -> None:
-        old = rows._timeline
+    def _hold(self, rows: EventRecord, columns: dict[str, np.ndarray], counts: np.ndarray | None = None) -> None:
+        old = rows.timeline
         if counts is not None:
             offsets = np.concatenate([[0], np.cumsum(counts)])[old.offsets]
             old = Timeline(old.times.repeat(counts), old.nodes.repeat(counts), offsets, old.starts, old.ends)
             columns = {name: values.repeat(counts, 0) for name, values in columns.items()}
         as_count("the number of latent events", len(old), 0, MAX_LATENT)
-        self._events = Sequences._of(old, rows.num_nodes, rows._labels, rows._clock, columns)
+        self._record = rows.with_rows(old, columns, None)
         self.num_nodes = rows.num_nodes
-        self._labels = rows._labels
-        self._clock = rows._clock
+        self._labels = rows.given_labels
+        self._clock = rows.clock
         self.centre = rows.centre
 
     @classmethod
-    def _of(cls, rows: Sequences, columns: dict[str, np.ndarray], counts: np.ndarray | None = None) -> CoarseEvents:
+    def _of(cls, rows: EventRecord, columns: dict[str, np.ndarray], counts: np.ndarray | None = None) -> CoarseEvents:
         coarse = cls.__new__(cls)
         coarse._hold(rows, columns, counts)
         return coarse
@@ -90,70 +91,61 @@ class CoarseEvents(Described):
     @classmethod
     def from_counts(cls, counts: Counts) -> CoarseEvents:
         """The events behind whole counts, on the clock of their `unit`. Marks are not used."""
-        cells = counts._timeline
-        if not counts._whole:
-            row = int(np.argmax(counts._values % 1 > 0))
+        record = counts._record
+        cells = record.timeline
+        if not record.is_whole:
+            row = int(np.argmax(record.values % 1 > 0))
             raise ValueError(
-                f"counts must be whole numbers to stand for events; got {counts._values[row]:g} in bin "
-                f"{cells.times[row]:.0f}, node {counts.labels[cells.nodes[row]]}. Smoothed counts suit sample_histogram"
+                f"counts must be whole numbers to stand for events; got {record.values[row]:g} in bin "
+                f"{cells.times[row]:.0f}, node {record.labels[cells.nodes[row]]}. Smoothed counts suit sample_histogram"
             )
-        times, starts, ends = map(counts._times, (cells.times, cells.starts, cells.ends))
+        times, starts, ends = map(record.times_of, (cells.times, cells.starts, cells.ends))
         timeline = Timeline(times, cells.nodes, cells.offsets, starts, ends)
-        rows = Sequences._of(timeline, counts.num_nodes, counts._labels, counts._clock)
-        return cls._of(rows, {"latest": counts._times(cells.times + 1)}, _whole(counts._values))
+        rows = EventRecord(timeline, record.num_nodes, record.given_labels, record.clock)
+        return cls._of(rows, {"latest": record.times_of(cells.times + 1)}, _whole(record.values))
 
     def __len__(self) -> int:
-        return len(self._events)
+        return len(self._record)
 
     def __repr__(self) -> str:
-        return f"Coarse{self._events!r}"
+        return f"Coarse{self._record!r}"
 
     @property
     def intervals(self) -> np.ndarray:
         """`[N, 2]`, a row for each event, ordered by sequence and then by the interval's start."""
-        return np.stack([self._events.times, self._events._optional("latest")], 1)  # type: ignore[list-item]
+        record = self._record
+        return np.stack([record.times, record.columns["latest"][record.scored]], 1)
 
     @property
     def cells(self) -> np.ndarray | None:
         """`[N, 4]`."""
-        return self._events._optional("cells")
+        return self._record.optional("cells")
 
     @property
     def nodes(self) -> np.ndarray:
-        return self._events.nodes
+        return self._record.nodes
 
     @property
     def start(self) -> float:
-        return self._events.start
+        return self._record.start
 
     @property
     def end(self) -> float:
-        return self._events.end
+        return self._record.end
 
     def project(self, centre: ArrayLike | None = None) -> CoarseEvents:
         """Cells in degrees of longitude and latitude, as kilometres. See `Events.project`."""
-        if (cells := self._events._columns.get("cells")) is None:
+        cells = self._record.columns.get("cells")
+        if cells is None:
             raise ValueError("there are no cells to project")
         corners, centre = projected(cells.reshape(-1, 2, 2).transpose(0, 2, 1), centre)
         cells = _boxes("projected cells", corners.transpose(0, 2, 1).reshape(-1, 4), len(cells), 4)
-        coarse = CoarseEvents._of(self._events, self._events._columns | {"cells": cells})
-        coarse.centre = coarse._events.centre = centre
-        return coarse
+        return CoarseEvents._of(replace(self._record, centre=centre), self._record.columns | {"cells": cells})
 
 
-def as_coarse(data: object, name: str = "data") -> CoarseEvents:
-    if isinstance(data, Counts):
-        return CoarseEvents.from_counts(data)
-    if isinstance(data, Sequences):
-        return coarsened(data, 0.0, 0.0 if "locations" in data._columns else None)
-    if not isinstance(data, CoarseEvents):
-        raise TypeError(f"{name} must be Counts, CoarseEvents or Events; got {type(data).__name__}")
-    return data
-
-
-def coarsened(events: Sequences, time: Widths, space: Widths | None, edges: ArrayLike | None = None) -> CoarseEvents:
+def coarsened(events: EventRecord, time: Widths, space: Widths | None, edges: ArrayLike | None = None) -> CoarseEvents:
     """See `Events.coarsen`."""
-    old = events._timeline
+    old = events.timeline
     sequences = old.sequences()
     starts = old.starts[sequences]
     ends = old.ends.copy()
@@ -161,28 +153,27 @@ def coarsened(events: Sequences, time: Widths, space: Widths | None, edges: Arra
         cuts = as_floats("edges", edges)
         if cuts.ndim != 1 or len(cuts) < 2 or (np.diff(cuts) <= 0).any():
             raise ValueError("edges must be two or more increasing times")
-        events._require((old.times >= cuts[0]) & (old.times <= cuts[-1]), "times must lie within edges", old.times)
+        events.require((old.times >= cuts[0]) & (old.times <= cuts[-1]), "times must lie within edges", old.times)
         index = np.minimum(np.searchsorted(cuts, old.times, "right"), len(cuts) - 1)
         lows = cuts[index - 1]
         highs = cuts[index]
     else:
-        lows, highs = _cell(old.times, starts, _by_node("time", time, events, events._clock)[old.nodes])
+        lows, highs = _cell(old.times, starts, _by_node("time", time, events, events.clock)[old.nodes])
         # A last event on a bin's edge, as in a file of bare dates, opens one more bin.
         opening = (highs > lows) & (ends[sequences] - lows <= 1e-6 * (highs - lows))
         np.maximum.at(ends, sequences[opening], highs[opening])
     history = old.times < starts
     lows = np.where(history, np.minimum(lows, old.times), np.maximum(lows, starts))
-    columns = {"latest": np.minimum(highs, np.where(history, starts, ends[sequences])), "rows": events._column("rows")}
+    columns = {"latest": np.minimum(highs, np.where(history, starts, ends[sequences])), "rows": events.column("rows")}
     if space is not None:
-        if "locations" not in events._columns:
+        if "locations" not in events.columns:
             raise ValueError("space was given, but the events have no locations")
         widths = _by_node("space", space, events, Clock())[old.nodes]
-        sides = [side for axis in events._columns["locations"].T for side in _cell(axis, 0.0, widths)]
+        sides = [side for axis in events.columns["locations"].T for side in _cell(axis, 0.0, widths)]
         columns["cells"] = np.stack(sides, 1)
     order = np.lexsort((lows, sequences))
     timeline = Timeline(lows[order], old.nodes[order], old.offsets, old.starts, ends)
-    rows = Sequences._of(timeline, events.num_nodes, events._labels, events._clock)
-    rows.centre = events.centre
+    rows = events.with_rows(timeline, {}, None)
     return CoarseEvents._of(rows, {name: frozen(values[order], values.dtype) for name, values in columns.items()})
 
 
@@ -192,7 +183,7 @@ def _cell(values: np.ndarray, zero: float | np.ndarray, widths: np.ndarray) -> t
     return np.where(exact, values, zero + index * widths), np.where(exact, values, zero + (index + 1) * widths)
 
 
-def _by_node(name: str, widths: Any, events: Sequences, clock: Clock) -> np.ndarray:
+def _by_node(name: str, widths: Any, events: EventRecord, clock: Clock) -> np.ndarray:
     if isinstance(widths, Mapping):
         order = positions(widths, events.labels, "the labels are")
         widths = [list(widths.values())[index] for index in np.argsort(order)]

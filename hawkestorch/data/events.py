@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from . import labels as node_labels
-from .argument_types import Widths
+from .argument_types import Date, Moment, Widths
 from .checks import as_number
 from .coarse import CoarseEvents, coarsened
-from .counts import Counts, binned
+from .count_record import binned
+from .counts import Counts
+from .described import Described
 from .grid import projected
-from .sequences import Sequences
-from .timeline import Timeline
+from .labels import Label
+from .sequences import EventRecord, checked_record, stacked
 
 
-class Events(Sequences):
+class Events(Described):
     """Event times and their nodes, observed over the window `[start, end]`.
 
     Rows may come in any order and may tie. Events before `start` are history: they excite but are not scored, and
@@ -32,34 +35,150 @@ class Events(Sequences):
         unit, origin: what a time of 1 and of 0 mean on a real clock, such as `"days"` and `"2024-01-01"`.
     """
 
+    _record: EventRecord
+
+    def __init__(
+        self,
+        times: ArrayLike,
+        nodes: ArrayLike | None = None,
+        *,
+        end: float,
+        start: float = 0.0,
+        num_nodes: int | None = None,
+        labels: Iterable[Label] | None = None,
+        marks: ArrayLike | None = None,
+        jumps: ArrayLike | None = None,
+        locations: ArrayLike | None = None,
+        unit: str | None = None,
+        origin: Date | None = None,
+    ) -> None:
+        record = checked_record(
+            times,
+            nodes,
+            start=start,
+            end=end,
+            num_nodes=num_nodes,
+            labels=labels,
+            marks=marks,
+            jumps=jumps,
+            locations=locations,
+            unit=unit,
+            origin=origin,
+        )
+        self._hold(record)
+
+    def _hold(self, record: EventRecord) -> None:
+        self._record = record
+        self.num_nodes = record.num_nodes
+        self._labels = record.given_labels
+        self._clock = record.clock
+
+    @classmethod
+    def _of(cls, record: EventRecord) -> Self:
+        view = cls.__new__(cls)
+        view._hold(record)
+        return view
+
+    def __len__(self) -> int:
+        return len(self._record)
+
+    def __repr__(self) -> str:
+        return repr(self._record)
+
     @classmethod
     def stack(cls, parts: Iterable[Events]) -> Events:
         """Independent sequences, each with its own window. Labelled nodes are matched by label."""
         parts = list(parts)
         if not parts or not all(isinstance(part, Events) for part in parts):
             raise ValueError("stack needs a list of one or more Events")
-        named = [part._labels for part in parts if part._labels is not None]
-        labels = named[0] if named else None
-        if any(other != labels for other in named):
-            labels = list(node_labels.distinct(str(label) for other in named for label in other))
-        num_nodes = len(labels) if labels else max(part.num_nodes for part in parts)
-        if len({(part.unit is None, part.origin is None) for part in parts}) > 1:
-            raise ValueError("either every sequence has a unit and an origin, or the same ones are missing from all")
-        parts = [part._restated(num_nodes, labels, parts[0]._clock, "the other sequences have") for part in parts]
-        if len({frozenset(part._columns.keys() - {"rows", "causes"}) for part in parts}) > 1:
-            raise ValueError("marks, jumps and locations must be given for every sequence or for none")
+        return cls._of(stacked([part._record for part in parts]))
 
-        def joined(name: str) -> np.ndarray:
-            return np.concatenate([getattr(part._timeline, name) for part in parts])
+    @property
+    def times(self) -> np.ndarray:
+        """`[N]`, ordered by sequence and then time."""
+        return self._record.times
 
-        offsets = np.cumsum(np.concatenate([[0], *(np.diff(part._timeline.offsets) for part in parts)]))
-        names = {"rows"} | set.intersection(*(set(part._columns) for part in parts))
-        columns = {name: np.concatenate([part._column(name) for part in parts]) for name in names}
-        timeline = Timeline(joined("times"), joined("nodes"), offsets, joined("starts"), joined("ends"))
-        events = cls._of(timeline, num_nodes, labels, parts[0]._clock, columns)
-        events._opened = np.concatenate([part._openings for part in parts])
-        events.centre = parts[0].centre
-        return events
+    @property
+    def nodes(self) -> np.ndarray:
+        """`[N]` positions in `labels`."""
+        return self._record.nodes
+
+    @property
+    def sequences(self) -> np.ndarray:
+        """`[N]` positions in `windows`."""
+        return self._record.sequences
+
+    @property
+    def rows(self) -> np.ndarray:
+        """`[N]` each event's row in the input it came from, counted from 0."""
+        return self._record.rows
+
+    @property
+    def marks(self) -> np.ndarray | None:
+        return self._record.marks
+
+    @property
+    def jumps(self) -> np.ndarray | None:
+        return self._record.jumps
+
+    @property
+    def locations(self) -> np.ndarray | None:
+        return self._record.locations
+
+    @property
+    def causes(self) -> np.ndarray | None:
+        """`[N]`, of simulated events: the parent's node, −1 for background, or −2 for an initial term."""
+        return self._record.causes
+
+    @property
+    def num_sequences(self) -> int:
+        return self._record.num_sequences
+
+    @property
+    def windows(self) -> np.ndarray:
+        """`[sequences, 2]`: each one's start and end."""
+        return self._record.windows
+
+    @property
+    def start(self) -> float:
+        return self._record.start
+
+    @property
+    def end(self) -> float:
+        return self._record.end
+
+    @property
+    def duration(self) -> float:
+        """The windows' summed length."""
+        return self._record.duration
+
+    @property
+    def centre(self) -> tuple[float, float] | None:
+        """The longitude and latitude at (0, 0), once `project` has made the locations kilometres."""
+        return self._record.centre
+
+    @centre.setter
+    def centre(self, centre: tuple[float, float] | None) -> None:
+        self._record = replace(self._record, centre=centre)
+
+    def split(self, fraction: float) -> tuple[Self, Self]:
+        """Cut every sequence at `fraction` of its window. The later part keeps the earlier as history.
+
+        An event on the cut goes to the later part, so the two log-likelihoods add up to the whole.
+        """
+        earlier, later = self._record.split(fraction)
+        return self._of(earlier), self._of(later)
+
+    def window(self, start: Moment | None = None, end: Moment | None = None) -> Self:
+        """The part from `start` to just before `end`, which are times or dates, with what came earlier as history.
+
+        The data's own end stays included. Sequences that lie outside the window are left out.
+        """
+        return self._of(self._record.window(start, end))
+
+    def sequence(self, index: int) -> Self:
+        """One of the sequences, alone."""
+        return self._of(self._record.sequence(index))
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each event, with dates if there is an origin and labels if there are labels."""
@@ -76,16 +195,17 @@ class Events(Sequences):
 
     def above(self, min_mark: float) -> Events:
         """The events whose mark, such as a magnitude, is at least this. The windows stay as they are."""
-        if "marks" not in self._columns:
+        if "marks" not in self._record.columns:
             raise ValueError("there are no marks to choose events by; give marks=, or read a mark= column (--mark)")
-        return self._only(self._columns["marks"] >= as_number("min_mark", min_mark) - 1e-9)
+        is_kept = self._record.columns["marks"] >= as_number("min_mark", min_mark) - 1e-9
+        return self._of(self._record.only(is_kept))
 
     def bin(self, width: float | str) -> Counts:
         """Counts in bins of `width`, a number or words such as "5min", laid from `start`. Marks become shares.
 
         The last bin counts as whole. An event on the window's very end opens a bin, as a file of bare dates needs.
         """
-        return binned(self, width)
+        return Counts._of(binned(self._record, width))
 
     def coarsen(
         self, time: Widths = 1.0, space: Widths | None = None, *, edges: ArrayLike | None = None
@@ -97,7 +217,7 @@ class Events(Sequences):
                 Bins are laid from `start` and square cells from (0, 0). Without `space`, locations are left out.
             edges: the edges of unequal bins, in place of `time`.
         """
-        return coarsened(self, time, space, edges)
+        return coarsened(self._record, time, space, edges)
 
     def project(self, centre: ArrayLike | None = None) -> Events:
         """Locations in degrees of longitude and latitude, as kilometres east and north of `centre`.
@@ -105,12 +225,11 @@ class Events(Sequences):
         The default centre is the data's middle, and the result's `centre` holds it: pass that on for any other data
         that the same model will see. The projection suits a country, not a hemisphere.
         """
-        if "locations" not in self._columns:
+        if "locations" not in self._record.columns:
             raise ValueError("there are no locations to project")
-        locations, centre = projected(self._columns["locations"], centre)
-        events = self._like(self._timeline, self._columns | {"locations": locations}, self._opened)
-        events.centre = centre
-        return events
+        locations, centre = projected(self._record.columns["locations"], centre)
+        columns = self._record.columns | {"locations": locations}
+        return self._of(replace(self._record, columns=columns, centre=centre))
 
 
 def require_events(name: str, data: object) -> Events:

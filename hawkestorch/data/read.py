@@ -12,8 +12,10 @@ from .events import Events
 from .reading.options import Options
 from .reading.rows import Chunk, RowReader
 from .reading.time_lists import is_arrays
+from .sequences import EventRecord
 from .store import is_store, open_store
 from .timeline import Timeline
+from .views import view_of
 
 
 def read_events(
@@ -76,12 +78,12 @@ def read_events(
         return _from_store(path_or_frame, options)
     events = read_rows(RowReader([path_or_frame], options))
     if is_arrays(path_or_frame):  # each sequence is an input of its own, whose rows count from 0
-        timeline = events._timeline
-        events._columns["rows"] = events._columns["rows"] - timeline.offsets[timeline.sequences()]
-    return events
+        timeline = events.timeline
+        events.columns["rows"] = events.columns["rows"] - timeline.offsets[timeline.sequences()]
+    return view_of(events)
 
 
-def read_rows(reader: RowReader) -> Events:
+def read_rows(reader: RowReader) -> EventRecord:
     chunks = list(reader.chunks(streaming=False))
     nothing = dict.fromkeys(("whole", "nanoseconds", "rows"), np.zeros(0, np.int64))
     rows = in_time_order(joined([reader.finish(chunk) for chunk in chunks or [nothing]]))
@@ -100,7 +102,7 @@ def read_rows(reader: RowReader) -> Events:
     tied = np.count_nonzero(times == firsts[sequences]) - has_events.sum() if reader.options.seeds else 0
     if tied:
         warnings.warn(f"{tied:,} event(s) share the time of their sequence's first, and so are seeds too", stacklevel=3)
-    return Events._of(timeline, num_nodes, None if reader.numbered_nodes else reader.node_labels, reader.clock, rows)
+    return EventRecord(timeline, num_nodes, None if reader.numbered_nodes else reader.node_labels, reader.clock, rows)
 
 
 def joined(chunks: Sequence[Chunk]) -> Chunk:

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from .argument_types import Length, Moment, TableSource
 from .checks import as_floats, listed
 from .coarse import CoarseEvents
-from .counts import Counts, cells_of
-from .events import Events
+from .count_record import CountRecord, cells_of
+from .counts import Counts
 from .grid import as_length, places
 from .labels import Label, positions
 from .read import read_rows
@@ -23,6 +23,8 @@ from .reading.sources import open_table, reporting_damage
 from .reading.table import Table
 from .reading.time_column import TimeColumn
 from .reading.wide import MeltedTable, date_columns
+from .sequences import EventRecord
+from .views import view_of
 
 _COUNT_NAMES = {"count", "counts", "n", "events", "cases", "deaths", "value"}
 _REMEDIES = (None, "zero", "earlier")
@@ -32,7 +34,7 @@ class _Entries(NamedTuple):
     """A table's numbers, one by one."""
 
     table: Table
-    events: Events  # a row for each of the table's
+    events: EventRecord  # a row for each of the table's
     rows: np.ndarray  # positions in its timeline
     nodes: np.ndarray
     values: np.ndarray
@@ -88,13 +90,13 @@ def read_counts(
     options = Options(**{name: given[name] for name in shared})
     entries, last = _entries(path_or_frame, options, names(node), count, labels, end)
     events = entries.events
-    timeline = entries.events._timeline
+    timeline = entries.events.timeline
     width = _width(entries, bin_width)
     bins = _bins(events, width)[entries.rows]
     stop = (bins.max(initial=0) if last is None else float(places(last, events.start, width))) + 1
     if stop <= 0:
         raise ValueError(f"end ({end}) must not be before start ({start})")
-    shares = events._columns.get("marks")
+    shares = events.columns.get("marks")
     if shares is not None:
         if cumulative or (count is None and not names(node)):
             raise ValueError("mark needs a long table of plain counts, with a row for each bin and node")
@@ -119,7 +121,8 @@ def read_counts(
         num_nodes=len(entries.labels or [0]),
         labels=entries.labels,
     )
-    return Counts._of(cells, width, events._clock, max(float(timeline.starts[0]) - first * width, 0.0))
+    zero = max(float(timeline.starts[0]) - first * width, 0.0)
+    return view_of(CountRecord(cells, width, events.clock, zero))
 
 
 def read_coarse(
@@ -146,10 +149,10 @@ def read_coarse(
     reading = Options(**options, location=location, numbers=count)
     table = open_table(path_or_frame, reading)
     events = read_rows(RowReader([table], reading))
-    timeline = events._timeline
-    rows = np.arange(len(events._timeline))
-    values = events._columns["numbers"][:, 0] if count is not None else np.ones(len(rows))
-    entries = _Entries(table, events, rows, timeline.nodes, values, events._labels)
+    timeline = events.timeline
+    rows = np.arange(len(events.timeline))
+    values = events.columns["numbers"][:, 0] if count is not None else np.ones(len(rows))
+    entries = _Entries(table, events, rows, timeline.nodes, values, events.given_labels)
     _refuse(entries, (values < 0) | (values % 1 > 0), values, "count", "is not a whole number of events")
     width = _width(entries, bin_width)
     sides = as_floats("cell_width", cell_width)
@@ -158,7 +161,7 @@ def read_coarse(
     intervals = events.start + width * (_bins(events, width)[:, None] + [0, 1])
     cells = None
     if location is not None:
-        corners = events._columns["locations"] - sides / 2 * bool(centred)
+        corners = events.columns["locations"] - sides / 2 * bool(centred)
         cells = np.stack([corners, corners + sides], 2).reshape(-1, 4)
     end = max(events.end, intervals.max(initial=-np.inf))
     return CoarseEvents(
@@ -168,7 +171,7 @@ def read_coarse(
         end=end,
         counts=values,
         cells=cells,
-        labels=events._labels,
+        labels=events.given_labels,
         unit=events.unit,
         origin=events.origin,
     )
@@ -210,9 +213,9 @@ def _entries(
             raise
         raise ValueError(f"{error}. If that column is not a node, name those that are with labels= (--label)") from None
     last = None if end is None else float(reader.times(*reader.time.bound("end", end)))
-    numbers = events._columns["numbers"]
-    size = len(events._timeline)
-    if len(columns) > 1 and labels is None and events._timeline.ties():
+    numbers = events.columns["numbers"]
+    size = len(events.timeline)
+    if len(columns) > 1 and labels is None and events.timeline.ties():
         raise ValueError(
             f"{table.name} has several rows for one time. If it is a long table, name its node= and count= columns "
             f"(--node, --count); if {listed(columns)} are nodes whose rows should be added, name them as labels="
@@ -220,7 +223,7 @@ def _entries(
     if columns:
         rows, nodes = np.divmod(np.arange(numbers.size), len(columns))
         return _Entries(table, events, rows, nodes, numbers.ravel(), list(columns)), last
-    entries = _Entries(table, events, np.arange(size), events._timeline.nodes, numbers[:, 0], events._labels)
+    entries = _Entries(table, events, np.arange(size), events.timeline.nodes, numbers[:, 0], events.given_labels)
     if labels is not None:
         order = np.full(events.num_nodes, -1)
         order[positions(names(labels), events.labels, "the table has")] = np.arange(len(names(labels)))
@@ -242,7 +245,7 @@ def _only_count(table: Table, others: list[str]) -> str:
 
 def _refuse(entries: _Entries, bad: np.ndarray, values: np.ndarray, noun: str, problem: str) -> None:
     if bad.any():
-        rows = entries.events._column("rows")[entries.rows]
+        rows = entries.events.column("rows")[entries.rows]
         first = np.flatnonzero(bad)[rows[bad].argmin()]
         more = int(bad.sum()) - 1
         node = f" for {entries.labels[entries.nodes[first]]!r}" if entries.labels else ""
@@ -251,14 +254,14 @@ def _refuse(entries: _Entries, bad: np.ndarray, values: np.ndarray, noun: str, p
         raise ValueError(f"{where}: the {noun} {values[first]:.10g}{node} {problem}")
 
 
-def _slack(events: Events, width: float) -> float:
+def _slack(events: EventRecord, width: float) -> float:
     """Local midnights in a zone with daylight saving are up to an hour off an even grid."""
     zoned = events.origin is not None and events.origin.tz is not None
-    return events._clock.length_of("hours") if zoned and width >= events._clock.length_of("days") else 0.0
+    return events.clock.length_of("hours") if zoned and width >= events.clock.length_of("days") else 0.0
 
 
-def _bins(events: Events, width: float) -> np.ndarray:
-    times = events._timeline.times
+def _bins(events: EventRecord, width: float) -> np.ndarray:
+    times = events.timeline.times
     slack = _slack(events, width)
     nearest = np.round((times - events.start) / width)
     on_edge = np.abs(times - events.start - nearest * width) <= slack + 1e-4 * width
@@ -268,13 +271,13 @@ def _bins(events: Events, width: float) -> np.ndarray:
 def _width(entries: _Entries, given: Length | None) -> float:
     events = entries.events
     if given is not None:
-        return as_length("bin_width", given, events._clock)
-    times = np.unique(events._timeline.times)
+        return as_length("bin_width", given, events.clock)
+    times = np.unique(events.timeline.times)
     if len(times) < 2:
         raise ValueError(f"{entries.table.name} has fewer than two times, so give bin_width= (--bin)")
     width = float(np.diff(times).min())
-    if _slack(events, 1.05 * width) and events._clock.length_of("days") * 0.95 < width:
-        width = round(width / events._clock.length_of("days")) * events._clock.length_of("days")
+    if _slack(events, 1.05 * width) and events.clock.length_of("days") * 0.95 < width:
+        width = round(width / events.clock.length_of("days")) * events.clock.length_of("days")
     steps = np.round(np.diff(times) / width)
     if not _slack(events, width):  # the whole span gives the step to more digits than its smallest gap
         width = float(f"{(times[-1] - times[0]) / steps.sum():.15g}")
@@ -283,7 +286,7 @@ def _width(entries: _Entries, given: Length | None) -> float:
             f"the times in {entries.table.name} are not evenly spaced, so give bin_width= (--bin). "
             "Unequal bins, such as months, need ht.CoarseEvents"
         )
-    wide = isinstance(entries.table, MeltedTable) or len(entries.rows) > len(events._timeline)
+    wide = isinstance(entries.table, MeltedTable) or len(entries.rows) > len(events.timeline)
     missing = int(steps.sum()) - len(steps)
     if wide and missing:
         warnings.warn(f"{entries.table.name} skips {missing:,} bin(s), which were read as empty", stacklevel=3)
@@ -294,7 +297,7 @@ def _settled(
     entries: _Entries, bins: np.ndarray, cumulative: bool, negative: str | None, stop: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Bins, nodes and counts that are not negative, and the entry that each came from."""
-    times = entries.events._timeline.times[entries.rows]
+    times = entries.events.timeline.times[entries.rows]
     order = np.lexsort((times, entries.nodes))
     order = order[bins[order] < stop]
     nodes = entries.nodes[order]

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,85 +15,30 @@ from . import labels as node_labels
 from .argument_types import Date, Moment
 from .checks import MAX_NODES, as_array, as_count, as_floats, as_number, require
 from .clock import Clock
-from .described import Described
+from .described import Description
 from .grid import as_time
 from .labels import Label
 from .timeline import Timeline, frozen, just_after
 
 
-class Sequences(Described):
-    """The arguments are those of `Events`."""
+@dataclass(frozen=True, eq=False, repr=False)
+class EventRecord(Description):
+    """What `Events` is a view of, and what the package works on. Its arrays are already sorted and checked.
 
-    _timeline: Timeline
-    _columns: dict[str, np.ndarray]  # more per-row arrays, in the timeline's order
-    _opened: np.ndarray | None = None  # [S] where each sequence's window began before any cut
+    The fields hold every row, history included. What shares a name with `Events` means what it does there, and so
+    leaves the history out.
+    """
+
+    timeline: Timeline
+    num_nodes: int
+    given_labels: list[Label] | None
+    clock: Clock
+    columns: dict[str, np.ndarray] = field(default_factory=dict)  # more per-row arrays, in the timeline's order
+    opened: np.ndarray | None = None  # [S] where each sequence's window began before any cut
     centre: tuple[float, float] | None = None
-    """The longitude and latitude at (0, 0), once `project` has made the locations kilometres."""
-
-    def __init__(
-        self,
-        times: ArrayLike,
-        nodes: ArrayLike | None = None,
-        *,
-        end: float,
-        start: float = 0.0,
-        num_nodes: int | None = None,
-        labels: Iterable[Label] | None = None,
-        marks: ArrayLike | None = None,
-        jumps: ArrayLike | None = None,
-        locations: ArrayLike | None = None,
-        unit: str | None = None,
-        origin: Date | None = None,
-    ) -> None:
-        times = as_floats("times", times)
-        start = as_number("start", start)
-        end = as_number("end", end)
-        if times.ndim != 1:
-            raise ValueError(f"times must have shape [N]; got {list(times.shape)}")
-        if end < start:
-            raise ValueError(f"end ({end}) must not be before start ({start})")
-        require(times <= end, f"times must not be after end ({end})", times)
-        nodes, self.num_nodes, self._labels = _numbered(nodes, len(times), num_nodes, labels)
-        columns = {}
-        extras = ("marks", marks, ()), ("jumps", jumps, (self.num_nodes,)), ("locations", locations, (2,))
-        for name, values, shape in extras:
-            if values is not None:
-                columns[name] = as_floats(name, values)
-                wanted = (len(times), *shape)
-                if columns[name].shape != wanted:
-                    raise ValueError(f"{name} must have shape {list(wanted)}; got {list(columns[name].shape)}")
-        if np.all(times[1:] >= times[:-1]):
-            times = times.copy()
-            columns = {name: values.copy() for name, values in columns.items()}
-        else:
-            order = np.argsort(times, kind="stable")
-            times = times[order]
-            nodes = nodes[order]
-            columns = {name: values[order] for name, values in columns.items()} | {"rows": order}
-        self._timeline = Timeline(times, nodes, np.array([0, len(times)]), np.array([start]), np.array([end]))
-        self._columns = columns
-        self._clock = Clock.of(unit, origin)
-
-    @classmethod
-    def _of(
-        cls,
-        timeline: Timeline,
-        num_nodes: int,
-        labels: list[Label] | None,
-        clock: Clock,
-        columns: dict[str, np.ndarray] | None = None,
-    ) -> Self:
-        """Wrap arrays that are already sorted and checked."""
-        events = cls.__new__(cls)
-        events._timeline = timeline
-        events._columns = columns or {}
-        events._labels = labels
-        events._clock = clock
-        events.num_nodes = num_nodes
-        return events
 
     def __len__(self) -> int:
-        return int(self._timeline.totals(self.num_nodes).sum())
+        return int(self.timeline.totals(self.num_nodes).sum())
 
     def __repr__(self) -> str:
         sequences = f", sequences={self.num_sequences:,}" if self.num_sequences > 1 else ""
@@ -101,135 +46,119 @@ class Sequences(Described):
         return f"Events(events={len(self):,}, nodes={self.num_nodes:,}{sequences}, window={window})"
 
     @cached_property
-    def _scored(self) -> slice | np.ndarray:
+    def scored(self) -> slice | np.ndarray:
         """Picks the rows that are not history."""
-        history = len(self._timeline) - len(self)
-        return slice(history, None) if not history or self.num_sequences == 1 else self._timeline.in_window()
+        history = len(self.timeline) - len(self)
+        return slice(history, None) if not history or self.num_sequences == 1 else self.timeline.in_window()
 
-    def _column(self, name: str) -> np.ndarray:
-        return np.arange(len(self._timeline)) if name == "rows" and name not in self._columns else self._columns[name]
+    def column(self, name: str) -> np.ndarray:
+        return np.arange(len(self.timeline)) if name == "rows" and name not in self.columns else self.columns[name]
 
-    def _require(self, holds: np.ndarray, rule: str, values: np.ndarray) -> None:
+    def require(self, holds: np.ndarray, rule: str, values: np.ndarray) -> None:
         """Raise `rule` unless it `holds` for every row, history included. The error gives the row in the input."""
         if not holds.all():
             bad = np.flatnonzero(~holds.reshape(len(holds), -1).all(1))
-            rows = self._column("rows")
+            rows = self.column("rows")
             first = bad[rows[bad].argmin()]
             more = f" and {len(bad) - 1:,} more" * (len(bad) > 1)
             raise ValueError(f"{rule}; got {values[first]} in row {rows[first]}{more}")
 
     @property
-    def _openings(self) -> np.ndarray:
-        return self._timeline.starts if self._opened is None else self._opened
+    def openings(self) -> np.ndarray:
+        return self.timeline.starts if self.opened is None else self.opened
 
-    def _optional(self, name: str) -> np.ndarray | None:
-        return frozen(self._columns[name][self._scored], np.float64) if name in self._columns else None
+    def optional(self, name: str) -> np.ndarray | None:
+        return frozen(self.columns[name][self.scored], np.float64) if name in self.columns else None
 
     @property
     def times(self) -> np.ndarray:
-        """`[N]`, ordered by sequence and then time."""
-        return self._timeline.times[self._scored]
+        return self.timeline.times[self.scored]
 
     @property
     def nodes(self) -> np.ndarray:
-        """`[N]` positions in `labels`."""
-        return self._timeline.nodes[self._scored]
+        return self.timeline.nodes[self.scored]
 
     @property
     def sequences(self) -> np.ndarray:
-        """`[N]` positions in `windows`."""
-        return self._timeline.sequences()[self._scored]
+        return self.timeline.sequences()[self.scored]
 
     @property
     def rows(self) -> np.ndarray:
-        """`[N]` each event's row in the input it came from, counted from 0."""
-        return frozen(self._column("rows")[self._scored], np.int64)
+        return frozen(self.column("rows")[self.scored], np.int64)
 
     @property
     def marks(self) -> np.ndarray | None:
-        return self._optional("marks")
+        return self.optional("marks")
 
     @property
     def jumps(self) -> np.ndarray | None:
-        return self._optional("jumps")
+        return self.optional("jumps")
 
     @property
     def locations(self) -> np.ndarray | None:
-        return self._optional("locations")
+        return self.optional("locations")
 
     @property
     def causes(self) -> np.ndarray | None:
-        """`[N]`, of simulated events: the parent's node, −1 for background, or −2 for an initial term."""
-        return frozen(self._columns["causes"][self._scored], np.int64) if "causes" in self._columns else None
+        return frozen(self.columns["causes"][self.scored], np.int64) if "causes" in self.columns else None
 
     @property
     def num_sequences(self) -> int:
-        return len(self._timeline.starts)
+        return len(self.timeline.starts)
 
     @property
     def windows(self) -> np.ndarray:
-        """`[sequences, 2]`: each one's start and end."""
-        return self._timeline.windows
+        return self.timeline.windows
 
     @property
     def start(self) -> float:
-        return float(self._timeline.starts.min())
+        return float(self.timeline.starts.min())
 
     @property
     def end(self) -> float:
-        return float(self._timeline.ends.max())
+        return float(self.timeline.ends.max())
 
     @property
     def duration(self) -> float:
-        """The windows' summed length."""
-        return float((self._timeline.ends - self._timeline.starts).sum())
+        return float((self.timeline.ends - self.timeline.starts).sum())
 
-    def _like(self, timeline: Timeline, columns: dict[str, np.ndarray], opened: np.ndarray | None) -> Self:
-        events = self._of(timeline, self.num_nodes, self._labels, self._clock, columns)
-        events._opened = opened
-        events.centre = self.centre
-        return events
+    def with_rows(self, timeline: Timeline, columns: dict[str, np.ndarray], opened: np.ndarray | None) -> EventRecord:
+        """Other rows, of the same nodes and on the same clock."""
+        return EventRecord(timeline, self.num_nodes, self.given_labels, self.clock, columns, opened, self.centre)
 
-    def split(self, fraction: float) -> tuple[Self, Self]:
-        """Cut every sequence at `fraction` of its window. The later part keeps the earlier as history.
-
-        An event on the cut goes to the later part, so the two log-likelihoods add up to the whole.
-        """
+    def split(self, fraction: float) -> tuple[EventRecord, EventRecord]:
         if not 0 < as_number("fraction", fraction) < 1:
             raise ValueError(f"fraction must be between 0 and 1; got {fraction}")
-        starts = self._timeline.starts
-        ends = self._timeline.ends
+        starts = self.timeline.starts
+        ends = self.timeline.ends
         cuts = np.minimum(starts + fraction * (ends - starts), ends)
         every = np.arange(self.num_sequences)
-        return self._cut(every, starts, cuts, closed=np.zeros(len(cuts), bool)), self._cut(every, cuts, ends)
+        return self.cut(every, starts, cuts, closed=np.zeros(len(cuts), bool)), self.cut(every, cuts, ends)
 
-    def window(self, start: Moment | None = None, end: Moment | None = None) -> Self:
-        """The part from `start` to just before `end`, which are times or dates, with what came earlier as history.
-
-        The data's own end stays included. Sequences that lie outside the window are left out.
-        """
-        low = self.start if start is None else as_time("start", start, self._clock)
-        high = self.end if end is None else as_time("end", end, self._clock)
+    def window(self, start: Moment | None = None, end: Moment | None = None) -> EventRecord:
+        low = self.start if start is None else as_time("start", start, self.clock)
+        high = self.end if end is None else as_time("end", end, self.clock)
         low = self.start if just_after(low) == self.start else low  # from a seed on
         if not self.start <= low <= high <= self.end:
             edges = [low, high, self.start, self.end]
-            edges = edges if self.origin is None else self._clock.dates(edges)
+            edges = edges if self.origin is None else self.clock.dates(edges)
             raise ValueError("the window [{}, {}] must lie inside the data's, [{}, {}]".format(*edges))
-        starts = np.maximum(self._timeline.starts, low)
-        ends = np.minimum(self._timeline.ends, high)
+        starts = np.maximum(self.timeline.starts, low)
+        ends = np.minimum(self.timeline.ends, high)
         kept = np.flatnonzero(starts <= ends)
         if not len(kept):
             raise ValueError(f"no sequence was observed in [{low}, {high}]")
-        return self._cut(kept, starts[kept], ends[kept], closed=(ends[kept] < high) | (high == self.end))
+        return self.cut(kept, starts[kept], ends[kept], closed=(ends[kept] < high) | (high == self.end))
 
-    def sequence(self, index: int) -> Self:
-        """One of the sequences, alone."""
+    def sequence(self, index: int) -> EventRecord:
         kept = np.array([as_count("index", index, 0, self.num_sequences - 1)])
-        return self._cut(kept, self._timeline.starts[kept], self._timeline.ends[kept])
+        return self.cut(kept, self.timeline.starts[kept], self.timeline.ends[kept])
 
-    def _cut(self, kept: np.ndarray, starts: np.ndarray, ends: np.ndarray, closed: bool | np.ndarray = True) -> Self:
+    def cut(
+        self, kept: np.ndarray, starts: np.ndarray, ends: np.ndarray, closed: bool | np.ndarray = True
+    ) -> EventRecord:
         """The sequences `kept` under new windows. Rows past an end go, as do rows on an end that is not `closed`."""
-        old = self._timeline
+        old = self.timeline
         lows = old.offsets[kept]
         highs = old.search(kept, np.where(closed, np.nextafter(ends, np.inf), ends))
         offsets = np.concatenate([[0], np.cumsum(highs - lows)])
@@ -237,33 +166,35 @@ class Sequences(Described):
         contiguous = np.array_equal(lows[1:], highs[:-1])
         if not contiguous:
             rows = np.arange(offsets[-1]) + np.repeat(lows - offsets[:-1], highs - lows)
-        columns = {name: values[rows] for name, values in self._columns.items()}
+        columns = {name: values[rows] for name, values in self.columns.items()}
         if "rows" not in columns and not (contiguous and lows[0] == 0):
             columns["rows"] = np.r_[rows]
         stored = old.stored if contiguous else None
         timeline = Timeline(old.times[rows], old.nodes[rows], offsets, starts, ends, stored=stored)
-        return self._like(timeline, columns, self._openings[kept])
+        return self.with_rows(timeline, columns, self.openings[kept])
 
-    def _only(self, is_kept: np.ndarray) -> Self:
+    def only(self, is_kept: np.ndarray) -> EventRecord:
         """Some of the rows, history included, in the same windows."""
         if is_kept.all():
             return self
-        old = self._timeline
+        old = self.timeline
         offsets = np.append(0, np.cumsum(is_kept))[old.offsets]
-        columns = {name: self._column(name)[is_kept] for name in {"rows", *self._columns}}
+        columns = {name: self.column(name)[is_kept] for name in {"rows", *self.columns}}
         timeline = Timeline(old.times[is_kept], old.nodes[is_kept], offsets, old.starts, old.ends)
-        return self._like(timeline, columns, self._opened)
+        return self.with_rows(timeline, columns, self.opened)
 
-    def _restated(self, num_nodes: int, labels: Sequence[Label] | None, clock: Clock, owner: str) -> Self:
+    def restated(self, num_nodes: int, labels: Sequence[Label] | None, clock: Clock, owner: str) -> EventRecord:
         """The same events with nodes numbered, and times measured, as `owner` does."""
-        old = self._timeline
-        columns = dict(self._columns)
+        old = self.timeline
+        columns = dict(self.columns)
         changes: dict[str, Any] = {}
-        if labels is not None and self._labels is not None:
-            order = node_labels.positions(self._labels, labels, owner) if self._labels != labels else None
-        elif self._labels is not None and all(node_labels.is_number_below(each, num_nodes) for each in self._labels):
-            order = np.array(list(map(int, self._labels)))  # unlabelled nodes go by their numbers
-        elif self.num_nodes > num_nodes or (self.num_nodes < num_nodes and len(old) and (labels or self._labels)):
+        if labels is not None and self.given_labels is not None:
+            order = node_labels.positions(self.given_labels, labels, owner) if self.given_labels != labels else None
+        elif self.given_labels is not None and all(
+            node_labels.is_number_below(each, num_nodes) for each in self.given_labels
+        ):
+            order = np.array(list(map(int, self.given_labels)))  # unlabelled nodes go by their numbers
+        elif self.num_nodes > num_nodes or (self.num_nodes < num_nodes and len(old) and (labels or self.given_labels)):
             raise ValueError(
                 f"the data has {self.num_nodes} node(s), but {owner} {num_nodes}; "
                 "give num_nodes, or read the data with node= (--node)"
@@ -276,28 +207,96 @@ class Sequences(Described):
                 columns.pop("causes", None)
             if "jumps" in columns:
                 columns["jumps"] = np.zeros((len(old), num_nodes))
-                columns["jumps"][:, order] = self._columns["jumps"]
-        scale, shift = self._clock.conversion_to(clock)
+                columns["jumps"][:, order] = self.columns["jumps"]
+        scale, shift = self.clock.conversion_to(clock)
         if (scale, shift) != (1, 0):
             changes |= {name: getattr(old, name) * scale + shift for name in ("times", "starts", "ends")}
             changes["starts"] = _after_history(old, changes["times"], changes["starts"])
             changes["ends"] = np.maximum(changes["ends"], changes["starts"])
-            columns |= {"latest": columns["latest"] * scale + shift} if "latest" in columns else {}
-            columns |= {"jumps": columns["jumps"] / scale} if "jumps" in columns else {}  # they are rates
+            if "latest" in columns:
+                columns["latest"] = columns["latest"] * scale + shift
+            if "jumps" in columns:  # they are rates
+                columns["jumps"] = columns["jumps"] / scale
         elif order is None:
             return self
         if clock.unit is None or self.unit is None:
-            clock = self._clock
+            clock = self.clock
         elif clock.origin is None or self.origin is None:
             clock = Clock(clock.unit, self.origin)
         if changes:
             old.verify()
             changes["stored"] = None
-        events = self._like(replace(old, **changes), columns, self._openings * scale + shift)
-        events.num_nodes = num_nodes
-        events._labels = None if labels is None else list(labels)
-        events._clock = clock
-        return events
+        labels = None if labels is None else list(labels)
+        opened = self.openings * scale + shift
+        return EventRecord(replace(old, **changes), num_nodes, labels, clock, columns, opened, self.centre)
+
+
+def checked_record(
+    times: ArrayLike,
+    nodes: ArrayLike | None = None,
+    *,
+    end: float,
+    start: float = 0.0,
+    num_nodes: int | None = None,
+    labels: Iterable[Label] | None = None,
+    marks: ArrayLike | None = None,
+    jumps: ArrayLike | None = None,
+    locations: ArrayLike | None = None,
+    unit: str | None = None,
+    origin: Date | None = None,
+) -> EventRecord:
+    """From the arguments of `Events`."""
+    times = as_floats("times", times)
+    start = as_number("start", start)
+    end = as_number("end", end)
+    if times.ndim != 1:
+        raise ValueError(f"times must have shape [N]; got {list(times.shape)}")
+    if end < start:
+        raise ValueError(f"end ({end}) must not be before start ({start})")
+    require(times <= end, f"times must not be after end ({end})", times)
+    nodes, num_nodes, named = _numbered(nodes, len(times), num_nodes, labels)
+    columns = {}
+    extras = ("marks", marks, ()), ("jumps", jumps, (num_nodes,)), ("locations", locations, (2,))
+    for name, values, shape in extras:
+        if values is not None:
+            columns[name] = as_floats(name, values)
+            wanted = (len(times), *shape)
+            if columns[name].shape != wanted:
+                raise ValueError(f"{name} must have shape {list(wanted)}; got {list(columns[name].shape)}")
+    if np.all(times[1:] >= times[:-1]):
+        times = times.copy()
+        columns = {name: values.copy() for name, values in columns.items()}
+    else:
+        order = np.argsort(times, kind="stable")
+        times = times[order]
+        nodes = nodes[order]
+        columns = {name: values[order] for name, values in columns.items()} | {"rows": order}
+    timeline = Timeline(times, nodes, np.array([0, len(times)]), np.array([start]), np.array([end]))
+    return EventRecord(timeline, num_nodes, named, Clock.of(unit, origin), columns)
+
+
+def stacked(parts: list[EventRecord]) -> EventRecord:
+    """See `Events.stack`."""
+    named = [part.given_labels for part in parts if part.given_labels is not None]
+    labels = named[0] if named else None
+    if any(other != labels for other in named):
+        labels = list(node_labels.distinct(str(label) for other in named for label in other))
+    num_nodes = len(labels) if labels else max(part.num_nodes for part in parts)
+    if len({(part.unit is None, part.origin is None) for part in parts}) > 1:
+        raise ValueError("either every sequence has a unit and an origin, or the same ones are missing from all")
+    parts = [part.restated(num_nodes, labels, parts[0].clock, "the other sequences have") for part in parts]
+    if len({frozenset(part.columns.keys() - {"rows", "causes"}) for part in parts}) > 1:
+        raise ValueError("marks, jumps and locations must be given for every sequence or for none")
+
+    def joined(name: str) -> np.ndarray:
+        return np.concatenate([getattr(part.timeline, name) for part in parts])
+
+    offsets = np.cumsum(np.concatenate([[0], *(np.diff(part.timeline.offsets) for part in parts)]))
+    names = {"rows"} | set.intersection(*(set(part.columns) for part in parts))
+    columns = {name: np.concatenate([part.column(name) for part in parts]) for name in names}
+    timeline = Timeline(joined("times"), joined("nodes"), offsets, joined("starts"), joined("ends"))
+    opened = np.concatenate([part.openings for part in parts])
+    return EventRecord(timeline, num_nodes, labels, parts[0].clock, columns, opened, parts[0].centre)
 
 
 def _after_history(old: Timeline, times: np.ndarray, starts: np.ndarray) -> np.ndarray:

@@ -8,14 +8,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .count_record import CountRecord
 from .counts import Counts
 from .events import Events
+from .sequences import EventRecord
 from .timeline import Timeline, just_after
 
 if TYPE_CHECKING:
     from torch import Tensor
 
 Data = Events | Counts
+DataRecord = EventRecord | CountRecord
 _MOST_GROWTH = 3
 
 
@@ -31,16 +34,16 @@ class DataScales:
     cascade_gap: float | None = None  # the 95th percentile, if the sequences grow from seeds
 
     @staticmethod
-    def of(data: Data) -> DataScales:
-        timeline = data._timeline
-        windows = data._timeline.windows
+    def of(data: DataRecord) -> DataScales:
+        timeline = data.timeline
+        windows = data.timeline.windows
         counts = timeline.totals(data.num_nodes)
         gaps = timeline.gaps()
         duration = float(np.ptp(windows, axis=1).sum())
         short_gap = float(np.quantile(gaps, 0.2)) if len(gaps) else duration / max(counts.sum(), 1)
         # Checkpoints hold the fingerprint, and in format version 1 it covers causes only beside jumps.
-        ignored = ("rows",) if "jumps" in data._columns else ("rows", "causes")
-        others = sum(np.abs(values[:1000]).sum() for name, values in data._columns.items() if name not in ignored)
+        ignored = ("rows",) if "jumps" in data.columns else ("rows", "causes")
+        others = sum(np.abs(values[:1000]).sum() for name, values in data.columns.items() if name not in ignored)
         marks = counts.sum(), data.start, duration, gaps.sum(), counts @ np.arange(len(counts)), others
         cascade_gap = float(np.quantile(gaps, 0.95)) if len(gaps) and _has_seeds(timeline) else None
         return DataScales(counts, windows, duration, short_gap, tuple(map(float, marks)), cascade_gap)
@@ -69,8 +72,8 @@ class Shard:
     weight: Callable[[Tensor], Tensor] | None = None  # turns the timeline's own marks, as a tensor, into weights
 
     @staticmethod
-    def of(events: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
-        return Shard(part_of(events._timeline, rank, num_ranks), events.windows[rank::num_ranks], rank, num_ranks)
+    def of(events: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
+        return Shard(part_of(events.timeline, rank, num_ranks), events.windows[rank::num_ranks], rank, num_ranks)
 
     @property
     def duration(self) -> float:
@@ -113,10 +116,10 @@ def _has_seeds(timeline: Timeline) -> bool:
     return np.array_equal(just_after(firsts), timeline.starts[has_events])
 
 
-def require_repeated_labels(data: Data) -> None:
+def require_repeated_labels(data: DataRecord) -> None:
     """A column of ids, taken for the nodes, would make a model of events² parameters that says nothing."""
-    if data._labels is not None and data.num_nodes >= 100:
-        counts = data._timeline.totals(data.num_nodes)
+    if data.given_labels is not None and data.num_nodes >= 100:
+        counts = data.timeline.totals(data.num_nodes)
         share = np.count_nonzero(counts == 1) / max(counts.sum(), 1)
         if share >= 0.95 and counts.sum() >= 100:
             raise ValueError(

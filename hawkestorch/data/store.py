@@ -18,7 +18,9 @@ from .clock import Clock
 from .events import Events
 from .files import atomic_write, write_text
 from .labels import Label
+from .sequences import EventRecord
 from .timeline import Stored, Timeline
+from .views import view_of
 
 FORMAT = "hawkestorch events"
 VERSION = 1
@@ -93,7 +95,7 @@ def open_store(path: str | os.PathLike[str]) -> Events:
         raise ValueError(f"{folder} is {found}, and this is {FORMAT} version {VERSION}; upgrade hawkestorch") from None
     except (ValueError, KeyError, TypeError, IndexError, EOFError, FileNotFoundError) as error:
         raise ValueError(f"the event store {folder} is damaged ({error}); convert it again") from None
-    return Events._of(timeline, len(counts), labels, clock, arrays)
+    return view_of(EventRecord(timeline, len(counts), labels, clock, arrays))
 
 
 def _mapped(folder: Path, name: str, size: int) -> tuple[mmap.mmap, np.ndarray]:

@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor, nn
 
 from ..data.clock import Clock
-from ..data.counts import Counts
-from ..data.events import Events
+from ..data.count_record import CountRecord
+from ..data.sequences import EventRecord
 from ..data.shard import Shard
 from ..data.timeline import Timeline
 from ..ops.autograd import Varying, sum_of_terms
@@ -21,7 +21,7 @@ from .linear import Linear
 from .links import Background, Links
 from .work import Work
 
-Data = TypeVar("Data", Events, Counts)
+Data = TypeVar("Data", EventRecord, CountRecord)
 
 
 class Origins(NamedTuple):
@@ -42,34 +42,34 @@ class Engine(ABC, Generic[Data]):
 
     @abstractmethod
     def accept(self, data: object, name: str = "data") -> Data:
-        """`data`, if it is of the engine's kind."""
+        """The record of `data`, if it is of the engine's kind. A record stands for itself."""
 
     def prepare(self, data: object, name: str = "data") -> Data:
-        """The data with the process's own numbering of nodes, unit and origin."""
+        """The data's record, with the process's own numbering of nodes, unit and origin."""
         process = self.process
         require_float64(process.device)
-        converted = self.accept(data, name)._restated(
-            process.num_nodes, process._labels, process._clock, "the model has"
+        converted = self.accept(data, name).restated(
+            process.num_nodes, process.given_labels, process.clock, "the model has"
         )
         process.set_clock_of_parts(self.clock_of_parts(converted))
         return converted
 
     def clock_of_parts(self, data: Data) -> Clock:
         """Until a fit, calendar baselines follow the clock of the data at hand."""
-        return data._clock if self.process.unit is None else self.process._clock
+        return data.clock if self.process.unit is None else self.process.clock
 
     def adopt(self, data: object) -> Data:
         """Take on the labels and clock of training data, and prepare it."""
         process = self.process
         own = self.accept(data)
         if not process.is_described:
-            if own.num_nodes > process.num_nodes or (own._labels and own.num_nodes < process.num_nodes):
+            if own.num_nodes > process.num_nodes or (own.given_labels and own.num_nodes < process.num_nodes):
                 raise ValueError(
                     f"the data has {own.num_nodes} node(s), but the model has num_nodes={process.num_nodes}"
                 )
-            process.describe(own._labels, own._clock)
+            process.describe(own.given_labels, own.clock)
         own = self.prepare(own)
-        process.describe(process._labels or own._labels, process._clock if process.unit else own._clock)
+        process.describe(process.given_labels or own.given_labels, process.clock if process.unit else own.clock)
         return self.prepare(own)
 
     @property
@@ -163,7 +163,7 @@ class Engine(ABC, Generic[Data]):
         """All that one sequence passes on at its end."""
 
     @abstractmethod
-    def simulate(self, end: Any, history: Data | None, seed: Any, max_events: int, marks: Any = None) -> Data:
+    def simulate(self, end: Any, history: object, seed: Any, max_events: int, marks: Any = None) -> Data:
         """One path, with all that its events carry. `history` is not prepared yet, and `end` is on its clock."""
 
     @abstractmethod

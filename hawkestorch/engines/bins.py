@@ -15,10 +15,12 @@ from torch import Tensor
 
 from ..data.checks import as_count
 from ..data.clock import Clock
-from ..data.counts import Counts, cells_of, require_counts
+from ..data.count_record import CountRecord, cells_of
+from ..data.counts import require_counts
 from ..data.memory import require_memory
 from ..data.shard import Shard, span_of
 from ..data.timeline import Timeline
+from ..data.views import record_of
 from ..ops.autograd import sum_of_terms
 from ..ops.cpu import recursion
 from ..ops.cpu.recursion import Rule
@@ -46,16 +48,16 @@ class Layout(NamedTuple):
     mean_profile: float
     constant: float  # in a Poisson log-likelihood
     lagged: Lagged | None = None
-    whole: Counts | None = None  # if every bin is scored
+    whole: CountRecord | None = None  # if every bin is scored
 
 
-class BinEngine(Engine[Counts]):
+class BinEngine(Engine[CountRecord]):
     @abstractmethod
     def poisson_log_likelihood(self, shard: Shard) -> Tensor:
         """From the occupied cells alone."""
 
     @abstractmethod
-    def excited_blocks(self, counts: Counts, start: int, end: int) -> tuple[Iterator[Block], list[Tensor]]:
+    def excited_blocks(self, counts: CountRecord, start: int, end: int) -> tuple[Iterator[Block], list[Tensor]]:
         """For the bins from `start` to `end`; and the tensors that they are functions of."""
 
     @abstractmethod
@@ -63,13 +65,13 @@ class BinEngine(Engine[Counts]):
         """`Rule.gains` and `Rule.keep`."""
 
     @abstractmethod
-    def by_source_and_flag(self, counts: Counts, rows: np.ndarray) -> np.ndarray:
+    def by_source_and_flag(self, counts: CountRecord, rows: np.ndarray) -> np.ndarray:
         """`[rows, 2, M]`: what each source's events add to these cells' rates, and what their marks add besides."""
 
-    def accept(self, data: object, name: str = "data") -> Counts:
-        return require_counts(name, data)
+    def accept(self, data: object, name: str = "data") -> CountRecord:
+        return data if isinstance(data, CountRecord) else record_of(require_counts(name, data))
 
-    def prepare(self, data: object, name: str = "data") -> Counts:
+    def prepare(self, data: object, name: str = "data") -> CountRecord:
         counts = super().prepare(data, name)
         width = self.process.bin_width
         if width is not None and not math.isclose(counts.bin_width, width, rel_tol=1e-9):
@@ -79,23 +81,23 @@ class BinEngine(Engine[Counts]):
             )
         return counts
 
-    def clock_of_parts(self, data: Counts) -> Clock:
+    def clock_of_parts(self, data: CountRecord) -> Clock:
         """Parts count time in bins too."""
         clock = super().clock_of_parts(data)
-        origin = clock.origin if clock.origin is None or not data._zero else clock.dates(data._zero)[0]
+        origin = clock.origin if clock.origin is None or not data.zero else clock.dates(data.zero)[0]
         return replace(clock, origin=origin, step=data.bin_width)
 
-    def adopt(self, data: object) -> Counts:
+    def adopt(self, data: object) -> CountRecord:
         if not self.process.is_described and self.process.fitted_to is not None:
             self.process.bin_width = None
         counts = super().adopt(data)
         self.process.bin_width = counts.bin_width
         return counts
 
-    def common_terms(self, data: Counts) -> float:
-        return -float(scipy.special.gammaln(data._values[data._cells._scored] + 1).sum())
+    def common_terms(self, data: CountRecord) -> float:
+        return -float(scipy.special.gammaln(data.scored_values + 1).sum())
 
-    def layout(self, data: Counts, rank: int) -> Layout:
+    def layout(self, data: CountRecord, rank: int) -> Layout:
         whole = None if self.process.overdispersion is None else data
         return Layout(self.profile(data), self.mean_profile(data), self.common_terms(data) * (rank == 0), whole=whole)
 
@@ -110,7 +112,7 @@ class BinEngine(Engine[Counts]):
         overdispersion = process.overdispersion.value().double()
 
         def term(block: Block) -> Tensor:
-            observed = overdispersion.new_tensor(table_of(counts._timeline, block.low, block.high, counts.num_nodes))
+            observed = overdispersion.new_tensor(table_of(counts.timeline, block.low, block.high, counts.num_nodes))
             rates = self._background_in(block, shard.extras.profile) + block.excited()
             return log_probabilities(observed, rates, overdispersion).sum()
 
@@ -132,7 +134,7 @@ class BinEngine(Engine[Counts]):
         arrays = counts, rates, natural(spread.value)
         return log_probabilities(*(torch.tensor(each, dtype=torch.float64) for each in arrays)).numpy()
 
-    def every_rate(self, counts: Counts) -> np.ndarray:
+    def every_rate(self, counts: CountRecord) -> np.ndarray:
         """`[bins, M]`, over the window."""
         return self.rates(counts, np.arange(counts.start, counts.end))
 
@@ -142,12 +144,12 @@ class BinEngine(Engine[Counts]):
         if spread is None:
             return 1.0
         counts = shard.extras.whole
-        values = counts._values[counts._cells._scored]
-        pairs = np.bincount(counts._cells.nodes, values * (values - 1).clip(0), counts.num_nodes)
-        rates = pairs / counts._timeline.totals(counts.num_nodes).clip(1) / spread.inflation(np.ones(1))
+        values = counts.scored_values
+        pairs = np.bincount(counts.cells.nodes, values * (values - 1).clip(0), counts.num_nodes)
+        rates = pairs / counts.timeline.totals(counts.num_nodes).clip(1) / spread.inflation(np.ones(1))
         return spread.inflation(rates)
 
-    def profile(self, counts: Counts) -> np.ndarray:
+    def profile(self, counts: CountRecord) -> np.ndarray:
         """Turned so that bin 0 reads its first entry."""
         process = self.process
         if process.profile is None and process.season is not None:
@@ -155,7 +157,7 @@ class BinEngine(Engine[Counts]):
         profile = np.ones(1) if process.profile is None else natural(process.profile).astype(float)
         return np.roll(profile, -seasons.phase(counts, len(profile))) if len(profile) > 1 else profile
 
-    def mean_profile(self, counts: Counts) -> float:
+    def mean_profile(self, counts: CountRecord) -> float:
         profile = self.profile(counts)
         return float(profile @ seasons.visits(counts, len(profile))) / max(len(counts), 1)
 
@@ -168,7 +170,7 @@ class BinEngine(Engine[Counts]):
             else baseline.integral(bins, bins + 1, nodes)
         )
 
-    def rule(self, counts: Counts) -> Rule:
+    def rule(self, counts: CountRecord) -> Rule:
         """The process as a recursion over these counts' bins. `_over` adds a baseline that is not constant."""
         process = self.process
         size = process.num_nodes
@@ -186,7 +188,7 @@ class BinEngine(Engine[Counts]):
         table = baseline.on_arrays(baseline.integral, bins, bins + 1, np.arange(len(rule.baseline)))
         return rule._replace(varying=table, first=int(start))
 
-    def rates(self, counts: Counts, bins: np.ndarray) -> np.ndarray:
+    def rates(self, counts: CountRecord, bins: np.ndarray) -> np.ndarray:
         """`[bins, M]`."""
         wanted, order = np.unique(bins.astype(np.int64), return_inverse=True)
         start, end = (wanted[0], wanted[-1] + 1) if len(wanted) else (0, 0)
@@ -194,7 +196,7 @@ class BinEngine(Engine[Counts]):
 
     def replay(
         self,
-        counts: Counts,
+        counts: CountRecord,
         start: int,
         end: int,
         wanted: ArrayLike = (),
@@ -204,7 +206,7 @@ class BinEngine(Engine[Counts]):
     ) -> Replay:
         """Step through the bins from `start` to `end`: on from `state`, or else from as far back as matters."""
         rule = rule or self.rule(counts)
-        cells = counts._timeline
+        cells = counts.timeline
         wanted = np.array(wanted, np.int64)
         first = start
         if state is None:
@@ -217,8 +219,8 @@ class BinEngine(Engine[Counts]):
         require_memory("rates for that many bins", 16 * len(wanted) * counts.num_nodes, "ask for fewer")
         rows = slice(*np.searchsorted(cells.times, [first, end]))
         state = state.copy()
-        values = counts._values[rows]
-        marked = values * (counts._columns["marks"][rows] if counts._marked else 0)
+        values = counts.values[rows]
+        marked = values * (counts.columns["marks"][rows] if counts.is_marked else 0)
         bins = cells.times[rows].astype(np.int64)
         out = np.empty((len(wanted), counts.num_nodes)), np.zeros((2, len(values))), np.zeros((3, counts.num_nodes))
         given = bins, cells.nodes[rows].copy(), values.copy(), marked
@@ -236,26 +238,26 @@ class BinEngine(Engine[Counts]):
         totals = self.process.baseline.totals_by_node(windows) * mean
         return Background(self._background_at(cells.times, cells.nodes, profile), totals)
 
-    def origins(self, data: Counts) -> Origins:
+    def origins(self, data: CountRecord) -> Origins:
         """With no step through the empty bins."""
-        rows = np.flatnonzero(data._timeline.in_window())
-        background = self._background_at(data._cells.times, data._cells.nodes, self.profile(data))
+        rows = np.flatnonzero(data.timeline.in_window())
+        background = self._background_at(data.cells.times, data.cells.nodes, self.profile(data))
         blocks = np.array_split(rows, 1 + len(rows) * data.num_nodes // BLOCK_ENTRIES)
         return Origins(
             rows, background, background + np.concatenate([self.by_source(data, each).sum(1) for each in blocks])
         )
 
-    def by_source(self, data: Counts, rows: np.ndarray) -> np.ndarray:
+    def by_source(self, data: CountRecord, rows: np.ndarray) -> np.ndarray:
         return self.by_source_and_flag(data, rows).sum(1)
 
-    def log_likelihood_by_node(self, data: Counts) -> np.ndarray:
+    def log_likelihood_by_node(self, data: CountRecord) -> np.ndarray:
         if self.process.overdispersion is not None:
             return self.log_probabilities(data.counts, self.every_rate(data)).sum(0)
-        values = data._values[data._cells._scored]
+        values = data.scored_values
         terms = scipy.special.xlogy(values, self.origins(data).rates) - scipy.special.gammaln(values + 1)
-        return np.bincount(data._cells.nodes, terms, data.num_nodes) - self.replay(data, data.start, data.end).sums[0]
+        return np.bincount(data.cells.nodes, terms, data.num_nodes) - self.replay(data, data.start, data.end).sums[0]
 
-    def state(self, history: Counts) -> np.ndarray:
+    def state(self, history: CountRecord) -> np.ndarray:
         return self.replay(history, history.end, history.end).state
 
     def draw(
@@ -282,33 +284,33 @@ class BinEngine(Engine[Counts]):
                 waits[order] = recursion.first_waits(ahead, state, int(first), needed[order], length)
         return waits
 
-    def no_history(self) -> Counts:
+    def no_history(self) -> CountRecord:
         process = self.process
-        nothing = cells_of(np.zeros(0), np.zeros(0), np.zeros(0), None, (0, 0), process.num_nodes, process._labels)
-        return Counts._of(nothing, self.step_length, process._clock)
+        nothing = cells_of(np.zeros(0), np.zeros(0), np.zeros(0), None, (0, 0), process.num_nodes, process.given_labels)
+        return CountRecord(nothing, self.step_length, process.clock)
 
-    def simulate(self, end: Any, history: Counts | None, seed: Any, max_events: int, marks: Any = None) -> Counts:
+    def simulate(self, end: Any, history: object, seed: Any, max_events: int, marks: Any = None) -> CountRecord:
         process = self.process
-        history = self.no_history() if history is None else history
-        past = self.prepare(history, "history")
-        last = history._bin("end", end) + past.start - history.start
+        given = self.no_history() if history is None else self.accept(history, "history")
+        past = self.prepare(given, "history")
+        last = given.bin_of("end", end) + past.start - given.start
         if last < past.end:
-            raise ValueError(f"end ({end}) must not be before the simulation's start ({history.end})")
+            raise ValueError(f"end ({end}) must not be before the simulation's start ({given.end})")
         drawn = self.draw(self.rule(past), self.state(past), past.end, last, 1, generator(seed), max_events)
         _, bins, nodes, counts, marked = drawn.T
-        old = past._timeline
-        shares = (
-            None if process.flags is None else np.append(past._columns.get("marks", 0 * old.times), marked / counts)
+        old = past.timeline
+        shares = None if process.flags is None else np.append(past.columns.get("marks", 0 * old.times), marked / counts)
+        bins, nodes, counts = map(np.append, (old.times, old.nodes, past.values), (bins, nodes, counts))
+        return past.with_cells(
+            cells_of(bins, nodes, counts, shares, (past.end, last), process.num_nodes, past.given_labels)
         )
-        bins, nodes, counts = map(np.append, (old.times, old.nodes, past._values), (bins, nodes, counts))
-        return past._with(cells_of(bins, nodes, counts, shares, (past.end, last), process.num_nodes, past._labels))
 
-    def futures(self, history: Counts, horizon: float, marks: Any = None) -> Futures:
+    def futures(self, history: CountRecord, horizon: float, marks: Any = None) -> Futures:
         if marks is not None:
             raise ValueError("marks is only for a model with a mark_effect")
         return CountFutures(self, self.rule(history), self.state(history), history, history.end, horizon)
 
-    def rolling(self, data: Counts, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
+    def rolling(self, data: CountRecord, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
         rule = self.rule(data)
         reached = int(origins[0])
         state = self.replay(data, reached, reached).state

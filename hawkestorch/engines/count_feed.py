@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..data.checks import as_floats, require
-from ..data.counts import Counts, cells_of
+from ..data.count_record import CountRecord, cells_of
+from ..data.counts import Counts
 from ..data.events import Events
 from ..data.memory import require_memory
+from ..data.views import record_of
 from .bins import BinEngine
 from .count_futures import CountFutures
 from .feeds import Arrays, node_positions, require_not_before
@@ -18,15 +20,15 @@ from .futures import Futures
 class CountFeed:
     """The last bin stays open, so that more events may still come in it."""
 
-    def __init__(self, engine: BinEngine, history: Counts) -> None:
+    def __init__(self, engine: BinEngine, history: CountRecord) -> None:
         self.engine = engine
-        self.blank = history._without_cells()
+        self.blank = history.without_cells()
         self.rule = engine.rule(history)
         self.state = engine.state(history)  # before the open bin
         self.first = history.end  # the open bin, if there is one
         self.open = np.zeros((2, 0, history.num_nodes))  # its counts, and how many of them are marked
         self.closed = 0.0  # the log-likelihood of the bins before it
-        self.seen = np.bincount(history._timeline.nodes, history._values, history.num_nodes).astype(float)
+        self.seen = np.bincount(history.timeline.nodes, history.values, history.num_nodes).astype(float)
 
     @property
     def end(self) -> int:
@@ -41,8 +43,12 @@ class CountFeed:
         bins, nodes = np.nonzero(table[0])
         counts, marked = table[:, bins, nodes]
         window = self.first, self.first + table.shape[1]
-        cells = cells_of(bins + self.first, nodes, counts, marked / counts, window, table.shape[2], self.blank._labels)
-        replay = self.engine.replay(self.blank._with(cells), *window, np.arange(*window), self.state, rule=self.rule)
+        cells = cells_of(
+            bins + self.first, nodes, counts, marked / counts, window, table.shape[2], self.blank.given_labels
+        )
+        replay = self.engine.replay(
+            self.blank.with_cells(cells), *window, np.arange(*window), self.state, rule=self.rule
+        )
         return float(self.engine.log_probabilities(table[0], replay.rates).sum()), replay.state
 
     def update(self, times: Any, nodes: Any, marks: Any, jumps: Any, end: Any) -> None:
@@ -50,7 +56,7 @@ class CountFeed:
             raise ValueError("counts have no jumps")
         bins, nodes, counts, shares, last = self._cells(times, nodes, marks)
         require_not_before(float(bins.min(initial=max(last, self.first))), self.first)
-        until = max(last, self.end) if end is None else self.blank._bin("end", end)
+        until = max(last, self.end) if end is None else self.blank.bin_of("end", end)
         if until < max(last, self.end):
             raise ValueError(f"end ({until}) must be after the last bin, {max(last, self.end) - 1}")
         shape = 2, until - self.first, len(self.seen)
@@ -70,19 +76,19 @@ class CountFeed:
         if isinstance(times, Events | Counts):
             blank = self.blank
             data = self.engine.prepare(times, "the update")
-            data = data._restated(blank.num_nodes, blank._labels, blank._clock, "the stream has")
+            data = data.restated(blank.num_nodes, blank.given_labels, blank.clock, "the stream has")
             if data.start < self.end:  # whose counts would otherwise be added to those of the open bin
                 require_not_before(data.start, self.end)
             shift = 0
         elif nodes is None and np.ndim(times) == 2:
-            data = Counts(times, marks=marks)
+            data = record_of(Counts(times, marks=marks))
             if data.num_nodes != len(self.seen):
                 raise ValueError(
                     f"a table of counts must have shape [bins, {len(self.seen)}]; got {list(np.shape(times))}"
                 )
             shift = self.end
         else:
-            bins = self.blank._bins("times", times)
+            bins = self.blank.bins_of("times", times)
             if nodes is None and len(bins):  # which could as well be one node's counts
                 raise ValueError(
                     f"give counts as a table of shape [bins, {len(self.seen)}], or events' bins with nodes"
@@ -91,19 +97,19 @@ class CountFeed:
             require((shares >= 0) & (shares <= 1), "marks must be from 0 to 1", shares)
             last = int(bins.max(initial=self.end - 1)) + 1
             return bins, node_positions(nodes, len(bins), self.blank), np.ones(len(bins)), shares, last
-        cells = data._cells
+        cells = data.cells
         shares = cells.marks if cells.marks is not None else np.zeros(len(cells.times))
-        return cells.times + shift, cells.nodes, data._values[cells._scored], shares, data.end + shift
+        return cells.times + shift, cells.nodes, data.scored_values, shares, data.end + shift
 
     def rates(self, at: Any) -> np.ndarray:
-        bins = np.array([self.end]) if at is None else self.blank._bins("at", at)
+        bins = np.array([self.end]) if at is None else self.blank.bins_of("at", at)
         require(bins >= self.end, f"at must not be before the stream's next bin ({self.end})", bins)
         wanted, order = np.unique(bins.astype(np.int64), return_inverse=True)
         span = self.end, int(wanted.max(initial=self.end)) + 1
         return self.engine.replay(self.blank, *span, wanted, self._through(self.open)[1], rule=self.rule).rates[order]
 
-    def present(self) -> Counts:
-        return self.blank._without_cells(self.end)
+    def present(self) -> CountRecord:
+        return self.blank.without_cells(self.end)
 
     def futures(self, horizon: float, marks: Any) -> Futures:
         if marks is not None:
@@ -111,7 +117,7 @@ class CountFeed:
         return CountFutures(self.engine, self.rule, self._through(self.open)[1], self.blank, self.end, horizon)
 
     def arrays(self) -> Arrays:
-        totals = np.array([self.first, self.closed, self.blank.bin_width, self.blank._zero])
+        totals = np.array([self.first, self.closed, self.blank.bin_width, self.blank.zero])
         return {"state": self.state, "open": self.open, "seen": self.seen, "totals": totals}
 
     def restore(self, arrays: Arrays) -> None:
@@ -122,6 +128,6 @@ class CountFeed:
         self.state, self.open, self.seen = (arrays[name].astype(float) for name in ("state", "open", "seen"))
         first, self.closed, width, zero = arrays["totals"].tolist()
         self.first = int(first)
-        self.blank = Counts._of(self.blank._cells, width, self.blank._clock, zero)
+        self.blank = CountRecord(self.blank.cells, width, self.blank.clock, zero)
         self.engine.process.set_clock_of_parts(self.engine.clock_of_parts(self.blank))
         self.rule = self.engine.rule(self.blank)

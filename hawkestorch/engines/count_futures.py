@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..data.counts import Counts
+from ..data.count_record import CountRecord
 from ..ops.cpu.recursion import Rule
 from ..parts.process import Process
 from .futures import Futures, Rows, with_own_process
@@ -28,7 +28,7 @@ class Stepper(Protocol):
     process: Process
 
     def replay(
-        self, counts: Counts, start: int, end: int, wanted: ArrayLike, state: np.ndarray, expect: bool, rule: Rule
+        self, counts: CountRecord, start: int, end: int, wanted: ArrayLike, state: np.ndarray, expect: bool, rule: Rule
     ) -> Replay: ...
 
     def draw(
@@ -46,18 +46,18 @@ class CountFutures(Futures):
     has_a_row_for_each_event = False
 
     def __init__(
-        self, engine: Stepper, rule: Rule, state: np.ndarray, counts: Counts, start: int, horizon: float
+        self, engine: Stepper, rule: Rule, state: np.ndarray, counts: CountRecord, start: int, horizon: float
     ) -> None:
         self.engine = engine
         self.rule = rule
         self.state = state
-        self.nothing = counts._without_cells()
+        self.nothing = counts.without_cells()
         self.start = start
         self.radius = engine.process.branching().spectral_radius()
         self.is_for_ever = math.isinf(horizon)
         if self.is_for_ever:
             self.rule = rule._replace(baseline=0 * rule.baseline, first=NO_BACKGROUND)
-        self.end = start + (self._bins_to_die_out() if self.is_for_ever else counts._bin("horizon", horizon))
+        self.end = start + (self._bins_to_die_out() if self.is_for_ever else counts.bin_of("horizon", horizon))
 
     def _replay(self, end: int, wanted: ArrayLike = (), expect: bool = True) -> Replay:
         return self.engine.replay(self.nothing, self.start, end, wanted, self.state, expect, self.rule)

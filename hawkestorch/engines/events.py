@@ -11,10 +11,12 @@ import scipy
 import torch
 from torch import Tensor
 
-from ..data.events import Events, require_events
+from ..data.events import require_events
 from ..data.grid import as_time
+from ..data.sequences import EventRecord, stacked
 from ..data.shard import Shard
 from ..data.timeline import Timeline, just_after
+from ..data.views import record_of
 from ..ops.autograd import sum_of_terms
 from ..parts.part import POINTS
 from .base import Engine, Origins, learned_in
@@ -34,23 +36,23 @@ class Points(NamedTuple):
     nodes: np.ndarray
 
 
-class EventEngine(Engine[Events]):
-    def accept(self, data: object, name: str = "data") -> Events:
-        return require_events(name, data)
+class EventEngine(Engine[EventRecord]):
+    def accept(self, data: object, name: str = "data") -> EventRecord:
+        return data if isinstance(data, EventRecord) else record_of(require_events(name, data))
 
     @abstractmethod
-    def excited(self, events: Events, points: Points | None = None) -> np.ndarray:
+    def excited(self, events: EventRecord, points: Points | None = None) -> np.ndarray:
         """What earlier events add to the rate: at `points`, or else at every row, for its own node."""
 
     @abstractmethod
-    def offspring_until(self, events: Events, points: Points | None = None) -> np.ndarray:
+    def offspring_until(self, events: EventRecord, points: Points | None = None) -> np.ndarray:
         """The integral of `excited` from the beginning of time."""
 
     @abstractmethod
-    def likeliest_parents(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
+    def likeliest_parents(self, events: EventRecord) -> tuple[np.ndarray, np.ndarray]:
         """For each scored row: the row that adds most to its rate, or −1 for the background; and what that adds."""
 
-    def weights(self, events: Events) -> np.ndarray | None:
+    def weights(self, events: EventRecord) -> np.ndarray | None:
         """`[rows, 1 or M]`: how strongly each row excites each target, if rows differ."""
         marks = self.process.marks
         return None if marks is None else marks.weights_of(marks.marks_of(events))[:, None]
@@ -60,41 +62,41 @@ class EventEngine(Engine[Events]):
         is_asked = self.backend == "triton" or (self.backend == "auto" and self.process.device.type != "cpu")
         return "triton" if is_asked and Engine.backend_in_use(self) == "triton" else "numba"
 
-    def sources(self, events: Events) -> Timeline:
+    def sources(self, events: EventRecord) -> Timeline:
         weights = self.weights(events)
-        return events._timeline if weights is None else replace(events._timeline, weights=weights[:, 0])
+        return events.timeline if weights is None else replace(events.timeline, weights=weights[:, 0])
 
-    def background_at_rows(self, events: Events) -> np.ndarray:
+    def background_at_rows(self, events: EventRecord) -> np.ndarray:
         baseline = self.process.baseline
-        return baseline.on_arrays(baseline.rate, events._timeline.times, events._timeline.nodes)
+        return baseline.on_arrays(baseline.rate, events.timeline.times, events.timeline.nodes)
 
-    def rates(self, events: Events, times: np.ndarray) -> np.ndarray:
+    def rates(self, events: EventRecord, times: np.ndarray) -> np.ndarray:
         """`[times, M]`, in the first sequence."""
         baseline = self.process.baseline
         times, nodes = (grid.ravel() for grid in np.meshgrid(times, range(events.num_nodes), indexing="ij"))
         excited = self.excited(events, Points(np.zeros(len(times), int), times, nodes))
         return (baseline.on_arrays(baseline.rate, times, nodes) + excited).reshape(-1, events.num_nodes)
 
-    def origins(self, data: Events) -> Origins:
-        rows = np.flatnonzero(data._timeline.in_window())
+    def origins(self, data: EventRecord) -> Origins:
+        rows = np.flatnonzero(data.timeline.in_window())
         background = self.background_at_rows(data)[rows]
         return Origins(rows, background, background + self.excited(data)[rows])
 
-    def integrals(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
+    def integrals(self, events: EventRecord) -> tuple[np.ndarray, np.ndarray]:
         """Of the rate, over the sequences end to end: `[N]` up to each event for its node, and `[M]` in all."""
         clocks = []
         elapsed = np.zeros(events.num_nodes)
         step = max(1, _EDGES // events.num_nodes)
         for low in range(0, events.num_sequences, step):
             kept = np.arange(low, min(low + step, events.num_sequences))
-            part = events._cut(kept, *events.windows[kept].T)
+            part = events.cut(kept, *events.windows[kept].T)
             within, totals = self._integrals_in_windows(part)
             before = elapsed + np.cumsum(totals, 0) - totals
             clocks.append(before[part.sequences, part.nodes] + within)
             elapsed = elapsed + totals.sum(0)
         return np.concatenate(clocks), elapsed
 
-    def _integrals_in_windows(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
+    def _integrals_in_windows(self, events: EventRecord) -> tuple[np.ndarray, np.ndarray]:
         """From each window's start: `[N]` up to each event for its node, and `[S, M]` up to the end."""
         baseline = self.process.baseline
         shape = 2, events.num_sequences, events.num_nodes
@@ -104,10 +106,10 @@ class EventEngine(Engine[Events]):
         starts, ends = events.windows.T
         background = baseline.on_arrays(baseline.integral, starts[events.sequences], events.times, events.nodes)
         total = baseline.on_arrays(baseline.integral, starts[:, None], ends[:, None], np.arange(events.num_nodes))
-        offspring = self.offspring_until(events)[events._scored] - at_start[events.sequences, events.nodes]
+        offspring = self.offspring_until(events)[events.scored] - at_start[events.sequences, events.nodes]
         return background + offspring, total + at_end - at_start
 
-    def log_likelihood_by_node(self, data: Events) -> np.ndarray:
+    def log_likelihood_by_node(self, data: EventRecord) -> np.ndarray:
         return (
             np.bincount(data.nodes, scipy.special.xlogy(1, self.origins(data).rates), data.num_nodes)
             - self.integrals(data)[1]
@@ -138,9 +140,9 @@ class EventEngine(Engine[Events]):
         learned = learned_in(process.excitation, process.kernel, process.marks)
         return sum_of_terms(terms, [*learned, shares] if shares is not None and shares.requires_grad else learned)
 
-    def state(self, history: Events) -> np.ndarray:
+    def state(self, history: EventRecord) -> np.ndarray:
         """`[3, rows]`: each row's age at the end, its node and its weight. A kernel with no states needs them all."""
-        rows = history._timeline
+        rows = history.timeline
         weights = self.weights(history)
         return np.stack(
             [history.end - rows.times, rows.nodes, np.ones(len(rows)) if weights is None else weights[:, 0]]
@@ -150,7 +152,7 @@ class EventEngine(Engine[Events]):
         """`is_for_counts` if only times and nodes are wanted."""
         return AnyKernel(self.process, self.state, marks)
 
-    def _marks_to_draw(self, marks: Any, history: Events | None) -> Any:
+    def _marks_to_draw(self, marks: Any, history: EventRecord | None) -> Any:
         """Those given, or else those that the model was fitted to, or else the history's."""
         effect = self.process.marks
         if effect is None and marks is not None:
@@ -158,48 +160,48 @@ class EventEngine(Engine[Events]):
         if effect is None or marks is not None:
             return marks
         seen = effect.to_draw_from()
-        seen = history._columns.get("marks") if history is not None and seen is None else seen
+        seen = history.columns.get("marks") if history is not None and seen is None else seen
         if seen is None:
             raise ValueError(
                 "the model has seen no marks to draw from; fit it, or give marks= a list or a distribution"
             )
         return seen
 
-    def no_history(self) -> Events:
+    def no_history(self) -> EventRecord:
         nothing = Timeline(np.zeros(0), np.zeros(0), np.zeros(2), np.zeros(1), np.zeros(1))
-        return Events._of(nothing, self.process.num_nodes, self.process._labels, self.process._clock)
+        return EventRecord(nothing, self.process.num_nodes, self.process.given_labels, self.process.clock)
 
-    def simulate(self, end: Any, history: Events | None, seed: Any, max_events: int, marks: Any = None) -> Events:
+    def simulate(self, end: Any, history: object, seed: Any, max_events: int, marks: Any = None) -> EventRecord:
         process = self.process
         given = None if history is None else self.accept(history, "history")
         marks = self._marks_to_draw(marks, given)
         if given is None:
-            past, last = self.no_history(), as_time("end", end, process._clock)
+            past, last = self.no_history(), as_time("end", end, process.clock)
         else:
-            scale, shift = given._clock.conversion_to(process._clock)
-            past, last = self.prepare(given, "history"), as_time("end", end, given._clock) * scale + shift
+            scale, shift = given.clock.conversion_to(process.clock)
+            past, last = self.prepare(given, "history"), as_time("end", end, given.clock) * scale + shift
         if last < past.end:
             raise ValueError(f"end ({last:g}) must not be before the simulation's start ({past.end:g})")
         paths = enumerate(self.paths_after(past, last, seed, max_events, marks))
         parts = [continued(past.sequence(index), columns, last) for index, columns in paths]
-        return parts[0] if len(parts) == 1 else Events.stack(parts)
+        return parts[0] if len(parts) == 1 else stacked(parts)
 
-    def paths_after(self, past: Events, end: float, seed: Any, max_events: int, marks: Any) -> Iterator[Columns]:
+    def paths_after(self, past: EventRecord, end: float, seed: Any, max_events: int, marks: Any) -> Iterator[Columns]:
         """One for each sequence, as `Simulator.one_path` gives it."""
         simulator = self.simulator(marks, is_for_counts=False)
         simulator.restart(seed, max_events)
         return (simulator.one_path(past.sequence(index), end) for index in range(past.num_sequences))
 
-    def simulator_for_counts(self, marks: Any, history: Events | None) -> Simulator:
+    def simulator_for_counts(self, marks: Any, history: EventRecord | None) -> Simulator:
         return self.simulator(self._marks_to_draw(marks, history), is_for_counts=True)
 
-    def futures(self, history: Events, horizon: float, marks: Any = None) -> Futures:
+    def futures(self, history: EventRecord, horizon: float, marks: Any = None) -> Futures:
         return HistoryFutures(self, self.simulator_for_counts(marks, history), history, horizon)
 
-    def rolling(self, data: Events, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
+    def rolling(self, data: EventRecord, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
         """With no state to carry along, each origin starts from the rows that still matter there."""
         simulator = self.simulator_for_counts(marks, before(data, origins[0]))
-        timeline = data._timeline
+        timeline = data.timeline
         reach = self.process.kernel.reach()
         for origin in origins:
             kept = watched(data, origin, horizon)
@@ -208,19 +210,19 @@ class EventEngine(Engine[Events]):
             rows = np.concatenate([np.arange(*span) for span in zip(lows, highs, strict=True)])
             offsets = np.append(0, np.cumsum(highs - lows))
             ends = np.full(len(kept), origin)
-            columns = {name: values[rows] for name, values in data._columns.items()}
-            recent = data._like(
+            columns = {name: values[rows] for name, values in data.columns.items()}
+            recent = data.with_rows(
                 Timeline(timeline.times[rows], timeline.nodes[rows], offsets, ends, ends), columns, None
             )
             yield HistoryFutures(self, simulator, recent, horizon)
 
-    def walks(self, events: Events, longest_lag: float = 0.0) -> Iterator[Walk] | None:
+    def walks(self, events: EventRecord, longest_lag: float = 0.0) -> Iterator[Walk] | None:
         """One for each sequence, at its beginning; None if the kernel is no sum of exponentials."""
         return None
 
 
 class HistoryFutures(EventFutures):
-    def __init__(self, engine: EventEngine, simulator: Simulator, history: Events, horizon: float) -> None:
+    def __init__(self, engine: EventEngine, simulator: Simulator, history: EventRecord, horizon: float) -> None:
         super().__init__(simulator, history.windows[:, 1], horizon)
         self.engine = engine
         self.history = history
@@ -241,12 +243,12 @@ class HistoryFutures(EventFutures):
         return with_own_process(self, "simulator", "engine")
 
 
-def before(events: Events, time: float) -> Events:
+def before(events: EventRecord, time: float) -> EventRecord:
     """All that is known just before `time`."""
     starts, ends = np.minimum(events.windows, time).T
-    return events._cut(np.arange(events.num_sequences), starts, ends, closed=False)
+    return events.cut(np.arange(events.num_sequences), starts, ends, closed=False)
 
 
-def watched(events: Events, origin: float, horizon: float) -> np.ndarray:
+def watched(events: EventRecord, origin: float, horizon: float) -> np.ndarray:
     """The sequences that were watched for the whole of a period."""
-    return np.flatnonzero((events._openings <= origin) & (events._timeline.ends >= origin + horizon * (1 - 1e-9)))
+    return np.flatnonzero((events.openings <= origin) & (events.timeline.ends >= origin + horizon * (1 - 1e-9)))

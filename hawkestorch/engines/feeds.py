@@ -10,6 +10,8 @@ from ..data.counts import Counts
 from ..data.events import Events
 from ..data.grid import as_time, as_times
 from ..data.labels import positions
+from ..data.sequences import EventRecord, checked_record
+from ..data.shard import DataRecord
 from ..data.timeline import just_after
 from ..ops.cpu import signed
 from ..ops.cpu.running import LOG_LIKELIHOOD, TAKEN
@@ -28,7 +30,7 @@ _NO_STATE = (
 )
 
 
-def node_positions(nodes: Any, size: int, data: Events | Counts) -> np.ndarray:
+def node_positions(nodes: Any, size: int, data: DataRecord) -> np.ndarray:
     if nodes is None and size and data.num_nodes > 1:
         raise ValueError(f"nodes must be given, since the model has {data.num_nodes} of them")
     values = np.zeros(size) if nodes is None else np.atleast_1d(as_array("nodes", nodes))
@@ -52,66 +54,66 @@ def require_not_before(first: float, reached: float) -> None:
 class _InTime:
     """The checks of input that the feeds of events share."""
 
-    def __init__(self, engine: EventEngine, history: Events) -> None:
+    def __init__(self, engine: EventEngine, history: EventRecord) -> None:
         if history.num_sequences > 1:
             raise ValueError(f"a stream follows one sequence, and history has {history.num_sequences:,}; give one")
         self.engine = engine
-        self.blank = history._like(engine.no_history()._timeline, {}, None)
+        self.blank = history.with_rows(engine.no_history().timeline, {}, None)
 
     @property
     def end(self) -> float:
         raise NotImplementedError
 
-    def _checked(self, times: Any, nodes: Any, marks: Any, jumps: Any, end: Any) -> tuple[Events, float]:
+    def _checked(self, times: Any, nodes: Any, marks: Any, jumps: Any, end: Any) -> tuple[EventRecord, float]:
         """An update's events, and the time that it reaches."""
         events = (
             self._prepared(times) if isinstance(times, Events | Counts) else self._events(times, nodes, marks, jumps)
         )
-        until = events.end if end is None else as_time("end", end, self.blank._clock)
+        until = events.end if end is None else as_time("end", end, self.blank.clock)
         require_not_before(float(events.times.min(initial=events.end)), self.end)
         if until < events.end:
             raise ValueError(f"end ({until:g}) must not be before the last event, at {events.end:g}")
         return events, until
 
-    def _prepared(self, data: object) -> Events:
-        events = self.engine.prepare(data, "the update")._restated(
-            self.blank.num_nodes, self.blank._labels, self.blank._clock, "the stream has"
+    def _prepared(self, data: object) -> EventRecord:
+        events = self.engine.prepare(data, "the update").restated(
+            self.blank.num_nodes, self.blank.given_labels, self.blank.clock, "the stream has"
         )
         if events.num_sequences > 1:
             raise ValueError(f"a stream follows one sequence, and the update has {events.num_sequences:,}")
         return events
 
-    def _events(self, times: Any, nodes: Any, marks: Any, jumps: Any) -> Events:
-        times = as_times("times", times, self.blank._clock)
+    def _events(self, times: Any, nodes: Any, marks: Any, jumps: Any) -> EventRecord:
+        times = as_times("times", times, self.blank.clock)
         extras: dict[str, Any] = {
             "marks": None if marks is None else np.atleast_1d(as_floats("marks", marks)),
             "jumps": None if jumps is None else np.atleast_2d(as_floats("jumps", jumps)),
         }
         start, end = (times.min(), times.max()) if len(times) else (self.end, self.end)
         nodes = node_positions(nodes, len(times), self.blank)
-        return Events(times, nodes, start=start, end=end, num_nodes=self.blank.num_nodes, **extras)
+        return checked_record(times, nodes, start=start, end=end, num_nodes=self.blank.num_nodes, **extras)
 
     def _times_ahead(self, at: Any) -> np.ndarray:
-        times = just_after(np.array([self.end])) if at is None else as_times("at", at, self.blank._clock)
+        times = just_after(np.array([self.end])) if at is None else as_times("at", at, self.blank.clock)
         require(times >= self.end, f"at must not be before the stream's end ({self.end:g})", times)
         return times
 
-    def present(self) -> Events:
+    def present(self) -> EventRecord:
         """No events, in a window of no length at the end."""
         edges = np.array([self.end])
-        return self.blank._like(replace(self.blank._timeline, starts=edges, ends=edges), {}, None)
+        return self.blank.with_rows(replace(self.blank.timeline, starts=edges, ends=edges), {}, None)
 
 
 class SignedFeed(_InTime):
-    def __init__(self, engine: EventEngine, history: Events) -> None:
+    def __init__(self, engine: EventEngine, history: EventRecord) -> None:
         super().__init__(engine, history)
         if not isinstance(engine, SignedScanEngine):
             raise ValueError(_NO_STATE)
         self.drive = engine.drive()
-        before, self.state = self.drive.walk(history._timeline, 0, [history.end, just_after(history.end)])
+        before, self.state = self.drive.walk(history.timeline, 0, [history.end, just_after(history.end)])
         self.before = self.drive.baseline + before.sum(1)
         self.totals = np.array([history.end, 0.0])  # the time and the log-likelihood
-        self.seen = np.bincount(history._timeline.nodes, minlength=history.num_nodes).astype(float)
+        self.seen = np.bincount(history.timeline.nodes, minlength=history.num_nodes).astype(float)
 
     @property
     def end(self) -> float:
@@ -148,7 +150,7 @@ class SignedFeed(_InTime):
 
 
 class EventFeed(_InTime):
-    def __init__(self, engine: EventEngine, history: Events) -> None:
+    def __init__(self, engine: EventEngine, history: EventRecord) -> None:
         super().__init__(engine, history)
         process = engine.process
         walks = None if process.spread is not None else engine.walks(history, _reach(engine, history))
@@ -175,7 +177,7 @@ class EventFeed(_InTime):
             return
         events, until = self._checked(times, nodes, marks, jumps, end)
         weights = self.engine.weights(events)
-        weights = NO_WEIGHTS if weights is None else np.array(weights[events._scored], float, order="C")
+        weights = NO_WEIGHTS if weights is None else np.array(weights[events.scored], float, order="C")
         others = self.engine.common_terms(events)
         self.running.score(events.times.copy(), events.nodes.astype(np.int64), weights, until)
         self.running.totals[LOG_LIKELIHOOD] += others
@@ -219,8 +221,8 @@ class EventFeed(_InTime):
         vars(self.running).update(own)
 
 
-def _reach(engine: EventEngine, history: Events) -> float:
+def _reach(engine: EventEngine, history: EventRecord) -> float:
     kernel = engine.process.kernel
     if not isinstance(engine, MixtureEngine):
         return 0.0
-    return _REACH * max(float(kernel.quantiles_of(np.array([0.99]))[0]), history.end - history._openings.min())
+    return _REACH * max(float(kernel.quantiles_of(np.array([0.99]))[0]), history.end - history.openings.min())

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..data.checks import as_floats
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..ops.cpu import branching
 from ..parts.jumps import GammaJumps, Jumps
 from ..parts.kernels import Spline
@@ -84,7 +84,7 @@ class Generations(Simulator):
         grown = self._grow(dict(zip(names, events, strict=True)), end, names)
         return grown["times"], grown["nodes"], grown["paths"]
 
-    def one_path(self, history: Events, end: float) -> Columns:
+    def one_path(self, history: EventRecord, end: float) -> Columns:
         state = self.state(history)
         times, nodes, cells = self._roots(history.end, end, state, 1)
         roots = {"times": times, "nodes": nodes, "causes": self._causes_of_roots(len(times), cells, state)}
@@ -95,10 +95,10 @@ class Generations(Simulator):
         order = np.argsort(grown["times"], kind="stable")
         return {name: values.take(order, 0) for name, values in grown.items()}
 
-    def _places_of_roots(self, size: int, cells: np.ndarray, history: Events) -> np.ndarray:
+    def _places_of_roots(self, size: int, cells: np.ndarray, history: EventRecord) -> np.ndarray:
         """The history's children are last, and came from `cells` of the state. Each needs a parent to fall around."""
         assert isinstance(self.process.spread, Normal)
-        past = history._timeline
+        past = history.timeline
         effect = self.process.marks
         weights = np.ones(len(past)) if effect is None else effect.weights_of(effect.marks_of(history))
         locations = np.empty((len(cells), 2))
@@ -109,7 +109,7 @@ class Generations(Simulator):
             owed = weights[rows] * np.exp(-self.decay[target, source, 0] * (past.times[rows[-1]] - past.times[rows]))
             parents = self.random.choice(rows, len(own), p=owed / owed.sum())
             steps = self.process.spread.draw(np.full(len(own), target), past.nodes[parents], self.random)
-            locations[own] = history._columns["locations"][parents] + steps
+            locations[own] = history.columns["locations"][parents] + steps
         return np.concatenate(
             [self.process.spread.background.draw_locations(size - len(cells), self.random), locations]
         )
@@ -198,7 +198,7 @@ class AnyKernel(Generations):
     def _delays(self, sources: np.ndarray, targets: np.ndarray, k: np.ndarray, longest: np.ndarray) -> np.ndarray:
         return self.process.kernel.quantiles_of(self.random.random(len(sources)) * self._mass_until(longest))
 
-    def state(self, history: Events) -> np.ndarray:
+    def state(self, history: EventRecord) -> np.ndarray:
         return self.state_of(history)
 
     def combined(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -252,7 +252,7 @@ class Aftershocks(AnyKernel):
             "locations": np.concatenate([self.spread.background_places(size - len(parents), self.random), children])
         }
 
-    def _places_of_roots(self, size: int, cells: np.ndarray, history: Events) -> np.ndarray:
+    def _places_of_roots(self, size: int, cells: np.ndarray, history: EventRecord) -> np.ndarray:
         return self._carried_by_roots(size, cells, self.state(history))["locations"]
 
     def _places_around(self, generation: Columns, parents: np.ndarray, nodes: np.ndarray) -> np.ndarray:

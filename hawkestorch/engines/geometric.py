@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.counts import Counts
+from ..data.count_record import CountRecord
 from ..data.shard import Shard, part_of
 from ..data.timeline import Timeline
 from ..ops.device import held_on, rows_on
@@ -26,12 +26,12 @@ from .work import Work, per_pair_work, scan_work
 
 
 class GeometricEngine(BinEngine):
-    def _sources(self, counts: Counts) -> tuple[Timeline, np.ndarray]:
+    def _sources(self, counts: CountRecord) -> tuple[Timeline, np.ndarray]:
         """The scan's rows, and where the cells are among them. An event's mass runs to the last bin's number."""
-        cells = counts._timeline
+        cells = counts.timeline
         has_flags = self.process.flags is not None
-        marked = counts._values * counts._columns["marks"] if has_flags and counts._marked else np.zeros(0)
-        if has_flags and not counts._marked and len(cells):
+        marked = counts.values * counts.columns["marks"] if has_flags and counts.is_marked else np.zeros(0)
+        if has_flags and not counts.is_marked and len(cells):
             warnings.warn(
                 "The model has mark_excitation, but the counts have no marks; none is taken as marked", stacklevel=4
             )
@@ -41,8 +41,8 @@ class GeometricEngine(BinEngine):
             for values, extra in (
                 (cells.times, cells.times[twins]),
                 (cells.nodes, cells.nodes[twins] + counts.num_nodes),
-                (counts._values, marked[twins]),
-                (counts._values * cells.in_window(), 0),
+                (counts.values, marked[twins]),
+                (counts.values * cells.in_window(), 0),
                 (np.ones(len(cells), bool), False),
             )
         )
@@ -59,12 +59,12 @@ class GeometricEngine(BinEngine):
             weights, rates = (each.repeat(1, 2, 1) if process.kernel.per_pair else each for each in (weights, rates))
         return ScanKernel(excitation * weights, rates), excitation
 
-    def shard(self, data: Counts, rank: int = 0, num_ranks: int = 1) -> Shard:
+    def shard(self, data: CountRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
         extras = self.layout(data, rank)
-        windows = data._timeline.windows[rank::num_ranks]
+        windows = data.timeline.windows[rank::num_ranks]
         return Shard(part_of(self._sources(data)[0], rank, num_ranks), windows, rank, num_ranks, extras)
 
-    def excited_blocks(self, counts: Counts, start: int, end: int) -> tuple[Iterator[Block], list[Tensor]]:
+    def excited_blocks(self, counts: CountRecord, start: int, end: int) -> tuple[Iterator[Block], list[Tensor]]:
         kernel = self._scan_kernel()[0]
         decay = kernel.decay[:, :, 0] if kernel.per_pair else kernel.decay[None]
         tensors = [kernel.amplitude[:, :, 0].double(), decay.double()]
@@ -112,7 +112,7 @@ class GeometricEngine(BinEngine):
         return gains.reshape(2, size, 1, size), np.ascontiguousarray(keep)
 
     @torch.no_grad()
-    def by_source_and_flag(self, counts: Counts, rows: np.ndarray) -> np.ndarray:
+    def by_source_and_flag(self, counts: CountRecord, rows: np.ndarray) -> np.ndarray:
         timeline, places = self._sources(counts)
         found = by_source_at(timeline, self._scan_kernel()[0], np.reshape(timeline.weights, (-1, 1)), places[rows])  # type: ignore[arg-type]
         return np.pad(found, [(0, 0), (0, 2 * counts.num_nodes - found.shape[1])]).reshape(

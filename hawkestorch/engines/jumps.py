@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..data.shard import Shard, part_of
 from ..data.timeline import Timeline
 from ..ops import probes
@@ -38,7 +38,7 @@ class JumpEngine(ScanEngine):
         assert isinstance(self.process.excitation, Jumps)
         return self.process.excitation
 
-    def weights(self, events: Events) -> np.ndarray | None:
+    def weights(self, events: EventRecord) -> np.ndarray | None:
         return self.jumps.jumps_of(events) if isinstance(self.jumps, GammaJumps) else None
 
     def scan_kernel(self, longest_lag: float, factors: Factors | None = None) -> ScanKernel:
@@ -53,10 +53,10 @@ class JumpEngine(ScanEngine):
         each = per_pair_work(num_events, 2 * size)
         return Work(num_events * size * 17, size * each.instructions, size)
 
-    def _timelines(self, events: Events) -> tuple[Iterable[Timeline], np.ndarray]:
+    def _timelines(self, events: EventRecord) -> tuple[Iterable[Timeline], np.ndarray]:
         """For each target, the rows with itself as node 0 and time 0 at the opening; and where the events' rows are."""
-        old = events._timeline
-        opened = events._openings
+        old = events.timeline
+        opened = events.openings
         size = events.num_nodes
         jumps = self.weights(events)
         places = old.search(np.arange(len(opened)), opened).repeat(size)
@@ -79,11 +79,11 @@ class JumpEngine(ScanEngine):
             kernels.append(ScanKernel(amplitude, both_decays))
         return kernels
 
-    def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
+    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
         windows = data.windows[rank::num_ranks]
         parts = [Shard(part_of(each, rank, num_ranks), windows, rank, num_ranks) for each in self._timelines(data)[0]]
         moments = self.jumps.moments_of(data) if isinstance(self.jumps, GammaJumps) and rank == 0 else None
-        return Shard(parts[0].timeline, windows, rank, num_ranks, (parts, moments, data._openings))
+        return Shard(parts[0].timeline, windows, rank, num_ranks, (parts, moments, data.openings))
 
     def log_likelihood(self, shard: Shard) -> Tensor:
         parts, moments, openings = shard.extras
@@ -107,15 +107,17 @@ class JumpEngine(ScanEngine):
         )
         return baseline.checked_rate(times, torch.full_like(times, target, dtype=torch.int64))
 
-    def common_terms(self, data: Events) -> float:
+    def common_terms(self, data: EventRecord) -> float:
         jumps = self.jumps
         return jumps.log_density(jumps.moments_of(data)).item() if isinstance(jumps, GammaJumps) else 0.0
 
     @torch.no_grad()
-    def excited(self, events: Events, points: Points | None = None, view: View = lambda kernel: kernel) -> np.ndarray:
+    def excited(
+        self, events: EventRecord, points: Points | None = None, view: View = lambda kernel: kernel
+    ) -> np.ndarray:
         """With the initial terms."""
         timelines, rows = self._timelines(events)
-        nodes = events._timeline.nodes if points is None else points.nodes
+        nodes = events.timeline.nodes if points is None else points.nodes
         excited = np.empty(len(nodes))
         for target, (timeline, kernel) in enumerate(
             zip(timelines, map(view, self._kernels(torch.float64)), strict=True)
@@ -125,26 +127,26 @@ class JumpEngine(ScanEngine):
                 excited[own] = probes.excited_at_rows(timeline, kernel, self.backend)[rows[own]]
             else:
                 sequences = points.sequences[own]
-                asked = sequences, points.times[own] - events._openings[sequences], np.zeros(len(sequences), int)
+                asked = sequences, points.times[own] - events.openings[sequences], np.zeros(len(sequences), int)
                 excited[own] = probes.excited_at(timeline, kernel, self.backend, *asked)
         return excited
 
-    def background_at_rows(self, events: Events) -> np.ndarray:
+    def background_at_rows(self, events: EventRecord) -> np.ndarray:
         """With the initial terms."""
-        rows = events._timeline
+        rows = events.timeline
         total = super().background_at_rows(events)
-        ages = np.maximum(rows.times - events._openings[rows.sequences()], 0)
+        ages = np.maximum(rows.times - events.openings[rows.sequences()], 0)
         for initial, decay in zip(natural(self.jumps.initial).T, self.jumps.decay.T, strict=True):
             total += initial[rows.nodes] * np.exp(-decay[rows.nodes] * ages)
         return total
 
-    def origins(self, data: Events) -> Origins:
+    def origins(self, data: EventRecord) -> Origins:
         rows, background, rates = super().origins(data)
         counted_twice = background - super().background_at_rows(data)[rows]
         return Origins(rows, background, rates - counted_twice)
 
     @torch.no_grad()
-    def state(self, history: Events) -> np.ndarray:
+    def state(self, history: EventRecord) -> np.ndarray:
         """`[M, M, 2]`: the offspring that events still owe, then those that the initial terms do."""
         owed = np.empty((history.num_nodes, history.num_nodes, 2))
         scans = zip(self._timelines(history)[0], self._kernels(torch.float64), strict=True)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.counts import Counts
+from ..data.count_record import CountRecord
 from ..data.shard import Shard
 from ..ops.every_bin import Block, lagged_blocks
 from ..ops.lagged import Lagged, lagged_counts
@@ -32,15 +32,15 @@ class LaggedEngine(BinEngine):
         kernel = self.kernel
         return (self.process.excitation.matrix() * kernel.shares() if kernel.held else kernel.offspring()).double()
 
-    def shard(self, data: Counts, rank: int = 0, num_ranks: int = 1) -> Shard:
-        cells = data._timeline
+    def shard(self, data: CountRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
+        cells = data.timeline
         lagged = Lagged(cells, data.num_nodes, self.kernel.max_lag, rank, num_ranks)
         extras = self.layout(data, rank)._replace(lagged=lagged)
         return Shard(cells, cells.windows[rank::num_ranks], rank, num_ranks, extras)
 
-    def excited_blocks(self, counts: Counts, start: int, end: int) -> tuple[Iterator[Block], list[Tensor]]:
+    def excited_blocks(self, counts: CountRecord, start: int, end: int) -> tuple[Iterator[Block], list[Tensor]]:
         offspring = self._offspring()
-        return lagged_blocks(counts._timeline, start, end, offspring), [offspring]
+        return lagged_blocks(counts.timeline, start, end, offspring), [offspring]
 
     def poisson_log_likelihood(self, shard: Shard) -> Tensor:
         profile, mean_profile, constant, lagged, _ = shard.extras
@@ -65,8 +65,8 @@ class LaggedEngine(BinEngine):
         return np.ascontiguousarray(np.stack([gains, 0 * gains])), np.zeros((len(gains), 1))
 
     @torch.no_grad()
-    def by_source_and_flag(self, counts: Counts, rows: np.ndarray) -> np.ndarray:
-        cells = counts._timeline
+    def by_source_and_flag(self, counts: CountRecord, rows: np.ndarray) -> np.ndarray:
+        cells = counts.timeline
         gains = self._offspring().cpu().numpy()
         parts = np.zeros((len(rows), 2, counts.num_nodes))
         for block in np.array_split(np.arange(len(rows)), 1 + len(rows) * gains[0].size // 2**21):

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..data.shard import Shard
 from ..ops import probes
 from ..ops.autograd import sum_log_rates
@@ -38,8 +38,8 @@ class MixtureEngine(ScanEngine):
         amplitude = torch.nn.functional.pad(amplitude, (0, spare))
         return ScanKernel(amplitude, torch.cat([decay, decay[:1].expand(spare)]), factor)
 
-    def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
-        return replace(super().shard(data, rank, num_ranks), extras=longest_lag_in(data._timeline))
+    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
+        return replace(super().shard(data, rank, num_ranks), extras=longest_lag_in(data.timeline))
 
     def log_likelihood(self, shard: Shard) -> Tensor:
         weighted, kernel = self.with_marks(shard, self.scan_kernel(shard.extras))
@@ -52,6 +52,6 @@ class MixtureEngine(ScanEngine):
         return sum_log_rates(sweep, base, kernel) - self.background_total(shard) - offspring
 
     @torch.no_grad()
-    def offspring_until(self, events: Events, points: Points | None = None) -> np.ndarray:
-        mixture = self.process.kernel.exponentials(longest_lag_in(events._timeline, points))
+    def offspring_until(self, events: EventRecord, points: Points | None = None) -> np.ndarray:
+        mixture = self.process.kernel.exponentials(longest_lag_in(events.timeline, points))
         return probes.offspring_until(self.sources(events), self.process.excitation.factors(), *mixture, points)

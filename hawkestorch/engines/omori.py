@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..data.shard import Shard
 from ..ops.cpu.omori import log_rates, scan_omori
 from ..ops.cpu.simd import padded
@@ -34,7 +34,7 @@ class Rows:
 
 
 class OmoriEngine(MixtureEngine):
-    def marks_above_reference(self, events: Events) -> np.ndarray:
+    def marks_above_reference(self, events: EventRecord) -> np.ndarray:
         effect = self.process.marks
         assert isinstance(effect, Magnitudes)
         return effect.marks_of(events) - float(natural(effect.reference))
@@ -49,9 +49,9 @@ class OmoriEngine(MixtureEngine):
             [effect.coefficient(), offset, kernel.exponent(), fading]
         ).double(), excitation.value().double()
 
-    def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
+    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
         shard = super().shard(data, rank, num_ranks)
-        timeline = data._timeline
+        timeline = data.timeline
         if num_ranks > 1 or timeline.stored:
             return shard
         opening = timeline.search(np.arange(len(timeline.starts)), timeline.starts)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..data.shard import Shard, span_of
 from ..data.timeline import Timeline
 from ..ops import probes
@@ -73,27 +73,27 @@ class PairsEngine(EventEngine):
             else terms * process.marks.weight(to_device(marks[block.rows]))
         )
 
-    def _marks(self, events: Events) -> np.ndarray | None:
+    def _marks(self, events: EventRecord) -> np.ndarray | None:
         return None if self.process.marks is None else self.process.marks.marks_of(events)
 
     @torch.no_grad()
     def _each(
-        self, events: Events, points: Points, shape: Callable[[Tensor], Tensor]
+        self, events: EventRecord, points: Points, shape: Callable[[Tensor], Tensor]
     ) -> Iterator[tuple[Block, np.ndarray]]:
         marks = self._marks(events)
-        for block in self._blocks(events._timeline, points):
-            yield block, self._terms(events._timeline, marks, points, block, shape).cpu().numpy()
+        for block in self._blocks(events.timeline, points):
+            yield block, self._terms(events.timeline, marks, points, block, shape).cpu().numpy()
 
-    def _sums(self, events: Events, points: Points | None, shape: Callable[[Tensor], Tensor]) -> np.ndarray:
-        points = points or _at_rows(events._timeline, slice(None))
+    def _sums(self, events: EventRecord, points: Points | None, shape: Callable[[Tensor], Tensor]) -> np.ndarray:
+        points = points or _at_rows(events.timeline, slice(None))
         sums = np.zeros(len(points.times))
         for block, terms in self._each(events, points, shape):
             sums[block.span] = np.bincount(block.owners, terms, len(sums[block.span]))
         return sums
 
-    def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
+    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
         """Every rank holds all the rows, as possible parents, and scores its own part of them."""
-        timeline = data._timeline
+        timeline = data.timeline
         timeline.verify()
         scored = np.flatnonzero(timeline.in_window())
         points = _at_rows(timeline, scored[span_of(len(scored), rank, num_ranks)])
@@ -119,11 +119,11 @@ class PairsEngine(EventEngine):
         total = logs - self.background_total(shard) - self.offspring_by_cdf(shard, shard.marks)
         return torch.as_tensor(total, dtype=torch.float64, device=process.device)
 
-    def excited(self, events: Events, points: Points | None = None) -> np.ndarray:
+    def excited(self, events: EventRecord, points: Points | None = None) -> np.ndarray:
         return self._sums(events, points, self.process.kernel.density)
 
     @torch.no_grad()
-    def offspring_until(self, events: Events, points: Points | None = None) -> np.ndarray:
+    def offspring_until(self, events: EventRecord, points: Points | None = None) -> np.ndarray:
         """All that earlier events will ever have, which is a scan that does not decay, less those still to come."""
         excitation, factor = (None if each is None else each.double() for each in self.process.excitation.factors())
         assert excitation is not None
@@ -131,16 +131,16 @@ class PairsEngine(EventEngine):
         ever = probes.excited_at_rows(*scan) if points is None else probes.excited_at(*scan, *points)
         return ever - self._sums(events, points, lambda lags: 1 - self.process.kernel.cdf(lags))
 
-    def by_source(self, data: Events, rows: np.ndarray) -> np.ndarray:
+    def by_source(self, data: EventRecord, rows: np.ndarray) -> np.ndarray:
         parts = np.zeros((len(rows), data.num_nodes))
-        for block, terms in self._each(data, _at_rows(data._timeline, rows), self.process.kernel.density):
-            np.add.at(parts[block.span], (block.owners, data._timeline.nodes[block.rows]), terms)
+        for block, terms in self._each(data, _at_rows(data.timeline, rows), self.process.kernel.density):
+            np.add.at(parts[block.span], (block.owners, data.timeline.nodes[block.rows]), terms)
         return parts
 
-    def likeliest_parents(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
-        best = self.background_at_rows(events)[events._scored]
+    def likeliest_parents(self, events: EventRecord) -> tuple[np.ndarray, np.ndarray]:
+        best = self.background_at_rows(events)[events.scored]
         parents = np.full(len(best), -1)
-        for block, terms in self._each(events, _at_rows(events._timeline, events._scored), self.process.kernel.density):
+        for block, terms in self._each(events, _at_rows(events.timeline, events.scored), self.process.kernel.density):
             background = best[block.span].copy()
             np.maximum.at(best[block.span], block.owners, terms)
             wins = (terms == best[block.span][block.owners]) & (terms > background[block.owners])

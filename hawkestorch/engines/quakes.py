@@ -13,7 +13,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..data.shard import Shard, span_of
 from ..ops.aftershocks import ROUGH_FROM, Parameters, Sums
 from ..ops.device import held_on, upload
@@ -35,8 +35,8 @@ _MOST_TURNS = 500
 class Catalog:
     """The sums for some rows of every sequence, as one."""
 
-    def __init__(self, events: Events, points: np.ndarray, rows: np.ndarray, curvature: float) -> None:
-        offsets = events._timeline.offsets
+    def __init__(self, events: EventRecord, points: np.ndarray, rows: np.ndarray, curvature: float) -> None:
+        offsets = events.timeline.offsets
         edges = np.searchsorted(rows, offsets)
         self.rows = rows
         self.parts = [
@@ -57,7 +57,7 @@ class Catalog:
 class Layout:
     """A shard's extras. Every rank holds all the rows, as possible parents, and scores its own part of them."""
 
-    events: Events
+    events: EventRecord
     catalog: Catalog
     densities: np.ndarray  # of the background, at the scored rows
     heights: scipy.sparse.csc_array | None = None  # of a smoothed background that is being learned, at all rows
@@ -70,10 +70,10 @@ class QuakeEngine(OmoriEngine):
         assert isinstance(self.process.spread, PowerLaw)
         return self.process.spread
 
-    def accept(self, data: object, name: str = "data") -> Events:
+    def accept(self, data: object, name: str = "data") -> EventRecord:
         return with_locations(super().accept(data, name), name)
 
-    def prepare(self, data: object, name: str = "data") -> Events:
+    def prepare(self, data: object, name: str = "data") -> EventRecord:
         events = super().prepare(data, name)
         if self.spread.lonlat and events.centre is not None:
             raise ValueError(f"the model takes longitudes and latitudes, but the {name} was projected to kilometres")
@@ -85,20 +85,20 @@ class QuakeEngine(OmoriEngine):
     def work_on_gpu(self, num_events: int) -> float:
         return num_events**2 * 10.0 * (num_events <= MOST_ON_GPU)
 
-    def _is_target(self, events: Events) -> np.ndarray:
+    def _is_target(self, events: EventRecord) -> np.ndarray:
         """Of every row, whatever its time."""
-        locations = events._columns["locations"]
+        locations = events.columns["locations"]
         return self.spread.polygon.contains(locations) if self.spread.is_bounded else np.ones(len(locations), bool)
 
-    def targets(self, data: Events) -> Events:
-        return data._only(self._is_target(data))
+    def targets(self, data: EventRecord) -> EventRecord:
+        return data.only(self._is_target(data))
 
-    def _catalog(self, events: Events, rows: np.ndarray) -> Catalog:
+    def _catalog(self, events: EventRecord, rows: np.ndarray) -> Catalog:
         region = self.spread.polygon
-        places = region.in_space(events._columns["locations"])
+        places = region.in_space(events.columns["locations"])
         return Catalog(
             events,
-            np.column_stack([events._timeline.times, places, self.marks_above_reference(events)]),
+            np.column_stack([events.timeline.times, places, self.marks_above_reference(events)]),
             rows,
             region.curvature,
         )
@@ -118,16 +118,16 @@ class QuakeEngine(OmoriEngine):
         shape, factor = self.shape()
         return Parameters(*shape.tolist()), float(factor)
 
-    def _rates_in_time(self, events: Events, rows: np.ndarray | slice) -> np.ndarray:
+    def _rates_in_time(self, events: EventRecord, rows: np.ndarray | slice) -> np.ndarray:
         return EventEngine.background_at_rows(self, events)[rows]
 
-    def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
+    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
         self._smooth_first(data)
-        scored = np.flatnonzero(data._timeline.in_window() & self._is_target(data))
+        scored = np.flatnonzero(data.timeline.in_window() & self._is_target(data))
         scored = scored[span_of(len(scored), rank, num_ranks)]
         if num_ranks > 1 and self.spread.smoothed is not None:
             raise ValueError("a smoothed background is learned from all events at once, so it runs on one device only")
-        densities = self.spread.background_density(data._columns["locations"][scored])
+        densities = self.spread.background_density(data.columns["locations"][scored])
         return replace(
             MixtureEngine.shard(self, data, rank, num_ranks),
             extras=Layout(data, self._catalog(data, scored), densities),
@@ -138,7 +138,7 @@ class QuakeEngine(OmoriEngine):
         shape, factor = self.shape()
         if not (factor > 0 and shape.isfinite().all() and factor.isfinite()):  # a line search will step back from here
             return (factor + shape.sum()) * math.nan
-        base = self.base_at(layout.events._timeline.times[layout.catalog.rows])
+        base = self.base_at(layout.events.timeline.times[layout.catalog.rows])
         offspring = self.offspring_by_cdf(shard, shard.marks, self._shares_inside(shard))
         if self.backend_in_use() == "triton":
             rates = base * base.new_tensor(layout.densities) + factor * self._sums_on_device(shard, shape)
@@ -158,9 +158,9 @@ class QuakeEngine(OmoriEngine):
         events, region, device = layout.events, self.spread.polygon, shape.device
 
         def uploaded() -> tuple[Callable[..., Tensor], Tensor]:
-            given = layout.catalog.rows, region.in_space(events._columns["locations"]), region.curvature
+            given = layout.catalog.rows, region.in_space(events.columns["locations"]), region.curvature
             marks = upload(self.marks_above_reference(events), device)
-            return pair_sums("QUAKE", events._timeline, *given, device), marks
+            return pair_sums("QUAKE", events.timeline, *given, device), marks
 
         sums, marks = held_on(shard.timeline, device, "pairs", uploaded)
         coefficient, offset, exponent, fading, log_scale, growth, steepness = shape
@@ -183,10 +183,10 @@ class QuakeEngine(OmoriEngine):
         """Of the offspring of the shard's own rows."""
         if not self.spread.is_bounded:
             return None
-        events: Events = shard.extras.events
-        own = span_of(len(events._timeline), shard.rank, shard.num_ranks)
+        events: EventRecord = shard.extras.events
+        own = span_of(len(events.timeline), shard.rank, shard.num_ranks)
         marks = self.marks_above_reference(events)[own]
-        mass, by_scale, by_exponent = self._masses(events._columns["locations"][own], marks).T
+        mass, by_scale, by_exponent = self._masses(events.columns["locations"][own], marks).T
         shape = self._shape_in_space()
         return with_slopes(shape.new_tensor(np.stack([mass, by_scale, by_scale * marks, by_exponent], 1)), shape)
 
@@ -205,7 +205,7 @@ class QuakeEngine(OmoriEngine):
         found = None
         if self.spread.smoothed is not None:
             if layout.heights is None:
-                layout.heights = self.spread.smoothed.heights(layout.events._columns["locations"], self.spread.polygon)
+                layout.heights = self.spread.smoothed.heights(layout.events.columns["locations"], self.spread.polygon)
             densities, found = self._settle_background(layout.events, layout.heights)
             layout.densities = densities[layout.catalog.rows] * (self.spread.is_bounded | self._inside(layout))
             found = found[layout.catalog.rows]
@@ -213,7 +213,7 @@ class QuakeEngine(OmoriEngine):
         return float(self.log_likelihood(shard)) - before
 
     def _inside(self, layout: Layout) -> np.ndarray:
-        return self.spread.polygon.contains(layout.events._columns["locations"][layout.catalog.rows])
+        return self.spread.polygon.contains(layout.events.columns["locations"][layout.catalog.rows])
 
     def smooth_around_here(self, shard: Shard) -> None:
         if any(sums.num_pairs > 100 * ROUGH_FROM for _, _, sums in shard.extras.catalog.parts):
@@ -228,7 +228,7 @@ class QuakeEngine(OmoriEngine):
             sums.anchor(at, floor[span], found[span])
 
     def _settle_background(
-        self, events: Events, heights: scipy.sparse.csc_array, published: float | None = None
+        self, events: EventRecord, heights: scipy.sparse.csc_array, published: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Move the weights to their fixed point. Gives the density and the sums at every row.
 
@@ -256,47 +256,47 @@ class QuakeEngine(OmoriEngine):
             cells.assign(rates[:1])
         return densities, found
 
-    def _smooth_first(self, events: Events) -> None:
+    def _smooth_first(self, events: EventRecord) -> None:
         """A model that was given all its values, but no weights, takes them from the first catalog that it scores."""
         smoothed = self.spread.smoothed
         if smoothed is not None and smoothed.learned is None:
-            smoothed.place(events._columns["locations"], events.duration, self.spread.polygon)
-            heights = smoothed.heights(events._columns["locations"], self.spread.polygon)
+            smoothed.place(events.columns["locations"], events.duration, self.spread.polygon)
+            heights = smoothed.heights(events.columns["locations"], self.spread.polygon)
             self._settle_background(events, heights, smoothed.published_rate)
 
-    def common_terms(self, data: Events) -> float:
+    def common_terms(self, data: EventRecord) -> float:
         return -len(self.targets(data)) * math.log(self.spread.polygon.area)
 
-    def weights(self, events: Events) -> np.ndarray | None:
+    def weights(self, events: EventRecord) -> np.ndarray | None:
         weights = super().weights(events)
         if weights is None or not self.spread.is_bounded:
             return weights
-        return weights * self._masses(events._columns["locations"], self.marks_above_reference(events))[:, :1]
+        return weights * self._masses(events.columns["locations"], self.marks_above_reference(events))[:, :1]
 
-    def integrals(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
+    def integrals(self, events: EventRecord) -> tuple[np.ndarray, np.ndarray]:
         clocks, totals = super().integrals(events)
-        return clocks[self._is_target(events)[events._scored]], totals
+        return clocks[self._is_target(events)[events.scored]], totals
 
-    def log_likelihood_by_node(self, data: Events) -> np.ndarray:
+    def log_likelihood_by_node(self, data: EventRecord) -> np.ndarray:
         with torch.no_grad():
             return self.log_likelihood(self.shard(data)).cpu().numpy()[None]
 
-    def _background_at(self, events: Events, rows: np.ndarray) -> np.ndarray:
+    def _background_at(self, events: EventRecord, rows: np.ndarray) -> np.ndarray:
         self._smooth_first(events)
-        return self._rates_in_time(events, rows) * self.spread.background_density(events._columns["locations"][rows])
+        return self._rates_in_time(events, rows) * self.spread.background_density(events.columns["locations"][rows])
 
-    def origins(self, data: Events) -> Origins:
-        rows = np.flatnonzero(data._timeline.in_window())
+    def origins(self, data: EventRecord) -> Origins:
+        rows = np.flatnonzero(data.timeline.in_window())
         background = self._background_at(data, rows)
         return Origins(rows, background, background + self.by_source(data, rows)[:, 0])
 
-    def by_source(self, data: Events, rows: np.ndarray) -> np.ndarray:
+    def by_source(self, data: EventRecord, rows: np.ndarray) -> np.ndarray:
         at, factor = self._held_shape()
         found = self._catalog(data, rows).at(at, self._background_at(data, rows) / factor)
         return factor * np.exp(found[:, :1])
 
-    def likeliest_parents(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.flatnonzero(events._timeline.in_window())
+    def likeliest_parents(self, events: EventRecord) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.flatnonzero(events.timeline.in_window())
         at, factor = self._held_shape()
         best = self._background_at(events, rows) / factor
         parents = np.full(len(rows), -1)
@@ -305,14 +305,14 @@ class QuakeEngine(OmoriEngine):
             parents[span] = np.where(own < 0, -1, own + first)
         return parents, best * factor
 
-    def rates_on_grid(self, events: Events, time: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def rates_on_grid(self, events: EventRecord, time: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """`[1, len(y), len(x)]`, per unit of area. The grid's points join the catalog, where ties keep them apart."""
         self._smooth_first(events)
         region, baseline = self.spread.polygon, self.process.baseline
         grid = np.stack(np.meshgrid(x, y), 2).reshape(-1, 2)
-        past = events._timeline.times < time
-        times = np.append(events._timeline.times[past], np.full(len(grid), time))
-        places = region.in_space(np.concatenate([events._columns["locations"][past], grid]))
+        past = events.timeline.times < time
+        times = np.append(events.timeline.times[past], np.full(len(grid), time))
+        places = region.in_space(np.concatenate([events.columns["locations"][past], grid]))
         points = np.column_stack(
             [times, places, np.append(self.marks_above_reference(events)[past], np.zeros(len(grid)))]
         )
@@ -321,21 +321,21 @@ class QuakeEngine(OmoriEngine):
         found = Sums(points, past.sum() + np.arange(len(grid)), region.curvature).best(at, background / factor)
         return (background + factor * np.exp(found[:, 0])).reshape(1, len(y), len(x))
 
-    def state(self, history: Events) -> np.ndarray:
+    def state(self, history: EventRecord) -> np.ndarray:
         effect = self.process.marks
         assert effect is not None
-        rows = history._timeline
+        rows = history.timeline
         marks = effect.marks_of(history)
-        places = history._columns.get("locations", np.zeros((0, 2))).T
+        places = history.columns.get("locations", np.zeros((0, 2))).T
         return np.stack([history.end - rows.times, rows.nodes, effect.weights_of(marks), marks, *places])
 
     def simulator(self, marks: Any, is_for_counts: bool) -> Aftershocks:
         return Aftershocks(self.process, self.state, marks)
 
-    def futures(self, history: Events, horizon: float, marks: Any = None) -> Futures:
+    def futures(self, history: EventRecord, horizon: float, marks: Any = None) -> Futures:
         self._smooth_first(history)
         return super().futures(history, horizon, marks)
 
-    def rolling(self, data: Events, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
+    def rolling(self, data: EventRecord, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
         """Where a child falls depends on its parent, so the paths need the rows themselves."""
         return EventEngine.rolling(self, data, origins, horizon, marks)

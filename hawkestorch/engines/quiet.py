@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 import scipy
 
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..parts.baselines import Baseline
 from ..parts.process import Process
 from .events import EventEngine
@@ -113,7 +113,7 @@ class _FromRows:
         return (self.offspring[spells] * self._density(self.ages[spells] + waits[:, None])).sum(1)
 
 
-def quiet_spells(engine: EventEngine, events: Events) -> Iterator[Quiet]:
+def quiet_spells(engine: EventEngine, events: EventRecord) -> Iterator[Quiet]:
     """The one before each scored event, in order and some at a time."""
     walks = engine.walks(events, 100 * float(np.diff(events.windows).max()))
     if walks is None:
@@ -134,8 +134,8 @@ def quiet_spells(engine: EventEngine, events: Events) -> Iterator[Quiet]:
         yield _Fading(*map(np.concatenate, zip(*waiting, strict=True)), running.decay)  # type: ignore[call-arg]
 
 
-def _spells_from_rows(engine: EventEngine, events: Events) -> Iterator[Quiet]:
-    timeline = events._timeline
+def _spells_from_rows(engine: EventEngine, events: EventRecord) -> Iterator[Quiet]:
+    timeline = events.timeline
     rows = np.flatnonzero(timeline.in_window())
     sequences = events.sequences
     is_first = np.diff(sequences, prepend=-1) > 0
@@ -155,7 +155,7 @@ def _spells_from_rows(engine: EventEngine, events: Events) -> Iterator[Quiet]:
 class Background:
     """A baseline's integral, tabulated if it varies. That is exact for steps, and past the table it is steady."""
 
-    def __init__(self, baseline: Baseline, events: Events) -> None:
+    def __init__(self, baseline: Baseline, events: EventRecord) -> None:
         start, end = events.start, max(events.end, events.start + 1e-300)
         self.edges = np.array([start, end])
         if not baseline.is_constant:

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..ops.cpu import running
 from ..ops.cpu.running import LOG_LIKELIHOOD, NOW, TAKEN
 from ..ops.scan import Kernel as ScanKernel
@@ -93,9 +93,9 @@ class Running:
 class Walk:
     """Takes the rows of one sequence into a `Running`, as far as it is asked to."""
 
-    def __init__(self, state: Running, events: Events, weights: np.ndarray | None, sequence: int) -> None:
+    def __init__(self, state: Running, events: EventRecord, weights: np.ndarray | None, sequence: int) -> None:
         self.running = state
-        self.timeline = events._timeline
+        self.timeline = events.timeline
         self.weights = weights
         self.row, self.stop = self.timeline.offsets[sequence : sequence + 2].tolist()
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..data.shard import Shard, span_of
 from ..data.timeline import Timeline
 from ..ops import probes
@@ -42,12 +42,12 @@ class ScanEngine(EventEngine):
         return ScanKernel(excitation * weights.to(excitation.dtype), rates.to(excitation.dtype), factor)
 
     @torch.no_grad()
-    def held_kernel(self, events: Events, points: Points | None = None) -> ScanKernel:
+    def held_kernel(self, events: EventRecord, points: Points | None = None) -> ScanKernel:
         """The same in float64, for all lags up to the ends of the windows and up to `points`."""
-        amplitude, decay, factor, _ = self.scan_kernel(longest_lag_in(events._timeline, points))
+        amplitude, decay, factor, _ = self.scan_kernel(longest_lag_in(events.timeline, points))
         return ScanKernel(amplitude.double(), decay.double(), None if factor is None else factor.double())
 
-    def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
+    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
         shard = Shard.of(data, rank, num_ranks)
         if self.process.marks is None:
             return shard
@@ -122,24 +122,26 @@ class ScanEngine(EventEngine):
         weights = timeline.weights * effect.weights_of(shard.marks).repeat(1 + has_slope)
         return replace(shard, timeline=replace(timeline, weights=weights)), kernel
 
-    def excited(self, events: Events, points: Points | None = None, view: View = lambda kernel: kernel) -> np.ndarray:
+    def excited(
+        self, events: EventRecord, points: Points | None = None, view: View = lambda kernel: kernel
+    ) -> np.ndarray:
         """`view` changes the kernel first."""
         scan = self.sources(events), view(self.held_kernel(events, points)), self.backend
         return probes.excited_at_rows(*scan) if points is None else probes.excited_at(*scan, *points)
 
-    def offspring_until(self, events: Events, points: Points | None = None) -> np.ndarray:
+    def offspring_until(self, events: EventRecord, points: Points | None = None) -> np.ndarray:
         """All that earlier events will ever have, less those still to come. Each is one scan."""
         return self.excited(events, points, _ever) - self.excited(events, points, _owed)
 
-    def by_source(self, data: Events, rows: np.ndarray) -> np.ndarray:
-        return probes.by_source_at(data._timeline, self.held_kernel(data), self.weights(data), rows)
+    def by_source(self, data: EventRecord, rows: np.ndarray) -> np.ndarray:
+        return probes.by_source_at(data.timeline, self.held_kernel(data), self.weights(data), rows)
 
-    def likeliest_parents(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
+    def likeliest_parents(self, events: EventRecord) -> tuple[np.ndarray, np.ndarray]:
         best = self.background_at_rows(events)
-        parents = probes.likeliest_parents(events._timeline, self.held_kernel(events), self.weights(events), best)
-        return parents[events._scored], best[events._scored]
+        parents = probes.likeliest_parents(events.timeline, self.held_kernel(events), self.weights(events), best)
+        return parents[events.scored], best[events.scored]
 
-    def state(self, history: Events) -> np.ndarray:
+    def state(self, history: EventRecord) -> np.ndarray:
         """`[1, M, K]`: each source's decayed weight. With a decay per pair, the offspring still owed, `[M, M, K]`."""
         kernel = self.held_kernel(history)
         state = probes.state_after(self.sources(history), kernel, self.backend, history.end)
@@ -150,21 +152,21 @@ class ScanEngine(EventEngine):
         """With no past. It holds for lags up to `longest_lag`."""
         return Running(self.scan_kernel(longest_lag), self.process.baseline)
 
-    def walks(self, events: Events, longest_lag: float = 0.0) -> Iterator[Walk]:
-        timeline = events._timeline
+    def walks(self, events: EventRecord, longest_lag: float = 0.0) -> Iterator[Walk]:
+        timeline = events.timeline
         timeline.verify()
-        beginnings = events._openings.copy()
+        beginnings = events.openings.copy()
         has_rows = np.diff(timeline.offsets) > 0
         beginnings[has_rows] = np.minimum(beginnings[has_rows], timeline.times[timeline.offsets[:-1][has_rows]])
         empty = self.running(max(longest_lag, float((timeline.ends - beginnings).max())))
         weights = self.weights(events)
         for sequence, time in enumerate(beginnings):
-            yield self._opened(Walk(empty.begun_at(time), events, weights, sequence), events._openings[sequence])
+            yield self._opened(Walk(empty.begun_at(time), events, weights, sequence), events.openings[sequence])
 
     def _opened(self, walk: Walk, opening: float) -> Walk:
         return walk
 
-    def rolling(self, data: Events, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
+    def rolling(self, data: EventRecord, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
         """Sequences add up, so their states are summed and the paths are drawn once."""
         simulator = self.simulator_for_counts(marks, before(data, origins[0]))
         walks = list(self.walks(data))

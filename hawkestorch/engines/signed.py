@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..data.shard import Shard
 from ..data.timeline import Timeline, just_after
 from ..ops import signed_torch
@@ -87,9 +87,9 @@ class SignedEngine(EventEngine):
     def backend_in_use(self) -> str:
         return "numba"
 
-    def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
+    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
         """Every rank holds all the rows, and scores its own targets."""
-        return replace(Shard.of(data, rank, num_ranks), extras=data._timeline)
+        return replace(Shard.of(data, rank, num_ranks), extras=data.timeline)
 
     def _targets(self, shard: Shard) -> range:
         return range(shard.rank, self.process.num_nodes, shard.num_ranks)
@@ -97,46 +97,46 @@ class SignedEngine(EventEngine):
     def log_likelihood(self, shard: Shard) -> Tensor:
         return LogLikelihood.apply((self._pass(shard.extras), self._targets(shard)), self._values())
 
-    def log_likelihood_by_node(self, data: Events) -> np.ndarray:
-        sweep = self._pass(data._timeline)
+    def log_likelihood_by_node(self, data: EventRecord) -> np.ndarray:
+        sweep = self._pass(data.timeline)
         return np.array([sweep.of_target(*each)[0] for each in enumerate(self._held_values())])
 
-    def integrals(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
-        sweep = self._pass(events._timeline)
-        clocks = np.zeros(len(events._timeline) + 1)
+    def integrals(self, events: EventRecord) -> tuple[np.ndarray, np.ndarray]:
+        sweep = self._pass(events.timeline)
+        clocks = np.zeros(len(events.timeline) + 1)
         totals = np.zeros(events.num_nodes)
         for target, values in enumerate(self._held_values()):
             sweep.of_target(target, values, clocks=clocks)
             totals[target] = clocks[-1]
-        return clocks[:-1][events._scored], totals
+        return clocks[:-1][events.scored], totals
 
     def is_solvable(self, shard: Shard) -> bool:
         return shard.num_ranks == 1 and self.backend_in_use() == "numba"
 
-    def rates(self, events: Events, times: np.ndarray) -> np.ndarray:
+    def rates(self, events: EventRecord, times: np.ndarray) -> np.ndarray:
         drive = self.drive()
         order = np.argsort(times)
         rates = np.empty((len(times), events.num_nodes))
-        for index, state in zip(order, drive.walk(events._timeline, 0, times[order]), strict=True):
+        for index, state in zip(order, drive.walk(events.timeline, 0, times[order]), strict=True):
             rates[index] = drive.rates(state)
         return rates
 
-    def _states_at_ends(self, drive: Drive, history: Events) -> list[np.ndarray]:
+    def _states_at_ends(self, drive: Drive, history: EventRecord) -> list[np.ndarray]:
         ends = enumerate(just_after(history.windows[:, 1]))
-        return [next(drive.walk(history._timeline, sequence, [end])) for sequence, end in ends]
+        return [next(drive.walk(history.timeline, sequence, [end])) for sequence, end in ends]
 
-    def futures(self, history: Events, horizon: float, marks: Any = None) -> Futures:
+    def futures(self, history: EventRecord, horizon: float, marks: Any = None) -> Futures:
         self._marks_to_draw(marks, history)
         drive = self.drive()
         return SignedFutures(drive, self._states_at_ends(drive, history), horizon)
 
-    def rolling(self, data: Events, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
+    def rolling(self, data: EventRecord, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
         drive = self.drive()
-        walks = [drive.walk(data._timeline, sequence, origins) for sequence in range(data.num_sequences)]
+        walks = [drive.walk(data.timeline, sequence, origins) for sequence in range(data.num_sequences)]
         for origin, *states in zip(origins, *walks, strict=True):
             yield SignedFutures(drive, [states[sequence] for sequence in watched(data, origin, horizon)], horizon)
 
-    def paths_after(self, past: Events, end: float, seed: Any, max_events: int, marks: Any) -> Iterator[Columns]:
+    def paths_after(self, past: EventRecord, end: float, seed: Any, max_events: int, marks: Any) -> Iterator[Columns]:
         drive = self.drive()
         random = generator(seed)
         for state, start in zip(self._states_at_ends(drive, past), past.windows[:, 1], strict=True):
@@ -205,8 +205,8 @@ class SignedSplineEngine(SignedEngine):
         assert isinstance(self.process.kernel, Spline)
         return self.process.kernel
 
-    def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
-        Reach.at_rows(data._timeline, slice(None), self.kernel.max_lag)  # which refuses too many pairs
+    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
+        Reach.at_rows(data.timeline, slice(None), self.kernel.max_lag)  # which refuses too many pairs
         return super().shard(data, rank, num_ranks)
 
     def _pass(self, timeline: Timeline) -> CurvePass:
@@ -225,10 +225,10 @@ class SignedSplineEngine(SignedEngine):
         self._assign(values)
         return all(settled)
 
-    def best_knot_count(self, events: Events) -> int:
+    def best_knot_count(self, events: EventRecord) -> int:
         """By BIC on the first rows, with more knots while that helps."""
-        Reach.at_rows(events._timeline, slice(None), self.kernel.max_lag)
-        head = _head(events._timeline)
+        Reach.at_rows(events.timeline, slice(None), self.kernel.max_lag)
+        head = _head(events.timeline)
         counts = head.totals(events.num_nodes)
         duration = float(np.diff(head.windows).sum())
         if not counts.any() or not duration:

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from ..data.checks import as_count
-from ..data.events import Events
 from ..data.memory import require_memory
+from ..data.sequences import EventRecord
 from ..data.timeline import Timeline, just_after
 from ..ops.cpu import branching
 from ..ops.cpu.threads import side_by_side
@@ -23,7 +23,7 @@ _GROUP = 1 << 15  # background events whose families are grown and sorted togeth
 _DRAWS = 1 << 14  # random numbers are drawn this many at a time
 _CROWDED = 8  # background events in a stretch that is searched for the first
 
-StateOf = Callable[[Events], np.ndarray]  # as `Engine.state`
+StateOf = Callable[[EventRecord], np.ndarray]  # as `Engine.state`
 Columns = dict[str, np.ndarray]
 Paths = tuple[np.ndarray, np.ndarray, np.ndarray]  # times, nodes and path numbers (or causes, or none), in no order
 
@@ -89,7 +89,7 @@ class Simulator:
     def spectral_radius(self) -> float:
         return Branching(self.left.sum(2), self.right).spectral_radius()
 
-    def state(self, history: Events) -> np.ndarray:
+    def state(self, history: EventRecord) -> np.ndarray:
         """With shared decays, the number of average events that would owe as much had they just happened."""
         return self.state_of(history) / (1 if self.per_pair else self.weight)
 
@@ -113,11 +113,11 @@ class Simulator:
         paths = self.random.integers(count, size=len(times), dtype=np.int32)
         return self._descend((times, nodes, paths), end, self.random, {}, inherit=True)
 
-    def one_path(self, history: Events, end: float) -> Columns:
+    def one_path(self, history: EventRecord, end: float) -> Columns:
         """Sorted times, nodes and causes. Families are independent, so groups of them grow side by side, each with its
         own random stream. The groups do not depend on the number of threads, so neither does the result.
         """
-        state = self.state(history) if len(history._timeline) else None
+        state = self.state(history) if len(history.timeline) else None
         times, nodes, cells = self._roots(history.end, end, state, 1)
         background = times[: len(times) - len(cells)]
         roots = times, nodes, np.zeros(0, np.int32) if self.single else self._causes_of_roots(len(times), cells, state)
@@ -297,12 +297,12 @@ def _sorted(times: np.ndarray, nodes: np.ndarray, single: bool) -> tuple[np.ndar
     return times[order], nodes[order]
 
 
-def continued(history: Events, columns: Columns, end: float) -> Events:
+def continued(history: EventRecord, columns: Columns, end: float) -> EventRecord:
     """One sequence, with a simulated future up to `end`."""
-    past = history._timeline
+    past = history.timeline
     start = history.end
     if len(past):
-        known = {"times": past.times, "nodes": past.nodes} | history._columns
+        known = {"times": past.times, "nodes": past.nodes} | history.columns
         for name, values in columns.items():  # a history need not say where its events came from, nor constant jumps
             before = known[name] if name in known else np.full((len(past), *values.shape[1:]), -1, values.dtype)
             columns[name] = np.concatenate([before, values])
@@ -310,4 +310,4 @@ def continued(history: Events, columns: Columns, end: float) -> Events:
         start = just_after(start)
     times, nodes = columns.pop("times"), columns.pop("nodes")
     timeline = Timeline(times, nodes, np.array([0, len(times)]), np.array([start]), np.array([max(start, end)]))
-    return history._like(timeline, columns, history._openings)
+    return history.with_rows(timeline, columns, history.openings)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..data.shard import Shard, span_of
 from ..ops import spatial
 from ..ops.cpu.simd import FLUSH_EXPONENT
@@ -29,7 +29,7 @@ class SpaceEngine(ScanEngine):
         assert isinstance(self.process.spread, Normal)
         return self.process.spread
 
-    def accept(self, data: object, name: str = "data") -> Events:
+    def accept(self, data: object, name: str = "data") -> EventRecord:
         return with_locations(super().accept(data, name), name)
 
     def backend_in_use(self) -> str:
@@ -46,12 +46,12 @@ class SpaceEngine(ScanEngine):
             self.spread.variance(),
         )
 
-    def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
+    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
         """Every rank holds all the rows, as possible parents, and scores its own part of them."""
-        timeline = data._timeline
+        timeline = data.timeline
         scored = np.flatnonzero(timeline.in_window())
         scored = scored[span_of(len(scored), rank, num_ranks)]
-        pixels = self.spread.background.pixels_of(data._columns["locations"][scored])
+        pixels = self.spread.background.pixels_of(data.columns["locations"][scored])
         lookups = [torch.tensor(each) for each in (timeline.times[scored], timeline.nodes[scored].astype(int), pixels)]
         marks = None if self.process.marks is None else self.process.marks.marks_of(data)
         shard = super().shard(data, rank, num_ranks)
@@ -89,37 +89,37 @@ class SpaceEngine(ScanEngine):
         features = table.new_ones(len(timeline), 2) if weights is None else weights[:, None].expand(-1, 2)
         return sums(FLUSH_EXPONENT / decay.min(), table, features)
 
-    def common_terms(self, data: Events) -> float:
-        corners = np.concatenate([data._columns["locations"][data._scored], self.spread.background.box.reshape(2, 2).T])
+    def common_terms(self, data: EventRecord) -> float:
+        corners = np.concatenate([data.columns["locations"][data.scored], self.spread.background.box.reshape(2, 2).T])
         return -len(data) * float(np.log(np.ptp(corners, axis=0).prod()))
 
     def background_density(self, locations: np.ndarray) -> np.ndarray:
         background = self.spread.background
         return background.densities().detach().cpu().numpy()[background.pixels_of(locations)]
 
-    def background_at_rows(self, events: Events) -> np.ndarray:
-        return super().background_at_rows(events) * self.background_density(events._columns["locations"])
+    def background_at_rows(self, events: EventRecord) -> np.ndarray:
+        return super().background_at_rows(events) * self.background_density(events.columns["locations"])
 
     def _arrays(self) -> list[np.ndarray]:
         return [each.detach().double().cpu().numpy() for each in self._parameters()]
 
-    def _neighbourhood(self, events: Events, rows: np.ndarray, by_source: bool = False) -> spatial.Neighbourhood:
+    def _neighbourhood(self, events: EventRecord, rows: np.ndarray, by_source: bool = False) -> spatial.Neighbourhood:
         weights = self.weights(events)
         given = self.background_at_rows(events)[rows], None if weights is None else weights[:, 0], self._arrays()
         return spatial.neighbourhood(spatial.rows_of(events), rows, *given, by_source)
 
-    def origins(self, data: Events) -> Origins:
-        rows = np.flatnonzero(data._timeline.in_window())
+    def origins(self, data: EventRecord) -> Origins:
+        rows = np.flatnonzero(data.timeline.in_window())
         return Origins(rows, self.background_at_rows(data)[rows], self._neighbourhood(data, rows).rates)
 
-    def by_source(self, data: Events, rows: np.ndarray) -> np.ndarray:
+    def by_source(self, data: EventRecord, rows: np.ndarray) -> np.ndarray:
         return self._neighbourhood(data, rows, by_source=True).by_source
 
-    def likeliest_parents(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
-        near = self._neighbourhood(events, np.flatnonzero(events._timeline.in_window()))
+    def likeliest_parents(self, events: EventRecord) -> tuple[np.ndarray, np.ndarray]:
+        near = self._neighbourhood(events, np.flatnonzero(events.timeline.in_window()))
         return near.parents, near.best
 
-    def rates_on_grid(self, events: Events, time: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def rates_on_grid(self, events: EventRecord, time: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """`[M, len(y), len(x)]`, per unit of area."""
         baseline = self.process.baseline
         parameters = self._arrays()
@@ -134,15 +134,15 @@ class SpaceEngine(ScanEngine):
                 heights *= 1 if past.weights is None else past.weights[block]
                 across, up = (
                     np.exp(-np.square(axis[:, None] - places) / (2 * variance))
-                    for axis, places in zip((x, y), events._columns["locations"][block].T, strict=True)
+                    for axis, places in zip((x, y), events.columns["locations"][block].T, strict=True)
                 )
                 own += (up * heights) @ across.T  # a round normal is a product of two
         return rates
 
 
-def with_locations(events: Events, name: str) -> Events:
-    if "locations" in events._columns:
+def with_locations(events: EventRecord, name: str) -> EventRecord:
+    if "locations" in events.columns:
         return events
-    if len(events._timeline):
+    if len(events.timeline):
         raise ValueError(f"{name} must have locations; give locations=, or read two columns as location= (--location)")
-    return events._like(events._timeline, events._columns | {"locations": np.zeros((0, 2))}, events._opened)
+    return events.with_rows(events.timeline, events.columns | {"locations": np.zeros((0, 2))}, events.opened)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..data.shard import Shard, span_of
 from ..data.timeline import Timeline
 from ..ops import probes
@@ -174,9 +174,9 @@ class SplineEngine(EventEngine):
             matrix, matrix.new_tensor(self.kernel.pieces(self.kernel.bumps) if pieces is None else pieces), 1
         )
 
-    def shard(self, data: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
+    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
         """Every rank holds all the rows, as possible parents, and scores its own part of them."""
-        timeline = data._timeline
+        timeline = data.timeline
         scored = np.flatnonzero(timeline.in_window())
         scored = scored[span_of(len(scored), rank, num_ranks)]
         reach = Reach.at_rows(timeline, scored, self.kernel.max_lag)
@@ -229,12 +229,12 @@ class SplineEngine(EventEngine):
         links.write(values[:, 1:])
         return True
 
-    def best_knot_count(self, events: Events) -> int:
+    def best_knot_count(self, events: EventRecord) -> int:
         """By BIC with a constant baseline, going each way from the present count while that helps.
 
         On a share of the events, the price shrinks with the gains, but not below AIC's.
         """
-        rows = np.flatnonzero(events._timeline.in_window())
+        rows = np.flatnonzero(events.timeline.in_window())
         share = min(_CHOSEN_ON / max(len(rows), 1), 1)
         price = max(share * math.log(max(len(rows), 1)) / 2, 1)
         rows = rows[np.random.default_rng(0).random(len(rows)) < share]
@@ -246,7 +246,7 @@ class SplineEngine(EventEngine):
         def score(count: int) -> float:
             kernel = copy.copy(self.kernel)
             kernel.place_knots(count)
-            loss, values = BumpColumns(events._timeline, kernel, events.num_nodes).solve(rows, share, mask, 0.1)
+            loss, values = BumpColumns(events.timeline, kernel, events.num_nodes).solve(rows, share, mask, 0.1)
             return loss + price * np.count_nonzero(values)
 
         first = min(_KNOT_COUNTS.index(13), len(counts) - 1)
@@ -263,40 +263,40 @@ class SplineEngine(EventEngine):
 
     @torch.no_grad()
     def _sums(
-        self, events: Events, reach: Reach, pieces: np.ndarray | None = None, parts: np.ndarray = _NO_PARTS
+        self, events: EventRecord, reach: Reach, pieces: np.ndarray | None = None, parts: np.ndarray = _NO_PARTS
     ) -> np.ndarray:
-        timeline = events._timeline
+        timeline = events.timeline
         shapes = np.ascontiguousarray(self._curves(pieces).cpu().numpy())
         return curves.sum_curves(timeline.times, timeline.nodes, reach, self.kernel.knots, shapes, parts)
 
-    def _reach(self, events: Events, points: Points | None) -> Reach:
+    def _reach(self, events: EventRecord, points: Points | None) -> Reach:
         if points is None:
-            return Reach.at_rows(events._timeline, slice(None), self.kernel.max_lag)
-        return Reach.of(events._timeline, points, self.kernel.max_lag)
+            return Reach.at_rows(events.timeline, slice(None), self.kernel.max_lag)
+        return Reach.of(events.timeline, points, self.kernel.max_lag)
 
-    def excited(self, events: Events, points: Points | None = None) -> np.ndarray:
+    def excited(self, events: EventRecord, points: Points | None = None) -> np.ndarray:
         return self._sums(events, self._reach(events, points))
 
     @torch.no_grad()
-    def offspring_until(self, events: Events, points: Points | None = None) -> np.ndarray:
+    def offspring_until(self, events: EventRecord, points: Points | None = None) -> np.ndarray:
         """All that earlier events will ever have, which is a scan that does not decay, less those still to come."""
         totals = self.process.excitation.matrix().double().sum(2, keepdim=True)
-        scan = events._timeline, ScanKernel(totals, totals.new_zeros(1)), "auto"
+        scan = events.timeline, ScanKernel(totals, totals.new_zeros(1)), "auto"
         ever = probes.excited_at_rows(*scan) if points is None else probes.excited_at(*scan, *points)
         return ever - self._sums(
             events, self._reach(events, points), np.eye(5)[0] - self.kernel.pieces(self.kernel.masses)
         )
 
-    def by_source(self, data: Events, rows: np.ndarray) -> np.ndarray:
+    def by_source(self, data: EventRecord, rows: np.ndarray) -> np.ndarray:
         parts = np.zeros((len(rows), data.num_nodes))
-        self._sums(data, Reach.at_rows(data._timeline, rows, self.kernel.max_lag), parts=parts)
+        self._sums(data, Reach.at_rows(data.timeline, rows, self.kernel.max_lag), parts=parts)
         return parts
 
     @torch.no_grad()
-    def likeliest_parents(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
-        timeline = events._timeline
-        best = self.background_at_rows(events)[events._scored].copy()
-        given = Reach.at_rows(timeline, events._scored, self.kernel.max_lag), self.kernel.knots
+    def likeliest_parents(self, events: EventRecord) -> tuple[np.ndarray, np.ndarray]:
+        timeline = events.timeline
+        best = self.background_at_rows(events)[events.scored].copy()
+        given = Reach.at_rows(timeline, events.scored, self.kernel.max_lag), self.kernel.knots
         shapes = np.ascontiguousarray(self._curves().cpu().numpy())
         return curves.largest_terms(timeline.times, timeline.nodes, *given, shapes, best), best
 

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from ..data.argument_types import Moment, Moments, Seed
 from ..data.checks import as_floats, as_number, require
+from ..data.count_record import CountRecord
 from ..data.counts import Counts
+from ..data.views import record_of, view_of
 from ..engines import seasons
 from ..engines.bins import BinEngine
 from ..engines.simulation import MAX_EVENTS
@@ -72,7 +74,7 @@ class CountModel(Model):
             self._set_profile(state[f"{prefix}profile.held"])
         super()._load_from_state_dict(state, prefix, *arguments)
 
-    def _observe(self, data: Counts) -> None:
+    def _observe(self, data: CountRecord) -> None:
         if self.process.season is not None:
             self._set_profile(seasons.estimated(self.process.season, data))
 
@@ -91,7 +93,7 @@ class CountModel(Model):
         """`[len(at), M]`: the expected counts in the bins `at` (numbers or dates), given the earlier counts."""
         engine = engine_of(self)
         counts = engine.prepare(data)
-        bins = data._bins("at", at)
+        bins = record_of(data).bins_of("at", at)
         if (bins > data.end).any():
             warnings.warn(
                 f"The counts end before bin {data.end}, so the rate in bin {bins.max():.0f} supposes that the bins in "
@@ -107,7 +109,7 @@ class CountModel(Model):
 
         The result keeps `history` as its history. More than `max_events` is an error.
         """
-        return engine_of(self).simulate(end, history, seed, max_events)
+        return view_of(engine_of(self).simulate(end, history, seed, max_events))
 
     def _checked_lags(self, lags: np.ndarray) -> np.ndarray:
         require(np.isclose(lags, lags.round()), "lags must be whole numbers of bins", lags)

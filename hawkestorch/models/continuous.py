@@ -8,6 +8,8 @@ from ..data.argument_types import Moment, Moments, Seed
 from ..data.events import Events
 from ..data.grid import as_times
 from ..data.memory import require_memory
+from ..data.sequences import EventRecord
+from ..data.views import record_of, view_of
 from ..engines.simulation import MAX_EVENTS
 from ..parts.baselines import Baseline
 from ..parts.marks import MarkLaw
@@ -44,12 +46,13 @@ class ContinuousModel(Model):
         With a `mark_effect`, marks come from `marks`, a list of values or a torch or SciPy distribution. By default
         they come from those that the model was fitted to, or else from the history's.
         """
-        return engine_of(self).simulate(end, history, seed, max_events, marks)
+        return view_of(engine_of(self).simulate(end, history, seed, max_events, marks))
 
-    def _asked(self, data: Events, at: Moments, sequence: int | None) -> tuple[Events, np.ndarray]:
+    def _asked(self, data: Events, at: Moments, sequence: int | None) -> tuple[EventRecord, np.ndarray]:
         """One sequence and some times, on the model's clock."""
         events = engine_of(self).prepare(data)
-        times = as_times("at", at, data._clock)
+        clock = record_of(data).clock
+        times = as_times("at", at, clock)
         if sequence is None and events.num_sequences > 1:
             raise ValueError(f"the data has {events.num_sequences} sequences; choose one with sequence=")
         events = events.sequence(sequence or 0)
@@ -60,5 +63,5 @@ class ContinuousModel(Model):
                 "between, and is too low. ht.forecast gives the expected counts",
                 stacklevel=3,
             )
-        scale, shift = data._clock.conversion_to(self._clock)
+        scale, shift = clock.conversion_to(self._clock)
         return events, times * scale + shift

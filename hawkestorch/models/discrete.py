@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..data.checks import as_floats
-from ..data.counts import Counts
+from ..data.count_record import CountRecord
 from ..engines.geometric import GeometricEngine
 from ..parts.baselines.base import Baseline, as_baseline
 from ..parts.excitations import Excitation, Matrix, built, checked_mask
@@ -106,12 +106,12 @@ class DiscreteHawkes(CountModel):
             self._add_marks()
         super()._load_from_state_dict(state, prefix, *arguments)
 
-    def _observe(self, data: Counts) -> None:
+    def _observe(self, data: CountRecord) -> None:
         process = self.process
-        if data._marked and self._has_marks_if_seen and not self.marked:
+        if data.is_marked and self._has_marks_if_seen and not self.marked:
             self._add_marks()
-        if data._marked and process.flags is not None:
-            flagged = (data._values * data._columns["marks"])[data._cells._scored].sum()
+        if data.is_marked and process.flags is not None:
+            flagged = (data.values * data.columns["marks"])[data.cells.scored].sum()
             process.flags.observed_share = float(flagged / data.num_events)
         super()._observe(data)
 

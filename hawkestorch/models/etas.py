@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from ..data.argument_types import Length
 from ..data.checks import as_number
-from ..data.events import Events
 from ..data.grid import as_length
+from ..data.sequences import EventRecord
 from ..engines.omori import OmoriEngine
 from ..engines.quakes import QuakeEngine
 from ..parts.backgrounds import Smoothed, Uniform
@@ -139,11 +139,11 @@ class ETAS(ModelInSpace):
         """The polygon's corners."""
         return None if self.spread is None or self.spread.region is None else self.spread.region.corners
 
-    def _observe(self, data: Events) -> None:
+    def _observe(self, data: EventRecord) -> None:
         super()._observe(data)
         if self.spread is not None:
             lowest = float(self.estimates()["min_mark"] - self.estimates()["mark_reference"])
-            self.spread.observe(data._columns["locations"], data.duration, lowest)
+            self.spread.observe(data.columns["locations"], data.duration, lowest)
             if not len(self.engine.targets(data)):
                 raise ValueError("no event in the window lies inside the region; check the order of the coordinates")
 

@@ -55,10 +55,10 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
 
 def encoded(model: Model) -> tuple[dict[str, object], Arrays]:
     arrays = model.estimates() | {name: buffer.cpu().numpy() for name, buffer in _other_buffers(model).items()}
-    header = {"model": _encode(model, "model", arrays), "fixed": model._fixed(), "labels": model._labels}
+    header = {"model": _encode(model, "model", arrays), "fixed": model._fixed(), "labels": model.process.given_labels}
     if unset := model._unset():
         header["placeholders"] = unset
-    return header | {"dtype": str(model.process.dtype).removeprefix("torch."), **model._clock.to_json()}, arrays
+    return header | {"dtype": str(model.process.dtype).removeprefix("torch."), **model.process.clock.to_json()}, arrays
 
 
 def write(path: str | os.PathLike[str], kind: str, version: int, header: Mapping[str, object], arrays: Arrays) -> None:

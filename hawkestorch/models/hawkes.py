@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..data.checks import as_floats
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..engines.events import EventEngine
 from ..engines.mixture import MixtureEngine
 from ..engines.pairs import PairsEngine
@@ -137,7 +137,7 @@ class Hawkes(ContinuousModel):
         if isinstance(kernel, Spline) and "excitation" in self._fixed():
             kernel.is_free = False
 
-    def _observe(self, data: Events) -> None:
+    def _observe(self, data: EventRecord) -> None:
         super()._observe(data)
         if isinstance(self.process.kernel, Spline) and self.process.kernel.is_free:
             self._place_knots(self.engine.best_knot_count(data))

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import torch
 from numpy.typing import ArrayLike
 
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..engines.jumps import JumpEngine
 from ..parts.baselines.base import Baseline, as_baseline
 from ..parts.jumps import ConstantJumps, GammaJumps, JumpDecays
@@ -71,7 +71,7 @@ class MarkedHawkes(ContinuousModel):
         self.initial = jumps.initial
         self._finish(fixed, dtype)
 
-    def _observe(self, data: Events) -> None:
+    def _observe(self, data: EventRecord) -> None:
         if isinstance(self.process.excitation, GammaJumps):
             self.process.excitation.observe(data)
 

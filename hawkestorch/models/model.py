@@ -18,7 +18,7 @@ from ..data.display import Display
 from ..data.grid import as_length
 from ..data.labels import Label
 from ..data.memory import require_memory
-from ..data.shard import Data
+from ..data.shard import Data, DataRecord
 from ..engines.base import Engine
 from ..engines.simulation import MAX_EVENTS
 from ..ops.backends import check_name
@@ -54,11 +54,11 @@ class Model(nn.Module, Described):
 
     @property
     def _labels(self) -> list[Label] | None:  # type: ignore[override]
-        return self.process._labels
+        return self.process.given_labels
 
     @property
     def _clock(self) -> Clock:  # type: ignore[override]
-        return self.process._clock
+        return self.process.clock
 
     def _display(self) -> Display:
         about = [f"nodes={self.num_nodes:,}", *[f"unit={self.unit}"] * bool(self.unit)]
@@ -207,7 +207,7 @@ def engine_of(model: Model) -> Any:
     return model.engine
 
 
-def adopt(model: Model, data: Data) -> Data:
+def adopt(model: Model, data: Data | DataRecord) -> DataRecord:
     """Make `data` the model's training data, and prepare it."""
     _leave_inference_mode(model)
     prepared = model.engine.adopt(data)

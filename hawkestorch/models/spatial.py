@@ -12,6 +12,7 @@ from ..data.checks import as_floats
 from ..data.events import Events
 from ..data.grid import as_time
 from ..data.memory import require_memory
+from ..data.sequences import EventRecord
 from ..engines.space import SpaceEngine
 from ..parts.backgrounds import Background, as_background
 from ..parts.baselines.base import Baseline, as_baseline
@@ -31,7 +32,7 @@ class ModelInSpace(ContinuousModel):
         """`[M, len(y), len(x)]`: every node's rate per unit of area at time `at`, on the grid of `x` and `y`."""
         if self.process.spread is None:
             raise ValueError("a map needs a model in space, and this one has no spread")
-        events, (time,) = self._asked(data, as_time("at", at, self.engine.accept(data)._clock), sequence)
+        events, (time,) = self._asked(data, as_time("at", at, self.engine.accept(data).clock), sequence)
         x = np.atleast_1d(as_floats("x", x))
         y = np.atleast_1d(as_floats("y", y))
         if x.ndim != 1 or y.ndim != 1:
@@ -99,9 +100,9 @@ class SpatioTemporalHawkes(ModelInSpace):
             values["background.weight"] = np.sqrt(weights / weights.sum()) ** 2  # as a load will hold it
         return values
 
-    def _observe(self, data: Events) -> None:
+    def _observe(self, data: EventRecord) -> None:
         super()._observe(data)
-        self.engine.spread.observe(data._columns["locations"])
+        self.engine.spread.observe(data.columns["locations"])
 
     def _file_arguments(self) -> dict[str, object]:
         return {"num_nodes": self.num_nodes, "background": self.background} | self._optional_arguments()

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from ..data.memory import require_memory
-from ..data.shard import Data, DataScales
+from ..data.shard import DataRecord, DataScales
 from ..models.model import Model
 from ..parts.quantity import Quantity
 from .objective import Objective
@@ -34,7 +34,7 @@ class Information:
     """Around a model's parameters, in natural units. It works on a float64 copy, so the model stays as it is."""
 
     @torch.inference_mode(False)
-    def __init__(self, model: Model, data: Data) -> None:
+    def __init__(self, model: Model, data: DataRecord) -> None:
         """`data` has been prepared."""
         summary = DataScales.of(data)
         self.model = copy.deepcopy(model).double()

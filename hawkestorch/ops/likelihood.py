@@ -9,6 +9,7 @@ from torch import Tensor
 from ..data.checks import as_floats, require
 from ..data.events import Events, require_events
 from ..data.shard import Shard
+from ..data.views import record_of
 from .autograd import Pass, Varying, kernel_mass, sum_log_rates
 from .backends import plan
 from .exchange import state_before
@@ -34,7 +35,7 @@ def log_likelihood(
     Returns:
         A scalar with the parameters' dtype, float64 or float32.
     """
-    require_events("events", events)
+    record = record_of(require_events("events", events))
     given = {"baseline": baseline, "excitation": excitation, "decay": decay}
     kinds = {(value.dtype, value.device) for value in given.values() if isinstance(value, Tensor)}
     dtype, device = next(iter(kinds), (torch.float64, torch.device("cpu")))
@@ -55,7 +56,7 @@ def log_likelihood(
             raise ValueError(f"{name} must have shape {shape} for these events and decays; got {list(value.shape)}")
     _check_signs(baseline=baseline, excitation=excitation, decay=decay)
     scored = excited_terms(
-        Shard.of(events), baseline, Kernel(excitation * decay, decay), excitation, backend, batch_size
+        Shard.of(record), baseline, Kernel(excitation * decay, decay), excitation, backend, batch_size
     )
     return (scored - baseline.double().sum() * events.duration).to(dtype)
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..data.timeline import frozen
 from .autograd import Precomputed, keep
 from .cpu import neighbours
@@ -27,10 +27,10 @@ class Neighbourhood(NamedTuple):
     d_weights: np.ndarray  # [N] the same in each row's weight, if there are weights
 
 
-def rows_of(events: Events) -> tuple[np.ndarray, ...]:
-    timeline = events._timeline
+def rows_of(events: EventRecord) -> tuple[np.ndarray, ...]:
+    timeline = events.timeline
     firsts = timeline.offsets[timeline.sequences()]
-    return timeline.times, timeline.nodes, frozen(events._columns["locations"], np.float64), firsts
+    return timeline.times, timeline.nodes, frozen(events.columns["locations"], np.float64), firsts
 
 
 def neighbourhood(

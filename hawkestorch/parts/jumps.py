@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..data.shard import DataScales
 from .excitations import Excitation
 from .kernels.exponential import Exponential
@@ -96,19 +96,19 @@ class GammaJumps(Jumps):
     def mean(self) -> Tensor:
         return self.shape() / self.rate()
 
-    def jumps_of(self, events: Events) -> np.ndarray:
+    def jumps_of(self, events: EventRecord) -> np.ndarray:
         """`[rows, M]`, history included."""
-        if not len(events._timeline):
+        if not len(events.timeline):
             return np.zeros((0, self.pairs[0]))
-        if "jumps" not in events._columns:
+        if "jumps" not in events.columns:
             raise ValueError(
                 "gamma jumps must be observed, as jumps= (--jump) with a value for each event and node. Without them, "
                 "use ht.bayes.sample_marked (hawkestorch sample sampler=marked), or constant_jumps=True"
             )
         return checked_jumps(events)
 
-    def moments_of(self, events: Events) -> np.ndarray:
-        return jump_moments(events.nodes, self.jumps_of(events)[events._scored])
+    def moments_of(self, events: EventRecord) -> np.ndarray:
+        return jump_moments(events.nodes, self.jumps_of(events)[events.scored])
 
     def log_density(self, moments: np.ndarray | Tensor) -> Tensor:
         shape = self.shape().double()
@@ -120,7 +120,7 @@ class GammaJumps(Jumps):
         slopes = {self.shape: self.strengths / natural(self.shape), self.rate: -self.strengths / natural(self.rate)}
         return {**super().link_slopes(), **slopes}
 
-    def observe(self, events: Events) -> None:
+    def observe(self, events: EventRecord) -> None:
         count, sums, logs = self.moments_of(events)
         mean = np.where(count > 0, sums / np.maximum(count, 1), sums.sum() / count.sum())
         gap = np.log(mean) - logs / np.maximum(count, 1)
@@ -139,9 +139,9 @@ class GammaJumps(Jumps):
         return super().step_sizes(summary) | {self.shape: seen, self.rate: seen}
 
 
-def checked_jumps(events: Events) -> np.ndarray:
-    jumps = events._columns["jumps"]
-    events._require(jumps > 0, "jumps must be positive, as the gamma law's are", jumps)
+def checked_jumps(events: EventRecord) -> np.ndarray:
+    jumps = events.columns["jumps"]
+    events.require(jumps > 0, "jumps must be positive, as the gamma law's are", jumps)
     return jumps
 
 

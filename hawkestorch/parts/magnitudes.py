@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..data.shard import DataScales
 from .excitations import Excitation, Factors
 from .kernels import PowerLaw
@@ -103,10 +103,10 @@ class Magnitudes(ExponentialInMark):
     def to_draw_from(self) -> GutenbergRichter:
         return self.law()
 
-    def marks_of(self, events: Events) -> np.ndarray:
-        if "marks" not in events._columns and len(events._timeline):
+    def marks_of(self, events: EventRecord) -> np.ndarray:
+        if "marks" not in events.columns and len(events.timeline):
             if self.coefficient.fixed and not self.coefficient().item():
-                return np.zeros(len(events._timeline))
+                return np.zeros(len(events.timeline))
             raise ValueError(
                 "ETAS needs each event's magnitude; give marks=, or read a mark= column (--mark). Without them, hold "
                 "mark_coefficient at 0"
@@ -119,10 +119,10 @@ class Magnitudes(ExponentialInMark):
         law = self.law()
         return float(self.weights_of(np.array([law.least]))[0]) * law.mean_growth(self.coefficient().item())
 
-    def observe(self, events: Events) -> None:
+    def observe(self, events: EventRecord) -> None:
         super().observe(events)
         marks = self.marks_of(events)
-        scored = marks[events._scored]
+        scored = marks[events.scored]
         if not len(scored):
             return
         self.reference.start(marks.min())

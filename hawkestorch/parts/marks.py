@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..data.checks import as_floats, require
-from ..data.events import Events
+from ..data.sequences import EventRecord
 from ..data.shard import DataScales
 from .excitations import Excitation
 from .part import Part, Sizes
@@ -46,13 +46,13 @@ class MarkEffect(Part):
     def weights_of(self, marks: np.ndarray) -> np.ndarray:
         return self.weight(self.tensor_of(marks)).detach().cpu().numpy()
 
-    def marks_of(self, events: Events) -> np.ndarray:
+    def marks_of(self, events: EventRecord) -> np.ndarray:
         """Every row's mark, history included."""
-        if "marks" not in events._columns and len(events._timeline):
+        if "marks" not in events.columns and len(events.timeline):
             raise ValueError(
                 f"mark_effect={self.name!r} needs events with marks; give marks=, or read a mark= column (--mark)"
             )
-        return events._columns.get("marks", np.zeros(0))
+        return events.columns.get("marks", np.zeros(0))
 
     def to_draw_from(self) -> MarkLaw | None:
         """Marks or their distribution; None if it knows none."""
@@ -66,9 +66,9 @@ class MarkEffect(Part):
             return 1.0
         return float(self.weights_of(self.sample).mean())
 
-    def observe(self, events: Events) -> None:
+    def observe(self, events: EventRecord) -> None:
         """Remember all the marks or, of very many, `KEPT` quantiles."""
-        marks = np.sort(self.marks_of(events)[events._scored])
+        marks = np.sort(self.marks_of(events)[events.scored])
         ranks = ((np.arange(KEPT) + 0.5) * len(marks) / KEPT).astype(np.int64)
         self.sample = marks if len(marks) <= KEPT else marks[ranks]
 
@@ -84,9 +84,9 @@ class Proportional(MarkEffect):
         require(marks >= 0, _NOT_NEGATIVE, marks)
         return marks
 
-    def marks_of(self, events: Events) -> np.ndarray:
+    def marks_of(self, events: EventRecord) -> np.ndarray:
         marks = super().marks_of(events)
-        events._require(marks >= 0, _NOT_NEGATIVE, marks)
+        events.require(marks >= 0, _NOT_NEGATIVE, marks)
         return marks
 
 

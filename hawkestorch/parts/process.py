@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data.clock import Clock
-from ..data.described import Described
+from ..data.described import Description
 from ..data.labels import Label
 from ..data.shard import DataScales, RowSample
 from .baselines import Baseline
@@ -25,7 +25,7 @@ from .responses import Rectified
 from .spreads import Normal, PowerLaw
 
 
-class Process(nn.Module, Described):
+class Process(nn.Module, Description):
     """It also remembers the labels and clock of its training data, to which other data is converted.
 
     Attributes:
@@ -81,8 +81,8 @@ class Process(nn.Module, Described):
         return next(each for each in self.buffers() if each.is_floating_point()) if held is None else held
 
     def describe(self, labels: list[Label] | None, clock: Clock) -> None:
-        self._labels = labels
-        self._clock = clock
+        self.given_labels = labels
+        self.clock = clock
         self.set_clock_of_parts(clock)
 
     def set_clock_of_parts(self, clock: Clock) -> None:

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 
 from ..data.checks import as_number
-from ..data.shard import Data
+from ..data.shard import DataRecord
+from ..data.views import view_of
 from ..models.model import Model
 from ..objective.job import Job
 from ..objective.optimizers import Auto, Optimizer
@@ -148,8 +149,8 @@ def _warn_about(model: Model, result: FitResult, events: TrainingData) -> None:
         )
 
 
-def trial_fit(model: Model, data: Data, penalty: Penalty | None) -> FitResult:
+def trial_fit(model: Model, data: DataRecord, penalty: Penalty | None) -> FitResult:
     """A quiet and slightly rough fit, of a model that is only to be compared with others."""
     with warnings.catch_warnings(), torch.inference_mode(False):
         warnings.simplefilter("ignore", UserWarning)
-        return fit_here(Job(model, penalty, Auto(tolerance=0.05), _TRIAL_PASSES, 0), TrainingData(data), False)
+        return fit_here(Job(model, penalty, Auto(tolerance=0.05), _TRIAL_PASSES, 0), TrainingData(view_of(data)), False)

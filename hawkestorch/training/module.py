@@ -200,7 +200,7 @@ class HawkesModule(lightning.LightningModule):
         """Travels with the weights, which is how results get back from spawned processes."""
         results = {"status": list(self.status), "validation": self.validation_log_likelihood, "backend": self.backend}
         results["bin_width"] = self.model.process.bin_width
-        return {"labels": self.model._labels, **self.model._clock.to_json(), **results}
+        return {"labels": self.model.process.given_labels, **self.model.process.clock.to_json(), **results}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.status, self.validation_log_likelihood = Status(*state["status"]), state["validation"]

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..data.counts import Counts
-from ..data.events import Events, require_events
+from ..data.events import require_events
+from ..data.sequences import EventRecord
 from ..data.shard import Data, DataScales, Shard, require_repeated_labels
 from ..models.model import Model, adopt
 
@@ -38,17 +39,15 @@ class TrainingData:
         if is_done:
             return
         data, validation = (source() if callable(source) else source for source in self.sources)
-        data = model.engine.accept(data)
-        if not data._timeline.totals(data.num_nodes).any() or not np.ptp(data._timeline.windows, axis=1).any():
-            raise ValueError(f"a fit needs events and a window of some length; got {data!r}")
-        require_repeated_labels(data)
-        events = adopt(model, data)
-        self.summary, self.num_ties = (
-            DataScales.of(events),
-            events._timeline.ties() if isinstance(events, Events) else 0,
-        )
+        given = model.engine.accept(data)
+        if not given.timeline.totals(given.num_nodes).any() or not np.ptp(given.timeline.windows, axis=1).any():
+            raise ValueError(f"a fit needs events and a window of some length; got {given!r}")
+        require_repeated_labels(given)
+        events = adopt(model, given)
+        self.summary = DataScales.of(events)
+        self.num_ties = events.timeline.ties() if isinstance(events, EventRecord) else 0
         self.shard = model.engine.shard(events, rank, num_ranks)
         if validation is not None:
             held_out = model.engine.prepare(validation, "validation")
             self.held_out = model.engine.shard(held_out, rank, num_ranks)
-            self.num_held_out = float(held_out._timeline.totals(model.num_nodes).sum())
+            self.num_held_out = float(held_out.timeline.totals(model.num_nodes).sum())

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...data.count_record import CountRecord
 from ...data.counts import Counts
 from ...data.display import plural
 from ...data.events import require_events
 from ...data.progress import progress_bar
-from ...data.shard import Data
+from ...data.shard import Data, DataRecord
+from ...data.views import record_of
 from ...models.etas import ETAS
 from ...models.hawkes import Hawkes
 from ...models.model import Model
@@ -46,7 +48,7 @@ _SURE = 1000.0  # a trend's gain in log-likelihood, which no other kernel makes 
 _NO_LINKS = PerLink(1e15)
 _FALSE_LINK_EXCESS = 1.0  # what a false link that pays its price gains beyond it, on average
 
-Builder = Callable[[Data, Baseline | None, Start, str | None], Model]
+Builder = Callable[[DataRecord, Baseline | None, Start, str | None], Model]
 _KERNELS: dict[Builder, str] = {
     power_law_model: "a power law",
     histogram_model: f"a histogram of {HISTOGRAM_LAGS} lags",
@@ -94,7 +96,7 @@ def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> S
         blas_on_one_thread(),
         progress_bar("Choosing", "models", fit_options.get("progress", True)) as bar,
     ):
-        search = _Search(data, penalty or PerLink(), bar.update)
+        search = _Search(record_of(data), penalty or PerLink(), bar.update)
         search.run()
     ranked = search.ranked()
     best = ranked[0]
@@ -138,11 +140,11 @@ def _doubts(ranked: list[Candidate]) -> tuple[str, ...]:
 
 
 class _Search:
-    def __init__(self, data: Data, penalty: PerLink, on_fit: Callable[[], object]) -> None:
+    def __init__(self, data: DataRecord, penalty: PerLink, on_fit: Callable[[], object]) -> None:
         self.data = data
         self.penalty = penalty
         self.on_fit = on_fit
-        self.is_counts = isinstance(data, Counts)
+        self.is_counts = isinstance(data, CountRecord)
         self.fresh = Start()
         self.max_lag: float | None = None  # of a spline, if the effect was seen to peak after a delay
         self.tried: dict[tuple[Terms, str], Candidate] = {}
@@ -253,14 +255,14 @@ class _Search:
         size = self.data.num_nodes
         if len(self.data) * size**2 > _SIGNED_WORK or not dead_time(best.fitted):
             return
-        counts = self.data._timeline.totals(size)
+        counts = self.data.timeline.totals(size)
         scale = float(f"{_SOFTNESS * counts[counts > 0].min() / np.diff(best.fitted.windows).sum():.2g}")
         for count in 1, 2:
             model = Hawkes(size, count, response=Softplus(scale), per_target=True)
             self._scored(Terms(), model, self.penalty, f"inhibition with {plural(count, 'decay')} for each target")
 
     def _pairs_within(self, lag: float) -> int:
-        timeline = self.data._timeline
+        timeline = self.data.timeline
         return int((np.arange(len(timeline)) - timeline.search(timeline.sequences(), timeline.times - lag)).sum())
 
     def _next_baseline(self, candidate: Candidate) -> tuple[Terms, np.ndarray]:

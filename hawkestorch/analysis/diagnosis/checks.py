@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ...data.counts import Counts
+from ...data.count_record import CountRecord
 from ...data.display import joined_text, number_text, plural
 from ...data.timeline import just_after
+from ...data.views import view_of
 from ...engines.links import Background
 from ...objective.penalties import PerLink
 from ...objective.stepwise import choose_links
@@ -196,9 +197,9 @@ def dead_time(fitted: FittedModel) -> Finding | None:
     if fitted.is_in_bins or fitted.model.process.spread is not None or fitted.num_events > 10 * MOST_ROWS:
         return None
     data = fitted.data
-    if data._timeline.ties() > 0.01 * fitted.num_events:  # a coarse clock leaves no short gaps either
+    if data.timeline.ties() > 0.01 * fitted.num_events:  # a coarse clock leaves no short gaps either
         return None
-    found = residuals(fitted.model, data)
+    found = residuals(fitted.model, view_of(data))
     share = -np.expm1(-_SHORT_GAP)
     counts, short = (np.bincount(found.nodes, each, data.num_nodes) for each in (None, found.gaps < _SHORT_GAP))
     pauses = (short < 0.2 * share * counts) & (
@@ -255,10 +256,10 @@ def time_scales(fitted: FittedModel, dispersion: float) -> Finding:
 def dispersion(fitted: FittedModel) -> tuple[Finding, float]:
     """And the factor by which the other tests must discount their evidence."""
     counts = fitted.data
-    if not isinstance(counts, Counts):
+    if not isinstance(counts, CountRecord):
         return Finding("It does not apply: the data are not counts."), 1.0
     ratios, pvalues = dispersion_of(fitted.engine, counts, fitted.engine.replay(counts, counts.start, counts.end))
-    events = counts._timeline.totals(counts.num_nodes)
+    events = counts.timeline.totals(counts.num_nodes)
     # Rare events in bins of a tiny rate make the ratio jump, so the evidence must also be in cells with several.
     explained = fitted.explained
     pairs = np.bincount(explained.nodes, explained.counts * (explained.counts - 1), counts.num_nodes)
@@ -285,9 +286,9 @@ def dispersion(fitted: FittedModel) -> tuple[Finding, float]:
 def windows(fitted: FittedModel) -> Finding:
     events = fitted.data
     fine = Finding("The windows do not bias the fit.")
-    if isinstance(events, Counts) or events.num_sequences < 3 or len(events) >= _SHORT * events.num_sequences:
+    if isinstance(events, CountRecord) or events.num_sequences < 3 or len(events) >= _SHORT * events.num_sequences:
         return fine
-    timeline = events._timeline
+    timeline = events.timeline
     kept = np.flatnonzero(np.diff(timeline.offsets))
     firsts = timeline.times[timeline.offsets[kept]]
     lasts = timeline.times[timeline.offsets[kept + 1] - 1]
@@ -307,7 +308,7 @@ def windows(fitted: FittedModel) -> Finding:
         "Say how long each was watched, with start= and with end= or duration= (--start, --end, --duration). For "
         "cascades that grow from a first event, set seeds=True (--seeds)."
     )
-    watched = events._cut(kept, starts, ends)
+    watched = events.cut(kept, starts, ends)
     if not len(watched):
         return Finding(text, remedy)
     model = copy.deepcopy(fitted.model)

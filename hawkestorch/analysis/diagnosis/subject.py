@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from ...data.clock import Clock
-from ...data.counts import Counts
-from ...data.shard import Data, Shard
+from ...data.count_record import CountRecord
+from ...data.shard import Data, DataRecord, Shard
 from ...data.timeline import Timeline
 from ...engines.links import Links, scored_rows
 from ...models.model import Model
@@ -18,12 +18,12 @@ _LONGEST_DELAY = 0.05  # of the time observed
 
 
 class FittedModel:
-    def __init__(self, model: Model, data: Data) -> None:
+    def __init__(self, model: Model, data: Data | DataRecord) -> None:
         self.model = model
         self.engine = model.engine
-        self.data: Data = self.engine.prepare(data)
+        self.data: DataRecord = self.engine.prepare(data)
         self.is_in_bins = model.process.kernel.is_in_bins
-        self.windows = self.data._timeline.windows
+        self.windows = self.data.timeline.windows
         self.clock: Clock = self.engine.clock_of_parts(self.data)  # on which the model counts time
 
     @cached_property
@@ -37,13 +37,13 @@ class FittedModel:
     @cached_property
     def inflation(self) -> float:
         """The factor by which a Poisson likelihood overstates the evidence, if the model is overdispersed."""
-        events = self.data._timeline.totals(self.data.num_nodes) + 1e-300
+        events = self.data.timeline.totals(self.data.num_nodes) + 1e-300
         return float(np.average(np.broadcast_to(self.engine.inflation(self.shard), events.shape), weights=events))
 
     @cached_property
     def timeline(self) -> Timeline:
         """The rows that `explained` refers to, with their weights as sources."""
-        return self.data._timeline if self.links is None else self.links.columns.timeline
+        return self.data.timeline if self.links is None else self.links.columns.timeline
 
     @cached_property
     def explained(self) -> Explained:
@@ -53,12 +53,12 @@ class FittedModel:
         engine = self.engine
         data = self.data
         rows, edges, counts = scored_rows(self.timeline, data.num_nodes)
-        if isinstance(data, Counts):
+        if isinstance(data, CountRecord):
             origins = engine.origins(data)
             places = np.searchsorted(origins.rows, rows)
             background = origins.background[places]
             excited = origins.rates[places] - background
-            counts = data._values[rows]
+            counts = data.values[rows]
             totals = engine.replay(data, data.start, data.end).sums[0]
             background_totals = self.model.process.baseline.totals_by_node(self.windows) * engine.mean_profile(data)
         else:
@@ -68,7 +68,7 @@ class FittedModel:
             totals = engine.integrals(data)[1]
             targets = engine.targets(data)
             if len(targets) < len(data):
-                counts = counts * np.isin(data._column("rows")[rows], targets.rows)
+                counts = counts * np.isin(data.column("rows")[rows], targets.rows)
         times = self.timeline.times[rows] + self.is_in_bins / 2
         excited_totals = np.maximum(totals - background_totals, 0)
         return Explained(
@@ -87,7 +87,7 @@ class FittedModel:
     @cached_property
     def _counts(self) -> np.ndarray:
         """`[M]` scored events."""
-        return self.engine.targets(self.data)._timeline.totals(self.data.num_nodes)
+        return self.engine.targets(self.data).timeline.totals(self.data.num_nodes)
 
     @cached_property
     def num_events(self) -> float:
@@ -141,7 +141,7 @@ class FittedModel:
     @cached_property
     def opens_on_events(self) -> bool:
         """Whether most of several sequences begin with a scored event. A trend would then only fit when they began."""
-        timeline = self.data._timeline
+        timeline = self.data.timeline
         kept = np.flatnonzero(np.diff(timeline.offsets))
         if self.is_in_bins or len(kept) < 3:
             return False

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data.counts import Counts
-from ...data.shard import Data
+from ...data.count_record import CountRecord
+from ...data.shard import DataRecord
 from ...models.discrete import DiscreteHawkes
 from ...models.hawkes import Hawkes
 from ...models.histogram import HistogramHawkes
@@ -49,9 +49,9 @@ class Start(NamedTuple):
 
 
 def exponential_model(
-    data: Data, baseline: Baseline | np.ndarray | None, start: Start, mark_effect: str | None = None
+    data: DataRecord, baseline: Baseline | np.ndarray | None, start: Start, mark_effect: str | None = None
 ) -> Model:
-    if isinstance(data, Counts):
+    if isinstance(data, CountRecord):
         links = None if start.links is None else start.links[:, :, 0]
         decay = None if start.rates is None else -np.expm1(-start.rates.item())
         return DiscreteHawkes(
@@ -67,14 +67,14 @@ def exponential_model(
     )
 
 
-def power_law_model(data: Data, baseline: Baseline | None, start: Start, mark_effect: str | None = None) -> Model:
+def power_law_model(data: DataRecord, baseline: Baseline | None, start: Start, mark_effect: str | None = None) -> Model:
     assert start.rates is not None and start.links is not None
     kernel = PowerLaw(offset=1 / start.rates.max())
     links = start.links.sum(2, keepdims=True)
     return Hawkes(data.num_nodes, baseline=baseline, excitation=links, kernel=kernel, mark_effect=mark_effect)
 
 
-def histogram_model(data: Data, baseline: Baseline | None, start: Start, mark_effect: str | None = None) -> Model:
+def histogram_model(data: DataRecord, baseline: Baseline | None, start: Start, mark_effect: str | None = None) -> Model:
     return HistogramHawkes(data.num_nodes, HISTOGRAM_LAGS, baseline=baseline, overdispersion=start.overdispersion)
 
 

@@ -12,9 +12,9 @@ from matplotlib.ticker import MaxNLocator
 
 from ...data.argument_types import Nodes
 from ...data.clock import Clock
-from ...data.counts import Counts
-from ...data.events import Events
+from ...data.count_record import CountRecord
 from ...data.labels import Label
+from ...data.sequences import EventRecord
 from ..backtest import Backtest
 from ..forecasting import Forecast
 from ..rescaling import Residuals
@@ -69,7 +69,7 @@ def forecast(forecast: Forecast, *, nodes: Nodes | None = None, ax: Axes | None 
     ax = axes_of(ax)
     past = forecast._history
     horizon = forecast.horizon
-    steps = int(horizon) if isinstance(past, Counts) and horizon <= 300 else 100
+    steps = int(horizon) if isinstance(past, CountRecord) and horizon <= 300 else 100
     chosen = np.arange(len(forecast.labels)) if nodes is None else chosen_nodes(nodes, forecast.labels, np.zeros(0))
     single = forecast._single
     running = _running_counts(forecast, chosen, steps)
@@ -86,8 +86,10 @@ def forecast(forecast: Forecast, *, nodes: Nodes | None = None, ax: Axes | None 
         names.append("90%, calibrated")
     earliest = max(past.start, start - horizon)
     if single and earliest < start:
-        rows = past._timeline
-        grid = np.linspace(earliest, start, 400 if isinstance(past, Events) else int(min(start - earliest, 400)) + 1)
+        rows = past.timeline
+        grid = np.linspace(
+            earliest, start, 400 if isinstance(past, EventRecord) else int(min(start - earliest, 400)) + 1
+        )
         first = np.searchsorted(rows.times, earliest)
         sizes = np.isin(rows.nodes[first:], chosen) * (1 if rows.weights is None else rows.weights[first:])
         seen = np.append(0, np.cumsum(sizes))[

@@ -9,8 +9,11 @@ from matplotlib.colors import LogNorm, PowerNorm
 from ...bayes.aggregated import scattered
 from ...data.argument_types import Nodes
 from ...data.coarse import CoarseEvents
+from ...data.count_record import CountRecord
 from ...data.counts import Counts
 from ...data.events import Events, require_events
+from ...data.shard import Data
+from ...data.views import record_of, view_of
 from ...models.binned import CountModel
 from ...models.model import Model, require_model
 from ...parts.spreads import PowerLaw
@@ -23,25 +26,25 @@ def events(data: Events | Counts | CoarseEvents, *, ax: Axes | None = None) -> A
     ax = axes_of(ax)
     sizes = None
     if isinstance(data, Counts):
+        counts = record_of(data)
         if data.num_nodes <= LINES and len(data) <= 2000:
-            x = time_axis(ax, data._times(np.arange(data.start, data.end) + 0.5), data._clock)
+            x = time_axis(ax, counts.times_of(np.arange(data.start, data.end) + 0.5), counts.clock)
             return curves(ax, x, data.counts, data.labels, None, "events per bin")
-        cells = data._cells
-        sizes = data._values[data._cells._scored]
+        sizes = counts.scored_values
         data = Events(
-            data._times(cells.times + 0.5),
-            cells.nodes,
-            start=data._times(data.start),
-            end=data._times(data.end),
+            counts.times_of(counts.cells.times + 0.5),
+            counts.cells.nodes,
+            start=counts.times_of(data.start),
+            end=counts.times_of(data.end),
             labels=data.labels,
             unit=data.unit,
             origin=data.origin,
         )
     elif isinstance(data, CoarseEvents):
-        data = scattered(data, np.random.default_rng(0))
-    require_events("data", data)
-    x = time_axis(ax, data.times, data._clock)
-    left, right = time_axis(ax, [data.start, data.end], data._clock)
+        data = view_of(scattered(data, np.random.default_rng(0)))
+    clock = record_of(require_events("data", data)).clock
+    x = time_axis(ax, data.times, clock)
+    left, right = time_axis(ax, [data.start, data.end], clock)
     if len(data) <= 2000 and data.num_nodes <= CELLS and (sizes is None or sizes.sum() <= 2000):
         ax.vlines(x, data.nodes - 0.35, data.nodes + 0.35, linewidth=0.6, alpha=0.7)
     elif data.num_nodes == 1:
@@ -59,37 +62,37 @@ def events(data: Events | Counts | CoarseEvents, *, ax: Axes | None = None) -> A
     return ax
 
 
-def intensity(model: Any, data: Any, *, nodes: Nodes | None = None, sequence: int = 0, ax: Axes | None = None) -> Axes:
+def intensity(model: Any, data: Data, *, nodes: Nodes | None = None, sequence: int = 0, ax: Axes | None = None) -> Axes:
     """The rates of `nodes` (labels) over one sequence, above a tick for each event. Zoom with `data.window`."""
-    data = model.engine.prepare(data)
+    record = model.engine.prepare(data)
     ax = axes_of(ax)
-    if isinstance(data, Counts):
-        return _expected_counts(model, data, nodes, ax)
-    data = data.sequence(sequence)
+    if isinstance(record, CountRecord):
+        return _expected_counts(model, record, nodes, ax)
+    record = record.sequence(sequence)
     budget = max(50, min(1500, 1_500_000 // model.num_nodes))
-    times = np.linspace(data.start, data.end, budget)
-    if len(data) <= budget // 2:  # both sides of every jump
-        times = np.sort(np.concatenate([times, data.times, np.nextafter(data.times, data.end)]))
-    rates = model.intensity(data, times)
-    curves(ax, time_axis(ax, times, data._clock), rates, data.labels, nodes, per(data._clock))
-    chosen = chosen_nodes(nodes, data.labels, rates.sum(0))
+    times = np.linspace(record.start, record.end, budget)
+    if len(record) <= budget // 2:  # both sides of every jump
+        times = np.sort(np.concatenate([times, record.times, np.nextafter(record.times, record.end)]))
+    rates = model.intensity(view_of(record), times)
+    curves(ax, time_axis(ax, times, record.clock), rates, record.labels, nodes, per(record.clock))
+    chosen = chosen_nodes(nodes, record.labels, rates.sum(0))
     for node, line in zip(chosen, ax.get_lines()[-len(chosen) :], strict=True):
-        own = data.times[data.nodes == node]
+        own = record.times[record.nodes == node]
         if len(own) <= 500:
-            ax.vlines(time_axis(ax, own, data._clock), 0, 0.03, line.get_color(), transform=ax.get_xaxis_transform())
+            ax.vlines(time_axis(ax, own, record.clock), 0, 0.03, line.get_color(), transform=ax.get_xaxis_transform())
     return ax
 
 
-def _expected_counts(model: CountModel, counts: Counts, nodes: Nodes | None, ax: Axes) -> Axes:
+def _expected_counts(model: CountModel, counts: CountRecord, nodes: Nodes | None, ax: Axes) -> Axes:
     bins = np.unique(np.linspace(counts.start, counts.end - 1, min(len(counts), 3000)).round())
-    rates = model.intensity(counts, bins)
-    x = time_axis(ax, counts._times(bins + 0.5), counts._clock)
+    rates = model.intensity(view_of(counts), bins)
+    x = time_axis(ax, counts.times_of(bins + 0.5), counts.clock)
     curves(ax, x, rates, counts.labels, nodes, "events per bin")
     chosen = chosen_nodes(nodes, counts.labels, rates.sum(0))
-    cells = counts._cells
-    values = counts._values[counts._cells._scored]
+    cells = counts.cells
+    values = counts.scored_values
     for node, line in zip(chosen, ax.get_lines()[-len(chosen) :], strict=True):
-        own = time_axis(ax, counts._times(cells.times[cells.nodes == node] + 0.5), counts._clock)
+        own = time_axis(ax, counts.times_of(cells.times[cells.nodes == node] + 0.5), counts.clock)
         if rates.max() > 1:
             ax.scatter(own, values[cells.nodes == node], 4, color=line.get_color(), alpha=0.5, linewidths=0)
         elif len(own) <= 500:
@@ -120,7 +123,7 @@ def intensity_map(
     top = max(rates.max(), 1e-300)
     scale = LogNorm(min(max(rates.min(), top * 1e-6), top / 10), top, clip=True)
     image = ax.imshow(rates.clip(1e-300), "magma_r", scale, origin="lower", extent=tuple(box))
-    ax.figure.colorbar(image, ax=ax, label=f"{per(model._clock)} and unit of area", pad=0.02)
+    ax.figure.colorbar(image, ax=ax, label=f"{per(model.process.clock)} and unit of area", pad=0.02)
     unit = " (km)" if data.centre is not None else ""
     ax.set(xlabel=f"x{unit}", ylabel=f"y{unit}")
     if isinstance(spread, PowerLaw):
@@ -135,9 +138,9 @@ def baseline(model: Model, start: float, end: float, *, nodes: Nodes | None = No
     ax = axes_of(ax)
     part = model.process.baseline
     if model.process.kernel.is_in_bins:
-        nothing = model.simulate(0)
+        nothing = record_of(model.simulate(0))
         bins = np.unique(np.linspace(start, end - 1, 3000).round())
-        x = time_axis(ax, nothing._times(bins + 0.5), model._clock)
+        x = time_axis(ax, nothing.times_of(bins + 0.5), model.process.clock)
         return curves(ax, x, model.engine.rates(nothing, bins), model.labels, nodes, "events per bin")
     step = (end - start) / max(100, min(1000, 2_000_000 // model.num_nodes))
     # Means over short spans. A cycle too fast to draw fills each span a whole number of times, and so averages out.

@@ -125,7 +125,7 @@ def _in_time(ax: Axes, model: Model, targets: np.ndarray, sources: np.ndarray) -
     is_wide = longest > 2000 * shortest or process.response is not None
     lags = np.geomspace(shortest, longest, 300) if is_wide else np.linspace(0, longest, 300)
     values = process.influence(lags, targets, sources)
-    ax.set(xlabel=f"lag ({model.unit})" if model.unit else "lag", ylabel=f"added {per(model._clock)}")
+    ax.set(xlabel=f"lag ({model.unit})" if model.unit else "lag", ylabel=f"added {per(model.process.clock)}")
     if process.response is not None:  # where a brief, deep pause must show beside a long, shallow burst
         ax.set_xscale("log")
         ax.set_yscale(

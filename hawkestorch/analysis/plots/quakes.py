@@ -5,6 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ...data.events import Events
+from ...data.sequences import EventRecord
+from ...data.views import record_of, view_of
 from ...engines.events import Points
 from ...models.model import Model, engine_of
 from ...parts.magnitudes import b_value_of, step_of
@@ -36,7 +38,7 @@ def magnitudes(catalog: Events, *, ax: Axes | None = None) -> Axes:
     ax = axes_of(ax)
     marks = _marks(catalog)
     shown = _largest(marks)
-    x = time_axis(ax, catalog.times[shown], catalog._clock)
+    x = time_axis(ax, catalog.times[shown], record_of(catalog).clock)
     ax.scatter(x, marks[shown], _sizes(marks[shown]), alpha=0.5, linewidths=0)
     ax.set_ylabel("magnitude")
     return ax
@@ -66,7 +68,7 @@ def magnitude_counts(catalog: Events, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _expected_until(model: Model, events: Events, times: np.ndarray) -> np.ndarray:
+def _expected_until(model: Model, events: EventRecord, times: np.ndarray) -> np.ndarray:
     """Of all nodes, from the first of `times`, given the events before each."""
     baseline = model.process.baseline
     steps, nodes = (grid.ravel() for grid in np.indices((len(times), events.num_nodes)))
@@ -81,7 +83,7 @@ def cumulative(model: Model, data: Events, *, sequence: int = 0, ax: Axes | None
     events = engine_of(model).prepare(data).sequence(sequence)
     scored = model.engine.targets(events).times
     times = np.union1d(np.linspace(events.start, events.end, 500), scored[:: 1 + len(scored) // 500])
-    x = time_axis(ax, times, events._clock)
+    x = time_axis(ax, times, events.clock)
     handles = ax.plot(x, np.searchsorted(scored, times, "right"), color="black", linewidth=1.3)
     handles += ax.plot(x, _expected_until(model, events, times), color="C3", linewidth=1, linestyle="--")
     ax.set(ylabel="events so far", ylim=(0, None))
@@ -94,12 +96,12 @@ def omori(model: Model, catalog: Events, *, sequence: int = 0, ax: Axes | None =
     """The rate after the largest event on log axes, observed and expected."""
     ax = axes_of(ax)
     events = engine_of(model).prepare(catalog).sequence(sequence)
-    _marks(events)
-    marks = events._columns["marks"]
+    _marks(view_of(events))
+    marks = events.columns["marks"]
     scored = model.engine.targets(events).times
-    shock = events._timeline.times[marks.argmax()]
+    shock = events.timeline.times[marks.argmax()]
     lags = scored[scored > shock] - shock
-    ax.set(xscale="log", yscale="log", ylabel=per(events._clock))
+    ax.set(xscale="log", yscale="log", ylabel=per(events.clock))
     ax.set_xlabel(f"{events.unit or 'time'} since the largest event, of magnitude {marks.max():.1f}")
     if len(np.unique(lags)) < 2:
         return ax

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data.sequences import Sequences
+from ...data.sequences import EventRecord
 from ...ops.cpu.jit import helper, inline, jit
 from ...ops.cpu.simd import pointer
 
@@ -40,11 +40,11 @@ class Lists(NamedTuple):
     states: np.ndarray  # [N, M] Σ_{j ≤ i} w_j exp(−decay (t_i − t_j)) for each target
 
 
-def laid_out(events: Sequences) -> tuple[Rows, Lists]:
-    timeline = events._timeline
+def laid_out(events: EventRecord) -> tuple[Rows, Lists]:
+    timeline = events.timeline
     nodes = events.num_nodes
-    size = len(events._timeline)
-    windows = np.stack([events._openings, timeline.starts, timeline.ends], 1)
+    size = len(events.timeline)
+    windows = np.stack([events.openings, timeline.starts, timeline.ends], 1)
     rows = Rows(
         timeline.times.copy(), timeline.nodes.copy(), timeline.offsets.copy(), windows, np.empty(size, np.int32)
     )
