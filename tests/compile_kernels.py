@@ -21,6 +21,7 @@ from triton.runtime.jit import JITFunction, create_function_from_signature
 
 import hawkestorch as ht
 import kernels_cuda
+from hawkestorch.data.views import record_of
 from hawkestorch.ops import triton_backend
 from hawkestorch.ops.scan import Kernel, Sparsity, State
 
@@ -35,7 +36,7 @@ def empty(*shape, dtype=torch.float64):
 
 @functools.cache
 def rows_of(nodes, size):
-    return ht.Events(np.arange(size), np.arange(size) % nodes, end=size)._timeline
+    return record_of(ht.Events(np.arange(size), np.arange(size) % nodes, end=size)).timeline
 
 
 def scan(dtype, layout, nodes, decays, gradient=True, size=SIZE):

@@ -12,6 +12,7 @@ from helpers import MODELS, pair_model, quiet_fit
 
 import hawkestorch as ht
 from hawkestorch.data.shard import DataScales
+from hawkestorch.data.views import record_of
 from hawkestorch.objective.objective import Objective
 from hawkestorch.training.ranks import Ranks, Status
 
@@ -67,9 +68,9 @@ def main():
     for name in FAMILIES:
         drawn = MODELS[name]().simulate(40, seed=0)
         for data_name, data in ("history", drawn.split(0.5)[1]), ("next to nothing", drawn.window(0, 1)):
-            shared = one_pass(MODELS[name](), data, rank, size)
+            shared = one_pass(MODELS[name](), record_of(data), rank, size)
             if rank == 0:
-                alone = one_pass(MODELS[name](), data, 0, 1)
+                alone = one_pass(MODELS[name](), record_of(data), 0, 1)
                 errors[f"{data_name}, {name}"] = np.max(np.abs(shared - alone) / np.maximum(np.abs(alone), 1))
 
     train, test = MODELS["fourier"]().simulate(400, seed=0).split(0.8)

@@ -19,6 +19,7 @@ pytest.importorskip("triton")
 
 from triton.runtime.jit import KernelInterface
 
+from hawkestorch.data.views import record_of
 from hawkestorch.ops import triton_backend
 
 emulated = pytest.mark.skipif(torch.cuda.is_available(), reason="the emulator counts, and here the GPU runs them")
@@ -77,7 +78,7 @@ class Allocations(TorchDispatchMode):
 def allocations(backend, size, dtype):
     """On the meta device, where a read back to the host raises and nothing is really allocated."""
     random = np.random.default_rng(0)
-    batch = ht.Events(np.sort(random.random(size)), random.integers(0, 500, size), end=1)._timeline
+    batch = record_of(ht.Events(np.sort(random.random(size)), random.integers(0, 500, size), end=1)).timeline
     base, amplitude, decay = (torch.empty(shape, dtype=dtype, device="meta") for shape in (500, (500, 500, 3), 3))
     with Allocations() as seen:
         state = State.empty(decay, 500).entering(batch, decay)

@@ -9,6 +9,7 @@ from helpers import NAMES, ROOT, assert_same, literal, random_parameters, random
 
 import hawkestorch as ht
 from hawkestorch.data.shard import Shard
+from hawkestorch.data.views import record_of
 from hawkestorch.ops.likelihood import excited_terms
 from hawkestorch.ops.scan import Kernel, Sparsity
 
@@ -48,7 +49,7 @@ def in_layout(layout, nodes, width, decays, sequences, device, random):
     sparsity = None if sources is None else Sparsity(torch.tensor(sources, dtype=torch.int32, device=device), nodes)
     kernel = Kernel(tensors[1] * tensors[2], *tensors[2:])._replace(sparsity=sparsity)
     events = ht.Events.stack(ht.Events(**each, num_nodes=nodes) for each in sequences)
-    ours = excited_terms(Shard.of(events), tensors[0], kernel, None, "triton", 450)
+    ours = excited_terms(Shard.of(record_of(events)), tensors[0], kernel, None, "triton", 450)
     ours = ours - tensors[0].sum() * events.duration
     return [ours.item(), *(each.cpu() for each in torch.autograd.grad(ours, tensors))], expected
 

@@ -143,7 +143,7 @@ def _checks(run: Run) -> Iterator[str]:
     if len(table) > ROWS:
         yield tag("p", f"The {ROWS} nodes that fit worst:")
     yield page.table(table.iloc[np.argsort(found.ks_pvalue, kind="stable")[:ROWS]])
-    counts = checks.events
-    if isinstance(counts, Counts) and 20 < len(np.unique(record_of(counts).cells.times)) < 0.9 * len(counts):
+    data = checks.events
+    if isinstance(data, Counts) and 20 < len(np.unique(record_of(data).cells.times)) < 0.9 * len(data):
         yield tag("p", "Waits from one occupied bin to the next, beside waits simulated from the same pasts:")
         yield figure("Waiting times", plots.waiting_times, found.waiting_times(seed=0))
