@@ -11,7 +11,8 @@ import torch.distributed as distributed
 from helpers import MODELS, pair_model, quiet_fit
 
 import hawkestorch as ht
-from hawkestorch.data.shard import Summary
+from hawkestorch.data.shard import DataScales
+from hawkestorch.data.views import record_of
 from hawkestorch.objective.objective import Objective
 from hawkestorch.training.ranks import Ranks, Status
 
@@ -38,7 +39,7 @@ def data_sets():
 def one_pass(model, events, rank, size):
     """The loss and gradient that the leader gets."""
     objective = Objective(
-        model, model.engine.shard(events, rank, size), Summary.of(events), ht.penalties.ElasticNet(3.0)
+        model, model.engine.shard(events, rank, size), DataScales.of(events), ht.penalties.ElasticNet(3.0)
     )
     ranks, coordinates, visits = Ranks(objective), objective.coordinates, []
 
@@ -67,9 +68,9 @@ def main():
     for name in FAMILIES:
         drawn = MODELS[name]().simulate(40, seed=0)
         for data_name, data in ("history", drawn.split(0.5)[1]), ("next to nothing", drawn.window(0, 1)):
-            shared = one_pass(MODELS[name](), data, rank, size)
+            shared = one_pass(MODELS[name](), record_of(data), rank, size)
             if rank == 0:
-                alone = one_pass(MODELS[name](), data, 0, 1)
+                alone = one_pass(MODELS[name](), record_of(data), 0, 1)
                 errors[f"{data_name}, {name}"] = np.max(np.abs(shared - alone) / np.maximum(np.abs(alone), 1))
 
     train, test = MODELS["fourier"]().simulate(400, seed=0).split(0.8)

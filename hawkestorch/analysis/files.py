@@ -12,8 +12,10 @@ from ..models import files
 from ..models.model import Model
 from .stream import Stream
 
-FORMAT, VERSION = "hawkestorch posterior", 1
-STREAM_FORMAT, STREAM_VERSION = "hawkestorch stream", 1
+FORMAT = "hawkestorch posterior"
+VERSION = 1
+STREAM_FORMAT = "hawkestorch stream"
+STREAM_VERSION = 1
 
 
 def save(model: Model | Posterior | Stream, path: str | os.PathLike[str]) -> None:
@@ -45,7 +47,8 @@ def load(path: str | os.PathLike[str], **parts: nn.Module) -> Any:
         )
     kind, text, arrays = files.read(file, {files.FORMAT: files.VERSION, FORMAT: VERSION, STREAM_FORMAT: STREAM_VERSION})
     try:
-        model = files.rebuilt(header := json.loads(text), arrays, parts)
+        header = json.loads(text)
+        model = files.rebuilt(header, arrays, parts)
         if kind == files.FORMAT:
             return model
         if kind == STREAM_FORMAT:

@@ -6,20 +6,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..bayes.posterior import Posterior
 from ..bayes.predictive import scenarios
+from ..data.argument_types import Length, Moments, Seed
 from ..data.checks import as_count, as_floats, quantile_of, require
-from ..data.counts import Counts, cells_of
+from ..data.clock import Times
+from ..data.coarse import CoarseEvents
+from ..data.count_record import CountRecord, cells_of
 from ..data.display import Display, Displayed, plural
 from ..data.events import Events
 from ..data.grid import as_times
 from ..data.memory import require_memory
 from ..data.progress import progress_bar
-from ..data.shard import Data
+from ..data.shard import Data, DataRecord
+from ..data.views import view_of
 from ..engines.futures import Futures
 from ..engines.simulation import MAX_EVENTS, generator, too_many
 from ..models.model import Model, engine_of
+from ..parts.marks import MarkLaw
 from .calibration import FEWEST_ORIGINS, ORIGINS, Spread, with_total
 from .paths import Paths
 from .rolling import Rolling, in_model_time
@@ -40,12 +46,12 @@ class Forecast(Displayed):
     """
 
     def __init__(
-        self, paths: Paths, mean: np.ndarray | None, history: Data, horizon: float, seen: np.ndarray | None = None
+        self, paths: Paths, mean: np.ndarray | None, history: DataRecord, horizon: float, seen: np.ndarray | None = None
     ) -> None:
         self._paths = paths
         self._history = history
-        self._clock = history._clock
-        self._single = len(history._timeline.ends) == 1
+        self._clock = history.clock
+        self._single = len(history.timeline.ends) == 1
         self._seen_before = seen  # of a stream, whose history holds no rows
         self.labels = history.labels
         self.start = history.end
@@ -58,7 +64,7 @@ class Forecast(Displayed):
 
     def _display(self) -> Display:
         table = self.to_frame()[["node", "expected", "low", "high"]]
-        unit = "bins" if isinstance(self._history, Counts) else self._clock.unit or "units of time"
+        unit = "bins" if isinstance(self._history, CountRecord) else self._clock.unit or "units of time"
         unit = re.sub(r"s\b", "", unit, count=1) if self.horizon == 1 else unit
         span = f"{self.horizon:g} {unit}" if math.isfinite(self.horizon) else "the rest of the cascade"
         title = f"Forecast for {span}, from {plural(len(self.counts), 'path')}, with 90% intervals"
@@ -78,11 +84,11 @@ class Forecast(Displayed):
         """`[M]`: with an infinite horizon, the events so far and all that they are expected to lead to."""
         if math.isfinite(self.horizon):
             raise ValueError("final_size needs a forecast with horizon=inf")
-        rows = self._history._timeline
+        rows = self._history.timeline
         seen = np.bincount(rows.nodes, rows.weights, len(self.labels))
         return self.mean + (seen if self._seen_before is None else self._seen_before)
 
-    def quantile(self, q: Any, *, total: bool = False) -> np.ndarray:
+    def quantile(self, q: ArrayLike, *, total: bool = False) -> np.ndarray:
         """`[M]`, or `[len(q), M]`: quantiles of the counts, as whole numbers. With `total`, of all nodes together."""
         levels = as_floats("q", q)
         require((levels >= 0) & (levels <= 1), "q must be from 0 to 1", levels)
@@ -92,13 +98,14 @@ class Forecast(Displayed):
             draws = self._corrected[:, -1] if total else self._corrected[:, :-1]
         return np.quantile(draws, levels, axis=0, method="inverted_cdf")
 
-    def rate(self, at: Any) -> np.ndarray:
+    def rate(self, at: Moments) -> np.ndarray:
         """`[len(at), M]`: the expected rate at times, bins or dates from `start` on, allowing for events until then.
 
         It is in closed form for counts and wherever `mean` is. Otherwise it averages over the paths.
         """
         past = self._history
-        lags = (past._bins("at", at) if isinstance(past, Counts) else as_times("at", at, self._clock)) - self.start
+        moments = past.bins_of("at", at) if isinstance(past, CountRecord) else as_times("at", at, self._clock)
+        lags = moments - self.start
         require(lags >= 0, f"at must not be before the forecast's start ({self.start:g})", lags + self.start)
         return self._paths.rates(lags)
 
@@ -109,35 +116,43 @@ class Forecast(Displayed):
         past = self._history
         times = self.start + lags
         end = self.start + (self.horizon if math.isfinite(self.horizon) else lags.max(initial=0))
-        if isinstance(past, Counts):
-            return past._with(cells_of(times - 1, nodes, sizes, None, (self.start, end), past.num_nodes, past._labels))
-        described: dict[str, Any] = {"labels": self.labels, "unit": past.unit, "origin": past.origin}
-        return Events(np.minimum(times, end), nodes, start=self.start, end=end, **described)
+        if isinstance(past, CountRecord):
+            cells = cells_of(times - 1, nodes, sizes, None, (self.start, end), past.num_nodes, past.given_labels)
+            return view_of(past.with_cells(cells))
+        return Events(
+            np.minimum(times, end),
+            nodes,
+            start=self.start,
+            end=end,
+            labels=self.labels,
+            unit=past.unit,
+            origin=past.origin,
+        )
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
         """A row for each node, with the period (as dates, if there is an origin) and a central interval."""
         low, high = self.quantile([1 - quantile_of(level), quantile_of(level)])
-        period: dict[str, Any] = {"horizon": self.horizon}
+        period: dict[str, object] = {"horizon": self.horizon}
         if self._single and math.isfinite(self.horizon):
-            edges: Any = np.array([self.start, self.start + self.horizon])
+            edges = np.array([self.start, self.start + self.horizon])
             start, end = edges if self._clock.origin is None else self._clock.dates(self._times(edges)).round("ms")
             period = {"start": start, "end": end}
         return pd.DataFrame({"node": self.labels, **period, "expected": self.mean, "low": low, "high": high})
 
-    def _times(self, moments: Any) -> Any:
+    def _times(self, moments: Times) -> Times:
         """From the model's time to the clock's unit."""
-        return self._history._times(moments) if isinstance(self._history, Counts) else moments
+        return self._history.times_of(moments) if isinstance(self._history, CountRecord) else moments
 
 
 def forecast(
     model: Model | Posterior,
-    history: Any,
-    horizon: Any,
+    history: Data | CoarseEvents,
+    horizon: Length,
     *,
     paths: int = 1000,
-    seed: Any = None,
+    seed: Seed = None,
     max_events: int = MAX_EVENTS,
-    marks: Any = None,
+    marks: MarkLaw | None = None,
     calibrate: bool = False,
     progress: bool = True,
 ) -> Forecast:
@@ -164,8 +179,8 @@ def forecast(
     mean = None
     cases = scenarios(model, history, size, random) if isinstance(model, Posterior) else [(model, history, size)]
     with progress_bar("Forecasting", "paths", progress, total=size, delay=2, unit_scale=True) as bar:
-        for each, past, share in cases:
-            past = each.engine.prepare(past, "history")
+        for each, given, share in cases:
+            past = each.engine.prepare(given, "history")
             if math.isinf(horizon):
                 each.process.whole_branching("final size").require_stable("final size")
             futures = each.engine.futures(past, horizon, marks)
@@ -190,8 +205,10 @@ def new_paths(paths: int, num_nodes: int, max_events: int, random: np.random.Gen
     return Paths(size, num_nodes, as_count("max_events", max_events), random)
 
 
-def _latest_errors(rolling: Rolling, paths: int, random: np.random.Generator, marks: Any, progress: bool) -> np.ndarray:
-    if np.ptp(rolling.rows._timeline.ends):
+def _latest_errors(
+    rolling: Rolling, paths: int, random: np.random.Generator, marks: MarkLaw | None, progress: bool
+) -> np.ndarray:
+    if np.ptp(rolling.rows.timeline.ends):
         raise ValueError("calibration needs sequences that end together; forecast one, as history.sequence(i)")
     origins = rolling.origins(rolling.rows.end, ORIGINS)
     if len(origins) < FEWEST_ORIGINS:

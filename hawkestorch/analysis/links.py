@@ -1,19 +1,22 @@
 """The table of who excites whom."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from ..data.checks import quantile_of
+from ..data.labels import Label
 from ..data.memory import require_memory
 from ..models.model import Model
 from .uncertainty import StandardErrors
 
 
 def link_table(
-    model: Model, errors: StandardErrors | None, level: float = 0.95, top: int | None = None, labels: Any = None
+    model: Model,
+    errors: StandardErrors | None,
+    level: float = 0.95,
+    top: int | None = None,
+    labels: list[Label] | None = None,
 ) -> pd.DataFrame:
     branching = model.process.branching()
     targets = sources = np.arange(model.num_nodes)
@@ -24,7 +27,9 @@ def link_table(
     strengths = branching.block(targets, sources)
     rows, columns = np.nonzero(strengths)
     order = np.argsort(-np.abs(strengths[rows, columns]), kind="stable")[:top]
-    strength, p, q = strengths[rows, columns][order], targets[rows[order]], sources[columns[order]]
+    strength = strengths[rows, columns][order]
+    p = targets[rows[order]]
+    q = sources[columns[order]]
     half = np.nan if errors is None or errors._links is None else ndtri(quantile_of(level)) * errors._links[p, q]
     names = np.array(labels or model.labels, dtype=object)
     table = {"source": names[q], "target": names[p], "strength": strength}

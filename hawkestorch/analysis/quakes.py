@@ -3,16 +3,18 @@
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..data.argument_types import Length, Seed
 from ..data.checks import as_count, as_number
 from ..data.events import Events, require_events
 from ..data.files import atomic_write
 from ..data.grid import as_length
 from ..data.memory import require_memory
+from ..data.sequences import EventRecord
+from ..data.views import record_of, view_of
 from ..engines.generations import AnyKernel
 from ..engines.simulation import MAX_EVENTS, Columns, generator
 from ..models.model import Model, engine_of
@@ -43,17 +45,18 @@ def b_value(catalog: Events, min_mark: float | None = None) -> float:
     return b_value_of(marks, marks.min() if min_mark is None else min_mark)
 
 
-def decluster(model: Model, catalog: Events, seed: Any = None) -> Events:
+def decluster(model: Model, catalog: Events, seed: Seed = None) -> Events:
     """Each event is kept with its probability of being background, which is `ht.attribution`'s `background`."""
     chances = attribution(model, catalog).background
-    is_kept = np.zeros(len(catalog._timeline), bool)
-    is_kept[catalog._scored] = generator(seed).random(len(chances)) < chances
-    return catalog._only(is_kept)
+    record = record_of(catalog)
+    is_kept = np.zeros(len(record.timeline), bool)
+    is_kept[record.scored] = generator(seed).random(len(chances)) < chances
+    return view_of(record.only(is_kept))
 
 
 def _drawn(
-    model: Model, history: Events, horizon: Any, paths: int, seed: Any, max_events: int
-) -> tuple[Events, Iterator[Columns]]:
+    model: Model, history: Events, horizon: Length, paths: int, seed: Seed, max_events: int
+) -> tuple[EventRecord, Iterator[Columns]]:
     """The history on the model's clock, and groups of catalogs."""
     engine = engine_of(model)
     if not isinstance(engine.process.marks, Magnitudes):
@@ -61,7 +64,7 @@ def _drawn(
     past = engine.prepare(history, "history")
     if past.num_sequences > 1:
         raise ValueError(f"history must be one catalog, and has {past.num_sequences:,} sequences")
-    end = past.end + as_length("horizon", horizon, past._clock)
+    end = past.end + as_length("horizon", horizon, past.clock)
     simulator: AnyKernel = engine.futures(past, end - past.end).simulator
     simulator.restart(seed, max_events)
     state = simulator.state(past)
@@ -77,23 +80,30 @@ def chance_of(
     model: Model,
     history: Events,
     magnitude: float,
-    horizon: Any,
+    horizon: Length,
     *,
     paths: int = 1000,
-    seed: Any = None,
+    seed: Seed = None,
     max_events: int = MAX_EVENTS,
 ) -> float:
     """The probability of at least one event of that magnitude or more, within `horizon` of the history's end."""
     magnitude = as_number("magnitude", magnitude)
     groups = _drawn(model, history, horizon, paths, seed, max_events)[1]
     assert isinstance(model.process.marks, Magnitudes)
-    if magnitude > (largest := model.process.marks.law().largest):
+    largest = model.process.marks.law().largest
+    if magnitude > largest:
         raise ValueError(f"the model draws no magnitude above its max_mark, {largest:g}; build it with a larger one")
     return sum(len(np.unique(each["paths"][each["marks"] >= magnitude - 1e-9])) for each in groups) / paths
 
 
 def catalogs(
-    model: Model, history: Events, horizon: Any, *, paths: int = 1000, seed: Any = None, max_events: int = MAX_EVENTS
+    model: Model,
+    history: Events,
+    horizon: Length,
+    *,
+    paths: int = 1000,
+    seed: Seed = None,
+    max_events: int = MAX_EVENTS,
 ) -> pd.DataFrame:
     """Simulated futures, with a row for each event: its `catalog`, `time`, `magnitude` and any place.
 
@@ -110,7 +120,7 @@ def catalogs(
         require_memory("that many simulated events", 80 * len(frames[-1]) * paths / _GROUP, "ask for fewer paths")
     frame = pd.concat(frames, ignore_index=True)
     if past.origin is not None:
-        frame["time"] = past._clock.dates(frame["time"].to_numpy())
+        frame["time"] = past.clock.dates(frame["time"].to_numpy())
     frame.attrs["paths"] = paths
     return frame
 

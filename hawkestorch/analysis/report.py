@@ -8,6 +8,8 @@ import pandas as pd
 
 from ..data.counts import Counts
 from ..data.display import number_text, plural
+from ..data.events import Events
+from ..data.views import record_of
 from ..objective.penalties import PerLink
 from . import page, plots
 from .attribution import attribution
@@ -19,10 +21,13 @@ from .tables import describe, duration_text
 
 
 def write_report(run: Run, path: Path) -> None:
-    is_catalog = has_magnitudes(run.model, run.train)
-    findings = quake_sections(run.model, run.checks.events) if is_catalog else _links(run)
-    sections = _overview(run), findings, _rates(run), _checks(run), outlook(run)
-    page.write_page(path, f"{type(run.model).__name__} fit of {run.source}", *sections)
+    checked = run.checks.events
+    if isinstance(checked, Events) and has_magnitudes(run.model, run.train):
+        findings = quake_sections(run.model, checked)
+    else:
+        findings = _links(run)
+    title = f"{type(run.model).__name__} fit of {run.source}"
+    page.write_page(path, title, _overview(run), findings, _rates(run), _checks(run), outlook(run))
 
 
 def _overview(run: Run) -> Iterator[str]:
@@ -61,7 +66,8 @@ def _links(run: Run) -> Iterator[str]:
     if not len(run.links):
         yield tag("p", "The fit found no excitation at all.")
         return
-    links, bounded = run.leading_links(ROWS), bool(run.links["low"].notna().any())
+    links = run.leading_links(ROWS)
+    bounded = bool(run.links["low"].notna().any())
     text = "Strength is the number of target events that one source event triggers directly, on average. "
     if model.process.response is not None:
         text = "Strength is the area under what one source event adds to the target's drive. Below zero, it inhibits. "
@@ -89,7 +95,8 @@ def _links(run: Run) -> Iterator[str]:
 
 
 def _rates(run: Run) -> Iterator[str]:
-    model, events = run.model, run.checks.events
+    model = run.model
+    events = run.checks.events
     yield tag("h2", "Rates")
     if not model.process.baseline.is_constant:
         periods = model.process.baseline.period_lengths()
@@ -104,7 +111,7 @@ def _rates(run: Run) -> Iterator[str]:
         yield tag("p", f"The expected count, background and triggered, over the last {len(last):,} bins:")
         yield figure("The intensity", plots.intensity, model, last)
         return
-    one = events.sequence(int(np.diff(events._timeline.offsets).argmax()))
+    one = events.sequence(int(np.diff(record_of(events).timeline.offsets).argmax()))
     if one.duration > 0:
         recent = one.window(one.times[-150] if len(one) > 150 and one.times[-150] < one.end else one.start)
         yield tag("p", f"The whole rate, background and triggered, over a last stretch of {len(recent):,} events:")
@@ -115,7 +122,8 @@ def _rates(run: Run) -> Iterator[str]:
 
 
 def _checks(run: Run) -> Iterator[str]:
-    checks, found = run.checks, run.checks.residuals
+    checks = run.checks
+    found = run.checks.residuals
     yield tag("h2", "Does the model fit?")
     yield tag(
         "p",
@@ -135,6 +143,7 @@ def _checks(run: Run) -> Iterator[str]:
     if len(table) > ROWS:
         yield tag("p", f"The {ROWS} nodes that fit worst:")
     yield page.table(table.iloc[np.argsort(found.ks_pvalue, kind="stable")[:ROWS]])
-    if isinstance(checks.events, Counts) and 20 < len(np.unique(checks.events._cells.times)) < 0.9 * len(checks.events):
+    data = checks.events
+    if isinstance(data, Counts) and 20 < len(np.unique(record_of(data).cells.times)) < 0.9 * len(data):
         yield tag("p", "Waits from one occupied bin to the next, beside waits simulated from the same pasts:")
         yield figure("Waiting times", plots.waiting_times, found.waiting_times(seed=0))

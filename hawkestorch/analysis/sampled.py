@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,8 @@ from ..bayes.posterior import Posterior
 from ..data.coarse import CoarseEvents
 from ..data.counts import Counts
 from ..data.display import aligned_text, frame_text, plural
+from ..data.shard import Data
+from ..data.views import record_of
 from . import page, plots
 from .files import save
 from .page import figure, tag
@@ -26,7 +27,7 @@ _SHOWN = 24
 @dataclass
 class Sampled:
     posterior: Posterior
-    data: Any
+    data: Data | CoarseEvents
     source: str
     seconds: float
     notes: list[str]
@@ -60,8 +61,10 @@ class Sampled:
         return shown.assign(r_hat=shown["r_hat"].map("{:.2f}".format).replace("nan", "–"), ess=shown["ess"].round())
 
     def lines(self) -> dict[str, str]:
-        posterior, (low, middle, high) = self.posterior, np.quantile(self.radii, [0.025, 0.5, 0.975])
-        worst, fewest = self.table["r_hat"].max(), self.table["ess"].min()
+        posterior = self.posterior
+        low, middle, high = np.quantile(self.radii, [0.025, 0.5, 0.975])
+        worst = self.table["r_hat"].max()
+        fewest = self.table["ess"].min()
         verdict = "too few draws to tell" if np.isnan(worst) else "agree" if worst <= DISAGREEMENT else "DISAGREE"
         diverging = posterior.stats.get("diverging")
         paths = {} if diverging is None else {"Divergences": f"{diverging.sum():,} of {diverging.size:,} paths"}
@@ -81,7 +84,8 @@ class Sampled:
         save(self.posterior, folder / "posterior.safetensors")
 
     def write_analysis(self, folder: Path) -> None:
-        posterior, size = self.posterior, self.data.num_events if isinstance(self.data, Counts) else len(self.data)
+        posterior = self.posterior
+        size = self.data.num_events if isinstance(self.data, Counts) else len(self.data)
         write_csv(self.table, folder / "posterior.csv")
         summary = {"sampler": posterior.sampler, "chains": posterior.num_chains, "draws": posterior.num_draws}
         summary |= {
@@ -102,7 +106,8 @@ class Sampled:
         page.write_page(folder / "report.html", f"Posterior for {self.source}", self._body(), self._outlook(size))
 
     def _body(self) -> Iterator[str]:
-        posterior, leading = self.posterior, self.leading()
+        posterior = self.posterior
+        leading = self.leading()
         yield from (tag("p", note, "warning") for note in self.notes)
         yield tag("h2", "What was read")
         yield tag("p", f"{describe(self.data)}.")
@@ -135,7 +140,7 @@ class Sampled:
 
     def _outlook(self, size: float) -> Iterator[str]:
         data = self.data
-        if isinstance(data, Counts) or (data._events if isinstance(data, CoarseEvents) else data).num_sequences == 1:
+        if isinstance(data, Counts) or record_of(data).num_sequences == 1:
             in_bins = self.posterior._template.process.kernel.is_in_bins
             step = self.posterior._template.engine.step_length
             length = (data.end - data.start) * (data.bin_width if isinstance(data, Counts) and not in_bins else 1)

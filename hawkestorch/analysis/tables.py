@@ -5,7 +5,6 @@ import math
 import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,8 +15,9 @@ from ..data.counts import Counts
 from ..data.display import number_text, plural
 from ..data.events import Events
 from ..data.files import atomic_write, write_text
-from ..data.labels import as_cell
-from ..data.sequences import Sequences
+from ..data.labels import Label, as_cell
+from ..data.sequences import EventRecord
+from ..data.views import record_of
 from ..models.model import Model
 from ..parts.quantity import named_values
 
@@ -47,29 +47,32 @@ def duration_text(length: float, unit: str | None) -> str:
 
 def describe(data: Events | Counts | CoarseEvents) -> str:
     if isinstance(data, CoarseEvents):
-        widths, cells = np.unique(np.diff(data.intervals).round(12)), data.cells
+        widths = np.unique(np.diff(data.intervals).round(12))
+        cells = data.cells
         known = "exact in time" if not widths.any() else f"each known to within {duration_text(widths[-1], data.unit)}"
         place = (
             ""
             if cells is None
             else f", and to within {number_text(float(np.diff(cells)[:, ::2].max(initial=0)))} in space"
         )
-        return f"{_describe_events(data._events).rpartition('; ')[0]}; {known}{place}"
+        return f"{_describe_events(record_of(data)).rpartition('; ')[0]}; {known}{place}"
     if isinstance(data, Events):
-        return _describe_events(data)
-    start, end = (moment_text(data._times(edge), data._clock) for edge in (data.start, data.end))
+        return _describe_events(record_of(data))
+    record = record_of(data)
+    start, end = (moment_text(record.times_of(edge), record.clock) for edge in (data.start, data.end))
     text = f"{data.num_events:,.0f} events on {plural(data.num_nodes, 'node')} in {plural(len(data), 'bin')}"
     text += f" of {duration_text(data.bin_width, data.unit)}, from {start} to {end}"
-    return text + (", with earlier bins as history" if len(data._timeline) > len(data._cells) else "")
+    return text + (", with earlier bins as history" if len(record.timeline) > len(record.cells) else "")
 
 
-def _describe_events(events: Sequences) -> str:
-    clock, history = events._clock, len(events._timeline) - len(events)
+def _describe_events(events: EventRecord) -> str:
+    clock = events.clock
+    history = len(events.timeline) - len(events)
     text = f"{plural(len(events), 'event')} on {plural(events.num_nodes, 'node')}"
     text += f" in {events.num_sequences:,} sequences" if events.num_sequences > 1 else ""
     text += f", from {moment_text(events.start, clock)} to {moment_text(events.end, clock)}"
     text += f" (times in {events.unit})" if events.unit else ""
-    return f"{text}; {events._timeline.ties():,} tied" + (f", and {history:,} earlier as history" if history else "")
+    return f"{text}; {events.timeline.ties():,} tied" + (f", and {history:,} earlier as history" if history else "")
 
 
 def write_csv(frame: pd.DataFrame, path: Path | None) -> None:
@@ -82,8 +85,8 @@ def write_csv(frame: pd.DataFrame, path: Path | None) -> None:
         safe.to_csv(file, index=False, encoding="utf-8")
 
 
-def write_json(values: Mapping[str, Any], path: Path) -> None:
-    def plain(value: Any) -> Any:
+def write_json(values: Mapping[str, object], path: Path) -> None:
+    def plain(value: object) -> object:
         if isinstance(value, Mapping):
             return {key: plain(item) for key, item in value.items()}
         if isinstance(value, list):
@@ -93,10 +96,11 @@ def write_json(values: Mapping[str, Any], path: Path) -> None:
     write_text(path, json.dumps(plain(values), indent=2, ensure_ascii=False) + "\n")
 
 
-def estimate_table(values: np.ndarray, axes: list[str], labels: list[Any], **columns: np.ndarray) -> pd.DataFrame:
+def estimate_table(values: np.ndarray, axes: list[str], labels: list[Label], **columns: np.ndarray) -> pd.DataFrame:
     """A row for each entry, named by its place on each axis. Large arrays list only what is not zero."""
     kept = np.flatnonzero(values) if values.size > MOST_ENTRIES else np.arange(values.size)
-    places, names = np.unravel_index(kept, values.shape or (1,)), np.array(labels, dtype=object)
+    places = np.unravel_index(kept, values.shape or (1,))
+    names = np.array(labels, dtype=object)
     table = {
         axis: names[place] if axis in LABEL_COLUMNS else place + (axis == "lag")
         for axis, place in zip(axes, places, strict=False)
@@ -105,7 +109,7 @@ def estimate_table(values: np.ndarray, axes: list[str], labels: list[Any], **col
 
 
 def entry_names(
-    name: str, shape: tuple[int, ...], entries: np.ndarray, axes: list[str], labels: list[Any]
+    name: str, shape: tuple[int, ...], entries: np.ndarray, axes: list[str], labels: list[Label]
 ) -> list[str]:
     """Such as `excitation[target, source, k]`, with the nodes' labels."""
     if not shape:

@@ -1,33 +1,37 @@
 """The check of simulated against observed waiting times, for counts."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..data.checks import as_count, as_floats
-from ..data.counts import Counts
+from ..data.count_record import CountRecord
 from ..engines.bins import BinEngine
 
 _MOST_WAITS = 5000  # the last so many are checked
 
 
 def waiting_times(
-    engine: BinEngine, counts: Counts, edges: Any, paths: int, random: np.random.Generator
+    engine: BinEngine, counts: CountRecord, edges: ArrayLike | None, paths: int, random: np.random.Generator
 ) -> pd.DataFrame:
     """Each wait is simulated from the true past, so no mark has to be."""
-    occupied = np.unique(counts._cells.times).astype(np.int64)[-_MOST_WAITS - 1 :]
-    if len(observed := np.diff(occupied)) == 0:
+    occupied = np.unique(counts.cells.times).astype(np.int64)[-_MOST_WAITS - 1 :]
+    observed = np.diff(occupied)
+    if len(observed) == 0:
         raise ValueError("waiting times need at least two occupied bins")
     if edges is None:
         step = int(np.ceil(np.quantile(observed, 0.95) / 12))
         edges = np.arange(step, np.quantile(observed, 0.95) + step, step)
-    if (tops := as_floats("edges", edges)).ndim != 1 or (np.diff(tops, prepend=0) <= 0).any():
+    tops = as_floats("edges", edges)
+    if tops.ndim != 1 or (np.diff(tops, prepend=0) <= 0).any():
         raise ValueError("edges must be positive and increasing")
-    simulated, rule = np.zeros((as_count("paths", paths), len(tops) + 1)), engine.rule(counts)
-    state, reached = engine.replay(counts, occupied[0], occupied[0]).state, occupied[0]
+    simulated = np.zeros((as_count("paths", paths), len(tops) + 1))
+    rule = engine.rule(counts)
+    state = engine.replay(counts, occupied[0], occupied[0]).state
+    reached = occupied[0]
     for after in occupied[:-1] + 1:
-        state, reached = engine.replay(counts, reached, after, state=state, rule=rule).state, after
+        state = engine.replay(counts, reached, after, state=state, rule=rule).state
+        reached = after
         simulated[np.arange(paths), np.searchsorted(tops, engine.waits(rule, state, after, paths, random))] += 1
     shares = np.bincount(np.searchsorted(tops, observed), minlength=len(tops) + 1) / len(observed)
     low, high = np.quantile(simulated / len(observed), [0.025, 0.975], 0)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
-from ..data.shard import Data
+from ..data.shard import DataRecord
 from ..objective.objective import Objective
 from ..parts.quantity import Quantity
 from .priors import log_densities, support_of
@@ -34,7 +34,9 @@ class Bounds:
     def natural(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """With the logarithms of their slopes, and the slopes of those."""
         between, soft, steep = self._kinds()
-        values, logs, bends = point.copy(), np.zeros(len(point)), np.zeros(len(point))
+        values = point.copy()
+        logs = np.zeros(len(point))
+        bends = np.zeros(len(point))
         logs[steep] = point[steep]
         bends[steep] = 1
         values[steep] = self.lows[steep] + np.exp(point[steep])
@@ -42,7 +44,8 @@ class Bounds:
         bends[soft] = expit(-point[soft])
         values[soft] = self.lows[soft] + self.knees[soft] * np.logaddexp(0, point[soft])
         if between.any():
-            own, widths = point[between], (self.highs - self.lows)[between]
+            own = point[between]
+            widths = (self.highs - self.lows)[between]
             logs[between] = np.log(widths) + log_expit(own) + log_expit(-own)
             bends[between] = -np.tanh(own / 2)
             values[between] = self.lows[between] + widths * expit(own)
@@ -72,7 +75,7 @@ class Density:
         groups: the entries of each independent part of the posterior.
     """
 
-    def __init__(self, objective: Objective, data: Data, priors: np.ndarray) -> None:
+    def __init__(self, objective: Objective, data: DataRecord, priors: np.ndarray) -> None:
         """`priors` has a row for each of the coordinates' entries."""
         self.objective = objective
         self.data = data

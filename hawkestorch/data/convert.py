@@ -11,10 +11,11 @@ import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
+from .argument_types import TableSource
 from .events import Events
 from .read import in_time_order, joined
 from .reading.options import Options
@@ -25,7 +26,9 @@ RUN = 1 << 21  # rows sorted in memory at a time
 _KEY = ["sequences", "times", "rows"]
 
 
-def convert(sources: Sequence[Any], out: str | os.PathLike[str], options: Options, overwrite: bool = False) -> Events:
+def convert(
+    sources: Sequence[TableSource], out: str | os.PathLike[str], options: Options, overwrite: bool = False
+) -> Events:
     """The store appears at `out` only once it is complete."""
     target = Path(out).resolve()
     if target.exists() and not (overwrite and is_store(target)):
@@ -72,7 +75,8 @@ def _records(chunk: Chunk) -> np.ndarray:
 
 
 def _spill(chunk: Chunk, file: BinaryIO) -> int:
-    np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(records := _records(chunk)))
+    records = _records(chunk)
+    np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(records))
     file.write(records.data)
     return len(records)
 
@@ -81,10 +85,12 @@ class _Runs:
     """Sorted runs, one after another in a file."""
 
     def __init__(self, file: BinaryIO) -> None:
-        self.file, self.bounds, self.ordered = file, [0], True
+        self.file = file
+        self.bounds = [0]
+        self.ordered = True
         self.samples: list[np.ndarray] = []  # evenly spaced keys, from which ranges of about a run are cut
         self.extremes: list[np.ndarray] = []  # each sequence's first and last row in each run
-        self.last: tuple[Any, ...] = ()
+        self.last: tuple[float, ...] = ()
 
     def add(self, chunk: Chunk) -> None:
         records = _records(in_time_order(chunk))
@@ -98,7 +104,8 @@ class _Runs:
         self.extremes.append(records[np.concatenate([[0, -1], changes, changes + 1])])
 
     def edges(self, num_sequences: int) -> tuple[np.ndarray, np.ndarray]:
-        firsts, lasts = np.full(num_sequences, np.inf), np.full(num_sequences, -np.inf)
+        firsts = np.full(num_sequences, np.inf)
+        lasts = np.full(num_sequences, -np.inf)
         for records in self.extremes:
             np.minimum.at(firsts, records["sequences"], records["times"])
             np.maximum.at(lasts, records["sequences"], records["times"])
@@ -109,7 +116,8 @@ class _Runs:
         return np.frombuffer(self.file.read((high - low) * self.kind.itemsize), self.kind)
 
     def in_order(self) -> Iterator[Chunk]:
-        lows, highs = self.bounds[:-1], self.bounds[1:]
+        lows = self.bounds[:-1]
+        highs = self.bounds[1:]
         if self.ordered:
             for records in map(self._read, lows, highs):
                 yield {name: records[name] for name in self.kind.names or ()}
@@ -120,5 +128,6 @@ class _Runs:
                 bisect.bisect_left(range(high), key, low, key=lambda row: self._read(row, row + 1)[_KEY][0].item())
                 for low, high in zip(lows, highs, strict=True)
             ]
-            records, lows = np.concatenate(list(map(self._read, lows, cuts))), cuts
+            records = np.concatenate(list(map(self._read, lows, cuts)))
+            lows = cuts
             yield in_time_order({name: records[name] for name in self.kind.names or ()})

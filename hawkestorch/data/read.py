@@ -1,21 +1,25 @@
 """`read_events`."""
 
+import os
 import warnings
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
+from .argument_types import Bound, Length, TableSource
 from .events import Events
 from .reading.options import Options
 from .reading.rows import Chunk, RowReader
 from .reading.time_lists import is_arrays
+from .sequences import EventRecord
 from .store import is_store, open_store
 from .timeline import Timeline
+from .views import view_of
 
 
 def read_events(
-    path_or_frame: Any,
+    path_or_frame: TableSource,
     *,
     time: str | Sequence[str] | None = None,
     node: str | Sequence[str] | None = None,
@@ -25,8 +29,8 @@ def read_events(
     jumps: Sequence[str] | None = None,
     unit: str | None = None,
     input_unit: str | None = None,
-    start: Any = None,
-    end: Any = None,
+    start: Bound | None = None,
+    end: Bound | None = None,
     drop_incomplete: bool = False,
     day_first: bool | None = None,
     timezone: str | None = None,
@@ -37,7 +41,7 @@ def read_events(
     time_format: str | None = None,
     rows: str | None = None,
     seeds: bool = False,
-    duration: Any = None,
+    duration: Length | None = None,
 ) -> Events:
     """Read a table with a row for each event.
 
@@ -74,12 +78,12 @@ def read_events(
         return _from_store(path_or_frame, options)
     events = read_rows(RowReader([path_or_frame], options))
     if is_arrays(path_or_frame):  # each sequence is an input of its own, whose rows count from 0
-        timeline = events._timeline
-        events._columns["rows"] = events._columns["rows"] - timeline.offsets[timeline.sequences()]
-    return events
+        timeline = events.timeline
+        events.columns["rows"] = events.columns["rows"] - timeline.offsets[timeline.sequences()]
+    return view_of(events)
 
 
-def read_rows(reader: RowReader) -> Events:
+def read_rows(reader: RowReader) -> EventRecord:
     chunks = list(reader.chunks(streaming=False))
     nothing = dict.fromkeys(("whole", "nanoseconds", "rows"), np.zeros(0, np.int64))
     rows = in_time_order(joined([reader.finish(chunk) for chunk in chunks or [nothing]]))
@@ -95,9 +99,10 @@ def read_rows(reader: RowReader) -> Events:
     jumps = reader.options.jumps
     if len(jumps) not in (0, num_nodes):
         raise ValueError(f"jumps must name a column for each of the {num_nodes} node(s); got {jumps}")
-    if reader.options.seeds and (tied := np.count_nonzero(times == firsts[sequences]) - has_events.sum()):
+    tied = np.count_nonzero(times == firsts[sequences]) - has_events.sum() if reader.options.seeds else 0
+    if tied:
         warnings.warn(f"{tied:,} event(s) share the time of their sequence's first, and so are seeds too", stacklevel=3)
-    return Events._of(timeline, num_nodes, None if reader.numbered_nodes else reader.node_labels, reader.clock, rows)
+    return EventRecord(timeline, num_nodes, None if reader.numbered_nodes else reader.node_labels, reader.clock, rows)
 
 
 def joined(chunks: Sequence[Chunk]) -> Chunk:
@@ -106,7 +111,8 @@ def joined(chunks: Sequence[Chunk]) -> Chunk:
 
 def in_time_order(rows: Chunk) -> Chunk:
     """Sorted by sequence and then time. Tied rows keep their order."""
-    times, sequences = rows["times"], rows["sequences"]
+    times = rows["times"]
+    sequences = rows["sequences"]
     steps = np.diff(sequences)
     if np.all((steps > 0) | ((steps == 0) & (times[1:] >= times[:-1]))):
         return rows
@@ -114,7 +120,7 @@ def in_time_order(rows: Chunk) -> Chunk:
     return {name: values[order] for name, values in rows.items()}
 
 
-def _from_store(path: Any, options: Options) -> Events:
+def _from_store(path: str | os.PathLike[str], options: Options) -> Events:
     if given := options.given():
         raise ValueError(f"{path} is an event store, whose {given[0]} was settled by convert; leave that option out")
     return open_store(path)

@@ -2,15 +2,17 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .argument_types import Length, Moment, TableSource
 from .checks import as_floats, listed
 from .coarse import CoarseEvents
-from .counts import Counts, cells_of
-from .events import Events
+from .count_record import CountRecord, cells_of
+from .counts import Counts
 from .grid import as_length, places
 from .labels import Label, positions
 from .read import read_rows
@@ -21,6 +23,8 @@ from .reading.sources import open_table, reporting_damage
 from .reading.table import Table
 from .reading.time_column import TimeColumn
 from .reading.wide import MeltedTable, date_columns
+from .sequences import EventRecord
+from .views import view_of
 
 _COUNT_NAMES = {"count", "counts", "n", "events", "cases", "deaths", "value"}
 _REMEDIES = (None, "zero", "earlier")
@@ -30,7 +34,7 @@ class _Entries(NamedTuple):
     """A table's numbers, one by one."""
 
     table: Table
-    events: Events  # a row for each of the table's
+    events: EventRecord  # a row for each of the table's
     rows: np.ndarray  # positions in its timeline
     nodes: np.ndarray
     values: np.ndarray
@@ -38,7 +42,7 @@ class _Entries(NamedTuple):
 
 
 def read_counts(
-    path_or_frame: Any,
+    path_or_frame: TableSource,
     *,
     time: str | Sequence[str] | None = None,
     node: str | Sequence[str] | None = None,
@@ -50,8 +54,8 @@ def read_counts(
     negative: str | None = None,
     unit: str | None = None,
     input_unit: str | None = None,
-    start: Any = None,
-    end: Any = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
     drop_incomplete: bool = False,
     day_first: bool | None = None,
     timezone: str | None = None,
@@ -82,15 +86,17 @@ def read_counts(
     given = dict(locals())
     if negative not in _REMEDIES:
         raise ValueError(f"negative must be 'zero', 'earlier' or None; got {negative!r}")
-    options = Options(**{name: given[name] for name in vars(Options()).keys() & given.keys() - {"node", "end"}})
+    shared = {field.name for field in fields(Options)} & (given.keys() - {"node", "end"})
+    options = Options(**{name: given[name] for name in shared})
     entries, last = _entries(path_or_frame, options, names(node), count, labels, end)
-    events, timeline = entries.events, entries.events._timeline
+    events = entries.events
+    timeline = entries.events.timeline
     width = _width(entries, bin_width)
     bins = _bins(events, width)[entries.rows]
     stop = (bins.max(initial=0) if last is None else float(places(last, events.start, width))) + 1
     if stop <= 0:
         raise ValueError(f"end ({end}) must not be before start ({start})")
-    shares = events._columns.get("marks")
+    shares = events.columns.get("marks")
     if shares is not None:
         if cumulative or (count is None and not names(node)):
             raise ValueError("mark needs a long table of plain counts, with a row for each bin and node")
@@ -98,25 +104,34 @@ def read_counts(
             entries, ((shares < 0) | (shares > 1))[entries.rows], shares[entries.rows], "mark", "is not from 0 to 1"
         )
     first = float(places(events.start, 0.0, width))
-    nodes, values = entries.nodes, entries.values
+    nodes = entries.nodes
+    values = entries.values
     if cumulative or (values < 0).any():
         bins, nodes, values, kept = _settled(entries, bins, cumulative, negative, stop)
         shares = None if shares is None else shares[entries.rows][kept]
     elif shares is not None:
         shares = shares[entries.rows]
     inside = bins < stop
-    parts = bins[inside] + first, nodes[inside], values[inside], None if shares is None else shares[inside]
-    cells = cells_of(*parts, (first, first + stop), len(entries.labels or [0]), entries.labels)
-    return Counts._of(cells, width, events._clock, max(float(timeline.starts[0]) - first * width, 0.0))
+    cells = cells_of(
+        bins=bins[inside] + first,
+        nodes=nodes[inside],
+        counts=values[inside],
+        shares=None if shares is None else shares[inside],
+        window=(first, first + stop),
+        num_nodes=len(entries.labels or [0]),
+        labels=entries.labels,
+    )
+    zero = max(float(timeline.starts[0]) - first * width, 0.0)
+    return view_of(CountRecord(cells, width, events.clock, zero))
 
 
 def read_coarse(
-    path_or_frame: Any,
+    path_or_frame: TableSource,
     *,
     count: str | None = None,
     location: Sequence[str] | None = None,
     bin_width: float | str | None = None,
-    cell_width: Any = 0.0,
+    cell_width: ArrayLike = 0.0,
     centred: bool = False,
     **options: Any,
 ) -> CoarseEvents:
@@ -134,25 +149,41 @@ def read_coarse(
     reading = Options(**options, location=location, numbers=count)
     table = open_table(path_or_frame, reading)
     events = read_rows(RowReader([table], reading))
-    timeline, rows = events._timeline, np.arange(len(events._timeline))
-    values = events._columns["numbers"][:, 0] if count is not None else np.ones(len(rows))
-    entries = _Entries(table, events, rows, timeline.nodes, values, events._labels)
+    timeline = events.timeline
+    rows = np.arange(len(events.timeline))
+    values = events.columns["numbers"][:, 0] if count is not None else np.ones(len(rows))
+    entries = _Entries(table, events, rows, timeline.nodes, values, events.given_labels)
     _refuse(entries, (values < 0) | (values % 1 > 0), values, "count", "is not a whole number of events")
-    width, sides = _width(entries, bin_width), as_floats("cell_width", cell_width)
+    width = _width(entries, bin_width)
+    sides = as_floats("cell_width", cell_width)
     if sides.shape not in ((), (2,)) or (sides < 0).any():
-        raise ValueError(f"cell_width must be one width or two, and not negative; got {cell_width}")
+        raise ValueError(f"cell_width must be one width or two, and not negative; got {cell_width!s}")
     intervals = events.start + width * (_bins(events, width)[:, None] + [0, 1])
     cells = None
     if location is not None:
-        corners = events._columns["locations"] - sides / 2 * bool(centred)
+        corners = events.columns["locations"] - sides / 2 * bool(centred)
         cells = np.stack([corners, corners + sides], 2).reshape(-1, 4)
-    described: dict[str, Any] = {"labels": events._labels, "unit": events.unit, "origin": events.origin}
     end = max(events.end, intervals.max(initial=-np.inf))
-    return CoarseEvents(intervals, timeline.nodes, start=events.start, end=end, counts=values, cells=cells, **described)
+    return CoarseEvents(
+        intervals,
+        timeline.nodes,
+        start=events.start,
+        end=end,
+        counts=values,
+        cells=cells,
+        labels=events.given_labels,
+        unit=events.unit,
+        origin=events.origin,
+    )
 
 
 def _entries(
-    source: Any, options: Options, node: list[str], count: str | None, labels: Sequence[str] | None, end: Any
+    source: TableSource,
+    options: Options,
+    node: list[str],
+    count: str | None,
+    labels: Sequence[str] | None,
+    end: Moment | None,
 ) -> tuple[_Entries, float | None]:
     """And `end` as a time."""
     table = open_table(source, options, [*node, *names(count)])
@@ -182,8 +213,9 @@ def _entries(
             raise
         raise ValueError(f"{error}. If that column is not a node, name those that are with labels= (--label)") from None
     last = None if end is None else float(reader.times(*reader.time.bound("end", end)))
-    numbers, size = events._columns["numbers"], len(events._timeline)
-    if len(columns) > 1 and labels is None and events._timeline.ties():
+    numbers = events.columns["numbers"]
+    size = len(events.timeline)
+    if len(columns) > 1 and labels is None and events.timeline.ties():
         raise ValueError(
             f"{table.name} has several rows for one time. If it is a long table, name its node= and count= columns "
             f"(--node, --count); if {listed(columns)} are nodes whose rows should be added, name them as labels="
@@ -191,7 +223,7 @@ def _entries(
     if columns:
         rows, nodes = np.divmod(np.arange(numbers.size), len(columns))
         return _Entries(table, events, rows, nodes, numbers.ravel(), list(columns)), last
-    entries = _Entries(table, events, np.arange(size), events._timeline.nodes, numbers[:, 0], events._labels)
+    entries = _Entries(table, events, np.arange(size), events.timeline.nodes, numbers[:, 0], events.given_labels)
     if labels is not None:
         order = np.full(events.num_nodes, -1)
         order[positions(names(labels), events.labels, "the table has")] = np.arange(len(names(labels)))
@@ -213,37 +245,39 @@ def _only_count(table: Table, others: list[str]) -> str:
 
 def _refuse(entries: _Entries, bad: np.ndarray, values: np.ndarray, noun: str, problem: str) -> None:
     if bad.any():
-        rows = entries.events._column("rows")[entries.rows]
-        first, more = np.flatnonzero(bad)[rows[bad].argmin()], int(bad.sum()) - 1
+        rows = entries.events.column("rows")[entries.rows]
+        first = np.flatnonzero(bad)[rows[bad].argmin()]
+        more = int(bad.sum()) - 1
         node = f" for {entries.labels[entries.nodes[first]]!r}" if entries.labels else ""
         where = f"{entries.table.name}, {entries.table.locate(int(rows[first]))}"
         problem = problem.replace("{more}", f", as are {more:,} more" * (more > 0))
         raise ValueError(f"{where}: the {noun} {values[first]:.10g}{node} {problem}")
 
 
-def _slack(events: Events, width: float) -> float:
+def _slack(events: EventRecord, width: float) -> float:
     """Local midnights in a zone with daylight saving are up to an hour off an even grid."""
     zoned = events.origin is not None and events.origin.tz is not None
-    return events._clock.length_of("hours") if zoned and width >= events._clock.length_of("days") else 0.0
+    return events.clock.length_of("hours") if zoned and width >= events.clock.length_of("days") else 0.0
 
 
-def _bins(events: Events, width: float) -> np.ndarray:
-    times, slack = events._timeline.times, _slack(events, width)
+def _bins(events: EventRecord, width: float) -> np.ndarray:
+    times = events.timeline.times
+    slack = _slack(events, width)
     nearest = np.round((times - events.start) / width)
     on_edge = np.abs(times - events.start - nearest * width) <= slack + 1e-4 * width
     return np.where(on_edge, nearest, places(times, events.start, width))
 
 
-def _width(entries: _Entries, given: Any) -> float:
+def _width(entries: _Entries, given: Length | None) -> float:
     events = entries.events
     if given is not None:
-        return as_length("bin_width", given, events._clock)
-    times = np.unique(events._timeline.times)
+        return as_length("bin_width", given, events.clock)
+    times = np.unique(events.timeline.times)
     if len(times) < 2:
         raise ValueError(f"{entries.table.name} has fewer than two times, so give bin_width= (--bin)")
     width = float(np.diff(times).min())
-    if _slack(events, 1.05 * width) and events._clock.length_of("days") * 0.95 < width:
-        width = round(width / events._clock.length_of("days")) * events._clock.length_of("days")
+    if _slack(events, 1.05 * width) and events.clock.length_of("days") * 0.95 < width:
+        width = round(width / events.clock.length_of("days")) * events.clock.length_of("days")
     steps = np.round(np.diff(times) / width)
     if not _slack(events, width):  # the whole span gives the step to more digits than its smallest gap
         width = float(f"{(times[-1] - times[0]) / steps.sum():.15g}")
@@ -252,8 +286,9 @@ def _width(entries: _Entries, given: Any) -> float:
             f"the times in {entries.table.name} are not evenly spaced, so give bin_width= (--bin). "
             "Unequal bins, such as months, need ht.CoarseEvents"
         )
-    wide = isinstance(entries.table, MeltedTable) or len(entries.rows) > len(events._timeline)
-    if wide and (missing := int(steps.sum()) - len(steps)):
+    wide = isinstance(entries.table, MeltedTable) or len(entries.rows) > len(events.timeline)
+    missing = int(steps.sum()) - len(steps)
+    if wide and missing:
         warnings.warn(f"{entries.table.name} skips {missing:,} bin(s), which were read as empty", stacklevel=3)
     return width
 
@@ -262,13 +297,16 @@ def _settled(
     entries: _Entries, bins: np.ndarray, cumulative: bool, negative: str | None, stop: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Bins, nodes and counts that are not negative, and the entry that each came from."""
-    times = entries.events._timeline.times[entries.rows]
+    times = entries.events.timeline.times[entries.rows]
     order = np.lexsort((times, entries.nodes))
     order = order[bins[order] < stop]
-    nodes, values = entries.nodes[order], entries.values[order]
+    nodes = entries.nodes[order]
+    values = entries.values[order]
     if cumulative:  # parts of one node, such as provinces, are added before the totals are differenced
         firsts = np.flatnonzero((np.diff(times[order], prepend=-np.inf) != 0) | (np.diff(nodes, prepend=-1) != 0))
-        order, nodes, totals = order[firsts], nodes[firsts], np.add.reduceat(values, firsts)
+        order = order[firsts]
+        nodes = nodes[firsts]
+        totals = np.add.reduceat(values, firsts)
         values = np.where(np.diff(nodes, prepend=-1) != 0, totals, np.diff(totals, prepend=0))
     if negative is None:
         problem = "is negative{more}; to go on, set negative='zero' or 'earlier' (--negative)"

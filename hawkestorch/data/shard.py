@@ -4,20 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .count_record import CountRecord
 from .counts import Counts
 from .events import Events
+from .sequences import EventRecord
 from .timeline import Timeline, just_after
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 Data = Events | Counts
+DataRecord = EventRecord | CountRecord
 _MOST_GROWTH = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Summary:
+class DataScales:
     """The data's scales, from which parameters start. The same on every rank."""
 
     counts: np.ndarray  # [M] scored events
@@ -28,16 +34,19 @@ class Summary:
     cascade_gap: float | None = None  # the 95th percentile, if the sequences grow from seeds
 
     @staticmethod
-    def of(data: Data) -> Summary:
-        timeline, windows = data._timeline, data._timeline.windows
-        counts, gaps, duration = timeline.totals(data.num_nodes), timeline.gaps(), float(np.ptp(windows, axis=1).sum())
+    def of(data: DataRecord) -> DataScales:
+        timeline = data.timeline
+        windows = data.timeline.windows
+        counts = timeline.totals(data.num_nodes)
+        gaps = timeline.gaps()
+        duration = float(np.ptp(windows, axis=1).sum())
         short_gap = float(np.quantile(gaps, 0.2)) if len(gaps) else duration / max(counts.sum(), 1)
         # Checkpoints hold the fingerprint, and in format version 1 it covers causes only beside jumps.
-        ignored = ("rows",) if "jumps" in data._columns else ("rows", "causes")
-        others = sum(np.abs(values[:1000]).sum() for name, values in data._columns.items() if name not in ignored)
+        ignored = ("rows",) if "jumps" in data.columns else ("rows", "causes")
+        others = sum(np.abs(values[:1000]).sum() for name, values in data.columns.items() if name not in ignored)
         marks = counts.sum(), data.start, duration, gaps.sum(), counts @ np.arange(len(counts)), others
         cascade_gap = float(np.quantile(gaps, 0.95)) if len(gaps) and _has_seeds(timeline) else None
-        return Summary(counts, windows, duration, short_gap, tuple(map(float, marks)), cascade_gap)
+        return DataScales(counts, windows, duration, short_gap, tuple(map(float, marks)), cascade_gap)
 
     @property
     def num_events(self) -> float:
@@ -60,18 +69,18 @@ class Shard:
     extras: Any = None  # whatever else an engine works out once for all its passes
     marks: np.ndarray | None = None  # of the timeline's rows, if they weigh them
     least_mark: float = 0.0  # of all ranks
-    weight: Callable[[Any], Any] | None = None  # turns the timeline's own marks, as a tensor, into weights
+    weight: Callable[[Tensor], Tensor] | None = None  # turns the timeline's own marks, as a tensor, into weights
 
     @staticmethod
-    def of(events: Events, rank: int = 0, num_ranks: int = 1) -> Shard:
-        return Shard(part_of(events._timeline, rank, num_ranks), events.windows[rank::num_ranks], rank, num_ranks)
+    def of(events: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
+        return Shard(part_of(events.timeline, rank, num_ranks), events.windows[rank::num_ranks], rank, num_ranks)
 
     @property
     def duration(self) -> float:
         return float(np.ptp(self.windows, axis=1).sum())
 
 
-class Outline(NamedTuple):
+class RowSample(NamedTuple):
     """A few of a data set's rows, by which it can be known again at the head of a longer one."""
 
     size: int
@@ -81,13 +90,13 @@ class Outline(NamedTuple):
     nodes: np.ndarray
 
     @staticmethod
-    def of(shard: Shard, size: int | None = None) -> Outline | None:
+    def of(shard: Shard, size: int | None = None) -> RowSample | None:
         """Of the first `size` rows, by default all. None for one rank's part."""
         size = len(shard.timeline) if size is None else size
         if shard.num_ranks > 1 or not size:
             return None
         rows = np.linspace(0, size - 1, 64).astype(np.int64)
-        return Outline(
+        return RowSample(
             size, shard.windows.min(), shard.duration, shard.timeline.times[rows], shard.timeline.nodes[rows]
         )
 
@@ -95,7 +104,7 @@ class Outline(NamedTuple):
         """By no more than a factor at which its optimum still says much about the new one."""
         if not self.size <= len(shard.timeline) <= _MOST_GROWTH * self.size:
             return False
-        head = Outline.of(shard, self.size)
+        head = RowSample.of(shard, self.size)
         if head is None or head.start != self.start or head.duration <= self.duration:
             return False
         return np.array_equal(head.times, self.times) and np.array_equal(head.nodes, self.nodes)
@@ -107,10 +116,10 @@ def _has_seeds(timeline: Timeline) -> bool:
     return np.array_equal(just_after(firsts), timeline.starts[has_events])
 
 
-def require_repeated_labels(data: Data) -> None:
+def require_repeated_labels(data: DataRecord) -> None:
     """A column of ids, taken for the nodes, would make a model of events² parameters that says nothing."""
-    if data._labels is not None and data.num_nodes >= 100:
-        counts = data._timeline.totals(data.num_nodes)
+    if data.given_labels is not None and data.num_nodes >= 100:
+        counts = data.timeline.totals(data.num_nodes)
         share = np.count_nonzero(counts == 1) / max(counts.sum(), 1)
         if share >= 0.95 and counts.sum() >= 100:
             raise ValueError(

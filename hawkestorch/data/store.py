@@ -10,7 +10,7 @@ import mmap
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO, TypeGuard
 
 import numpy as np
 
@@ -18,13 +18,17 @@ from .clock import Clock
 from .events import Events
 from .files import atomic_write, write_text
 from .labels import Label
+from .sequences import EventRecord
 from .timeline import Stored, Timeline
+from .views import view_of
 
-FORMAT, VERSION, HEADER = "hawkestorch events", 1, "store.json"
+FORMAT = "hawkestorch events"
+VERSION = 1
+HEADER = "store.json"
 KINDS = {"times": "<f8", "nodes": "<i4", "rows": "<i8", "marks": "<f8"}
 
 
-def is_store(source: Any) -> bool:
+def is_store(source: object) -> TypeGuard[str | os.PathLike[str]]:
     return isinstance(source, str | os.PathLike) and (Path(source).expanduser() / HEADER).is_file()
 
 
@@ -40,9 +44,11 @@ def write_store(
     folder.mkdir()
     lengths = np.zeros(len(windows), np.int64)
     with contextlib.ExitStack() as stack:
-        files: dict[str, Any] = {}
+        files: dict[str, BinaryIO] = {}
         for chunk in chunks:
-            for name in (name for name in KINDS if name in chunk):
+            for name in KINDS:
+                if name not in chunk:
+                    continue
                 if name not in files:
                     files[name] = stack.enter_context((folder / f"{name}.npy").open("wb"))
                     layout = {"descr": KINDS[name], "fortran_order": False, "shape": (size,)}
@@ -52,7 +58,8 @@ def write_store(
         for file in files.values():
             file.flush()
             os.fsync(file.fileno())
-    offsets, num_nodes = np.concatenate([[0], np.cumsum(lengths)]), len(labels or [0])
+    offsets = np.concatenate([[0], np.cumsum(lengths)])
+    num_nodes = len(labels or [0])
     mappings, (times, nodes) = zip(*(_mapped(folder, name, size) for name in ("times", "nodes")), strict=True)
     timeline = Timeline(
         times, nodes, offsets, windows[:, 0], windows[:, 1], stored=Stored(str(folder), num_nodes, mappings)
@@ -73,7 +80,8 @@ def open_store(path: str | os.PathLike[str]) -> Events:
         files, columns = zip(*(_mapped(folder, name, header["size"]) for name in header["columns"]), strict=True)
         arrays = dict(zip(header["columns"], columns, strict=True))
         offsets, windows, counts = (np.load(folder / f"{name}.npy") for name in ("offsets", "windows", "counts"))
-        labels, clock = header["labels"], Clock.of(header["unit"], header["origin"])
+        labels = header["labels"]
+        clock = Clock.of(header["unit"], header["origin"])
         if (offsets[0], offsets[-1]) != (0, header["size"]) or (np.diff(offsets) < 0).any():
             raise ValueError("its offsets do not cover its events")
         if windows.shape != (len(offsets) - 1, 2) or len(counts) != len(labels or [0]):
@@ -87,7 +95,7 @@ def open_store(path: str | os.PathLike[str]) -> Events:
         raise ValueError(f"{folder} is {found}, and this is {FORMAT} version {VERSION}; upgrade hawkestorch") from None
     except (ValueError, KeyError, TypeError, IndexError, EOFError, FileNotFoundError) as error:
         raise ValueError(f"the event store {folder} is damaged ({error}); convert it again") from None
-    return Events._of(timeline, len(counts), labels, clock, arrays)
+    return view_of(EventRecord(timeline, len(counts), labels, clock, arrays))
 
 
 def _mapped(folder: Path, name: str, size: int) -> tuple[mmap.mmap, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..data.checks import as_array, as_count, as_floats, require
 from ..data.memory import LOW_RANK_HINT, require_memory
-from ..data.shard import Summary
+from ..data.shard import DataScales
 from ..ops.scan import Sparsity
 from .part import Part, Sizes
 from .quantity import Kind, Quantity
@@ -49,16 +49,20 @@ class Excitation(Part):
         """The slope of a pair's summed excitation in that pair's own parameters, if it has any."""
         return {}
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         """Set the parameters that were left out, so that this part explains `share` of the events."""
 
-    def _infer(self, name: str, value: Any, shape: str) -> None:
-        if value is not None and (array := as_floats(name, value)).ndim:
+    def _infer(self, name: str, value: ArrayLike | None, shape: str) -> None:
+        if value is None:
+            return
+        array = as_floats(name, value)
+        if array.ndim:
             if array.ndim != 3:
                 raise ValueError(
                     f"{name} must have shape {shape}, with a last axis for decays; got {list(array.shape)}"
                 )
-            self.num_nodes, self.num_decays = array.shape[0], array.shape[2]
+            self.num_nodes = array.shape[0]
+            self.num_decays = array.shape[2]
 
 
 class Dense(Excitation):
@@ -67,10 +71,18 @@ class Dense(Excitation):
     mask: np.ndarray | None = None
     kind: Kind = "nonnegative"
 
-    def __init__(self, excitation: Any = None) -> None:
+    def __init__(self, excitation: ArrayLike | None = None) -> None:
         super().__init__()
         self._given = excitation
         self._infer("excitation", excitation, "[M, M, K]")
+
+    @property
+    def has_given_values(self) -> bool:
+        return self._given is not None
+
+    def allow_inhibition(self) -> None:
+        """Let the values that `build` creates be negative."""
+        self.kind = "real"
 
     def build(self, num_nodes: int) -> None:
         assert self.num_decays is not None
@@ -105,10 +117,10 @@ class Dense(Excitation):
     def link_slopes(self) -> Sizes:
         return {self.value: 1.0}
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.value.start(even_links(summary, share / (self.num_decays or 1), self.mask)[:, :, None])
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.value: summary.exposure[None, :, None]}
 
 
@@ -117,7 +129,7 @@ class Masked(Dense):
 
     _lists: list[Tensor] | None = None
 
-    def __init__(self, mask: Any, excitation: Any = None) -> None:
+    def __init__(self, mask: ArrayLike, excitation: ArrayLike | None = None) -> None:
         super().__init__(excitation)
         self.mask = checked_mask(mask, excitation=excitation)
         self.num_nodes = agreed("num_nodes", None, {"mask": len(self.mask), "excitation": self.num_nodes})
@@ -139,7 +151,7 @@ class Masked(Dense):
         targets, sources, is_link = self._lists
         return self.value.at((targets, sources)) * is_link[:, :, None], Sparsity(sources, len(self.mask))
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"mask": self.mask}
 
 
@@ -166,10 +178,10 @@ class Matrix(Excitation):
     def link_slopes(self) -> Sizes:
         return {self.value: 1.0}
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.value.start(even_links(summary, share, self.mask))
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.value: summary.exposure[None]}
 
 
@@ -188,13 +200,16 @@ def link_values(factors: tuple[Array, Array | None], targets: Array, sources: Ar
     return left[targets, sources] if right is None else (left[targets] * right[sources][:, :, None]).sum(1)
 
 
-def checked_mask(mask: Any, **given: Any) -> np.ndarray:
+def checked_mask(mask: ArrayLike, **given: ArrayLike | None) -> np.ndarray:
     array = as_array("mask", mask)
     if array.ndim != 2 or array.shape[0] != array.shape[1]:
         raise ValueError(f"mask must have shape [M, M]; got {list(array.shape)}")
     require((array == 0) | (array == 1), "mask must hold only true and false", array)
     for name, value in given.items():
-        if value is not None and (values := as_floats(name, value)).shape[:2] == array.shape:
+        if value is None:
+            continue
+        values = as_floats(name, value)
+        if values.shape[:2] == array.shape:
             require(((array.T == 1) | (values.T == 0)).T, f"{name} must be 0 where the mask is false", values)
     return array.astype(bool)
 
@@ -207,9 +222,11 @@ class LowRank(Excitation):
         seed: for the start, which must be random to tell the factors apart.
     """
 
-    def __init__(self, rank: int, left: Any = None, right: Any = None, seed: int = 0) -> None:
+    def __init__(self, rank: int, left: ArrayLike | None = None, right: ArrayLike | None = None, seed: int = 0) -> None:
         super().__init__()
-        self.rank, self.seed, self._given = as_count("rank", rank), as_count("seed", seed, 0), (left, right)
+        self.rank = as_count("rank", rank)
+        self.seed = as_count("seed", seed, 0)
+        self._given = (left, right)
         self._infer("left", left, "[M, rank, K]")
 
     def build(self, num_nodes: int) -> None:
@@ -227,13 +244,13 @@ class LowRank(Excitation):
     def factors(self) -> tuple[Tensor, Tensor | None]:
         return self.left(), self.right()
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         left, right = self._jitter(share * summary.counts / summary.exposure.sum())
         self.left.start(left)
         self.right.start(right * (summary.counts > 0)[:, None])
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.left: summary.exposure.sum(), self.right: summary.exposure[:, None] * 0.5 / self.rank}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"rank": self.rank, "seed": self.seed}

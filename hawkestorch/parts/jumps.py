@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..data.events import Events
-from ..data.shard import Summary
+from ..data.sequences import EventRecord
+from ..data.shard import DataScales
 from .excitations import Excitation
 from .kernels.exponential import Exponential
 from .part import Sizes
@@ -20,13 +20,13 @@ class JumpDecays(Exponential):
 
     mean_jumps: np.ndarray | None = None
 
-    def suggested_decays(self, summary: Summary, attempt: int) -> np.ndarray:
+    def suggested_decays(self, summary: DataScales, attempt: int) -> np.ndarray:
         if self.mean_jumps is None:
             return super().suggested_decays(summary, attempt)
         matching = self.mean_jumps / np.maximum(even_links(summary, 0.5), 0.01 / len(summary.counts))
         return matching * starting_decays(summary, attempt) / starting_decays(summary, 0)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.decay: 4 * offspring_by_pair(summary)}
 
 
@@ -56,11 +56,11 @@ class Jumps(Excitation):
     def link_slopes(self) -> Sizes:
         return {self.kernel.decay: -self.strengths / self.decay}
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         if not self.initial.fixed:
             self.initial.start(0.1 * self.decay / len(summary.counts))
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.initial: len(summary.windows) / self.decay}
 
 
@@ -75,11 +75,11 @@ class ConstantJumps(Jumps):
     def link_slopes(self) -> Sizes:
         return super().link_slopes() | {self.size: 1 / self.decay}
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         super().start_from(summary, share)
         self.size.start(even_links(summary, share) * self.decay)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return super().step_sizes(summary) | {self.size: summary.exposure[None, :] / self.decay}
 
 
@@ -96,19 +96,19 @@ class GammaJumps(Jumps):
     def mean(self) -> Tensor:
         return self.shape() / self.rate()
 
-    def jumps_of(self, events: Events) -> np.ndarray:
+    def jumps_of(self, events: EventRecord) -> np.ndarray:
         """`[rows, M]`, history included."""
-        if not len(events._timeline):
+        if not len(events.timeline):
             return np.zeros((0, self.pairs[0]))
-        if "jumps" not in events._columns:
+        if "jumps" not in events.columns:
             raise ValueError(
                 "gamma jumps must be observed, as jumps= (--jump) with a value for each event and node. Without them, "
                 "use ht.bayes.sample_marked (hawkestorch sample sampler=marked), or constant_jumps=True"
             )
         return checked_jumps(events)
 
-    def moments_of(self, events: Events) -> np.ndarray:
-        return jump_moments(events.nodes, self.jumps_of(events)[events._scored])
+    def moments_of(self, events: EventRecord) -> np.ndarray:
+        return jump_moments(events.nodes, self.jumps_of(events)[events.scored])
 
     def log_density(self, moments: np.ndarray | Tensor) -> Tensor:
         shape = self.shape().double()
@@ -120,7 +120,7 @@ class GammaJumps(Jumps):
         slopes = {self.shape: self.strengths / natural(self.shape), self.rate: -self.strengths / natural(self.rate)}
         return {**super().link_slopes(), **slopes}
 
-    def observe(self, events: Events) -> None:
+    def observe(self, events: EventRecord) -> None:
         count, sums, logs = self.moments_of(events)
         mean = np.where(count > 0, sums / np.maximum(count, 1), sums.sum() / count.sum())
         gap = np.log(mean) - logs / np.maximum(count, 1)
@@ -129,19 +129,19 @@ class GammaJumps(Jumps):
         self.observed_shape = np.where(count > 1, 0.5 / np.maximum(gap, 1e-12), 1)
         self.kernel.mean_jumps = mean
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         super().start_from(summary, share)
         self.shape.start(self.observed_shape)
         self.rate.start(self.observed_shape / self.kernel.mean_jumps)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         seen = 4 * summary.exposure[None, :] * natural(self.shape).astype(float).clip(1, 1e6)
         return super().step_sizes(summary) | {self.shape: seen, self.rate: seen}
 
 
-def checked_jumps(events: Events) -> np.ndarray:
-    jumps = events._columns["jumps"]
-    events._require(jumps > 0, "jumps must be positive, as the gamma law's are", jumps)
+def checked_jumps(events: EventRecord) -> np.ndarray:
+    jumps = events.columns["jumps"]
+    events.require(jumps > 0, "jumps must be positive, as the gamma law's are", jumps)
     return jumps
 
 

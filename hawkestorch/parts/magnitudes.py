@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.events import Events
-from ..data.shard import Summary
+from ..data.sequences import EventRecord
+from ..data.shard import DataScales
 from .excitations import Excitation, Factors
 from .kernels import PowerLaw
 from .marks import ExponentialInMark
@@ -103,10 +103,10 @@ class Magnitudes(ExponentialInMark):
     def to_draw_from(self) -> GutenbergRichter:
         return self.law()
 
-    def marks_of(self, events: Events) -> np.ndarray:
-        if "marks" not in events._columns and len(events._timeline):
+    def marks_of(self, events: EventRecord) -> np.ndarray:
+        if "marks" not in events.columns and len(events.timeline):
             if self.coefficient.fixed and not self.coefficient().item():
-                return np.zeros(len(events._timeline))
+                return np.zeros(len(events.timeline))
             raise ValueError(
                 "ETAS needs each event's magnitude; give marks=, or read a mark= column (--mark). Without them, hold "
                 "mark_coefficient at 0"
@@ -119,10 +119,10 @@ class Magnitudes(ExponentialInMark):
         law = self.law()
         return float(self.weights_of(np.array([law.least]))[0]) * law.mean_growth(self.coefficient().item())
 
-    def observe(self, events: Events) -> None:
+    def observe(self, events: EventRecord) -> None:
         super().observe(events)
         marks = self.marks_of(events)
-        scored = marks[events._scored]
+        scored = marks[events.scored]
         if not len(scored):
             return
         self.reference.start(marks.min())
@@ -140,7 +140,7 @@ class Magnitudes(ExponentialInMark):
                 stacklevel=6,
             )
 
-    def start_from(self, summary: Summary) -> None:
+    def start_from(self, summary: DataScales) -> None:
         self.coefficient.start(1.0)
 
 
@@ -165,7 +165,7 @@ class Productivity(Excitation):
     def __init__(self, value: float | None, kernel: Omori) -> None:
         super().__init__()
         self.value = Quantity("productivity", "positive", (), value, 0.05)
-        vars(self)["kernel"] = kernel  # which is the process's submodule, and not this one's
+        object.__setattr__(self, "kernel", kernel)  # which is the process's submodule, and not this one's
         self.kernel: Omori
 
     def factors(self) -> Factors:
@@ -173,8 +173,8 @@ class Productivity(Excitation):
         return (value * self.kernel.mass().to(value.dtype)).view(1, 1, 1), None
 
     @torch.no_grad()
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.value.start(share / self.kernel.mass())
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.value: 3 * summary.exposure.sum()}

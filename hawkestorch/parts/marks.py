@@ -1,7 +1,7 @@
 """How one number on each event, such as a magnitude or a trade's size, scales its excitation."""
 
 import warnings
-from typing import Any
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import torch
@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..data.checks import as_floats, require
-from ..data.events import Events
-from ..data.shard import Summary
+from ..data.sequences import EventRecord
+from ..data.shard import DataScales
 from .excitations import Excitation
 from .part import Part, Sizes
 from .quantity import Quantity, named_values, natural
@@ -18,6 +18,14 @@ from .starts import even_links
 
 KEPT = 1 << 16  # marks that a model remembers
 _NOT_NEGATIVE = "marks must not be negative when excitation is proportional to them"
+
+
+class ScipyDistribution(Protocol):
+    def rvs(self, size: int, random_state: np.random.Generator) -> np.ndarray: ...
+
+
+MarkLaw: TypeAlias = ArrayLike | torch.distributions.Distribution | ScipyDistribution
+"""What simulated marks are drawn from: a list of values, or a distribution."""
 
 
 class MarkEffect(Part):
@@ -38,15 +46,15 @@ class MarkEffect(Part):
     def weights_of(self, marks: np.ndarray) -> np.ndarray:
         return self.weight(self.tensor_of(marks)).detach().cpu().numpy()
 
-    def marks_of(self, events: Events) -> np.ndarray:
+    def marks_of(self, events: EventRecord) -> np.ndarray:
         """Every row's mark, history included."""
-        if "marks" not in events._columns and len(events._timeline):
+        if "marks" not in events.columns and len(events.timeline):
             raise ValueError(
                 f"mark_effect={self.name!r} needs events with marks; give marks=, or read a mark= column (--mark)"
             )
-        return events._columns.get("marks", np.zeros(0))
+        return events.columns.get("marks", np.zeros(0))
 
-    def to_draw_from(self) -> Any:
+    def to_draw_from(self) -> MarkLaw | None:
         """Marks or their distribution; None if it knows none."""
         return self.sample
 
@@ -58,9 +66,9 @@ class MarkEffect(Part):
             return 1.0
         return float(self.weights_of(self.sample).mean())
 
-    def observe(self, events: Events) -> None:
+    def observe(self, events: EventRecord) -> None:
         """Remember all the marks or, of very many, `KEPT` quantiles."""
-        marks = np.sort(self.marks_of(events)[events._scored])
+        marks = np.sort(self.marks_of(events)[events.scored])
         ranks = ((np.arange(KEPT) + 0.5) * len(marks) / KEPT).astype(np.int64)
         self.sample = marks if len(marks) <= KEPT else marks[ranks]
 
@@ -76,9 +84,9 @@ class Proportional(MarkEffect):
         require(marks >= 0, _NOT_NEGATIVE, marks)
         return marks
 
-    def marks_of(self, events: Events) -> np.ndarray:
+    def marks_of(self, events: EventRecord) -> np.ndarray:
         marks = super().marks_of(events)
-        events._require(marks >= 0, _NOT_NEGATIVE, marks)
+        events.require(marks >= 0, _NOT_NEGATIVE, marks)
         return marks
 
 
@@ -98,12 +106,12 @@ class ExponentialInMark(MarkEffect):
         exponents = self.coefficient().double() * (marks - self.reference().double())
         return torch.exp(exponents.clamp(max=200))  # capped, for a line search's wildest steps
 
-    def start_from(self, summary: Summary) -> None:
+    def start_from(self, summary: DataScales) -> None:
         if self.sample is not None:
             self.reference.start(self.sample.mean())
             self.coefficient.start(0.0)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         spread = 1 if self.sample is None else self.sample.var() or 1
         return {self.coefficient: 0.25 * summary.exposure.sum() * spread}
 
@@ -146,9 +154,9 @@ class Flags(Part):
         self.probability.fix()
         require(natural(self.probability) <= 1, "mark_probability must not be above 1", natural(self.probability))
 
-    def start_from(self, summary: Summary) -> None:
+    def start_from(self, summary: DataScales) -> None:
         self.excitation.start(even_links(summary, 0.5, self.mask) / 4 * (self.observed_share > 0))
         self.probability.start(self.observed_share)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.excitation: np.maximum(summary.exposure[None] * self.observed_share, 1)}

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..data.clock import Clock
-from ..data.shard import Summary
+from ..data.shard import DataScales
 from ..ops.device import constant_on
 from .quantity import Quantity
 
@@ -39,11 +38,11 @@ class Part(nn.Module):
             self._is_built = True
             self.build(num_nodes)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         """How many events rest on a unit of each `Quantity`. The optimiser scales its steps by this."""
         return {}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         """What a model file must record to make a built-in part again, apart from its parameters."""
         return {}
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data.counts import Counts
-from ...data.shard import Data
+from ...data.count_record import CountRecord
+from ...data.shard import DataRecord
 from ...models.discrete import DiscreteHawkes
 from ...models.hawkes import Hawkes
 from ...models.histogram import HistogramHawkes
@@ -13,7 +13,7 @@ from ...models.model import Model
 from ...parts.baselines import Baseline
 from ...parts.kernels import PowerLaw
 from ...parts.kernels.exponential import Exponential
-from .subject import Subject
+from .subject import FittedModel
 
 HISTOGRAM_LAGS = 14
 
@@ -49,32 +49,38 @@ class Start(NamedTuple):
 
 
 def exponential_model(
-    data: Data, baseline: Baseline | np.ndarray | None, start: Start, mark_effect: str | None = None
+    data: DataRecord, baseline: Baseline | np.ndarray | None, start: Start, mark_effect: str | None = None
 ) -> Model:
-    if isinstance(data, Counts):
+    if isinstance(data, CountRecord):
         links = None if start.links is None else start.links[:, :, 0]
         decay = None if start.rates is None else -np.expm1(-start.rates.item())
         return DiscreteHawkes(
             data.num_nodes, baseline=baseline, excitation=links, decay=decay, overdispersion=start.overdispersion
         )
-    sizes = data.num_nodes, start.num_decays
-    return Hawkes(*sizes, baseline=baseline, excitation=start.links, decay=start.rates, mark_effect=mark_effect)
+    return Hawkes(
+        data.num_nodes,
+        start.num_decays,
+        baseline=baseline,
+        excitation=start.links,
+        decay=start.rates,
+        mark_effect=mark_effect,
+    )
 
 
-def power_law_model(data: Data, baseline: Baseline | None, start: Start, mark_effect: str | None = None) -> Model:
+def power_law_model(data: DataRecord, baseline: Baseline | None, start: Start, mark_effect: str | None = None) -> Model:
     assert start.rates is not None and start.links is not None
     kernel = PowerLaw(offset=1 / start.rates.max())
     links = start.links.sum(2, keepdims=True)
     return Hawkes(data.num_nodes, baseline=baseline, excitation=links, kernel=kernel, mark_effect=mark_effect)
 
 
-def histogram_model(data: Data, baseline: Baseline | None, start: Start, mark_effect: str | None = None) -> Model:
+def histogram_model(data: DataRecord, baseline: Baseline | None, start: Start, mark_effect: str | None = None) -> Model:
     return HistogramHawkes(data.num_nodes, HISTOGRAM_LAGS, baseline=baseline, overdispersion=start.overdispersion)
 
 
-def is_plain(subject: Subject) -> bool:
+def is_plain(fitted: FittedModel) -> bool:
     """Whether `exponential_model` can say the same, apart from the baseline."""
-    process = subject.model.process
-    links = subject.links
-    is_free = links is not None and links.mask is None and not subject.model._fixed()
+    process = fitted.model.process
+    links = fitted.links
+    is_free = links is not None and links.mask is None and not fitted.model._fixed()
     return is_free and isinstance(process.kernel, Exponential) and process.marks is None and process.profile is None

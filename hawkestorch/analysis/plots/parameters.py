@@ -1,7 +1,7 @@
 """Excitations, kernels and draws."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,10 +20,12 @@ from .common import CELLS, LINES, axes_of, legend, name_ticks, per, text_of
 from .fonts import families_for
 
 
-def excitation(model: Any, *, ax: Axes | None = None) -> Axes:
+def excitation(model: Model | Posterior, *, ax: Axes | None = None) -> Axes:
     """Direct offspring per event, summed over decays. Of more than 200 nodes, the 60 with the most links' weight."""
     model = central_model(model)
-    ax, branching, shown = axes_of(ax), model.process.branching(), np.arange(model.num_nodes)
+    ax = axes_of(ax)
+    branching = model.process.branching()
+    shown = np.arange(model.num_nodes)
     if model.num_nodes > CELLS:
         left, right = branching
         weight = (
@@ -31,8 +33,10 @@ def excitation(model: Any, *, ax: Axes | None = None) -> Axes:
         )
         shown = np.sort(np.argsort(-weight)[:60])
         ax.set_title(f"the {len(shown)} most linked of {model.num_nodes:,} nodes", fontsize="medium")
-    matrix, labels = branching.block(shown, shown), [model.labels[node] for node in shown]
-    sizes, is_signed = np.abs(matrix), model.process.response is not None
+    matrix = branching.block(shown, shown)
+    labels = [model.labels[node] for node in shown]
+    sizes = np.abs(matrix)
+    is_signed = model.process.response is not None
     top = float(np.quantile(sizes[sizes > 0], 0.98 if len(shown) > 8 else 1)) if matrix.any() else 1.0
     image = ax.imshow(
         matrix, "RdBu" if is_signed else "Blues", vmin=-top * is_signed, vmax=top, interpolation="nearest"
@@ -52,7 +56,7 @@ def excitation(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def kernels(
-    model: Any,
+    model: Model | Posterior,
     *,
     links: Sequence[tuple[Label, Label]] | None = None,
     level: float = 0.8,
@@ -63,7 +67,8 @@ def kernels(
 
     Of a `Posterior`, the median and a central band of that `level`. A spline gets such bands from its `errors`.
     """
-    ax, posterior = axes_of(ax), model if isinstance(model, Posterior) else None
+    ax = axes_of(ax)
+    posterior = model if isinstance(model, Posterior) else None
     model = central_model(model)
     if links is None:
         if model.process.response is None:
@@ -74,9 +79,10 @@ def kernels(
         links = list(zip(strongest["source"], strongest["target"], strict=True))
     sources, targets = (positions([link[side] for link in links], model.labels, "the labels are") for side in (0, 1))
     lags, values = (_in_bins if model.process.kernel.is_in_bins else _in_time)(ax, model, targets, sources)
-    stepped: Any = "mid" if model.process.kernel.is_in_bins and len(lags) <= 200 else None
+    stepped: Literal["mid"] | None = "mid" if model.process.kernel.is_in_bins and len(lags) <= 200 else None
     if stepped:  # so that the first and last steps are as wide as the rest
-        lags, values = np.r_[0.5, lags, len(lags) + 0.5], np.concatenate([values[:1], values, values[-1:]])
+        lags = np.r_[0.5, lags, len(lags) + 0.5]
+        values = np.concatenate([values[:1], values, values[-1:]])
     if posterior is not None:
         low, values, high = np.quantile(
             _drawn(posterior, lags, targets, sources), [1 - quantile_of(level), 0.5, quantile_of(level)], 0
@@ -84,7 +90,8 @@ def kernels(
     has_bands = posterior is not None or (errors is not None and bool(errors._curves))
     if posterior is None and errors is not None and has_bands:
         half = ndtri(quantile_of(level)) * _curve_errors(model, errors, lags, targets, sources)
-        low, high = (values - half).clip(0), values + half
+        low = (values - half).clip(0)
+        high = values + half
     lines = ax.plot(lags, values, linewidth=1.3, drawstyle="steps-mid" if stepped else "default")
     for index, line in enumerate(lines if has_bands else []):
         ax.fill_between(
@@ -118,7 +125,7 @@ def _in_time(ax: Axes, model: Model, targets: np.ndarray, sources: np.ndarray) -
     is_wide = longest > 2000 * shortest or process.response is not None
     lags = np.geomspace(shortest, longest, 300) if is_wide else np.linspace(0, longest, 300)
     values = process.influence(lags, targets, sources)
-    ax.set(xlabel=f"lag ({model.unit})" if model.unit else "lag", ylabel=f"added {per(model._clock)}")
+    ax.set(xlabel=f"lag ({model.unit})" if model.unit else "lag", ylabel=f"added {per(model.process.clock)}")
     if process.response is not None:  # where a brief, deep pause must show beside a long, shallow burst
         ax.set_xscale("log")
         ax.set_yscale(
@@ -148,7 +155,9 @@ def _drawn(posterior: Posterior, lags: np.ndarray, targets: np.ndarray, sources:
 def trace(posterior: Posterior, entry: str = "baseline", *, ax: Axes | None = None) -> Axes:
     """Each chain's draws of one `entry`, named as in `posterior.summary()`. A bare name means the first entry."""
     name = entry.partition("[")[0]
-    values, entries, ax = posterior._flat(name), posterior._entries(name), axes_of(ax)
+    values = posterior._flat(name)
+    entries = posterior._entries(name)
+    ax = axes_of(ax)
     if entry != name and entry not in entries:
         raise ValueError(f"there is no entry {entry!r}; those of {name} are {listed(entries)}")
     index = entries.index(entry) if entry != name else 0

@@ -5,6 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ...data.events import Events
+from ...data.sequences import EventRecord
+from ...data.views import record_of, view_of
 from ...engines.events import Points
 from ...models.model import Model, engine_of
 from ...parts.magnitudes import b_value_of, step_of
@@ -33,9 +35,10 @@ def _sizes(marks: np.ndarray) -> np.ndarray:
 
 def magnitudes(catalog: Events, *, ax: Axes | None = None) -> Axes:
     """Each event's magnitude against its time. Of very many, only the largest are shown."""
-    ax, marks = axes_of(ax), _marks(catalog)
+    ax = axes_of(ax)
+    marks = _marks(catalog)
     shown = _largest(marks)
-    x = time_axis(ax, catalog.times[shown], catalog._clock)
+    x = time_axis(ax, catalog.times[shown], record_of(catalog).clock)
     ax.scatter(x, marks[shown], _sizes(marks[shown]), alpha=0.5, linewidths=0)
     ax.set_ylabel("magnitude")
     return ax
@@ -43,7 +46,8 @@ def magnitudes(catalog: Events, *, ax: Axes | None = None) -> Axes:
 
 def magnitude_counts(catalog: Events, *, ax: Axes | None = None) -> Axes:
     """How many events have each magnitude or more, beside Gutenberg and Richter's line above completeness."""
-    ax, marks = axes_of(ax), _marks(catalog)
+    ax = axes_of(ax)
+    marks = _marks(catalog)
     width = max(step_of(marks), 0.1)
     bins, counts = np.unique(np.floor(marks / width + 1e-6) * width, return_counts=True)
     handles = [
@@ -53,7 +57,8 @@ def magnitude_counts(catalog: Events, *, ax: Axes | None = None) -> Axes:
     names = ["that or more", "in each bin"]
     complete = completeness(catalog)
     kept = marks[marks >= complete - 1e-9]
-    if len(kept) > 1 and np.isfinite(slope := b_value_of(kept, complete)):
+    slope = b_value_of(kept, complete) if len(kept) > 1 else np.nan
+    if np.isfinite(slope):
         ends = np.array([complete, marks.max()])
         handles += ax.plot(ends, len(kept) * 10 ** (-slope * (ends - complete)), color="black", linewidth=1)
         handles.append(ax.axvline(complete, color="grey", linestyle=":"))
@@ -63,7 +68,7 @@ def magnitude_counts(catalog: Events, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _expected_until(model: Model, events: Events, times: np.ndarray) -> np.ndarray:
+def _expected_until(model: Model, events: EventRecord, times: np.ndarray) -> np.ndarray:
     """Of all nodes, from the first of `times`, given the events before each."""
     baseline = model.process.baseline
     steps, nodes = (grid.ravel() for grid in np.indices((len(times), events.num_nodes)))
@@ -74,10 +79,11 @@ def _expected_until(model: Model, events: Events, times: np.ndarray) -> np.ndarr
 
 def cumulative(model: Model, data: Events, *, sequence: int = 0, ax: Axes | None = None) -> Axes:
     """The count of events so far, beside the count that the model expects given the events before each moment."""
-    ax, events = axes_of(ax), engine_of(model).prepare(data).sequence(sequence)
+    ax = axes_of(ax)
+    events = engine_of(model).prepare(data).sequence(sequence)
     scored = model.engine.targets(events).times
     times = np.union1d(np.linspace(events.start, events.end, 500), scored[:: 1 + len(scored) // 500])
-    x = time_axis(ax, times, events._clock)
+    x = time_axis(ax, times, events.clock)
     handles = ax.plot(x, np.searchsorted(scored, times, "right"), color="black", linewidth=1.3)
     handles += ax.plot(x, _expected_until(model, events, times), color="C3", linewidth=1, linestyle="--")
     ax.set(ylabel="events so far", ylim=(0, None))
@@ -88,17 +94,21 @@ def cumulative(model: Model, data: Events, *, sequence: int = 0, ax: Axes | None
 
 def omori(model: Model, catalog: Events, *, sequence: int = 0, ax: Axes | None = None) -> Axes:
     """The rate after the largest event on log axes, observed and expected."""
-    ax, events = axes_of(ax), engine_of(model).prepare(catalog).sequence(sequence)
-    _marks(events)
-    marks, scored = events._columns["marks"], model.engine.targets(events).times
-    shock = events._timeline.times[marks.argmax()]
+    ax = axes_of(ax)
+    events = engine_of(model).prepare(catalog).sequence(sequence)
+    _marks(view_of(events))
+    marks = events.columns["marks"]
+    scored = model.engine.targets(events).times
+    shock = events.timeline.times[marks.argmax()]
     lags = scored[scored > shock] - shock
-    ax.set(xscale="log", yscale="log", ylabel=per(events._clock))
+    ax.set(xscale="log", yscale="log", ylabel=per(events.clock))
     ax.set_xlabel(f"{events.unit or 'time'} since the largest event, of magnitude {marks.max():.1f}")
     if len(np.unique(lags)) < 2:
         return ax
     edges = np.geomspace(lags[0], events.end - shock, 26)
-    counts, middles, widths = np.histogram(lags, edges)[0], np.sqrt(edges[:-1] * edges[1:]), np.diff(edges)
+    counts = np.histogram(lags, edges)[0]
+    middles = np.sqrt(edges[:-1] * edges[1:])
+    widths = np.diff(edges)
     handles = ax.plot(middles[counts > 0], (counts / widths)[counts > 0], "o", color="black", markersize=4)
     handles += ax.plot(middles, np.diff(_expected_until(model, events, shock + edges)) / widths, color="C3")
     legend(ax, handles, ["observed", "expected"])
@@ -107,10 +117,12 @@ def omori(model: Model, catalog: Events, *, sequence: int = 0, ax: Axes | None =
 
 def epicentres(model: Model, catalog: Events, *, ax: Axes | None = None) -> Axes:
     """A map of the events, sized by magnitude and coloured by their probability of being background."""
-    ax, spread = axes_of(ax), model.process.spread
+    ax = axes_of(ax)
+    spread = model.process.spread
     if not isinstance(spread, PowerLaw):
         raise TypeError("a map of epicentres needs an ETAS model in space")
-    chances, marks = attribution(model, catalog).background, _marks(catalog)
+    chances = attribution(model, catalog).background
+    marks = _marks(catalog)
     assert catalog.locations is not None
     shown = _largest(marks)
     x, y = spread.polygon.near(catalog.locations[shown]).T

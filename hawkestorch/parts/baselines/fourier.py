@@ -1,14 +1,14 @@
 """A smooth periodic baseline."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ...data.checks import as_count
-from ...data.shard import Summary
+from ...data.shard import DataScales
 from ..part import Sizes
 from ..quantity import Quantity
 from ..starts import nodes_in
@@ -29,12 +29,19 @@ class Fourier(Baseline):
     """
 
     def __init__(
-        self, period: float | str, harmonics: int = 2, shared: bool = False, level: Any = None, coefficients: Any = None
+        self,
+        period: float | str,
+        harmonics: int = 2,
+        shared: bool = False,
+        level: ArrayLike | None = None,
+        coefficients: ArrayLike | None = None,
     ) -> None:
         super().__init__()
-        self.period, self.shared = checked_period(period), bool(shared)
+        self.period = checked_period(period)
+        self.shared = bool(shared)
         self.harmonics = as_count("harmonics", harmonics, 1, 1000)
-        self.num_nodes, self._given = nodes_in("level", level), (level, coefficients)
+        self.num_nodes = nodes_in("level", level)
+        self._given = (level, coefficients)
 
     def build(self, num_nodes: int) -> None:
         shape = (*([] if self.shared else [num_nodes]), self.harmonics, 2)
@@ -55,7 +62,8 @@ class Fourier(Baseline):
         return (self.level() / mean).index_select(0, nodes) * (1 + self._combine(pairs, waves, nodes)).square()
 
     def integral(self, starts: Tensor, ends: Tensor, nodes: Tensor) -> Tensor:
-        (pairs, mean), degree = self._pairs(), 2 * self.harmonics
+        pairs, mean = self._pairs()
+        degree = 2 * self.harmonics
         # The square has twice the degree, so 2 · degree + 1 samples give its coefficients exactly.
         grid = torch.arange(2 * degree + 1, device=starts.device, dtype=torch.float64) / (2 * degree + 1)
         squares = (1 + pairs @ _waves(grid, self.harmonics).T).square() / mean[:, None]
@@ -72,15 +80,15 @@ class Fourier(Baseline):
     def mean_rate(self) -> Tensor:
         return self.level()
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.level.start(share * summary.counts / summary.duration)
         self.coefficients.start(0.0)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         events = summary.exposure.sum() if self.shared else summary.exposure[:, None, None]
         return {self.level: summary.duration, self.coefficients: events}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"period": self.period, "harmonics": self.harmonics, "shared": self.shared}
 
 

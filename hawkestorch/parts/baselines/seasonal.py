@@ -1,15 +1,15 @@
 """Calendar cycles, a trend and steps, with one shape for all nodes."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from ...data.argument_types import Moments
 from ...data.checks import as_count
-from ...data.shard import Summary
+from ...data.shard import DataScales
 from ..part import Sizes
 from ..quantity import Quantity, natural
 from ..starts import nodes_in
@@ -44,7 +44,7 @@ class Seasonal(ByQuadrature):
         week: int = 0,
         year: int = 0,
         trend: int = 0,
-        breaks: Any = (),
+        breaks: Moments = (),
         by_node: str | None = None,
         window: ArrayLike | None = None,
         level: ArrayLike | None = None,
@@ -71,7 +71,7 @@ class Seasonal(ByQuadrature):
         self.window.is_hidden = not self.trend
         self.num_nodes = nodes_in("level", level)
         self._given = level, coefficients
-        self._exposure: tuple[Any, Exposure] | None = None
+        self._exposure: tuple[Hashable, Exposure] | None = None
 
     def build(self, num_nodes: int) -> None:
         level, coefficients = self._given
@@ -127,7 +127,8 @@ class Seasonal(ByQuadrature):
 
     def exposure(self, windows: np.ndarray, is_in_bins: bool = False) -> Exposure:
         """If `is_in_bins`, each bin counts whole towards the step that its middle is in."""
-        start, end = windows.min(), windows.max()
+        start = windows.min()
+        end = windows.max()
         key = self.clock, windows.tobytes(), self.window().tolist(), is_in_bins
         if self._exposure is None or self._exposure[0] != key:
 
@@ -216,16 +217,16 @@ class Seasonal(ByQuadrature):
             weights = weights if name == "year" else weights * values[own]
         return levels.mean(1) * weights.sum() if self.by_node == "year" else levels[:, steps[:, 0]] @ weights
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.window.start([summary.windows.min(), summary.windows.max()])
         rates = share * summary.counts / summary.duration
         self.level.start(rates if self.by_node is None else rates[:, None])
         self.coefficients.start(0.0)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         shares = np.concatenate([*(np.full(size - 1, 1 / size) for size in self.sizes), np.full(self.trend, 0.5)])
         length = summary.duration / self.steps.get(self.by_node or "", 1)
         return {self.level: length, self.coefficients: summary.exposure.sum() * shares / 4}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return self.steps | {"trend": self.trend, "breaks": self.breaks, "by_node": self.by_node}

@@ -1,15 +1,16 @@
 """Baselines that are step functions of time."""
 
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from ...data.argument_types import Moments
 from ...data.checks import as_count, as_floats
 from ...data.clock import Clock
-from ...data.shard import Summary
+from ...data.shard import DataScales
 from ..part import POINTS, Sizes
 from ..quantity import Quantity
 from ..starts import nodes_in
@@ -20,7 +21,7 @@ from .calendar import as_times, checked_moments, checked_period, cycles
 class _Steps(Baseline):
     """Constant between `breaks`, and beyond the first and the last."""
 
-    def __init__(self, name: str, breaks: Any) -> None:
+    def __init__(self, name: str, breaks: Moments) -> None:
         super().__init__()
         self.breaks = checked_moments(name, breaks)
         self._placed: tuple[Clock, np.ndarray] | None = None
@@ -50,12 +51,15 @@ class _Steps(Baseline):
             : self.entries_per_node()
         ]  # where each step's running integral is known
         distinct, rows = nodes.unique(return_inverse=True)
-        out, step = torch.zeros_like(starts), max(1, 8 * POINTS // self.entries_per_node())
+        out = torch.zeros_like(starts)
+        step = max(1, 8 * POINTS // self.entries_per_node())
         for first in range(0, len(distinct), step):
             table = self._table(distinct[first : first + step]).double()
             running = nn.functional.pad((table[:, :-1] * anchors.diff()).cumsum(1), (1, 0))
             here = torch.nonzero((rows >= first) & (rows < first + step))[:, 0]
-            row, low, high = rows[here] - first, starts[here], ends[here]
+            row = rows[here] - first
+            low = starts[here]
+            high = ends[here]
             a, b = (torch.searchsorted(anchors[1:], times, right=True) for times in (low, high))
             across = running[row, b] - running[row, a] + table[row, b] * (high - anchors[b])
             across = across - table[row, a] * (low - anchors[a])
@@ -71,9 +75,10 @@ class Piecewise(_Steps):
         rates: `[M, len(breaks) + 1]`.
     """
 
-    def __init__(self, breaks: Any, rates: Any = None) -> None:
+    def __init__(self, breaks: Moments, rates: ArrayLike | None = None) -> None:
         super().__init__("breaks", breaks)
-        self.num_nodes, self._given = nodes_in("rates", rates), rates
+        self.num_nodes = nodes_in("rates", rates)
+        self._given = rates
 
     def build(self, num_nodes: int) -> None:
         self.rates = Quantity("rates", "nonnegative", (num_nodes, self.entries_per_node()), self._given, 1.0, ("node",))
@@ -94,14 +99,14 @@ class Piecewise(_Steps):
         edges = np.concatenate([[-np.inf], as_times(self.breaks, self.clock), [np.inf]])
         return np.array([np.ptp(windows.clip(low, high), axis=1).sum() for low, high in pairwise(edges)])
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.rates.start(share * summary.counts[:, None] / summary.duration)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         spent = self.time_in_cells(summary.windows)  # a piece that was never observed keeps its start, the mean
         return {self.rates: np.where(spent > 0, spent, summary.duration)}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"breaks": self.breaks}
 
 
@@ -117,14 +122,22 @@ class LogLinear(_Steps):
     """
 
     def __init__(
-        self, times: Any, covariates: Any, shared: bool = False, level: Any = None, coefficients: Any = None
+        self,
+        times: Moments,
+        covariates: ArrayLike,
+        shared: bool = False,
+        level: ArrayLike | None = None,
+        coefficients: ArrayLike | None = None,
     ) -> None:
         super().__init__("times", times)
-        self.times, self.breaks, self.shared = self.breaks, self.breaks[1:], bool(shared)
+        self.times = self.breaks
+        self.breaks = self.breaks[1:]
+        self.shared = bool(shared)
         self.covariates = as_floats("covariates", covariates).copy()
         if self.covariates.ndim != 2 or len(self.covariates) != len(self.times) or not self.covariates.size:
             raise ValueError(f"covariates must have shape [{len(self.times)}, C]; got {list(self.covariates.shape)}")
-        self.num_nodes, self._given = nodes_in("level", level), (level, coefficients)
+        self.num_nodes = nodes_in("level", level)
+        self._given = (level, coefficients)
 
     def build(self, num_nodes: int) -> None:
         shape = (*([] if self.shared else [num_nodes]), self.covariates.shape[1])
@@ -141,16 +154,16 @@ class LogLinear(_Steps):
         covariates = self.tensor_of(self.covariates)[torch.searchsorted(self._edges(times), times, right=True)]
         return self.level()[nodes] * torch.exp((self._coefficients(nodes) * covariates).sum(1))
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.level.start(share * summary.counts / summary.duration)
         self.coefficients.start(0.0)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         spread = np.mean(self.covariates**2, 0)
         events = summary.exposure.sum() if self.shared else summary.exposure[:, None]
         return {self.level: summary.duration, self.coefficients: events * np.where(spread > 0, spread, 1) / 2}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"times": self.times, "covariates": self.covariates, "shared": self.shared}
 
 
@@ -164,10 +177,12 @@ class Periodic(Baseline):
         rates: `[M, bins]`.
     """
 
-    def __init__(self, period: float | str, bins: int, rates: Any = None) -> None:
+    def __init__(self, period: float | str, bins: int, rates: ArrayLike | None = None) -> None:
         super().__init__()
-        self.period, self.bins = checked_period(period), as_count("bins", bins, 1, 1_000_000)
-        self.num_nodes, self._given = nodes_in("rates", rates), rates
+        self.period = checked_period(period)
+        self.bins = as_count("bins", bins, 1, 1_000_000)
+        self.num_nodes = nodes_in("rates", rates)
+        self._given = rates
 
     def build(self, num_nodes: int) -> None:
         self.rates = Quantity("rates", "nonnegative", (num_nodes, self.bins), self._given, 1.0, ("node",))
@@ -212,11 +227,11 @@ class Periodic(Baseline):
     def mean_rate(self) -> Tensor:
         return self.rates().mean(1)
 
-    def start_from(self, summary: Summary, share: float) -> None:
+    def start_from(self, summary: DataScales, share: float) -> None:
         self.rates.start(share * summary.counts[:, None] / summary.duration)
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.rates: summary.duration / self.bins}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"period": self.period, "bins": self.bins}

@@ -1,13 +1,12 @@
 """The power law, after Omori's law of aftershocks."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...data.shard import Summary
+from ...data.shard import DataScales
 from ..part import Sizes
 from ..quantity import Quantity
 from ..starts import starting_decays
@@ -92,14 +91,15 @@ class PowerLaw(Kernel):
     def quantiles_of(self, masses: np.ndarray) -> np.ndarray:
         if self.taper is not None:
             return super().quantiles_of(masses)
-        offset, rise = self.offset().item(), 1 - self.exponent().item() or 1e-100
+        offset = self.offset().item()
+        rise = 1 - self.exponent().item() or 1e-100
         logs = np.log1p(np.maximum(rise * masses * self._scale().item() / offset, -1 + 1e-16)) / rise
         return offset * np.expm1(np.minimum(logs, 110))
 
     def total_mass(self) -> float:
         return (self._integral_for_ever() / self._scale()).item()
 
-    def start_from(self, summary: Summary, attempt: int) -> None:
+    def start_from(self, summary: DataScales, attempt: int) -> None:
         self.span.given &= bool(self.span() > 0)
         self.span.start(np.ptp(summary.windows, axis=1).max())
         self.offset.restart(lambda index: 1 / starting_decays(summary, index, 2)[1], attempt)
@@ -107,10 +107,10 @@ class PowerLaw(Kernel):
         if self.taper is not None:
             self.taper.start(self.taper().detach())
 
-    def step_sizes(self, summary: Summary) -> Sizes:
+    def step_sizes(self, summary: DataScales) -> Sizes:
         offspring = max(0.25 * summary.exposure.sum(), 1)
         sizes: Sizes = {self.offset: offspring / 4, self.exponent: 8 * offspring}
         return sizes if self.taper is None else sizes | {self.taper: offspring / 16}
 
-    def file_arguments(self) -> dict[str, Any]:
+    def file_arguments(self) -> dict[str, object]:
         return {"taper": None if self.taper is None else 1.0}
