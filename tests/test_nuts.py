@@ -10,6 +10,7 @@ from test_samplers import assert_alike, assert_means, gamma_priors
 
 import hawkestorch as ht
 from hawkestorch.bayes.density import Bounds
+from hawkestorch.bayes.posterior import warn_of_doubts
 from hawkestorch.bayes.priors import flattened, log_densities, prior_table, support_of
 from hawkestorch.bayes.walker import Mode, Walker
 from hawkestorch.cli import main
@@ -172,7 +173,7 @@ def test_chains_in_different_modes_are_told_from_slow_ones(has_modes):
     with pytest.warns(
         UserWarning, match=r"several modes.*decay\[0, 0\] is near" if has_modes else "raise warmup"
     ) as seen:
-        posterior._checked()
+        warn_of_doubts(posterior)
     assert "thin" not in str(seen[0].message) and posterior.modes().empty != has_modes
     if has_modes:
         np.testing.assert_allclose(posterior.modes()["mode 2"], [np.exp(4), 0, 0, 0, 1], rtol=0.1)

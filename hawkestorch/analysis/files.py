@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import nn
 
-from ..bayes.posterior import Posterior
+from ..bayes.posterior import Posterior, template_of
 from ..models import files
 from ..models.model import Model
 from .stream import Stream
@@ -26,7 +26,7 @@ def save(model: Model | Posterior | Stream, path: str | os.PathLike[str]) -> Non
     if not isinstance(model, Posterior):
         files.save(model, path)
         return
-    header, arrays = files.encoded(model._template)
+    header, arrays = files.encoded(template_of(model))
     header |= {"sampler": model.sampler, "draws": list(model.draws)}
     arrays |= {f"draws/{name}": each for name, each in model.draws.items()}
     arrays |= {f"stats/{name}": each for name, each in model.stats.items()}

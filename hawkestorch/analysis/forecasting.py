@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..bayes.posterior import Posterior
+from ..bayes.posterior import Posterior, template_of
 from ..bayes.predictive import scenarios
 from ..data.checks import as_count, as_floats, quantile_of, require
 from ..data.counts import Counts, cells_of
@@ -156,7 +156,7 @@ def forecast(
         calibrate: correct the quantiles by the errors of a backtest over the history's last 100 horizons.
         progress: a forecast that takes a while shows how far it is.
     """
-    engine = model._template.engine if isinstance(model, Posterior) else engine_of(model)
+    engine = template_of(model).engine if isinstance(model, Posterior) else engine_of(model)
     horizon = in_model_time(horizon, engine.process, history)
     random = generator(seed)
     drawn = new_paths(paths, model.num_nodes, max_events, random)

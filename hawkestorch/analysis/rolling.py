@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..bayes.posterior import Posterior
+from ..bayes.posterior import Posterior, template_of
 from ..bayes.predictive import is_latent, scenarios
 from ..data.coarse import CoarseEvents, as_coarse
 from ..data.counts import Counts
@@ -52,7 +52,7 @@ class Rolling:
 
     def __init__(self, source: Model | Posterior, data: Any, horizon: Any) -> None:
         self.source = source
-        engine = source._template.engine if isinstance(source, Posterior) else engine_of(source)
+        engine = template_of(source).engine if isinstance(source, Posterior) else engine_of(source)
         process = engine.process
         self.horizon = in_model_time(horizon, process, data)
         if math.isinf(self.horizon):

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .. import __version__
 from ..bayes.convergence import DISAGREEMENT
-from ..bayes.posterior import Posterior
+from ..bayes.posterior import Posterior, entry_names, models_of, template_of
 from ..data.coarse import CoarseEvents
 from ..data.counts import Counts
 from ..data.display import aligned_text, frame_text, plural
@@ -39,7 +39,7 @@ class Sampled:
     @cached_property
     def radii(self) -> np.ndarray:
         """The spectral radius at about 200 draws."""
-        return np.array([model.spectral_radius() for model in self.posterior._models(200)])
+        return np.array([model.spectral_radius() for model in models_of(self.posterior, 200)])
 
     def leading(self) -> pd.DataFrame:
         """Without the kernels' many entries; of many pairs, those whose link is strongest."""
@@ -50,7 +50,7 @@ class Sampled:
             best = np.argsort(-np.abs(branching.left).ravel())[: max(2, _SHOWN // len(posterior.draws))]
             kept: list[str] = []
             for name, draws in posterior.draws.items():
-                entries = np.array(posterior._entries(name))
+                entries = np.array(entry_names(posterior, name))
                 is_by_pair = branching.right is None and draws.shape[2:4] == branching.left.shape
                 kept += [
                     *(entries.reshape(branching.left.size, -1)[best, :4].flat if is_by_pair else entries[: len(best)])
@@ -136,8 +136,8 @@ class Sampled:
     def _outlook(self, size: float) -> Iterator[str]:
         data = self.data
         if isinstance(data, Counts) or (data._events if isinstance(data, CoarseEvents) else data).num_sequences == 1:
-            in_bins = self.posterior._template.process.kernel.is_in_bins
-            step = self.posterior._template.engine.step_length
+            in_bins = template_of(self.posterior).process.kernel.is_in_bins
+            step = template_of(self.posterior).engine.step_length
             length = (data.end - data.start) * (data.bin_width if isinstance(data, Counts) and not in_bins else 1)
             horizon = np.ceil(0.05 * length) if in_bins else length * min(0.05, 500 / size)
             yield from page.outlook(self.posterior, data, horizon, step, self.progress)

@@ -4,11 +4,12 @@ import copy
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..data.coarse import CoarseEvents, as_coarse
+from ..data.counts import Counts
 from ..data.events import Events
 from ..data.memory import require_memory
 from ..models.hawkes import Hawkes
@@ -18,29 +19,29 @@ from ..ops.cpu.simd import padded
 from ..parts.backgrounds import Background, Mixture, as_background, bounding_box
 from ..parts.spreads import typical_variance, variance_floor
 from ..parts.starts import even_links
-from .chains import Plan
-from .posterior import Posterior, template_for
-from .priors import Shapes, flattened, log_spread, prior_table, starting_point
+from .chains import Plan, Seed
+from .posterior import Posterior, template_for, warn_of_doubts
+from .priors import Priors, Shapes, flattened, log_spread, prior_table, starting_point
 from .scales import starting_decay, summary_of, time_priors
 from .sweeps import aggregated as sweeps
 from .sweeps.ancestry import laid_out
 from .sweeps.columns import layout_for
-from .sweeps.latent import Boxes, Map, sort_rows
-from .sweeps.targets import proposals_for
+from .sweeps.latent import BackgroundMap, EventBoxes, sort_rows
+from .sweeps.targets import TargetWork, proposals_for
 from .tempering import lifts_for
 
 
 def sample_aggregated(
-    data: Any,
-    region: Any = None,
-    background: Any = None,
+    data: Counts | CoarseEvents | Events,
+    region: ArrayLike | None = None,
+    background: Background | ArrayLike | None = None,
     *,
-    priors: Any = None,
+    priors: Priors | None = None,
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 1000,
     thin: int | None = None,
-    seed: Any = None,
+    seed: Seed | None = None,
     progress: bool = True,
 ) -> Posterior:
     """The posterior of the continuous process behind `Counts`, `CoarseEvents` or exact `Events`, in units of time.
@@ -74,7 +75,8 @@ def sample_aggregated(
     width = np.diff(coarse.intervals).mean()
     guesses["decay"] = np.minimum(starting_decay(summary), 2 / width if width else np.inf)
     floor = 0.0
-    if (cells := columns.get("cells")) is None:
+    cells = columns.get("cells")
+    if cells is None:
         if region is not None or background is not None:
             raise ValueError("region and background need data with locations; coarsen(space=0) keeps exact ones")
         template: Model = Hawkes(nodes, per_pair=True)
@@ -100,13 +102,14 @@ def sample_aggregated(
     found = plan.run(lambda random, _: start(random), shapes, work)
     posterior = Posterior("aggregated", found, template_for(template, coarse))
     _warn_of_wide_bins(posterior, coarse, table["decay"])
-    return posterior._checked()
+    warn_of_doubts(posterior)
+    return posterior
 
 
 def scattered(coarse: CoarseEvents, random: np.random.Generator) -> Events:
     """The events, each anywhere in its interval and cell."""
     rows = coarse._events
-    old = coarse._events._timeline
+    old = rows._timeline
     times = _within(old.times, rows._columns["latest"], random)
     order = np.lexsort((times, old.sequences()))
     cells = rows._columns.get("cells")
@@ -131,36 +134,39 @@ class AggregatedChain:
         random: np.random.Generator,
     ) -> None:
         given = coarse._events
-        size = len(coarse._events._timeline)
+        size = len(given._timeline)
         intervals = np.stack([given._timeline.times, given._columns["latest"]], 1)
         self.given = given
         self.random = random
         self.frozen = False
         self.rows, self.lists = laid_out(given)
-        self.rows.times[:] = _within(*intervals.T, random)  # type: ignore[call-arg]
+        self.rows.times[:] = _within(intervals[:, 0], intervals[:, 1], random)
         cells = np.array(given._columns.get("cells", np.zeros((0, 4))), order="C")
         locations = np.ascontiguousarray(_within(cells[:, ::2], cells[:, 1::2], random))
         latent = cells if (cells[:, ::2] < cells[:, 1::2]).any() else cells[:0]
-        self.boxes = Boxes(
-            np.arange(size, dtype=np.int32),
-            self.rows.nodes.copy(),
-            intervals,
-            latent,
-            locations,
-            _gaps(intervals),
-            float(np.diff(intervals).sum() / max(size, 1)),
+        self.boxes = EventBoxes(
+            events=np.arange(size, dtype=np.int32),
+            nodes=self.rows.nodes.copy(),
+            intervals=intervals,
+            cells=latent,
+            locations=locations,
+            gaps=_gaps(intervals),
+            width=float(np.diff(intervals).sum() / max(size, 1)),
         )
         theta = starting_point(guess, priors, random)
-        self.state = sweeps.State(theta, priors, np.full(len(theta), 0.3), np.zeros(1, np.int64))
-        self.background, self.space = background, None if background is None else self._space(background, floor)
+        self.state = sweeps.AggregatedState(theta, priors, steps=np.full(len(theta), 0.3), sweeps=np.zeros(1, np.int64))
+        self.background = background
+        self.space = None if background is None else self._space(background, floor)
         if background is None:
             nodes = given.num_nodes
             fastest = guess[nodes + nodes**2 :].max()
-            self.collapsed = layout_for(self.rows.nodes, nodes), proposals_for(nodes, given.duration or 1, fastest)
+            self.collapsed = TargetWork(
+                layout_for(self.rows.nodes, nodes), proposals_for(nodes, given.duration or 1, fastest)
+            )
         if len(self.boxes.gaps):
             sort_rows(self.rows, self.boxes)
 
-    def _space(self, background: Background, floor: float) -> tuple[Map, np.ndarray, float]:
+    def _space(self, background: Background, floor: float) -> sweeps.Space:
         nodes = self.given.num_nodes
         theta = self.state.theta
         squares = np.zeros((0, 0))
@@ -171,24 +177,40 @@ class AggregatedChain:
             squares = np.pad(squares, [(0, 0), (0, padded(squares.shape[1]) - squares.shape[1])], constant_values=1e150)
             weights = theta[nodes + 3 * nodes**2 :][: len(background.centres)]
             weights /= weights.sum()
-        chart = Map(background.box.copy(), background.grid_shape, background.densities().detach().numpy().copy())
+        chart = BackgroundMap(
+            background.box.copy(), background.grid_shape, background.densities().detach().numpy().copy()
+        )
         # Start where there is background, if the cell has any.
         cells = self.boxes.cells
         locations = self.boxes.locations
         for _ in range(30 if len(cells) else 0):
-            bare = chart.densities[background.pixels_of(locations)] == 0
-            locations[bare] = _within(cells[bare, ::2], cells[bare, 1::2], self.random)
+            is_bare = chart.densities[background.pixels_of(locations)] == 0
+            locations[is_bare] = _within(cells[is_bare, ::2], cells[is_bare, 1::2], self.random)
         # An event with none needs a parent. Start it last in its bin, or that could be locked in as its child.
-        lows, highs = self.boxes.intervals[bare := chart.densities[background.pixels_of(locations)] == 0].T
-        self.rows.times[bare] = _within(highs - 1e-6 * (highs - lows), highs, self.random)
-        return chart, squares, float(floor)
+        is_bare = chart.densities[background.pixels_of(locations)] == 0
+        lows, highs = self.boxes.intervals[is_bare].T
+        self.rows.times[is_bare] = _within(highs - 1e-6 * (highs - lows), highs, self.random)
+        return sweeps.Space(chart, squares, float(floor))
 
     def advance(self, out: np.ndarray, thin: int, tuning: bool) -> None:
-        held = (self.state, self.rows, self.lists, self.boxes)
-        how = (out, thin, tuning, self.frozen, self.random)
         if self.space is None:
-            sweeps.sweep_in_time(*held, self.collapsed, *how)
-        elif (event := sweeps.sweep_in_space(*held, self.space, *how)) >= 0 and not tuning:
+            sweeps.sweep_in_time(
+                self.state,
+                self.rows,
+                self.lists,
+                self.boxes,
+                self.collapsed,
+                out,
+                thin,
+                tuning,
+                self.frozen,
+                self.random,
+            )
+            return
+        event = sweeps.sweep_in_space(
+            self.state, self.rows, self.lists, self.boxes, self.space, out, thin, tuning, self.frozen, self.random
+        )
+        if event >= 0 and not tuning:
             raise ValueError(
                 f"the event of row {self.given._column('rows')[event]} has no background density and no earlier event "
                 "in reach, so the model cannot explain it; widen the region, or raise the raster there"
@@ -218,7 +240,8 @@ def _gaps(intervals: np.ndarray) -> np.ndarray:
         return np.zeros(0, np.int64)
     ordered = np.sort(lows)
     crowd = np.quantile(np.searchsorted(ordered, highs) - np.searchsorted(ordered, lows), 0.95)
-    return np.array([*(gap for power in range(18, 1, -1) if 4 * (gap := int(2.6**power) | 1) < crowd), 1])
+    strides = [int(2.6**power) | 1 for power in range(18, 1, -1)]
+    return np.array([stride for stride in strides if 4 * stride < crowd] + [1])
 
 
 def _warn_of_wide_bins(posterior: Posterior, coarse: CoarseEvents, prior: np.ndarray) -> None:
@@ -230,7 +253,8 @@ def _warn_of_wide_bins(posterior: Posterior, coarse: CoarseEvents, prior: np.nda
     linked = (least > 0.05) & (least * sizes > 3)
     delays_in_a_bin = np.median(decay, (0, 1)) * np.maximum.outer(widths, widths)
     vague = np.log(decay).std((0, 1)) > 0.5 * log_spread(prior)
-    if (lost := linked & ((delays_in_a_bin > 10) | ((delays_in_a_bin > 2) & vague))).any():
+    lost = linked & ((delays_in_a_bin > 10) | ((delays_in_a_bin > 2) & vague))
+    if lost.any():
         target, source = (posterior.labels[each] for each in np.argwhere(lost)[0])
         warnings.warn(
             f"The bins are so wide that decay[{target}, {source}] is little more than its prior: a bin holds about "

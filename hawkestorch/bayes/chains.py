@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from ..engines.simulation import generator
 from ..ops.cpu.threads import num_threads
 from .convergence import DISAGREEMENT, worst_diagnostics
 from .priors import Shapes
+
+Seed = int | np.random.Generator | None
 
 _BLOCK_SECONDS = 0.1
 _LONG_RUN = 2000  # draws of all chains. Whoever asks for fewer wants a quick look.
@@ -46,7 +48,7 @@ class Plan:
     draws: int
     warmup: int
     thin: int | None
-    seed: Any
+    seed: Seed
     progress: bool
 
     def __post_init__(self) -> None:

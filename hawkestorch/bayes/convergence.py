@@ -1,7 +1,6 @@
 """Whether chains agree, and if not, why. Draws are `[chain, draw, entry]`."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ _BIMODAL = 0.78  # of the variance that lies between two clusters. It is 0.64 fo
 _DIVERGENT = 0.01  # of the draws
 
 
-def diagnostic(name: str, values: np.ndarray, **options: Any) -> np.ndarray:
+def diagnostic(name: str, values: np.ndarray, **options: object) -> np.ndarray:
     """NaN for an entry that never moves, and for under 8 draws. One chain's halves are compared."""
     from arviz_stats.base import array_stats
 

@@ -18,11 +18,11 @@ from ..objective.penalties import Separable
 from ..objective.scouting import scouted_starts
 from ..ops.cpu.threads import blas_on_one_thread, torch_on_one_thread
 from ..parts.kernels.exponential import Exponential
-from .chains import Plan
+from .chains import Plan, Seed
 from .density import Density
 from .laplace import modes_of
-from .posterior import Posterior, template_for
-from .priors import REAL, flattened, prior_table
+from .posterior import Posterior, template_for, warn_of_doubts
+from .priors import REAL, Priors, flattened, prior_table
 from .scales import model_priors
 from .walker import Mode, Walker
 
@@ -33,13 +33,13 @@ _FIT_PASSES = 2000
 def sample(
     model: Model,
     data: Data,
-    priors: Any = None,
+    priors: Priors | None = None,
     *,
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 300,
     thin: int | None = None,
-    seed: Any = None,
+    seed: Seed | None = None,
     progress: bool = True,
 ) -> Posterior:
     """The posterior of every parameter that `model` learns, by the no-U-turn sampler. The model is left alone.
@@ -57,10 +57,11 @@ def sample(
     plan = Plan(chains, draws, warmup, 1 if thin is None else thin, seed, progress)
     with torch.inference_mode(False):
         posterior = _sampled(copy.deepcopy(require_model(model)).cpu().double(), data, priors, plan)
-    return posterior._checked()
+    warn_of_doubts(posterior)
+    return posterior
 
 
-def _sampled(model: Model, data: Data, priors: Any, plan: Plan) -> Posterior:
+def _sampled(model: Model, data: Data, priors: Priors | None, plan: Plan) -> Posterior:
     given = model.engine.accept(data)
     if not given._timeline.totals(given.num_nodes).any() or not np.diff(given._timeline.windows).any():
         raise ValueError(f"a sampler needs events and a window of some length; got {given!r}")
@@ -90,7 +91,7 @@ def _sampled(model: Model, data: Data, priors: Any, plan: Plan) -> Posterior:
     return Posterior("nuts", found, template_for(model, data), stats)
 
 
-def _priors_of(objective: Objective, given: Any) -> dict[str, np.ndarray]:
+def _priors_of(objective: Objective, given: Priors | None) -> dict[str, np.ndarray]:
     shapes = {block.name: tuple(block.parameter.shape) for block in objective.coordinates.blocks}
     families = dict.fromkeys(shapes, REAL) | {"background.weight": [*REAL, "dirichlet"]}
     return prior_table(given, model_priors(objective), shapes, "sample", families)
@@ -166,9 +167,13 @@ class HamiltonianChain:
                 with contextlib.suppress(StopIteration):
                     self.point[density.groups[index]] = walks[index].send(answer)
                     asking.append(index)
-            values, gradient = density(self.point) if asking else (self.point, self.point)
+            if not asking:
+                break
+            values, gradient = density(self.point)
             answers = {index: (values[index], gradient[density.groups[index]]) for index in asking}
-        for row, point in zip(out, points[: 0 if tuning else None], strict=False):
+        if tuning:
+            return
+        for row, point in zip(out, points, strict=True):
             density.write(point)
             estimates = density.objective.model.estimates()
             row[:-2] = np.concatenate([estimates[name].ravel() for name in self.names])

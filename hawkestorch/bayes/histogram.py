@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..data.checks import as_floats, require
 from ..data.counts import Counts, require_counts
@@ -16,10 +17,11 @@ from ..engines.simulation import generator
 from ..models.histogram import HistogramHawkes
 from ..ops.cpu.simd import LANES
 from ..ops.lagged import lagged_totals
-from .chains import Plan
-from .posterior import Posterior, template_for
-from .priors import Shapes, prior_table, starting_point
+from .chains import Plan, Seed
+from .posterior import Posterior, template_for, warn_of_doubts
+from .priors import Priors, Shapes, prior_table, starting_point
 from .sweeps import histogram as moves
+from .sweeps.histogram_rates import Cells, HistogramState
 from .sweeps.updates import UNIFORM
 
 
@@ -30,12 +32,12 @@ def sample_histogram(
     kernel: str = "histogram",
     overdispersion: bool = False,
     prior_only: bool = False,
-    priors: Any = None,
+    priors: Priors | None = None,
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 1000,
     thin: int | None = None,
-    seed: Any = None,
+    seed: Seed | None = None,
     progress: bool = True,
 ) -> Posterior:
     """The posterior of a `HistogramHawkes` whose kernels are step functions with an unknown number of steps.
@@ -82,11 +84,14 @@ def sample_histogram(
     shapes |= {"kernel": (*pairs, max_lag), "decay" if geometric else "num_steps": pairs} | spread
     work = 1 + nodes * max_lag * (len(cells.counts) + 100 * nodes) / 20
     found = plan.run(lambda random, _: HistogramChain(cells, rows, geometric, random), shapes, work)
-    found |= {} if geometric else {"num_steps": found["num_steps"].astype(np.int64)}
-    return Posterior("histogram", found, template)._checked()
+    if not geometric:
+        found["num_steps"] = found["num_steps"].astype(np.int64)
+    posterior = Posterior("histogram", found, template)
+    warn_of_doubts(posterior)
+    return posterior
 
 
-def sample_phases(counts: Counts, cuts: Sequence[Any], max_lag: int = 14, **options: Any) -> list[Posterior]:
+def sample_phases(counts: Counts, cuts: Sequence[object], max_lag: int = 14, **options: Any) -> list[Posterior]:
     """`sample_histogram` for each phase between `cuts`, which are bins or dates. Earlier phases excite later ones."""
     phases = phases_of(counts, cuts)
     streams = generator(options.pop("seed", None)).spawn(len(phases))
@@ -95,18 +100,22 @@ def sample_phases(counts: Counts, cuts: Sequence[Any], max_lag: int = 14, **opti
     ]
 
 
-def phases_of(counts: Counts, cuts: Sequence[Any]) -> list[Counts]:
+def phases_of(counts: Counts, cuts: Sequence[object]) -> list[Counts]:
     edges = [require_counts("counts", counts).start, *(counts._bin("cuts", cut) for cut in cuts), counts.end]
     if any(low >= high for low, high in pairwise(edges)):
         raise ValueError(
             f"cuts must be increasing, and inside the bins {counts.start} to {counts.end}; got {edges[1:-1]}"
         )
-    return [counts.window(*span) for span in pairwise(edges)]
+    return [counts.window(start, end) for start, end in pairwise(edges)]
 
 
 def histogram_priors(
-    setting: str, *, baseline: Any = None, excitation: Any = None, height: Any = None
-) -> dict[str, Any]:
+    setting: str,
+    *,
+    baseline: ArrayLike | None = None,
+    excitation: ArrayLike | None = None,
+    height: ArrayLike | None = None,
+) -> dict[str, object]:
     """The paper's three settings, as `priors`.
 
     "relatively_informative" is the default. "uninformative" makes each logarithm uniform from −5 to 5. "informative"
@@ -130,7 +139,7 @@ def histogram_priors(
     return {name: {"log_normal": [np.log(mean) - 0.25, 0.5**0.5]} for name, mean in arrays.items()}
 
 
-def laid_out(counts: Counts, max_lag: int, has_every_bin: bool = False) -> moves.Cells:
+def laid_out(counts: Counts, max_lag: int, has_every_bin: bool = False) -> Cells:
     cells = counts._cells
     nodes = counts.num_nodes
     first = counts.start - max_lag
@@ -150,13 +159,13 @@ def laid_out(counts: Counts, max_lag: int, has_every_bin: bool = False) -> moves
     bins[places] += times
     totals = np.concatenate([lagged_totals(counts._timeline, nodes, max_lag), np.full((1, max_lag), len(counts))])
     totals = totals.astype(float)
-    return moves.Cells(offsets, values, is_real, bins, running, totals * (not has_every_bin), totals.mean(1))
+    return Cells(offsets, values, is_real, bins, running, totals * (not has_every_bin), totals.mean(1))
 
 
 class HistogramChain:
     """It starts from flat kernels, as in the paper."""
 
-    def __init__(self, cells: moves.Cells, priors: np.ndarray, geometric: bool, random: np.random.Generator) -> None:
+    def __init__(self, cells: Cells, priors: np.ndarray, geometric: bool, random: np.random.Generator) -> None:
         nodes, lags = cells.totals[:-1].shape
         size = len(cells.counts)
         events = np.diff(np.concatenate([[0], np.cumsum(cells.counts)])[cells.offsets])[:, None] + 1
@@ -167,10 +176,19 @@ class HistogramChain:
         decays = decays.reshape(nodes, nodes)
         heights = (1 - decays[:, :, None] * geometric) ** np.arange(lags)
         knots = np.broadcast_to((np.arange(lags) == 0) | geometric, heights.shape).copy()
-        parameters = masses.reshape(nodes, -1), heights, knots, decays[: nodes * geometric], overdispersion
-        running = np.ones((nodes + 1, size)), np.ones((3, size)), np.zeros(nodes)
-        tuning = np.full((nodes, nodes + 1, lags + 1), 0.5), np.zeros(1, np.int64)
-        self.state = moves.State(*parameters, priors, *running, *tuning)
+        self.state = HistogramState(
+            masses=masses.reshape(nodes, -1),
+            heights=heights,
+            knots=knots,
+            decays=decays if geometric else decays[:0],
+            overdispersion=overdispersion,
+            priors=priors,
+            parts=np.ones((nodes + 1, size)),
+            rates=np.ones((3, size)),
+            scores=np.zeros(nodes),
+            steps=np.full((nodes, nodes + 1, lags + 1), 0.5),
+            iterations=np.zeros(1, np.int64),
+        )
         self.cells = cells
         self.random = random
 

@@ -1,7 +1,5 @@
 """`sample_marked`: the Gibbs sampler of Lim, Lee, Hanlen and Zhao, with further moves for latent jumps."""
 
-from typing import Any
-
 import numpy as np
 
 from ..data.events import Events, require_events
@@ -9,25 +7,26 @@ from ..data.memory import require_memory
 from ..models.marked import MarkedHawkes
 from ..parts.jumps import checked_jumps, jump_moments
 from ..parts.starts import even_links
-from .chains import Plan
-from .posterior import Posterior, template_for
-from .priors import Shapes, flattened, prior_table, starting_point
+from .chains import Plan, Seed
+from .posterior import Posterior, template_for, warn_of_doubts
+from .priors import Priors, Shapes, flattened, prior_table, starting_point
 from .scales import starting_decay, summary_of, time_priors
 from .sweeps import marked as sweeps
 from .sweeps.ancestry import laid_out
 from .sweeps.columns import layout_for
-from .sweeps.targets import proposals_for
+from .sweeps.noncentred import Jumps
+from .sweeps.targets import TargetWork, proposals_for
 
 
 def sample_marked(
     events: Events,
     *,
-    priors: Any = None,
+    priors: Priors | None = None,
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 1000,
     thin: int | None = None,
-    seed: Any = None,
+    seed: Seed | None = None,
     progress: bool = True,
 ) -> Posterior:
     """The posterior of a `MarkedHawkes`: `baseline`, `decay`, `jump_shape`, `jump_rate` and `initial`.
@@ -66,7 +65,9 @@ def sample_marked(
     # Latent jumps mix more slowly, so they get more sweeps for each draw.
     work = (len(events._timeline) + 300 * nodes) * nodes * (1 if "jumps" in events._columns else 0.5)
     found = plan.run(lambda random, _: MarkedChain(events, table, guess, random), shapes, work)
-    return Posterior("marked", found, template)._checked()
+    posterior = Posterior("marked", found, template)
+    warn_of_doubts(posterior)
+    return posterior
 
 
 class MarkedChain:
@@ -86,15 +87,31 @@ class MarkedChain:
             values = np.ascontiguousarray((shape / rate).T[self.rows.nodes])
             children = np.zeros((len(values), nodes), np.int32)
         moments = jump_moments(events.nodes, values[events._scored]).reshape(3, -1).astype(float)
-        self.jumps = sweeps.Jumps(
-            values, moments, moments[1].copy(), children, children.astype(float), np.zeros(1, np.int64)
+        self.jumps = Jumps(
+            values=values,
+            moments=moments,
+            scored=moments[1].copy(),
+            children=children,
+            logs=children.astype(float),
+            sweeps=np.zeros(1, np.int64),
         )
         proposals = proposals_for(nodes, events.duration or 1, guess[nodes:][: nodes**2].max())
-        self.collapsed = layout_for(self.rows.nodes[: len(children)], nodes), proposals
+        self.collapsed = TargetWork(layout_for(self.rows.nodes[: len(children)], nodes), proposals)
 
     def advance(self, out: np.ndarray, thin: int, tuning: bool) -> None:
-        held = self.theta, self.priors, self.rows, self.lists, self.jumps, self.collapsed
-        sweeps.sweep(*held, out, thin, tuning, self.frozen, self.random)
+        sweeps.sweep(
+            self.theta,
+            self.priors,
+            self.rows,
+            self.lists,
+            self.jumps,
+            self.collapsed,
+            out,
+            thin,
+            tuning,
+            self.frozen,
+            self.random,
+        )
 
     def events(self) -> Events:
         """The events with their jumps as they are now."""

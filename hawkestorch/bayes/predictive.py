@@ -9,12 +9,13 @@ import numpy as np
 from ..data.coarse import CoarseEvents, as_coarse
 from ..data.events import Events
 from ..data.sequences import Sequences
+from ..models.model import Model
 from .aggregated import AggregatedChain
 from .marked import MarkedChain
-from .posterior import Posterior
+from .posterior import Posterior, template_of
 from .sweeps.ancestry import SPENT
 
-Rows = TypeVar("Rows", bound=Sequences)
+History = TypeVar("History", bound=Sequences)
 _RECENT = 2000  # events that are always kept
 _FIRST_SWEEPS = 200
 _SWEEPS = 10
@@ -24,13 +25,13 @@ _MOST_DRAWS = 250
 
 def scenarios(
     posterior: Posterior, history: Any, paths: int, random: np.random.Generator
-) -> Iterator[tuple[Any, Any, int]]:
+) -> Iterator[tuple[Model, Any, int]]:
     """A model, a past and its share of the paths.
 
     Latent times, locations or jumps in the history are sampled afresh, holding each draw's parameters. That takes
     sweeps, so a short run lends fewer draws, and its forecast is short too.
     """
-    template = posterior._template
+    template = template_of(posterior)
     total = posterior.num_chains * posterior.num_draws
     if posterior.sampler != "aggregated":
         history = template.engine.prepare(history, "history")
@@ -46,9 +47,12 @@ def scenarios(
             yield model, history, share
             continue
         chain = chain or _latent_chain(posterior, history, theta, random)
-        (chain.theta if isinstance(chain, MarkedChain) else chain.state.theta)[:] = theta
-        if getattr(chain, "space", None) is not None:
-            chain.space[0].densities[:] = model.background.densities().detach().numpy()
+        if isinstance(chain, MarkedChain):
+            chain.theta[:] = theta
+        else:
+            chain.state.theta[:] = theta
+            if chain.space is not None:
+                chain.space.chart.densities[:] = model.background.densities().detach().numpy()
         chain.advance(np.empty((1, len(theta))), _SWEEPS if index else _FIRST_SWEEPS, True)
         yield model, chain.events(), share
 
@@ -59,9 +63,12 @@ def is_latent(posterior: Posterior, history: Any) -> bool:
     return posterior.sampler == "aggregated" and not isinstance(history, Events)
 
 
-def _latent_chain(posterior: Posterior, history: Any, theta: np.ndarray, random: np.random.Generator) -> Any:
-    template = posterior._template
+def _latent_chain(
+    posterior: Posterior, history: Any, theta: np.ndarray, random: np.random.Generator
+) -> AggregatedChain | MarkedChain:
+    template = template_of(posterior)
     unused = np.tile([0.0, 1, 1, 0], (len(theta), 1))
+    chain: AggregatedChain | MarkedChain
     if posterior.sampler == "aggregated":
         rows = as_coarse(history, "history")._events._restated(
             template.num_nodes, template._labels, template._clock, "the posterior has"
@@ -71,14 +78,14 @@ def _latent_chain(posterior: Posterior, history: Any, theta: np.ndarray, random:
             raise ValueError("the posterior is of events in space, so the history needs cells")
         rows = _recent(rows, posterior)
         columns = {name: values for name, values in rows._columns.items() if name != "cells" or background is not None}
-        chain: Any = AggregatedChain(CoarseEvents._of(rows, columns), background, 0.0, unused, theta, random)
+        chain = AggregatedChain(CoarseEvents._of(rows, columns), background, 0.0, unused, theta, random)
     else:
         chain = MarkedChain(_recent(history, posterior), unused, theta, random)
     chain.frozen = True
     return chain
 
 
-def _recent(events: Rows, posterior: Posterior) -> Rows:
+def _recent(events: History, posterior: Posterior) -> History:
     """One long sequence without what can no longer matter at its end."""
     old = events._timeline
     if events.num_sequences > 1 or len(old) <= _RECENT:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 from scipy.special import betaln, gammaln
@@ -12,9 +11,10 @@ from ..data.checks import as_floats, listed, require
 from .sweeps.updates import BETA, GAMMA, HALF_NORMAL, INVERSE_GAMMA, LOG_NORMAL, LOG_UNIFORM, NORMAL, UNIFORM
 
 Shapes = dict[str, tuple[int, ...]]
+Priors = Mapping[str, object]  # by parameter: a torch distribution, or a family with its numbers, as in YAML
 
 # Each family's kind, its torch class and that class's parameters.
-_FAMILIES: dict[str, tuple[int, Any, tuple[str, ...]]] = {
+_FAMILIES: dict[str, tuple[int, type | tuple[()], tuple[str, ...]]] = {
     "gamma": (GAMMA, distributions.Gamma, ("concentration", "rate")),
     "exponential": (GAMMA, distributions.Exponential, ("rate",)),
     "inverse_gamma": (INVERSE_GAMMA, distributions.InverseGamma, ("concentration", "rate")),
@@ -31,7 +31,7 @@ REAL = [*_POSITIVE, "normal"]
 
 
 def prior_table(
-    given: Any, defaults: dict[str, Any], shapes: Shapes, sampler: str, only: Mapping[str, list[str]] | None = None
+    given: Priors | None, defaults: Priors, shapes: Shapes, sampler: str, only: Mapping[str, list[str]] | None = None
 ) -> dict[str, np.ndarray]:
     """For each name in `shapes`, an array of that shape and 4 more. `only` narrows a name's families."""
     if given is not None and not isinstance(given, Mapping):
@@ -49,7 +49,7 @@ def prior_table(
     return table
 
 
-def _described(name: str, prior: Any) -> tuple[str, list[Any]]:
+def _described(name: str, prior: object) -> tuple[str, list[object]]:
     if isinstance(prior, Mapping) and len(prior) == 1:
         ((family, parameters),) = prior.items()
         family = {key.replace("_", ""): key for key in _FAMILIES}.get(str(family).lower().replace("_", ""), family)
@@ -65,14 +65,17 @@ def _described(name: str, prior: Any) -> tuple[str, list[Any]]:
         if isinstance(prior, kind):
             return family, [getattr(prior, each) for each in names]
     if isinstance(prior, distributions.TransformedDistribution) and prior.transforms == [distributions.ExpTransform()]:
-        if isinstance(base := prior.base_dist, distributions.Uniform):
+        base = prior.base_dist
+        if isinstance(base, distributions.Uniform):
             return "log_uniform", [base.low.double().exp(), base.high.double().exp()]
         if isinstance(base, distributions.Normal):
             return "log_normal", [base.loc, base.scale]
     return type(prior).__name__, []
 
 
-def _rows(title: str, family: str, parameters: list[Any], shape: tuple[int, ...], may_be_negative: bool) -> np.ndarray:
+def _rows(
+    title: str, family: str, parameters: list[object], shape: tuple[int, ...], may_be_negative: bool
+) -> np.ndarray:
     kind, _, names = _FAMILIES[family]
     if len(parameters) != len(names):
         raise ValueError(f"{title} needs {len(names)} number(s); got {len(parameters)}")
@@ -82,7 +85,9 @@ def _rows(title: str, family: str, parameters: list[Any], shape: tuple[int, ...]
     except ValueError:
         raise ValueError(f"{title} must fit the shape {list(shape)}; got {[list(x.shape) for x in arrays]}") from None
     one = np.ones(shape)
-    a, b = (one, *arrays) if family == "exponential" else (*arrays, one)[:2]
+    if len(arrays) == 1:
+        arrays.insert(0 if family == "exponential" else 1, one)
+    a, b = arrays
     if kind in (UNIFORM, LOG_UNIFORM):
         is_allowed = a > 0 if kind == LOG_UNIFORM else (a >= 0) | may_be_negative
         require((b > a) & is_allowed, f"{title} must lie on positive values, from low to high", a)
@@ -135,7 +140,7 @@ def log_densities(rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.
     return terms, slopes
 
 
-def starting_point(guesses: Any, priors: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def starting_point(guesses: np.ndarray, priors: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """Guesses scattered, so that chains which agree have earned it, and then moved inside bounded priors."""
     point = guesses * np.exp(random.uniform(-0.7, 0.7, len(priors)))
     kind, a, b, _ = priors.T

@@ -1,7 +1,5 @@
 """Default priors that follow the data's own scales, so that the unit of time never matters."""
 
-from typing import Any
-
 import numpy as np
 
 from ..data.events import Events
@@ -20,7 +18,7 @@ def summary_of(events: Events) -> Summary:
     return Summary.of(events)
 
 
-def time_priors(summary: Summary) -> dict[str, Any]:
+def time_priors(summary: Summary) -> dict[str, object]:
     """Exponentials. A baseline's mean is ten times its node's rate, and a decay's is one over a short gap."""
     return {
         "baseline": {"gamma": [1, 0.1 * summary.duration / summary.exposure]},
@@ -28,16 +26,16 @@ def time_priors(summary: Summary) -> dict[str, Any]:
     }
 
 
-def starting_decay(summary: Summary) -> Any:
+def starting_decay(summary: Summary) -> np.ndarray:
     """On the fast side: a very slow kernel can stand in for the baseline, and a chain is long in leaving that."""
     return starting_decays(summary, 1)
 
 
-def model_priors(objective: Objective) -> dict[str, Any]:
+def model_priors(objective: Objective) -> dict[str, object]:
     """For any model, which must be where a fit would start. `docs/bayes.md` lists them."""
     coordinates = objective.coordinates
     exposure = objective.summary.exposure
-    priors: dict[str, Any] = {}
+    priors: dict[str, object] = {}
     for name, value, parameter, kind, events, _, span in coordinates.blocks:
         start = natural(value)
         if kind == "nonnegative":

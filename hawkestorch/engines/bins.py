@@ -23,7 +23,7 @@ from ..ops.autograd import sum_of_terms
 from ..ops.cpu import recursion
 from ..ops.cpu.recursion import Rule
 from ..ops.cpu.simd import FLUSH_EXPONENT
-from ..ops.every_bin import Block, table_of
+from ..ops.every_bin import BinBlock, table_of
 from ..ops.lagged import Lagged
 from ..parts.overdispersion import log_probabilities
 from ..parts.quantity import natural
@@ -55,7 +55,7 @@ class BinEngine(Engine[Counts]):
         """From the occupied cells alone."""
 
     @abstractmethod
-    def excited_blocks(self, counts: Counts, start: int, end: int) -> tuple[Iterator[Block], list[Tensor]]:
+    def excited_blocks(self, counts: Counts, start: int, end: int) -> tuple[Iterator[BinBlock], list[Tensor]]:
         """For the bins from `start` to `end`; and the tensors that they are functions of."""
 
     @abstractmethod
@@ -109,7 +109,7 @@ class BinEngine(Engine[Counts]):
         blocks, tensors = self.excited_blocks(counts, counts.start + own.start, counts.start + own.stop)
         overdispersion = process.overdispersion.value().double()
 
-        def term(block: Block) -> Tensor:
+        def term(block: BinBlock) -> Tensor:
             observed = overdispersion.new_tensor(table_of(counts._timeline, block.low, block.high, counts.num_nodes))
             rates = self._background_in(block, shard.extras.profile) + block.excited()
             return log_probabilities(observed, rates, overdispersion).sum()
@@ -117,7 +117,7 @@ class BinEngine(Engine[Counts]):
         learned = learned_in(process.baseline) + [each for each in (*tensors, overdispersion) if each.requires_grad]
         return sum_of_terms((partial(term, block) for block in blocks), learned) + overdispersion.new_zeros(())
 
-    def _background_in(self, block: Block, profile: np.ndarray) -> Tensor:
+    def _background_in(self, block: BinBlock, profile: np.ndarray) -> Tensor:
         size = self.process.num_nodes
         bins = np.arange(block.low, block.high)
         on_device = partial(torch.as_tensor, device=self.process.device)

@@ -15,7 +15,7 @@ from ..data.counts import Counts
 from ..data.shard import Shard, part_of
 from ..data.timeline import Timeline
 from ..ops.device import held_on, rows_on
-from ..ops.every_bin import Block, decayed_blocks
+from ..ops.every_bin import BinBlock, decayed_blocks
 from ..ops.likelihood import excited_terms
 from ..ops.probes import by_source_at
 from ..ops.scan import Kernel as ScanKernel
@@ -63,7 +63,7 @@ class GeometricEngine(BinEngine):
         windows = data._timeline.windows[rank::num_ranks]
         return Shard(part_of(self._sources(data)[0], rank, num_ranks), windows, rank, num_ranks, extras)
 
-    def excited_blocks(self, counts: Counts, start: int, end: int) -> tuple[Iterator[Block], list[Tensor]]:
+    def excited_blocks(self, counts: Counts, start: int, end: int) -> tuple[Iterator[BinBlock], list[Tensor]]:
         kernel = self._scan_kernel()[0]
         decay = kernel.decay[:, :, 0] if kernel.per_pair else kernel.decay[None]
         tensors = [kernel.amplitude[:, :, 0].double(), decay.double()]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..data.counts import Counts
 from ..data.shard import Shard
-from ..ops.every_bin import Block, lagged_blocks
+from ..ops.every_bin import BinBlock, lagged_blocks
 from ..ops.lagged import Lagged, lagged_counts
 from ..parts.kernels.histogram import Histogram
 from .base import learned_in
@@ -38,7 +38,7 @@ class LaggedEngine(BinEngine):
         extras = self.layout(data, rank)._replace(lagged=lagged)
         return Shard(cells, cells.windows[rank::num_ranks], rank, num_ranks, extras)
 
-    def excited_blocks(self, counts: Counts, start: int, end: int) -> tuple[Iterator[Block], list[Tensor]]:
+    def excited_blocks(self, counts: Counts, start: int, end: int) -> tuple[Iterator[BinBlock], list[Tensor]]:
         offspring = self._offspring()
         return lagged_blocks(counts._timeline, start, end, offspring), [offspring]
 

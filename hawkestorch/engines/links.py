@@ -11,7 +11,7 @@ import torch
 
 from ..data.timeline import Timeline, frozen
 from ..ops.cpu import features, newton
-from ..ops.cpu.gram import Rows
+from ..ops.cpu.gram import TimelineRows
 from ..ops.lagged import lagged_counts, lagged_totals
 from ..parts.excitations import Dense, Masked, Matrix
 from ..parts.kernels.exponential import Exponential
@@ -21,12 +21,12 @@ from ..parts.quantity import Quantity, natural
 _NOTHING = frozen([], np.float64)
 
 
-def rows_of(timeline: Timeline) -> Rows:
+def rows_of(timeline: Timeline) -> TimelineRows:
     timeline.verify()
     weights = _NOTHING if timeline.weights is None else timeline.weights
     counts = _NOTHING if timeline.counts is None else timeline.counts
     edges = timeline.offsets, timeline.starts, timeline.ends
-    return Rows(timeline.times, timeline.nodes, weights, counts, *edges, np.zeros(0, np.int64), np.zeros(0))
+    return TimelineRows(timeline.times, timeline.nodes, weights, counts, *edges, np.zeros(0, np.int64), np.zeros(0))
 
 
 class Columns(Protocol):

@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .cpu import aftershocks
-from .cpu.aftershocks import MARK, NUM_SUMS, Shape, Tree
+from .cpu.aftershocks import LOG_WEIGHT, MARK, NUM_SUMS, Shape, Tree
 from .cpu.simd import LANES
 from .cpu.threads import in_turns
 
 EXACT_PAIRS = 5e9  # up to which the sum is exact
 ROUGH_FROM = 2e6  # pairs, from which a fit gains by a tree
+# The most error from one stand-in, as a share of the target's rate.
 FINE = 1e-6
-ROUGH = 3e-3  # the most error from one stand-in, as a share of the target's rate
+ROUGH = 3e-3
 _STRETCH = 0.05  # a stretch's length beside its width, in a tree
 _GROUPS_AT_ONCE = 64
 _BLOCK = 256  # rows
@@ -119,7 +120,8 @@ class Sums:
     def error(self, at: Parameters, floor: np.ndarray, found: np.ndarray, size: int = 512) -> float:
         """Of the summed log rates that `found` gives, measured on some targets."""
         places = np.unique(np.linspace(0, len(self.rows) - 1, size).astype(np.int64))
-        ours, exact = (np.log(floor[places] + np.exp(each[:, 0])) for each in (found[places], self.exact(at, places)))
+        ours = np.log(floor[places] + np.exp(found[places, 0]))
+        exact = np.log(floor[places] + np.exp(self.exact(at, places)[:, 0]))
         return float((ours - exact).mean() * len(self.rows))
 
     def anchor(self, at: Parameters, floor: np.ndarray, found: np.ndarray) -> None:
@@ -167,7 +169,7 @@ class _Patch:
         self.boxes = aftershocks.summarise_boxes(self.tree, at.sources(points))
         centres = self.boxes[:, :5]
         self.points = np.concatenate([points, centres])
-        self.extra = np.append(np.zeros(len(points)), self.boxes[:, 5] - at.sources(centres)[:, 5])
+        self.extra = np.append(np.zeros(len(points)), self.boxes[:, LOG_WEIGHT] - at.sources(centres)[:, LOG_WEIGHT])
         own = sums.points[sums.rows[targets]]
         order = _tree_of(own).order  # in which neighbours share their lists
         self.places = targets.start + order
@@ -230,14 +232,15 @@ class _Lists:
             if self._has_room_for(lists[0].nbytes):
                 patch.kept[span.start] = lists
         out = np.empty((len(targets), NUM_SUMS, LANES))
-        aftershocks.sum_terms(sources, targets, self.sums.shape(at), *lists, out)
+        listed, stops = lists
+        aftershocks.sum_terms(sources, targets, self.sums.shape(at), listed, stops, out)
         places = patch.places[span.start * LANES : span.stop * LANES]
         found[places] += _ungrouped(out, len(places))
 
 
 def _tree_of(points: np.ndarray) -> Tree:
     duration, *sides, _ = np.ptp(points, axis=0)
-    return Tree(*aftershocks.grow_tree(points, _STRETCH * max(*sides, 1e-300) / max(duration, 1e-100)))
+    return aftershocks.grow_tree(points, _STRETCH * max(*sides, 1e-300) / max(duration, 1e-100))
 
 
 def _grouped(values: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ _BLOCK_ENTRIES = 1 << 20
 _FADED = 745  # an exponent past which nothing is left in float64
 
 
-class Block(NamedTuple):
+class BinBlock(NamedTuple):
     low: int
     high: int
     excited: Callable[[], Tensor]  # `[high − low, M]`, with a graph of its own
@@ -35,17 +35,17 @@ def _spans(start: int, end: int, width: int) -> Iterator[tuple[int, int]]:
     return ((low, min(low + step, end)) for low in range(start, end, step))
 
 
-def lagged_blocks(cells: Timeline, start: int, end: int, amplitude: Tensor) -> Iterator[Block]:
+def lagged_blocks(cells: Timeline, start: int, end: int, amplitude: Tensor) -> Iterator[BinBlock]:
     """`amplitude` is `[M, M, L]`."""
 
     def excited(low: int, high: int) -> Tensor:
         lagged = lagged_counts(cells, np.arange(low, high), *amplitude.shape[1:])
         return amplitude.new_tensor(lagged).flatten(1) @ amplitude.flatten(1).T
 
-    return (Block(*span, partial(excited, *span)) for span in _spans(start, end, amplitude[0].numel()))
+    return (BinBlock(low, high, partial(excited, low, high)) for low, high in _spans(start, end, amplitude[0].numel()))
 
 
-def decayed_blocks(rows: Timeline, start: int, end: int, amplitude: Tensor, decay: Tensor) -> Iterator[Block]:
+def decayed_blocks(rows: Timeline, start: int, end: int, amplitude: Tensor, decay: Tensor) -> Iterator[BinBlock]:
     """`amplitude` is `[M, Q]`, and `decay` is a rate for each bin, `[1, 1]` or `[M, Q]`.
 
     The state S = Σ weight · exp(−decay · lag) goes from block to block with U, the same sum with each term times its
@@ -67,7 +67,7 @@ def decayed_blocks(rows: Timeline, start: int, end: int, amplitude: Tensor, deca
         state = states[-1:]
         lagged = slopes[-1:]
         if low >= start:
-            yield Block(low, high, partial(excited, states[:-1], slopes[:-1]))
+            yield BinBlock(low, high, partial(excited, states[:-1], slopes[:-1]))
 
 
 def _running_sums(values: Tensor, keep: Tensor) -> Tensor:

@@ -61,11 +61,12 @@ class Lagged:
             return counts @ (baseline(bins, nodes) + (lagged @ amplitude.flatten(1).T)[places, nodes]).log()
 
         terms: Iterator[partial[Tensor]] = (partial(term, low) for low in range(0, len(self.bins), step))
-        scored = sum_of_terms(terms, [*learned, *[amplitude] * amplitude.requires_grad])
+        scored = sum_of_terms(terms, [*learned, amplitude] if amplitude.requires_grad else list(learned))
         return scored - (amplitude.sum(0) * amplitude.new_tensor(self.totals)).sum()
 
     def _batch(self, low: int, size: int, device: torch.device) -> tuple[Tensor, ...]:
-        if (batch := self.kept.get((low, device))) is None:
+        batch = self.kept.get((low, device))
+        if batch is None:
             bins = self.bins[low : low + size]
             cells = self.cells
             assert cells.counts is not None

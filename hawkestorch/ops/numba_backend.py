@@ -4,7 +4,6 @@ It computes in float64 whatever the parameters' dtype.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from ..data.timeline import Timeline, frozen
 from .cpu import dense, live, low_rank, mixture, pairs, sparse, summaries
+from .cpu.scan_arrays import ScanGradients, ScanRows, ScanSums
 from .cpu.simd import FLUSH_EXPONENT, HEADROOM, LANES, aligned, padded
 from .cpu.threads import num_threads, side_by_side
 from .scan import Kernel, Score, State
@@ -34,16 +34,18 @@ def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().double().numpy()
 
 
-def _rows(batch: Timeline) -> tuple[np.ndarray, ...]:
-    weights, counts = (_NOTHING if values is None else values for values in (batch.weights, batch.counts))
-    return batch.times, batch.nodes, weights, counts, batch.offsets, batch.starts
+def _rows(batch: Timeline) -> ScanRows:
+    weights = _NOTHING if batch.weights is None else batch.weights
+    counts = _NOTHING if batch.counts is None else batch.counts
+    return ScanRows(batch.times, batch.nodes, weights, counts, batch.offsets, batch.starts)
 
 
 def _pieces(batch: Timeline, work_per_row: int, most: int = 1 << 30) -> list[Timeline]:
     count = min(num_threads(), most, len(batch) * (work_per_row + 64) // _THREAD_WORK)
     if count <= 1:
         return [batch]
-    if (key := ("pieces", count)) not in batch.cache:
+    key = ("pieces", count)
+    if key not in batch.cache:
         size = -(-len(batch) // count)
         batch.cache[key] = [batch.slice(low, min(low + size, len(batch))) for low in range(0, len(batch), size)]
     return batch.cache[key]
@@ -66,13 +68,17 @@ def summarise(batch: Timeline, decay: Tensor, num_sources: int) -> State:
     if _is_mixture(decay):
         total, lagged = aligned(2, num_sources, padded(len(decay)))
         pending = np.zeros(num_sources)
-        mixture.summarise_mixture(_rows(batch), _padded_decays(decay), (total, lagged, pending))
-        sums = total[None, :, : len(decay)], lagged[None, :, : len(decay)], pending
-        return State(float(batch.times[-1]), batch.last, *map(torch.from_numpy, sums))
-    table = _decay_table(decay, num_sources)
-    parts = np.zeros(table.shape), np.zeros(table.shape), np.zeros(num_sources)
-    summaries.summarise(_rows(batch), table, parts, aligned(summaries.SCRATCH))
-    return State(float(batch.times[-1]), batch.last, *map(torch.from_numpy, parts))
+        mixture.summarise_mixture(_rows(batch), _padded_decays(decay), ScanSums(total, lagged, pending))
+        total = total[None, :, : len(decay)]
+        lagged = lagged[None, :, : len(decay)]
+    else:
+        table = _decay_table(decay, num_sources)
+        total = np.zeros(table.shape)
+        lagged = np.zeros(table.shape)
+        pending = np.zeros(num_sources)
+        summaries.summarise(_rows(batch), table, ScanSums(total, lagged, pending), aligned(summaries.SCRATCH))
+    time = float(batch.times[-1])
+    return State(time, batch.last, torch.from_numpy(total), torch.from_numpy(lagged), torch.from_numpy(pending))
 
 
 def kernel_mass(batch: Timeline, decay: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
@@ -81,7 +87,7 @@ def kernel_mass(batch: Timeline, decay: Tensor, num_sources: int) -> tuple[Tenso
     def run(piece: Timeline) -> np.ndarray:
         out = np.zeros((2, *table.shape))
         totals = piece.totals(num_sources)
-        summaries.kernel_mass(_rows(piece), piece.ends, table, totals, (out[0], out[1]), aligned(summaries.SCRATCH))
+        summaries.kernel_mass(_rows(piece), piece.ends, table, totals, out[0], out[1], aligned(summaries.SCRATCH))
         return out
 
     # In one long sequence only the last few events cost anything.
@@ -159,7 +165,9 @@ def _dense(kernel: Kernel, gradient: bool) -> _Runner:
     num_targets, num_decays, width = amplitude.shape
 
     def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
-        sums = aligned(num_targets), aligned(num_targets * gradient, num_decays, width), np.zeros(num_decays)
+        sums = ScanGradients(
+            aligned(num_targets), aligned(num_targets * gradient, num_decays, width), np.zeros(num_decays)
+        )
         general = len(inverse) > 0 or piece.weights is not None or piece.counts is not None
         tiles, listed = _plan(piece, amplitude, decays)
         known = dense.variant(kernel.num_sources, general, listed)
@@ -169,12 +177,12 @@ def _dense(kernel: Kernel, gradient: bool) -> _Runner:
         value = 0.0
         total, lagged, pending = (part.numpy() for part in state.project(None))
         for first in range(0, num_targets, tile):
-            held = _widened(total), _widened(-lagged), _widened(pending)  # the kernel counts time forwards
+            held = ScanSums(_widened(total), _widened(-lagged), _widened(pending))  # the kernel counts time forwards
             targets = first, min(first + tile, num_targets)
             value += dense.scan_dense(
                 _rows(piece), base, amplitude, decays, held, targets, gradient, sums, inverse, scratch, integers, known
             )
-        return value, [sums[0], sums[1][:, :, : kernel.num_sources].transpose(0, 2, 1), sums[2]]
+        return value, [sums.base, sums.amplitude[:, :, : kernel.num_sources].transpose(0, 2, 1), sums.decay]
 
     return run
 
@@ -183,19 +191,22 @@ def _mixture(kernel: Kernel, gradient: bool) -> _Runner:
     size = len(kernel.decay)
     amplitude = _widened(_array(kernel.amplitude))
     decays = _padded_decays(kernel.decay)
-    parameters = amplitude, decays, decays.reshape(-1, LANES).max(1)
+    parameters = mixture.MixtureParameters(amplitude, decays, decays.reshape(-1, LANES).max(1))
 
     def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
-        sums = aligned(len(amplitude)), aligned(*amplitude.shape), aligned(len(decays))
-        held = _widened(_array(state.total[0])), _widened(_array(state.lagged[0])), _widened(_array(state.pending))
+        sums = ScanGradients(aligned(len(amplitude)), aligned(*amplitude.shape), aligned(len(decays)))
+        held = ScanSums(
+            _widened(_array(state.total[0])), _widened(_array(state.lagged[0])), _widened(_array(state.pending))
+        )
         value = mixture.scan_mixture(_rows(piece), base, parameters, held, gradient, sums, inverse)
-        return value, [sums[0], sums[1][:, :, :size], sums[2][:size]]
+        return value, [sums.base, sums.amplitude[:, :, :size], sums.decay[:size]]
 
     return run
 
 
 def _pairs(kernel: Kernel, gradient: bool) -> _Runner:
-    shape = num_targets, num_sources, num_decays = kernel.amplitude.shape
+    shape = kernel.amplitude.shape
+    num_targets, num_sources, num_decays = shape
 
     def by_target(values: Tensor) -> np.ndarray:
         return _widened(_array(values).reshape(num_targets, -1))
@@ -203,14 +214,17 @@ def _pairs(kernel: Kernel, gradient: bool) -> _Runner:
     def by_source(values: Tensor) -> np.ndarray:
         return _widened(_array(values).transpose(1, 0, 2).reshape(num_sources, -1))
 
-    parameters = by_target(kernel.amplitude), by_target(kernel.decay), by_source(kernel.decay)
+    parameters = pairs.PairParameters(by_target(kernel.amplitude), by_target(kernel.decay), by_source(kernel.decay))
 
     def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
-        sums = aligned(num_targets), aligned(*parameters[0].shape), aligned(*parameters[0].shape)
-        held = by_source(state.total), by_source(state.lagged), state.pending.numpy().copy()
-        scratch = aligned(3, parameters[0].shape[1])
+        sums = ScanGradients(
+            aligned(num_targets), aligned(*parameters.amplitude.shape), aligned(*parameters.amplitude.shape)
+        )
+        held = ScanSums(by_source(state.total), by_source(state.lagged), state.pending.numpy().copy())
+        scratch = aligned(3, parameters.amplitude.shape[1])
         value = pairs.scan_pairs(_rows(piece), base, parameters, num_decays, held, gradient, sums, inverse, scratch)
-        return value, [sums[0], *(part[:, : num_sources * num_decays].reshape(shape) for part in sums[1:])]
+        used = num_sources * num_decays
+        return value, [sums.base, sums.amplitude[:, :used].reshape(shape), sums.decay[:, :used].reshape(shape)]
 
     return run
 
@@ -219,33 +233,41 @@ def _sparse(kernel: Kernel, gradient: bool) -> _Runner:
     assert kernel.sparsity is not None
     size = len(kernel.decay)
     amplitude = _widened(_array(kernel.amplitude))
-    parameters = amplitude, _padded_decays(kernel.decay), kernel.sparsity.sources.numpy()
+    parameters = sparse.SparseParameters(amplitude, _padded_decays(kernel.decay), kernel.sparsity.sources.numpy())
 
     def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
-        sums = aligned(len(amplitude)), aligned(*amplitude.shape), aligned(LANES)
+        sums = ScanGradients(aligned(len(amplitude)), aligned(*amplitude.shape), aligned(LANES))
         held = aligned(kernel.num_sources, 3, LANES)
         held[:, 0, :size] = _array(state.total[0])
         held[:, 1, :size] = _array(state.lagged[0])
         pending = _array(state.pending).copy()
         scratch = aligned(*amplitude.shape[1:])
         value = sparse.scan_sparse(_rows(piece), base, parameters, held, pending, sums, inverse, scratch)
-        return value, [sums[0], sums[1][:, :, :size], sums[2][:size]]
+        return value, [sums.base, sums.amplitude[:, :, :size], sums.decay[:size]]
 
     return run
 
 
 def _low_rank(kernel: Kernel, gradient: bool) -> _Runner:
     assert kernel.factor is not None
-    parts = kernel.amplitude.transpose(1, 2), kernel.decay, kernel.factor
-    parameters: Any = tuple(np.ascontiguousarray(_array(part)) for part in parts)
+    parameters = low_rank.LowRankParameters(
+        amplitude=np.ascontiguousarray(_array(kernel.amplitude.transpose(1, 2))),
+        decay=np.ascontiguousarray(_array(kernel.decay)),
+        factor=np.ascontiguousarray(_array(kernel.factor)),
+    )
 
     def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
-        sums = np.zeros(len(kernel.amplitude)), *(np.zeros(part.shape) for part in parameters)
-        held = tuple(np.array(part.numpy(), order="C") for part in state.project(kernel.factor))
+        sums = ScanGradients(
+            np.zeros(len(kernel.amplitude)), np.zeros(parameters.amplitude.shape), np.zeros(parameters.decay.shape)
+        )
+        d_factor = np.zeros(parameters.factor.shape)
+        held = ScanSums._make(np.array(part.numpy(), order="C") for part in state.project(kernel.factor))
         per_event = len(inverse) > 0
         inverse = inverse if per_event else np.zeros(len(piece))
-        value = low_rank.scan_low_rank(_rows(piece), base, per_event, parameters, held, gradient, sums, inverse)
-        carried = state.pull_back(torch.from_numpy(held[0]), torch.from_numpy(held[2])).numpy()
-        return value, [sums[0], sums[1].transpose(0, 2, 1), sums[2], sums[3] + carried]
+        value = low_rank.scan_low_rank(
+            _rows(piece), base, per_event, parameters, held, gradient, sums, d_factor, inverse
+        )
+        carried = state.pull_back(torch.from_numpy(held.total), torch.from_numpy(held.pending)).numpy()
+        return value, [sums.base, sums.amplitude.transpose(0, 2, 1), sums.decay, d_factor + carried]
 
     return run

@@ -1,7 +1,6 @@
 """Reading the excited part of the rate at chosen points, by scanning them along with the events."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +10,10 @@ from ..data.timeline import Timeline, frozen
 from .backends import plan
 from .cpu import parents
 from .scan import Kernel, State
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().double().cpu().contiguous().numpy()
 
 
 @torch.no_grad()
@@ -66,10 +69,17 @@ def offspring_until(
     timeline.verify()
     merged, rows = (timeline, slice(None)) if points is None else _with_points(timeline, *points)
     left, right = factors
-    parts = left[:, :, 0], left.new_zeros(0, 1) if right is None else right, weights, rates
-    own = frozen(np.ones(len(merged)) if merged.weights is None else merged.weights, float)
-    arrays = (part.detach().double().cpu().contiguous().numpy() for part in parts)
-    return parents.integrate_mixture(merged.times, merged.nodes, merged.offsets, own, *arrays)[rows]
+    integrals = parents.integrate_mixture(
+        merged.times,
+        merged.nodes,
+        merged.offsets,
+        sizes=frozen(np.ones(len(merged)) if merged.weights is None else merged.weights, float),
+        excitation=_array(left[:, :, 0]),
+        factor=_array(left.new_zeros(0, 1) if right is None else right),
+        weights=_array(weights),
+        rates=_array(rates),
+    )
+    return integrals[rows]
 
 
 @torch.no_grad()
@@ -80,17 +90,15 @@ def state_after(timeline: Timeline, kernel: Kernel, backend: str, time: float) -
     return (state.total + state.pending[:, None]).cpu().numpy()
 
 
-def _walk_inputs(timeline: Timeline, kernel: Kernel, weights: np.ndarray | None) -> tuple[Any, Any]:
-    amplitude, decay, factor, _ = kernel
-    table = decay if kernel.per_pair else decay.expand(1, kernel.num_sources, -1)
-    parts = amplitude, amplitude.new_zeros(0, 1) if factor is None else factor, table
-    rows = (
-        timeline.times,
-        timeline.nodes,
-        timeline.offsets,
-        frozen(np.ones((0, 1)) if weights is None else weights, float),
-    )
-    return rows, tuple(part.detach().double().cpu().contiguous().numpy() for part in parts)
+def _walk_rows(timeline: Timeline, weights: np.ndarray | None) -> parents.WalkRows:
+    weights = frozen(np.ones((0, 1)) if weights is None else weights, float)
+    return parents.WalkRows(timeline.times, timeline.nodes, timeline.offsets, weights)
+
+
+def _walk_kernel(kernel: Kernel) -> parents.WalkKernel:
+    factor = kernel.amplitude.new_zeros(0, 1) if kernel.factor is None else kernel.factor
+    decay = kernel.decay if kernel.per_pair else kernel.decay.expand(1, kernel.num_sources, -1)
+    return parents.WalkKernel(_array(kernel.amplitude), _array(factor), _array(decay))
 
 
 def by_source_at(timeline: Timeline, kernel: Kernel, weights: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
@@ -99,16 +107,18 @@ def by_source_at(timeline: Timeline, kernel: Kernel, weights: np.ndarray | None,
     places = np.full(len(timeline), -1)
     out = np.zeros((len(distinct), kernel.num_sources))
     places[distinct] = np.arange(len(distinct))
-    parents.rates_by_source(*_walk_inputs(timeline, kernel, weights), places, out)
+    parents.rates_by_source(_walk_rows(timeline, weights), _walk_kernel(kernel), places, out)
     return out[order]
 
 
 def likeliest_parents(timeline: Timeline, kernel: Kernel, weights: np.ndarray | None, best: np.ndarray) -> np.ndarray:
     """`[N]`: the row that adds most to each row's rate, or −1 if none beats `best`, which is raised to match."""
-    rows, (amplitude, factor, decay) = _walk_inputs(timeline, kernel, weights)
+    arrays = _walk_kernel(kernel)
+    amplitude, factor, decay = arrays
     most = np.einsum("prk,r->pk", amplitude, factor.max(0)) if len(factor) else amplitude.max(1)
     most = most if weights is None else most * weights.max(0, initial=0)[:, None]
     walk = parents.likeliest_parents if weights is None else parents.likeliest_weighted
     found = np.full(len(best), -1)
-    walk(rows, (amplitude, factor, decay), (most, decay.min(1) + np.zeros_like(most)), best, found)
+    slowest = decay.min(1) + np.zeros_like(most)
+    walk(_walk_rows(timeline, weights), arrays, most, slowest, best, found)
     return found

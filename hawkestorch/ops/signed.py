@@ -33,10 +33,10 @@ class Pass(ABC):
     def speeds(self, values: np.ndarray) -> np.ndarray:
         """`[K]`: about one over each component's length."""
 
-    def rows(self) -> tuple[np.ndarray, ...]:
+    def rows(self) -> signed.SignedRows:
         line = self.timeline
         line.verify()
-        return line.times, line.nodes, line.offsets, line.starts, line.ends
+        return signed.SignedRows(line.times, line.nodes, line.offsets, line.starts, line.ends)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +47,10 @@ class DecayPass(Pass):
         self, target: int, values: np.ndarray, least: float = 0.0, clocks: np.ndarray = _NO_CLOCKS
     ) -> tuple[float, np.ndarray]:
         slopes = np.empty(len(values))
-        options = self.num_decays, self.scale, least, slopes, clocks
-        return signed.scan_target(self.rows(), target, values.copy(), *options), slopes
+        value = signed.scan_target(
+            self.rows(), target, values.copy(), self.num_decays, self.scale, least, slopes, clocks
+        )
+        return value, slopes
 
     def speeds(self, values: np.ndarray) -> np.ndarray:
         return values[-self.num_decays :]
@@ -64,8 +66,9 @@ class CurvePass(Pass):
     ) -> tuple[float, np.ndarray]:
         curves = np.tensordot(values[1:].reshape(-1, len(self.bumps)), self.bumps, 1)
         slopes = np.zeros_like(curves)
-        options = self.knots, curves, self.scale, least, slopes, clocks
-        value, by_baseline = signed_curves.scan_target(self.rows(), target, values[0], *options)
+        value, by_baseline = signed_curves.scan_target(
+            self.rows(), target, values[0], self.knots, curves, self.scale, least, slopes, clocks
+        )
         return value, np.append(by_baseline, np.einsum("qid,kid->qk", slopes, self.bumps))
 
     def speeds(self, values: np.ndarray) -> np.ndarray:

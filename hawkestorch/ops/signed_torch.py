@@ -6,6 +6,7 @@ gives its slope in the decays, so no graph has to reach back into an earlier bat
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +22,25 @@ _ENTRIES = 1 << 21  # of a batch's states
 _NEGLIGIBLE = 1e-11  # a stretch this short, in delays of the fastest term that is left, needs no zero found
 
 
+class _Drives(NamedTuple):
+    """In each gap, the drive is baseline + Σ_k terms_k exp(−decay_k s)."""
+
+    baseline: Tensor  # [gaps]
+    terms: Tensor  # [gaps, K]
+    decay: Tensor  # [gaps, K]
+
+
+class _Stretches(NamedTuple):
+    """Parts of gaps."""
+
+    gaps: Tensor  # which each lies in
+    low: Tensor
+    high: Tensor
+
+    def where(self, is_kept: Tensor) -> "_Stretches":
+        return _Stretches(self.gaps[is_kept], self.low[is_kept], self.high[is_kept])
+
+
 def log_likelihood(
     timeline: Timeline, targets: range, values: Tensor, num_decays: int, scale: float, batch_size: int | None
 ) -> Tensor:
@@ -30,7 +50,9 @@ def log_likelihood(
     size = batch_size or max(_ENTRIES // (2 * own.numel() + 1), 16)
 
     def terms() -> Iterator[Callable[[], Tensor]]:
-        for sequence in range(len(timeline.starts) * bool(len(own))):
+        if not len(own):
+            return
+        for sequence in range(len(timeline.starts)):
             decay = own.detach()[:, None, -num_decays:]
             carried = decay.new_zeros(2, len(own), len(values), num_decays)
             for gaps, sources, widths, counted in _batches(timeline, sequence, size, own.device):
@@ -45,7 +67,9 @@ def log_likelihood(
                 yield partial(_of_batch, own, states, widths, is_scored, scale)
                 carried = states[-1]
 
-    return torch.as_tensor(sum_of_terms(terms(), [own] * own.requires_grad), dtype=own.dtype, device=own.device)
+    return torch.as_tensor(
+        sum_of_terms(terms(), [own] if own.requires_grad else []), dtype=own.dtype, device=own.device
+    )
 
 
 def _batches(timeline: Timeline, sequence: int, size: int, device: torch.device) -> Iterator[tuple[Tensor, ...]]:
@@ -89,10 +113,10 @@ def _of_batch(values: Tensor, states: Tensor, widths: Tensor, is_scored: Tensor,
     logs = _log_rates((baseline + terms.sum(2))[is_scored], scale).sum()
 
     steps, targets = (widths[:, None] > 0).expand(is_scored.shape).nonzero().T
-    drive = baseline[targets], terms[steps, targets], decay[targets]
+    drives = _Drives(baseline[targets], terms[steps, targets], decay[targets])
     with torch.no_grad():
-        linear, curved = _stretches(*drive, widths[steps], scale)
-    return logs - _linear_integral(*drive, *linear) - (_panel_integral(scale, *drive, *curved) if scale else 0)
+        linear, curved = _stretches(drives, widths[steps], scale)
+    return logs - _linear_integral(drives, linear) - (_panel_integral(scale, drives, curved) if scale else 0)
 
 
 def _log_rates(drives: Tensor, scale: float) -> Tensor:
@@ -106,11 +130,12 @@ def _softplus(x: Tensor) -> Tensor:
     return torch.nn.functional.softplus(x, threshold=FAR)
 
 
-def _stretches(baseline: Tensor, terms: Tensor, decay: Tensor, widths: Tensor, scale: float) -> list[list[Tensor]]:
+def _stretches(drives: _Drives, widths: Tensor, scale: float) -> tuple[_Stretches, _Stretches]:
     """Halve each gap until bounds on the drive settle every stretch of it.
 
-    Gives the gap, start and end of those where the rate is the drive, and of those where it needs quadrature.
+    Gives those where the rate is the drive, and those where it needs quadrature.
     """
+    baseline, terms, decay = drives
     gaps = torch.arange(len(widths), device=widths.device)
     low = torch.zeros_like(widths)
     high = widths
@@ -126,27 +151,34 @@ def _stretches(baseline: Tensor, terms: Tensor, decay: Tensor, widths: Tensor, s
         is_open = ~is_linear & (most > -FAR * scale)
         is_small = (spans < 2) & (most - least <= 2 * scale) if scale else spans < _NEGLIGIBLE
         is_small |= depth == _HALVINGS
-        linear.append([each[is_linear] for each in (gaps, low, high)])
-        curved.append([each[is_open & is_small] for each in (gaps, low, high)])
-        gaps, low, high = (each[is_open & ~is_small] for each in (gaps, low, high))
+        stretches = _Stretches(gaps, low, high)
+        linear.append(stretches.where(is_linear))
+        curved.append(stretches.where(is_open & is_small))
+        gaps, low, high = stretches.where(is_open & ~is_small)
         if not len(gaps):
             break
         middle = (low + high) / 2
         gaps = gaps.repeat(2)
         low = torch.cat([low, middle])
         high = torch.cat([middle, high])
-    return [[torch.cat(column) for column in zip(*found, strict=True)] for found in (linear, curved)]
+    return _joined(linear), _joined(curved)
 
 
-def _linear_integral(baseline: Tensor, terms: Tensor, decay: Tensor, gaps: Tensor, low: Tensor, high: Tensor) -> Tensor:
+def _joined(parts: list[_Stretches]) -> _Stretches:
+    return _Stretches._make(torch.cat(column) for column in zip(*parts, strict=True))
+
+
+def _linear_integral(drives: _Drives, stretches: _Stretches) -> Tensor:
+    baseline, terms, decay = drives
+    gaps, low, high = stretches
     rates = decay[gaps]
     masses = -torch.exp(-rates * low[:, None]) * torch.expm1(-rates * (high - low)[:, None]) / rates
     return baseline[gaps] @ (high - low) + (terms[gaps] * masses).sum()
 
 
-def _panel_integral(
-    scale: float, baseline: Tensor, terms: Tensor, decay: Tensor, gaps: Tensor, low: Tensor, high: Tensor
-) -> Tensor:
+def _panel_integral(scale: float, drives: _Drives, stretches: _Stretches) -> Tensor:
+    baseline, terms, decay = drives
+    gaps, low, high = stretches
     lags = low[:, None] + (high - low)[:, None] * low.new_tensor(1 + PLACES) / 2
-    drives = baseline[gaps, None] + (terms[gaps, None] * torch.exp(-decay[gaps, None] * lags[:, :, None])).sum(2)
-    return scale * (high - low) @ _softplus(drives / scale) @ low.new_tensor(WEIGHTS / 2)
+    heights = baseline[gaps, None] + (terms[gaps, None] * torch.exp(-decay[gaps, None] * lags[:, :, None])).sum(2)
+    return scale * (high - low) @ _softplus(heights / scale) @ low.new_tensor(WEIGHTS / 2)

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..data.events import Events
 from ..data.timeline import frozen
 from .autograd import Precomputed, keep
 from .cpu import neighbours
+from .cpu.neighbours import NeighbourTerms, SpaceParameters, SpaceRows
 from .cpu.threads import side_by_side
 
 _THREAD_ROWS = 1024
@@ -27,42 +29,52 @@ class Neighbourhood(NamedTuple):
     d_weights: np.ndarray  # [N] the same in each row's weight, if there are weights
 
 
-def rows_of(events: Events) -> tuple[np.ndarray, ...]:
+def rows_of(events: Events) -> SpaceRows:
     timeline = events._timeline
     firsts = timeline.offsets[timeline.sequences()]
-    return timeline.times, timeline.nodes, frozen(events._columns["locations"], np.float64), firsts
+    return SpaceRows(timeline.times, timeline.nodes, frozen(events._columns["locations"], np.float64), firsts)
 
 
 def neighbourhood(
-    rows: tuple[np.ndarray, ...],
+    rows: SpaceRows,
     scored: np.ndarray,
     base: np.ndarray,
     weights: np.ndarray | None,
-    parameters: Sequence[Any],
+    parameters: Sequence[ArrayLike],
     by_source: bool = False,
 ) -> Neighbourhood:
-    excitation, decay, variance = arrays = tuple(np.array(each, np.float64, order="C") for each in parameters)
+    arrays = SpaceParameters._make(np.array(each, np.float64, order="C") for each in parameters)
+    decay = arrays.decay
+    variance = arrays.variance
     size = len(scored)
     weights = np.array([] if weights is None else weights, np.float64)
     gradients = np.zeros((3, *decay.shape))
     d_weights = np.zeros_like(weights)
-    out = np.empty(size), base.copy(), np.full(size, -1), np.zeros((size * by_source, len(decay)))
+    out = NeighbourTerms(
+        rates=np.empty(size),
+        best=base.copy(),
+        parents=np.full(size, -1),
+        by_source=np.zeros((size if by_source else 0, len(decay))),
+    )
     if size and all(np.isfinite(each).all() for each in (*arrays, weights, 1 / decay, 1 / variance)):
-        typical = neighbours.cutoff((decay / variance).max(), len(rows[0]), base.mean())
-        grid = neighbours.grid_of(rows[2], np.sqrt(2 * np.median(variance) * max(typical, 1)) / 1.9)
+        typical = neighbours.cutoff((decay / variance).max(), len(rows.times), base.mean())
+        grid = neighbours.grid_of(rows.locations, np.sqrt(2 * np.median(variance) * max(typical, 1)) / 1.9)
 
         def run(span: slice) -> tuple[np.ndarray, np.ndarray]:
-            own = np.zeros_like(gradients), np.zeros_like(weights)
-            outputs = tuple(each[span] for each in out)
-            neighbours.scan_neighbours(rows, scored[span], base[span], weights, arrays, grid, *own, outputs)
-            return own
+            own_gradients = np.zeros_like(gradients)
+            own_d_weights = np.zeros_like(weights)
+            outputs = NeighbourTerms._make(each[span] for each in out)
+            neighbours.scan_neighbours(
+                rows, scored[span], base[span], weights, arrays, grid, own_gradients, own_d_weights, outputs
+            )
+            return own_gradients, own_d_weights
 
         step = -(-size // min(torch.get_num_threads(), 1 + size // _THREAD_ROWS))
         found = side_by_side(run, [slice(low, low + step) for low in range(0, size, step)])
         gradients, d_weights = (np.sum(each, 0) for each in zip(*found, strict=True))
     else:
-        out[0][:] = np.nan  # a line search has overflowed, and will step back
-    return Neighbourhood(*out, gradients, d_weights)
+        out.rates[:] = np.nan  # a line search has overflowed, and will step back
+    return Neighbourhood(out.rates, out.best, out.parents, out.by_source, gradients, d_weights)
 
 
 class _LogRates(Precomputed):
@@ -74,10 +86,11 @@ class _LogRates(Precomputed):
     """
 
     @staticmethod
-    def forward(ctx: Any, setting: tuple[Any, np.ndarray], *inputs: Tensor) -> Tensor:
+    def forward(ctx: Any, setting: tuple[SpaceRows, np.ndarray], *inputs: Tensor) -> Tensor:
+        rows, scored = setting
         base, weights, *parameters = (each.detach().double().cpu().numpy() for each in inputs)
         with np.errstate(all="ignore"):
-            found = neighbourhood(*setting, np.ascontiguousarray(base), weights, parameters)
+            found = neighbourhood(rows, scored, np.ascontiguousarray(base), weights, parameters)
             results = np.log(found.rates).sum(), 1 / found.rates, found.d_weights, *found.gradients
         value, *gradients = (torch.tensor(each, device=inputs[0].device) for each in results)
         keep(ctx, value, inputs, gradients)
@@ -85,7 +98,7 @@ class _LogRates(Precomputed):
 
 
 def sum_log_rates(
-    rows: tuple[np.ndarray, ...], scored: np.ndarray, base: Tensor, weights: Tensor | None, *parameters: Tensor
+    rows: SpaceRows, scored: np.ndarray, base: Tensor, weights: Tensor | None, *parameters: Tensor
 ) -> Tensor:
     """`base` is `[scored]` and `weights` is `[N]`, and the parameters are excitation, decay and variance."""
     return _LogRates.apply((rows, scored), base, base.new_zeros(0) if weights is None else weights, *parameters)

@@ -43,7 +43,12 @@ def mass_in_polygon(centre: np.ndarray, corners: np.ndarray, scale: float, q: fl
 
 
 def terms(
-    row: int, times: np.ndarray, marks: np.ndarray, values: dict[str, Any], locations: Any, lonlat: bool
+    row: int,
+    times: np.ndarray,
+    marks: np.ndarray,
+    values: dict[str, Any],
+    locations: np.ndarray | None,
+    lonlat: bool,
 ) -> np.ndarray:
     """What each earlier row adds to this one's rate."""
     count = np.searchsorted(times, times[row])
@@ -65,11 +70,11 @@ def log_likelihood(
     marks: np.ndarray,
     window: tuple[float, float],
     values: dict[str, Any],
-    locations: Any = None,
+    locations: np.ndarray | None = None,
     *,
-    densities: Any = 1.0,
-    is_target: Any = True,
-    corners: Any = None,
+    densities: np.ndarray | float = 1.0,
+    is_target: np.ndarray | bool = True,
+    corners: np.ndarray | None = None,
     lonlat: bool = False,
 ) -> float:
     """`values` are a model's `estimates()`. With `corners`, on a plane, kernels are integrated over that polygon."""
@@ -79,10 +84,16 @@ def log_likelihood(
     total = -baseline * (end - start)
     for row in np.flatnonzero((times >= start) & is_target).tolist():
         total += np.log(baseline * densities[row] + terms(row, times, marks, values, locations, lonlat).sum())
-    shape = values["offset"], values["exponent"], values.get("taper", np.inf)
-    offspring = omori_integral(np.maximum(start - times, 0), end - times, *shape)
+    offspring = omori_integral(
+        np.maximum(start - times, 0),
+        end - times,
+        c=values["offset"],
+        p=values["exponent"],
+        taper=values.get("taper", np.inf),
+    )
     offspring *= values["productivity"] * np.exp(values["mark_coefficient"] * marks)
     if corners is not None:
+        assert locations is not None
         scales = values["spread.scale"] * np.exp(values["spread.mark_coefficient"] * marks)
         offspring *= [
             mass_in_polygon(each, corners, scale, values["spread.exponent"])

@@ -102,8 +102,10 @@ def recurrence(
             value -= (offspring * total * spent).sum()
             d_alpha -= total * spent
             d_beta -= (offspring * (total * gap * left - lagged * spent)).sum(0)
-        total, lagged = left * total, left * (lagged + gap * total)
-        for p in m[low:high] if now >= start else ():
+        lagged = left * (lagged + gap * total)
+        total = left * total
+        scored = m[low:high] if now >= start else m[:0]
+        for p in scored:
             rate = mu[p] + (alpha[p] * beta * total).sum()
             value += np.log(rate)
             d_mu[p] += 1 / rate

@@ -1,23 +1,22 @@
 """The model with random jumps, and the simulator of Lim, Lee, Hanlen and Zhao with its sign corrected."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import gammaln
 
 
 def log_likelihood(
-    times: Any,
-    nodes: Any,
-    jumps: Any,
+    times: ArrayLike,
+    nodes: ArrayLike,
+    jumps: ArrayLike,
     *,
     end: float,
     start: float = 0.0,
-    baseline: Any,
-    decay: Any,
-    initial: Any,
-    jump_shape: Any = None,
-    jump_rate: Any = None,
+    baseline: ArrayLike,
+    decay: ArrayLike,
+    initial: ArrayLike,
+    jump_shape: ArrayLike | None = None,
+    jump_rate: ArrayLike | None = None,
 ) -> float:
     """Events before `start` are history. Without a shape and a rate, the jumps' density is left out."""
     t, m, y, mu, delta, y0 = map(np.asarray, (times, nodes, jumps, baseline, decay, initial))
@@ -36,7 +35,14 @@ def log_likelihood(
 
 
 def simulate_by_superposition(
-    end: float, random: np.random.Generator, *, baseline: Any, decay: Any, jump_shape: Any, jump_rate: Any, initial: Any
+    end: float,
+    random: np.random.Generator,
+    *,
+    baseline: ArrayLike,
+    decay: ArrayLike,
+    jump_shape: ArrayLike,
+    jump_rate: ArrayLike,
+    initial: ArrayLike,
 ) -> tuple[np.ndarray, ...]:
     """Times, nodes, jumps and causes: the parent's node, −1 for background or −2 for an initial term.
 
@@ -47,23 +53,22 @@ def simulate_by_superposition(
     now = 0.0
     parts = np.hstack([np.zeros((size, size)), initial])
     delta = np.hstack([delta, delta])
-    drawn: tuple[list[Any], ...] = [], [], [], []
+    times: list[float] = []
+    nodes: list[int] = []
+    jumps: list[np.ndarray] = []
+    causes: list[int] = []
     while True:
         with np.errstate(divide="ignore", invalid="ignore"):
             inside = 1 + delta / parts * np.log(1 - random.random(parts.shape))
             waits = np.column_stack([np.where(inside > 0, -np.log(inside) / delta, np.inf), random.exponential(1 / mu)])
         node, part = divmod(int(waits.argmin()), waits.shape[1])
-        if (now := now + waits.min()) > end:
-            return (
-                np.array(drawn[0]),
-                np.array(drawn[1], int),
-                np.reshape(drawn[2], (-1, size)),
-                np.array(drawn[3], int),
-            )
+        now += waits.min()
+        if now > end:
+            return np.array(times), np.array(nodes, int), np.reshape(jumps, (-1, size)), np.array(causes, int)
         jump = random.gamma(shape[:, node], 1 / rate[:, node])
         parts *= np.exp(-delta * waits.min())
         parts[:, node] += jump
-        for values, value in zip(
-            drawn, (now, node, jump, part if part < size else -1 - (part < 2 * size)), strict=True
-        ):
-            values.append(value)
+        times.append(now)
+        nodes.append(node)
+        jumps.append(jump)
+        causes.append(part if part < size else -1 - (part < 2 * size))

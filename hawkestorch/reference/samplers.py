@@ -29,14 +29,15 @@ def _metropolis(
                 for place in np.ndindex(fresh.shape):
                     trial = state | {name: state[name].copy()}
                     trial[name][place] = fresh[place]
-                    if (new := log_likelihood(**trial)) >= value - random.standard_exponential():
+                    new = log_likelihood(**trial)
+                    if new >= value - random.standard_exponential():
                         state = trial
                         value = new
             kept.append(state)
     return {name: np.array([each[name] for each in kept[sweeps // 10 :]]) for name in priors}
 
 
-def histogram(counts: Any, max_lag: int, priors: Priors, sweeps: int, random: np.random.Generator) -> Draws:
+def histogram(counts: np.ndarray, max_lag: int, priors: Priors, sweeps: int, random: np.random.Generator) -> Draws:
     """`priors["height"]` draws `[M, M, L]`: a height for every lag, which counts only where a step begins.
 
     No dimension changes. A pair's knots are the first `num_steps` − 1 lags in the order of uniform keys.
@@ -49,7 +50,7 @@ def histogram(counts: Any, max_lag: int, priors: Priors, sweeps: int, random: np
         levels = np.where(firsts == 0, 1, np.take_along_axis(height, firsts, 2))
         return levels / levels.sum(2, keepdims=True)
 
-    def log_likelihood(baseline: Any, excitation: Any, **steps: Any) -> float:
+    def log_likelihood(baseline: np.ndarray, excitation: np.ndarray, **steps: np.ndarray) -> float:
         return discrete.histogram_log_likelihood(
             counts, baseline=baseline, excitation=excitation, kernel=kernel_of(**steps)
         )
@@ -65,14 +66,21 @@ def histogram(counts: Any, max_lag: int, priors: Priors, sweeps: int, random: np
 
 
 def with_jumps(
-    times: Any, nodes: Any, jumps: Any, priors: Priors, sweeps: int, random: np.random.Generator, **window: float
+    times: np.ndarray,
+    nodes: np.ndarray,
+    jumps: np.ndarray | None,
+    priors: Priors,
+    sweeps: int,
+    random: np.random.Generator,
+    **window: float,
 ) -> Draws:
     """Latent jumps, for `jumps=None`, are sampled as their quantiles in the gamma law."""
 
     def observed(**parameters: Any) -> float:
+        assert jumps is not None
         return marked.log_likelihood(times, nodes, jumps, **window, **parameters)
 
-    def latent(quantiles: Any, jump_shape: Any, jump_rate: Any, **parameters: Any) -> float:
+    def latent(quantiles: np.ndarray, jump_shape: np.ndarray, jump_rate: np.ndarray, **parameters: Any) -> float:
         drawn = gammaincinv(jump_shape[:, nodes].T, quantiles) / jump_rate[:, nodes].T
         return marked.log_likelihood(times, nodes, drawn, **window, **parameters)
 
@@ -83,7 +91,13 @@ def with_jumps(
 
 
 def aggregated(
-    intervals: Any, nodes: Any, cells: Any, priors: Priors, sweeps: int, random: np.random.Generator, **setting: Any
+    intervals: np.ndarray,
+    nodes: np.ndarray,
+    cells: np.ndarray | None,
+    priors: Priors,
+    sweeps: int,
+    random: np.random.Generator,
+    **setting: Any,
 ) -> Draws:
     """`setting` is the window and, with cells, the region."""
     latent: Priors = {"times": lambda: random.uniform(intervals[:, 0], intervals[:, 1])}

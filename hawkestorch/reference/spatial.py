@@ -1,23 +1,22 @@
 """The likelihood in space and time, over all N² pairs."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 def log_likelihood(
-    times: Any,
-    nodes: Any,
-    locations: Any = None,
+    times: ArrayLike,
+    nodes: ArrayLike,
+    locations: ArrayLike | None = None,
     *,
     end: float,
     start: float = 0.0,
-    baseline: Any,
-    excitation: Any,
-    decay: Any,
-    variance: Any = None,
-    region: Any = None,
-    density: Any = None,
+    baseline: ArrayLike,
+    excitation: ArrayLike,
+    decay: ArrayLike,
+    variance: ArrayLike | None = None,
+    region: np.ndarray | None = None,
+    density: np.ndarray | None = None,
 ) -> float:
     """`density` is the background's at each event, by default uniform on `region`. Locations may be left out."""
     t, m, mu, alpha, beta = map(np.asarray, (times, nodes, baseline, excitation, decay))
@@ -28,6 +27,7 @@ def log_likelihood(
         spread = np.asarray(variance)[m][:, m]
         terms = terms * np.exp(-np.square(x[:, None] - x).sum(2) / (2 * spread)) / (2 * np.pi * spread)
         if density is None:
+            assert region is not None
             density = ((x >= region[::2]) & (x <= region[1::2])).all(1) / np.diff(region)[::2].prod()
     rates = mu[m] * (1 if density is None else density) + terms.sum(1)
     fading = np.exp(-beta[:, m] * (start - t).clip(0)) - np.exp(-beta[:, m] * (end - t))

@@ -18,7 +18,8 @@ def simulate_by_thinning(
     while True:
         bound = mu.sum() + excited.sum()
         gap = random.exponential(1 / bound)
-        if (now := now + gap) > end:
+        now += gap
+        if now > end:
             return np.array(times), np.array(nodes, dtype=int)
         excited *= np.exp(-beta * gap)
         node = int(np.searchsorted(np.cumsum(mu + excited.sum((1, 2))), random.uniform(0, bound)))

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
-from ...bayes.posterior import Posterior, central_model
+from ...bayes.posterior import Posterior, central_model, entry_names, flat_draws, models_of, template_of
 from ...data.checks import listed, quantile_of
 from ...data.display import short
 from ...data.labels import Label, positions
@@ -141,14 +141,14 @@ def _in_bins(ax: Axes, model: Model, targets: np.ndarray, sources: np.ndarray) -
 
 def _drawn(posterior: Posterior, lags: np.ndarray, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
     """`[draws, lags, links]`, from about 500 draws."""
-    lags = np.ceil(lags - 0.5).clip(1) if posterior._template.process.kernel.is_in_bins else lags
-    return np.array([model.process.influence(lags, targets, sources) for model in posterior._models(500)])
+    lags = np.ceil(lags - 0.5).clip(1) if template_of(posterior).process.kernel.is_in_bins else lags
+    return np.array([model.process.influence(lags, targets, sources) for model in models_of(posterior, 500)])
 
 
 def trace(posterior: Posterior, entry: str = "baseline", *, ax: Axes | None = None) -> Axes:
     """Each chain's draws of one `entry`, named as in `posterior.summary()`. A bare name means the first entry."""
     name = entry.partition("[")[0]
-    values, entries, ax = posterior._flat(name), posterior._entries(name), axes_of(ax)
+    values, entries, ax = flat_draws(posterior, name), entry_names(posterior, name), axes_of(ax)
     if entry != name and entry not in entries:
         raise ValueError(f"there is no entry {entry!r}; those of {name} are {listed(entries)}")
     index = entries.index(entry) if entry != name else 0

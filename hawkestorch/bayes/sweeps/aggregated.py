@@ -4,32 +4,45 @@
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...ops.cpu.jit import helper, jit
-from .ancestry import BACKGROUND, draw_parents, kernel_mass
+from .ancestry import BACKGROUND, EventRows, SourceLists, draw_parents, kernel_mass
 from .candidates import CANDIDATES, GUIDE_SPREAD, move_with_candidates
 from .columns import relist
 from .gaps import late_pulls, redraw_gaps
-from .latent import move_locations, move_times, pixel_of, sort_rows
+from .latent import BackgroundMap, EventBoxes, move_locations, move_times, pixel_of, sort_rows
 from .mixture import update_mixture
 from .nearby import draw_parents_in_space, tally_parents
 from .stretch import shift_families, stretch_delays
-from .targets import Target, update_target
+from .targets import Target, TargetWork, update_target
 from .updates import GAMMA, HUGE, TINY, accepts, gain_at, lift, log_prior, tuned, update_rate, update_variance
 
 
-class State(NamedTuple):
+class AggregatedState(NamedTuple):
     theta: np.ndarray
     priors: np.ndarray
     steps: np.ndarray  # of the random walks, laid out like theta
     sweeps: np.ndarray  # [1] done so far
 
 
+class Space(NamedTuple):
+    chart: BackgroundMap
+    squares: np.ndarray  # a mixture's squared distances, or empty
+    floor: float  # of the variances
+
+
 @helper
-def _update_in_time(state: Any, rows: Any, lists: Any, tallies: np.ndarray, gain: float, random: Any) -> None:
+def _update_in_time(
+    state: AggregatedState,
+    rows: EventRows,
+    lists: SourceLists,
+    tallies: np.ndarray,
+    gain: float,
+    random: np.random.Generator,
+) -> None:
     theta = state.theta
     priors = state.priors
     windows = rows.windows
@@ -71,7 +84,9 @@ def _update_in_time(state: Any, rows: Any, lists: Any, tallies: np.ndarray, gain
 
 
 @helper
-def _move_in_time(state: Any, rows: Any, boxes: Any, M: int, frozen: bool, random: Any) -> None:
+def _move_in_time(
+    state: AggregatedState, rows: EventRows, boxes: EventBoxes, M: int, frozen: bool, random: np.random.Generator
+) -> None:
     excitation = state.theta[M : M + M * M]
     decays = slice(M + M * M, M + 2 * M * M)
     if len(boxes.gaps):
@@ -85,7 +100,7 @@ def _move_in_time(state: Any, rows: Any, boxes: Any, M: int, frozen: bool, rando
 
 
 @helper
-def _sort_with_parents(rows: Any, boxes: Any) -> None:
+def _sort_with_parents(rows: EventRows, boxes: EventBoxes) -> None:
     events = boxes.events.copy()
     parents = rows.parents.copy()
     sort_rows(rows, boxes)
@@ -97,7 +112,7 @@ def _sort_with_parents(rows: Any, boxes: Any) -> None:
 
 
 @helper
-def _record(state: Any, out: np.ndarray, draw: int, random: Any) -> bool:
+def _record(state: AggregatedState, out: np.ndarray, draw: int, random: np.random.Generator) -> bool:
     """Returns whether the sweep counts, as `tempering` explains. The next overwrites one that does not."""
     state.sweeps[0] += 1
     raised = 0.0
@@ -108,7 +123,14 @@ def _record(state: Any, out: np.ndarray, draw: int, random: Any) -> bool:
 
 
 @helper
-def _update_targets(state: Any, rows: Any, lists: Any, collapsed: Any, gain: float, random: Any) -> None:
+def _update_targets(
+    state: AggregatedState,
+    rows: EventRows,
+    lists: SourceLists,
+    collapsed: TargetWork,
+    gain: float,
+    random: np.random.Generator,
+) -> None:
     layout, proposals = collapsed
     theta = state.theta
     M = lists.states.shape[1]
@@ -124,7 +146,16 @@ def _update_targets(state: Any, rows: Any, lists: Any, collapsed: Any, gain: flo
             amounts[k] = theta[at]
             for part in range(4):
                 priors[k, part] = state.priors[at, part]
-        target = Target(p, amounts, theta[decays], priors, state.priors[decays], nothing, theta[:0], nothing)
+        target = Target(
+            node=p,
+            amounts=amounts,
+            decays=theta[decays],
+            amount_priors=priors,
+            decay_priors=state.priors[decays],
+            weights=nothing,
+            shapes=theta[:0],
+            initial=nothing,
+        )
         update_target(target, rows, lists, layout, proposals, gain, random)
         for k in range(M + 1):
             theta[links + k if k < M else p] = amounts[k]
@@ -132,16 +163,16 @@ def _update_targets(state: Any, rows: Any, lists: Any, collapsed: Any, gain: flo
 
 @jit
 def sweep_in_time(
-    state: Any,
-    rows: Any,
-    lists: Any,
-    boxes: Any,
-    collapsed: Any,  # a layout and proposals, for `update_target`
+    state: AggregatedState,
+    rows: EventRows,
+    lists: SourceLists,
+    boxes: EventBoxes,
+    collapsed: TargetWork,
     out: np.ndarray,
     thin: int,
     tuning: bool,
     frozen: bool,
-    random: Any,
+    random: np.random.Generator,
 ) -> None:
     """Fill `out` with every `thin`-th state. With `frozen`, only the latent values move."""
     theta = state.theta
@@ -166,16 +197,16 @@ def sweep_in_time(
 
 @jit
 def sweep_in_space(
-    state: Any,
-    rows: Any,
-    lists: Any,
-    boxes: Any,
-    space: Any,  # the map, a mixture's squared distances (or none), and the variance's floor
+    state: AggregatedState,
+    rows: EventRows,
+    lists: SourceLists,
+    boxes: EventBoxes,
+    space: Space,
     out: np.ndarray,
     thin: int,
     tuning: bool,
     frozen: bool,
-    random: Any,
+    random: np.random.Generator,
 ) -> int:
     """The same. Returns the place in the input of an event that nothing could cause in the last sweep, or −1."""
     chart, squares, floor = space
@@ -215,9 +246,12 @@ def sweep_in_space(
         )
         impossible = boxes.events[row] if row >= 0 else -1
         for row in range(size):
-            rows.parents[row] = candidates[row, 0] = rows.parents[row] if is_guided else candidates[row, 0]
+            if is_guided:
+                candidates[row, 0] = rows.parents[row]
+            else:
+                rows.parents[row] = candidates[row, 0]
         if is_guided:
-            move_with_candidates(theta, state.priors, guide, floor, rows, lists, (locations, base), candidates, random)
+            move_with_candidates(theta, state.priors, guide, floor, rows, lists, locations, base, candidates, random)
         tally_parents(rows, locations, M, tallies)
         if not frozen:
             _update_in_time(state, rows, lists, tallies, gain, random)
@@ -229,8 +263,9 @@ def sweep_in_space(
                 for row in range(size):
                     pixels[count] = pixels[row]
                     count += rows.parents[row] == BACKGROUND
-                own = theta[rest:], state.priors[rest:], state.steps[rest:]
-                update_mixture(own[0], own[1], own[2], squares, pixels[:count], chart, gain, random)
+                update_mixture(
+                    theta[rest:], state.priors[rest:], state.steps[rest:], squares, pixels[:count], chart, gain, random
+                )
         if len(boxes.cells):
             move_locations(rows, boxes, chart, variance, random)
         _move_in_time(state, rows, boxes, M, frozen, random)

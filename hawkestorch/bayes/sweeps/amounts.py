@@ -7,7 +7,7 @@ inverse gammas, and flat for the rest; every move is accepted under the true pri
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,8 @@ _BOLD_STEPS = 10  # before Newton's steps are damped, which is slow but sure
 _LEAPS = 4
 
 
-class Block(NamedTuple):
-    columns: np.ndarray  # as in `Layout`. The last is the rest of the rate.
+class AmountBlock(NamedTuple):
+    columns: np.ndarray  # as in `ColumnLayout`. The last is the rest of the rate.
     work: np.ndarray
     size: int  # padded events
     slots: np.ndarray  # [B] the amounts' columns
@@ -30,8 +30,15 @@ class Block(NamedTuple):
     numerators: np.ndarray  # [B] where this is positive, the prior is that of this over the amount
 
 
+class Approximation(NamedTuple):
+    """Laplace's, in the amounts' logarithms."""
+
+    mode: np.ndarray  # [B]
+    factor: np.ndarray  # [B, B] the curvature's lower Cholesky factor
+
+
 @helper
-def _stand_in(block: Any, k: int) -> tuple[float, float, float]:
+def _stand_in(block: AmountBlock, k: int) -> tuple[float, float, float]:
     """The prior's a, b and c."""
     kind = block.priors[k, 0]
     shape = block.priors[k, 1]
@@ -45,7 +52,7 @@ def _stand_in(block: Any, k: int) -> tuple[float, float, float]:
 
 
 @helper
-def _write_rates(block: Any, logs: np.ndarray) -> None:
+def _write_rates(block: AmountBlock, logs: np.ndarray) -> None:
     rates = pointer(block.work[0])
     source = pointer(block.columns[-1])
     for k in range(len(logs)):
@@ -57,7 +64,7 @@ def _write_rates(block: Any, logs: np.ndarray) -> None:
 
 
 @helper
-def log_density(block: Any, logs: np.ndarray) -> float:
+def log_density(block: AmountBlock, logs: np.ndarray) -> float:
     value = 0.0
     for k in range(len(logs)):
         own = math.log(block.numerators[k]) - logs[k] if block.numerators[k] else logs[k]
@@ -74,7 +81,7 @@ def log_density(block: Any, logs: np.ndarray) -> float:
 
 
 @helper
-def _slopes(block: Any, logs: np.ndarray, slopes: np.ndarray, curvature: np.ndarray) -> None:
+def _slopes(block: AmountBlock, logs: np.ndarray, slopes: np.ndarray, curvature: np.ndarray) -> None:
     """In the logarithms. With `curvature`, its lower triangle is written too, and the priors are made concave."""
     _write_rates(block, logs)
     inverses = pointer(block.work[0])
@@ -131,7 +138,7 @@ def _solve_transposed(factor: np.ndarray, vector: np.ndarray) -> None:
 
 
 @helper
-def approximate(block: Any, mode: np.ndarray, factor: np.ndarray) -> bool:
+def approximate(block: AmountBlock, mode: np.ndarray, factor: np.ndarray) -> bool:
     """Move `mode` to the approximation's, write the curvature's factor, and say whether there is one."""
     step = np.empty(len(mode))
     for turn in range(200):
@@ -153,22 +160,24 @@ def approximate(block: Any, mode: np.ndarray, factor: np.ndarray) -> bool:
 
 
 @helper
-def carry(logs: np.ndarray, old: Any, new: Any, out: np.ndarray) -> float:
-    """Write the same standardised place in another (mode, factor), and return the map's log Jacobian."""
+def carry(logs: np.ndarray, old: Approximation, new: Approximation, out: np.ndarray) -> float:
+    """Write the same standardised place in another approximation, and return the map's log Jacobian."""
     jacobian = 0.0
     for k in range(len(logs)):
         out[k] = 0.0
         for j in range(k, len(logs)):
-            out[k] += old[1][j, k] * (logs[j] - old[0][j])
-        jacobian += math.log(old[1][k, k] / new[1][k, k])
-    _solve_transposed(new[1], out)
+            out[k] += old.factor[j, k] * (logs[j] - old.mode[j])
+        jacobian += math.log(old.factor[k, k] / new.factor[k, k])
+    _solve_transposed(new.factor, out)
     for k in range(len(logs)):
-        out[k] += new[0][k]
+        out[k] += new.mode[k]
     return jacobian
 
 
 @helper
-def hamiltonian_step(block: Any, logs: np.ndarray, factor: np.ndarray, value: float, random: Any) -> float:
+def hamiltonian_step(
+    block: AmountBlock, logs: np.ndarray, factor: np.ndarray, value: float, random: np.random.Generator
+) -> float:
     """Move `logs`, whose density is `value`, and return the new density. The length of a leap is random."""
     point = logs.copy()
     momentum = np.empty(len(logs))

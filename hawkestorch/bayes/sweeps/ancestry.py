@@ -5,13 +5,13 @@ source from those states, then walks back through that source's list only as far
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...data.sequences import Sequences
 from ...ops.cpu.jit import helper, inline, jit
-from ...ops.cpu.simd import pointer
+from ...ops.cpu.simd import Pointer, pointer
 
 BACKGROUND = -1
 UNSCORED = -2
@@ -20,7 +20,7 @@ SPENT = 40.0  # exp(−40) is below the rounding of 1
 _WALK = 16  # steps back, before a search takes over
 
 
-class Rows(NamedTuple):
+class EventRows(NamedTuple):
     """The events in order of sequence and time."""
 
     times: np.ndarray
@@ -30,7 +30,7 @@ class Rows(NamedTuple):
     parents: np.ndarray  # [N] rows, or the constants above
 
 
-class Lists(NamedTuple):
+class SourceLists(NamedTuple):
     """The same events by source. Source q's in sequence s have the places `bounds[s, q]` to `bounds[s + 1, q]`."""
 
     bounds: np.ndarray  # [S + 1, M]
@@ -40,28 +40,52 @@ class Lists(NamedTuple):
     states: np.ndarray  # [N, M] Σ_{j ≤ i} w_j exp(−decay (t_i − t_j)) for each target
 
 
-def laid_out(events: Sequences) -> tuple[Rows, Lists]:
+class ListPointers(NamedTuple):
+    """To the arrays of `SourceLists`."""
+
+    rows: Pointer[int]
+    times: Pointer[float]
+    states: Pointer[float]
+    num_nodes: int
+
+
+class KernelPointers(NamedTuple):
+    decay: Pointer[float]  # [M · M]
+    weights: Pointer[float]  # [N, M], which is read only if `is_weighted`
+    is_weighted: bool
+
+
+def laid_out(events: Sequences) -> tuple[EventRows, SourceLists]:
     timeline = events._timeline
     nodes = events.num_nodes
-    size = len(events._timeline)
+    size = len(timeline)
     windows = np.stack([events._openings, timeline.starts, timeline.ends], 1)
-    rows = Rows(
+    rows = EventRows(
         timeline.times.copy(), timeline.nodes.copy(), timeline.offsets.copy(), windows, np.empty(size, np.int32)
     )
     cells = timeline.sequences() * nodes + timeline.nodes
-    sizes, past = (
-        np.bincount(each, minlength=len(windows) * nodes).reshape(-1, nodes)
-        for each in (cells, cells[~timeline.in_window()])
+    num_cells = len(windows) * nodes
+    sizes = np.bincount(cells, minlength=num_cells).reshape(-1, nodes)
+    past = np.bincount(cells[~timeline.in_window()], minlength=num_cells).reshape(-1, nodes)
+    firsts = np.cumsum(sizes.sum(0)) - sizes.sum(0)
+    bounds = np.cumsum(np.concatenate([[firsts], sizes]), 0)
+    lists = SourceLists(
+        bounds=bounds,
+        scored=bounds[:-1] + past,
+        rows=np.empty(size, np.int32),
+        times=np.empty(size),
+        states=np.empty((size, nodes)),
     )
-    bounds = np.cumsum(np.concatenate([[np.cumsum(sizes.sum(0)) - sizes.sum(0)], sizes]), 0)
-    return rows, Lists(bounds, bounds[:-1] + past, np.empty(size, np.int32), np.empty(size), np.empty((size, nodes)))
+    return rows, lists
 
 
 @inline
-def extend(listed: Any, row: int, time: float, q: int, first: int, place: int, law: Any, known: float) -> None:
+def extend(
+    listed: ListPointers, row: int, time: float, q: int, first: int, place: int, kernel: KernelPointers, known: float
+) -> None:
     """List a row. `known` is how far its own target's state has faded since the place before, or −1."""
     rows, times, states, M = listed
-    decay, weights, weighted = law
+    decay, weights, weighted = kernel
     rows[place] = row
     times[place] = time
     for p in range(M):
@@ -78,10 +102,10 @@ def fade(exponent: float) -> float:
 
 
 @inline
-def pick(listed: Any, p: int, q: int, first: int, place: int, law: Any, uniform: float) -> int:
+def pick(listed: ListPointers, p: int, q: int, first: int, place: int, kernel: KernelPointers, uniform: float) -> int:
     """A row from the places `first` to `place`, in proportion to what each adds to target p."""
     rows, times, states, M = listed
-    decay, weights, weighted = law
+    decay, weights, weighted = kernel
     is_near = states[place * M + p] < _WALK / 2  # without weights, a state is about the steps that a walk would take
     for _ in range(_WALK if is_near else 0):
         weight = weights[rows[place] * M + p] if weighted else 1.0
@@ -89,7 +113,7 @@ def pick(listed: Any, p: int, q: int, first: int, place: int, law: Any, uniform:
         if uniform * held < weight or place == first or held <= weight:
             return rows[place]
         uniform = (uniform * held - weight) / (held - weight)
-        place = place - 1
+        place -= 1
     wanted = (1.0 - uniform) * states[place * M + p]
     now = times[place]
     stride = _WALK
@@ -103,15 +127,15 @@ def pick(listed: Any, p: int, q: int, first: int, place: int, law: Any, uniform:
 
 @jit
 def draw_parents(
-    rows: Any,
-    lists: Any,
+    rows: EventRows,
+    lists: SourceLists,
     baseline_array: np.ndarray,
     amplitude_array: np.ndarray,  # [M · M]
     decay_array: np.ndarray,
     initial_array: np.ndarray,  # [M · M], or empty
     weights: np.ndarray,  # [N, M], or empty
     tallies: np.ndarray,  # [4, M · M], overwritten: background by node; by pair, offspring, lags, the initial's
-    random: Any,
+    random: np.random.Generator,
 ) -> None:
     times = pointer(rows.times)
     nodes = pointer(rows.nodes)
@@ -123,10 +147,10 @@ def draw_parents(
     initial = pointer(initial_array)
     tally = pointer(tallies)
     pairs = M * M
-    listed = pointer(lists.rows), pointer(lists.times), pointer(lists.states), M
-    law = (decay, pointer(weights), len(weights) > 0)
-    own_times = listed[1]
-    states = listed[2]
+    listed = ListPointers(pointer(lists.rows), pointer(lists.times), pointer(lists.states), M)
+    kernel = KernelPointers(decay, pointer(weights), len(weights) > 0)
+    own_times = listed.times
+    states = listed.states
     scratch = np.empty(2 * M)
     places = np.empty(2 * M, np.int64)
     parts = pointer(scratch)
@@ -148,9 +172,9 @@ def draw_parents(
             while added < row and times[added] < time:
                 q = int(np.int64(nodes[added]))
                 kept = known if added == row - 1 and known_at == next_place[q] else -1.0
-                extend(listed, added, times[added], q, next_place[M + q], next_place[q], law, kept)
-                next_place[q] = next_place[q] + 1
-                added = added + 1
+                extend(listed, added, times[added], q, next_place[M + q], next_place[q], kernel, kept)
+                next_place[q] += 1
+                added += 1
             if row == high:
                 break
             parents[row] = UNSCORED
@@ -179,7 +203,7 @@ def draw_parents(
             for q in range(2 * M if fresh else M):
                 if left < parts[q]:
                     if q < M:
-                        parent = pick(listed, p, q, next_place[M + q], next_place[q] - 1, law, left / parts[q])
+                        parent = pick(listed, p, q, next_place[M + q], next_place[q] - 1, kernel, left / parts[q])
                         tally[pairs + p * M + q] += 1.0
                         tally[2 * pairs + p * M + q] += time - times[parent]
                     else:
@@ -205,7 +229,7 @@ def kernel_share(windows: np.ndarray, sequence: int, time: float, decay: float) 
 
 @helper
 def kernel_mass(
-    windows: np.ndarray, lists: Any, weights: np.ndarray, p: int, q: int, decay: float, whole: float
+    windows: np.ndarray, lists: SourceLists, weights: np.ndarray, p: int, q: int, decay: float, whole: float
 ) -> tuple[float, float]:
     """`kernel_share` summed over source q's weighted events. `whole` is the weight of those that are not history."""
     mass = slope = 0.0
@@ -219,9 +243,9 @@ def kernel_mass(
                     break
                 weight = weights[lists.rows[place], p] if len(weights) else 1.0
                 share, change = kernel_share(windows, sequence, lists.times[place], decay)
-                mass = mass + weight * share
-                slope = slope + weight * change
-                whole = whole - weight * (place >= scored)
+                mass += weight * share
+                slope += weight * change
+                whole -= weight * (place >= scored)
                 if place == scored and len(windows) == 1:
                     whole = 0.0  # and not its rounding error, which a tiny decay would magnify
     return mass + max(whole, 0.0), slope

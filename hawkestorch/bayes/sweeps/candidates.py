@@ -7,12 +7,12 @@ particle Gibbs. A parent is then drawn among them.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ...ops.cpu.jit import helper, jit
-from .ancestry import UNSCORED, kernel_mass
+from .ancestry import UNSCORED, EventRows, SourceLists, kernel_mass
 from .updates import accepts, log_prior
 
 CANDIDATES = 16
@@ -20,13 +20,26 @@ GUIDE_SPREAD = 0.12  # in the logarithm
 _PROPOSALS = 6  # for each pair
 
 
+class _Candidates(NamedTuple):
+    """Of one target's events, each `[events, CANDIDATES]`."""
+
+    sources: np.ndarray  # −1 for the background
+    lags: np.ndarray
+    squares: np.ndarray  # of the distances
+
+
+class _PairKernel(NamedTuple):
+    decay: float
+    variance: float
+
+
 @helper
-def _weigh(own: Any, q: int, now: Any, guide: Any, out: np.ndarray) -> None:
-    """The candidates of source q, under a (decay, variance)."""
+def _weigh(own: _Candidates, q: int, now: _PairKernel, guide: _PairKernel, out: np.ndarray) -> None:
+    """The candidates of source q, under the kernel `now`."""
     sources, lags, squares = own
-    height = now[0] / guide[0] * guide[1] / now[1]
-    faster = now[0] - guide[0]
-    narrower = 0.5 / now[1] - 0.5 / guide[1]
+    height = now.decay / guide.decay * guide.variance / now.variance
+    faster = now.decay - guide.decay
+    narrower = 0.5 / now.variance - 0.5 / guide.variance
     for event in range(len(out)):
         for k in range(CANDIDATES):
             if sources[event, k] == q:
@@ -47,13 +60,13 @@ def move_with_candidates(
     priors: np.ndarray,
     guide: np.ndarray,  # decays and then variances, by pair
     floor: float,
-    rows: Any,
-    lists: Any,
-    places: Any,  # each row's location, and its baseline times density
+    rows: EventRows,
+    lists: SourceLists,
+    locations: np.ndarray,  # [N, 2]
+    base: np.ndarray,  # [N] baseline times density
     candidates: np.ndarray,  # [N, CANDIDATES] rows or BACKGROUND; the first is the present parent
-    random: Any,
+    random: np.random.Generator,
 ) -> None:
-    locations, base = places
     M = lists.states.shape[1]
     unweighted = lists.states[:0]
     for p in range(M):
@@ -72,23 +85,19 @@ def move_with_candidates(
                     lags[event, k] = rows.times[row] - rows.times[other]
                     for axis in range(2):
                         squares[event, k] += (locations[row, axis] - locations[other, axis]) ** 2
-        own = (sources, lags, squares)
+        own = _Candidates(sources, lags, squares)
         first = M + M * M + p * M
         for q in range(M):
-            _weigh(
-                own,
-                q,
-                (theta[first + q], theta[first + M * M + q]),
-                (guide[p * M + q], guide[(M + p) * M + q]),
-                weights,
-            )
+            now = _PairKernel(theta[first + q], theta[first + M * M + q])
+            guided = _PairKernel(guide[p * M + q], guide[(M + p) * M + q])
+            _weigh(own, q, now, guided, weights)
         value = _log_sums(weights)
         trial = weights.copy()
         for turn in range(M * _PROPOSALS):
             q = turn // _PROPOSALS
             part = turn % 2
             at = first + part * M * M + q
-            guided = (guide[p * M + q], guide[(M + p) * M + q])
+            guided = _PairKernel(guide[p * M + q], guide[(M + p) * M + q])
             old = theta[at]
             step = min(2 * 5.0 ** random.random() * math.sqrt(M / (len(events) + 1)), 2 * GUIDE_SPREAD)
             theta[at] = new = old * math.exp(step * random.standard_normal())
@@ -98,15 +107,16 @@ def move_with_candidates(
                 distance = math.log(each / guided[part]) / GUIDE_SPREAD
                 ratio += sign * (log_prior(priors, at, math.log(each)) - distance**2 / 2)
                 if not part:
-                    ratio -= (
-                        sign
-                        * theta[M + p * M + q]
-                        * kernel_mass(rows.windows, lists, unweighted, p, q, each, scored)[0]
-                    )
-            _weigh(own, q, (theta[first + q], theta[first + M * M + q]), guided, trial)
+                    mass = kernel_mass(rows.windows, lists, unweighted, p, q, each, scored)[0]
+                    ratio -= sign * theta[M + p * M + q] * mass
+            now = _PairKernel(theta[first + q], theta[first + M * M + q])
+            _weigh(own, q, now, guided, trial)
             new_value = _log_sums(trial)
             is_accepted = accepts(ratio + new_value, random) and not (part and new < floor)
-            theta[at], value = (new, new_value) if is_accepted else (old, value)
+            if is_accepted:
+                value = new_value
+            else:
+                theta[at] = old
             kept, dropped = (trial, weights) if is_accepted else (weights, trial)
             for event in range(len(events)):
                 for k in range(CANDIDATES):

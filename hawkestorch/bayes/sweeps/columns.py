@@ -4,19 +4,19 @@ The lags are laid out first, so that the exponentials run on whole vectors and o
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...ops.cpu.jit import helper, inline
-from ...ops.cpu.simd import LANES, exponentials, load, pointer, store, where_below
-from .ancestry import INITIAL
+from ...ops.cpu.simd import LANES, Vector, exponentials, load, pointer, store, where_below
+from .ancestry import INITIAL, EventRows, SourceLists
 
 _LONGEST = 120.0  # exponent. What has faded further counts as nothing, so that products stay normal numbers.
 
 
-class Layout(NamedTuple):
-    """Places are those of `ancestry.Lists`. The last axis of the rest is the target's scored events, padded."""
+class ColumnLayout(NamedTuple):
+    """Places are those of `ancestry.SourceLists`. The last axis of the rest is the target's scored events, padded."""
 
     gaps: np.ndarray  # [places] since the source's event before; infinite at a sequence's first
     states: np.ndarray  # [places] scratch; the last is always 0
@@ -26,16 +26,23 @@ class Layout(NamedTuple):
     work: np.ndarray  # [2, events]
 
 
-def layout_for(nodes: np.ndarray, num_nodes: int) -> Layout:
+def layout_for(nodes: np.ndarray, num_nodes: int) -> ColumnLayout:
     width = -(-int(np.bincount(nodes, minlength=1).max()) // LANES) * LANES + LANES
     places = np.zeros(len(nodes) + 2 * LANES)
     lags = np.zeros((num_nodes, width))
     columns = np.zeros((num_nodes + 4, width))
-    return Layout(places, places.copy(), lags.astype(np.uint32), lags, columns, np.zeros((2, width)))
+    return ColumnLayout(
+        gaps=places,
+        states=places.copy(),
+        latest=lags.astype(np.uint32),
+        lags=lags,
+        columns=columns,
+        work=np.zeros((2, width)),
+    )
 
 
 @helper
-def relist(rows: Any, lists: Any, layout: Any) -> None:
+def relist(rows: EventRows, lists: SourceLists, layout: ColumnLayout) -> None:
     """Bring the lists' rows and times, and the gaps, up to date with the rows."""
     for sequence in range(len(rows.windows)):
         places = lists.bounds[sequence].copy()
@@ -50,7 +57,7 @@ def relist(rows: Any, lists: Any, layout: Any) -> None:
 
 
 @helper
-def lay_out(rows: Any, lists: Any, layout: Any, p: int, skips_initial: bool) -> int:
+def lay_out(rows: EventRows, lists: SourceLists, layout: ColumnLayout, p: int, skips_initial: bool) -> int:
     """Returns the padded number of events. `skips_initial` leaves out those whose parent is an initial term."""
     times = pointer(lists.times)
     nothing = len(layout.states) - 1
@@ -80,13 +87,22 @@ def lay_out(rows: Any, lists: Any, layout: Any, p: int, skips_initial: bool) -> 
 
 
 @inline
-def _faded(exponent: Any) -> Any:
-    return where_below(exponent, _LONGEST, exponentials(where_below(exponent, _LONGEST, exponent, 0.0))[1], 0.0)
+def _faded(exponent: Vector) -> Vector:
+    capped = where_below(exponent, _LONGEST, exponent, 0.0)
+    return where_below(exponent, _LONGEST, exponentials(capped).left, 0.0)
 
 
 @helper
 def write_column(
-    lists: Any, layout: Any, weights: np.ndarray, p: int, q: int, decay: float, height: float, slot: int, size: int
+    lists: SourceLists,
+    layout: ColumnLayout,
+    weights: np.ndarray,
+    p: int,
+    q: int,
+    decay: float,
+    height: float,
+    slot: int,
+    size: int,
 ) -> None:
     """Make column `slot` hold height · Σ weight · exp(−decay · lag) over source q. `weights` is `[N, M]` or empty."""
     gaps = pointer(layout.gaps)

@@ -6,17 +6,19 @@ rate is the summed decay of the links that span it.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ...ops.cpu.jit import helper, jit
-from .ancestry import SPENT
+from .ancestry import SPENT, EventRows
+from .latent import EventBoxes
 from .updates import accepts
 
 
 @jit
-def late_pulls(rows: Any, boxes: Any, excitation: np.ndarray, decay: np.ndarray, random: Any) -> np.ndarray:
+def late_pulls(
+    rows: EventRows, boxes: EventBoxes, excitation: np.ndarray, decay: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
     """Draw each event's children after the window's end, and return their summed decays.
 
     Given those children, the end no longer bends the log density of a time. History gets none.
@@ -56,7 +58,9 @@ def _fit_rates(rates: np.ndarray, room: float) -> None:
 
 
 @helper
-def _redraw(times: np.ndarray, rates: np.ndarray, low: float, high: float, gaps: np.ndarray, random: Any) -> None:
+def _redraw(
+    times: np.ndarray, rates: np.ndarray, low: float, high: float, gaps: np.ndarray, random: np.random.Generator
+) -> None:
     """Propose free exponentials, scaled to fill the room. `gaps` is scratch."""
     room = high - low
     _fit_rates(rates, room)
@@ -84,7 +88,9 @@ def _redraw(times: np.ndarray, rates: np.ndarray, low: float, high: float, gaps:
 
 
 @jit
-def redraw_gaps(rows: Any, boxes: Any, decay: np.ndarray, pulls: np.ndarray, random: Any) -> None:
+def redraw_gaps(
+    rows: EventRows, boxes: EventBoxes, decay: np.ndarray, pulls: np.ndarray, random: np.random.Generator
+) -> None:
     """For each run of rows that share an interval. The rows must be sorted, and stay so. History stays where it is."""
     M = int(math.sqrt(len(decay)) + 0.5)
     times = rows.times

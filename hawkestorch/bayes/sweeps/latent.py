@@ -5,16 +5,16 @@ relative order matters, and it is fixed by the parents, not by the times being d
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...ops.cpu.jit import helper, jit
 from ...ops.cpu.simd import pointer
-from .ancestry import BACKGROUND, kernel_share
+from .ancestry import BACKGROUND, EventRows, kernel_share
 
 
-class Boxes(NamedTuple):
+class EventBoxes(NamedTuple):
     """What is known of each event. All but `events` is in the order of the input, and `events` maps rows to that."""
 
     events: np.ndarray  # [N] int32
@@ -26,7 +26,7 @@ class Boxes(NamedTuple):
     width: float  # the mean interval's
 
 
-class Map(NamedTuple):
+class BackgroundMap(NamedTuple):
     """The background's density."""
 
     region: np.ndarray
@@ -35,18 +35,24 @@ class Map(NamedTuple):
 
 
 @helper
-def pixel_of(chart: Any, x: float, y: float) -> int:
+def pixel_of(chart: BackgroundMap, x: float, y: float) -> int:
     region = chart.region
     height, width = chart.shape
     if not (region[0] <= x <= region[1] and region[2] <= y <= region[3]):
         return height * width
     column = min(int((x - region[0]) / ((region[1] - region[0]) / width)), width - 1)
-    return min(int((y - region[2]) / ((region[3] - region[2]) / height)), height - 1) * width + column
+    line = min(int((y - region[2]) / ((region[3] - region[2]) / height)), height - 1)
+    return line * width + column
 
 
 @jit
 def move_times(
-    rows: Any, boxes: Any, excitation: np.ndarray, decay_array: np.ndarray, pulls: np.ndarray, random: Any
+    rows: EventRows,
+    boxes: EventBoxes,
+    excitation: np.ndarray,
+    decay_array: np.ndarray,
+    pulls: np.ndarray,
+    random: np.random.Generator,
 ) -> None:
     """Between its parent and its first child, a time's density is exp(slope · t), times a factor in the history.
 
@@ -76,7 +82,7 @@ def move_times(
             pull = decay[q * M + nodes[parent]] if born else 0.0
             earliest = times[parent] if born else -math.inf
             low = max(low, earliest)
-            slope = slope - pull
+            slope -= pull
             if high > low:
                 uniform = random.random()
                 steep = abs(slope) * (high - low)
@@ -98,7 +104,9 @@ def move_times(
 
 
 @jit
-def move_locations(rows: Any, boxes: Any, chart: Any, variance: np.ndarray, random: Any) -> None:
+def move_locations(
+    rows: EventRows, boxes: EventBoxes, chart: BackgroundMap, variance: np.ndarray, random: np.random.Generator
+) -> None:
     """A location's density is a normal about its parent and children, times the background's if it has no parent."""
     M = int(math.sqrt(len(variance)) + 0.5)
     pulls = np.zeros((len(rows.times), 3))  # precision · (1, x, y)
@@ -116,9 +124,9 @@ def move_locations(rows: Any, boxes: Any, chart: Any, variance: np.ndarray, rand
         if parent >= 0:
             own = 1 / variance[rows.nodes[row] * M + rows.nodes[parent]]
             other = boxes.events[parent]
-            precision = precision + own
-            sum_x = sum_x + own * locations[other, 0]
-            sum_y = sum_y + own * locations[other, 1]
+            precision += own
+            sum_x += own * locations[other, 0]
+            sum_y += own * locations[other, 1]
         if cells[event, 1] > cells[event, 0] or cells[event, 3] > cells[event, 2]:
             new_x, gain_x = _propose(x, cells[event, 0], cells[event, 1], precision, sum_x, random)
             new_y, gain_y = _propose(y, cells[event, 2], cells[event, 3], precision, sum_y, random)
@@ -128,7 +136,10 @@ def move_locations(rows: Any, boxes: Any, chart: Any, variance: np.ndarray, rand
                 there = chart.densities[pixel_of(chart, new_x, new_y)]
                 gain += 0.0 if here == there else math.log(there / here)
             if gain >= 0.0 or gain > -random.standard_exponential():
-                locations[event, 0], locations[event, 1] = x, y = new_x, new_y
+                x = new_x
+                y = new_y
+                locations[event, 0] = x
+                locations[event, 1] = y
         if parent >= 0:
             pulls[parent, 0] += own
             pulls[parent, 1] += own * x
@@ -136,7 +147,9 @@ def move_locations(rows: Any, boxes: Any, chart: Any, variance: np.ndarray, rand
 
 
 @helper
-def _propose(old: float, low: float, high: float, precision: float, pulled: float, random: Any) -> tuple[float, float]:
+def _propose(
+    old: float, low: float, high: float, precision: float, pulled: float, random: np.random.Generator
+) -> tuple[float, float]:
     """From the normal if it is narrow and centred in the cell, and else from the cell; with the log ratio."""
     if high == low:
         return old, 0.0
@@ -156,7 +169,7 @@ def _propose(old: float, low: float, high: float, precision: float, pulled: floa
 
 
 @jit
-def sort_rows(rows: Any, boxes: Any) -> None:
+def sort_rows(rows: EventRows, boxes: EventBoxes) -> None:
     """Rows only move within their bins, so Shell's sort needs no stride longer than a crowded bin."""
     times = pointer(rows.times)
     events = pointer(boxes.events)
@@ -171,7 +184,7 @@ def sort_rows(rows: Any, boxes: Any) -> None:
                 while place - gap >= low and times[place - gap] > time:
                     times[place] = times[place - gap]
                     events[place] = events[place - gap]
-                    place = place - gap
+                    place -= gap
                 times[place] = time
                 events[place] = event
     for row in range(len(rows.times)):

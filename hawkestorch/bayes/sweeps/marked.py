@@ -1,54 +1,89 @@
 """One Gibbs sweep of `MarkedHawkes`. `theta` is baseline, then decay, jump_shape, jump_rate and initial by pair."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...ops.cpu.jit import helper, jit
-from .ancestry import SPENT, draw_parents, initial_mass, kernel_mass, kernel_share
-from .noncentred import move_noncentred
+from .ancestry import SPENT, EventRows, SourceLists, draw_parents, initial_mass, kernel_mass, kernel_share
+from .noncentred import Jumps, move_noncentred
 from .rejection import digamma, rejection_sampler
+from .targets import TargetWork
 from .updates import GAMMA, HUGE, TINY, gain_at, log_prior, slice_sampler, update_rate
 
 
-class Jumps(NamedTuple):
-    values: np.ndarray  # [N, M]
-    moments: np.ndarray  # [3, M · M] of those whose density counts: their number, sum and summed logarithms
-    scored: np.ndarray  # [M · M] the sum of those that are not history
-    children: np.ndarray  # [N, M] if they are latent, and else empty
-    logs: np.ndarray  # like `children`. A jump itself may underflow.
-    sweeps: np.ndarray  # [1] done so far
+class _DecayGiven(NamedTuple):
+    """What the density of the decay from source q to target p depends on."""
+
+    priors: np.ndarray
+    at: int  # its row there
+    windows: np.ndarray
+    lists: SourceLists
+    jumps: np.ndarray
+    p: int
+    q: int
+    scored: float  # the sum of the jumps that are not history
+    initial: float
+    lags: float  # summed over the offspring
+
+
+class _ShapeGiven(NamedTuple):
+    """What the density of a pair's jump shape depends on."""
+
+    priors: np.ndarray
+    at: int  # its row there
+    rate_at: int
+    rate: float
+    num_jumps: float
+    total: float  # of the jumps
+    logs: float  # their summed logarithms
+
+
+class _LineGiven(NamedTuple):
+    """What the density along a line through a pair's log decay, shape and rate depends on."""
+
+    theta: np.ndarray
+    priors: np.ndarray
+    at: int  # the decay's place in both
+    pairs: int
+    direction: tuple[float, float, float]
+    windows: np.ndarray
+    lists: SourceLists
+    children: np.ndarray
+    p: int
+    q: int
+    more: np.ndarray  # `more[c]` events have more than c children
+    lags: float
 
 
 @helper
-def _decay_likelihood(data: Any, decay: float) -> tuple[float, float]:
+def _decay_likelihood(given: _DecayGiven, decay: float) -> tuple[float, float]:
     """−decay · Σ lags − Σ Y ∫ exp(−decay · lag), which is concave, and its slope."""
-    _, _, windows, lists, jumps, p, q, whole, initial, lags = data
-    mass, slope = kernel_mass(windows, lists, jumps, p, q, decay, whole)
-    share, change = initial_mass(windows, decay)
-    mass = mass + initial * share
-    slope = slope + initial * change
-    return -decay * lags - mass / decay, (mass / decay - slope) / decay - lags
+    mass, slope = kernel_mass(given.windows, given.lists, given.jumps, given.p, given.q, decay, given.scored)
+    share, change = initial_mass(given.windows, decay)
+    mass += given.initial * share
+    slope += given.initial * change
+    return -decay * given.lags - mass / decay, (mass / decay - slope) / decay - given.lags
 
 
 @helper
-def _decay_density(data: Any, decay: float) -> tuple[float, float]:
-    value, slope = _decay_likelihood(data, decay)
-    shape = data[0][data[1], 1]
-    rate = data[0][data[1], 2]
+def _decay_density(given: _DecayGiven, decay: float) -> tuple[float, float]:
+    value, slope = _decay_likelihood(given, decay)
+    shape = given.priors[given.at, 1]
+    rate = given.priors[given.at, 2]
     return value + (shape - 1) * math.log(decay) - rate * decay, slope + (shape - 1) / decay - rate
 
 
 @helper
-def _log_decay_density(data: Any, u: float) -> float:
-    return log_prior(data[0], data[1], u) + _decay_likelihood(data, math.exp(u))[0]
+def _log_decay_density(given: _DecayGiven, u: float) -> float:
+    return log_prior(given.priors, given.at, u) + _decay_likelihood(given, math.exp(u))[0]
 
 
 @helper
-def _shape_likelihood(data: Any, shape: float) -> tuple[float, float]:
+def _shape_likelihood(given: _ShapeGiven, shape: float) -> tuple[float, float]:
     """With a gamma prior the rate is integrated out, since the two are strongly correlated. It stays concave."""
-    priors, _, rate_at, rate, count, total, logs = data
+    priors, _, rate_at, rate, count, total, logs = given
     value = shape * logs - count * math.lgamma(shape)
     slope = logs - count * digamma(shape)
     if priors[rate_at, 0] != GAMMA:
@@ -59,25 +94,25 @@ def _shape_likelihood(data: Any, shape: float) -> tuple[float, float]:
 
 
 @helper
-def _shape_density(data: Any, x: float) -> tuple[float, float]:
-    value, slope = _shape_likelihood(data, x)
-    shape = data[0][data[1], 1]
-    rate = data[0][data[1], 2]
+def _shape_density(given: _ShapeGiven, x: float) -> tuple[float, float]:
+    value, slope = _shape_likelihood(given, x)
+    shape = given.priors[given.at, 1]
+    rate = given.priors[given.at, 2]
     return value + (shape - 1) * math.log(x) - rate * x, slope + (shape - 1) / x - rate
 
 
 @helper
-def _log_shape_density(data: Any, u: float) -> float:
-    return log_prior(data[0], data[1], u) + _shape_likelihood(data, math.exp(u))[0]
+def _log_shape_density(given: _ShapeGiven, u: float) -> float:
+    return log_prior(given.priors, given.at, u) + _shape_likelihood(given, math.exp(u))[0]
 
 
 @helper
-def _without_jumps(data: Any, step: float) -> float:
+def _without_jumps(given: _LineGiven, step: float) -> float:
     """The density of a pair's log decay, shape and rate, `step` along `direction`, with latent jumps integrated out.
 
-    An event's number of children is then negative binomial. `more[c]` events have more than c children.
+    An event's number of children is then negative binomial.
     """
-    theta, priors, at, pairs, direction, windows, lists, children, p, q, more, lags = data
+    theta, priors, at, pairs, direction, windows, lists, children, p, q, more, lags = given
     logs = [math.log(theta[at + part * pairs]) + step * direction[part] for part in range(3)]
     value = log_prior(priors, at, logs[0]) + log_prior(priors, at + pairs, logs[1])
     value += log_prior(priors, at + 2 * pairs, logs[2])
@@ -118,7 +153,14 @@ _DIRECTIONS = (0.0, 0.0, 1.0), (0.0, 1.0, 1.0), (1.0, 0.0, -1.0)
 
 @helper
 def _move_without_jumps(
-    theta: np.ndarray, priors: np.ndarray, rows: Any, lists: Any, jumps: Any, pair: int, lags: float, random: Any
+    theta: np.ndarray,
+    priors: np.ndarray,
+    rows: EventRows,
+    lists: SourceLists,
+    jumps: Jumps,
+    pair: int,
+    lags: float,
+    random: np.random.Generator,
 ) -> None:
     """Many latent jumps pin their own law down, so updates given them would crawl."""
     M = jumps.values.shape[1]
@@ -134,14 +176,27 @@ def _move_without_jumps(
     for count in range(most - 1, -1, -1):
         more[count] += more[count + 1]
     for direction in _DIRECTIONS:
-        data = theta, priors, M + pair, M * M, direction, rows.windows, lists, children, p, q, more[1:], lags
-        step = _slice_without_jumps(data, 0.0, random)
+        given = _LineGiven(
+            theta=theta,
+            priors=priors,
+            at=M + pair,
+            pairs=M * M,
+            direction=direction,
+            windows=rows.windows,
+            lists=lists,
+            children=children,
+            p=p,
+            q=q,
+            more=more[1:],
+            lags=lags,
+        )
+        step = _slice_without_jumps(given, 0.0, random)
         for part in range(3):
             theta[M + pair + part * M * M] *= math.exp(step * direction[part])
 
 
 @helper
-def _draw_jumps(theta: np.ndarray, rows: Any, jumps: Any, random: Any) -> None:
+def _draw_jumps(theta: np.ndarray, rows: EventRows, jumps: Jumps, random: np.random.Generator) -> None:
     values = jumps.values
     moments = jumps.moments
     M = jumps.values.shape[1]
@@ -176,15 +231,15 @@ def _draw_jumps(theta: np.ndarray, rows: Any, jumps: Any, random: Any) -> None:
 def sweep(
     theta: np.ndarray,
     priors: np.ndarray,
-    rows: Any,
-    lists: Any,
-    jumps: Any,
-    collapsed: Any,  # a layout and proposals, for `update_target`
+    rows: EventRows,
+    lists: SourceLists,
+    jumps: Jumps,
+    collapsed: TargetWork,
     out: np.ndarray,
     thin: int,
     tuning: bool,
     frozen: bool,
-    random: Any,
+    random: np.random.Generator,
 ) -> None:
     """Fill `out` with every `thin`-th state. With `frozen`, only parents and jumps move."""
     M = jumps.values.shape[1]
@@ -219,27 +274,27 @@ def sweep(
 
             # A gamma prior with a shape of 1 or more keeps both densities log-concave. Slices need no such thing.
             p, q = divmod(pair, M)
-            data = (
-                priors,
-                at,
-                rows.windows,
-                lists,
-                jumps.values,
-                p,
-                q,
-                jumps.scored[pair],
-                theta[initial_at],
-                tallies[2, pair],
+            given = _DecayGiven(
+                priors=priors,
+                at=at,
+                windows=rows.windows,
+                lists=lists,
+                jumps=jumps.values,
+                p=p,
+                q=q,
+                scored=jumps.scored[pair],
+                initial=theta[initial_at],
+                lags=tallies[2, pair],
             )
             if priors[at, 0] == GAMMA and priors[at, 1] >= 1.0:
-                theta[at] = _draw_decay(data, theta[at], 1 / math.sqrt(1 + tallies[1, pair]), random)
+                theta[at] = _draw_decay(given, theta[at], 1 / math.sqrt(1 + tallies[1, pair]), random)
             else:
-                theta[at] = math.exp(_slice_decay(data, math.log(theta[at]), random))
+                theta[at] = math.exp(_slice_decay(given, math.log(theta[at]), random))
 
             count = jumps.moments[0, pair]
             total = jumps.moments[1, pair]
             logs = jumps.moments[2, pair]
-            seen = priors, shape_at, rate_at, theta[rate_at], count, total, logs
+            seen = _ShapeGiven(priors, shape_at, rate_at, theta[rate_at], count, total, logs)
             if priors[shape_at, 0] == GAMMA and priors[shape_at, 1] >= 1.0 and count > 0:
                 theta[shape_at] = min(max(_draw_shape(seen, theta[shape_at], 2 / math.sqrt(count), random), TINY), HUGE)
             else:

@@ -5,12 +5,12 @@ sees only its own events; the numerical normaliser leaves the variances to a tun
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ...ops.cpu.jit import helper, jit
 from ...ops.cpu.simd import LANES, exponentials, load, pointer, splat, store, sum_lanes
+from .latent import BackgroundMap
 from .updates import accepts, log_prior, tuned
 
 
@@ -25,7 +25,7 @@ def _normalised(squares: np.ndarray, component: int, centre: float, road: float,
     for pixel in range(len(masses)):
         least = masses[pixel] if masses[pixel] < least else least
     for at in range(0, len(masses), LANES):
-        mass = exponentials(load(out, at) - least)[1]
+        mass = exponentials(load(out, at) - least).left
         store(out, at, mass)
         total += mass
     scale = 1 / sum_lanes(total)
@@ -41,9 +41,9 @@ def update_mixture(
     steps: np.ndarray,
     squares: np.ndarray,  # [C + 1, padded pixels]
     pixels: np.ndarray,  # of the background events
-    chart: Any,
+    chart: BackgroundMap,
     gain: float,
-    random: Any,
+    random: np.random.Generator,
 ) -> None:
     """Also brings `chart` up to date."""
     C = len(squares) - 1
@@ -63,8 +63,8 @@ def update_mixture(
                 left += theta[other] * masses[other, pixel]
             left *= random.random()
             while c < C - 1 and left >= theta[c] * masses[c, pixel]:
-                left = left - theta[c] * masses[c, pixel]
-                c = c + 1
+                left -= theta[c] * masses[c, pixel]
+                c += 1
             tallies[0, c] += 1.0
             tallies[1, c] += squares[c, pixel] / 2
             tallies[2, c] += squares[C, pixel] / 2

@@ -7,21 +7,26 @@ The search goes back until further steps would cost more than the rejections tha
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ...ops.cpu.jit import helper, jit
 from ...ops.cpu.simd import LANES, exponentials, load, pointer, store, where_below
-from .ancestry import BACKGROUND, UNSCORED, extend, fade, pick
+from .ancestry import BACKGROUND, UNSCORED, EventRows, KernelPointers, ListPointers, SourceLists, extend, fade, pick
 
 _MOST_REJECTIONS = 100.0  # expected. An event that would need more is set against all cells.
 
 
 @helper
-def _grid(rows: Any, locations: np.ndarray, base: np.ndarray, law: Any) -> tuple[np.ndarray, int, float]:
+def _grid(
+    rows: EventRows,
+    locations: np.ndarray,
+    base: np.ndarray,
+    amplitude: np.ndarray,
+    decay: np.ndarray,
+    variance: np.ndarray,
+) -> tuple[np.ndarray, int, float]:
     """Each row's cell, the grid's height and a cell's side, past which all events together add less than a base."""
-    amplitude, decay, variance = law
     rate = len(base) / max((rows.windows[:, 2] - rows.windows[:, 0]).sum(), 1e-300)
     left = math.inf
     right = -math.inf
@@ -57,15 +62,15 @@ def _last_before(listed_rows: np.ndarray, low: int, high: int, row: int) -> int:
 
 @jit
 def draw_parents_in_space(
-    rows: Any,
-    lists: Any,
+    rows: EventRows,
+    lists: SourceLists,
     locations: np.ndarray,  # [N, 2]
     base: np.ndarray,  # [N] baseline times density
     amplitude: np.ndarray,  # [M · M] at a lag and a distance of 0
     decay: np.ndarray,
     variance: np.ndarray,
     drawn: np.ndarray,  # [N, draws] out: independent parents
-    random: Any,
+    random: np.random.Generator,
 ) -> int:
     """Returns an event that nothing could have caused, or −1."""
     if not len(base):
@@ -74,11 +79,12 @@ def draw_parents_in_space(
     nodes = rows.nodes
     M = lists.states.shape[1]
     impossible = -1
-    listed = pointer(lists.rows), pointer(lists.times), pointer(lists.states), M
-    law = pointer(decay), pointer(decay), False
-    cells, height, side = _grid(rows, locations, base, (amplitude, decay, variance))
+    listed = ListPointers(pointer(lists.rows), pointer(lists.times), pointer(lists.states), M)
+    kernel = KernelPointers(decay=pointer(decay), weights=pointer(decay), is_weighted=False)
+    cells, height, side = _grid(rows, locations, base, amplitude, decay, variance)
+    # Each cell has a list of its rows, which starts at `newest` and goes on through `before`.
     newest = np.full(cells.max() + height + 2, -1)
-    before = np.empty(len(base), np.int64)  # lists of rows by cell
+    before = np.empty(len(base), np.int64)
     seen = np.empty(len(base), np.int64)
     cursors = np.empty(9, np.int64)
     narrowness = 0.5 / variance
@@ -98,7 +104,7 @@ def draw_parents_in_space(
             time = times[row] if row < high else math.inf
             while added < row and times[added] < time:
                 q = int(np.int64(nodes[added]))
-                extend(listed, added, times[added], q, firsts[q], next_place[q], law, -1.0)
+                extend(listed, added, times[added], q, firsts[q], next_place[q], kernel, -1.0)
                 before[added] = newest[cells[added]]
                 newest[cells[added]] = added
                 next_place[q] += 1
@@ -138,7 +144,8 @@ def draw_parents_in_space(
                             other = before[other] if is_near_only else other - 1
                         cursors[index] = other
                     for at in range(summed, count, LANES):
-                        store(terms, at, exponentials(where_below(load(terms, at), 400.0, load(terms, at), 1e3))[1])
+                        exponents = load(terms, at)
+                        store(terms, at, exponentials(where_below(exponents, 400.0, exponents, 1e3)).left)
                     for at in range(summed, count):
                         running[at] = total = total + amplitude[p * M + nodes[seen[at]]] * running[at]
                     older = bound = 0.0
@@ -171,7 +178,7 @@ def draw_parents_in_space(
                             BACKGROUND if left < base[row] else seen[np.searchsorted(running[:count], left, "right")]
                         )
                         break
-                    left = left - total
+                    left -= total
                     index = 0
                     while index < 2 * M - 1 and left >= parts[index]:
                         left -= parts[index]
@@ -179,7 +186,7 @@ def draw_parents_in_space(
                     if not parts[index]:
                         continue
                     q = index % M
-                    parent = pick(listed, p, q, firsts[q], places[index], law, random.random())
+                    parent = pick(listed, p, q, firsts[q], places[index], kernel, random.random())
                     square = (x - locations[parent, 0]) ** 2 + (y - locations[parent, 1]) ** 2
                     if index >= M:
                         across = cells[parent] // height - cells[row] // height
@@ -192,7 +199,7 @@ def draw_parents_in_space(
 
 
 @helper
-def tally_parents(rows: Any, locations: np.ndarray, M: int, tallies: np.ndarray) -> None:
+def tally_parents(rows: EventRows, locations: np.ndarray, M: int, tallies: np.ndarray) -> None:
     """As `draw_parents` does, but the last row is squared distances."""
     tallies[:] = 0.0
     for row, parent in enumerate(rows.parents):

@@ -5,24 +5,45 @@ the link's parameters down. `theta` is as in `marked`.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ...ops.cpu.jit import helper, jit
 from ...ops.cpu.simd import LANES, load, logarithms, pointer, splat, sum_lanes
-from .ancestry import INITIAL, kernel_mass
-from .columns import relist, write_column
+from .ancestry import INITIAL, EventRows, SourceLists, kernel_mass
+from .columns import ColumnLayout, relist, write_column
 from .rejection import digamma
-from .targets import Target, update_target
+from .targets import Target, TargetWork, update_target
 from .updates import accepts, log_prior
 
 _TRADES = 0.5  # for each pair in a sweep, times one over its shape
 _MOST_TRADES = 40
 
 
+class Jumps(NamedTuple):
+    values: np.ndarray  # [N, M]
+    moments: np.ndarray  # [3, M · M] of those whose density counts: their number, sum and summed logarithms
+    scored: np.ndarray  # [M · M] the sum of those that are not history
+    children: np.ndarray  # [N, M] if they are latent, and else empty
+    logs: np.ndarray  # like `children`. A jump itself may underflow.
+    sweeps: np.ndarray  # [1] done so far
+
+
+class _JumpsGiven(NamedTuple):
+    """What the moves of one target's jumps work on."""
+
+    target: Target
+    rows: EventRows
+    lists: SourceLists
+    layout: ColumnLayout
+    size: int  # the target's events, padded
+
+
 @helper
-def _reshaped(logs: np.ndarray, rows: np.ndarray, old: float, new: float, out: np.ndarray, random: Any) -> float:
+def _reshaped(
+    logs: np.ndarray, rows: np.ndarray, old: float, new: float, out: np.ndarray, random: np.random.Generator
+) -> float:
     """Write standard gamma variables' logarithms under a new shape, and return the move's log ratio.
 
     Gamma(s) is Gamma(s + 1) · U^(1 / s). U is held, and so is the standard score of the other factor's logarithm.
@@ -41,7 +62,7 @@ def _reshaped(logs: np.ndarray, rows: np.ndarray, old: float, new: float, out: n
 
 
 @helper
-def _log_likelihood(given: Any, q: int) -> float:
+def _log_likelihood(given: _JumpsGiven, q: int) -> float:
     """What depends on source q's weights. The layout's last column must hold the rest of the rate."""
     target, rows, lists, layout, size = given
     p = target.node
@@ -61,15 +82,23 @@ def _log_likelihood(given: Any, q: int) -> float:
 
 
 @helper
-def _set_weights(target: Any, q: int, rows: np.ndarray, logs: np.ndarray) -> None:
+def _set_weights(target: Target, q: int, rows: np.ndarray, logs: np.ndarray) -> None:
     for row in rows:
         target.weights[row, target.node] = math.exp(max(logs[row], -300.0)) / target.shapes[q]
 
 
 @helper
-def _move_shape(given: Any, q: int, own: np.ndarray, logs: np.ndarray, priors: Any, value: float, random: Any) -> float:
+def _move_shape(
+    given: _JumpsGiven,
+    q: int,
+    own: np.ndarray,
+    logs: np.ndarray,
+    priors: np.ndarray,
+    value: float,
+    random: np.random.Generator,
+) -> float:
     """With the mean jump held. `priors` has the rows of the shape and the rate. Returns the new `_log_likelihood`."""
-    target = given[0]
+    target = given.target
     old = target.shapes[q]
     mean = target.amounts[q]
     new_logs = np.empty(len(logs))
@@ -89,7 +118,7 @@ def _move_shape(given: Any, q: int, own: np.ndarray, logs: np.ndarray, priors: A
 
 
 @helper
-def _log_gamma_draw(shape: float, random: Any) -> float:
+def _log_gamma_draw(shape: float, random: np.random.Generator) -> float:
     return math.log(random.standard_gamma(shape + 1.0)) - random.standard_exponential() / shape
 
 
@@ -101,9 +130,11 @@ def _split_weight(first: float, second: float, shape: float) -> float:
 
 
 @helper
-def _trade_jumps(given: Any, q: int, own: np.ndarray, logs: np.ndarray, value: float, random: Any) -> None:
+def _trade_jumps(
+    given: _JumpsGiven, q: int, own: np.ndarray, logs: np.ndarray, value: float, random: np.random.Generator
+) -> None:
     """Share out a large jump and a neighbour's afresh. With a small shape, a few jumps have all the offspring."""
-    target = given[0]
+    target = given.target
     shape = target.shapes[q]
     p = target.node
     total = 0.0
@@ -121,24 +152,27 @@ def _trade_jumps(given: Any, q: int, own: np.ndarray, logs: np.ndarray, value: f
             continue
         pair[0] = own[place]
         pair[1] = own[other]
-        old = logs[pair[0]], logs[pair[1]]
+        old_first = logs[pair[0]]
+        old_second = logs[pair[1]]
         drawn_shape = shape if random.random() < 0.5 else 1.0
         first = _log_gamma_draw(drawn_shape, random)
         second = _log_gamma_draw(drawn_shape, random)
-        shift = np.logaddexp(old[0], old[1]) - np.logaddexp(first, second)
+        shift = np.logaddexp(old_first, old_second) - np.logaddexp(first, second)
         logs[pair[0]] = first + shift
         logs[pair[1]] = second + shift
         _set_weights(target, q, pair, logs)
         new_value = _log_likelihood(given, q)
-        if accepts(new_value - value + _split_weight(first, second, shape) - _split_weight(*old, shape), random):
+        ratio = new_value - value + _split_weight(first, second, shape) - _split_weight(old_first, old_second, shape)
+        if accepts(ratio, random):
             value = new_value
         else:
-            logs[pair[0]], logs[pair[1]] = old
+            logs[pair[0]] = old_first
+            logs[pair[1]] = old_second
             _set_weights(target, q, pair, logs)
 
 
 @helper
-def _move_jumps(given: Any, q: int, logs: np.ndarray, priors: np.ndarray, random: Any) -> None:
+def _move_jumps(given: _JumpsGiven, q: int, logs: np.ndarray, priors: np.ndarray, random: np.random.Generator) -> None:
     """`logs` are those of the target's jumps, times their rates."""
     target, _, lists, layout, size = given
     columns = layout.columns
@@ -146,8 +180,9 @@ def _move_jumps(given: Any, q: int, logs: np.ndarray, priors: np.ndarray, random
     for event in range(size):
         columns[-1, event] = 1.0 - columns[M, event]
     for k in range(M + 1):
-        for event in range(size * (k != q)):
-            columns[-1, event] += target.amounts[k] * columns[k, event]
+        if k != q:
+            for event in range(size):
+                columns[-1, event] += target.amounts[k] * columns[k, event]
     own = lists.rows[lists.bounds[0, q] : lists.bounds[-1, q]]
     value = _move_shape(given, q, own, logs, priors, _log_likelihood(given, q), random)
     _trade_jumps(given, q, own, logs, value, random)
@@ -156,7 +191,14 @@ def _move_jumps(given: Any, q: int, logs: np.ndarray, priors: np.ndarray, random
 
 @jit
 def move_noncentred(
-    theta: np.ndarray, priors: np.ndarray, rows: Any, lists: Any, jumps: Any, collapsed: Any, gain: float, random: Any
+    theta: np.ndarray,
+    priors: np.ndarray,
+    rows: EventRows,
+    lists: SourceLists,
+    jumps: Jumps,
+    collapsed: TargetWork,
+    gain: float,
+    random: np.random.Generator,
 ) -> None:
     """Of the parents, only those that are initial terms are held."""
     layout, proposals = collapsed
@@ -182,11 +224,21 @@ def move_noncentred(
                 jumps.logs[row, p] += log_rates[rows.nodes[row]]
                 if rows.nodes[row] == p and rows.parents[row] <= INITIAL:
                     initial[1, INITIAL - rows.parents[row]] += rows.times[row] - rows.windows[sequence, 0]
-        target = Target(p, amounts, decays[p], amount_priors, priors[M + p * M :][:M], values, shapes[p], initial)
+        target = Target(
+            node=p,
+            amounts=amounts,
+            decays=decays[p],
+            amount_priors=amount_priors,
+            decay_priors=priors[M + p * M :][:M],
+            weights=values,
+            shapes=shapes[p],
+            initial=initial,
+        )
         size = update_target(target, rows, lists, layout, proposals, gain, random)
+        given = _JumpsGiven(target, rows, lists, layout, size)
         for q in range(M):
             own_priors = priors[M + M * M + p * M + q :: M * M]
-            _move_jumps((target, rows, lists, layout, size), q, jumps.logs[:, p], own_priors, random)
+            _move_jumps(given, q, jumps.logs[:, p], own_priors, random)
             rates[p, q] = shapes[p, q] / amounts[q]
         theta[p] = amounts[M]
         for row in range(len(values)):

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ...ops.cpu.jit import helper
+from .updates import Given
 
 _POINTS = 48
 
 
 @helper
-def _propose(hull: np.ndarray, size: int, random: Any) -> tuple[float, float]:
+def _propose(hull: np.ndarray, size: int, random: np.random.Generator) -> tuple[float, float]:
     """A draw from under the tangents at `hull[:3]` (points, values, slopes), and their height there."""
     xs = hull[0]
     values = hull[1]
@@ -47,7 +47,9 @@ def _propose(hull: np.ndarray, size: int, random: Any) -> tuple[float, float]:
     return x, values[i] + slopes[i] * (x - xs[i])
 
 
-def rejection_sampler(log_density: Callable[..., tuple[float, float]]) -> Any:
+def rejection_sampler(
+    log_density: Callable[[Given, float], tuple[float, float]],
+) -> Callable[[Given, float, float, np.random.Generator], float]:
     """A kernel `(data, near, spread, random)` that draws x > 0 from a log-concave density.
 
     `log_density(data, x)` gives the value and the slope. The first tangents are a factor of 1 + `spread` on either side
@@ -55,7 +57,7 @@ def rejection_sampler(log_density: Callable[..., tuple[float, float]]) -> Any:
     """
 
     @helper
-    def draw(data: Any, near: float, spread: float, random: Any) -> float:
+    def draw(data: Given, near: float, spread: float, random: np.random.Generator) -> float:
         hull = np.empty((5, _POINTS + 1))
         size = 0
         x = near / (1 + spread)
@@ -81,7 +83,7 @@ def rejection_sampler(log_density: Callable[..., tuple[float, float]]) -> Any:
                 hull[0, place] = x
                 hull[1, place] = value
                 hull[2, place] = slope
-                size = size + 1
+                size += 1
         return near
 
     return draw
@@ -91,7 +93,7 @@ def rejection_sampler(log_density: Callable[..., tuple[float, float]]) -> Any:
 def digamma(x: float) -> float:
     shift = 0.0
     while x < 12.0:
-        shift = shift + 1 / x
-        x = x + 1.0
+        shift += 1 / x
+        x += 1.0
     z = 1 / (x * x)
     return math.log(x) - 0.5 / x - z * (1 / 12 - z * (1 / 120 - z * (1 / 252 - z * (1 / 240 - z / 132)))) - shift

@@ -6,40 +6,54 @@ coordinates an event's term is the probability that its delay ends in its bin.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ...ops.cpu.jit import helper, jit
-from .ancestry import SPENT, kernel_share
+from .ancestry import SPENT, EventRows, kernel_share
+from .latent import EventBoxes
 from .updates import accepts, log_prior
 
 _MOST_PAIRS = 9  # in one sweep, since each costs a walk over all events
 
 
+class _Origin(NamedTuple):
+    """Of a child."""
+
+    time: float  # its parent's
+    decay: float
+
+
+class _Families(NamedTuple):
+    roots: np.ndarray  # [N] each row's
+    sums: np.ndarray  # [N, 2] each root's number of members, and their summed delays since it
+
+
 @helper
-def _followed(time: float, low: float, high: float, old: Any, new: Any) -> tuple[float, float]:
-    """A child's time as its (parent's time, decay) goes from `old` to `new`, and the change in its term.
+def _followed(time: float, low: float, high: float, old: _Origin, new: _Origin) -> tuple[float, float]:
+    """A child's time as its origin goes from `old` to `new`, and the change in its term.
 
     An interval of no width is where it must go.
     """
-    if new[0] >= high:
+    if new.time >= high:
         return time, -math.inf
     if high == low:
-        return high, math.log(new[1] / old[1]) + old[1] * (time - old[0]) - new[1] * (high - new[0])
-    first = max(low, old[0])
-    new_first = max(low, new[0])
-    mass = -math.expm1(-old[1] * (high - first))
-    new_mass = -math.expm1(-new[1] * (high - new_first))
-    moved = new_first - math.log1p(math.expm1(-old[1] * (time - first)) * new_mass / mass) / new[1]
-    if not new[0] < moved < high:
+        return high, math.log(new.decay / old.decay) + old.decay * (time - old.time) - new.decay * (high - new.time)
+    first = max(low, old.time)
+    new_first = max(low, new.time)
+    mass = -math.expm1(-old.decay * (high - first))
+    new_mass = -math.expm1(-new.decay * (high - new_first))
+    moved = new_first - math.log1p(math.expm1(-old.decay * (time - first)) * new_mass / mass) / new.decay
+    if not new.time < moved < high:
         return time, -math.inf
-    return moved, math.log(new_mass / mass) + old[1] * (first - old[0]) - new[1] * (new_first - new[0])
+    return moved, math.log(new_mass / mass) + old.decay * (first - old.time) - new.decay * (new_first - new.time)
 
 
 @helper
-def _find_families(rows: Any, boxes: Any, target: int, source: int, roots: np.ndarray, sums: np.ndarray) -> None:
-    """Of one pair's links within a bin. `sums` gets each root's number of members and their summed delays since it."""
+def _find_families(rows: EventRows, boxes: EventBoxes, target: int, source: int, families: _Families) -> None:
+    """Of one pair's links within a bin."""
+    roots, sums = families
     for row in range(len(roots)):
         parent = rows.parents[row]
         own = boxes.intervals[boxes.events[row]]
@@ -56,13 +70,19 @@ def _find_families(rows: Any, boxes: Any, target: int, source: int, roots: np.nd
 
 @helper
 def _stretched(
-    rows: Any, boxes: Any, excitation: np.ndarray, decays: Any, families: Any, scale: float, times: np.ndarray
+    rows: EventRows,
+    boxes: EventBoxes,
+    excitation: np.ndarray,
+    decay: np.ndarray,
+    new_decay: np.ndarray,
+    families: _Families,
+    scale: float,
+    times: np.ndarray,
 ) -> float:
-    """Write the times under the second of `decays`, and return the change in the log density.
+    """Write the times under `new_decay`, and return the change in the log density.
 
     With a `scale`, each family is stretched by that about its mean time, which the bins fix far better than its root.
     """
-    decay, new_decay = decays
     roots, sums = families
     M = int(math.sqrt(len(decay)) + 0.5)
     reach = SPENT / min(decay.min(), new_decay.min())
@@ -86,9 +106,9 @@ def _stretched(
                 low = high = times[row]
             if parent >= 0:
                 pair = q * M + rows.nodes[parent]
-                old = (rows.times[parent], decay[pair])
-                new = (times[parent], new_decay[pair])
-                if old[0] != new[0] or old[1] != new[1] or times[row] != time:
+                old = _Origin(rows.times[parent], decay[pair])
+                new = _Origin(times[parent], new_decay[pair])
+                if old.time != new.time or old.decay != new.decay or times[row] != time:
                     times[row], gain = _followed(time, low, high, old, new)
                     change += gain
             if time < start or max(time, times[row]) > far:
@@ -104,12 +124,18 @@ def _stretched(
 
 @jit
 def stretch_delays(
-    rows: Any, boxes: Any, excitation: np.ndarray, decay: np.ndarray, priors: np.ndarray, width: float, random: Any
+    rows: EventRows,
+    boxes: EventBoxes,
+    excitation: np.ndarray,
+    decay: np.ndarray,
+    priors: np.ndarray,
+    width: float,
+    random: np.random.Generator,
 ) -> None:
     """`priors` are the decays', and `width` is a typical bin's. The rows are left unsorted."""
     times = np.empty(len(rows.times))
     new_decay = decay.copy()
-    families = (np.empty(len(times), np.int64), np.empty((len(times), 2)))
+    families = _Families(roots=np.empty(len(times), np.int64), sums=np.empty((len(times), 2)))
     M = int(math.sqrt(len(decay)) + 0.5)
     first = int(random.random() * len(decay))
     for turn in range(min(len(decay), _MOST_PAIRS)):
@@ -120,9 +146,9 @@ def stretch_delays(
             is_useful = max(decay[pair], new_decay[pair]) * width > 4.0 and ratio > -50.0
             scale = decay[pair] / new_decay[pair] if attempt else 0.0
             if is_useful and scale:
-                _find_families(rows, boxes, pair // M, pair % M, families[0], families[1])
+                _find_families(rows, boxes, pair // M, pair % M, families)
             if is_useful:
-                ratio += _stretched(rows, boxes, excitation, (decay, new_decay), families, scale, times)
+                ratio += _stretched(rows, boxes, excitation, decay, new_decay, families, scale, times)
             if is_useful and accepts(ratio, random):
                 decay[pair] = new_decay[pair]
                 for row in range(len(times)):
@@ -131,7 +157,9 @@ def stretch_delays(
 
 
 @jit
-def shift_families(rows: Any, boxes: Any, decay: np.ndarray, pulls: np.ndarray, random: Any) -> None:
+def shift_families(
+    rows: EventRows, boxes: EventBoxes, decay: np.ndarray, pulls: np.ndarray, random: np.random.Generator
+) -> None:
     """Move each event together with the descendants that follow it closely within its bin.
 
     One at a time, such a family could only creep across the bin. As a whole, its shift has an exponential density
@@ -143,8 +171,8 @@ def shift_families(rows: Any, boxes: Any, decay: np.ndarray, pulls: np.ndarray, 
     slopes = pulls.copy()
     shifts = np.zeros(size)
     follows = np.zeros(size, np.bool_)
-    earliest = np.full(size, -math.inf)
-    latest = np.full(size, math.inf)  # the shifts that a family allows
+    earliest = np.full(size, -math.inf)  # this and the next bound the shifts that a family allows
+    latest = np.full(size, math.inf)
     closeness = 30.0 ** random.random()
     for sequence in range(len(rows.windows)):
         for row in range(rows.offsets[sequence + 1] - 1, rows.offsets[sequence] - 1, -1):

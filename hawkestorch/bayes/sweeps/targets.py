@@ -10,14 +10,14 @@ climbs from random decays, on the side.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...ops.cpu.jit import helper, jit
-from .amounts import Block, approximate, carry, hamiltonian_step, log_density
-from .ancestry import initial_mass, kernel_mass
-from .columns import lay_out, write_column
+from .amounts import AmountBlock, Approximation, approximate, carry, hamiltonian_step, log_density
+from .ancestry import EventRows, SourceLists, initial_mass, kernel_mass
+from .columns import ColumnLayout, lay_out, write_column
 from .updates import accepts, log_prior, tuned
 
 _SOURCES = 5  # in a block
@@ -51,22 +51,44 @@ class Target(NamedTuple):
     initial: np.ndarray  # [2, M] the initial terms, and the summed lags of their offspring
 
 
+class TargetWork(NamedTuple):
+    """What a chain keeps between its calls of `update_target`."""
+
+    layout: ColumnLayout
+    proposals: Proposals
+
+
+class _TargetGiven(NamedTuple):
+    target: Target
+    windows: np.ndarray
+    lists: SourceLists
+    layout: ColumnLayout
+    size: int  # the target's events, padded
+    totals: np.ndarray  # [M] the weight of each source's events that are not history
+
+
 def proposals_for(num_nodes: int, duration: float, fast_decay: float) -> Proposals:
     pairs = num_nodes**2
     low = math.log(min(0.5 / duration, fast_decay))
     width = (math.log(fast_decay) + 7 - low) / _BINS
-    leaps = np.full((pairs, _BINS), 0.03), np.ones((pairs, _BINS))
-    return Proposals(np.full(pairs, 0.3), *leaps, np.zeros((pairs, _MODES)), low, width)
+    return Proposals(
+        steps=np.full(pairs, 0.3),
+        scores=np.full((pairs, _BINS), 0.03),
+        tries=np.ones((pairs, _BINS)),
+        modes=np.zeros((pairs, _MODES)),
+        low=low,
+        width=width,
+    )
 
 
 @helper
-def _bin_of(proposals: Any, decay: float) -> int:
+def _bin_of(proposals: Proposals, decay: float) -> int:
     place = math.floor((math.log(decay) - proposals.low) / proposals.width)
     return place if 0 <= place < _BINS else -1
 
 
 @helper
-def _leap(proposals: Any, pair: int, decay: float, random: Any) -> tuple[float, float]:
+def _leap(proposals: Proposals, pair: int, decay: float, random: np.random.Generator) -> tuple[float, float]:
     """A new decay, and the log ratio of the two proposals."""
     weights = proposals.scores[pair] / proposals.tries[pair]
     left = random.random() * weights.sum()
@@ -80,7 +102,7 @@ def _leap(proposals: Any, pair: int, decay: float, random: Any) -> tuple[float, 
 
 
 @helper
-def _source_terms(given: Any, q: int, decay: float, slot: int) -> tuple[float, float]:
+def _source_terms(given: _TargetGiven, q: int, decay: float, slot: int) -> tuple[float, float]:
     """Write a source's column. Returns its integral, and the log density's terms that hold no amount."""
     target, windows, lists, layout, size, totals = given
     has_jumps = len(target.weights) > 0
@@ -93,17 +115,19 @@ def _source_terms(given: Any, q: int, decay: float, slot: int) -> tuple[float, f
 
 
 @helper
-def _block_of(given: Any, members: np.ndarray, costs: np.ndarray) -> Any:
-    target, _, _, layout, size, _ = given
+def _block_of(given: _TargetGiven, members: np.ndarray, costs: np.ndarray) -> AmountBlock:
+    target = given.target
+    layout = given.layout
+    size = given.size
     M = len(target.decays)
-    block = Block(
-        layout.columns,
-        layout.work,
-        size,
-        members.copy(),
-        np.empty(len(members)),
-        np.empty((len(members), 4)),
-        np.zeros(len(members)),
+    block = AmountBlock(
+        columns=layout.columns,
+        work=layout.work,
+        size=size,
+        slots=members.copy(),
+        costs=np.empty(len(members)),
+        priors=np.empty((len(members), 4)),
+        numerators=np.zeros(len(members)),
     )
     for k, q in enumerate(members):
         block.costs[k] = costs[q]
@@ -122,13 +146,21 @@ def _block_of(given: Any, members: np.ndarray, costs: np.ndarray) -> Any:
 
 @helper
 def _update_block(
-    given: Any, members: np.ndarray, costs: np.ndarray, others: np.ndarray, proposals: Any, gain: float, random: Any
+    given: _TargetGiven,
+    members: np.ndarray,
+    costs: np.ndarray,
+    others: np.ndarray,
+    proposals: Proposals,
+    gain: float,
+    random: np.random.Generator,
 ) -> None:
     """`members` are some sources and then the baseline. `costs` and `others` hold each source's `_source_terms`.
 
     A negative `gain` asks for a climb, with random walks only.
     """
-    target, _, _, layout, size, _ = given
+    target = given.target
+    layout = given.layout
+    size = given.size
     M = len(target.decays)
     B = len(members)
     block = _block_of(given, members, costs)
@@ -136,11 +168,11 @@ def _update_block(
     new_logs = np.empty(B)
     for k in range(B):
         logs[k] = math.log(target.amounts[members[k]])
-    old = (logs.copy(), np.empty((B, B)))
-    new = (np.empty(B), np.empty((B, B)))
-    if not approximate(block, old[0], old[1]):
+    old = Approximation(logs.copy(), np.empty((B, B)))
+    new = Approximation(np.empty(B), np.empty((B, B)))
+    if not approximate(block, old.mode, old.factor):
         return
-    value = hamiltonian_step(block, logs, old[1], log_density(block, logs), random)
+    value = hamiltonian_step(block, logs, old.factor, log_density(block, logs), random)
     moved = np.empty(2, np.int64)
     decays = np.empty(2)
     new_others = np.empty(2)
@@ -152,9 +184,8 @@ def _update_block(
         decay = target.decays[members[moved[0]]]
         ratio = 0.0
         if kind == _WALK:
-            decays[0] = decay * math.exp(
-                (0.6 if gain < 0.0 else proposals.steps[pair]) * random.standard_normal() * 4 ** (random.random() - 0.5)
-            )
+            step = 0.6 if gain < 0.0 else proposals.steps[pair]
+            decays[0] = decay * math.exp(step * random.standard_normal() * 4 ** (random.random() - 0.5))
         elif kind == _LEAP:
             decays[0], ratio = _leap(proposals, pair, decay, random)
         elif kind == _CROSS:
@@ -173,14 +204,14 @@ def _update_block(
         change = 0.0
         for index in range(count):
             k = moved[index]
-            q = members[moved[index]]
+            q = members[k]
             block.slots[k] = M + 1 + index
             block.costs[k], new_others[index] = _source_terms(given, q, decays[index], M + 1 + index)
             change += new_others[index] - others[q]
         for k in range(B):
-            new[0][k] = old[0][k] + math.log((costs[members[k]] + 1e-300) / (block.costs[k] + 1e-300))
+            new.mode[k] = old.mode[k] + math.log((costs[members[k]] + 1e-300) / (block.costs[k] + 1e-300))
         new_value = -math.inf
-        if change > -math.inf and approximate(block, new[0], new[1]):
+        if change > -math.inf and approximate(block, new.mode, new.factor):
             change += carry(logs, old, new, new_logs)
             new_value = log_density(block, new_logs)
         change += new_value - value
@@ -192,7 +223,7 @@ def _update_block(
             proposals.tries[pair, _bin_of(proposals, decays[0])] += 1.0
         for index in range(count):
             k = moved[index]
-            q = members[moved[index]]
+            q = members[k]
             if accepted:
                 target.decays[q] = decays[index]
                 costs[q] = block.costs[k]
@@ -202,16 +233,18 @@ def _update_block(
             block.slots[k] = q
             block.costs[k] = costs[q]
         if accepted:
-            old, new, logs, new_logs, value = new, old, new_logs, logs, new_value
-    hamiltonian_step(block, logs, old[1], value, random)
+            old, new = new, old
+            logs, new_logs = new_logs, logs
+            value = new_value
+    hamiltonian_step(block, logs, old.factor, value, random)
     for k in range(B):
         target.amounts[members[k]] = math.exp(logs[k])
 
 
 @helper
-def _sweep(given: Any, proposals: Any, gain: float, count: int, random: Any) -> None:
-    target = given[0]
-    windows = given[1]
+def _sweep(given: _TargetGiven, proposals: Proposals, gain: float, count: int, random: np.random.Generator) -> None:
+    target = given.target
+    windows = given.windows
     M = len(target.decays)
     costs = np.zeros(M + 1)
     others = np.zeros(M)
@@ -230,9 +263,9 @@ def _sweep(given: Any, proposals: Any, gain: float, count: int, random: Any) -> 
 
 
 @helper
-def _scout(given: Any, proposals: Any, random: Any) -> None:
+def _scout(given: _TargetGiven, proposals: Proposals, random: np.random.Generator) -> None:
     """Remember the present decays, and where a climb from random ones ends. The target is left as it was."""
-    target = given[0]
+    target = given.target
     M = len(target.decays)
     slot = 2 * int(random.random() * _MODES / 2)
     modes = proposals.modes[target.node * M :]
@@ -252,7 +285,15 @@ def _scout(given: Any, proposals: Any, random: Any) -> None:
 
 
 @jit
-def update_target(target: Any, rows: Any, lists: Any, layout: Any, proposals: Any, gain: float, random: Any) -> int:
+def update_target(
+    target: Target,
+    rows: EventRows,
+    lists: SourceLists,
+    layout: ColumnLayout,
+    proposals: Proposals,
+    gain: float,
+    random: np.random.Generator,
+) -> int:
     """The layout's gaps must be up to date. Its columns are left so, and their length is returned. Parents are not."""
     p = target.node
     M = len(target.decays)
@@ -262,10 +303,12 @@ def update_target(target: Any, rows: Any, lists: Any, layout: Any, proposals: An
         for q in range(M):
             low = lists.scored[sequence, q]
             high = lists.bounds[sequence + 1, q]
-            totals[q] += 0 if len(target.weights) else high - low
-            for place in range(low, high if len(target.weights) else low):
-                totals[q] += target.weights[lists.rows[place], p]
-    given = target, rows.windows, lists, layout, size, totals
+            if len(target.weights):
+                for place in range(low, high):
+                    totals[q] += target.weights[lists.rows[place], p]
+            else:
+                totals[q] += high - low
+    given = _TargetGiven(target, rows.windows, lists, layout, size, totals)
     if gain and 1 < M <= _SOURCES and random.random() < _SCOUTING:
         _scout(given, proposals, random)
     _sweep(given, proposals, gain, np.int64(1), random)

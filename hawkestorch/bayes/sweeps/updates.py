@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,8 +10,11 @@ from ...ops.cpu.jit import helper
 
 # The last is for NUTS alone.
 GAMMA, INVERSE_GAMMA, LOG_NORMAL, LOG_UNIFORM, UNIFORM, HALF_NORMAL, BETA, NORMAL = range(8)
+# Draws are kept between these, so that their products stay finite.
 TINY = 1e-150
-HUGE = 1e150  # draws are kept between these, so that their products stay finite
+HUGE = 1e150
+
+Given = TypeVar("Given")  # what a density depends on besides its variable
 
 
 @helper
@@ -50,11 +53,11 @@ def log_prior(priors: np.ndarray, at: int, u: float) -> float:
     return constant + (u if kind == UNIFORM else 0.0) if a <= x <= b else -math.inf
 
 
-def slice_sampler(log_density: Callable[..., float]) -> Any:
+def slice_sampler(log_density: Callable[[Given, float], float]) -> Callable[[Given, float, np.random.Generator], float]:
     """A kernel `(data, x, random)` that moves x under `log_density(data, x)`, after Neal, "Slice Sampling"."""
 
     @helper
-    def move(data: Any, x: float, random: Any) -> float:
+    def move(data: Given, x: float, random: np.random.Generator) -> float:
         level = log_density(data, x) - random.standard_exponential()
         low = x - random.random()
         steps = int(32 * random.random())
@@ -77,29 +80,49 @@ def slice_sampler(log_density: Callable[..., float]) -> Any:
     return move
 
 
+class _GammaLike(NamedTuple):
+    """A likelihood x^(sign · power) · exp(−exposure · x^sign) above `floor`, with its prior."""
+
+    priors: np.ndarray
+    at: int
+    sign: float
+    power: float
+    exposure: float
+    floor: float
+
+
 @helper
-def _gamma_like(data: Any, u: float) -> float:
-    priors, at, sign, count, exposure, floor = data
+def _gamma_like(data: _GammaLike, u: float) -> float:
+    priors, at, sign, power, exposure, floor = data
     if math.exp(u) < floor:
         return -math.inf
-    return log_prior(priors, at, u) + sign * count * u - exposure * math.exp(sign * u)
+    return log_prior(priors, at, u) + sign * power * u - exposure * math.exp(sign * u)
 
 
 _slice_gamma_like = slice_sampler(_gamma_like)
 
 
 @helper
-def update_rate(theta: np.ndarray, priors: np.ndarray, at: int, count: float, exposure: float, random: Any) -> None:
+def update_rate(
+    theta: np.ndarray, priors: np.ndarray, at: int, count: float, exposure: float, random: np.random.Generator
+) -> None:
     """For a likelihood x^count · exp(−exposure · x)."""
     if priors[at, 0] == GAMMA:
         theta[at] = min(max(random.standard_gamma(priors[at, 1] + count) / (priors[at, 2] + exposure), TINY), HUGE)
     else:
-        theta[at] = math.exp(_slice_gamma_like((priors, at, 1.0, count, exposure, 0.0), math.log(theta[at]), random))
+        given = _GammaLike(priors, at, sign=1.0, power=count, exposure=exposure, floor=0.0)
+        theta[at] = math.exp(_slice_gamma_like(given, math.log(theta[at]), random))
 
 
 @helper
 def update_variance(
-    theta: np.ndarray, priors: np.ndarray, at: int, count: float, squares: float, floor: float, random: Any
+    theta: np.ndarray,
+    priors: np.ndarray,
+    at: int,
+    count: float,
+    squares: float,
+    floor: float,
+    random: np.random.Generator,
 ) -> None:
     """For a likelihood x^−count · exp(−squares / x) above `floor`."""
     if priors[at, 0] == INVERSE_GAMMA:
@@ -107,12 +130,13 @@ def update_variance(
         if drawn >= floor:  # the chance of this does not depend on the present value, so the mix is exact
             theta[at] = drawn
             return
-    moved = _slice_gamma_like((priors, at, -1.0, count, squares, floor), math.log(theta[at]), random)
+    given = _GammaLike(priors, at, sign=-1.0, power=count, exposure=squares, floor=floor)
+    moved = _slice_gamma_like(given, math.log(theta[at]), random)
     theta[at] = max(math.exp(moved), floor * (1 + 1e-12))
 
 
 @helper
-def accepts(log_ratio: float, random: Any) -> bool:
+def accepts(log_ratio: float, random: np.random.Generator) -> bool:
     return log_ratio >= 0.0 or log_ratio > -random.standard_exponential()
 
 

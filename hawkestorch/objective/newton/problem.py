@@ -12,7 +12,7 @@ from ...data.timeline import Timeline, frozen
 from ...engines.linear import Linear
 from ...engines.links import rows_of
 from ...ops.cpu import newton
-from ...ops.cpu.gram import Rows
+from ...ops.cpu.gram import TimelineRows
 from ...ops.cpu.simd import padded
 from ...parts.kernels.exponential import Exponential
 from ...parts.quantity import is_learned, natural
@@ -145,7 +145,7 @@ class Problem:
             write_decays(linear.kernel, point.log_decays)
 
 
-def _link_costs(rows: Rows, totals: np.ndarray, log_decay: float) -> np.ndarray:
+def _link_costs(rows: TimelineRows, totals: np.ndarray, log_decay: float) -> np.ndarray:
     return newton.link_costs(rows, math.exp(log_decay), totals)
 
 

@@ -6,16 +6,20 @@ a tree over time and space, and one is opened wherever the stand-in's error coul
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .jit import inline, jit
-from .simd import LANES, exponentials, load, logarithms, pointer, splat, store, sum_lanes, where_below
+from .simd import LANES, Vector, exponentials, load, logarithms, pointer, splat, store, sum_lanes, where_below
 
 TIME, X, Y, Z, MARK, LOG_WEIGHT, SCALE, LOG_SCALE = range(8)  # a source's columns
+# A box's columns, after the first six of those.
+_LEAST_SCALE, _MEAN_SCALE, _TIME_VARIANCE, _PLACE_VARIANCE, _SCALE_VARIANCE, _MOST_LOG_WEIGHT = range(6, 12)
 NUM_SUMS = 8
 _LEAF = 4
+
+_Square = TypeVar("_Square", float, Vector)
 
 
 class Shape(NamedTuple):
@@ -34,7 +38,7 @@ class Tree(NamedTuple):
 
 
 @inline
-def _arc_squared(square: Any, curvature: float) -> Any:
+def _arc_squared(square: _Square, curvature: float) -> _Square:
     """From the chord's. It is right to nine digits up to 2,000 km on Earth, and to 0.5% up to 10,000."""
     x = square * curvature
     return square * (1.0 + x * (1 / 12 + x * (1 / 90 + x * (1 / 560 + x * (1 / 3150)))))
@@ -44,7 +48,7 @@ def _arc_squared(square: Any, curvature: float) -> Any:
 def sum_terms(
     sources: np.ndarray,
     targets: np.ndarray,  # [groups, 4, 8] times and places
-    shape: Any,
+    shape: Shape,
     listed: np.ndarray,  # sources, group after group; or empty, for all those before each group's stop
     stops: np.ndarray,  # [groups]
     out: np.ndarray,  # [groups, 8, 8]: the sum, and then the sums that its slopes are made of
@@ -69,7 +73,7 @@ def sum_terms(
             log_aged = logarithms(aged)
             log_reach = logarithms(reach)
             fall = shape.exponent * log_aged + shape.steepness * log_reach + shape.fading * (aged - shape.offset)
-            term = where_below(0.0, lag, exponentials(fall - sources[row, LOG_WEIGHT])[1], 0.0)
+            term = where_below(0.0, lag, exponentials(fall - sources[row, LOG_WEIGHT]).left, 0.0)
             over_both = term / (aged * reach)
             share = over_both * aged * sources[row, SCALE]
             total += term
@@ -85,7 +89,7 @@ def sum_terms(
 
 
 @jit
-def grow_tree(points: np.ndarray, stretch: float) -> Any:
+def grow_tree(points: np.ndarray, stretch: float) -> Tree:
     """Each box is cut at the middle of its longest side, with times multiplied by `stretch`."""
     order = np.arange(len(points))
     spans = np.zeros((2 * len(points), 3), np.int64)
@@ -123,11 +127,11 @@ def grow_tree(points: np.ndarray, stretch: float) -> Any:
             spans[count + 1, 1] = stop
             count += 2
         box += 1
-    return order, spans[:count].copy(), lows[:count].copy(), highs[:count].copy()
+    return Tree(order, spans[:count].copy(), lows[:count].copy(), highs[:count].copy())
 
 
 @jit
-def summarise_boxes(tree: Any, sources: np.ndarray) -> np.ndarray:
+def summarise_boxes(tree: Tree, sources: np.ndarray) -> np.ndarray:
     """`[boxes, 12]`: the weighted means of time, place and mark; the weight's logarithm; the least scale; the mean
     scale; the variances of time, place and scale; and the largest log weight.
     """
@@ -135,35 +139,37 @@ def summarise_boxes(tree: Any, sources: np.ndarray) -> np.ndarray:
     for box in range(len(out)):
         rows = tree.order[tree.spans[box, 0] : tree.spans[box, 1]]
         own = out[box]
-        own[6] = math.inf
-        own[11] = -math.inf
+        own[_LEAST_SCALE] = math.inf
+        own[_MOST_LOG_WEIGHT] = -math.inf
         for row in rows:
-            own[6] = min(own[6], sources[row, SCALE])
-            own[11] = max(own[11], sources[row, LOG_WEIGHT])
+            own[_LEAST_SCALE] = min(own[_LEAST_SCALE], sources[row, SCALE])
+            own[_MOST_LOG_WEIGHT] = max(own[_MOST_LOG_WEIGHT], sources[row, LOG_WEIGHT])
         weights = np.empty(len(rows))
         for index, row in enumerate(rows):
-            weights[index] = math.exp(sources[row, LOG_WEIGHT] - own[11])
+            weights[index] = math.exp(sources[row, LOG_WEIGHT] - own[_MOST_LOG_WEIGHT])
         total = weights.sum()
-        own[5] = own[11] + math.log(total)
+        own[LOG_WEIGHT] = own[_MOST_LOG_WEIGHT] + math.log(total)
         for index, row in enumerate(rows):
             for column in range(5):
                 own[column] += weights[index] / total * sources[row, column]
-            own[7] += weights[index] / total * sources[row, SCALE]
+            own[_MEAN_SCALE] += weights[index] / total * sources[row, SCALE]
         for index, row in enumerate(rows):
-            own[8] += weights[index] / total * (sources[row, TIME] - own[TIME]) ** 2
-            own[10] += weights[index] / total * (sources[row, SCALE] - own[7]) ** 2
+            own[_TIME_VARIANCE] += weights[index] / total * (sources[row, TIME] - own[TIME]) ** 2
+            own[_SCALE_VARIANCE] += weights[index] / total * (sources[row, SCALE] - own[_MEAN_SCALE]) ** 2
             for column in X, Y, Z:
-                own[9] += weights[index] / total * (sources[row, column] - own[column]) ** 2
+                own[_PLACE_VARIANCE] += weights[index] / total * (sources[row, column] - own[column]) ** 2
     return out
 
 
 @inline
-def _gap(value: Any, low: float, high: float) -> Any:
+def _gap(value: Vector, low: float, high: float) -> Vector:
     return where_below(value, low, low - value, where_below(value, high, 0.0, value - high))
 
 
 @jit
-def list_sources(tree: Any, boxes: np.ndarray, targets: np.ndarray, limits: np.ndarray, shape: Any) -> Any:
+def list_sources(
+    tree: Tree, boxes: np.ndarray, targets: np.ndarray, limits: np.ndarray, shape: Shape
+) -> tuple[np.ndarray, np.ndarray]:
     """The lists and their stops. A box's number follows the rows'. `limits` is `[groups, 8]`: the log of the error
     that one stand-in may bring, which is taken as its most at the box's nearest point times its relative spread.
     """
@@ -197,13 +203,17 @@ def list_sources(tree: Any, boxes: np.ndarray, targets: np.ndarray, limits: np.n
                 dx = _gap(x, tree.lows[box, X], tree.highs[box, X])
                 dy = _gap(y, tree.lows[box, Y], tree.highs[box, Y])
                 dz = _gap(z, tree.lows[box, Z], tree.highs[box, Z])
-                reach = dx * dx + dy * dy + dz * dz + boxes[box, 6]
+                reach = dx * dx + dy * dy + dz * dz + boxes[box, _LEAST_SCALE]
                 slope = shape.exponent / (lag + shape.offset) + shape.fading
                 bend = shape.steepness * (shape.steepness + 1.0) / reach
-                spread = boxes[box, 8] * slope * slope + bend * (boxes[box, 9] + 0.5 * boxes[box, 10] / reach) + 1e-30
+                spread = (
+                    boxes[box, _TIME_VARIANCE] * slope * slope
+                    + bend * (boxes[box, _PLACE_VARIANCE] + 0.5 * boxes[box, _SCALE_VARIANCE] / reach)
+                    + 1e-30
+                )
                 spread = where_below(0.0, lag, where_below(spread, 1.0, spread, 1.0), 1.0)
                 fall = shape.exponent * logarithms(lag + shape.offset) + shape.steepness * logarithms(reach)
-                error = boxes[box, 5] - fall - shape.fading * lag + logarithms(spread)
+                error = boxes[box, LOG_WEIGHT] - fall - shape.fading * lag + logarithms(spread)
                 is_after = where_below(tree.lows[box, TIME], time, 1.0, 0.0)
                 if sum_lanes(where_below(error, limit, 0.0, is_after)) == 0.0:
                     listed[size] = len(tree.order) + box
@@ -223,7 +233,7 @@ def list_sources(tree: Any, boxes: np.ndarray, targets: np.ndarray, limits: np.n
 
 @jit
 def largest_terms(
-    tree: Any, boxes: np.ndarray, sources: np.ndarray, rows: np.ndarray, shape: Any, best: np.ndarray
+    tree: Tree, boxes: np.ndarray, sources: np.ndarray, rows: np.ndarray, shape: Shape, best: np.ndarray
 ) -> np.ndarray:
     """For each of `rows`, the source whose term has a logarithm above `best`, which is raised to match; or −1."""
     parents = np.full(len(rows), -1)
@@ -240,7 +250,7 @@ def largest_terms(
                     max(tree.lows[box, side] - sources[row, side], sources[row, side] - tree.highs[box, side], 0) ** 2
                 )
             lag = max(sources[row, TIME] - tree.highs[box, TIME], 0.0)
-            most = _log_term(boxes[box, 11], lag, square + boxes[box, 6], shape)
+            most = _log_term(boxes[box, _MOST_LOG_WEIGHT], lag, square + boxes[box, _LEAST_SCALE], shape)
             if tree.lows[box, TIME] >= sources[row, TIME] or most <= best[index]:
                 continue
             if tree.spans[box, 2]:
@@ -261,6 +271,6 @@ def largest_terms(
 
 
 @inline
-def _log_term(log_weight: float, lag: float, reach: float, shape: Any) -> float:
+def _log_term(log_weight: float, lag: float, reach: float, shape: Shape) -> float:
     fall = shape.exponent * math.log(lag + shape.offset) + shape.steepness * math.log(reach)
     return log_weight - fall - shape.fading * lag

@@ -4,12 +4,12 @@ A child's target and decay come from its parent's alias table, so an event costs
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .jit import inline, jit
-from .simd import pointer
+from .simd import Pointer, pointer
 
 
 class Choices(NamedTuple):
@@ -19,6 +19,12 @@ class Choices(NamedTuple):
     offsets: np.ndarray  # [rows + 1]
     keep: np.ndarray  # [entries] the chance of taking an entry's own column
     columns: np.ndarray  # [entries, 2] its own column and its alias
+
+
+class _ChoicePointers(NamedTuple):
+    offsets: Pointer[int]
+    keep: Pointer[float]
+    columns: Pointer[int]
 
 
 def choices(weights: np.ndarray) -> Choices:
@@ -50,7 +56,7 @@ def _pair_up(offsets: np.ndarray, keep: np.ndarray, columns: np.ndarray) -> None
 
 
 @inline
-def _choose(table: Any, row: int, uniform: float) -> int:
+def _choose(table: _ChoicePointers, row: int, uniform: float) -> int:
     offsets, keep, columns = table
     low = offsets[row]
     size = offsets[row + 1] - offsets[row]
@@ -60,7 +66,7 @@ def _choose(table: Any, row: int, uniform: float) -> int:
 
 @jit
 def choose_each(table: Choices, rows: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    arrays = (pointer(table.offsets), pointer(table.keep), pointer(table.columns))
+    arrays = _ChoicePointers(pointer(table.offsets), pointer(table.keep), pointer(table.columns))
     chosen = np.empty(len(rows), np.int64)
     for index in range(len(rows)):
         chosen[index] = _choose(arrays, rows[index], uniforms[index])
@@ -68,7 +74,9 @@ def choose_each(table: Choices, rows: np.ndarray, uniforms: np.ndarray) -> np.nd
 
 
 @jit
-def draw_jumps(nodes: np.ndarray, shapes: np.ndarray, rates: np.ndarray, delays: np.ndarray, random: Any) -> Any:
+def draw_jumps(
+    nodes: np.ndarray, shapes: np.ndarray, rates: np.ndarray, delays: np.ndarray, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Gamma jumps `[N, M]`, and each event's mean number of children. The matrices are `[source, target]`."""
     jumps = np.empty((len(nodes), len(shapes)))
     means = np.zeros(len(nodes))
@@ -101,7 +109,7 @@ def choose_by_jumps(
 
 @jit
 def descend(
-    events: Any,  # times, nodes and paths or causes (which may be empty), with room for a child from every draw
+    events: tuple[np.ndarray, np.ndarray, np.ndarray],  # times, nodes and paths or causes (which may be empty)
     done: int,  # events whose children exist already
     size: int,
     used: float,  # how much of event `done`'s mean offspring has been walked through
@@ -115,18 +123,21 @@ def descend(
 ) -> tuple[int, int, float]:
     """Append a child for each draw, until every event has had its turn. Returns done, size and used.
 
+    `events` must have room for a child from every draw.
+
     Parents are laid end to end on a line, each as long as its mean offspring. The points of one unit-rate Poisson
     process on that line then give each parent its Poisson number of children.
     """
-    times = pointer(events[0])
-    nodes = pointer(events[1])
-    paths = pointer(events[2])
-    has_paths = len(events[2]) > 0
+    time_array, node_array, path_array = events
+    times = pointer(time_array)
+    nodes = pointer(node_array)
+    paths = pointer(path_array)
+    has_paths = len(path_array) > 0
     means = pointer(channels.totals)
     delays = pointer(delays_array)
     G, P, K = delays_array.shape
-    first = pointer(channels.offsets), pointer(channels.keep), pointer(channels.columns)
-    second = pointer(targets.offsets), pointer(targets.keep), pointer(targets.columns)
+    first = _ChoicePointers(pointer(channels.offsets), pointer(channels.keep), pointer(channels.columns))
+    second = _ChoicePointers(pointer(targets.offsets), pointer(targets.keep), pointer(targets.columns))
     for draw in range(exponentials.shape[1]):
         used += exponentials[0, draw]
         while used >= means[nodes[done]]:
@@ -172,10 +183,13 @@ def mark_among(times: np.ndarray, wanted: np.ndarray, mark: int, out: np.ndarray
 
 
 @jit
-def sort_by_buckets(times: np.ndarray, nodes: np.ndarray, start: float, end: float, out: Any) -> bool:
+def sort_by_buckets(
+    times: np.ndarray, nodes: np.ndarray, start: float, end: float, out: tuple[np.ndarray, np.ndarray]
+) -> bool:
     """Sort in linear time, by bucket and then insertion. Gives up, returning False, on very uneven times."""
-    sorted_times = pointer(out[0])
-    sorted_nodes = pointer(out[1])
+    out_times, out_nodes = out
+    sorted_times = pointer(out_times)
+    sorted_nodes = pointer(out_nodes)
     buckets = len(times) + 1
     scale = (buckets - 1) / (end - start)
     firsts = np.zeros(buckets + 1, np.uint32)

@@ -4,11 +4,11 @@
 `[target, source, interval, 5]`.
 """
 
-from typing import Any
-
 import numpy as np
 
 from .jit import inline, jit
+
+Points = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @inline
@@ -26,7 +26,7 @@ def _height(curve: np.ndarray, x: float) -> float:
 
 @jit
 def sum_curves(
-    times: np.ndarray, nodes: np.ndarray, points: Any, knots: np.ndarray, curves: np.ndarray, by_source: np.ndarray
+    times: np.ndarray, nodes: np.ndarray, points: Points, knots: np.ndarray, curves: np.ndarray, by_source: np.ndarray
 ) -> np.ndarray:
     """For each point. `by_source` is `[points, M]` to add the parts to, or empty."""
     at, targets, lows, highs = points
@@ -44,7 +44,7 @@ def sum_curves(
 
 @jit
 def add_slopes(
-    times: np.ndarray, nodes: np.ndarray, points: Any, knots: np.ndarray, weights: np.ndarray, slopes: np.ndarray
+    times: np.ndarray, nodes: np.ndarray, points: Points, knots: np.ndarray, weights: np.ndarray, slopes: np.ndarray
 ) -> None:
     """Of Σ weight · sum, in the curves."""
     at, targets, lows, highs = points
@@ -60,7 +60,7 @@ def add_slopes(
 
 @jit
 def write_bumps(
-    times: np.ndarray, nodes: np.ndarray, points: Any, knots: np.ndarray, pieces: np.ndarray, out: np.ndarray
+    times: np.ndarray, nodes: np.ndarray, points: Points, knots: np.ndarray, pieces: np.ndarray, out: np.ndarray
 ) -> None:
     """Add each bump's sum by source to `out`, which is `[K, M, points]`. Only four bumps cover any interval."""
     at, _, lows, highs = points
@@ -74,7 +74,7 @@ def write_bumps(
 
 @jit
 def largest_terms(
-    times: np.ndarray, nodes: np.ndarray, points: Any, knots: np.ndarray, curves: np.ndarray, best: np.ndarray
+    times: np.ndarray, nodes: np.ndarray, points: Points, knots: np.ndarray, curves: np.ndarray, best: np.ndarray
 ) -> np.ndarray:
     """For each point, the row whose term is above `best`, which is raised to match; or −1."""
     at, targets, lows, highs = points

@@ -11,16 +11,19 @@ takes lagged − x · total, which then cancels by at most that factor: two digi
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from . import live, single
 from .jit import inline, jit
+from .scan_arrays import ScanGradients, ScanRows, ScanSums
 from .simd import (
     FLUSH,
     HEADROOM,
     LANES,
+    Pointer,
+    Vector,
     ahead,
     exponentials,
     load,
@@ -38,20 +41,36 @@ BLOCK = 128  # events whose exponentials are computed together
 SHORT = 64  # up to this many sources, the loops over a row are unrolled
 
 
+class Variant(NamedTuple):
+    """Facts for the compiler, each as the length of a tuple."""
+
+    vectors: tuple[int, ...]  # of a short row; none for a long one
+    is_general: tuple[int, ...]  # any optional array is in use
+    is_single: tuple[int, ...]  # there is one node
+    is_listed: tuple[int, ...]  # the live vectors are listed, which only rows longer than `SHORT` may do
+
+
+class _Sources(NamedTuple):
+    total: Pointer[float]
+    lagged: Pointer[float]
+    lists: Pointer[int]  # as in `live`
+    is_listed: bool
+
+
 def scratch_size(num_decays: int) -> int:
     return BLOCK + num_decays * (5 * BLOCK + 3 * LANES)
 
 
-def variant(num_sources: int, general: bool, listed: bool) -> tuple[tuple[int, ...], ...]:
-    """Facts for the compiler, as tuple lengths: a short row's vectors, any optional array in use, one node, and
-    whether to list the live vectors, which only rows longer than `SHORT` may do.
-    """
-    facts = -(-num_sources // LANES) * (num_sources <= SHORT), general, num_sources == 1 and not general, listed
-    return tuple((0,) * fact for fact in facts)
+def variant(num_sources: int, general: bool, listed: bool) -> Variant:
+    vectors = -(-num_sources // LANES) if num_sources <= SHORT else 0
+    is_single = num_sources == 1 and not general
+    return Variant((0,) * vectors, (0,) * general, (0,) * is_single, (0,) * listed)
 
 
 @inline
-def _add_event(held: Any, up: Any, lags: Any, i: int, source: int, weight: float, K: int, W: int) -> None:
+def _add_event(
+    held: _Sources, up: Pointer[float], lags: Pointer[float], i: int, source: int, weight: float, K: int, W: int
+) -> None:
     total, lagged, lists, listed = held
     if W > SHORT:
         for k in range(K):
@@ -69,7 +88,7 @@ def _add_event(held: Any, up: Any, lags: Any, i: int, source: int, weight: float
 
 
 @inline
-def _dots(held: Any, strengths: Any, slopes: Any, k: int, W: int) -> Any:
+def _dots(held: _Sources, strengths: Pointer[float], slopes: Pointer[float], k: int, W: int) -> tuple[Vector, Vector]:
     """A target's row times decay k's total and lagged states, by lane. Scattered `slopes` are fetched meanwhile."""
     total, lagged, lists, listed = held
     dot = lag_dot = splat(0.0)
@@ -102,7 +121,7 @@ def _dots(held: Any, strengths: Any, slopes: Any, k: int, W: int) -> Any:
 
 
 @inline
-def _lay_out(times: Any, size: int, decay: float, reference: Any, lags: Any) -> bool:
+def _lay_out(times: Pointer[float], size: int, decay: float, reference: Pointer[float], lags: Pointer[float]) -> bool:
     """A block's lags for one decay, each from the reference before its row. True of a full block that moves none."""
     last = reference[0]
     if size == BLOCK and (times[size - 1] - last) * decay <= HEADROOM:
@@ -118,7 +137,7 @@ def _lay_out(times: Any, size: int, decay: float, reference: Any, lags: Any) -> 
 
 
 @inline
-def _rescale(held: Any, k: int, factor: float, x: float, K: int, W: int) -> None:
+def _rescale(held: _Sources, k: int, factor: float, x: float, K: int, W: int) -> None:
     """Move decay k's state on by the time x, over which it shrinks by `factor`."""
     total, lagged, lists, listed = held
     least = FLUSH / factor
@@ -135,40 +154,40 @@ def _rescale(held: Any, k: int, factor: float, x: float, K: int, W: int) -> None
 
 @jit
 def scan_dense(
-    rows: Any,  # times, nodes, weights, counts, offsets, starts; weights and counts may be empty
+    rows: ScanRows,
     base_array: np.ndarray,  # [P], or [N] if `inverse_array` is not empty
     amplitude_array: np.ndarray,  # [P, K, W], the sources padded to whole vectors
-    decays: Any,  # a tuple, so that K is known when compiling
-    state: Any,  # total [K, W], lagged [K, W], pending [W], as of the first row; overwritten
+    decays: tuple[float, ...],  # a tuple, so that K is known when compiling
+    state: ScanSums,  # total [K, W], lagged [K, W], pending [W], as of the first row; overwritten
     targets: tuple[int, int],  # only rows of these nodes are scored
     gradient: bool,
-    sums: Any,  # gradients for base [P], amplitude [P, K, W] and decay [K]; added to
+    sums: ScanGradients,  # gradients for base [P], amplitude [P, K, W] and decay [K]; added to
     inverse_array: np.ndarray,  # [N] count / rate of each scored row
     scratch: np.ndarray,
     integers: np.ndarray,  # int64 scratch: W + 1, then `live.size`
-    known: Any,  # from `variant`
+    known: Variant,
 ) -> float:
-    times = pointer(rows[0])
-    nodes = pointer(rows[1])
-    weights = pointer(rows[2])
-    counts = pointer(rows[3])
-    general = len(known[1]) > 0
-    weighted = general and len(rows[2]) > 0
-    counted = general and len(rows[3]) > 0
+    times = pointer(rows.times)
+    nodes = pointer(rows.nodes)
+    weights = pointer(rows.weights)
+    counts = pointer(rows.counts)
+    general = len(known.is_general) > 0
+    weighted = general and len(rows.weights) > 0
+    counted = general and len(rows.counts) > 0
     per_event = general and len(inverse_array) > 0
-    offsets = rows[4]
-    starts = rows[5]
+    offsets = rows.offsets
+    starts = rows.starts
     base = pointer(base_array)
     amplitude = pointer(amplitude_array)
     inverses = pointer(inverse_array)
-    total = pointer(state[0])
-    lagged = pointer(state[1])
-    pending = pointer(state[2])
+    total = pointer(state.total)
+    lagged = pointer(state.lagged)
+    pending = pointer(state.pending)
     waiting = pointer(integers)
-    d_base = pointer(sums[0])
-    d_amplitude = pointer(sums[1])
+    d_base = pointer(sums.base)
+    d_amplitude = pointer(sums.amplitude)
     K = len(decays)
-    W = LANES * len(known[0]) if len(known[0]) else amplitude_array.shape[2]
+    W = LANES * len(known.vectors) if len(known.vectors) else amplitude_array.shape[2]
     work = pointer(scratch)
     lags = work
     up = ahead(work, K * BLOCK)
@@ -179,8 +198,8 @@ def scan_dense(
     references = ahead(d_decay, K * LANES)
     seen = ahead(d_decay, 2 * K * LANES)
     lists = ahead(waiting, W + 1)
-    listed = len(known[3]) > 0
-    sources = total, lagged, lists, listed
+    listed = len(known.is_listed) > 0
+    sources = _Sources(total, lagged, lists, listed)
     first_target, last_target = targets
     for k in range(K):
         store(d_decay, k * LANES, splat(0.0))
@@ -217,11 +236,17 @@ def scan_dense(
                     grown, shrunk, _ = exponentials(load(lags, at) * decay)
                     store(up, at, grown)
                     store(down, at, shrunk)
-            plain = len(known[2]) > 0 and steady and block + size < high and not num_waiting and times[block] >= start
+            plain = (
+                len(known.is_single) > 0
+                and steady
+                and block + size < high
+                and not num_waiting
+                and times[block] >= start
+            )
             if plain and not single.has_ties(times, block, BLOCK):
-                arrays = (lags, rates, up, down, seen, ahead(seen, K * BLOCK))
-                gradients = (d_base, d_amplitude, d_decay)
-                single.score_block(arrays, (total, lagged), base[0], amplitude, K, BLOCK, gradient, gradients)
+                arrays = single.BlockPointers(lags, rates, up, down, seen, ahead(seen, K * BLOCK))
+                gradients = single.GradientPointers(d_base, d_amplitude, d_decay)
+                single.score_block(arrays, total, lagged, base[0], amplitude, K, BLOCK, gradient, gradients)
                 value += sum_logs(rates, BLOCK)
                 continue
             for i in range(0, size, LANES):
@@ -288,5 +313,5 @@ def scan_dense(
                 value += sum_logs(rates, (size + LANES - 1) & -LANES)
 
     for k in range(K):
-        sums[2][k] += sum_lanes(load(d_decay, k * LANES))
+        sums.decay[k] += sum_lanes(load(d_decay, k * LANES))
     return value

@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .gram import Rows
+from .gram import TimelineRows
 from .jit import helper, inline, jit
 from .simd import HEADROOM
 
 _FADED = 1e-100
-_SMALLEST = 1e-30
-_LARGEST = 1e30  # that a float32 feature may be
+_SMALLEST = 1e-30  # this and the next bound a float32 feature
+_LARGEST = 1e30
 
 
-class State(NamedTuple):
+class DecayedSums(NamedTuple):
     sums: np.ndarray  # [J, sources]
     references: np.ndarray  # [J]
     live: np.ndarray  # [J, sources] those whose sum is not zero
@@ -26,13 +26,13 @@ class State(NamedTuple):
 
 
 @helper
-def _empty_state(num_rates: int, num_sources: int) -> State:
+def _empty_state(num_rates: int, num_sources: int) -> DecayedSums:
     shape = num_rates, num_sources
-    return State(np.zeros(shape), np.zeros(num_rates), np.zeros(shape, np.int64), np.zeros(num_rates, np.int64))
+    return DecayedSums(np.zeros(shape), np.zeros(num_rates), np.zeros(shape, np.int64), np.zeros(num_rates, np.int64))
 
 
 @helper
-def _move_reference(state: State, j: int, time: float, left: float) -> None:
+def _move_reference(state: DecayedSums, j: int, time: float, left: float) -> None:
     kept = 0
     for index in range(state.num_live[j]):
         source = state.live[j, index]
@@ -45,7 +45,7 @@ def _move_reference(state: State, j: int, time: float, left: float) -> None:
 
 
 @inline
-def _catch_up(state: State, rows: Rows, rates: np.ndarray, opening: int, added: int, row: int) -> int:
+def _catch_up(state: DecayedSums, rows: TimelineRows, rates: np.ndarray, opening: int, added: int, row: int) -> int:
     """Add the rows from `added` on that are earlier than `row`, and return the first that is not."""
     sums, references, live, num_live = state
     if row == opening:
@@ -75,7 +75,7 @@ def _left(rate: float, elapsed: float) -> float:
 
 @jit
 def write_features(
-    rows: Rows,
+    rows: TimelineRows,
     rates: np.ndarray,  # [J]
     heights: np.ndarray,  # [K, J]
     scales: np.ndarray,  # [columns], by which features are multiplied
@@ -110,7 +110,7 @@ def write_features(
 
 @jit
 def excited_rates(
-    rows: Rows,
+    rows: TimelineRows,
     rates: np.ndarray,
     heights: np.ndarray,
     num_sources: int,

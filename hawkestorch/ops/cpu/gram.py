@@ -9,32 +9,31 @@ state is the sum of exp(u) over its events, and the same sum times u and times u
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from .gram_workspace import buffer_at, buffer_depth, flush_buffer, whole_vectors, workspace
 from .jit import helper, inline, jit
 from .simd import (
     FLUSH,
     HEADROOM,
     LANES,
+    Pointer,
     ahead,
     exponentials,
     load,
-    logarithms,
     one_hot,
     pointer,
     splat,
     store,
     sum_lanes,
-    where_below,
 )
 
 _BLOCK = 128  # rows whose exponentials are taken together
-_NEGLIGIBLE = 1e-120  # a share of a rate, whose square would be a slow subnormal number
 
 
-class Rows(NamedTuple):
+class TimelineRows(NamedTuple):
     """A timeline's arrays, and each row's baseline. An array of ones, or of zeros for `cells`, may be empty."""
 
     times: np.ndarray
@@ -48,93 +47,20 @@ class Rows(NamedTuple):
     shapes: np.ndarray  # its feature
 
 
-@inline
-def whole_vectors(length: int) -> int:
-    return (length + LANES - 1) // LANES * LANES
+class _SweepPointers(NamedTuple):
+    """To the arguments of `sweep`, and to its scratch."""
 
-
-@inline
-def _depth(width: int) -> int:
-    """Events in a buffer. A wide Gram matrix does not stay in the cache, so it is visited less often."""
-    return 16 if width <= 64 else 64
-
-
-@inline
-def workspace(start: Any, width: int, num_cells: int) -> Any:
-    """The parts of one target's memory, for `width` columns. Its gradient in all entries comes before `start`."""
-    values = start  # [width] of the entries in the set
-    features = ahead(values, width)  # [width] Σ feature / rate
-    lagged = ahead(features, width)  # [width] the same with each term times its lag; for a decay, the second derivative
-    totals = ahead(lagged, width)  # Σ log rate, then the cells' [B] gradient and [B] diagonal of the Gram matrix
-    crossed = ahead(totals, whole_vectors(1 + 2 * num_cells))  # [B, width] the cells' rows of the Gram matrix
-    gram = ahead(crossed, num_cells * width)  # [width, width] the upper triangle
-    return values, features, lagged, totals, crossed, gram
-
-
-@inline
-def _buffer_at(width: int, num_cells: int) -> int:
-    """There come `[depth, 2, width]` features and lagged ones, then `[4, depth]` rates, counts, cells and shapes."""
-    return (3 + num_cells + width) * width + whole_vectors(1 + 2 * num_cells)
-
-
-@inline
-def workspace_size(width: int, num_cells: int) -> int:
-    return _buffer_at(width, num_cells) + _depth(width) * (2 * width + 4)
+    kernel: Pointer[float]
+    entries: Pointer[float]
+    places: Pointer[int]
+    members: Pointer[int]
+    memory: Pointer[float]
+    state: Pointer[float]  # [3, K, stride]
+    live: Pointer[int]  # [K, stride] the sources that have any state
 
 
 @helper
-def _flush(start: Any, width: int, num_cells: int, used: int, size: int) -> None:
-    """Add the `size` events that wait to the sums, and to the first `used` rows of the Gram matrix."""
-    _, features, lagged, totals, crossed, gram = workspace(start, width, num_cells)
-    depth = _depth(width)
-    waiting = ahead(start, _buffer_at(width, num_cells))
-    rates = ahead(waiting, 2 * depth * width)
-    counts = ahead(rates, depth)
-    cells = ahead(rates, 2 * depth)
-    shapes = ahead(rates, 3 * depth)
-    logs = splat(0.0)
-    for row in range(0, size, LANES):
-        rate = where_below(load(rates, row), 1e-300, 1.0, load(rates, row))
-        logs += logarithms(rate) * load(counts, row)
-        store(rates, row, 1.0 / rate)
-    totals[0] += sum_lanes(logs)
-    for row in range(size):
-        cell = np.int64(cells[row])
-        inverse = counts[row] * rates[row]
-        share = shapes[row] * inverse * rates[row]
-        root = rates[row] if counts[row] == 1.0 else rates[row] * math.sqrt(counts[row])
-        counts[row] = 0.0
-        totals[1 + cell] += shapes[row] * inverse
-        totals[1 + num_cells + cell] += shapes[row] * share
-        own = ahead(waiting, 2 * row * width)
-        for at in range(0, width, LANES):
-            feature = load(own, at)
-            store(features, at, load(features, at) + feature * inverse)
-            store(lagged, at, load(lagged, at) + load(own, width + at) * inverse)
-            store(crossed, cell * width + at, load(crossed, cell * width + at) + feature * share)
-            store(own, at, (feature * root + _NEGLIGIBLE) - _NEGLIGIBLE)
-    for i in range(0, used, 4):
-        for j in range(i // LANES * LANES, width, LANES):
-            at = i * width + j
-            first = load(gram, at)
-            second = load(gram, at + width)
-            third = load(gram, at + 2 * width)
-            fourth = load(gram, at + 3 * width)
-            for event in range(size):
-                row = 2 * event * width
-                across = load(waiting, row + j)
-                first += across * waiting[row + i]
-                second += across * waiting[row + i + 1]
-                third += across * waiting[row + i + 2]
-                fourth += across * waiting[row + i + 3]
-            store(gram, at, first)
-            store(gram, at + width, second)
-            store(gram, at + 2 * width, third)
-            store(gram, at + 3 * width, fourth)
-
-
-@helper
-def _move_reference(state: Any, size: int, live: Any, count: int, shift: float) -> int:
+def _move_reference(state: Pointer[float], size: int, live: Pointer[int], count: int, shift: float) -> int:
     """Move one decay's reference on by `shift` lengths. Only the `count` sources in `live` have any state."""
     left = math.exp(-shift) if shift < 700.0 else 0.0
     shift = min(shift, 700.0)
@@ -155,7 +81,7 @@ def _move_reference(state: Any, size: int, live: Any, count: int, shift: float) 
 
 @jit
 def sweep(
-    rows: Rows,
+    rows: TimelineRows,
     span: tuple[int, int, int],  # the first row that is read, the first that is scored, and the end of both
     kernel: np.ndarray,  # [4, K]: decays, heights at lag 0, and the heights' two derivatives in log decay over them
     sizes: tuple[int, int],  # cells and sources
@@ -173,22 +99,37 @@ def sweep(
                 memory[places[target, 0] + column] = entries[target, num_cells + members[places[target, 1] + column]]
     floats = np.zeros(LANES + 3 * size + 4 * K * _BLOCK + 5 * K)
     integers = np.zeros(size + K + len(places), np.int64)
-    scratch = ahead(pointer(floats), -floats.ctypes.data % 64 // 8), pointer(integers)
-    arrays = pointer(kernel), pointer(entries), pointer(places), pointer(members), pointer(memory)
+    arrays = _SweepPointers(
+        kernel=pointer(kernel),
+        entries=pointer(entries),
+        places=pointer(places),
+        members=pointer(members),
+        memory=pointer(memory),
+        state=ahead(pointer(floats), -floats.ctypes.data % 64 // 8),
+        live=pointer(integers),
+    )
     if K == 1:  # a copy of the loop that is spared the set-up of its loops over decays
-        _walk(rows, span, 1, len(places), size, sizes, arrays, scratch)
+        _walk(rows, span, 1, len(places), size, sizes, arrays)
     else:
-        _walk(rows, span, K, len(places), size, sizes, arrays, scratch)
+        _walk(rows, span, K, len(places), size, sizes, arrays)
     for target in range(len(places)):
         waiting = integers[size + K + target]
         if waiting:
             columns = places[target, K + 1] - places[target, 1] + K
-            _flush(ahead(pointer(memory), places[target, 0]), whole_vectors(columns), num_cells, columns, waiting)
+            flush_buffer(ahead(pointer(memory), places[target, 0]), whole_vectors(columns), num_cells, columns, waiting)
     floats[0] = 0.0  # keeps it alive while its pointer is in use
 
 
 @inline
-def _walk(rows: Rows, span: Any, K: int, P: int, size: int, sizes: Any, arrays: Any, scratch: Any) -> None:
+def _walk(
+    rows: TimelineRows,
+    span: tuple[int, int, int],
+    K: int,
+    P: int,
+    size: int,
+    sizes: tuple[int, int],
+    arrays: _SweepPointers,
+) -> None:
     times = pointer(rows.times)
     nodes = pointer(rows.nodes)
     offsets = pointer(rows.offsets)
@@ -203,8 +144,7 @@ def _walk(rows: Rows, span: Any, K: int, P: int, size: int, sizes: Any, arrays: 
     has_shapes = len(rows.shapes) > 0
     first_read, first_scored, end = span
     num_cells, num_sources = sizes
-    kernel, entries, places, members, memory = arrays
-    state, live = scratch  # [3, K, stride], and [K, stride] the sources that have any
+    kernel, entries, places, members, memory, state, live = arrays
     stride = size // K
     lags = ahead(state, 3 * size)  # this and the next three are [K, block]
     ups = ahead(lags, K * _BLOCK)
@@ -213,8 +153,8 @@ def _walk(rows: Rows, span: Any, K: int, P: int, size: int, sizes: Any, arrays: 
     references = ahead(lags, 4 * K * _BLOCK)
     last_lags = ahead(references, K)
     last_ups = ahead(references, 2 * K)
-    slopes = ahead(references, 3 * K)
-    bends = ahead(references, 4 * K)  # an event's rate's, in each log decay
+    slopes = ahead(references, 3 * K)  # this and the next are an event's rate's, in each log decay
+    bends = ahead(references, 4 * K)
     num_live = ahead(live, size)
     num_waiting = ahead(live, size + K)
     for k in range(K):
@@ -285,9 +225,9 @@ def _walk(rows: Rows, span: Any, K: int, P: int, size: int, sizes: Any, arrays: 
             first = edges[0]
             used = edges[K] - first
             width = whole_vectors(used + K)
-            depth = _depth(width)
+            depth = buffer_depth(width)
             slot = num_waiting[target]
-            waiting = ahead(start, _buffer_at(width, num_cells))
+            waiting = ahead(start, buffer_at(width, num_cells))
             seen = ahead(waiting, 2 * slot * width)
             cell = cells[row] if has_cells else 0
             shape = shapes[row] if has_shapes else 1.0
@@ -297,18 +237,20 @@ def _walk(rows: Rows, span: Any, K: int, P: int, size: int, sizes: Any, arrays: 
                 down = downs[k * _BLOCK + i]
                 column = edges[k] - first
                 run = edges[k + 1] - edges[k]
-                out = ahead(seen, column), ahead(seen, width + column)
+                values = ahead(start, column)
+                features = ahead(seen, column)
+                lagged = ahead(seen, width + column)
                 if run == num_sources and column + stride <= width:
-                    sums = _see_all(ahead(state, k * stride), size, stride, ahead(start, column), lag, down, out)
+                    sums = _see_all(ahead(state, k * stride), size, stride, values, lag, down, features, lagged)
                 else:
-                    sums = _see_some(state, size, ahead(members, edges[k]), run, ahead(start, column), lag, down, out)
+                    sums = _see_some(state, size, ahead(members, edges[k]), run, values, lag, down, features, lagged)
                 total, by_lag, by_square = sums
                 by_square = by_square * down + lag * (2.0 * by_lag - lag * total)
                 rate += total
                 slopes[k] = kernel[2 * K + k] * total - by_lag
                 bends[k] = kernel[3 * K + k] * total - (2.0 * kernel[2 * K + k] + 1.0) * by_lag + by_square
             if not rate > 1e-300:
-                workspace(start, width, num_cells)[3][0] = -math.inf
+                workspace(start, width, num_cells).totals[0] = -math.inf
                 continue
 
             gradient = ahead(start, -size)
@@ -328,12 +270,22 @@ def _walk(rows: Rows, span: Any, K: int, P: int, size: int, sizes: Any, arrays: 
             scalars[3 * depth] = shape
             num_waiting[target] = slot + 1
             if slot + 1 == depth:
-                _flush(start, width, num_cells, used + K, depth)
+                flush_buffer(start, width, num_cells, used + K, depth)
                 num_waiting[target] = 0
 
 
 @inline
-def _see_some(state: Any, size: int, links: Any, run: int, values: Any, lag: float, down: float, out: Any) -> Any:
+def _see_some(
+    state: Pointer[float],
+    size: int,
+    links: Pointer[int],
+    run: int,
+    values: Pointer[float],
+    lag: float,
+    down: float,
+    features: Pointer[float],
+    lagged: Pointer[float],
+) -> tuple[float, float, float]:
     """Write the features of `run` links, and the same times their lags. Returns three sums weighted by `values`."""
     total = by_lag = by_square = 0.0
     for column in range(run):
@@ -343,13 +295,22 @@ def _see_some(state: Any, size: int, links: Any, run: int, values: Any, lag: flo
         by_square += values[column] * state[2 * size + at]
         total += values[column] * feature
         by_lag += values[column] * with_lag
-        out[0][column] = feature
-        out[1][column] = with_lag
+        features[column] = feature
+        lagged[column] = with_lag
     return total, by_lag, by_square
 
 
 @inline
-def _see_all(state: Any, size: int, stride: int, values: Any, lag: float, down: float, out: Any) -> Any:
+def _see_all(
+    state: Pointer[float],
+    size: int,
+    stride: int,
+    values: Pointer[float],
+    lag: float,
+    down: float,
+    features: Pointer[float],
+    lagged: Pointer[float],
+) -> tuple[float, float, float]:
     """The same for all of a decay's sources. It writes zeros past them, to the end of their last vector."""
     total = splat(0.0)
     by_lag = splat(0.0)
@@ -362,7 +323,7 @@ def _see_all(state: Any, size: int, stride: int, values: Any, lag: float, down: 
         by_square += value * load(state, 2 * size + at)
         total += value * feature
         by_lag += value * with_lag
-        store(out[0], at, feature)
-        store(out[1], at, with_lag)
+        store(features, at, feature)
+        store(lagged, at, with_lag)
         at += LANES
     return sum_lanes(total), sum_lanes(by_lag), sum_lanes(by_square)

@@ -5,10 +5,8 @@ all: for each decay a length and its list, then a flag for each vector. With `li
 compiling, every vector counts as live and the array is not touched.
 """
 
-from typing import Any
-
 from .jit import inline
-from .simd import LANES
+from .simd import LANES, Pointer
 
 
 def size(num_decays: int, width: int) -> int:
@@ -26,25 +24,25 @@ def _flag(at: int, K: int, W: int) -> int:
 
 
 @inline
-def length(lists: Any, listed: bool, k: int, W: int) -> int:
+def length(lists: Pointer[int], listed: bool, k: int, W: int) -> int:
     return lists[_head(k, W)] if listed else W // LANES
 
 
 @inline
-def entry(lists: Any, listed: bool, k: int, j: int, W: int) -> int:
+def entry(lists: Pointer[int], listed: bool, k: int, j: int, W: int) -> int:
     """Where decay k's j-th live vector starts in the state."""
     return lists[_head(k, W) + 1 + j] if listed else k * W + j * LANES
 
 
 @inline
-def restart(lists: Any, listed: bool, k: int, W: int) -> None:
+def restart(lists: Pointer[int], listed: bool, k: int, W: int) -> None:
     """Empty the list. Its entries stay readable, for a loop that passes each in turn to `keep`."""
     if listed:
         lists[_head(k, W)] = 0
 
 
 @inline
-def keep(lists: Any, listed: bool, k: int, at: int, alive: bool, K: int, W: int) -> None:
+def keep(lists: Pointer[int], listed: bool, k: int, at: int, alive: bool, K: int, W: int) -> None:
     """List a vector that is not in the list, if it is alive."""
     if listed:
         head = _head(k, W)
@@ -54,7 +52,7 @@ def keep(lists: Any, listed: bool, k: int, at: int, alive: bool, K: int, W: int)
 
 
 @inline
-def add(lists: Any, listed: bool, k: int, at: int, K: int, W: int) -> None:
+def add(lists: Pointer[int], listed: bool, k: int, at: int, K: int, W: int) -> None:
     if listed:
         keep(lists, listed, k, at, lists[_flag(at, K, W)] == 0, K, W)
         lists[_flag(at, K, W)] = 1

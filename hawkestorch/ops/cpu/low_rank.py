@@ -4,29 +4,37 @@ The factors sit inside the state, so their gradient needs a second sweep, backwa
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from .jit import jit
+from .scan_arrays import ScanGradients, ScanRows, ScanSums
 from .simd import FLUSH
+
+
+class LowRankParameters(NamedTuple):
+    amplitude: np.ndarray  # [P, K, R]
+    decay: np.ndarray  # [K]
+    factor: np.ndarray  # [Q, R]
 
 
 @jit
 def scan_low_rank(
-    rows: Any,  # as for `scan_dense`
+    rows: ScanRows,
     base: np.ndarray,
     per_event: bool,
-    parameters: Any,  # amplitude [P, K, R], decay [K], factor [Q, R]
-    state: Any,  # total [K, R], lagged [K, R], pending [R]; left holding the gradients of total and pending
+    parameters: LowRankParameters,
+    state: ScanSums,  # total [K, R], lagged [K, R], pending [R]; left holding the gradients of total and pending
     gradient: bool,
-    sums: Any,  # gradients for base, amplitude, decay and factor; added to
+    sums: ScanGradients,
+    d_factor: np.ndarray,  # added to
     inverses: np.ndarray,  # [N] zeros
 ) -> float:
     times, nodes, weights, counts, offsets, starts = rows
     amplitude, decay, factor = parameters
     total, lagged, pending = state
-    d_base, d_amplitude, d_decay, d_factor = sums
+    d_base, d_amplitude, d_decay = sums
     P, K, R = amplitude.shape
     lefts = np.empty((len(times), K))  # how far the state shrinks on the way to each row
     moved = np.zeros(len(times), np.bool_)

@@ -4,51 +4,71 @@ Arrays are padded along K. The whole state moves on with every row, and one comp
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from .jit import inline, jit
-from .simd import FLUSH, FLUSH_EXPONENT, LANES, exponentials, load, pointer, splat, store, sum_lanes, where_below
+from .scan_arrays import ScanGradients, ScanRows, ScanSums
+from .simd import (
+    FLUSH,
+    FLUSH_EXPONENT,
+    LANES,
+    Pointer,
+    Vector,
+    exponentials,
+    load,
+    pointer,
+    splat,
+    store,
+    sum_lanes,
+    where_below,
+)
 
 FROM_DECAYS = 16
 _SMALL = 2e-3  # below this, five terms give exp(−x) to the last digit
 
 
+class MixtureParameters(NamedTuple):
+    amplitude: np.ndarray  # [P, Q, K]
+    decay: np.ndarray  # [K]
+    fastest: np.ndarray  # the largest decay in each vector
+
+
 @inline
-def _shares_left(decay: Any, fastest: float, at: int, gap: float) -> Any:
+def _shares_left(decay: Pointer[float], fastest: float, at: int, gap: float) -> Vector:
     """exp(−decay · gap) for the vector at `at`, whose largest decay is `fastest`."""
     x = load(decay, at) * gap
     if fastest * gap < _SMALL:
         return 1.0 - x * (1.0 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120)))))
-    return exponentials(x)[1]
+    return exponentials(x).left
 
 
 @jit
 def scan_mixture(
-    rows: Any,  # as for `scan_dense`
+    rows: ScanRows,
     base: np.ndarray,
-    parameters: Any,  # amplitude [P, Q, K], decay [K], and the largest decay in each vector
-    state: Any,  # total [Q, K], lagged [Q, K] and pending [Q]; overwritten
+    parameters: MixtureParameters,
+    state: ScanSums,  # total [Q, K], lagged [Q, K] and pending [Q]; overwritten
     gradient: bool,
-    sums: Any,  # gradients for base, amplitude and decay; added to
+    sums: ScanGradients,
     inverses: np.ndarray,
 ) -> float:
     times, nodes, weights, counts, offsets, starts = rows
-    amplitude = pointer(parameters[0])
-    decay = pointer(parameters[1])
-    fastest = pointer(parameters[2])
-    total = pointer(state[0])
-    lagged = pointer(state[1])
-    pending = pointer(state[2])
-    d_amplitude = pointer(sums[1])
-    d_decay = pointer(sums[2])
-    P, Q, K = parameters[0].shape
+    amplitude = pointer(parameters.amplitude)
+    decay = pointer(parameters.decay)
+    fastest = pointer(parameters.fastest)
+    total = pointer(state.total)
+    lagged = pointer(state.lagged)
+    pending = pointer(state.pending)
+    d_amplitude = pointer(sums.amplitude)
+    d_decay = pointer(sums.decay)
+    P, Q, K = parameters.amplitude.shape
 
     value = 0.0
     for sequence in range(len(starts)):
         if sequence:
-            for part in state[0].ravel(), state[1].ravel(), state[2]:
+            for part in state.total.ravel(), state.lagged.ravel(), state.pending:
                 part[:] = 0.0
         for row in range(offsets[sequence], offsets[sequence + 1]):
             node = np.int64(nodes[row])
@@ -77,7 +97,7 @@ def scan_mixture(
             if len(inverses):
                 inverses[row] = inverse
             if gradient:
-                sums[0][node] += inverse
+                sums.base[node] += inverse
                 for k in range(0, K, LANES):
                     slope = splat(0.0)
                     for q in range(Q):
@@ -89,12 +109,12 @@ def scan_mixture(
 
 
 @jit
-def summarise_mixture(rows: Any, decays: np.ndarray, state: Any) -> None:
+def summarise_mixture(rows: ScanRows, decays: np.ndarray, state: ScanSums) -> None:
     """As `summaries.summarise`, into total and lagged `[Q, K]` and pending `[Q]`."""
     times, nodes, weights, _, offsets, _ = rows
     decay = pointer(decays)
-    total = pointer(state[0])
-    lagged = pointer(state[1])
+    total = pointer(state.total)
+    lagged = pointer(state.lagged)
     now = times[-1]
     for k in range(0, len(decays), LANES):
         slowest = decays[k : k + LANES].min()
@@ -105,9 +125,9 @@ def summarise_mixture(rows: Any, decays: np.ndarray, state: Any) -> None:
                 break
             if age > 0.0:
                 at = np.int64(nodes[row]) * len(decays) + k
-                left = exponentials(load(decay, k) * age)[1]
+                left = exponentials(load(decay, k) * age).left
                 left = where_below(left, FLUSH, 0.0, left) * weight
                 store(total, at, load(total, at) + left)
                 store(lagged, at, load(lagged, at) + left * age)
             elif k == 0:
-                state[2][nodes[row]] += weight
+                state.pending[nodes[row]] += weight

@@ -5,7 +5,7 @@ each until all that is left could not change its rate's last bit.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,31 @@ class Grid(NamedTuple):
     members: np.ndarray  # [N] rows
 
 
-def cutoff(peak: Any, size: int, rate: Any) -> Any:
+class SpaceRows(NamedTuple):
+    times: np.ndarray
+    nodes: np.ndarray
+    locations: np.ndarray
+    firsts: np.ndarray  # the first row of each row's sequence
+
+
+class SpaceParameters(NamedTuple):
+    """Each `[M, M]`."""
+
+    excitation: np.ndarray
+    decay: np.ndarray
+    variance: np.ndarray
+
+
+class NeighbourTerms(NamedTuple):
+    """For each scored row."""
+
+    rates: np.ndarray
+    best: np.ndarray  # the largest single term
+    parents: np.ndarray  # its row
+    by_source: np.ndarray  # [scored or 0, M]
+
+
+def cutoff(peak: float, size: int, rate: float) -> float:
     """The exponent past which all `size` events together add less than rounding error to `rate`."""
     return np.log(peak * size * 2.0**53) - np.log(np.maximum(rate, _UNDERFLOW))
 
@@ -33,22 +57,23 @@ def grid_of(locations: np.ndarray, side: float) -> Grid:
     extent = np.ptp(locations, axis=0)
     side = max(side, extent.max() / min(math.isqrt(len(locations)), 255), _UNDERFLOW)
     x, y = ((locations - low) / side).astype(np.int64).T
-    cells = x * (height := int(y.max()) + 1) + y
+    height = int(y.max()) + 1
+    cells = x * height + y
     offsets = np.concatenate([[0], np.cumsum(np.bincount(cells, minlength=(x.max() + 1) * height))])
     return Grid(side, height, cells, offsets, np.argsort(cells.astype(np.uint16), kind="stable"))
 
 
 @jit
 def scan_neighbours(
-    rows: Any,  # times, nodes, locations and the first row of each row's sequence
+    rows: SpaceRows,
     scored: np.ndarray,  # the rows to score
     base: np.ndarray,  # [scored]
     weights: np.ndarray,  # [N] how strongly each row excites, or empty
-    parameters: Any,  # excitation, decay and variance, each [M, M]
-    grid: Any,
+    parameters: SpaceParameters,
+    grid: Grid,
     gradients: np.ndarray,  # [3, M, M], added to
     d_weights: np.ndarray,  # like `weights`, added to
-    out: Any,  # rates, the largest single terms and their rows, each [scored]; by source [scored or 0, M]
+    out: NeighbourTerms,
 ) -> None:
     times, nodes, locations, firsts = rows
     excitation, decay, variance = parameters

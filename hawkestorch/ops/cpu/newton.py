@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .bounded import factored, minimise, solve
-from .gram import Rows, whole_vectors, workspace, workspace_size
+from .gram import TimelineRows
+from .gram_workspace import whole_vectors, workspace, workspace_size
 from .jit import helper, inline, jit
 from .simd import ahead, pointer
 from .summaries import SPENT, first_after
@@ -47,7 +48,7 @@ class Targets(NamedTuple):
 
 
 @jit
-def link_costs(rows: Rows, decay: float, totals: np.ndarray) -> np.ndarray:
+def link_costs(rows: TimelineRows, decay: float, totals: np.ndarray) -> np.ndarray:
     """`[3, stride]`: each source's kernel mass inside the windows, and its two derivatives in log decay."""
     out = np.zeros((3, len(totals)))
     whole = totals.copy()  # events whose mass is 1; counted apart, so a tiny mass loses no digits to them
@@ -187,7 +188,7 @@ def _step(
     trial = state.trial[target]
     kept = state.kept[target]
     ratios = state.ratios[target]
-    totals = workspace(pointer(memory), whole_vectors(len(links) + K), B)[3]
+    totals = workspace(pointer(memory), whole_vectors(len(links) + K), B).totals
 
     entries = np.empty(size, np.int64)
     is_free = np.empty(size, np.bool_)
@@ -297,14 +298,14 @@ def _to_ratios(terms: Terms, costs: np.ndarray, target: int, ratios: np.ndarray,
 @helper
 def _gram_matrix(memory: np.ndarray, B: int, num_links: int, K: int) -> np.ndarray:
     width = whole_vectors(num_links + K)
-    _, _, _, totals, crossed, upper = workspace(pointer(memory), width, B)
+    sums = workspace(pointer(memory), width, B)
     gram = np.zeros((B + num_links + K, B + num_links + K))
     for i in range(len(gram)):
-        row = ahead(crossed, i * width) if i < B else ahead(upper, (i - B) * width)
+        row = ahead(sums.crossed, i * width) if i < B else ahead(sums.gram, (i - B) * width)
         for j in range(max(i, B), len(gram)):
             gram[i, j] = gram[j, i] = row[j - B]
         if i < B:
-            gram[i, i] = totals[1 + B + i]
+            gram[i, i] = sums.totals[1 + B + i]
     return gram
 
 
@@ -329,7 +330,9 @@ def _with_events_held(
     size = len(prices)
     B = size - len(links)
     stride = costs.shape[1] // K
-    _, features, lagged, _, _, _ = workspace(pointer(memory), whole_vectors(len(links) + K), B)
+    sums = workspace(pointer(memory), whole_vectors(len(links) + K), B)
+    features = sums.features
+    lagged = sums.lagged
     for column, link in enumerate(links):
         decay = size + link // stride
         shrinking = kept[B + link] * costs[1, link] / max(costs[0, link], 1e-300)

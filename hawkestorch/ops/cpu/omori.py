@@ -1,7 +1,6 @@
 """ETAS's pass in time: one node, with the lanes along the exponentials, and every slope found on the way forward."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -79,7 +78,9 @@ def scan_omori(
 
 
 @jit
-def log_rates(base: np.ndarray, densities: np.ndarray, factor: float, found: np.ndarray, rows: np.ndarray) -> Any:
+def log_rates(
+    base: np.ndarray, densities: np.ndarray, factor: float, found: np.ndarray, rows: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """Of the rates base · density + factor · sum, where `found[rows]` holds each sum and then its slopes.
 
     Gives the sum of their logarithms; its slope in each base; its slopes in the logarithm of the factor and in the

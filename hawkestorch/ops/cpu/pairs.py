@@ -5,37 +5,57 @@ its rate, and one column to add itself: 2 M K exponentials, eight at a time.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from .jit import inline, jit
-from .simd import FLUSH, LANES, ahead, exponentials, load, pointer, splat, store, sum_lanes, where_below
+from .scan_arrays import ScanGradients, ScanRows, ScanSums
+from .simd import (
+    FLUSH,
+    LANES,
+    Pointer,
+    Vector,
+    ahead,
+    exponentials,
+    load,
+    pointer,
+    splat,
+    store,
+    sum_lanes,
+    where_below,
+)
+
+
+class PairParameters(NamedTuple):
+    amplitude: np.ndarray  # padded [P, Q·K]
+    decay_by_target: np.ndarray  # padded [P, Q·K]
+    decay_by_source: np.ndarray  # padded [Q, P·K]
 
 
 @jit
 def scan_pairs(
-    rows: Any,  # as for `scan_dense`
+    rows: ScanRows,
     base: np.ndarray,
-    parameters: Any,  # amplitude and decay as padded [P, Q·K], and decay as padded [Q, P·K]
+    parameters: PairParameters,
     num_decays: int,
-    state: Any,  # total and lagged as padded [Q, P·K], and pending [Q]; overwritten
+    state: ScanSums,  # total and lagged as padded [Q, P·K], and pending [Q]; overwritten
     gradient: bool,
-    sums: Any,  # gradients for base [P], and amplitude and decay as padded [P, Q·K]; added to
+    sums: ScanGradients,  # gradients for base [P], and amplitude and decay as padded [P, Q·K]; added to
     inverses: np.ndarray,
     scratch: np.ndarray,  # three rows of zeros, as long as amplitude's
 ) -> float:
     times, nodes, weights, counts, offsets, starts = rows
-    amplitude = pointer(parameters[0])
-    row_decay = pointer(parameters[1])
-    column_decay = pointer(parameters[2])
-    total = pointer(state[0])
-    lagged = pointer(state[1])
-    pending = state[2]
-    d_amplitude = pointer(sums[1])
-    d_decay = pointer(sums[2])
-    P, row_width = parameters[0].shape
-    Q, column_width = parameters[2].shape
+    amplitude = pointer(parameters.amplitude)
+    row_decay = pointer(parameters.decay_by_target)
+    column_decay = pointer(parameters.decay_by_source)
+    total = pointer(state.total)
+    lagged = pointer(state.lagged)
+    pending = state.pending
+    d_amplitude = pointer(sums.amplitude)
+    d_decay = pointer(sums.decay)
+    P, row_width = parameters.amplitude.shape
+    Q, column_width = parameters.decay_by_source.shape
     K = num_decays
     seen = pointer(scratch)
     seen_lagged = ahead(seen, row_width)
@@ -70,7 +90,7 @@ def scan_pairs(
                 if len(inverses):
                     inverses[row] = inverse
                 if gradient:
-                    sums[0][node] += inverse
+                    sums.base[node] += inverse
                     for at in range(0, row_width, LANES):
                         slope = load(seen_lagged, at) * load(amplitude, origin + at)
                         store(d_amplitude, origin + at, load(d_amplitude, origin + at) + load(seen, at) * inverse)
@@ -93,8 +113,8 @@ def scan_pairs(
 
 
 @inline
-def _age(total: Any, lagged: Any, at: int, age: Any, decay: Any, joined: float) -> None:
-    left = exponentials(age * decay)[1]
+def _age(total: Pointer[float], lagged: Pointer[float], at: int, age: Vector, decay: Vector, joined: float) -> None:
+    left = exponentials(age * decay).left
     aged = (load(total, at) + joined) * left
     store(lagged, at, where_below(aged, FLUSH, 0.0, load(lagged, at) * left + age * aged))
     store(total, at, where_below(aged, FLUSH, 0.0, aged))

@@ -1,16 +1,25 @@
-"""Event by event: the likeliest parent, each source's part of the rate, and the integral of a mixture's rate.
-
-The first two take the kernel as amplitude `[P, Q or R, K]`, factor `[Q, R]` (empty if there is none) and decay
-`[G, Q, K]`. Rows are times, nodes, offsets and weights: `[N, 1]`, `[N, P]` by target, or empty.
-"""
+"""Event by event: the likeliest parent, each source's part of the rate, and the integral of a mixture's rate."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from .jit import inline, jit
 from .simd import FLUSH
+
+
+class WalkRows(NamedTuple):
+    times: np.ndarray
+    nodes: np.ndarray
+    offsets: np.ndarray
+    weights: np.ndarray  # [N, 1], [N, P] by target, or empty
+
+
+class WalkKernel(NamedTuple):
+    amplitude: np.ndarray  # [P, Q or R, K]
+    factor: np.ndarray  # [Q, R], or empty
+    decay: np.ndarray  # [G, Q, K]
 
 
 @inline
@@ -24,19 +33,20 @@ def _amplitude(amplitude: np.ndarray, factor: np.ndarray, p: int, q: int, k: int
 
 
 @jit
-def likeliest_parents(rows: Any, kernel: Any, ceilings: Any, best: np.ndarray, parents: np.ndarray) -> None:
+def likeliest_parents(
+    rows: WalkRows, kernel: WalkKernel, most: np.ndarray, slowest: np.ndarray, best: np.ndarray, parents: np.ndarray
+) -> None:
     """Where an earlier event adds more to a row's rate than `best` holds, put that and its row there.
 
     Kernels only fall, so the winner is some source's latest event. Sources are kept in order of recency, and the walk
-    stops once `ceilings`, each target's largest amplitudes and smallest decays `[P, K]`, rule out the rest.
+    stops once each target's largest amplitudes `most` and smallest decays `slowest`, both `[P, K]`, rule out the rest.
     """
     times, nodes, offsets, _ = rows
     amplitude, factor, decay = kernel
-    most, slowest = ceilings
     Q, K = decay.shape[1:]
     latest = np.full(Q + 1, -1)
-    older = np.full(Q + 1, Q)
-    newer = np.full(Q + 1, Q)  # a ring, whose head is Q
+    older = np.full(Q + 1, Q)  # this and the next make a ring, whose head is Q
+    newer = np.full(Q + 1, Q)
     for sequence in range(len(offsets) - 1):
         added = low = offsets[sequence]
         for row in range(low, offsets[sequence + 1]):
@@ -73,11 +83,12 @@ def likeliest_parents(rows: Any, kernel: Any, ceilings: Any, best: np.ndarray, p
 
 
 @jit
-def likeliest_weighted(rows: Any, kernel: Any, ceilings: Any, best: np.ndarray, parents: np.ndarray) -> None:
+def likeliest_weighted(
+    rows: WalkRows, kernel: WalkKernel, most: np.ndarray, slowest: np.ndarray, best: np.ndarray, parents: np.ndarray
+) -> None:
     """The same for rows with weights, where an older event may win: the walk is over all of them."""
     times, nodes, offsets, weights = rows
     amplitude, factor, decay = kernel
-    most, slowest = ceilings
     for sequence in range(len(offsets) - 1):
         for row in range(offsets[sequence], offsets[sequence + 1]):
             p = nodes[row]
@@ -88,9 +99,8 @@ def likeliest_weighted(rows: Any, kernel: Any, ceilings: Any, best: np.ndarray, 
                 part = 0.0
                 for k in range(decay.shape[2]):
                     ceiling += most[p, k] * math.exp(-slowest[p, k] * lag)
-                    part += _amplitude(amplitude, factor, p, q, k) * math.exp(
-                        -decay[min(p, len(decay) - 1), q, k] * lag
-                    )
+                    left = math.exp(-decay[min(p, len(decay) - 1), q, k] * lag)
+                    part += _amplitude(amplitude, factor, p, q, k) * left
                 part *= weights[other, min(p, weights.shape[1] - 1)]
                 if lag > 0.0 and part > best[row]:
                     best[row] = part
@@ -100,13 +110,13 @@ def likeliest_weighted(rows: Any, kernel: Any, ceilings: Any, best: np.ndarray, 
 
 
 @jit
-def rates_by_source(rows: Any, kernel: Any, places: np.ndarray, out: np.ndarray) -> None:
+def rates_by_source(rows: WalkRows, kernel: WalkKernel, places: np.ndarray, out: np.ndarray) -> None:
     """For each row with a place that is not −1, write what each source adds to its rate to `out[place]`."""
     times, nodes, offsets, weights = rows
     amplitude, factor, decay = kernel
     G, Q, K = decay.shape
-    total = np.zeros((G, Q, K))
-    latest = np.full(Q, -1)  # each source's state, as of its latest event
+    total = np.zeros((G, Q, K))  # each source's state, as of its latest event
+    latest = np.full(Q, -1)
     for sequence in range(len(offsets) - 1):
         added = low = offsets[sequence]
         for row in range(low, offsets[sequence + 1]):
@@ -118,7 +128,7 @@ def rates_by_source(rows: Any, kernel: Any, places: np.ndarray, out: np.ndarray)
                     for k in range(K):
                         total[g, q, k] = total[g, q, k] * math.exp(-decay[g, q, k] * lag) + weight
                 latest[q] = added
-                added = added + 1
+                added += 1
             if places[row] >= 0:
                 p = nodes[row]
                 g = p if G > 1 else 0

@@ -53,10 +53,10 @@ def masses_inside(
                     ratio = cosh * cosh * min(distance**2 / scales[row], 1e200)
                     widths = load(weights, at) * ((high - low) / 2) / cosh
                     if exponent == 0.0:
-                        beyond += widths * exponentials(ratio)[1]
+                        beyond += widths * exponentials(ratio).left
                     else:
                         logs = logarithms(1.0 + ratio)
-                        terms = widths * exponentials(logs * (exponent - 1.0))[1]
+                        terms = widths * exponentials(logs * (exponent - 1.0)).left
                         beyond += terms
                         scale_terms += terms * ratio / (1.0 + ratio)
                         exponent_terms += terms * logs

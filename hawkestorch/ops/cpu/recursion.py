@@ -4,7 +4,7 @@ The state `[L, M, C]` is a ring of what earlier events add to the coming bins' r
 keeps a share of its state in each step, for all sources together (C = 1) or for each (C = M). A histogram keeps none.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Rule(NamedTuple):
 
 
 @inline
-def _step(rule: Any, state: np.ndarray, head: int, time: int, rates: np.ndarray) -> int:
+def _step(rule: Rule, state: np.ndarray, head: int, time: int, rates: np.ndarray) -> int:
     """Write this bin's rates, and move on to the next bin's slot."""
     baseline = rule.baseline
     keep = rule.keep
@@ -53,7 +53,9 @@ def _add(gains: np.ndarray, state: np.ndarray, head: int, q: int, count: float, 
 
 
 @jit
-def draw(rule: Any, state: np.ndarray, first: int, end: int, paths: int, limit: float, random: Any) -> Any:
+def draw(
+    rule: Rule, state: np.ndarray, first: int, end: int, paths: int, limit: float, random: np.random.Generator
+) -> tuple[np.ndarray, bool]:
     """`[cells, 5]` of path, bin, node, count and marked count, and whether the events stayed within `limit`.
 
     Cells are laid end to end on a line, each as long as its rate, so an empty one costs no random number.
@@ -78,7 +80,7 @@ def draw(rule: Any, state: np.ndarray, first: int, end: int, paths: int, limit: 
                     count = 1 + random.poisson(-ahead)
                     marked = random.binomial(count, rule.chance[p]) if rule.chance[p] > 0.0 else 0
                     ahead = random.standard_exponential()
-                    total = total + count
+                    total += count
                     if total > limit:
                         return out[:size], False
                     if size == len(out):
@@ -95,15 +97,19 @@ def draw(rule: Any, state: np.ndarray, first: int, end: int, paths: int, limit: 
 
 @jit
 def replay(
-    rule: Any,
+    rule: Rule,
     state: np.ndarray,
     span: tuple[int, int, int],  # the first bin, the first that is scored, and the end
-    cells: Any,  # bins, nodes, counts and marked counts, none before the first bin
+    cells: tuple[np.ndarray, ...],  # bins, nodes, counts and marked counts, none before the first bin
     expect: bool,  # feed each bin's rates back as its counts, which gives the expected future
     wanted: np.ndarray,  # increasing bins
-    out: Any,  # rates [wanted, M]; each cell's rate and its node's summed rates before it [2, cells]; sums [3, M]
+    out: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> int:
-    """Changes `state`, and returns its head. The sums are of the rate, its inverse and the bins where it is not 0."""
+    """Changes `state`, and returns its head.
+
+    `out` gets the rates `[wanted, M]`; each cell's rate and its node's summed rates before it, `[2, cells]`; and the
+    sums `[3, M]` of the rate, its inverse and the bins where it is not 0.
+    """
     first, start, end = span
     bins, nodes, counts, marked = cells
     at_wanted, at_cells, sums = out
@@ -133,7 +139,7 @@ def replay(
 
 
 @jit
-def first_waits(rule: Any, state: np.ndarray, first: int, needed: np.ndarray, most: int) -> np.ndarray:
+def first_waits(rule: Rule, state: np.ndarray, first: int, needed: np.ndarray, most: int) -> np.ndarray:
     """In how many bins minus the log chance of no event reaches each of the increasing `needed`."""
     waits = np.full(len(needed), np.inf)
     rates = np.empty(len(rule.baseline))
@@ -148,7 +154,7 @@ def first_waits(rule: Any, state: np.ndarray, first: int, needed: np.ndarray, mo
             reached += np.log1p(spread * rate) / spread if spread > 0.0 else rate
         while done < len(needed) and needed[done] <= reached:
             waits[done] = time - first + 1
-            done = done + 1
+            done += 1
         if done == len(needed):
             break
     return waits

@@ -11,11 +11,8 @@ import numpy as np
 
 from .jit import inline, jit
 
-NOW = 0
-LOG_LIKELIHOOD = 1  # in `totals`
-TAKEN = 0
-OUT_OF_ORDER = 1
-INVALID = 2
+NOW, LOG_LIKELIHOOD = range(2)  # places in `totals`
+TAKEN, OUT_OF_ORDER, INVALID = range(3)
 
 
 @inline

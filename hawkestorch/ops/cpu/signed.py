@@ -6,7 +6,7 @@ panels in which the drive moves by no more than that scale. Both are good to abo
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,14 @@ from .jit import helper, inline, jit
 PLACES, WEIGHTS = np.polynomial.legendre.leggauss(8)
 FAR = 37.0  # scales from zero, past which a softplus is its asymptote
 _MOST_CUTS = 200  # of one gap. Only vast terms that nearly cancel, as a search may try, need more.
+
+
+class SignedRows(NamedTuple):
+    times: np.ndarray
+    nodes: np.ndarray
+    offsets: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
 
 
 @inline
@@ -153,7 +161,7 @@ def log_rate(drive: float, scale: float, least: float) -> tuple[float, float]:
 
 @jit
 def scan_target(
-    rows: Any,  # times, nodes, offsets, starts and ends
+    rows: SignedRows,
     target: int,
     values: np.ndarray,  # its baseline, its [M, K] excitations and its K decays
     count: int,  # K
@@ -234,8 +242,8 @@ def thin(
     horizon: float,
     stops_at_first: bool,
     limit: int,
-    random: Any,
-) -> Any:
+    random: np.random.Generator,
+) -> tuple[np.ndarray, bool]:
     """`[events, 3]` of lag, node and path, and whether they stayed within `limit`.
 
     The rate without the drive's negative terms only falls until the next event, so it bounds the rate until then.
@@ -286,7 +294,13 @@ def thin(
 
 @jit
 def advance(
-    state: np.ndarray, before: np.ndarray, now: float, drive: Any, times: np.ndarray, nodes: np.ndarray, until: float
+    state: np.ndarray,
+    before: np.ndarray,
+    now: float,
+    drive: tuple[np.ndarray, np.ndarray, np.ndarray, float],
+    times: np.ndarray,
+    nodes: np.ndarray,
+    until: float,
 ) -> float:
     """Take rising events into a state as `thin` has it, up to `until`, and give their log-likelihood.
 

@@ -6,12 +6,11 @@ so that each stretch is monotone. The rectified integral is then exact, and the 
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from .jit import helper, inline, jit
-from .signed import FAR, PLACES, WEIGHTS, log_rate, response
+from .signed import FAR, PLACES, WEIGHTS, SignedRows, log_rate, response
 
 
 @inline
@@ -79,7 +78,7 @@ def _piece_after(knots: np.ndarray, born: float, now: float) -> int:
 
 @jit
 def scan_target(
-    rows: Any,  # times, nodes, offsets, starts and ends
+    rows: SignedRows,
     target: int,
     baseline: float,
     knots: np.ndarray,
@@ -171,8 +170,8 @@ def thin(
     horizon: float,
     stops_at_first: bool,
     limit: int,
-    random: Any,
-) -> Any:
+    random: np.random.Generator,
+) -> tuple[np.ndarray, bool]:
     """As `signed.thin`."""
     out = np.empty((1024, 3))
     size = 0

@@ -8,13 +8,16 @@ Numba's disk cache does not notice edits to this file: delete `__pycache__` besi
 
 import math
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context, Signature
 from numba.extending import models, overload, register_model
 
 from .jit import inline
@@ -27,16 +30,46 @@ _LONGS = ir.VectorType(ir.IntType(64), LANES)
 _INDICES = ir.VectorType(ir.IntType(32), LANES)
 
 
-class _Vector(types.Type):
+Entry = TypeVar("Entry")
+_Intrinsic = tuple[Signature, Callable[[BaseContext, ir.IRBuilder, Signature, Sequence[ir.Value]], ir.Value | None]]
+
+
+class Pointer(Protocol[Entry]):
+    """What `pointer` gives. It exists only inside a kernel."""
+
+    def __getitem__(self, index: int | np.integer) -> Entry: ...
+    def __setitem__(self, index: int | np.integer, value: Entry) -> None: ...
+
+
+class Vector(Protocol):
+    """What `load` and `splat` give. It exists only inside a kernel."""
+
+    def __add__(self, other: "Vector | float") -> "Vector": ...
+    def __radd__(self, other: float) -> "Vector": ...
+    def __sub__(self, other: "Vector | float") -> "Vector": ...
+    def __rsub__(self, other: float) -> "Vector": ...
+    def __mul__(self, other: "Vector | float") -> "Vector": ...
+    def __rmul__(self, other: float) -> "Vector": ...
+    def __truediv__(self, other: "Vector | float") -> "Vector": ...
+    def __rtruediv__(self, other: float) -> "Vector": ...
+
+
+class Exponentials(NamedTuple):
+    grown: Vector  # exp(x)
+    left: Vector  # exp(−x)
+    spent: Vector  # 1 − exp(−x)
+
+
+class _VectorType(types.Type):
     pass
 
 
-_vector = _Vector(name="double8")
+_vector = _VectorType(name="double8")
 
 
-@register_model(_Vector)
+@register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
+    def __init__(self, manager: DataModelManager, kind: _VectorType) -> None:
         super().__init__(manager, kind, _DOUBLES)
 
 
@@ -52,12 +85,14 @@ def aligned(*shape: int) -> np.ndarray:
     return raw[skip : skip + size].reshape(shape)
 
 
-def _broadcast(builder: Any, scalar: Any, kind: Any = _DOUBLES) -> Any:
+def _broadcast(builder: ir.IRBuilder, scalar: ir.Value, kind: ir.VectorType = _DOUBLES) -> ir.Value:
     first = builder.insert_element(ir.Constant(kind, ir.Undefined), scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.Constant(_INDICES, None))
 
 
-def _as_vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+def _as_vectors(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+) -> list[ir.Value]:
     return [
         value if kind == _vector else _broadcast(builder, context.cast(builder, value, kind, types.float64))
         for value, kind in zip(values, signature.args, strict=True)
@@ -65,23 +100,27 @@ def _as_vectors(context: Any, builder: Any, signature: Any, values: Any) -> list
 
 
 @intrinsic
-def pointer(_: Any, array: Any) -> Any:
+def pointer(_: Context, array: types.Array) -> _Intrinsic:
     """A contiguous array's data, indexed flat and with no wrap-around check. The caller keeps the array alive."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         return context.make_array(array)(context, builder, values[0]).data
 
     return types.CPointer(array.dtype)(array), generate
 
 
 @intrinsic
-def ahead(_: Any, data: Any, offset: Any) -> Any:
+def ahead(_: Context, data: types.CPointer, offset: types.Integer) -> _Intrinsic:
     return data(data, types.int64), lambda context, builder, signature, values: builder.gep(values[0], [values[1]])
 
 
 @intrinsic
-def load(_: Any, data: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def load(_: Context, data: types.CPointer, index: types.Integer) -> _Intrinsic:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         address = builder.bitcast(builder.gep(values[0], [values[1]]), _DOUBLES.as_pointer())
         return builder.load(address, align=8, typ=_DOUBLES)
 
@@ -89,18 +128,18 @@ def load(_: Any, data: Any, index: Any) -> Any:
 
 
 @intrinsic
-def store(_: Any, data: Any, index: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def store(_: Context, data: types.CPointer, index: types.Integer, value: types.Type) -> _Intrinsic:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> None:
         builder.store(values[2], builder.bitcast(builder.gep(values[0], [values[1]]), _DOUBLES.as_pointer()), align=8)
 
     return types.void(data, types.int64, _vector), generate
 
 
 @intrinsic
-def prefetch(_: Any, data: Any, index: Any) -> Any:
+def prefetch(_: Context, data: types.CPointer, index: types.Integer) -> _Intrinsic:
     """Start to bring an entry into the cache. Any index is safe."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> None:
         address = builder.bitcast(builder.gep(values[0], [values[1]]), cgutils.voidptr_t)
         word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
@@ -111,13 +150,15 @@ def prefetch(_: Any, data: Any, index: Any) -> Any:
 
 
 @intrinsic
-def splat(_: Any, value: Any) -> Any:
+def splat(_: Context, value: types.Type) -> _Intrinsic:
     return _vector(value), lambda *arguments: _as_vectors(*arguments)[0]
 
 
 @intrinsic
-def one_hot(_: Any, lane: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def one_hot(_: Context, lane: types.Integer) -> _Intrinsic:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         hit = builder.icmp_signed("==", _broadcast(builder, values[0], _LONGS), _LONGS(list(range(LANES))))
         return builder.select(hit, _DOUBLES([1.0] * LANES), _DOUBLES(None))
 
@@ -125,8 +166,10 @@ def one_hot(_: Any, lane: Any) -> Any:
 
 
 @intrinsic
-def sum_lanes(_: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def sum_lanes(_: Context, value: types.Type) -> _Intrinsic:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType(), _DOUBLES])
         reduce = cgutils.get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.fadd.v{LANES}f64")
         return builder.call(reduce, [ir.DoubleType()(-0.0), values[0]], fastmath=("reassoc",))
@@ -135,10 +178,14 @@ def sum_lanes(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def where_below(_: Any, value: Any, limit: Any, below: Any, otherwise: Any) -> Any:
+def where_below(
+    _: Context, value: types.Type, limit: types.Type, below: types.Type, otherwise: types.Type
+) -> _Intrinsic:
     """`below` in the lanes where `value < limit`, and `otherwise` in the rest."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         left, right, yes, no = _as_vectors(context, builder, signature, values)
         return builder.select(builder.fcmp_ordered("<", left, right), yes, no)
 
@@ -146,26 +193,30 @@ def where_below(_: Any, value: Any, limit: Any, below: Any, otherwise: Any) -> A
 
 
 @intrinsic
-def _power_of_two(_: Any, shifted: Any) -> Any:
+def _power_of_two(_: Context, shifted: types.Type) -> _Intrinsic:
     """2^n, from a double whose lowest bits hold n + 1023."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.bitcast(builder.shl(builder.bitcast(values[0], _LONGS), _LONGS([52] * LANES)), _DOUBLES)
 
     return _vector(_vector), generate
 
 
-def _define(symbols: tuple[Callable[..., Any], ...], instruction: str) -> None:
+def _define(symbols: tuple[Callable[..., object], ...], instruction: str) -> None:
     @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def apply(_: Context, left: types.Type, right: types.Type) -> _Intrinsic:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+        ) -> ir.Value:
             operands = _as_vectors(context, builder, signature, values)
             return getattr(builder, instruction)(*operands, flags=("contract",))
 
         return _vector(left, right), generate
 
-    def choose(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
+    def choose(left: object, right: object) -> Callable[..., object] | None:
+        def implementation(left: object, right: object) -> object:
             return apply(left, right)
 
         return implementation if _vector in (left, right) else None
@@ -192,7 +243,7 @@ _INVERSE_FACTORIALS = tuple(1 / math.factorial(n) for n in range(14))
 
 
 @inline
-def exponentials(x: Any) -> Any:
+def exponentials(x: Vector) -> Exponentials:
     """exp(x), exp(−x) and 1 − exp(−x) for x ≥ 0, each within two units of rounding, from one polynomial."""
     capped = where_below(x, _CAP, x, _CAP)
     shifted = capped * (1 / math.log(2)) + _ROUND
@@ -204,11 +255,15 @@ def exponentials(x: Any) -> Any:
     odd = r + r * s * (c[3] + s * (c[5] + s * (c[7] + s * (c[9] + s * (c[11] + s * c[13])))))  # sinh r
     large = _power_of_two(shifted)
     small = where_below(x, _CAP, _power_of_two(_ROUND - n), 0.0)
-    return large + large * (even + odd), small + small * (even - odd), (1.0 - small) - small * (even - odd)
+    return Exponentials(
+        grown=large + large * (even + odd),
+        left=small + small * (even - odd),
+        spent=(1.0 - small) - small * (even - odd),
+    )
 
 
 @inline
-def sum_logs(values: Any, size: int) -> float:
+def sum_logs(values: Pointer[float], size: int) -> float:
     """Σ log over at most 128 values, a whole number of vectors, which it overwrites. Multiplies first when safe."""
     product = splat(1.0)
     extreme = splat(0.0)
@@ -226,10 +281,12 @@ def sum_logs(values: Any, size: int) -> float:
 
 
 @intrinsic
-def _exponent_bits(_: Any, value: Any) -> Any:
+def _exponent_bits(_: Context, value: types.Type) -> _Intrinsic:
     """For x = m · 2^n with m in [1, 2): n + 1023, as a double."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         bits = builder.lshr(builder.bitcast(values[0], _LONGS), _LONGS([52] * LANES))
         return builder.sitofp(builder.trunc(bits, _INDICES), _DOUBLES)
 
@@ -237,7 +294,7 @@ def _exponent_bits(_: Any, value: Any) -> Any:
 
 
 @inline
-def logarithms(x: Any) -> Any:
+def logarithms(x: Vector) -> Vector:
     """log x for 1e-300 ≤ x ≤ 1e300, as n log 2 + 2 atanh s with |s| < 0.172."""
     n = _exponent_bits(x * math.sqrt(2.0)) - 1023.0
     m = x * _power_of_two(_ROUND - n)

@@ -1,13 +1,28 @@
 """A block of the dense pass when there is one node, with the lanes running along time and not along sources."""
 
-from typing import Any
+from typing import NamedTuple
 
 from .jit import inline
-from .simd import LANES, load, splat, store, sum_lanes, where_below
+from .simd import LANES, Pointer, load, splat, store, sum_lanes, where_below
+
+
+class BlockPointers(NamedTuple):
+    lags: Pointer[float]
+    rates: Pointer[float]
+    up: Pointer[float]
+    down: Pointer[float]
+    seen: Pointer[float]
+    seen_lagged: Pointer[float]
+
+
+class GradientPointers(NamedTuple):
+    base: Pointer[float]
+    amplitude: Pointer[float]
+    decay: Pointer[float]
 
 
 @inline
-def has_ties(times: Any, low: int, size: int) -> bool:
+def has_ties(times: Pointer[float], low: int, size: int) -> bool:
     """Whether any of `size` rows shares its time with the row after it."""
     tied = splat(0.0)
     for row in range(low, low + size, LANES):
@@ -17,11 +32,18 @@ def has_ties(times: Any, low: int, size: int) -> bool:
 
 @inline
 def score_block(
-    work: Any, state: Any, base: float, amplitude: Any, K: int, size: int, gradient: bool, sums: Any
+    work: BlockPointers,
+    total: Pointer[float],
+    lagged: Pointer[float],
+    base: float,
+    amplitude: Pointer[float],
+    K: int,
+    size: int,
+    gradient: bool,
+    sums: GradientPointers,
 ) -> None:
     """Untied rows that are all scored and move no reference. Arrays are laid out as in `scan_dense`."""
     lags, rates, up, down, seen, seen_lagged = work
-    total, lagged = state
     d_base, d_amplitude, d_decay = sums
     for k in range(K):
         running = total[k * LANES]

@@ -4,28 +4,35 @@ Each source's state is as of its own latest event, and is faded when it is read.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from .jit import inline, jit
-from .simd import LANES, exponentials, load, pointer, splat, store, sum_lanes, where_below
+from .scan_arrays import ScanGradients, ScanRows
+from .simd import LANES, Pointer, Vector, exponentials, load, pointer, splat, store, sum_lanes, where_below
 
 _NEVER = -1e100  # the time of a source with no event yet
 
 
+class SparseParameters(NamedTuple):
+    amplitude: np.ndarray  # [P, L, 8]
+    decay: np.ndarray  # [8]
+    sources: np.ndarray  # [P, L]
+
+
 @inline
-def _faded(state: Any, source: int, time: float, decay: Any) -> Any:
+def _faded(state: Pointer[float], source: int, time: float, decay: Vector) -> tuple[Vector, Vector]:
     """The total and lagged sums. A source's entries are those two vectors, and then its time."""
     at = 3 * LANES * source
     lag = time - state[at + 2 * LANES]
     total = load(state, at)
-    left = where_below(decay * lag, 300.0, exponentials(decay * lag)[1], 0.0)
+    left = where_below(decay * lag, 300.0, exponentials(decay * lag).left, 0.0)
     return total * left, (load(state, at + LANES) + total * lag) * left
 
 
 @inline
-def _add(state: Any, source: int, time: float, weight: float, decay: Any) -> None:
+def _add(state: Pointer[float], source: int, time: float, weight: float, decay: Vector) -> None:
     total, lagged = _faded(state, source, time, decay)
     store(state, 3 * LANES * source, total + weight)
     store(state, 3 * LANES * source + LANES, lagged)
@@ -34,23 +41,23 @@ def _add(state: Any, source: int, time: float, weight: float, decay: Any) -> Non
 
 @jit
 def scan_sparse(
-    rows: Any,  # as for `scan_dense`
+    rows: ScanRows,
     base: np.ndarray,
-    parameters: Any,  # amplitude [P, L, 8], decay [8] and sources [P, L]
+    parameters: SparseParameters,
     held: np.ndarray,  # [Q, 3, 8]: total and lagged as of the first row; overwritten
     pending: np.ndarray,
-    sums: Any,  # gradients for base, amplitude and decay; added to
+    sums: ScanGradients,
     inverses: np.ndarray,
     scratch: np.ndarray,  # [L, 8]
 ) -> float:
     times, nodes, weights, counts, offsets, starts = rows
-    amplitude = pointer(parameters[0])
-    decay = load(pointer(parameters[1]), 0)
-    sources = pointer(parameters[2])
+    amplitude = pointer(parameters.amplitude)
+    decay = load(pointer(parameters.decay), 0)
+    sources = pointer(parameters.sources)
     state = pointer(held)
     seen = pointer(scratch)
-    d_amplitude = pointer(sums[1])
-    P, L = parameters[2].shape
+    d_amplitude = pointer(sums.amplitude)
+    P, L = parameters.sources.shape
     value = 0.0
     d_decay = splat(0.0)
     is_pending = True
@@ -60,8 +67,9 @@ def scan_sparse(
         if sequence:
             for row in range(offsets[sequence - 1], added):
                 held[nodes[row], 2, 0] = _NEVER
-            for source in range(len(held) * (sequence == 1)):
-                held[source, 2, 0] = _NEVER
+            if sequence == 1:
+                for source in range(len(held)):
+                    held[source, 2, 0] = _NEVER
         for row in range(added, offsets[sequence + 1]):
             time = times[row]
             node = np.int64(nodes[row])
@@ -87,10 +95,10 @@ def scan_sparse(
             inverse = count / rate
             if len(inverses):
                 inverses[row] = inverse
-            sums[0][node] += inverse
+            sums.base[node] += inverse
             d_decay -= slope * inverse
             for link in range(L):
                 at = (node * L + link) * LANES
                 store(d_amplitude, at, load(d_amplitude, at) + load(seen, link * LANES) * inverse)
-    store(pointer(sums[2]), 0, d_decay)
+    store(pointer(sums.decay), 0, d_decay)
     return value

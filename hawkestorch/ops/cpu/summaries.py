@@ -4,12 +4,11 @@ Both take decays as `[G, Q, K]`, with G = 1 if they are shared and the number of
 the end only as far as an event still weighs anything.
 """
 
-from typing import Any
-
 import numpy as np
 
 from .jit import inline, jit
-from .simd import FLUSH_EXPONENT, LANES, exponentials, load, pointer, store
+from .scan_arrays import ScanRows, ScanSums
+from .simd import FLUSH_EXPONENT, LANES, Pointer, exponentials, load, pointer, store
 
 BLOCK = 128
 SCRATCH = 3 * BLOCK
@@ -17,7 +16,7 @@ SPENT = 50.0  # this many decay lengths on, a kernel's mass rounds to exactly 1
 
 
 @inline
-def first_after(times: Any, low: int, high: int, time: float) -> int:
+def first_after(times: Pointer[float] | np.ndarray, low: int, high: int, time: float) -> int:
     """The first row in `low:high` that is not before `time`."""
     while low < high:
         middle = (low + high) >> 1
@@ -29,7 +28,15 @@ def first_after(times: Any, low: int, high: int, time: float) -> int:
 
 
 @inline
-def _decay_block(times: Any, nodes: Any, low: int, size: int, now: float, decay: Any, scratch: Any) -> None:
+def _decay_block(
+    times: Pointer[float],
+    nodes: Pointer[int],
+    low: int,
+    size: int,
+    now: float,
+    decay: np.ndarray,
+    scratch: Pointer[float],
+) -> None:
     """Leave exp(−decay · age) and one minus it in the second and third blocks of `scratch`."""
     for i in range(size):
         scratch[i] = (now - times[low + i]) * decay[nodes[low + i]]
@@ -40,16 +47,16 @@ def _decay_block(times: Any, nodes: Any, low: int, size: int, now: float, decay:
 
 
 @jit
-def summarise(rows: Any, decays: np.ndarray, state: Any, scratch_array: np.ndarray) -> None:
+def summarise(rows: ScanRows, decays: np.ndarray, state: ScanSums, scratch_array: np.ndarray) -> None:
     """Add the last sequence's events to total and lagged `[G, Q, K]` and pending `[Q]`, as of its last row."""
-    times = pointer(rows[0])
-    nodes = pointer(rows[1])
-    weights = pointer(rows[2])
-    weighted = len(rows[2]) > 0
+    times = pointer(rows.times)
+    nodes = pointer(rows.nodes)
+    weights = pointer(rows.weights)
+    weighted = len(rows.weights) > 0
     scratch = pointer(scratch_array)
     total, lagged, pending = state
-    low = rows[4][-2]
-    high = rows[4][-1]
+    low = rows.offsets[-2]
+    high = rows.offsets[-1]
     now = times[high - 1]
     tied = first_after(times, low, high, now)
     for row in range(tied, high):
@@ -69,17 +76,22 @@ def summarise(rows: Any, decays: np.ndarray, state: Any, scratch_array: np.ndarr
 
 @jit
 def kernel_mass(
-    rows: Any, ends: np.ndarray, decays: np.ndarray, totals: np.ndarray, out: Any, scratch_array: np.ndarray
+    rows: ScanRows,
+    ends: np.ndarray,
+    decays: np.ndarray,
+    totals: np.ndarray,
+    mass: np.ndarray,
+    slope: np.ndarray,
+    scratch_array: np.ndarray,
 ) -> None:
-    """Add Σ_j w_j ∫_window decay · exp(−decay (t − t_j)) dt, and its derivative in the decay, to `out`."""
-    times = pointer(rows[0])
-    nodes = pointer(rows[1])
-    weights = pointer(rows[2])
-    weighted = len(rows[2]) > 0
-    offsets = rows[4]
-    starts = rows[5]
+    """Add Σ_j w_j ∫_window decay · exp(−decay (t − t_j)) dt to `mass`, and its derivative in the decay to `slope`."""
+    times = pointer(rows.times)
+    nodes = pointer(rows.nodes)
+    weights = pointer(rows.weights)
+    weighted = len(rows.weights) > 0
+    offsets = rows.offsets
+    starts = rows.starts
     scratch = pointer(scratch_array)
-    mass, slope = out
     whole = np.empty_like(totals)  # events whose mass is 1; counted apart, so a tiny mass loses no digits to them
     for g in range(decays.shape[0]):
         for k in range(decays.shape[2]):
