@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..bayes.posterior import Posterior
+from ..bayes.posterior import Posterior, template_of
 from ..bayes.predictive import is_latent, scenarios
 from ..data.argument_types import Length, Moment, Seed
 from ..data.coarse import CoarseEvents
@@ -59,7 +59,7 @@ class Rolling:
 
     def __init__(self, source: Model | Posterior, data: Data | CoarseEvents, horizon: Length) -> None:
         self.source = source
-        engine = source._template.engine if isinstance(source, Posterior) else engine_of(source)
+        engine = template_of(source).engine if isinstance(source, Posterior) else engine_of(source)
         process = engine.process
         self.horizon = in_model_time(horizon, process, data)
         if math.isinf(self.horizon):

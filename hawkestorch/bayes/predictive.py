@@ -9,9 +9,10 @@ import numpy as np
 from ..data.events import Events
 from ..data.sequences import EventRecord
 from ..data.views import as_coarse, coarse_view_of, record_of, view_of
+from ..models.model import Model
 from .aggregated import AggregatedChain
 from .marked import MarkedChain
-from .posterior import Posterior
+from .posterior import Posterior, template_of
 from .sweeps.ancestry import SPENT
 
 _RECENT = 2000  # events that are always kept
@@ -23,13 +24,13 @@ _MOST_DRAWS = 250
 
 def scenarios(
     posterior: Posterior, history: Any, paths: int, random: np.random.Generator
-) -> Iterator[tuple[Any, Any, int]]:
+) -> Iterator[tuple[Model, Any, int]]:
     """A model, a past and its share of the paths.
 
     Latent times, locations or jumps in the history are sampled afresh, holding each draw's parameters. That takes
     sweeps, so a short run lends fewer draws, and its forecast is short too.
     """
-    template = posterior._template
+    template = template_of(posterior)
     total = posterior.num_chains * posterior.num_draws
     if posterior.sampler != "aggregated":
         history = view_of(template.engine.prepare(history, "history"))
@@ -45,9 +46,12 @@ def scenarios(
             yield model, history, share
             continue
         chain = chain or _latent_chain(posterior, history, theta, random)
-        (chain.theta if isinstance(chain, MarkedChain) else chain.state.theta)[:] = theta
-        if getattr(chain, "space", None) is not None:
-            chain.space[0].densities[:] = model.background.densities().detach().numpy()
+        if isinstance(chain, MarkedChain):
+            chain.theta[:] = theta
+        else:
+            chain.state.theta[:] = theta
+            if chain.space is not None:
+                chain.space.chart.densities[:] = model.background.densities().detach().numpy()
         chain.advance(np.empty((1, len(theta))), _SWEEPS if index else _FIRST_SWEEPS, True)
         yield model, view_of(chain.events()), share
 
@@ -59,9 +63,12 @@ def is_latent(posterior: Posterior, history: Any) -> bool:
     return posterior.sampler == "aggregated" and not isinstance(history, Events)
 
 
-def _latent_chain(posterior: Posterior, history: Any, theta: np.ndarray, random: np.random.Generator) -> Any:
-    template = posterior._template
+def _latent_chain(
+    posterior: Posterior, history: Any, theta: np.ndarray, random: np.random.Generator
+) -> AggregatedChain | MarkedChain:
+    template = template_of(posterior)
     unused = np.tile([0.0, 1, 1, 0], (len(theta), 1))
+    chain: AggregatedChain | MarkedChain
     if posterior.sampler == "aggregated":
         rows = record_of(as_coarse(history, "history")).restated(
             template.num_nodes, template.process.given_labels, template.process.clock, "the posterior has"
@@ -71,7 +78,7 @@ def _latent_chain(posterior: Posterior, history: Any, theta: np.ndarray, random:
             raise ValueError("the posterior is of events in space, so the history needs cells")
         rows = _recent(rows, posterior)
         columns = {name: values for name, values in rows.columns.items() if name != "cells" or background is not None}
-        chain: Any = AggregatedChain(coarse_view_of(rows, columns), background, 0.0, unused, theta, random)
+        chain = AggregatedChain(coarse_view_of(rows, columns), background, 0.0, unused, theta, random)
     else:
         chain = MarkedChain(_recent(record_of(history), posterior), unused, theta, random)
     chain.frozen = True
