@@ -13,7 +13,8 @@ test: .venv/installed
 quick: .venv/installed
 	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses=2 --dist=worksteal -m "not slow and not gpu" \
 		-k "not triton and not a_fit_recovers and not forecasts_agree" \
-		$(addprefix tests/test_,$(addsuffix .py,contract likelihood events counts models reading structure))
+		tests/test_contract.py tests/test_structure.py tests/ops/test_likelihood.py tests/models/test_hawkes.py \
+		tests/data/test_events.py tests/data/test_counts.py tests/data/test_reading.py
 
 docs: .venv/installed
 	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --doctree-dir build/doctrees docs site
@@ -30,13 +31,13 @@ test-gpu: .venv/installed
 	$(BIN)/pytest -m gpu
 
 test-compile: .venv/installed
-	HAWKESTORCH_COMPILE_ALL=1 $(BIN)/pytest --numprocesses=2 tests/test_gpu_compilation.py
+	HAWKESTORCH_COMPILE_ALL=1 $(BIN)/pytest --numprocesses=2 tests/ops/test_gpu_compilation.py
 
 # A sample of the kernels' tests on another version of Triton, which is installed beside the locked one.
 test-triton: .venv/triton-$(TRITON)
 	PYTHONPATH=$< OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses=2 \
 		-k "sound_kernels or 700 or (compiles and (sm_89 or gfx942))" \
-		tests/test_first_use.py tests/test_gpu_kernels.py tests/test_gpu_compilation.py
+		tests/ops/test_first_use.py tests/ops/test_gpu_kernels.py tests/ops/test_gpu_compilation.py
 
 bench: .venv/bench
 	$(BIN)/python -m benchmarks.manual

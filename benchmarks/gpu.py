@@ -18,7 +18,7 @@ from typing import NamedTuple, TypeVar
 import torch
 
 import hawkestorch as ht
-from hawkestorch.objective.job import Job
+from hawkestorch.optimization.job import Job
 from hawkestorch.training import accelerator, estimate
 from hawkestorch.training.training_data import TrainingData
 

@@ -9,7 +9,7 @@ import torch
 
 from hawkestorch.ops.cpu.jit import jit
 from hawkestorch.ops.cpu.simd import LANES, aligned, load, padded, pointer, splat, store, sum_lanes
-from hawkestorch.ops.cpu.threads import side_by_side
+from hawkestorch.support.threads import side_by_side
 
 from .common import DECAYS, THREADS, header, in_turn, one_pass, row, stream
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hawkestorch.bayes.convergence import diagnostic
 from hawkestorch.bayes.hamiltonian import HamiltonianChain
-from hawkestorch.ops.cpu.threads import blas_on_one_thread, torch_on_one_thread
+from hawkestorch.support.threads import blas_on_one_thread, torch_on_one_thread
 
 from .common import header, main, real_file, row
 from .mixing_cases import CASES

@@ -13,12 +13,12 @@ import torch.multiprocessing
 
 import hawkestorch as ht
 from hawkestorch.data.clock import Clock
-from hawkestorch.data.convert import convert
+from hawkestorch.data.reading.convert import convert
 from hawkestorch.data.reading.options import Options
 from hawkestorch.data.shard import DataScales, Shard
 from hawkestorch.data.store import write_store
 from hawkestorch.data.views import record_of
-from hawkestorch.objective.objective import Objective
+from hawkestorch.optimization.objective import Objective
 from hawkestorch.training.ranks import Ranks, Status
 
 from .common import (

@@ -7,29 +7,29 @@ if TYPE_CHECKING:
     from . import bayes, ops, training
     from .analysis import plots, quakes
     from .analysis.attribution import attribution
-    from .analysis.backtest import backtest
     from .analysis.diagnosis.auto import auto
     from .analysis.diagnosis.diagnose import diagnose
     from .analysis.evaluation import evaluate
     from .analysis.files import load, save
-    from .analysis.forecasting import forecast
-    from .analysis.next_event import next_event
+    from .analysis.prediction.backtest import backtest
+    from .analysis.prediction.forecasting import forecast
+    from .analysis.prediction.next_event import next_event
+    from .analysis.prediction.stream import Stream
     from .analysis.rescaling import residuals
     from .analysis.selection import select
-    from .analysis.stream import Stream
     from .analysis.uncertainty import standard_errors, summary
     from .data.coarse import CoarseEvents
     from .data.counts import Counts
     from .data.events import Events
-    from .data.read import read_events
-    from .data.read_counts import read_coarse, read_counts
+    from .data.reading.read_counts import read_coarse, read_counts
+    from .data.reading.read_events import read_events
     from .models.discrete import DiscreteHawkes
     from .models.etas import ETAS
     from .models.hawkes import Hawkes, Poisson
     from .models.histogram import HistogramHawkes
     from .models.marked import MarkedHawkes
     from .models.spatial import SpatioTemporalHawkes
-    from .objective import penalties
+    from .optimization import penalties
     from .parts import backgrounds, baselines, excitations, kernels, responses, spreads
     from .training.fitting import fit
 
@@ -85,7 +85,7 @@ _MODULES = {
     "excitations": "parts.excitations",
     "kernels": "parts.kernels",
     "ops": "ops",
-    "penalties": "objective.penalties",
+    "penalties": "optimization.penalties",
     "plots": "analysis.plots",
     "quakes": "analysis.quakes",
     "responses": "parts.responses",
@@ -103,19 +103,19 @@ _HOMES = {
     "MarkedHawkes": "models.marked",
     "Poisson": "models.hawkes",
     "SpatioTemporalHawkes": "models.spatial",
-    "Stream": "analysis.stream",
+    "Stream": "analysis.prediction.stream",
     "attribution": "analysis.attribution",
     "auto": "analysis.diagnosis.auto",
-    "backtest": "analysis.backtest",
+    "backtest": "analysis.prediction.backtest",
     "diagnose": "analysis.diagnosis.diagnose",
     "evaluate": "analysis.evaluation",
     "fit": "training.fitting",
-    "forecast": "analysis.forecasting",
+    "forecast": "analysis.prediction.forecasting",
     "load": "analysis.files",
-    "next_event": "analysis.next_event",
-    "read_coarse": "data.read_counts",
-    "read_counts": "data.read_counts",
-    "read_events": "data.read",
+    "next_event": "analysis.prediction.next_event",
+    "read_coarse": "data.reading.read_counts",
+    "read_counts": "data.reading.read_counts",
+    "read_events": "data.reading.read_events",
     "residuals": "analysis.rescaling",
     "save": "analysis.files",
     "select": "analysis.selection",

@@ -13,7 +13,7 @@ from helpers import MODELS, pair_model, quiet_fit
 import hawkestorch as ht
 from hawkestorch.data.shard import DataScales
 from hawkestorch.data.views import record_of
-from hawkestorch.objective.objective import Objective
+from hawkestorch.optimization.objective import Objective
 from hawkestorch.training.ranks import Ranks, Status
 
 FAMILIES = "proportional marks", "marks, periodic", "geometric, all", "histogram", "gamma jumps", "space, mixture"

@@ -13,10 +13,11 @@ import hawkestorch as ht
 from hawkestorch.data.shard import DataScales
 from hawkestorch.data.views import record_of
 from hawkestorch.models.model import Model
-from hawkestorch.objective.coordinates import Coordinates
+from hawkestorch.optimization.coordinates import Coordinates
 
 PACKAGE = ROOT / "hawkestorch"
-LAYERS = ["reference", "data", "ops", "parts", "engines", "models", "objective", "bayes", "training", "analysis", "cli"]
+LAYERS = ["reference", "support", "data", "ops", "parts", "design", "simulation", "engines", "models", "optimization"]
+LAYERS += ["bayes", "training", "analysis", "reports", "cli"]
 
 
 def imports_of(path):
@@ -49,7 +50,7 @@ def test_the_upper_layers_never_ask_for_a_models_class():
     names = [name for name in ht.__all__ if isinstance(kind := getattr(ht, name), type) and issubclass(kind, Model)]
     asking = re.compile(rf"isinstance\([^)]*\b({'|'.join(names)}|CountModel|ContinuousModel)\b")
     for path in IMPORTS:
-        if path.relative_to(PACKAGE).parts[0] in ("objective", "training", "analysis", "cli"):
+        if path.relative_to(PACKAGE).parts[0] in ("optimization", "training", "analysis", "reports", "cli"):
             assert not asking.search(path.read_text(encoding="utf-8")), path
 
 

@@ -1,1 +1,1 @@
-"""Questions for a fitted model, and the files and page that a run leaves."""
+"""Questions for a fitted model."""

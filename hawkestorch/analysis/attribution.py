@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ..data.count_record import CountRecord
-from ..data.display import Display, Displayed
-from ..data.memory import require_memory
 from ..data.shard import Data, DataRecord
 from ..data.views import view_of
 from ..engines.base import Origins
 from ..models.model import Model, engine_of
+from ..support.display import Display, Displayed
+from ..support.memory import require_memory
 from .links import link_table
 from .uncertainty import standard_errors
 

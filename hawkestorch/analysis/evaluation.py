@@ -9,12 +9,12 @@ import torch
 from scipy.special import xlogy
 from torch import nn
 
-from ..data.display import Display, Displayed, plural
 from ..data.sequences import EventRecord
 from ..data.shard import Data, DataRecord
 from ..models.model import Model, engine_of
 from ..parts.quantity import is_learned, named_values, natural
-from .next_event import Scores, obstacle, prediction_scores
+from ..support.display import Display, Displayed, plural
+from .prediction.next_event import Scores, obstacle, prediction_scores
 
 
 @dataclass(frozen=True, repr=False)

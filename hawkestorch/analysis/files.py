@@ -10,7 +10,7 @@ from torch import nn
 from ..bayes.posterior import Posterior, template_of
 from ..models import files
 from ..models.model import Model
-from .stream import Stream
+from .prediction.stream import Stream
 
 FORMAT = "hawkestorch posterior"
 VERSION = 1

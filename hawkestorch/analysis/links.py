@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ..data.checks import quantile_of
 from ..data.labels import Label
-from ..data.memory import require_memory
 from ..models.model import Model
+from ..support.arguments import quantile_of
+from ..support.memory import require_memory
 from .uncertainty import StandardErrors
 
 

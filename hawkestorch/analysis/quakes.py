@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from ..data.argument_types import Length, Seed
-from ..data.checks import as_count, as_number
 from ..data.events import Events, require_events
-from ..data.files import atomic_write
 from ..data.grid import as_length
-from ..data.memory import require_memory
 from ..data.sequences import EventRecord
 from ..data.views import record_of, view_of
-from ..engines.generations import AnyKernel
-from ..engines.simulation import MAX_EVENTS, Columns, generator
 from ..models.model import Model, engine_of
 from ..parts.magnitudes import ABOVE_FULLEST, Magnitudes, b_value_of, fullest_bin
 from ..parts.spreads import PowerLaw
+from ..simulation.branching import MAX_EVENTS, Columns, generator
+from ..simulation.generations import AnyKernel
+from ..support.arguments import as_count, as_number
+from ..support.atomic_write import atomic_write
+from ..support.memory import require_memory
 from .attribution import attribution
 
 __all__ = ["b_value", "catalogs", "chance_of", "completeness", "decluster", "write_csep"]

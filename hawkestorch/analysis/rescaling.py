@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from ..data.argument_types import Seed
 from ..data.count_record import CountRecord
-from ..data.display import Display, Displayed, plural
 from ..data.labels import Label
-from ..data.memory import require_memory
 from ..data.shard import Data
 from ..engines.bins import BinEngine, Replay
-from ..engines.simulation import generator
 from ..models.model import Model, engine_of
+from ..simulation.branching import generator
+from ..support.display import Display, Displayed, plural
+from ..support.memory import require_memory
 from .waiting import waiting_times
 
 

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.display import Display, Displayed
 from ..data.shard import Data
 from ..data.views import record_of
 from ..models.hawkes import with_decays
 from ..models.model import Model, require_model
-from ..objective.penalties import L1
 from ..ops.first_use import BackendWarning
+from ..optimization.penalties import L1
+from ..support.display import Display, Displayed
 from ..training.fitting import fit
 from ..training.result import FitResult
 from .evaluation import evaluate

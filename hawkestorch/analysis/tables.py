@@ -12,14 +12,14 @@ import pandas as pd
 from ..data.clock import Clock
 from ..data.coarse import CoarseEvents
 from ..data.counts import Counts
-from ..data.display import number_text, plural
 from ..data.events import Events
-from ..data.files import atomic_write, write_text
 from ..data.labels import Label, as_cell
 from ..data.sequences import EventRecord
 from ..data.views import record_of
 from ..models.model import Model
 from ..parts.quantity import named_values
+from ..support.atomic_write import atomic_write, write_text
+from ..support.display import number_text, plural
 
 LABEL_COLUMNS = ("node", "source", "target")
 MOST_ENTRIES = 100_000  # of a parameter whose zeros are listed too

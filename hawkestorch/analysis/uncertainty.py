@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtri
 
-from ..data.checks import quantile_of
-from ..data.display import Display, Displayed
 from ..data.labels import Label
 from ..data.shard import Data
 from ..models.model import Model, engine_of
-from ..objective.information import Blocks, Information
+from ..optimization.information import Blocks, Information
 from ..parts.kernels import Spline
 from ..parts.quantity import Quantity
+from ..support.arguments import quantile_of
+from ..support.display import Display, Displayed
 from .tables import MOST_ENTRIES, axes_of, entry_names
 
 _FLAT = 1e-6  # an eigenvalue of the unit-diagonal information below this is a direction the data says nothing about

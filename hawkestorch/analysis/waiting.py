@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..data.checks import as_count, as_floats
 from ..data.count_record import CountRecord
 from ..engines.bins import BinEngine
+from ..support.arguments import as_count, as_floats
 
 _MOST_WAITS = 5000  # the last so many are checked
 

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from ..data.coarse import CoarseEvents
 from ..data.counts import Counts
 from ..data.events import Events
-from ..data.memory import require_memory
 from ..data.sequences import EventRecord
 from ..data.views import as_coarse, record_of
 from ..models.hawkes import Hawkes
@@ -21,6 +20,7 @@ from ..ops.cpu.simd import padded
 from ..parts.backgrounds import Background, Mixture, as_background, bounding_box
 from ..parts.spreads import typical_variance, variance_floor
 from ..parts.starts import even_links
+from ..support.memory import require_memory
 from .chains import Plan, Seed
 from .posterior import Posterior, template_for, warn_of_doubts
 from .priors import Priors, Shapes, flattened, log_spread, prior_table, starting_point

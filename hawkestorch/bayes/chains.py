@@ -11,11 +11,11 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from ..data.checks import as_count
-from ..data.memory import require_memory
-from ..data.progress import progress_bar
-from ..engines.simulation import generator
-from ..ops.cpu.threads import num_threads
+from ..simulation.branching import generator
+from ..support.arguments import as_count
+from ..support.memory import require_memory
+from ..support.progress import progress_bar
+from ..support.threads import num_threads
 from .convergence import DISAGREEMENT, worst_diagnostics
 from .priors import Shapes
 

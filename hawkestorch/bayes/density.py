@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from ..data.shard import DataRecord
-from ..objective.objective import Objective
+from ..optimization.objective import Objective
 from ..parts.quantity import Quantity
 from .priors import log_densities, support_of
 from .sweeps.updates import LOG_UNIFORM

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..data.memory import require_memory
 from ..data.shard import Data, DataRecord, DataScales, require_repeated_labels
 from ..models.model import Model, adopt, require_model
-from ..objective.job import Job
-from ..objective.objective import Objective
-from ..objective.penalties import Separable
-from ..objective.scouting import scouted_starts
-from ..ops.cpu.threads import blas_on_one_thread, torch_on_one_thread
+from ..optimization.decay_search import scouted_starts
+from ..optimization.job import Job
+from ..optimization.objective import Objective
+from ..optimization.penalties import Separable
 from ..parts.kernels.exponential import Exponential
+from ..support.memory import require_memory
+from ..support.threads import blas_on_one_thread, torch_on_one_thread
 from .chains import Plan, Seed
 from .density import Density
-from .laplace import modes_of
+from .modes import modes_of
 from .posterior import Posterior, template_for, warn_of_doubts
 from .priors import REAL, Priors, flattened, prior_table
 from .scales import model_priors

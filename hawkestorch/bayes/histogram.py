@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..data.checks import as_floats, require
 from ..data.count_record import CountRecord
 from ..data.counts import Counts, require_counts
-from ..data.memory import require_memory
 from ..data.views import record_of
-from ..engines.simulation import generator
 from ..models.histogram import HistogramHawkes
 from ..ops.cpu.simd import LANES
 from ..ops.lagged import lagged_totals
+from ..simulation.branching import generator
+from ..support.arguments import as_floats, require
+from ..support.memory import require_memory
 from .chains import Plan, Seed
 from .posterior import Posterior, template_for, warn_of_doubts
 from .priors import Priors, Shapes, prior_table, starting_point

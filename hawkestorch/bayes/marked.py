@@ -3,12 +3,12 @@
 import numpy as np
 
 from ..data.events import Events, require_events
-from ..data.memory import require_memory
 from ..data.sequences import EventRecord
 from ..data.views import record_of
 from ..models.marked import MarkedHawkes
 from ..parts.jumps import checked_jumps, jump_moments
 from ..parts.starts import even_links
+from ..support.memory import require_memory
 from .chains import Plan, Seed
 from .posterior import Posterior, template_for, warn_of_doubts
 from .priors import Priors, Shapes, flattened, prior_table, starting_point

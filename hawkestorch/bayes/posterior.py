@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.checks import as_count, quantile_of
 from ..data.described import Described, Description
-from ..data.display import Display, Displayed
 from ..data.labels import Label
 from ..models.model import Model, require_model
 from ..parts.quantity import Quantity, named_values
+from ..support.arguments import as_count, quantile_of
+from ..support.display import Display, Displayed
 from .convergence import diagnostic, doubts, two_modes
 
 _NODE_AXES = "node", "target", "source"

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import betaln, gammaln
 from torch import distributions
 
-from ..data.checks import as_floats, listed, require
+from ..support.arguments import as_floats, listed, require
 from .sweeps.updates import BETA, GAMMA, HALF_NORMAL, INVERSE_GAMMA, LOG_NORMAL, LOG_UNIFORM, NORMAL, UNIFORM
 
 Shapes = dict[str, tuple[int, ...]]

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..data.sequences import EventRecord
 from ..data.shard import DataScales
-from ..objective.objective import Objective
+from ..optimization.objective import Objective
 from ..parts.quantity import Quantity, natural
 from ..parts.starts import starting_decays
 

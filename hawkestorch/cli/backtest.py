@@ -7,13 +7,13 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ..analysis import plots
-from ..analysis.backtest import EXPLANATION, Backtest, backtest
 from ..analysis.files import load
+from ..analysis.prediction.backtest import EXPLANATION, Backtest, backtest
 from ..analysis.tables import describe, moment_text, write_csv
-from ..data.checks import quantile_of
-from ..data.display import frame_text, plural
-from ..data.files import atomic_write
 from ..data.grid import is_date
+from ..support.arguments import quantile_of
+from ..support.atomic_write import atomic_write
+from ..support.display import frame_text, plural
 from . import inputs
 from .configs import data_settings_of
 

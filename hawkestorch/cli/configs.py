@@ -15,8 +15,8 @@ from hydra.errors import ConfigCompositionException, HydraException, Instantiati
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ..data.checks import listed
-from ..data.files import write_text
+from ..support.arguments import listed
+from ..support.atomic_write import write_text
 
 Settings = dict[str, Any]
 

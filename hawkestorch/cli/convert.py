@@ -3,7 +3,7 @@
 import argparse
 
 from ..analysis.tables import describe
-from ..data.convert import convert
+from ..data.reading.convert import convert
 from ..data.reading.options import Options
 from .arguments import reading_options
 

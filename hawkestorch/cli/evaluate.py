@@ -5,11 +5,11 @@ import math
 
 from ..analysis.evaluation import evaluate
 from ..analysis.files import load
-from ..analysis.next_event import score_lines
-from ..analysis.run import Checks
+from ..analysis.prediction.next_event import score_lines
 from ..analysis.tables import describe, write_json
 from ..bayes.posterior import central_model
-from ..data.display import aligned_text
+from ..reports.fit_run import Checks
+from ..support.display import aligned_text
 from . import inputs
 
 

@@ -10,15 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from ..analysis.diagnosis.auto import auto
-from ..analysis.report import write_report
-from ..analysis.run import Run
 from ..analysis.selection import select
 from ..analysis.tables import describe
-from ..data.checks import as_number
-from ..data.display import joined_text, wrapped
 from ..data.shard import Data, require_repeated_labels
 from ..data.views import record_of
 from ..models.files import save
+from ..reports.fit_run import Run
+from ..reports.report import write_report
+from ..support.arguments import as_number
+from ..support.display import joined_text, wrapped
 from ..training.fitting import fit
 from ..training.folder import check_folder
 from ..training.launch import is_alone, is_first_rank

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..analysis import quakes
 from ..analysis.files import load
-from ..analysis.forecasting import Forecast, forecast
+from ..analysis.prediction.forecasting import Forecast, forecast
 from ..analysis.tables import describe, duration_text, moment_text, write_csv
 from ..bayes.posterior import central_model
-from ..data.display import frame_text
-from ..engines.simulation import MAX_EVENTS
+from ..simulation.branching import MAX_EVENTS
+from ..support.display import frame_text
 from . import inputs
 
 _SHOWN = 25

@@ -7,9 +7,9 @@ from typing import Any
 
 from ..bayes.posterior import Posterior, central_model
 from ..data.events import Events
-from ..data.read import read_events
-from ..data.read_counts import read_coarse, read_counts
 from ..data.reading.cells import Kind, kind_of
+from ..data.reading.read_counts import read_coarse, read_counts
+from ..data.reading.read_events import read_events
 from ..data.store import is_store
 from ..models.hawkes import Hawkes
 from .arguments import COUNTS, READING, flag, reading_options

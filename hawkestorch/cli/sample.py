@@ -10,12 +10,12 @@ from typing import Any
 import yaml
 
 from .. import bayes
-from ..analysis.sampled import Sampled
 from ..analysis.tables import describe
 from ..bayes.histogram import phases_of
 from ..data.shard import Data, require_repeated_labels
 from ..data.views import record_of
-from ..engines.simulation import generator
+from ..reports.sampling_run import Sampled
+from ..simulation.branching import generator
 from ..training.folder import check_folder, open_folder
 from . import configs, inputs, models
 from .arguments import reading_options

@@ -8,7 +8,7 @@ from ..analysis.tables import describe, write_csv
 from ..bayes.posterior import central_model
 from ..data.grid import is_date
 from ..data.views import view_of
-from ..engines.simulation import MAX_EVENTS
+from ..simulation.branching import MAX_EVENTS
 from . import inputs
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..support.arguments import as_count, as_floats, as_number, require
 from .argument_types import Date, Widths
-from .checks import as_count, as_floats, as_number, require
 from .clock import Clock
 from .counts import Counts
 from .described import Described

@@ -9,13 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ..support.arguments import as_array, as_floats, as_number, require
+from ..support.memory import require_memory
 from .argument_types import Moment
-from .checks import as_array, as_floats, as_number, require
 from .clock import Clock, Times
 from .described import Description
 from .grid import as_length, is_date, places
 from .labels import Label
-from .memory import require_memory
 from .sequences import EventRecord
 from .timeline import Timeline, frozen
 

@@ -11,9 +11,9 @@ import pandas as pd
 import scipy
 from numpy.typing import ArrayLike
 
+from ..support.arguments import MAX_NODES, as_count, as_floats, as_number
 from . import labels as node_labels
 from .argument_types import Date, Moment
-from .checks import MAX_NODES, as_count, as_floats, as_number
 from .clock import Clock
 from .count_record import CountRecord, cells_of
 from .described import Described

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..support.arguments import as_number
 from .argument_types import Date, Moment, Widths
-from .checks import as_number
 from .coarse import CoarseEvents, coarsened
 from .count_record import binned
 from .counts import Counts

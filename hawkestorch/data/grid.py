@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .checks import as_array, as_floats, as_number, require
+from ..support.arguments import as_array, as_floats, as_number, require
 from .clock import Clock, unit_name
 
 MAX_BINS = 10**12

@@ -9,7 +9,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from .checks import listed
+from ..support.arguments import listed
 
 Label = str | int
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)", re.ASCII)

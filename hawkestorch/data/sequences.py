@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..support.arguments import MAX_NODES, as_array, as_count, as_floats, as_number, require
 from . import labels as node_labels
 from .argument_types import Date, Moment
-from .checks import MAX_NODES, as_array, as_count, as_floats, as_number, require
 from .clock import Clock
 from .described import Description
 from .grid import as_time

@@ -14,9 +14,9 @@ from typing import BinaryIO, TypeGuard
 
 import numpy as np
 
+from ..support.atomic_write import atomic_write, write_text
 from .clock import Clock
 from .events import Events
-from .files import atomic_write, write_text
 from .labels import Label
 from .sequences import EventRecord
 from .timeline import Stored, Timeline

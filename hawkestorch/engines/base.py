@@ -16,7 +16,7 @@ from ..ops.autograd import Varying, sum_of_terms
 from ..ops.backends import resolve
 from ..ops.device import require_float64
 from ..parts.process import Process
-from .futures import Futures
+from ..simulation.futures import Futures
 from .linear import Linear
 from .links import Background, Links
 from .work import Work

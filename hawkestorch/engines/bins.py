@@ -13,28 +13,28 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..data.checks import as_count
 from ..data.clock import Clock
 from ..data.count_record import CountRecord, cells_of
 from ..data.counts import require_counts
-from ..data.memory import require_memory
 from ..data.shard import Shard, span_of
 from ..data.timeline import Timeline
 from ..data.views import record_of
 from ..ops.autograd import sum_of_terms
-from ..ops.cpu import recursion
-from ..ops.cpu.recursion import Rule
 from ..ops.cpu.simd import FLUSH_EXPONENT
+from ..ops.cpu.simulation import bins as bin_steps
+from ..ops.cpu.simulation.bins import Rule
 from ..ops.every_bin import BinBlock, table_of
 from ..ops.lagged import Lagged
 from ..parts.overdispersion import log_probabilities
+from ..parts.profile import phase, visits
 from ..parts.quantity import natural
-from . import seasons
+from ..simulation.bins import NO_BACKGROUND, CountFutures, Replay
+from ..simulation.branching import generator, too_many
+from ..simulation.futures import Futures
+from ..support.arguments import as_count
+from ..support.memory import require_memory
 from .base import Engine, Origins, learned_in
-from .count_futures import NO_BACKGROUND, CountFutures, Replay
-from .futures import Futures
 from .links import Background
-from .simulation import generator, too_many
 
 MAX_STEPS = 10**11
 """The most updates, about bins × nodes × paths, that stepping through every bin may take."""
@@ -155,11 +155,11 @@ class BinEngine(Engine[CountRecord]):
         if process.profile is None and process.season is not None:
             raise ValueError(f"the profile ({process.season!r}) has not been estimated yet; fit the model first")
         profile = np.ones(1) if process.profile is None else natural(process.profile).astype(float)
-        return np.roll(profile, -seasons.phase(counts, len(profile))) if len(profile) > 1 else profile
+        return np.roll(profile, -phase(counts, len(profile))) if len(profile) > 1 else profile
 
     def mean_profile(self, counts: CountRecord) -> float:
         profile = self.profile(counts)
-        return float(profile @ seasons.visits(counts, len(profile))) / max(len(counts), 1)
+        return float(profile @ visits(counts, len(profile))) / max(len(counts), 1)
 
     def baseline_in(self, bins: Tensor, nodes: Tensor) -> Tensor:
         """The expected background events, apart from any profile."""
@@ -224,7 +224,7 @@ class BinEngine(Engine[CountRecord]):
         bins = cells.times[rows].astype(np.int64)
         out = np.empty((len(wanted), counts.num_nodes)), np.zeros((2, len(values))), np.zeros((3, counts.num_nodes))
         given = bins, cells.nodes[rows].copy(), values.copy(), marked
-        head = recursion.replay(
+        head = bin_steps.replay(
             self._over(rule, start, end), state, (first, int(start), int(end)), given, expect, wanted, out
         )
         return Replay(out[0], out[1][:, bins >= start], out[2], np.roll(state, -head, 0))
@@ -263,10 +263,10 @@ class BinEngine(Engine[CountRecord]):
     def draw(
         self, rule: Rule, state: np.ndarray, start: int, end: int, paths: int, random: np.random.Generator, limit: int
     ) -> np.ndarray:
-        """As `recursion.draw`."""
+        """As `bin_steps.draw`."""
         limit = as_count("max_events", limit)
         _require_steps((end - start) * rule.keep.size * paths)
-        cells, is_whole = recursion.draw(self._over(rule, start, end), state, start, end, paths, float(limit), random)
+        cells, is_whole = bin_steps.draw(self._over(rule, start, end), state, start, end, paths, float(limit), random)
         if not is_whole:
             raise too_many(limit, self.process.branching().spectral_radius())
         return cells
@@ -281,7 +281,7 @@ class BinEngine(Engine[CountRecord]):
         for length in lengths:
             if np.isinf(waits).any():
                 ahead = self._over(rule, first, first + length)
-                waits[order] = recursion.first_waits(ahead, state, int(first), needed[order], length)
+                waits[order] = bin_steps.first_waits(ahead, state, int(first), needed[order], length)
         return waits
 
     def no_history(self) -> CountRecord:

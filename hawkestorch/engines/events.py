@@ -21,11 +21,11 @@ from ..ops.autograd import sum_of_terms
 from ..ops.backends import resolve_for_pairs
 from ..ops.device_pairs import Kind
 from ..parts.part import POINTS
+from ..simulation.branching import Columns, Simulator, continued
+from ..simulation.futures import EventFutures, Futures, with_own_process
+from ..simulation.generations import AnyKernel
+from ..simulation.states import Walk
 from .base import Engine, Origins, learned_in
-from .futures import EventFutures, Futures, with_own_process
-from .generations import AnyKernel
-from .running import Walk
-from .simulation import Columns, Simulator, continued
 
 _EDGES = 1 << 20  # sequences times nodes, handled at once
 

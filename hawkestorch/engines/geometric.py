@@ -17,7 +17,7 @@ from ..data.timeline import Timeline
 from ..ops.device import held_on, rows_on
 from ..ops.every_bin import BinBlock, decayed_blocks
 from ..ops.likelihood import excited_terms
-from ..ops.probes import by_source_at
+from ..ops.rates_at import by_source_at
 from ..ops.scan import Kernel as ScanKernel
 from .bins import BinEngine
 from .linear import Linear

@@ -15,17 +15,17 @@ from torch import Tensor
 from ..data.sequences import EventRecord
 from ..data.shard import Shard, part_of
 from ..data.timeline import Timeline
-from ..ops import probes
+from ..ops import rates_at
 from ..ops.device import held_on, upload
 from ..ops.likelihood import excited_terms
 from ..ops.scan import Kernel as ScanKernel
 from ..parts.excitations import Factors
 from ..parts.jumps import GammaJumps, Jumps
 from ..parts.quantity import natural
+from ..simulation.generations import WithJumps
+from ..simulation.states import Walk
 from .base import Origins
 from .events import Points
-from .generations import WithJumps
-from .running import Walk
 from .scan import ScanEngine, View
 from .work import Work, per_pair_work
 
@@ -124,11 +124,11 @@ class JumpEngine(ScanEngine):
         ):
             own = nodes == target
             if points is None:
-                excited[own] = probes.excited_at_rows(timeline, kernel, self.backend)[rows[own]]
+                excited[own] = rates_at.excited_at_rows(timeline, kernel, self.backend)[rows[own]]
             else:
                 sequences = points.sequences[own]
                 asked = sequences, points.times[own] - events.openings[sequences], np.zeros(len(sequences), int)
-                excited[own] = probes.excited_at(timeline, kernel, self.backend, *asked)
+                excited[own] = rates_at.excited_at(timeline, kernel, self.backend, *asked)
         return excited
 
     def background_at_rows(self, events: EventRecord) -> np.ndarray:
@@ -151,7 +151,7 @@ class JumpEngine(ScanEngine):
         owed = np.empty((history.num_nodes, history.num_nodes, 2))
         scans = zip(self._timelines(history)[0], self._kernels(torch.float64), strict=True)
         for target, (rows, kernel) in enumerate(scans):
-            left = probes.state_after(rows, kernel, self.backend, rows.ends[0])
+            left = rates_at.state_after(rows, kernel, self.backend, rows.ends[0])
             by_events, owed[target, :, 1] = (left * (kernel.amplitude / kernel.decay).cpu().numpy()).reshape(2, -1)
             owed[target, :, 0] = np.roll(by_events, target)
         return owed

@@ -10,8 +10,8 @@ import scipy
 import torch
 
 from ..data.timeline import Timeline, frozen
-from ..ops.cpu import features, newton
-from ..ops.cpu.gram import TimelineRows
+from ..ops.cpu.newton import features, working_sets
+from ..ops.cpu.newton.gram import TimelineRows
 from ..ops.lagged import lagged_counts, lagged_totals
 from ..parts.excitations import Dense, Masked, Matrix
 from ..parts.kernels.exponential import Exponential
@@ -73,7 +73,7 @@ class ScanColumns:
     def costs(self) -> np.ndarray:
         rows = rows_of(self.timeline)
         totals = self.timeline.totals(self.num_sources)
-        return (self.masses @ [newton.link_costs(rows, rate, totals)[0] for rate in self.rates.tolist()]).ravel()
+        return (self.masses @ [working_sets.link_costs(rows, rate, totals)[0] for rate in self.rates.tolist()]).ravel()
 
     def features(self, rows: np.ndarray, scales: np.ndarray) -> np.ndarray:
         places = np.full(len(self.timeline), -1, np.int32)

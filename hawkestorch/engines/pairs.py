@@ -12,7 +12,7 @@ from torch import Tensor
 from ..data.sequences import EventRecord
 from ..data.shard import Shard, span_of
 from ..data.timeline import Timeline
-from ..ops import probes
+from ..ops import rates_at
 from ..ops.autograd import sum_of_terms
 from ..ops.scan import Kernel as ScanKernel
 from ..parts.excitations import link_values
@@ -128,7 +128,7 @@ class PairsEngine(EventEngine):
         excitation, factor = (None if each is None else each.double() for each in self.process.excitation.factors())
         assert excitation is not None
         scan = self.sources(events), ScanKernel(excitation, excitation.new_zeros(1), factor), "auto"
-        ever = probes.excited_at_rows(*scan) if points is None else probes.excited_at(*scan, *points)
+        ever = rates_at.excited_at_rows(*scan) if points is None else rates_at.excited_at(*scan, *points)
         return ever - self._sums(events, points, lambda lags: 1 - self.process.kernel.cdf(lags))
 
     def by_source(self, data: EventRecord, rows: np.ndarray) -> np.ndarray:

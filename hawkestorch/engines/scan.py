@@ -12,7 +12,7 @@ from torch import Tensor
 from ..data.sequences import EventRecord
 from ..data.shard import Shard, span_of
 from ..data.timeline import Timeline
-from ..ops import probes
+from ..ops import rates_at
 from ..ops.backends import resolve
 from ..ops.cpu.simd import LANES
 from ..ops.device import rows_on
@@ -20,13 +20,13 @@ from ..ops.likelihood import excited_terms
 from ..ops.scan import Kernel as ScanKernel
 from ..ops.scan import Sparsity
 from ..parts.excitations import Factors, Masked
+from ..simulation.branching import Owed, Simulator
+from ..simulation.futures import Futures, ResumedFutures
+from ..simulation.generations import Generations
+from ..simulation.states import Running, Walk
 from .events import EventEngine, Points, before, watched
-from .futures import Futures, ResumedFutures
-from .generations import Generations
 from .linear import Linear
 from .links import Links, links_on_scan
-from .running import Running, Walk
-from .simulation import Owed, Simulator
 from .work import Work, exponential_work
 
 View = Callable[[ScanKernel], ScanKernel]
@@ -127,24 +127,24 @@ class ScanEngine(EventEngine):
     ) -> np.ndarray:
         """`view` changes the kernel first."""
         scan = self.sources(events), view(self.held_kernel(events, points)), self.backend
-        return probes.excited_at_rows(*scan) if points is None else probes.excited_at(*scan, *points)
+        return rates_at.excited_at_rows(*scan) if points is None else rates_at.excited_at(*scan, *points)
 
     def offspring_until(self, events: EventRecord, points: Points | None = None) -> np.ndarray:
         """All that earlier events will ever have, less those still to come. Each is one scan."""
         return self.excited(events, points, _ever) - self.excited(events, points, _owed)
 
     def by_source(self, data: EventRecord, rows: np.ndarray) -> np.ndarray:
-        return probes.by_source_at(data.timeline, self.held_kernel(data), self.weights(data), rows)
+        return rates_at.by_source_at(data.timeline, self.held_kernel(data), self.weights(data), rows)
 
     def likeliest_parents(self, events: EventRecord) -> tuple[np.ndarray, np.ndarray]:
         best = self.background_at_rows(events)
-        parents = probes.likeliest_parents(events.timeline, self.held_kernel(events), self.weights(events), best)
+        parents = rates_at.likeliest_parents(events.timeline, self.held_kernel(events), self.weights(events), best)
         return parents[events.scored], best[events.scored]
 
     def state(self, history: EventRecord) -> np.ndarray:
         """`[1, M, K]`: each source's decayed weight. With a decay per pair, the offspring still owed, `[M, M, K]`."""
         kernel = self.held_kernel(history)
-        state = probes.state_after(self.sources(history), kernel, self.backend, history.end)
+        state = rates_at.state_after(self.sources(history), kernel, self.backend, history.end)
         return state * _owed(kernel).amplitude.cpu().numpy() if kernel.per_pair else state
 
     @torch.no_grad()

@@ -13,18 +13,18 @@ from torch import Tensor
 from ..data.sequences import EventRecord
 from ..data.shard import Shard, span_of
 from ..data.timeline import Timeline
-from ..ops import probes
+from ..ops import rates_at
 from ..ops.autograd import Precomputed, keep
-from ..ops.cpu import curves
-from ..ops.cpu.mixing import fit_amounts
-from ..ops.cpu.threads import blas_on_one_thread, in_turns
+from ..ops.cpu.newton.amounts import fit_amounts
+from ..ops.cpu.pairs import splines
 from ..ops.device import held_on, upload
 from ..ops.device_pairs import pair_sums
 from ..ops.scan import Kernel as ScanKernel
 from ..parts.excitations import Dense, Masked
 from ..parts.kernels import Spline
+from ..simulation.generations import Bumps
+from ..support.threads import blas_on_one_thread, in_turns
 from .events import EventEngine, Points
-from .generations import Bumps
 from .links import Links
 from .work import Work, spline_work
 
@@ -37,7 +37,7 @@ _NO_PARTS = np.zeros((0, 0))
 
 
 class Reach(NamedTuple):
-    """The points of `ops.cpu.curves`."""
+    """The points of `ops.cpu.pairs.splines`."""
 
     times: np.ndarray
     nodes: np.ndarray
@@ -87,7 +87,7 @@ class BumpColumns:
         """Add `[columns, rows]`."""
         timeline, kernel = self.timeline, self.kernel
         given = Reach.at_rows(timeline, rows, kernel.max_lag), kernel.knots, kernel.pieces(kernel.bumps)
-        curves.write_bumps(
+        splines.write_bumps(
             timeline.times, timeline.nodes, *given, out.reshape(kernel.num_components, self.num_nodes, -1)
         )
 
@@ -102,7 +102,7 @@ class BumpColumns:
             "pkq,kid->pqid", links.reshape(len(links), -1, self.num_nodes), kernel.pieces(kernel.bumps), order="C"
         )
         reach = Reach.at_rows(timeline, slice(None), kernel.max_lag)
-        return curves.sum_curves(timeline.times, timeline.nodes, reach, kernel.knots, shapes, _NO_PARTS)
+        return splines.sum_curves(timeline.times, timeline.nodes, reach, kernel.knots, shapes, _NO_PARTS)
 
     def solve(
         self, rows: np.ndarray, share: float, mask: np.ndarray | None, tolerance: float
@@ -146,12 +146,12 @@ class _LogRates(Precomputed):
         timeline, reach, knots = setting
         given = timeline.times, timeline.nodes, reach, knots
         held = np.ascontiguousarray(shapes.detach().cpu().numpy())
-        rates = base.detach().cpu().numpy() + curves.sum_curves(*given, held, _NO_PARTS)
+        rates = base.detach().cpu().numpy() + splines.sum_curves(*given, held, _NO_PARTS)
         slopes = np.zeros_like(held)
         with np.errstate(divide="ignore"):
             value, inverses = base.new_tensor(np.log(rates).sum()), 1 / rates
         if ctx.needs_input_grad[2]:
-            curves.add_slopes(*given, inverses, slopes)
+            splines.add_slopes(*given, inverses, slopes)
         keep(ctx, value, (base, shapes), (base.new_tensor(inverses), base.new_tensor(slopes)))
         return value
 
@@ -169,7 +169,7 @@ class SplineEngine(EventEngine):
         return spline_work(num_events)
 
     def _curves(self, pieces: np.ndarray | None = None) -> Tensor:
-        """As `ops.cpu.curves` takes them: the densities, or other `pieces`."""
+        """As `ops.cpu.pairs.splines` takes them: the densities, or other `pieces`."""
         matrix = self.process.excitation.matrix().double()
         return torch.tensordot(
             matrix, matrix.new_tensor(self.kernel.pieces(self.kernel.bumps) if pieces is None else pieces), 1
@@ -268,7 +268,7 @@ class SplineEngine(EventEngine):
     ) -> np.ndarray:
         timeline = events.timeline
         shapes = np.ascontiguousarray(self._curves(pieces).cpu().numpy())
-        return curves.sum_curves(timeline.times, timeline.nodes, reach, self.kernel.knots, shapes, parts)
+        return splines.sum_curves(timeline.times, timeline.nodes, reach, self.kernel.knots, shapes, parts)
 
     def _reach(self, events: EventRecord, points: Points | None) -> Reach:
         if points is None:
@@ -283,7 +283,7 @@ class SplineEngine(EventEngine):
         """All that earlier events will ever have, which is a scan that does not decay, less those still to come."""
         totals = self.process.excitation.matrix().double().sum(2, keepdim=True)
         scan = events.timeline, ScanKernel(totals, totals.new_zeros(1)), "auto"
-        ever = probes.excited_at_rows(*scan) if points is None else probes.excited_at(*scan, *points)
+        ever = rates_at.excited_at_rows(*scan) if points is None else rates_at.excited_at(*scan, *points)
         return ever - self._sums(
             events, self._reach(events, points), np.eye(5)[0] - self.kernel.pieces(self.kernel.masses)
         )
@@ -299,7 +299,7 @@ class SplineEngine(EventEngine):
         best = self.background_at_rows(events)[events.scored].copy()
         given = Reach.at_rows(timeline, events.scored, self.kernel.max_lag), self.kernel.knots
         shapes = np.ascontiguousarray(self._curves().cpu().numpy())
-        return curves.largest_terms(timeline.times, timeline.nodes, *given, shapes, best), best
+        return splines.largest_terms(timeline.times, timeline.nodes, *given, shapes, best), best
 
     def simulator(self, marks: Any, is_for_counts: bool) -> Bumps:
         return Bumps(self.process, self.state)

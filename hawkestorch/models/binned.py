@@ -10,17 +10,17 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..data.argument_types import Moment, Moments, Seed
-from ..data.checks import as_floats, as_number, require
 from ..data.count_record import CountRecord
 from ..data.counts import Counts
 from ..data.views import record_of, view_of
-from ..engines import seasons
 from ..engines.bins import BinEngine
-from ..engines.simulation import MAX_EVENTS
 from ..parts.baselines import Constant
 from ..parts.overdispersion import as_overdispersion
 from ..parts.process import Process
+from ..parts.profile import checked_season, estimated
 from ..parts.quantity import Quantity
+from ..simulation.branching import MAX_EVENTS
+from ..support.arguments import as_floats, as_number, require
 from .model import Model, engine_of
 
 
@@ -55,7 +55,7 @@ class CountModel(Model):
             )
         process.overdispersion = as_overdispersion(overdispersion, self.num_nodes)
         self.overdispersion = None if process.overdispersion is None else process.overdispersion.value
-        process.season = seasons.checked_season(profile)
+        process.season = checked_season(profile)
         if profile is not None and process.season is None:
             self._set_profile(profile)
         self._finish([name for name in ([fixed] if isinstance(fixed, str) else fixed) if name != "profile"], dtype)
@@ -76,7 +76,7 @@ class CountModel(Model):
 
     def _observe(self, data: CountRecord) -> None:
         if self.process.season is not None:
-            self._set_profile(seasons.estimated(self.process.season, data))
+            self._set_profile(estimated(self.process.season, data))
 
     def _optional_arguments(self) -> dict[str, object]:
         return super()._optional_arguments() | ({} if self.overdispersion is None else {"overdispersion": True})

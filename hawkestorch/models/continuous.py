@@ -7,12 +7,12 @@ import numpy as np
 from ..data.argument_types import Moment, Moments, Seed
 from ..data.events import Events
 from ..data.grid import as_times
-from ..data.memory import require_memory
 from ..data.sequences import EventRecord
 from ..data.views import record_of, view_of
-from ..engines.simulation import MAX_EVENTS
 from ..parts.baselines import Baseline
 from ..parts.marks import MarkLaw
+from ..simulation.branching import MAX_EVENTS
+from ..support.memory import require_memory
 from .model import Model, engine_of
 
 

@@ -10,7 +10,6 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ..data.checks import as_floats
 from ..data.count_record import CountRecord
 from ..engines.geometric import GeometricEngine
 from ..parts.baselines.base import Baseline, as_baseline
@@ -19,6 +18,7 @@ from ..parts.kernels.exponential import Geometric
 from ..parts.marks import Flags
 from ..parts.process import Process
 from ..parts.starts import agreed_nodes
+from ..support.arguments import as_floats
 from .binned import CountModel
 
 

@@ -10,11 +10,10 @@ import torch
 from numpy.typing import ArrayLike
 
 from ..data.argument_types import Length
-from ..data.checks import as_number
 from ..data.grid import as_length
 from ..data.sequences import EventRecord
-from ..engines.omori import OmoriEngine
-from ..engines.quakes import QuakeEngine
+from ..engines.etas_space import QuakeEngine
+from ..engines.etas_time import OmoriEngine
 from ..parts.backgrounds import Smoothed, Uniform
 from ..parts.baselines.base import Baseline, as_baseline
 from ..parts.magnitudes import Magnitudes, Omori, Productivity
@@ -22,6 +21,7 @@ from ..parts.process import Process
 from ..parts.quantity import natural
 from ..parts.region import Region
 from ..parts.spreads import PowerLaw
+from ..support.arguments import as_number
 from . import published
 from .spatial import ModelInSpace
 

@@ -18,9 +18,9 @@ import torch
 from torch import nn
 
 from ..data.clock import Clock
-from ..data.files import atomic_write
 from ..parts import backgrounds, baselines, excitations, kernels, responses
 from ..parts.quantity import Quantity
+from ..support.atomic_write import atomic_write
 from .discrete import DiscreteHawkes
 from .etas import ETAS
 from .hawkes import Hawkes, Poisson

@@ -9,13 +9,12 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ..data.checks import as_floats
 from ..data.sequences import EventRecord
 from ..engines.events import EventEngine
-from ..engines.mixture import MixtureEngine
+from ..engines.exponential_sums import MixtureEngine
+from ..engines.inhibition import SignedScanEngine, SignedSplineEngine
 from ..engines.pairs import PairsEngine
 from ..engines.scan import ScanEngine
-from ..engines.signed import SignedScanEngine, SignedSplineEngine
 from ..engines.splines import SplineEngine
 from ..parts.baselines.base import Baseline, as_baseline
 from ..parts.excitations import Dense, Excitation, LowRank, Masked, built
@@ -26,6 +25,7 @@ from ..parts.marks import as_mark_effect
 from ..parts.process import Process
 from ..parts.responses import Rectified, as_response
 from ..parts.starts import agreed, nodes_in
+from ..support.arguments import as_floats
 from .continuous import ContinuousModel
 from .model import Model
 

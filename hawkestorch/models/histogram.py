@@ -9,14 +9,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import nn
 
-from ..data.checks import as_count, as_floats
-from ..engines.lagged import LaggedEngine
+from ..engines.histogram import LaggedEngine
 from ..parts.baselines.base import Baseline, as_baseline
 from ..parts.excitations import Excitation, built
 from ..parts.kernels.histogram import Histogram, SummedLags
 from ..parts.process import Process
 from ..parts.quantity import natural
 from ..parts.starts import agreed, agreed_nodes
+from ..support.arguments import as_count, as_floats
 from .binned import CountModel
 
 MAX_LAG = 100_000

@@ -11,21 +11,21 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..data.argument_types import Moment, Seed
-from ..data.checks import as_array, as_count, as_floats, listed
 from ..data.clock import Clock
 from ..data.described import Described
-from ..data.display import Display
 from ..data.grid import as_length
 from ..data.labels import Label
-from ..data.memory import require_memory
 from ..data.shard import Data, DataRecord
 from ..engines.base import Engine
-from ..engines.simulation import MAX_EVENTS
 from ..ops.backends import check_name
 from ..parts.marks import ExponentialInMark
 from ..parts.part import Part
 from ..parts.process import Process
 from ..parts.quantity import Quantity, in_brief, is_learned, named_values, natural
+from ..simulation.branching import MAX_EVENTS
+from ..support.arguments import as_array, as_count, as_floats, listed
+from ..support.display import Display
+from ..support.memory import require_memory
 
 
 class Model(nn.Module, Described):

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..data.checks import as_number, listed
 from ..parts.region import Region
 from ..parts.smoothed import Smoothed
 from ..parts.spreads import PowerLaw
+from ..support.arguments import as_number, listed
 
 _SYMBOLS = {
     "ogata": ("mu", "K", "c", "alpha", "p"),

@@ -8,10 +8,8 @@ from numpy.typing import ArrayLike
 from torch import nn
 
 from ..data.argument_types import Moment
-from ..data.checks import as_floats
 from ..data.events import Events
 from ..data.grid import as_time
-from ..data.memory import require_memory
 from ..data.sequences import EventRecord
 from ..engines.space import SpaceEngine
 from ..parts.backgrounds import Background, as_background
@@ -22,6 +20,8 @@ from ..parts.marks import as_mark_effect
 from ..parts.process import Process
 from ..parts.spreads import Normal
 from ..parts.starts import agreed_nodes
+from ..support.arguments import as_floats
+from ..support.memory import require_memory
 from .continuous import ContinuousModel
 
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cpu import aftershocks
-from .cpu.aftershocks import LOG_WEIGHT, MARK, NUM_SUMS, Shape, Tree
+from ..support.threads import in_turns
+from .cpu.pairs import aftershocks
+from .cpu.pairs.aftershocks import LOG_WEIGHT, MARK, NUM_SUMS, Shape, Tree
 from .cpu.simd import LANES
-from .cpu.threads import in_turns
 
 EXACT_PAIRS = 5e9  # up to which the sum is exact
 ROUGH_FROM = 2e6  # pairs, from which a fit gains by a tree

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..data.checks import as_count
 from ..data.timeline import Timeline
+from ..support.arguments import as_count
 from . import numba_backend, torch_backend
 from .autograd import Pass
 from .device_pairs import Kind

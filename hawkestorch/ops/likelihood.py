@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..data.checks import as_floats, require
 from ..data.events import Events, require_events
 from ..data.shard import Shard
 from ..data.views import record_of
+from ..support.arguments import as_floats, require
 from .autograd import Pass, Varying, kernel_mass, sum_log_rates
 from .backends import plan
 from .exchange import state_before

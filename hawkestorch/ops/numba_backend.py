@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..data.timeline import Timeline, frozen
-from .cpu import dense, live, low_rank, mixture, pairs, sparse, summaries
+from ..support.threads import num_threads, side_by_side
+from .cpu.scan import decay_per_pair, dense, low_rank, many_decays, nonzero_vectors, sparse, summaries
 from .cpu.scan_arrays import ScanGradients, ScanRows, ScanSums
 from .cpu.simd import FLUSH_EXPONENT, HEADROOM, LANES, aligned, padded
-from .cpu.threads import num_threads, side_by_side
 from .scan import Kernel, Score, State
 
 _NOTHING = frozen([], np.float64)
@@ -57,7 +57,7 @@ def _decay_table(decay: Tensor, num_sources: int) -> np.ndarray:
 
 
 def _is_mixture(decay: Tensor) -> bool:
-    return decay.ndim == 1 and len(decay) >= mixture.FROM_DECAYS
+    return decay.ndim == 1 and len(decay) >= many_decays.FROM_DECAYS
 
 
 def _padded_decays(decay: Tensor) -> np.ndarray:
@@ -68,7 +68,7 @@ def summarise(batch: Timeline, decay: Tensor, num_sources: int) -> State:
     if _is_mixture(decay):
         total, lagged = aligned(2, num_sources, padded(len(decay)))
         pending = np.zeros(num_sources)
-        mixture.summarise_mixture(_rows(batch), _padded_decays(decay), ScanSums(total, lagged, pending))
+        many_decays.summarise_mixture(_rows(batch), _padded_decays(decay), ScanSums(total, lagged, pending))
         total = total[None, :, : len(decay)]
         lagged = lagged[None, :, : len(decay)]
     else:
@@ -173,7 +173,7 @@ def _dense(kernel: Kernel, gradient: bool) -> _Runner:
         known = dense.variant(kernel.num_sources, general, listed)
         tile = -(-num_targets // tiles)
         scratch = aligned(dense.scratch_size(num_decays))
-        integers = np.zeros(width + 1 + live.size(num_decays, width), np.int64)
+        integers = np.zeros(width + 1 + nonzero_vectors.size(num_decays, width), np.int64)
         value = 0.0
         total, lagged, pending = (part.numpy() for part in state.project(None))
         for first in range(0, num_targets, tile):
@@ -191,14 +191,14 @@ def _mixture(kernel: Kernel, gradient: bool) -> _Runner:
     size = len(kernel.decay)
     amplitude = _widened(_array(kernel.amplitude))
     decays = _padded_decays(kernel.decay)
-    parameters = mixture.MixtureParameters(amplitude, decays, decays.reshape(-1, LANES).max(1))
+    parameters = many_decays.MixtureParameters(amplitude, decays, decays.reshape(-1, LANES).max(1))
 
     def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
         sums = ScanGradients(aligned(len(amplitude)), aligned(*amplitude.shape), aligned(len(decays)))
         held = ScanSums(
             _widened(_array(state.total[0])), _widened(_array(state.lagged[0])), _widened(_array(state.pending))
         )
-        value = mixture.scan_mixture(_rows(piece), base, parameters, held, gradient, sums, inverse)
+        value = many_decays.scan_mixture(_rows(piece), base, parameters, held, gradient, sums, inverse)
         return value, [sums.base, sums.amplitude[:, :, :size], sums.decay[:size]]
 
     return run
@@ -214,7 +214,9 @@ def _pairs(kernel: Kernel, gradient: bool) -> _Runner:
     def by_source(values: Tensor) -> np.ndarray:
         return _widened(_array(values).transpose(1, 0, 2).reshape(num_sources, -1))
 
-    parameters = pairs.PairParameters(by_target(kernel.amplitude), by_target(kernel.decay), by_source(kernel.decay))
+    parameters = decay_per_pair.PairParameters(
+        by_target(kernel.amplitude), by_target(kernel.decay), by_source(kernel.decay)
+    )
 
     def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
         sums = ScanGradients(
@@ -222,7 +224,9 @@ def _pairs(kernel: Kernel, gradient: bool) -> _Runner:
         )
         held = ScanSums(by_source(state.total), by_source(state.lagged), state.pending.numpy().copy())
         scratch = aligned(3, parameters.amplitude.shape[1])
-        value = pairs.scan_pairs(_rows(piece), base, parameters, num_decays, held, gradient, sums, inverse, scratch)
+        value = decay_per_pair.scan_pairs(
+            _rows(piece), base, parameters, num_decays, held, gradient, sums, inverse, scratch
+        )
         used = num_sources * num_decays
         return value, [sums.base, sums.amplitude[:, :used].reshape(shape), sums.decay[:, :used].reshape(shape)]
 

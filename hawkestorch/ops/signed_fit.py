@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy
 
-from .signed import DecayPass, Pass
+from .inhibition import DecayPass, Pass
 
 _WALL = 1e-4  # of a target's mean rate. Below it, the search goes on with a parabola in place of the logarithm.
 _STRONGEST = 20.0  # excitation. Two decays that merge gain a little for ever as theirs grow apart.

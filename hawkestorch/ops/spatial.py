@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ..data.sequences import EventRecord
 from ..data.timeline import frozen
+from ..support.threads import side_by_side
 from .autograd import Precomputed, keep
-from .cpu import neighbours
-from .cpu.neighbours import NeighbourTerms, SpaceParameters, SpaceRows
-from .cpu.threads import side_by_side
+from .cpu.pairs import neighbours
+from .cpu.pairs.neighbours import NeighbourTerms, SpaceParameters, SpaceRows
 
 _THREAD_ROWS = 1024
 

@@ -10,8 +10,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ..data.checks import as_count, as_floats, require
 from ..data.shard import DataScales
+from ..support.arguments import as_count, as_floats, require
 from .part import Part, Sizes
 from .quantity import Quantity
 from .smoothed import Smoothed

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..data.memory import require_memory
+from ..support.memory import require_memory
 
 
 class Branching(NamedTuple):

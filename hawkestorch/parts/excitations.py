@@ -9,10 +9,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ..data.checks import as_array, as_count, as_floats, require
-from ..data.memory import LOW_RANK_HINT, require_memory
 from ..data.shard import DataScales
 from ..ops.scan import Sparsity
+from ..support.arguments import as_array, as_count, as_floats, require
+from ..support.memory import LOW_RANK_HINT, require_memory
 from .part import Part, Sizes
 from .quantity import Kind, Quantity
 from .starts import agreed, even_links

@@ -8,9 +8,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..data.checks import as_floats, require
 from ..data.sequences import EventRecord
 from ..data.shard import DataScales
+from ..support.arguments import as_floats, require
 from .excitations import Excitation
 from .part import Part, Sizes
 from .quantity import Quantity, named_values, natural

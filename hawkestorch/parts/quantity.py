@@ -10,8 +10,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ..data.checks import as_floats, require
 from ..ops.likelihood import require_sign
+from ..support.arguments import as_floats, require
 
 Kind = Literal["nonnegative", "positive", "probability", "real"]
 

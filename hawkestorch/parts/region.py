@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..data.checks import as_floats, require
-from ..ops.cpu import polygons
-from ..ops.cpu.threads import in_turns
+from ..ops.cpu.pairs import polygons
+from ..support.arguments import as_floats, require
+from ..support.threads import in_turns
 
 RADIUS = 6378.1  # kilometres, as published ETAS codes take it
 _EQUATOR = 6378.137  # of WGS 84, which gives areas

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..data.checks import as_number
+from ..support.arguments import as_number
 from .part import Part
 
 __all__ = ["Rectified", "Softplus"]

@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ..data.checks import as_count, as_floats, as_number
-from ..data.memory import require_memory
+from ..support.arguments import as_count, as_floats, as_number
+from ..support.memory import require_memory
 from .part import Part
 from .region import Region
 

@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ..data.checks import as_number
 from ..data.shard import DataScales
+from ..support.arguments import as_number
 from .backgrounds import Background, bounding_box
 from .part import Part, Sizes
 from .quantity import Quantity, natural

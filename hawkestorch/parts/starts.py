@@ -3,9 +3,9 @@
 import numpy as np
 from torch import nn
 
-from ..data.checks import MAX_NODES, as_count, as_floats
-from ..data.memory import require_memory
 from ..data.shard import DataScales
+from ..support.arguments import MAX_NODES, as_count, as_floats
+from ..support.memory import require_memory
 
 # Each restart stretches the slowest and the fastest starting decay by these factors; later ones draw them at random.
 _SPREADS = [(1, 1), (10, 10), (0.1, 0.1), (0.1, 10), (10, 100), (0.01, 1), (100, 1)]

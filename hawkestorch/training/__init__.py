@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ..objective.optimizers import LBFGS, Adam, Auto, Newton
+from ..optimization.optimizers import LBFGS, Adam, Auto, Newton
 from .result import FitResult
 
 if TYPE_CHECKING:

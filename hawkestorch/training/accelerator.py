@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 
 from ..models.model import Model
-from ..objective.job import Job
-from ..objective.optimizers import Auto, Newton
 from ..ops.device import free_devices
+from ..optimization.job import Job
+from ..optimization.optimizers import Auto, Newton
 from .estimate import MARGIN, Card, Estimate, estimate_fit
 from .training_data import TrainingData
 

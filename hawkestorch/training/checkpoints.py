@@ -13,7 +13,7 @@ import lightning.pytorch as lightning
 import torch
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from ..data.files import atomic_write
+from ..support.atomic_write import atomic_write
 from .folder import CHECKPOINT
 
 

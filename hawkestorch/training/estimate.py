@@ -10,11 +10,11 @@ from typing import NamedTuple, Self
 import torch
 
 from ..engines.work import Work
-from ..objective.job import WIDEST_SETS, Job
-from ..objective.newton.decays import MOST_DECAYS, SAMPLE_EVENTS
-from ..objective.optimizers import Auto, Newton
-from ..ops.cpu.threads import num_threads
+from ..optimization.job import WIDEST_SETS, Job
+from ..optimization.newton.decays import MOST_DECAYS, SAMPLE_EVENTS
+from ..optimization.optimizers import Auto, Newton
 from ..parts.quantity import is_learned
+from ..support.threads import num_threads
 
 _NEWTON_PASSES = 4  # for each decay
 _GRADIENT_PASSES = 55  # for each decay, by L-BFGS

@@ -9,13 +9,13 @@ from typing import Any
 
 import torch
 
-from ..data.checks import as_number
 from ..data.shard import DataRecord
 from ..data.views import view_of
 from ..models.model import Model
-from ..objective.job import Job
-from ..objective.optimizers import Auto, Optimizer
-from ..objective.penalties import Penalty
+from ..optimization.job import Job
+from ..optimization.optimizers import Auto, Optimizer
+from ..optimization.penalties import Penalty
+from ..support.arguments import as_number
 from .accelerator import CPU, Choice, choose_device, is_plain, moved_to
 from .folder import check_folder, open_folder
 from .progress import PassesBar

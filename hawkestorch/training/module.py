@@ -13,9 +13,9 @@ from torch import Tensor
 from ..data.clock import Clock
 from ..models.files import structure_digest
 from ..models.model import Model
-from ..objective.job import AnySearch, Job
-from ..objective.optimizers import LBFGS, NAMED, Auto, Newton, Optimizer
-from ..objective.penalties import Penalty
+from ..optimization.job import AnySearch, Job
+from ..optimization.optimizers import LBFGS, NAMED, Auto, Newton, Optimizer
+from ..optimization.penalties import Penalty
 from .data_module import EventsDataModule
 from .monitor import Monitor
 from .ranks import OneRank, Ranks, Status

@@ -2,8 +2,8 @@
 
 from typing import Self
 
-from ..data.progress import progress_bar
-from ..objective.job import AnySearch
+from ..optimization.job import AnySearch
+from ..support.progress import progress_bar
 
 
 class PassesBar:

@@ -11,7 +11,7 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor
 
-from ..objective.objective import Iterate, Objective
+from ..optimization.objective import Iterate, Objective
 
 
 class Status(NamedTuple):

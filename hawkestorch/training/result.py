@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ..data.display import Display, Displayed, plural
+from ..support.display import Display, Displayed, plural
 
 
 @dataclass(frozen=True, repr=False)

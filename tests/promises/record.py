@@ -19,16 +19,8 @@ from pathlib import Path
 import yaml
 
 import hawkestorch as ht
-from hawkestorch.analysis import (
-    attribution,
-    backtest,
-    evaluation,
-    forecasting,
-    next_event,
-    rescaling,
-    selection,
-    uncertainty,
-)
+from hawkestorch.analysis import attribution, evaluation, rescaling, selection, uncertainty
+from hawkestorch.analysis.prediction import backtest, forecasting, next_event
 from hawkestorch.cli import main
 from hawkestorch.cli.arguments import parser
 from hawkestorch.parts.part import Part

@@ -10,27 +10,27 @@ import pandas as pd
 
 from ...data.count_record import CountRecord
 from ...data.counts import Counts
-from ...data.display import plural
 from ...data.events import require_events
-from ...data.progress import progress_bar
 from ...data.shard import Data, DataRecord
 from ...data.views import record_of
 from ...models.etas import ETAS
 from ...models.hawkes import Hawkes
 from ...models.model import Model
-from ...objective.penalties import PerLink
-from ...ops.cpu.threads import blas_on_one_thread, torch_on_one_thread
+from ...optimization.penalties import PerLink
 from ...parts.baselines import Baseline
 from ...parts.kernels import Spline
 from ...parts.kernels.histogram import Histogram
 from ...parts.responses import Softplus
+from ...support.display import plural
+from ...support.progress import progress_bar
+from ...support.threads import blas_on_one_thread, torch_on_one_thread
 from ...training.fitting import fit, trial_fit
 from ...training.result import FitResult
 from ..evaluation import count_parameters
 from ..selection import Selection
 from .checks import dead_time, dispersion
+from .fitted_model import FittedModel
 from .seasons import TRENDS, Seasons, Terms
-from .subject import FittedModel
 from .time_scales import further_decay
 from .variants import HISTOGRAM_LAGS, Start, exponential_model, histogram_model, power_law_model
 

@@ -7,19 +7,19 @@ import numpy as np
 import scipy
 
 from ...data.count_record import CountRecord
-from ...data.display import joined_text, number_text, plural
 from ...data.timeline import just_after
 from ...data.views import view_of
 from ...engines.links import Background
-from ...objective.penalties import PerLink
-from ...objective.stepwise import choose_links
+from ...optimization.link_selection import choose_links
+from ...optimization.penalties import PerLink
 from ...parts.kernels import Spline
+from ...support.display import joined_text, number_text, plural
 from ...training.fitting import trial_fit
 from ..evaluation import count_parameters
 from ..rescaling import dispersion_of, residuals
 from ..tables import duration_text, rough_moment_text
+from .fitted_model import FittedModel
 from .seasons import CYCLES, Seasons, Terms
-from .subject import FittedModel
 from .time_scales import further_decay
 from .variants import Start, exponential_model, is_plain
 

@@ -2,16 +2,16 @@
 
 import pandas as pd
 
-from ...data.display import Display, Displayed
 from ...data.shard import Data
 from ...models.model import Model, engine_of
-from ...objective.penalties import PerLink
-from ...ops.cpu.threads import blas_on_one_thread, torch_on_one_thread
+from ...optimization.penalties import PerLink
+from ...support.display import Display, Displayed
+from ...support.threads import blas_on_one_thread, torch_on_one_thread
 from ...training.fitting import trial_fit
 from . import checks
 from .checks import Finding
+from .fitted_model import FittedModel
 from .seasons import Seasons, Terms
-from .subject import FittedModel
 from .variants import Start, exponential_model, is_plain
 
 _REFIT_WORK = 2_000_000  # events times values of a target's links, up to which a refit takes a fraction of a second

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.clock import Clock
-from ...data.display import joined_text, plural
-from ...objective.shapes import Shape, ShapeFitter
+from ...optimization.seasonal_shape import Shape, ShapeFitter
 from ...parts.baselines import Baseline, Periodic, Seasonal
 from ...parts.baselines.calendar import as_times
+from ...support.display import joined_text, plural
 from ..tables import rough_moment_text
-from .subject import FittedModel
+from .fitted_model import FittedModel
 
 CYCLES = {"day": "daily", "week": "weekly", "year": "yearly"}
 _STEPS = {"day": (4, 8, 12, 24, 48, 96), "week": (7, 168, 336), "year": (4, 12, 26, 52)}

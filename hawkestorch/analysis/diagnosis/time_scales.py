@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...engines.links import ScanColumns
-from ...objective.newton.decays import log_decay_grid
-from ...ops.cpu.mixing import fit_amounts
+from ...ops.cpu.newton.amounts import fit_amounts
+from ...optimization.newton.decays import log_decay_grid
 from ...parts.kernels.exponential import Exponential
-from .subject import FittedModel
+from .fitted_model import FittedModel
 
 _BUMP = np.array([4.0, -12, 12, -4])  # 4 · (1 − e)³ · e, where e = exp(−rate · lag), in powers of e
 _MOST_DENSE = 3000  # nodes, for which a low-rank matrix is formed

@@ -13,7 +13,7 @@ from ...models.model import Model
 from ...parts.baselines import Baseline
 from ...parts.kernels import PowerLaw
 from ...parts.kernels.exponential import Exponential
-from .subject import FittedModel
+from .fitted_model import FittedModel
 
 HISTOGRAM_LAGS = 14
 

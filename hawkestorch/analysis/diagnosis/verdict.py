@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from ...data.display import joined_text, wrapped
 from ...data.shard import Data
 from ...models.model import Model
+from ...support.display import joined_text, wrapped
 from .checks import OR_AUTO
 from .diagnose import diagnosis_of
-from .subject import FittedModel
+from .fitted_model import FittedModel
 
 _FAULTS = {
     "cycles": "a missed cycle",

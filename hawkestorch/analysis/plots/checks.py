@@ -15,8 +15,8 @@ from ...data.clock import Clock
 from ...data.count_record import CountRecord
 from ...data.labels import Label
 from ...data.sequences import EventRecord
-from ..backtest import Backtest
-from ..forecasting import Forecast
+from ..prediction.backtest import Backtest
+from ..prediction.forecasting import Forecast
 from ..rescaling import Residuals
 from .common import axes_of, chosen_nodes, legend, text_of, time_axis
 

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from ...data.argument_types import Nodes
 from ...data.clock import Clock
-from ...data.display import short
 from ...data.labels import Label, positions
+from ...support.display import short
 from .fonts import families_for
 
 # The most curves, tick labels and matrix rows that can be told apart.

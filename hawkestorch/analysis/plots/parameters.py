@@ -9,10 +9,10 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
 from ...bayes.posterior import Posterior, central_model, entry_names, flat_draws, models_of, template_of
-from ...data.checks import listed, quantile_of
-from ...data.display import short
 from ...data.labels import Label, positions
 from ...models.model import Model
+from ...support.arguments import listed, quantile_of
+from ...support.display import short
 from ..links import link_table
 from ..tables import duration_text
 from ..uncertainty import StandardErrors

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import listed
-from ..memory import require_memory
+from ...support.arguments import listed
+from ...support.memory import require_memory
 from .catalogs import geojson_table
 from .layout import Row
 from .options import Options

@@ -6,7 +6,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from ..checks import MAX_NODES
+from ...support.arguments import MAX_NODES
 from . import column_names
 from .column_names import column_key
 from .layout import Row

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from ..checks import listed
+from ...support.arguments import listed
 from .cells import filled
 from .column_names import column_key
 from .layout import HEAD_ROWS, Hints, Row, TableLayout

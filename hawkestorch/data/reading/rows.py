@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...support.arguments import MAX_NODES
 from ..argument_types import TableSource
-from ..checks import MAX_NODES
 from ..clock import Clock, Times
 from ..labels import Label, warn_of_lookalikes
 from .cells import Kind, column_kind

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..checks import listed
+from ...support.arguments import listed
 from .column_names import column_key
 
 CHUNK_ROWS = 1 << 20

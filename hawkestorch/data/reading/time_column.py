@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..checks import as_number, listed
+from ...support.arguments import as_number, listed
 from ..clock import Clock, join_instant, unit_name
 from . import column_names, date_parts
 from .cells import Kind, all_match, column_kind, decoded, ends_in_a_number, first_texts, kind_of

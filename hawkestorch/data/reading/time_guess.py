@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from ..checks import listed
+from ...support.arguments import listed
 from . import column_names
 from .cells import Kind, all_match, column_kind, first_texts, holds_bare_dates, holds_whole_numbers, kind_of
 from .date_forms import COMPACT_DAY

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import as_array, listed
+from ...support.arguments import as_array, listed
 from .cells import SPACES, Kind, kind_of
 from .delimiters import checked_delimiter, split
 from .layout import COMMENT_MARKERS, Row

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..checks import listed
+from ...support.arguments import listed
 from .cells import Kind, first_texts, kind_of
 from .table import Table, trimmed
 

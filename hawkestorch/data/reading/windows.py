@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import listed
+from ...support.arguments import listed
 from ..clock import Clock
 from ..grid import as_length
 from ..labels import Label, canonical

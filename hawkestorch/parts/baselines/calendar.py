@@ -7,8 +7,8 @@ import pandas as pd
 from torch import Tensor
 
 from ...data.argument_types import Moments
-from ...data.checks import as_array, as_floats, as_number
 from ...data.clock import NANOSECONDS, Clock, split_instant, unit_name
+from ...support.arguments import as_array, as_floats, as_number
 
 _MONDAY = pd.Timestamp("2001-01-01")  # also a midnight and a New Year's Day, so every named period starts on it
 

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ...data.argument_types import Moments
-from ...data.checks import as_count, as_floats
 from ...data.clock import Clock
 from ...data.shard import DataScales
+from ...support.arguments import as_count, as_floats
 from ..part import POINTS, Sizes
 from ..quantity import Quantity
 from ..starts import nodes_in

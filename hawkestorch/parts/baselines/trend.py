@@ -7,8 +7,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ...data.checks import as_count
 from ...data.shard import DataScales
+from ...support.arguments import as_count
 from ..part import Sizes
 from ..quantity import Quantity, natural
 from ..starts import nodes_in

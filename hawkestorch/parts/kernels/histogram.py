@@ -7,9 +7,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ...data.checks import as_floats, require
 from ...data.shard import DataScales
 from ...ops.likelihood import require_sign
+from ...support.arguments import as_floats, require
 from ..excitations import Excitation
 from ..part import Sizes
 from ..quantity import Quantity, natural

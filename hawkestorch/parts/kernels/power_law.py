@@ -11,7 +11,7 @@ from ..part import Sizes
 from ..quantity import Quantity
 from ..starts import starting_decays
 from .base import Kernel
-from .laplace import power_as_exponentials
+from .exponential_sum import power_as_exponentials
 
 _TAPER_LENGTHS = 50  # after this many, nothing of a tapered kernel is left
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy
 
-from ...data.checks import as_count, as_number
+from ...support.arguments import as_count, as_number
 from .base import Kernel
 
 USUAL_KNOTS = 13

@@ -1,0 +1,1 @@
+"""What comes next: forecasts, backtests, the next event and streams."""

@@ -1,0 +1,231 @@
+"""Whether forecasts would have held."""
+
+from collections import deque
+
+import numpy as np
+import pandas as pd
+
+from ...bayes.posterior import Posterior
+from ...data.argument_types import Length, Moment, Seed
+from ...data.coarse import CoarseEvents
+from ...data.count_record import CountRecord
+from ...data.shard import Data
+from ...models.model import Model
+from ...parts.marks import MarkLaw
+from ...support.arguments import as_count, quantile_of
+from ...support.display import Display, Displayed, plural
+from ...support.memory import require_memory
+from ...support.progress import progress_bar
+from .calibration import FEWEST_ORIGINS, ORIGINS, with_total
+from .rolling import Rolling, Step
+
+EXPLANATION = "CRPS is the error of a whole forecast, in events, so lower is better. Bias is expected less observed."
+_LEVELS = np.linspace(0, 1, 201)  # at which quantiles are kept
+
+
+class Record:
+    """One way of forecasting, scored at each origin. The last column is the total."""
+
+    def __init__(self, size: int, columns: int) -> None:
+        self.means, self.crps, self.below, self.up_to = np.zeros((4, size, columns))
+
+    def score(self, index: int, ordered: np.ndarray, observed: np.ndarray) -> None:
+        """`ordered` holds sorted draws, `[paths, columns]`."""
+        size = len(ordered)
+        self.means[index] = ordered.mean(0)
+        half_spread = (2 * np.arange(size) + 1 - size) @ ordered.astype(float) / size**2
+        self.crps[index] = np.abs(ordered - observed).mean(0) - half_spread
+        self.below[index] = (ordered < observed).mean(0)
+        self.up_to[index] = (ordered <= observed).mean(0)
+
+    def held(self, level: float) -> np.ndarray:
+        """The share of each observed count's own probability that lies inside the central interval."""
+        high = quantile_of(level)
+        inside = (self.up_to.clip(max=high) - self.below.clip(1 - high)).clip(0)
+        widths = self.up_to - self.below
+        return np.where(widths > 0, inside / widths.clip(1e-300), (self.below >= 1 - high) & (self.below <= high))
+
+
+class Backtest(Displayed):
+    """Forecasts from `origins`, on the model's clock, beside what happened. Scores are means over origins and nodes.
+
+    Attributes:
+        observed, expected: `[origins, M]` counts.
+        crps: the continuous ranked probability score, in events. Lower is better; for one number it is its error.
+        bias: expected less observed.
+    """
+
+    def __init__(self, rolling: Rolling, origins: np.ndarray, is_calibrated: bool) -> None:
+        columns = rolling.rows.num_nodes + 1
+        require_memory("a backtest with that many origins", 900 * len(origins) * columns, "give a later start")
+        self.origins = origins
+        self.horizon = rolling.horizon
+        self.labels = rolling.rows.labels
+        self.is_calibrated = is_calibrated
+        self._clock = rolling.data.clock
+        self._to_time = rolling.data.without_cells().times_of if isinstance(rolling.data, CountRecord) else np.asarray
+        self._observed = np.zeros((len(origins), columns))
+        self._quantiles = np.zeros((len(origins), len(_LEVELS), columns), np.float32)
+        names = "model", "Poisson", "same as last time"
+        self._records = {name: Record(len(origins), columns) for name in names}
+
+    def _add(self, index: int, step: Step, ordered: np.ndarray, rivals: "_Rivals") -> None:
+        """`ordered` holds the model's sorted draws, which may have been corrected."""
+        steady = step.spread.random.poisson(rivals.steady(step.origin), (len(ordered), len(self.labels)))
+        forecasts = ordered, np.sort(with_total(steady), 0), rivals.last(step.origin)
+        for record, draws in zip(self._records.values(), forecasts, strict=True):
+            record.score(index, draws, step.observed)
+        self._records["model"].means[index] = step.counts.mean(0)
+        self._observed[index] = step.observed
+        self._quantiles[index] = ordered[(np.ceil(_LEVELS * len(ordered) - 1e-9).astype(int) - 1).clip(0)]
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self._observed[:, :-1]
+
+    @property
+    def expected(self) -> np.ndarray:
+        return self._records["model"].means[:, :-1]
+
+    @property
+    def crps(self) -> float:
+        return float(self._records["model"].crps[:, :-1].mean())
+
+    @property
+    def bias(self) -> float:
+        return float((self.expected - self.observed).mean())
+
+    def coverage(self, level: float = 0.9, *, total: bool = False) -> float:
+        """How often the central interval held each node's count, or with `total` the count of all together.
+
+        A count on an interval's very end is held only in part, so a right model scores `level` even on small counts.
+        """
+        return float(self._records["model"].held(level)[:, _columns(total)].mean())
+
+    def scores(self, level: float = 0.9, *, total: bool = False) -> pd.DataFrame:
+        """Coverage, CRPS and bias, beside two rivals: steady rates from the past, and the period before."""
+        own = _columns(total)
+        rows = {
+            name: [
+                each.held(level)[:, own].mean(),
+                each.crps[:, own].mean(),
+                (each.means - self._observed)[:, own].mean(),
+            ]
+            for name, each in self._records.items()
+        }
+        rows["same as last time"][0] = np.nan
+        return pd.DataFrame(rows.values(), pd.Index(list(rows), name="forecast"), ["coverage", "crps", "bias"])
+
+    def _interval(self, level: float) -> np.ndarray:
+        """`[2, origins, M + 1]`, at the nearest levels that were kept."""
+        high = round(quantile_of(level) * (len(_LEVELS) - 1))
+        return self._quantiles[:, [-1 - high, high]].transpose(1, 0, 2).astype(np.int64)
+
+    def to_frame(self, level: float = 0.9) -> pd.DataFrame:
+        """A row for each origin and node. `held` is what `coverage` averages."""
+        record = self._records["model"]
+        low, high = self._interval(level)
+        values = {"observed": self._observed, "expected": record.means, "low": low, "high": high}
+        values |= {"held": record.held(level), "crps": record.crps}
+        origins = self.origins if self._clock.origin is None else self._clock.dates(self._to_time(self.origins))
+        keys = {"origin": origins.repeat(len(self.labels)), "node": self.labels * len(origins)}
+        return pd.DataFrame(keys | {name: each[:, :-1].ravel() for name, each in values.items()})
+
+    def _table(self, level: float) -> pd.DataFrame:
+        kinds = {"each node": False, "the total": True} if len(self.labels) > 1 else {"the total": True}
+        scores = {name: self.scores(level, total=total) for name, total in kinds.items()}
+        return pd.concat(scores, names=["of"]).reset_index()
+
+    def _readable_table(self, level: float = 0.9) -> pd.DataFrame:
+        table = self._table(level)
+        table["coverage"] = ["–" if np.isnan(share) else f"{share:.0%}" for share in table["coverage"]]
+        return table.rename(columns={"coverage": f"{level:.0%} interval held", "crps": "CRPS"})
+
+    def _display(self) -> Display:
+        title = f"{'Calibrated b' if self.is_calibrated else 'B'}acktest from {plural(len(self.origins), 'origin')}:"
+        return Display(title, table=self._readable_table(), notes=[EXPLANATION])
+
+
+def _columns(total: bool) -> slice:
+    return slice(-1, None) if total else slice(-1)
+
+
+def backtest(
+    model: Model | Posterior,
+    data: Data | CoarseEvents,
+    horizon: Length,
+    start: Moment | None = None,
+    calibrate: bool = False,
+    *,
+    paths: int = 1000,
+    seed: Seed = 0,
+    marks: MarkLaw | None = None,
+    progress: bool = True,
+) -> Backtest:
+    """Forecast `horizon` ahead from origins that are one horizon apart, each time from the past alone.
+
+    The model is not refitted, so score only what it was not fitted to. Several sequences share the origins, and those
+    that were watched for a whole period are summed.
+
+    Args:
+        start: the first origin that is scored. By default it is the window's start if the data has a past, as the later
+            part of a `split` does, and otherwise one horizon after it.
+        calibrate: correct each forecast by the errors at the 100 origins before it, which may be before `start`.
+        paths, marks, progress: as in `ht.forecast`.
+    """
+    rolling = Rolling(model, data, horizon)
+    paths = as_count("paths", paths, 2, 10**7)
+    first = rolling.rows.start if start is None else rolling.time_of("start", start)
+    first += rolling.horizon * (start is None and first <= rolling.opening)
+    if first < rolling.opening:
+        raise ValueError(f"start ({first:g}) must not be before the data's, {rolling.opening:g}")
+    origins = rolling.origins(first, ORIGINS * bool(calibrate))
+    earlier = int((origins < first).sum())
+    if earlier == len(origins):
+        raise ValueError(
+            f"no whole horizon of {rolling.horizon:g} fits between the first origin, {first:g}, and the data's end, "
+            f"{rolling.rows.end:g}; shorten the horizon, or give an earlier start"
+        )
+    result = Backtest(rolling, origins[earlier:], bool(calibrate))
+    rivals = _Rivals(rolling)
+    errors: deque[np.ndarray] = deque(maxlen=ORIGINS)
+    with progress_bar("Backtesting", "origins", progress, total=len(origins), delay=2) as bar:
+        for index, step in enumerate(rolling.steps(origins, paths, seed, marks), -earlier):
+            if index >= 0:
+                is_corrected = calibrate and len(errors) >= FEWEST_ORIGINS
+                ordered = step.spread.corrected(np.array(errors)) if is_corrected else np.sort(step.counts, 0)
+                result._add(index, step, ordered, rivals)
+            errors.append(step.error)
+            bar.update()
+    return result
+
+
+class _Rivals:
+    """Origins must come in order."""
+
+    def __init__(self, rolling: Rolling) -> None:
+        self.rolling = rolling
+        self.everyone = np.arange(rolling.rows.num_sequences)
+        self.reached = rolling.opening
+        self.seen = np.zeros(rolling.rows.num_nodes + 1)
+
+    def _time_watched(self, start: float, end: float) -> float:
+        rows = self.rolling.rows
+        return float((rows.timeline.ends.clip(max=end) - rows.openings.clip(start)).clip(0).sum())
+
+    def _scale(self, start: float, origin: float) -> float:
+        """From the counts since `start` to those of the coming period."""
+        coming = len(self.rolling.watched_at(origin)) * self.rolling.horizon
+        known = self._time_watched(start, origin)
+        return coming / known if known else 0.0
+
+    def steady(self, origin: float) -> np.ndarray:
+        """`[M]` expected counts at the mean rates so far."""
+        self.seen += self.rolling.counts_between(self.everyone, self.reached, origin)
+        self.reached = origin
+        return self.seen[:-1] * self._scale(self.rolling.opening, origin)
+
+    def last(self, origin: float) -> np.ndarray:
+        """`[1, M + 1]`."""
+        start = origin - self.rolling.horizon
+        return self.rolling.counts_between(self.everyone, start, origin)[None] * self._scale(start, origin)

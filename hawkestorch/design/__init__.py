@@ -1,0 +1,1 @@
+"""A model as a regression, with the shapes of its kernel and its baseline held."""

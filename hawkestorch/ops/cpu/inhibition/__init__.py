@@ -1,0 +1,1 @@
+"""Passes and thinning for a drive that can be negative."""

@@ -1,0 +1,1 @@
+"""Fits of baselines and links, with the kernel held."""

@@ -1,0 +1,1 @@
+"""Drawing events by branching, and counts bin by bin."""

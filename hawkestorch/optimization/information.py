@@ -1,0 +1,104 @@
+"""The observed information, in blocks by target.
+
+The log-likelihood is a sum over targets, so a target's own parameters meet other targets' only through the few that
+are shared. One step in the c-th parameter of every target at once therefore gives column c of every block. Columns
+are second-order differences of the exact gradient, good to about eight digits, at two passes each.
+"""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..data.shard import DataRecord, DataScales
+from ..models.model import Model
+from ..parts.quantity import Quantity
+from ..support.memory import require_memory
+from .objective import Objective
+
+_STEP = 1e-4
+MAX_SHARED = 2000
+
+
+class Blocks(NamedTuple):
+    """Indices are into the objective's coordinates."""
+
+    members: list[np.ndarray]  # each target's own parameters
+    blocks: list[np.ndarray]
+    shared: np.ndarray
+    columns: np.ndarray  # [all, shared]
+
+
+class Information:
+    """Around a model's parameters, in natural units. It works on a float64 copy, so the model stays as it is."""
+
+    @torch.inference_mode(False)
+    def __init__(self, model: Model, data: DataRecord) -> None:
+        """`data` has been prepared."""
+        summary = DataScales.of(data)
+        self.model = copy.deepcopy(model).double()
+        self.objective = Objective(self.model, model.engine.shard(data), summary)
+        self.model.engine.smooth_around_here(self.objective.shard)
+        self.coordinates = self.objective.coordinates
+        self.estimates = self.model.estimates()
+        self.link_slopes = self.model.process.link_slopes()
+        self.point = self.coordinates.natural()
+        self.is_free, self.targets = self.coordinates.roles()
+        self.steps = _STEP * np.maximum(np.abs(self.point), 0.01)
+        sizes = np.ones(len(self.point))
+        redundant = self.model.process.kernel.redundant()
+        for _, value, parameter, kind, events, _, span in self.coordinates.blocks:
+            if isinstance(value, Quantity):
+                own = self.point[span]
+                sizes[span] = np.broadcast_to(events, parameter.shape).ravel()
+                scales = {
+                    "nonnegative": np.maximum(own, 1 / sizes[span]),
+                    "positive": own,
+                    "probability": np.minimum(own, np.abs(1 - own)),
+                    "real": np.sqrt(summary.exposure.mean() / sizes[span]),
+                }
+                self.steps[span] = _STEP * scales[kind]
+                if value in redundant:
+                    self.is_free[span] &= ~redundant[value].ravel()
+        self.gradient = self.objective.natural_pass(self.point)[1]
+        # The rule that a fit uses to set an amount to zero; see `curvature.py`.
+        vanishes = (self.point == 0) | (self.point * sizes < -self.gradient / sizes)
+        self.is_on_boundary = self.coordinates.is_amount.cpu().numpy() & vanishes
+        self.active = self.is_free & ~self.is_on_boundary
+
+    @property
+    def passes(self) -> int:
+        """What `blocks` will cost."""
+        widths = np.bincount(self.targets[self.active] + 1, minlength=2)
+        return 2 * int(widths[0] + widths[1:].max())
+
+    def _change(self, entries: np.ndarray) -> np.ndarray:
+        """−Hessian · (a step in each of `entries`). One-sided, so that no step crosses zero."""
+        step = np.zeros(len(self.point))
+        step[entries] = self.steps[entries]
+        near = self.objective.natural_pass(self.point + step)[1]
+        far = self.objective.natural_pass(self.point + 2 * step)[1]
+        return (far - self.gradient) / 2 - 2 * (near - self.gradient)
+
+    def blocks(self) -> Blocks:
+        active = np.flatnonzero(self.active)
+        active = active[np.argsort(self.targets[active], kind="stable")]
+        shared, *members = np.split(active, np.searchsorted(self.targets[active], np.arange(self.model.num_nodes)))
+        if len(shared) > MAX_SHARED:
+            raise ValueError(
+                f"standard errors need two passes for each parameter that all targets share, and there are "
+                f"{len(shared):,}, over the limit of {MAX_SHARED:,}. Low-rank factors are not identified in any case."
+            )
+        entries = sum(len(own) ** 2 for own in members) + len(shared) * len(self.point)
+        require_memory("the information matrix", 24 * entries, "use a penalty or a mask, so that fewer links are free")
+        blocks = [np.empty((len(own), len(own))) for own in members]
+        for column in range(max(map(len, members))):
+            wide = [(own, block) for own, block in zip(members, blocks, strict=True) if column < len(own)]
+            change = self._change(np.array([own[column] for own, _ in wide]))
+            for own, block in wide:
+                block[:, column] = change[own] / self.steps[own[column]]
+        columns = np.empty((len(self.point), len(shared)))
+        for column, entry in enumerate(shared):
+            columns[:, column] = self._change(np.array([entry])) / self.steps[entry]
+        return Blocks(members, blocks, shared, columns)

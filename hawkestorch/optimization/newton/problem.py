@@ -1,0 +1,155 @@
+"""A linear process, some of its rows and a penalty, laid out for the Newton kernels."""
+
+import copy
+import functools
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...data.timeline import Timeline, frozen
+from ...engines.linear import Linear
+from ...engines.links import rows_of
+from ...ops.cpu.newton import working_sets
+from ...ops.cpu.newton.gram import TimelineRows
+from ...ops.cpu.simd import padded
+from ...parts.kernels.exponential import Exponential
+from ...parts.quantity import is_learned, natural
+from ..penalties import Separable
+
+_SLOWEST = 1e-6  # a decay's least value, times the longest lag
+
+
+class Point(NamedTuple):
+    log_decays: np.ndarray  # [K], of the rates of the exponentials
+    entries: np.ndarray  # [M, B + K · stride], as in `ops.cpu.newton.gram`
+    ratios: np.ndarray | None = None  # as in `ops.cpu.newton.working_sets`, if known
+
+
+class Problem:
+    """It scores all targets, or only the `chosen` ones. Those are then numbered first, as sources too."""
+
+    def __init__(
+        self, linear: Linear, timeline: Timeline, penalty: Separable, chosen: np.ndarray | None = None
+    ) -> None:
+        size = linear.process.num_nodes
+        self.linear = linear
+        self.num_sources = size * len(linear.links)
+        self.stride = padded(self.num_sources)
+        self.has_every_target = chosen is None
+        order = np.arange(self.num_sources)  # the node that each number stands for
+        nodes = timeline.nodes
+        if chosen is None:
+            chosen = order[:size]
+        else:
+            own = np.concatenate([chosen, np.delete(order[:size], chosen)])
+            order = np.concatenate([own + first for first in range(0, self.num_sources, size)])
+            nodes = frozen(np.argsort(order).astype(np.int32)[nodes], np.int32)
+        self.timeline = timeline if self.has_every_target else replace(timeline, nodes=nodes)
+        self.totals = np.zeros(self.stride)
+        self.totals[: self.num_sources] = timeline.totals(self.num_sources)[order]
+        self.events = self.totals[: len(chosen)]
+        if timeline.weights is not None:
+            scored = timeline.in_window() * (1.0 if timeline.counts is None else timeline.counts)
+            self.events = np.bincount(nodes, scored, size)[: len(chosen)].astype(float)
+        self.num_events = float(self.events.sum())
+        self.shares = (self.events / max(self.num_events, 1) + 1 / len(chosen)) / 2  # of any tolerance
+
+        cells, shapes = linear.cells_and_shapes(timeline)
+        self.rows = rows_of(self.timeline)._replace(cells=cells, shapes=shapes)
+        cell_costs = linear.cell_costs(timeline.windows)[chosen]
+        self.num_cells = cell_costs.shape[1]
+        is_free = np.zeros((len(chosen), self.num_cells + self.stride), bool)
+        is_free[:, : self.num_cells] = not linear.holds_baseline
+        allowed = True if linear.mask is None else linear.mask[np.ix_(chosen, order % size)]
+        is_free[:, self.num_cells : self.num_cells + self.num_sources] = allowed
+        self.terms = working_sets.Terms(cell_costs, is_free, self.events, *penalty)
+
+        self.longest_lag = float((timeline.ends - timeline.starts).max()) or 1.0
+        self.bounds = math.log(_SLOWEST / self.longest_lag), math.log(linear.kernel.fastest_rate)
+        self._costs_of = functools.lru_cache(64)(functools.partial(_link_costs, self.rows, self.totals))
+
+    def restricted_to(self, kept: np.ndarray) -> "Problem":
+        """With only the links where `kept[target, source]` is true."""
+        is_free = self.terms.is_free.copy()
+        is_free[:, self.num_cells : self.num_cells + self.num_sources] &= np.tile(kept, len(self.linear.links))
+        restricted = copy.copy(self)
+        restricted.terms = self.terms._replace(is_free=is_free)
+        return restricted
+
+    def costs(self, log_decays: np.ndarray) -> np.ndarray:
+        """As `newton.link_costs`. Those of decays that are held while others move are remembered."""
+        return np.concatenate([self._costs_of(each) for each in log_decays.tolist()], axis=1)
+
+    def background_only(self) -> Point:
+        """The best fit with no decays, but that no cell is left empty."""
+        costs = self.terms.cell_costs
+        if self.linear.holds_baseline:
+            return Point(np.zeros(0), np.ones(costs.shape))
+        even = np.maximum(self.events, working_sets.LEAST_EVENTS)[:, None] / costs.sum(1, keepdims=True).clip(1e-300)
+        return Point(np.zeros(0), even * np.ones(costs.shape))
+
+    def with_decays(self, point: Point, log_decays: np.ndarray) -> Point:
+        """With further decays, whose links are zero.
+
+        Beside a fixed baseline they start evenly instead, as that baseline may leave some events unexplained.
+        """
+        ratios = self.first_ratios(len(point.log_decays) + len(log_decays))
+        if point.ratios is not None:
+            ratios[:, : point.ratios.shape[1]] = point.ratios
+        links = np.zeros((len(ratios), len(log_decays) * self.stride))
+        if self.linear.holds_baseline:
+            is_open = np.tile(self.terms.is_free[:, self.num_cells :], len(log_decays))
+            links += is_open * self.events[:, None] / (2 * len(log_decays) * max(self.totals.sum(), 1))
+        entries = np.concatenate([point.entries, links], axis=1)
+        return Point(np.concatenate([point.log_decays, log_decays]), entries, ratios)
+
+    def first_ratios(self, num_decays: int) -> np.ndarray:
+        """They put a few sources all in the working set, and of many none, until a pass has ranked them."""
+        ratios = np.zeros((len(self.events), self.num_cells + num_decays * self.stride))
+        if self.num_sources <= working_sets.FEW_SOURCES:
+            is_open = self.terms.is_free[:, self.num_cells :] & (self.totals > 0)
+            ratios[:, self.num_cells :] = np.concatenate([is_open] * num_decays, axis=1)
+        return ratios
+
+    def links_of(self, entries: np.ndarray) -> np.ndarray:
+        """A view, as `[M, K, sources]`."""
+        return entries[:, self.num_cells :].reshape(len(entries), -1, self.stride)[:, :, : self.num_sources]
+
+    def read(self, log_decays: np.ndarray, is_fitted: bool) -> Point:
+        """From the model: the parameters that were given or fitted. The rest start from the background alone."""
+        linear = self.linear
+        size = linear.process.num_nodes
+        point = self.with_decays(self.background_only(), log_decays)
+        if linear.cells is not None and (linear.cells.given or is_fitted):
+            rates = natural(linear.cells).reshape(size, -1)
+            cells = point.entries[:, : self.num_cells]
+            cells[:] = np.where(rates > 0, rates, cells)
+        for index, quantity in enumerate(linear.links):
+            if quantity.given or is_fitted:
+                values = natural(quantity).reshape(size, size, -1).transpose(0, 2, 1)
+                links = self.links_of(point.entries)[:, :, index * size : (index + 1) * size]
+                np.copyto(links, values, where=is_fitted | (values > 0))
+        return point
+
+    def write(self, point: Point) -> None:
+        linear = self.linear
+        size = linear.process.num_nodes
+        if linear.cells is not None:
+            linear.cells.assign(point.entries[:, : self.num_cells].reshape(linear.cells.raw.shape))
+        for index, quantity in enumerate(linear.links):
+            values = self.links_of(point.entries)[:, :, index * size : (index + 1) * size]
+            quantity.assign(values.transpose(0, 2, 1).reshape(quantity.raw.shape))
+        if is_learned(linear.kernel.decay):
+            write_decays(linear.kernel, point.log_decays)
+
+
+def _link_costs(rows: TimelineRows, totals: np.ndarray, log_decay: float) -> np.ndarray:
+    return working_sets.link_costs(rows, math.exp(log_decay), totals)
+
+
+def write_decays(kernel: Exponential, log_decays: np.ndarray) -> None:
+    """From `[K]` or `[M, M, K]` logarithms of rates."""
+    decays = kernel.decays_of(np.exp(log_decays))
+    kernel.decay.assign(decays if kernel.has_component_axis else decays[..., 0])

@@ -1,0 +1,252 @@
+"""A finished fit from the command line: its folder and its summary."""
+
+import time
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .. import __version__
+from ..analysis.attribution import attribution
+from ..analysis.diagnosis.verdict import Verdict, verdict_on
+from ..analysis.evaluation import Evaluation, evaluate
+from ..analysis.links import link_table
+from ..analysis.rescaling import residuals
+from ..analysis.selection import Selection
+from ..analysis.tables import axes_of, duration_text, estimate_table, write_csv, write_json
+from ..analysis.uncertainty import StandardErrors, errors_from
+from ..data.count_record import CountRecord
+from ..data.counts import Counts
+from ..data.shard import Data
+from ..data.views import record_of, view_of
+from ..models.model import Model
+from ..optimization.information import Information
+from ..support.display import aligned_text, frame_text, number_text, plural, short
+from ..training.result import FitResult
+from .quakes import has_magnitudes, quake_lines
+
+CHECKED_EVENTS = 2_000_000
+"""Per-event checks look at no more than the first this many events, so that they fit in memory at any size."""
+_CHECKED_CELLS = 10**9
+_ERROR_SECONDS = 60
+_MOST_LINKS = 100_000
+
+
+class Checks:
+    """Residual tests, on all the events or on a first part of very many."""
+
+    def __init__(self, model: Model, data: Data) -> None:
+        events = record_of(data)
+        timeline = events.timeline
+        self.events = data
+        if isinstance(events, CountRecord):
+            running = np.cumsum(events.scored_values)
+            last = events.cells.times[np.searchsorted(running, CHECKED_EVENTS) :][:1].min(initial=events.end)
+            last = min(last + 1, events.end, events.start + _CHECKED_CELLS // events.num_nodes)
+            self.events = data if last == events.end else data.window(None, last)
+        elif len(events) > CHECKED_EVENTS:
+            history = int(timeline.search(np.zeros(1, int), timeline.starts[:1])[0])
+            head = timeline.slice(history, history + CHECKED_EVENTS)
+            ends = np.append(head.ends[:-1], max(head.times[-1], head.starts[-1]))
+            kept = np.arange(head.first, head.last + 1)
+            self.events = view_of(events.cut(kept, head.starts, ends))
+        self.residuals = residuals(model, self.events)
+        pvalues = self.residuals.ks_pvalue
+        self.tested = int(np.isfinite(pvalues).sum())
+        self.failed = int((pvalues < 0.05).sum())
+        scope = f", on the first {len(self.residuals.gaps):,} events" if self.events is not data else ""
+        self.verdict = f"{self.failed:,} of {plural(self.tested, 'node')} rejected by a KS test at the 5% level{scope}"
+        if isinstance(data, Counts):  # which sees little of a misfit where counts are large
+            self.verdict += f", and {int((self.residuals.dispersion_pvalue < 0.05).sum()):,} by a dispersion test"
+
+
+@dataclass
+class Run:
+    model: Model
+    result: FitResult
+    train: Data
+    test: Data | None
+    source: str
+    seconds: float
+    notes: list[str]
+    selection: Selection | None
+
+    @property
+    def excited(self) -> bool:
+        return self.model.process.is_excited
+
+    @property
+    def has_links(self) -> bool:
+        return self.excited and bool(self.model.process.branching().left.any())
+
+    @cached_property
+    def radius(self) -> float:
+        return self.model.spectral_radius()
+
+    @cached_property
+    def scores(self) -> Evaluation:
+        return evaluate(self.model, self.train)
+
+    @cached_property
+    def held_out(self) -> Evaluation | None:
+        return None if self.test is None else evaluate(self.model, self.test, train=self.train)
+
+    @cached_property
+    def checks(self) -> Checks:
+        return Checks(self.model, self.train)
+
+    @cached_property
+    def errors(self) -> StandardErrors | None:
+        """Unless they would take longer than both a minute and the fit."""
+        if self.excited and self.model.process.excitation.factors()[1] is not None:
+            return None
+        began = time.monotonic()
+        information = Information(self.model, record_of(self.train))
+        seconds = information.passes * min(time.monotonic() - began, self.seconds / max(self.result.passes, 1))
+        try:
+            if seconds <= max(_ERROR_SECONDS, self.seconds):
+                return errors_from(information)
+            reason = f"they would take about {duration_text(seconds, 'seconds')}; ht.standard_errors computes them."
+        except ValueError as error:
+            reason = str(error)
+        self.notes.append(f"Standard errors were left out: {reason}")
+        return None
+
+    @cached_property
+    def links(self) -> pd.DataFrame:
+        return link_table(
+            self.model, self.errors, top=_MOST_LINKS if self.model.process.branching().right is None else 200
+        )
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        if self.model.process.response is not None:
+            return Verdict()
+        is_auto = self.selection is not None and isinstance(self.selection.best, str)
+        return verdict_on(self.model, self.checks.events, is_auto, self.notes)
+
+    def write_summary(self, folder: Path) -> None:
+        model = self.model
+        events = record_of(self.train)
+        summary: dict[str, object] = {
+            **vars(self.result),
+            "model": type(model).__name__,
+            "num_events": self.scores.num_events,
+            "num_nodes": model.num_nodes,
+            "num_sequences": len(events.timeline.starts),
+            **(
+                {"bin_width": events.bin_width}
+                if isinstance(events, CountRecord)
+                else {"num_ties": events.timeline.ties()}
+            ),
+            "labels": model.labels,
+            **model.process.clock.to_json(),
+            "start": events.start,
+            "end": events.end,
+            "spectral_radius": self.radius,
+            **{name: getattr(self.scores, name) for name in ("poisson_log_likelihood", "num_parameters", "aic", "bic")},
+            "validation_poisson_log_likelihood": self.held_out and self.held_out.poisson_log_likelihood,
+            "selected": self.selection and {self.selection.table.columns[0]: self.selection.best},
+            "triggered_share": self.verdict.triggered_share,
+            "failed_checks": None if self.verdict.failures is None else list(self.verdict.failures),
+            "seconds": self.seconds,
+            "warnings": self.notes,
+            "version": __version__,
+        }
+        write_json(summary, folder / "summary.json")
+
+    def write_analysis(self, folder: Path) -> None:
+        model = self.model
+        errors = self.errors
+        tables = {"links": self.links} if self.excited else {}
+        tables |= {} if self.selection is None else {"selection": self.selection.table}
+        if has_magnitudes(model, self.train):
+            events = self.checks.events
+            tables["declustering"] = events.to_frame().assign(background=attribution(model, events).background)
+        for name, values in model.estimates().items():
+            extra = {} if errors is None else {"standard_error": errors[name], "status": errors.status[name]}
+            tables[name] = estimate_table(values, axes_of(model, name, values), model.labels, **extra)
+        for name, table in tables.items():
+            write_csv(table, folder / f"{name}.csv")
+        for stale in folder.glob("*.csv"):  # an overwritten run's other parameters
+            if stale.stem not in tables and stale.stem.split(".")[0] in _OURS and _is_ours(stale):
+                stale.unlink()
+
+    def lines(self) -> dict[str, str]:
+        model = self.model
+        result = self.result
+        ending = "converged" if result.converged else "did NOT converge"
+        lines = {"Fit": f"{ending} in {plural(result.passes, 'pass')} ({self.seconds:.1f} s)"}
+        if self.selection is not None:
+            lines["Selected"] = self.selection._choice()
+        lines |= self.scores._lines()
+        if (held := self.held_out) is not None:
+            gain = f"{held.gain_per_event:+.4f} per event over constant Poisson"
+            lines["Held out"] = f"{held.log_likelihood:,.3f} on {plural(held.num_events, 'event')} ({gain})"
+        if self.has_links:
+            fate = "stable: cascades die out" if self.radius < 1 else "explosive: cascades grow without end"
+            lines["Spectral radius"] = f"{self.radius:.3f} ({fate})"
+            kind, delays = model.process.kernel.typical_delays()
+            texts = [duration_text(delay * model.engine.step_length, model.unit) for delay in sorted(delays)]
+            lines[f"{kind} delay{'s' * (len(texts) > 1)}"] = ", ".join(texts)
+        if has_magnitudes(model, self.train) and not isinstance(self.train, Counts):
+            return lines | quake_lines(model, self.train) | {"Residuals": self.checks.verdict}
+        estimates = model.estimates()
+        titles = {name: name.replace(".", " ").capitalize() for name in estimates if name.startswith("kernel.")}
+        for name, title in (titles | {"mark_coefficient": "Mark coefficient", "variance": "Typical variance"}).items():
+            if name in estimates and (name not in titles or estimates[name].size == 1):
+                lines[title] = number_text(float(np.median(estimates[name])))
+        return lines | {"Residuals": self.checks.verdict}
+
+    def text(self, folder: Path) -> str:
+        lines = self.lines()
+        shows_links = self.excited and not has_magnitudes(self.model, self.train)
+        for place, link in enumerate(self.leading_links(5).itertuples() if shows_links else ()):
+            interval = "" if np.isnan(link.low) else f" ({number_text(link.low)} to {number_text(link.high)})"
+            arrow = f"{short(link.source)} -> {short(link.target)}"
+            lines["Strongest links" if place == 0 else " " * place] = f"{arrow}: {number_text(link.strength)}{interval}"
+        where = f"The model, its estimates and logs are in {folder}. Open {folder / 'report.html'}"
+        blocks = [self.verdict.text(), aligned_text(lines)]
+        if self.selection is not None:
+            blocks.append(frame_text(self.selection._readable_table(), 60))
+        return "\n" + "\n\n".join([*blocks, where])
+
+    def leading_links(self, count: int) -> pd.DataFrame:
+        """By the interval's lower end, or else by events triggered, so that flukes from rare sources do not lead."""
+        counts = dict(zip(self.model.labels, record_of(self.train).timeline.totals(self.model.num_nodes), strict=True))
+        links = self.links.assign(triggered=self.links["strength"] * self.links["source"].map(counts).astype(float))
+        links = links.assign(sure=np.fmax(links["low"], -links["high"]), triggered=links["triggered"].abs())
+        return links.sort_values(["sure", "triggered"], ascending=False).head(count)
+
+
+_OURS = {
+    "baseline",
+    "excitation",
+    "decay",
+    "kernel",
+    "variance",
+    "background",
+    "profile",
+    "overdispersion",
+    "initial",
+    "links",
+    "selection",
+}
+_OURS |= {
+    "jump_shape",
+    "jump_rate",
+    "jump_size",
+    "mark_excitation",
+    "mark_probability",
+    "mark_coefficient",
+    "mark_reference",
+}
+_OURS |= {"productivity", "offset", "exponent", "taper", "span", "spread", "declustering"}
+_OURS |= {"b_value", "min_mark", "max_mark", "mark_step"}
+
+
+def _is_ours(path: Path) -> bool:
+    with path.open(encoding="utf-8", errors="replace") as file:
+        return bool({"estimate", "mean_delay", "converged", "background"} & set(file.readline(1000).strip().split(",")))

@@ -1,0 +1,94 @@
+"""A report's forecast, and how such forecasts did in the past."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy
+
+from ..analysis import plots
+from ..analysis.prediction.backtest import EXPLANATION, Backtest, backtest
+from ..analysis.prediction.forecasting import forecast
+from ..analysis.tables import duration_text
+from ..data.clock import Clock
+from ..data.counts import Counts
+from ..data.grid import as_length
+from ..data.shard import Data
+from . import page
+from .fit_run import Run
+from .page import figure, tag
+from .quakes import has_magnitudes, quake_chances
+
+_PERIODS = 100
+_FEWEST_PERIODS = 10
+_MOST_NODES = 2000
+_ROUND_LENGTHS = "1s", "10s", "1min", "10min", "1h", "6h", "1d", "1w", "4w", "1y"
+
+
+def outlook(run: Run) -> Iterator[str]:
+    """The horizon is short enough for the data to show how often such forecasts hold."""
+    history = run.train if run.test is None else run.test
+    if not isinstance(history, Counts) and history.num_sequences > 1:
+        return
+    length = run.train.end - run.train.start
+    horizon = length * min(1 / _PERIODS, 500 / max(run.scores.num_events, 1))
+    step = run.model.engine.step_length
+    if isinstance(history, Counts):
+        horizon = max(np.floor(horizon), min(len(history) // 50, 7), 1)
+    elif run.model.unit is not None:
+        horizon = _rounded(horizon, Clock(run.model.unit))
+    found = _latest(run, history, horizon)
+    yield from page.outlook(run.model, history, horizon, step, record=_track_record(run, history, found))
+    if has_magnitudes(run.model, history) and not isinstance(history, Counts):
+        yield from quake_chances(run.model, history, horizon)
+    if run.test is not None:
+        yield from _backtest(run, found)
+
+
+def _latest(run: Run, data: Data, horizon: float) -> Backtest | None:
+    """Over the last periods of the window; None if it is too short, or the model's paths explode."""
+    periods = min(int((data.end - data.start) / horizon) - (data is run.train), _PERIODS)
+    if periods < _FEWEST_PERIODS or run.model.num_nodes > _MOST_NODES:
+        return None
+    try:
+        return backtest(run.model, data, horizon, data.end - periods * horizon, paths=200, progress=False)
+    except ValueError:
+        return None
+
+
+def _track_record(run: Run, history: Data, found: Backtest | None) -> Iterator[str]:
+    if found is None:
+        yield tag("p", "How often such intervals held in the past was not tested.")
+        return
+    share = found.coverage(0.9, total=True)
+    count = len(found.origins)
+    which = "which the model was fitted to" if run.test is None else "which were held out"
+    text = f"Over the last {count} such periods, {which}, that interval held {share:.0%} of the time."
+    if scipy.stats.binom.cdf(round(share * count), count, 0.9) >= 0.025:
+        yield tag("p", text)
+        return
+    ahead = forecast(run.model, history, found.horizon, paths=200, seed=0, calibrate=True, progress=False)
+    low, high = ahead.quantile([0.05, 0.95], total=True)
+    text += f" That is too seldom. Corrected by those errors (forecast --calibrate), it is {low:,} to {high:,}."
+    yield tag("p", text, "warning")
+
+
+def _backtest(run: Run, found: Backtest | None) -> Iterator[str]:
+    yield tag("h2", "Backtest on the held-out part")
+    if found is None:
+        yield tag(
+            "p", "It is too short or too large for one here. Run hawkestorch backtest with a horizon of your own."
+        )
+        return
+    span = duration_text(found.horizon * run.model.engine.step_length, run.model.unit)
+    yield tag(
+        "p",
+        f"Forecasts for the next {span}, from {len(found.origins)} origins, each from the past alone. {EXPLANATION}",
+    )
+    yield page.table(found._readable_table())
+    yield figure("The backtest", plots.backtest, found)
+
+
+def _rounded(length: float, clock: Clock) -> float:
+    """Down to one that people plan by."""
+    lengths = [as_length("length", text, clock) for text in _ROUND_LENGTHS]
+    return max((each for each in lengths if length / 10 <= each <= length), default=length)

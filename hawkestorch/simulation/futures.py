@@ -1,0 +1,159 @@
+"""Simulated futures of one model, in continuous time or in bins, and their exact mean where there is one."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from functools import reduce
+from typing import NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from ..parts.cascade import Branching
+from ..parts.excitations import link_values
+from ..parts.kernels.base import LAGS
+from .branching import MAX_EVENTS, Owed, Past, Simulator
+from .expected_counts import System, system_of
+
+Copied = TypeVar("Copied", bound="Futures")
+
+
+class Rows(NamedTuple):
+    """A row for each simulated event or occupied cell, in no order."""
+
+    lags: np.ndarray  # since the history's end; a bin's is that of its own end
+    nodes: np.ndarray
+    paths: np.ndarray
+    sizes: np.ndarray  # events in the row
+
+
+class Futures(ABC):
+    """What may follow one history under one model. With an infinite horizon, that is the history's descendants."""
+
+    radius: float  # spectral
+    num_sequences = 1
+    has_a_row_for_each_event = True
+
+    @abstractmethod
+    def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> Rows:
+        """Some paths of one sequence, which may have `limit` events in all."""
+
+    @abstractmethod
+    def later_waits(self, paths: int, random: np.random.Generator) -> np.ndarray:
+        """For paths with no event by the horizon, the time until their first."""
+
+    @abstractmethod
+    def mean(self) -> np.ndarray | None:
+        """`[M]` expected counts, if they have a closed form."""
+
+    @abstractmethod
+    def rates(self, lags: np.ndarray, drawn: Iterable[Rows], paths: int) -> np.ndarray:
+        """`[lags, M]` expected rates. `drawn` holds some paths, for where there is no closed form."""
+
+    @abstractmethod
+    def frozen(self) -> Self:
+        """With a copy of the process, so that a later fit does not change the answers."""
+
+
+class EventFutures(Futures):
+    """A subclass says what the past is."""
+
+    def __init__(self, simulator: Simulator, ends: np.ndarray, horizon: float) -> None:
+        self.simulator = simulator
+        self.ends = ends
+        self.is_for_ever = math.isinf(horizon)
+        self.horizon = float(LAGS[-1]) if self.is_for_ever else horizon
+        self.num_sequences = len(ends)
+        if self.is_for_ever:
+            simulator.backgrounds = 0
+
+    @property
+    def radius(self) -> float:  # type: ignore[override]
+        return self.simulator.spectral_radius
+
+    @abstractmethod
+    def past(self, sequence: int) -> Past: ...
+
+    @abstractmethod
+    def excited(self, lags: np.ndarray) -> np.ndarray:
+        """`[lags, M]`: what the past adds to the rates."""
+
+    def _whole_past(self) -> Past:
+        return reduce(self.simulator.combined, map(self.past, range(self.num_sequences)))  # type: ignore[arg-type]
+
+    def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> Rows:
+        self.simulator.restart(random, limit)
+        end = self.ends[sequence]
+        times, nodes, numbers = self.simulator.paths(end, end + self.horizon, self.past(sequence), paths)
+        return Rows(times - end, nodes.copy(), numbers.copy(), np.broadcast_to(1.0, len(times)))
+
+    def later_waits(self, paths: int, random: np.random.Generator) -> np.ndarray:
+        if self.is_for_ever:
+            return np.full(paths, np.inf)
+        self.simulator.restart(random, MAX_EVENTS)
+        return self.simulator.first_lags(self._whole_past(), self.ends, self.horizon, paths)
+
+    def frozen(self) -> Self:
+        return with_own_process(self, "simulator")
+
+    def _system(self) -> System | None:
+        return system_of(self.simulator, self._whole_past()) if self.simulator.has_exact_mean else None
+
+    def _background(self, lags: np.ndarray) -> np.ndarray:
+        baseline = self.simulator.process.baseline
+        nodes = np.arange(self.simulator.process.num_nodes)
+        ends, copies = np.unique(self.ends, return_counts=True)
+        rates = baseline.on_arrays(baseline.rate, ends[:, None, None] + lags[:, None], nodes)
+        return np.tensordot(copies * self.simulator.backgrounds, rates, 1)
+
+    def mean(self) -> np.ndarray | None:
+        simulator = self.simulator
+        if self.is_for_ever and simulator.has_whole_cascades:
+            branching = Branching(simulator.left.sum(2) * simulator.process.kernel.total_mass(), simulator.right)
+            return branching.with_descendants(simulator.offspring_of(self._whole_past()), "final size")
+        system = self._system()
+        return None if system is None else system.counts(self._background(np.zeros(1))[0], self.horizon)
+
+    def rates(self, lags: np.ndarray, drawn: Iterable[Rows], paths: int) -> np.ndarray:
+        system = self._system()
+        if system is not None:
+            return system.rates(self._background(np.zeros(1))[0], lags)
+        if (lags > self.horizon).any():
+            raise ValueError("this model's expected rate comes from its paths, so at must be within the horizon")
+        added = sum(self._added_by(rows, lags) for rows in drawn)
+        return self._background(lags) + self.excited(lags) + added / paths
+
+    def _added_by(self, rows: Rows, lags: np.ndarray) -> np.ndarray:
+        """`[lags, M]`: each simulated event adds what an average one does."""
+        simulator = self.simulator
+        targets = np.arange(simulator.process.num_nodes)
+        added = np.zeros((len(lags), len(targets)))
+        for source in np.unique(rows.nodes):
+            sources = np.full(len(targets), source)
+            strengths = link_values((simulator.left, simulator.right), targets, sources)
+            born = rows.lags[rows.nodes == source]
+            for own, lag in zip(added, lags, strict=True):
+                densities = simulator.process.kernel.link_densities(lag - born[born < lag], targets, sources)
+                own += (strengths * densities.sum(0)).sum(1)
+        return added
+
+
+class ResumedFutures(EventFutures):
+    """From a state that was carried along."""
+
+    def __init__(self, simulator: Simulator, owed: Owed, end: float, horizon: float) -> None:
+        super().__init__(simulator, np.array([end]), horizon)
+        self.owed = owed
+
+    def past(self, sequence: int) -> Owed:
+        return self.owed
+
+    def excited(self, lags: np.ndarray) -> np.ndarray:
+        return self.owed.rates(lags)
+
+
+def with_own_process(futures: Copied, *holders: str) -> Copied:
+    """A copy, in which the attributes that hold the process are copied whole."""
+    other = copy.copy(futures)
+    vars(other).update(copy.deepcopy({name: getattr(futures, name) for name in holders}))
+    return other

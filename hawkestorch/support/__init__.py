@@ -1,0 +1,1 @@
+"""Arguments, memory, display, files and threads. Nothing here knows of events."""
