@@ -77,6 +77,12 @@ def signed_integrals(model, events, start, end):
     return _responses(model, _drives(model, events, at.ravel())) @ np.outer(weights, np.diff(edges)).ravel() / 2
 
 
+def rates(model, events, at):
+    """`[at, node]`, in continuous time."""
+    drives = _drives(model, events, at)
+    return (drives if model.process.response is None else _responses(model, drives)).T
+
+
 def _drives(model, events, at):
     return _background(model, at) + _added(model, events, at[:, None] - events.times).sum(2)
 

@@ -5,12 +5,13 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from torch import nn
 
 from ..bayes.posterior import Posterior, template_of
 from ..models import files
 from ..models.model import Model
-from .prediction.stream import Stream
+from .prediction.stream import Stream, arrays_of, restored
 
 FORMAT = "hawkestorch posterior"
 VERSION = 1
@@ -22,7 +23,7 @@ def save(model: Model | Posterior | Stream, path: str | os.PathLike[str]) -> Non
     """Write a model, posterior or stream with its labels, unit and origin. A file is replaced only by a whole one."""
     if isinstance(model, Stream):
         header, arrays = files.encoded(model.model)
-        state = {f"stream/{name}": each for name, each in model._feed.arrays().items()}
+        state = {f"stream/{name}": each for name, each in arrays_of(model).items()}
         files.write(path, STREAM_FORMAT, STREAM_VERSION, header, arrays | state)
         return
     if not isinstance(model, Posterior):
@@ -52,12 +53,12 @@ def load(path: str | os.PathLike[str], **parts: nn.Module) -> Any:
         if kind == files.FORMAT:
             return model
         if kind == STREAM_FORMAT:
-            stream = Stream(model)
-            stream._feed.restore(
-                {name.removeprefix("stream/"): each for name, each in arrays.items() if name.startswith("stream/")}
-            )
-            return stream
-        stats = {name.removeprefix("stats/"): each for name, each in arrays.items() if name.startswith("stats/")}
+            return restored(model, _under("stream/", arrays))
+        stats = _under("stats/", arrays)
         return Posterior(header["sampler"], {name: arrays[f"draws/{name}"] for name in header["draws"]}, model, stats)
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise ValueError(f"cannot load {file}: {error}") from None
+
+
+def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): each for name, each in arrays.items() if name.startswith(prefix)}

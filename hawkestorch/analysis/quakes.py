@@ -16,7 +16,7 @@ from ..models.model import Model, engine_of
 from ..parts.magnitudes import ABOVE_FULLEST, Magnitudes, b_value_of, fullest_bin
 from ..parts.spreads import PowerLaw
 from ..simulation.branching import MAX_EVENTS, Columns, generator
-from ..simulation.generations import AnyKernel
+from ..simulation.kernel_simulators import KernelSimulator
 from ..support.arguments import as_count, as_number
 from ..support.atomic_write import atomic_write
 from ..support.memory import require_memory
@@ -65,9 +65,9 @@ def _drawn(
     if past.num_sequences > 1:
         raise ValueError(f"history must be one catalog, and has {past.num_sequences:,} sequences")
     end = past.end + as_length("horizon", horizon, past.clock)
-    simulator: AnyKernel = engine.futures(past, end - past.end).simulator
+    simulator: KernelSimulator = engine.futures(past, end - past.end).simulator
     simulator.restart(seed, max_events)
-    state = simulator.state(past)
+    state = simulator.state_of(past)
 
     def group(first: int) -> Columns:
         drawn = simulator.catalogs(past.end, end, state, min(_GROUP, paths - first))

@@ -26,13 +26,10 @@ def waiting_times(
     if tops.ndim != 1 or (np.diff(tops, prepend=0) <= 0).any():
         raise ValueError("edges must be positive and increasing")
     simulated = np.zeros((as_count("paths", paths), len(tops) + 1))
-    rule = engine.rule(counts)
-    state = engine.replay(counts, occupied[0], occupied[0]).state
-    reached = occupied[0]
+    state = engine.state(counts, occupied[0])
     for after in occupied[:-1] + 1:
-        state = engine.replay(counts, reached, after, state=state, rule=rule).state
-        reached = after
-        simulated[np.arange(paths), np.searchsorted(tops, engine.waits(rule, state, after, paths, random))] += 1
+        state = state.advanced(counts, after)
+        simulated[np.arange(paths), np.searchsorted(tops, state.waits(paths, random))] += 1
     shares = np.bincount(np.searchsorted(tops, observed), minlength=len(tops) + 1) / len(observed)
     low, high = np.quantile(simulated / len(observed), [0.025, 0.975], 0)
     ranges = {"shortest": np.append(0, np.floor(tops)) + 1, "longest": np.append(np.floor(tops), np.inf)}

@@ -1,7 +1,7 @@
 """The protocol that every engine follows. Fitting and analysis talk to this, and never ask for a model's class."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -159,19 +159,11 @@ class Engine(ABC, Generic[Data]):
         """`[rows, M]`: what each source's events add to these rows' rates."""
 
     @abstractmethod
-    def state(self, history: Data) -> np.ndarray:
-        """All that one sequence passes on at its end."""
-
-    @abstractmethod
     def simulate(self, end: Any, history: object, seed: Any, max_events: int, marks: Any = None) -> Data:
         """One path, with all that its events carry. `history` is not prepared yet, and `end` is on its clock."""
 
     @abstractmethod
     def futures(self, history: Data, horizon: float, marks: Any = None) -> Futures: ...
-
-    @abstractmethod
-    def rolling(self, data: Data, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
-        """The futures at each of some rising origins, given only what came before it. Use each before the next."""
 
     def base_rates(self, of_batch: Callable[[Timeline], Tensor]) -> Tensor | Varying:
         """The baseline as the scan takes it: `[M]` if it is constant, and else as `of_batch` gives it."""

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -13,6 +13,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..data.argument_types import Moment, Seed
 from ..data.clock import Clock
 from ..data.count_record import CountRecord, cells_of
 from ..data.counts import require_counts
@@ -20,24 +21,19 @@ from ..data.shard import Shard, span_of
 from ..data.timeline import Timeline
 from ..data.views import record_of
 from ..ops.autograd import sum_of_terms
-from ..ops.cpu.simd import FLUSH_EXPONENT
-from ..ops.cpu.simulation import bins as bin_steps
 from ..ops.cpu.simulation.bins import Rule
 from ..ops.every_bin import BinBlock, table_of
 from ..ops.lagged import Lagged
+from ..parts.marks import MarkLaw
 from ..parts.overdispersion import log_probabilities
 from ..parts.profile import phase, visits
 from ..parts.quantity import natural
-from ..simulation.bins import NO_BACKGROUND, CountFutures, Replay
-from ..simulation.branching import generator, too_many
+from ..simulation.bins import BinState, CountFutures, Replay, require_steps
+from ..simulation.branching import generator
 from ..simulation.futures import Futures
-from ..support.arguments import as_count
-from ..support.memory import require_memory
 from .base import Engine, Origins, learned_in
 from .links import Background
 
-MAX_STEPS = 10**11
-"""The most updates, about bins × nodes × paths, that stepping through every bin may take."""
 BLOCK_ENTRIES = 1 << 24
 
 
@@ -106,7 +102,7 @@ class BinEngine(Engine[CountRecord]):
         if process.overdispersion is None:
             return self.poisson_log_likelihood(shard)
         counts = shard.extras.whole
-        _require_steps(len(counts) * counts.num_nodes)
+        require_steps(len(counts) * counts.num_nodes)
         own = span_of(len(counts), shard.rank, shard.num_ranks)
         blocks, tensors = self.excited_blocks(counts, counts.start + own.start, counts.start + own.stop)
         overdispersion = process.overdispersion.value().double()
@@ -171,7 +167,7 @@ class BinEngine(Engine[CountRecord]):
         )
 
     def rule(self, counts: CountRecord) -> Rule:
-        """The process as a recursion over these counts' bins. `_over` adds a baseline that is not constant."""
+        """The process as a recursion over these counts' bins. `BinState` adds a baseline that is not constant."""
         process = self.process
         size = process.num_nodes
         constant = process.baseline.expected_counts(0, 1) if process.baseline.is_constant else np.zeros(size)
@@ -179,55 +175,16 @@ class BinEngine(Engine[CountRecord]):
         spread = np.zeros(size) + (0 if process.overdispersion is None else natural(process.overdispersion.value))
         return Rule(constant, self.profile(counts), *self.gains(), chance, spread, np.zeros((0, size)), 0)
 
-    def _over(self, rule: Rule, start: int, end: int) -> Rule:
-        baseline = self.process.baseline
-        if baseline.is_constant or rule.first == NO_BACKGROUND:
-            return rule
-        require_memory("a baseline for that many bins", 32 * (end - start) * len(rule.baseline), "use a shorter window")
-        bins = np.arange(start, end, dtype=float)[:, None]
-        table = baseline.on_arrays(baseline.integral, bins, bins + 1, np.arange(len(rule.baseline)))
-        return rule._replace(varying=table, first=int(start))
-
     def rates(self, counts: CountRecord, bins: np.ndarray) -> np.ndarray:
         """`[bins, M]`."""
         wanted, order = np.unique(bins.astype(np.int64), return_inverse=True)
-        start, end = (wanted[0], wanted[-1] + 1) if len(wanted) else (0, 0)
+        start = wanted[0] if len(wanted) else 0
+        end = wanted[-1] + 1 if len(wanted) else 0
         return self.replay(counts, start, end, wanted).rates[order]
 
-    def replay(
-        self,
-        counts: CountRecord,
-        start: int,
-        end: int,
-        wanted: ArrayLike = (),
-        state: np.ndarray | None = None,
-        expect: bool = False,
-        rule: Rule | None = None,
-    ) -> Replay:
-        """Step through the bins from `start` to `end`: on from `state`, or else from as far back as matters."""
-        rule = rule or self.rule(counts)
-        cells = counts.timeline
-        wanted = np.array(wanted, np.int64)
-        first = start
-        if state is None:
-            state = rule.empty_state()
-            with np.errstate(divide="ignore"):
-                reach = len(state) - FLUSH_EXPONENT / np.log(rule.keep.max())
-            low = np.searchsorted(cells.times, start - reach)
-            first = int(cells.times[low : low + 1].min(initial=start))
-        _require_steps((end - first) * rule.keep.size)
-        require_memory("rates for that many bins", 16 * len(wanted) * counts.num_nodes, "ask for fewer")
-        rows = slice(*np.searchsorted(cells.times, [first, end]))
-        state = state.copy()
-        values = counts.values[rows]
-        marked = values * (counts.columns["marks"][rows] if counts.is_marked else 0)
-        bins = cells.times[rows].astype(np.int64)
-        out = np.empty((len(wanted), counts.num_nodes)), np.zeros((2, len(values))), np.zeros((3, counts.num_nodes))
-        given = bins, cells.nodes[rows].copy(), values.copy(), marked
-        head = bin_steps.replay(
-            self._over(rule, start, end), state, (first, int(start), int(end)), given, expect, wanted, out
-        )
-        return Replay(out[0], out[1][:, bins >= start], out[2], np.roll(state, -head, 0))
+    def replay(self, counts: CountRecord, start: int, end: int, wanted: ArrayLike = ()) -> Replay:
+        """Step through the bins from `start` to `end`, from as far back as matters."""
+        return BinState.at_rest(self.process, self.rule(counts), counts, start).replay(counts, start, end, wanted)
 
     def _background_at(self, bins: np.ndarray, nodes: np.ndarray, profile: np.ndarray) -> np.ndarray:
         rates = self.process.baseline.on_arrays(self.baseline_in, bins, nodes % self.process.num_nodes)
@@ -257,46 +214,25 @@ class BinEngine(Engine[CountRecord]):
         terms = scipy.special.xlogy(values, self.origins(data).rates) - scipy.special.gammaln(values + 1)
         return np.bincount(data.cells.nodes, terms, data.num_nodes) - self.replay(data, data.start, data.end).sums[0]
 
-    def state(self, history: CountRecord) -> np.ndarray:
-        return self.replay(history, history.end, history.end).state
-
-    def draw(
-        self, rule: Rule, state: np.ndarray, start: int, end: int, paths: int, random: np.random.Generator, limit: int
-    ) -> np.ndarray:
-        """As `bin_steps.draw`."""
-        limit = as_count("max_events", limit)
-        _require_steps((end - start) * rule.keep.size * paths)
-        cells, is_whole = bin_steps.draw(self._over(rule, start, end), state, start, end, paths, float(limit), random)
-        if not is_whole:
-            raise too_many(limit, self.process.branching().spectral_radius())
-        return cells
-
-    def waits(self, rule: Rule, state: np.ndarray, first: int, size: int, random: np.random.Generator) -> np.ndarray:
-        """Draws of the number of bins up to and including the next occupied one, if `first` is the next bin."""
-        needed = random.standard_exponential(size)
-        order = np.argsort(needed)
-        waits = np.full(size, np.inf)
-        # A baseline that varies is tabulated for ever more bins, until every wait is over.
-        lengths = [10**8 // rule.keep.size] if self.process.baseline.is_constant else [8**n for n in range(2, 8)]
-        for length in lengths:
-            if np.isinf(waits).any():
-                ahead = self._over(rule, first, first + length)
-                waits[order] = bin_steps.first_waits(ahead, state, int(first), needed[order], length)
-        return waits
+    def state(self, counts: CountRecord, next_bin: int) -> BinState:
+        """What the bins before `next_bin` pass on."""
+        return self.replay(counts, next_bin, next_bin).state
 
     def no_history(self) -> CountRecord:
         process = self.process
         nothing = cells_of(np.zeros(0), np.zeros(0), np.zeros(0), None, (0, 0), process.num_nodes, process.given_labels)
         return CountRecord(nothing, self.step_length, process.clock)
 
-    def simulate(self, end: Any, history: object, seed: Any, max_events: int, marks: Any = None) -> CountRecord:
+    def simulate(
+        self, end: Moment, history: object, seed: Seed, max_events: int, marks: MarkLaw | None = None
+    ) -> CountRecord:
         process = self.process
         given = self.no_history() if history is None else self.accept(history, "history")
         past = self.prepare(given, "history")
         last = given.bin_of("end", end) + past.start - given.start
         if last < past.end:
             raise ValueError(f"end ({end}) must not be before the simulation's start ({given.end})")
-        drawn = self.draw(self.rule(past), self.state(past), past.end, last, 1, generator(seed), max_events)
+        drawn = self.state(past, past.end).draw(last, 1, generator(seed), max_events)
         _, bins, nodes, counts, marked = drawn.T
         old = past.timeline
         shares = None if process.flags is None else np.append(past.columns.get("marks", 0 * old.times), marked / counts)
@@ -305,24 +241,7 @@ class BinEngine(Engine[CountRecord]):
             cells_of(bins, nodes, counts, shares, (past.end, last), process.num_nodes, past.given_labels)
         )
 
-    def futures(self, history: CountRecord, horizon: float, marks: Any = None) -> Futures:
+    def futures(self, history: CountRecord, horizon: float, marks: MarkLaw | None = None) -> Futures:
         if marks is not None:
             raise ValueError("marks is only for a model with a mark_effect")
-        return CountFutures(self, self.rule(history), self.state(history), history, history.end, horizon)
-
-    def rolling(self, data: CountRecord, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
-        rule = self.rule(data)
-        reached = int(origins[0])
-        state = self.replay(data, reached, reached).state
-        for origin in map(int, origins):
-            state = self.replay(data, reached, origin, state=state, rule=rule).state
-            reached = origin
-            yield CountFutures(self, rule, state, data, origin, horizon)
-
-
-def _require_steps(steps: float) -> None:
-    if steps > MAX_STEPS:
-        raise ValueError(
-            f"stepping through every bin would take {steps:.3g} updates, over the limit of {MAX_STEPS:,}; "
-            "use a shorter window, fewer paths or wider bins"
-        )
+        return CountFutures(self.state(history, history.end), history, horizon)

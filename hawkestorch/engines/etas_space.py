@@ -4,9 +4,8 @@ share of its offspring that fall in the region.
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy
@@ -18,10 +17,12 @@ from ..data.shard import Shard, span_of
 from ..ops.aftershocks import ROUGH_FROM, Parameters, Sums
 from ..ops.device import held_on, upload
 from ..ops.device_pairs import pair_sums
+from ..parts.marks import MarkLaw
 from ..parts.quantity import natural
 from ..parts.spreads import PowerLaw
 from ..simulation.futures import Futures
-from ..simulation.generations import Aftershocks
+from ..simulation.kernel_simulators import Aftershocks
+from ..simulation.states import EventRows
 from .base import Origins
 from .etas_time import OmoriEngine, summed_logs, with_slopes
 from .events import EventEngine
@@ -322,21 +323,17 @@ class QuakeEngine(OmoriEngine):
         found = Sums(points, past.sum() + np.arange(len(grid)), region.curvature).best(at, background / factor)
         return (background + factor * np.exp(found[:, 0])).reshape(1, len(y), len(x))
 
-    def state(self, history: EventRecord) -> np.ndarray:
+    def parent_rows(self, events: EventRecord) -> EventRows:
+        """Children are drawn outside the region too, so the weights are not cut down to its share of them."""
         effect = self.process.marks
         assert effect is not None
-        rows = history.timeline
-        marks = effect.marks_of(history)
-        places = history.columns.get("locations", np.zeros((0, 2))).T
-        return np.stack([history.end - rows.times, rows.nodes, effect.weights_of(marks), marks, *places])
+        marks = effect.marks_of(events)
+        carried = np.column_stack([marks, events.columns.get("locations", np.zeros((0, 2)))])
+        return EventRows(events.timeline.times, events.timeline.nodes, effect.weights_of(marks)[:, None], carried)
 
-    def simulator(self, marks: Any, is_for_counts: bool) -> Aftershocks:
+    def simulator(self, marks: MarkLaw | None, is_for_counts: bool) -> Aftershocks:
         return Aftershocks(self.process, self.state, marks)
 
-    def futures(self, history: EventRecord, horizon: float, marks: Any = None) -> Futures:
+    def futures(self, history: EventRecord, horizon: float, marks: MarkLaw | None = None) -> Futures:
         self._smooth_first(history)
         return super().futures(history, horizon, marks)
-
-    def rolling(self, data: EventRecord, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
-        """Where a child falls depends on its parent, so the paths need the rows themselves."""
-        return EventEngine.rolling(self, data, origins, horizon, marks)

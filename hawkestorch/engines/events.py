@@ -1,16 +1,18 @@
 """What the engines in continuous time share. Each says what earlier events add to a rate, and to its integral."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
 import torch
 from torch import Tensor
 
+from ..data.argument_types import Moment, Seed
 from ..data.events import require_events
 from ..data.grid import as_time
 from ..data.sequences import EventRecord, stacked
@@ -20,11 +22,16 @@ from ..data.views import record_of
 from ..ops.autograd import sum_of_terms
 from ..ops.backends import resolve_for_pairs
 from ..ops.device_pairs import Kind
+from ..parts.marks import MarkLaw
 from ..parts.part import POINTS
-from ..simulation.branching import Columns, Simulator, continued
-from ..simulation.futures import EventFutures, Futures, with_own_process
-from ..simulation.generations import AnyKernel
-from ..simulation.states import Walk
+from ..simulation.branching import Past, Simulator, continued
+from ..simulation.curves import curves_of
+from ..simulation.from_states import EventSimulator
+from ..simulation.futures import BranchingFutures, Futures, with_own_process
+from ..simulation.kernel_simulators import KernelSimulator
+from ..simulation.recent_events import RecentEvents
+from ..simulation.states import EventRows, EventState, SequenceWalk, beginnings_of, walks_over
+from ..simulation.thinning import ThinningFutures, ThinningSimulator
 from .base import Engine, Origins, learned_in
 
 _EDGES = 1 << 20  # sequences times nodes, handled at once
@@ -140,19 +147,43 @@ class EventEngine(Engine[EventRecord]):
         learned = learned_in(process.excitation, process.kernel, process.marks)
         return sum_of_terms(terms, [*learned, shares] if shares is not None and shares.requires_grad else learned)
 
-    def state(self, history: EventRecord) -> np.ndarray:
-        """`[3, rows]`: each row's age at the end, its node and its weight. A kernel with no states needs them all."""
-        rows = history.timeline
-        weights = self.weights(history)
-        return np.stack(
-            [history.end - rows.times, rows.nodes, np.ones(len(rows)) if weights is None else weights[:, 0]]
-        )
+    def empty_state(self, longest_lag: float) -> EventState:
+        """With no past. It holds for lags up to `longest_lag`."""
+        return self._no_recent_events(self.process.kernel.reach())
 
-    def simulator(self, marks: Any, is_for_counts: bool) -> Simulator:
+    def _no_recent_events(self, reach: float) -> RecentEvents:
+        process = self.process
+        left, right = process.mean_factors(1.0)
+        return RecentEvents(process.baseline, curves_of(process.kernel, left, right), reach)
+
+    def rows(self, events: EventRecord) -> EventRows:
+        """Every row, as a state takes it."""
+        return EventRows(events.timeline.times, events.timeline.nodes, self.weights(events))
+
+    def parent_rows(self, events: EventRecord) -> EventRows:
+        """The same, with all that a simulator needs to know of a parent."""
+        return self.rows(events)
+
+    def walks(self, events: EventRecord, longest_lag: float = 0.0, of_parents: bool = False) -> Iterator[SequenceWalk]:
+        """One for each sequence, at its beginning. With `of_parents` any kernel's states keep the events."""
+        events.timeline.verify()
+        if of_parents:
+            return walks_over(events, self.parent_rows(events), self._no_recent_events(self.process.kernel.reach()))
+        longest_lag = max(longest_lag, float((events.timeline.ends - beginnings_of(events)).max()))
+        return walks_over(events, self.rows(events), self.empty_state(longest_lag))
+
+    def state(self, history: EventRecord) -> Past:
+        """All that one sequence passes on at its end, as a branching simulator takes it."""
+        state = self._no_recent_events(math.inf)
+        state.start_at(history.end)
+        state.take(self.parent_rows(history), history.end)
+        return state
+
+    def simulator(self, marks: MarkLaw | None, is_for_counts: bool) -> EventSimulator:
         """`is_for_counts` if only times and nodes are wanted."""
-        return AnyKernel(self.process, self.state, marks)
+        return KernelSimulator(self.process, self.state, marks)
 
-    def _marks_to_draw(self, marks: Any, history: EventRecord | None) -> Any:
+    def _marks_to_draw(self, marks: MarkLaw | None, history: EventRecord | None) -> MarkLaw | None:
         """Those given, or else those that the model was fitted to, or else the history's."""
         effect = self.process.marks
         if effect is None and marks is not None:
@@ -171,66 +202,49 @@ class EventEngine(Engine[EventRecord]):
         nothing = Timeline(np.zeros(0), np.zeros(0), np.zeros(2), np.zeros(1), np.zeros(1))
         return EventRecord(nothing, self.process.num_nodes, self.process.given_labels, self.process.clock)
 
-    def simulate(self, end: Any, history: object, seed: Any, max_events: int, marks: Any = None) -> EventRecord:
+    def simulate(
+        self, end: Moment, history: object, seed: Seed, max_events: int, marks: MarkLaw | None = None
+    ) -> EventRecord:
         process = self.process
         given = None if history is None else self.accept(history, "history")
         marks = self._marks_to_draw(marks, given)
         if given is None:
-            past, last = self.no_history(), as_time("end", end, process.clock)
+            past = self.no_history()
+            last = as_time("end", end, process.clock)
         else:
             scale, shift = given.clock.conversion_to(process.clock)
-            past, last = self.prepare(given, "history"), as_time("end", end, given.clock) * scale + shift
+            past = self.prepare(given, "history")
+            last = as_time("end", end, given.clock) * scale + shift
         if last < past.end:
             raise ValueError(f"end ({last:g}) must not be before the simulation's start ({past.end:g})")
-        paths = enumerate(self.paths_after(past, last, seed, max_events, marks))
-        parts = [continued(past.sequence(index), columns, last) for index, columns in paths]
-        return parts[0] if len(parts) == 1 else stacked(parts)
-
-    def paths_after(self, past: EventRecord, end: float, seed: Any, max_events: int, marks: Any) -> Iterator[Columns]:
-        """One for each sequence, as `Simulator.one_path` gives it."""
         simulator = self.simulator(marks, is_for_counts=False)
         simulator.restart(seed, max_events)
-        return (simulator.one_path(past.sequence(index), end) for index in range(past.num_sequences))
+        sequences = map(past.sequence, range(past.num_sequences))
+        parts = [continued(each, simulator.one_path(each, last), last) for each in sequences]
+        return parts[0] if len(parts) == 1 else stacked(parts)
 
-    def simulator_for_counts(self, marks: Any, history: EventRecord | None) -> Simulator:
+    def simulator_for_counts(self, marks: MarkLaw | None, history: EventRecord | None) -> EventSimulator:
         return self.simulator(self._marks_to_draw(marks, history), is_for_counts=True)
 
-    def futures(self, history: EventRecord, horizon: float, marks: Any = None) -> Futures:
-        return HistoryFutures(self, self.simulator_for_counts(marks, history), history, horizon)
-
-    def rolling(self, data: EventRecord, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
-        """With no state to carry along, each origin starts from the rows that still matter there."""
-        simulator = self.simulator_for_counts(marks, before(data, origins[0]))
-        timeline = data.timeline
-        reach = self.process.kernel.reach()
-        for origin in origins:
-            kept = watched(data, origin, horizon)
-            lows = timeline.search(kept, np.full(len(kept), origin - reach))
-            highs = timeline.search(kept, np.full(len(kept), origin))
-            rows = np.concatenate([np.arange(*span) for span in zip(lows, highs, strict=True)])
-            offsets = np.append(0, np.cumsum(highs - lows))
-            ends = np.full(len(kept), origin)
-            columns = {name: values[rows] for name, values in data.columns.items()}
-            recent = data.with_rows(
-                Timeline(timeline.times[rows], timeline.nodes[rows], offsets, ends, ends), columns, None
-            )
-            yield HistoryFutures(self, simulator, recent, horizon)
-
-    def walks(self, events: EventRecord, longest_lag: float = 0.0) -> Iterator[Walk] | None:
-        """One for each sequence, at its beginning; None if the kernel is no sum of exponentials."""
-        return None
+    def futures(self, history: EventRecord, horizon: float, marks: MarkLaw | None = None) -> Futures:
+        simulator = self.simulator_for_counts(marks, history)
+        if isinstance(simulator, ThinningSimulator):
+            return ThinningFutures(simulator, simulator.states_at_ends(history), horizon)
+        return HistoryFutures(self, simulator, history, horizon)
 
 
-class HistoryFutures(EventFutures):
+class HistoryFutures(BranchingFutures):
+    """It finds each sequence's past when that is wanted, and the rates ahead by the engine's own way of summing."""
+
     def __init__(self, engine: EventEngine, simulator: Simulator, history: EventRecord, horizon: float) -> None:
-        super().__init__(simulator, history.windows[:, 1], horizon)
+        super().__init__(simulator, [], history.windows[:, 1], horizon)
         self.engine = engine
         self.history = history
-        self.latest: dict[int, np.ndarray] = {}  # one sequence's state only, since each may be as large as the model
+        self.latest: dict[int, Past] = {}  # one sequence's state only, since each may be as large as the model
 
-    def past(self, sequence: int) -> np.ndarray:
+    def past(self, sequence: int) -> Past:
         if sequence not in self.latest:
-            self.latest = {sequence: self.simulator.state(self.history.sequence(sequence))}
+            self.latest = {sequence: self.simulator.state_of(self.history.sequence(sequence))}
         return self.latest[sequence]
 
     def excited(self, lags: np.ndarray) -> np.ndarray:
@@ -240,7 +254,7 @@ class HistoryFutures(EventFutures):
         return self.engine.excited(self.history, Points(sequences, times, nodes)).reshape(shape).sum(0)
 
     def frozen(self) -> Self:
-        return with_own_process(self, "simulator", "engine")
+        return with_own_process(self, "simulator", "engine", "latest")
 
 
 def before(events: EventRecord, time: float) -> EventRecord:

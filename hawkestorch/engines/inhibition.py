@@ -3,9 +3,8 @@
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import torch
@@ -13,20 +12,22 @@ from torch import Tensor
 
 from ..data.sequences import EventRecord
 from ..data.shard import Shard
-from ..data.timeline import Timeline, just_after
+from ..data.timeline import Timeline
 from ..ops import inhibition_torch
 from ..ops.inhibition import CurvePass, DecayPass, LogLikelihood, Pass
 from ..ops.signed_fit import Climb
 from ..parts.excitations import Dense
 from ..parts.kernels import Spline
 from ..parts.kernels.exponential import Exponential
+from ..parts.marks import MarkLaw
 from ..parts.quantity import is_learned, natural
 from ..parts.responses import Rectified
-from ..simulation.branching import Columns, generator
-from ..simulation.futures import Futures
-from ..simulation.thinning import CurveDrive, DecayDrive, Drive, SignedFutures
+from ..simulation.curves import SplineCurves
+from ..simulation.decaying import DecayingState
+from ..simulation.recent_events import RecentEvents
+from ..simulation.thinning import DecayThinning, SplineThinning
 from ..support.threads import blas_on_one_thread, in_turns
-from .events import EventEngine, watched
+from .events import EventEngine
 from .splines import Reach
 
 _SEARCHED_ROWS = 10_000
@@ -52,9 +53,6 @@ class SignedEngine(EventEngine):
     def response(self) -> Rectified:
         assert self.process.response is not None
         return self.process.response
-
-    @abstractmethod
-    def drive(self) -> Drive: ...
 
     @abstractmethod
     def _pass(self, timeline: Timeline) -> Pass: ...
@@ -114,34 +112,12 @@ class SignedEngine(EventEngine):
         return shard.num_ranks == 1 and self.backend_in_use() == "numba"
 
     def rates(self, events: EventRecord, times: np.ndarray) -> np.ndarray:
-        drive = self.drive()
-        order = np.argsort(times)
+        walk = next(self.walks(events))
         rates = np.empty((len(times), events.num_nodes))
-        for index, state in zip(order, drive.walk(events.timeline, 0, times[order]), strict=True):
-            rates[index] = drive.rates(state)
+        for index in np.argsort(times):
+            state = walk.go_to(times[index])
+            rates[index] = state.rates(np.array([state.now]))[0]
         return rates
-
-    def _states_at_ends(self, drive: Drive, history: EventRecord) -> list[np.ndarray]:
-        ends = enumerate(just_after(history.windows[:, 1]))
-        return [next(drive.walk(history.timeline, sequence, [end])) for sequence, end in ends]
-
-    def futures(self, history: EventRecord, horizon: float, marks: Any = None) -> Futures:
-        self._marks_to_draw(marks, history)
-        drive = self.drive()
-        return SignedFutures(drive, self._states_at_ends(drive, history), horizon)
-
-    def rolling(self, data: EventRecord, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
-        drive = self.drive()
-        walks = [drive.walk(data.timeline, sequence, origins) for sequence in range(data.num_sequences)]
-        for origin, *states in zip(origins, *walks, strict=True):
-            yield SignedFutures(drive, [states[sequence] for sequence in watched(data, origin, horizon)], horizon)
-
-    def paths_after(self, past: EventRecord, end: float, seed: Any, max_events: int, marks: Any) -> Iterator[Columns]:
-        drive = self.drive()
-        random = generator(seed)
-        for state, start in zip(self._states_at_ends(drive, past), past.windows[:, 1], strict=True):
-            rows = drive.draw(state, 1, end - start, random, max_events)
-            yield {"times": (start + rows.lags).clip(np.nextafter(start, end), end), "nodes": rows.nodes}
 
 
 class SignedScanEngine(SignedEngine):
@@ -188,13 +164,14 @@ class SignedScanEngine(SignedEngine):
         kernel.decay.assign(values[:, -count:] if kernel.per_pair else values[0, -count:])
         return all(settled)
 
-    def drive(self) -> DecayDrive:
+    def empty_state(self, longest_lag: float) -> DecayingState:
         process = self.process
         decay = natural(self.kernel.decay).astype(float) * np.ones((process.num_nodes, 1))
-        gains = np.ascontiguousarray(process.mean_factors()[0].transpose(1, 0, 2) * decay)
-        return DecayDrive(
-            process.baseline.expected_counts(0, 1), self.response, process.spectral_radius(), gains, decay
-        )
+        gains = process.mean_factors()[0].transpose(1, 0, 2) * decay
+        return DecayingState(process.baseline, gains, decay, response=self.response)
+
+    def simulator(self, marks: MarkLaw | None, is_for_counts: bool) -> DecayThinning:
+        return DecayThinning(self.empty_state(math.inf), self.process.spectral_radius())
 
 
 class SignedSplineEngine(SignedEngine):
@@ -244,10 +221,12 @@ class SignedSplineEngine(SignedEngine):
                 break
         return max(scores, key=scores.__getitem__)
 
-    def drive(self) -> CurveDrive:
-        process = self.process
-        given = process.baseline.expected_counts(0, 1), self.response, process.spectral_radius()
-        return CurveDrive(*given, process.mean_factors()[0].copy(), copy.copy(self.kernel))
+    def empty_state(self, longest_lag: float) -> RecentEvents:
+        curves = SplineCurves(copy.copy(self.kernel), self.process.mean_factors()[0].copy(), None)
+        return RecentEvents(self.process.baseline, curves, self.kernel.max_lag, self.response)
+
+    def simulator(self, marks: MarkLaw | None, is_for_counts: bool) -> SplineThinning:
+        return SplineThinning(self.empty_state(math.inf), self.process.spectral_radius())
 
 
 def _curve_pass(timeline: Timeline, kernel: Spline, scale: float) -> CurvePass:

@@ -6,7 +6,6 @@ that fire just before the window opens.
 
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -21,9 +20,10 @@ from ..ops.likelihood import excited_terms
 from ..ops.scan import Kernel as ScanKernel
 from ..parts.excitations import Factors
 from ..parts.jumps import GammaJumps, Jumps
+from ..parts.marks import MarkLaw
 from ..parts.quantity import natural
+from ..simulation.decaying import DecayingState, PendingOffspring
 from ..simulation.generations import WithJumps
-from ..simulation.states import Walk
 from .base import Origins
 from .events import Points
 from .scan import ScanEngine, View
@@ -146,22 +146,20 @@ class JumpEngine(ScanEngine):
         return Origins(rows, background, rates - counted_twice)
 
     @torch.no_grad()
-    def state(self, history: EventRecord) -> np.ndarray:
-        """`[M, M, 2]`: the offspring that events still owe, then those that the initial terms do."""
+    def state(self, history: EventRecord) -> PendingOffspring:
+        """Each pair has two components: the offspring of events, then those of the initial terms."""
         owed = np.empty((history.num_nodes, history.num_nodes, 2))
         scans = zip(self._timelines(history)[0], self._kernels(torch.float64), strict=True)
         for target, (rows, kernel) in enumerate(scans):
             left = rates_at.state_after(rows, kernel, self.backend, rows.ends[0])
             by_events, owed[target, :, 1] = (left * (kernel.amplitude / kernel.decay).cpu().numpy()).reshape(2, -1)
             owed[target, :, 0] = np.roll(by_events, target)
-        return owed
+        return PendingOffspring(owed.reshape(len(owed), -1), self.jumps.decay.astype(float).repeat(2, 1))
 
-    def _opened(self, walk: Walk, opening: float) -> Walk:
-        """With the initial terms."""
-        running = walk.go_to(opening)
-        running.state += natural(self.jumps.initial)
-        running.excited += natural(self.jumps.initial).sum(1)
-        return walk
+    def empty_state(self, longest_lag: float) -> DecayingState:
+        state = super().empty_state(longest_lag)
+        state.initial = natural(self.jumps.initial).astype(float)
+        return state
 
-    def simulator(self, marks: Any, is_for_counts: bool) -> WithJumps:
+    def simulator(self, marks: MarkLaw | None, is_for_counts: bool) -> WithJumps:
         return WithJumps(self.process, self.state, self.jumps)

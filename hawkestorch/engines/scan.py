@@ -1,9 +1,8 @@
 """The engine for exponential kernels: one scan over the events, on any backend."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -20,11 +19,12 @@ from ..ops.likelihood import excited_terms
 from ..ops.scan import Kernel as ScanKernel
 from ..ops.scan import Sparsity
 from ..parts.excitations import Factors, Masked
-from ..simulation.branching import Owed, Simulator
-from ..simulation.futures import Futures, ResumedFutures
+from ..parts.marks import MarkLaw
+from ..simulation.branching import Past, Simulator
+from ..simulation.decaying import DecayingState, PendingOffspring
+from ..simulation.from_states import EventSimulator
 from ..simulation.generations import Generations
-from ..simulation.states import Running, Walk
-from .events import EventEngine, Points, before, watched
+from .events import EventEngine, Points
 from .linear import Linear
 from .links import Links, links_on_scan
 from .work import Work, exponential_work
@@ -141,43 +141,26 @@ class ScanEngine(EventEngine):
         parents = rates_at.likeliest_parents(events.timeline, self.held_kernel(events), self.weights(events), best)
         return parents[events.scored], best[events.scored]
 
-    def state(self, history: EventRecord) -> np.ndarray:
-        """`[1, M, K]`: each source's decayed weight. With a decay per pair, the offspring still owed, `[M, M, K]`."""
+    def state(self, history: EventRecord) -> Past:
+        """By the scan, which keeps each source's decayed weight."""
         kernel = self.held_kernel(history)
-        state = rates_at.state_after(self.sources(history), kernel, self.backend, history.end)
-        return state * _owed(kernel).amplitude.cpu().numpy() if kernel.per_pair else state
+        weights = rates_at.state_after(self.sources(history), kernel, self.backend, history.end)
+        offspring = _owed(kernel).amplitude.cpu().numpy()
+        decay = kernel.decay.cpu().numpy()
+        if kernel.per_pair:
+            return PendingOffspring((offspring * weights).reshape(len(decay), -1), decay.reshape(len(decay), -1))
+        by_factor = weights[0] if kernel.factor is None else kernel.factor.cpu().numpy().T @ weights[0]
+        return PendingOffspring((offspring * by_factor).sum(1), decay[None], weights[0])
 
     @torch.no_grad()
-    def running(self, longest_lag: float) -> Running:
-        """With no past. It holds for lags up to `longest_lag`."""
-        return Running(self.scan_kernel(longest_lag), self.process.baseline)
+    def empty_state(self, longest_lag: float) -> DecayingState:
+        kernel = self.scan_kernel(longest_lag)
+        gains = kernel.amplitude.detach().cpu().numpy().transpose(1, 0, 2)
+        decay = kernel.decay.detach().cpu().numpy().reshape(gains.shape[1] if kernel.per_pair else 1, -1)
+        factor = None if kernel.factor is None else kernel.factor.detach().cpu().numpy()
+        return DecayingState(self.process.baseline, gains, decay, factor)
 
-    def walks(self, events: EventRecord, longest_lag: float = 0.0) -> Iterator[Walk]:
-        timeline = events.timeline
-        timeline.verify()
-        beginnings = events.openings.copy()
-        has_rows = np.diff(timeline.offsets) > 0
-        beginnings[has_rows] = np.minimum(beginnings[has_rows], timeline.times[timeline.offsets[:-1][has_rows]])
-        empty = self.running(max(longest_lag, float((timeline.ends - beginnings).max())))
-        weights = self.weights(events)
-        for sequence, time in enumerate(beginnings):
-            yield self._opened(Walk(empty.begun_at(time), events, weights, sequence), events.openings[sequence])
-
-    def _opened(self, walk: Walk, opening: float) -> Walk:
-        return walk
-
-    def rolling(self, data: EventRecord, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
-        """Sequences add up, so their states are summed and the paths are drawn once."""
-        simulator = self.simulator_for_counts(marks, before(data, origins[0]))
-        walks = list(self.walks(data))
-        for origin in origins:
-            kept = watched(data, origin, horizon)
-            decay = walks[0].running.decay
-            state = sum(walks[sequence].go_to(origin).state for sequence in kept)
-            simulator.backgrounds = len(kept)
-            yield ResumedFutures(simulator, Owed(state / decay, decay), origin, horizon)
-
-    def simulator(self, marks: Any, is_for_counts: bool) -> Simulator:
+    def simulator(self, marks: MarkLaw | None, is_for_counts: bool) -> EventSimulator:
         carries_nothing = marks is None and (is_for_counts or self.process.spread is None)
         return Simulator(self.process, self.state) if carries_nothing else Generations(self.process, self.state, marks)
 

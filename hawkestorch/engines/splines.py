@@ -22,7 +22,8 @@ from ..ops.device_pairs import pair_sums
 from ..ops.scan import Kernel as ScanKernel
 from ..parts.excitations import Dense, Masked
 from ..parts.kernels import Spline
-from ..simulation.generations import Bumps
+from ..parts.marks import MarkLaw
+from ..simulation.kernel_simulators import SplineSimulator
 from ..support.threads import blas_on_one_thread, in_turns
 from .events import EventEngine, Points
 from .links import Links
@@ -301,5 +302,5 @@ class SplineEngine(EventEngine):
         shapes = np.ascontiguousarray(self._curves().cpu().numpy())
         return splines.largest_terms(timeline.times, timeline.nodes, *given, shapes, best), best
 
-    def simulator(self, marks: Any, is_for_counts: bool) -> Bumps:
-        return Bumps(self.process, self.state)
+    def simulator(self, marks: MarkLaw | None, is_for_counts: bool) -> SplineSimulator:
+        return SplineSimulator(self.process, self.state, marks)

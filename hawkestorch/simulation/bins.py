@@ -1,93 +1,182 @@
-"""What may follow a state of a model of counts."""
+"""The state of a model of counts, and what may follow it."""
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple, Protocol, Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..data.count_record import CountRecord
+from ..ops.cpu.simd import FLUSH_EXPONENT
+from ..ops.cpu.simulation import bins as bin_steps
 from ..ops.cpu.simulation.bins import Rule
 from ..parts.process import Process
-from .futures import Futures, Rows, with_own_process
+from ..support.arguments import as_count
+from ..support.memory import require_memory
+from .branching import too_many
+from .futures import Futures, SimulatedEvents, with_own_process
 
-NO_BACKGROUND = -(2**62)  # as a rule's `first`
+MAX_STEPS = 10**11
+"""The most updates, about bins × nodes × paths, that stepping through every bin may take."""
+_NO_BACKGROUND = -(2**62)  # as a rule's `first`
 
 
 class Replay(NamedTuple):
     rates: np.ndarray  # [wanted, M]
     at_cells: np.ndarray  # [2, cells]: each one's rate, and its node's summed rates since the window's start
     sums: np.ndarray  # [3, M] over the window: of the rate, of its inverse, and the bins where it is not 0
-    state: np.ndarray  # after the last bin
+    state: "BinState"  # after the last bin
 
 
-class Stepper(Protocol):
-    """The methods of `BinEngine` that step through bins."""
+@dataclass(frozen=True, eq=False)
+class BinState:
+    """What the bins before `next_bin` add to the coming rates. It never changes: going on gives another."""
 
     process: Process
+    rule: Rule
+    buffer: np.ndarray  # [L, M, C], as in `ops.cpu.simulation.bins`
+    next_bin: int
 
-    def replay(
-        self, counts: CountRecord, start: int, end: int, wanted: ArrayLike, state: np.ndarray, expect: bool, rule: Rule
-    ) -> Replay: ...
+    @classmethod
+    def at_rest(cls, process: Process, rule: Rule, counts: CountRecord, wanted_from: int) -> "BinState":
+        """With no past, at the earliest of the counts' bins that still matters at `wanted_from`."""
+        buffer = rule.empty_state()
+        with np.errstate(divide="ignore"):
+            reach = len(buffer) - FLUSH_EXPONENT / np.log(rule.keep.max())
+        bins = counts.timeline.times
+        low = np.searchsorted(bins, wanted_from - reach)
+        return cls(process, rule, buffer, int(bins[low : low + 1].min(initial=wanted_from)))
 
-    def draw(
-        self, rule: Rule, state: np.ndarray, start: int, end: int, paths: int, random: np.random.Generator, limit: int
-    ) -> np.ndarray: ...
+    def without_background(self) -> "BinState":
+        return replace(self, rule=self.rule._replace(baseline=0 * self.rule.baseline, first=_NO_BACKGROUND))
 
-    def waits(
-        self, rule: Rule, state: np.ndarray, first: int, size: int, random: np.random.Generator
-    ) -> np.ndarray: ...
+    def _rule_over(self, start: int, end: int) -> Rule:
+        """With a table of the baseline, if that is not constant."""
+        baseline = self.process.baseline
+        rule = self.rule
+        if baseline.is_constant or rule.first == _NO_BACKGROUND:
+            return rule
+        require_memory("a baseline for that many bins", 32 * (end - start) * len(rule.baseline), "use a shorter window")
+        bins = np.arange(start, end, dtype=float)[:, None]
+        table = baseline.on_arrays(baseline.integral, bins, bins + 1, np.arange(len(rule.baseline)))
+        return rule._replace(varying=table, first=int(start))
+
+    def replay(self, counts: CountRecord, start: int, end: int, wanted: ArrayLike = (), expect: bool = False) -> Replay:
+        """Step through the counts up to `end`, and record the window from `start`, which is not before `next_bin`.
+
+        With `expect`, each bin also holds the events that are expected in it.
+        """
+        cells = counts.timeline
+        wanted = np.array(wanted, np.int64)
+        require_steps((end - self.next_bin) * self.rule.keep.size)
+        require_memory("rates for that many bins", 16 * len(wanted) * counts.num_nodes, "ask for fewer")
+        low, high = np.searchsorted(cells.times, [self.next_bin, end])
+        values = counts.values[low:high]
+        marked = values * (counts.columns["marks"][low:high] if counts.is_marked else 0)
+        bins = cells.times[low:high].astype(np.int64)
+        buffer = self.buffer.copy()
+        rates = np.empty((len(wanted), counts.num_nodes))
+        at_cells = np.zeros((2, len(values)))
+        sums = np.zeros((3, counts.num_nodes))
+        head = bin_steps.replay(
+            self._rule_over(start, end),
+            buffer,
+            (self.next_bin, int(start), int(end)),
+            (bins, cells.nodes[low:high].copy(), values.copy(), marked),
+            expect,
+            wanted,
+            (rates, at_cells, sums),
+        )
+        after = BinState(self.process, self.rule, np.roll(buffer, -head, 0), int(end))
+        return Replay(rates, at_cells[:, bins >= start], sums, after)
+
+    def advanced(self, counts: CountRecord, end: int) -> "BinState":
+        """Over the counts' bins before `end`."""
+        return self.replay(counts, end, end).state
+
+    def rates(self, counts: CountRecord, bins: np.ndarray, expect: bool = False) -> np.ndarray:
+        """`[bins, M]`, in any order from `next_bin` on."""
+        wanted, order = np.unique(bins.astype(np.int64), return_inverse=True)
+        end = int(wanted.max(initial=self.next_bin)) + 1
+        return self.replay(counts, self.next_bin, end, wanted, expect).rates[order]
+
+    def draw(self, end: int, paths: int, random: np.random.Generator, limit: int) -> np.ndarray:
+        """As `bin_steps.draw`."""
+        limit = as_count("max_events", limit)
+        start = self.next_bin
+        require_steps((end - start) * self.rule.keep.size * paths)
+        rule = self._rule_over(start, end)
+        cells, is_whole = bin_steps.draw(rule, self.buffer, start, end, paths, float(limit), random)
+        if not is_whole:
+            raise too_many(limit, self.process.branching().spectral_radius())
+        return cells
+
+    def waits(self, size: int, random: np.random.Generator) -> np.ndarray:
+        """Draws of the number of bins up to and including the next occupied one."""
+        needed = random.standard_exponential(size)
+        order = np.argsort(needed)
+        waits = np.full(size, np.inf)
+        # A baseline that varies is tabulated for ever more bins, until every wait is over.
+        lengths = [10**8 // self.rule.keep.size] if self.process.baseline.is_constant else [8**n for n in range(2, 8)]
+        for length in lengths:
+            if np.isinf(waits).any():
+                ahead = self._rule_over(self.next_bin, self.next_bin + length)
+                waits[order] = bin_steps.first_waits(ahead, self.buffer, self.next_bin, needed[order], length)
+        return waits
+
+
+def require_steps(steps: float) -> None:
+    if steps > MAX_STEPS:
+        raise ValueError(
+            f"stepping through every bin would take {steps:.3g} updates, over the limit of {MAX_STEPS:,}; "
+            "use a shorter window, fewer paths or wider bins"
+        )
 
 
 class CountFutures(Futures):
-    """From the `state` at the bin `start`. Of `counts`, only the clock is used."""
+    """Of `counts`, only the clock is used."""
 
     has_a_row_for_each_event = False
 
-    def __init__(
-        self, engine: Stepper, rule: Rule, state: np.ndarray, counts: CountRecord, start: int, horizon: float
-    ) -> None:
-        self.engine = engine
-        self.rule = rule
-        self.state = state
-        self.nothing = counts.without_cells()
-        self.start = start
-        self.radius = engine.process.branching().spectral_radius()
+    def __init__(self, state: BinState, counts: CountRecord, horizon: float) -> None:
         self.is_for_ever = math.isinf(horizon)
-        if self.is_for_ever:
-            self.rule = rule._replace(baseline=0 * rule.baseline, first=NO_BACKGROUND)
-        self.end = start + (self._bins_to_die_out() if self.is_for_ever else counts.bin_of("horizon", horizon))
+        self.state = state.without_background() if self.is_for_ever else state
+        self.nothing = counts.without_cells()
+        self.start = state.next_bin
+        self.radius = state.process.branching().spectral_radius()
+        self.end = self.start + (self._bins_to_die_out() if self.is_for_ever else counts.bin_of("horizon", horizon))
 
-    def _replay(self, end: int, wanted: ArrayLike = (), expect: bool = True) -> Replay:
-        return self.engine.replay(self.nothing, self.start, end, wanted, self.state, expect, self.rule)
+    def _expected_until(self, end: int) -> np.ndarray:
+        return self.state.replay(self.nothing, self.start, end, expect=True).sums[0]
 
     def _bins_to_die_out(self) -> int:
         """The model must be stable."""
         length = 64
-        total = self._replay(self.start + length).sums[0].sum()
-        while (longer := self._replay(self.start + 2 * length + len(self.state)).sums[0].sum()) > total * (1 + 1e-12):
-            length = 2 * length + len(self.state)
-            total = longer
-        return length
+        total = self._expected_until(self.start + length).sum()
+        while True:
+            longer = 2 * length + len(self.state.buffer)
+            longer_total = self._expected_until(self.start + longer).sum()
+            if not longer_total > total * (1 + 1e-12):
+                return length
+            length = longer
+            total = longer_total
 
-    def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> Rows:
-        span = self.start, self.end
-        numbers, bins, nodes, sizes, _ = self.engine.draw(self.rule, self.state, *span, paths, random, limit).T
-        return Rows(bins - self.start + 1, nodes.astype(np.int32), numbers.astype(np.int32), sizes.copy())
+    def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> SimulatedEvents:
+        numbers, bins, nodes, sizes, _ = self.state.draw(self.end, paths, random, limit).T
+        return SimulatedEvents(bins - self.start + 1, nodes.astype(np.int32), numbers.astype(np.int32), sizes.copy())
 
     def later_waits(self, paths: int, random: np.random.Generator) -> np.ndarray:
         if self.is_for_ever:
             return np.full(paths, np.inf)
-        after_quiet = self._replay(self.end, expect=False).state
-        return self.end - self.start + self.engine.waits(self.rule, after_quiet, self.end, paths, random)
+        return self.end - self.start + self.state.advanced(self.nothing, self.end).waits(paths, random)
 
     def mean(self) -> np.ndarray:
-        return self._replay(self.end).sums[0]
+        return self._expected_until(self.end)
 
-    def rates(self, lags: np.ndarray, drawn: Iterable[Rows], paths: int) -> np.ndarray:
-        wanted, order = np.unique(self.start + lags.astype(np.int64), return_inverse=True)
-        return self._replay(int(wanted.max(initial=self.start)) + 1, wanted).rates[order]
+    def rates(self, lags: np.ndarray, drawn: Iterable[SimulatedEvents], paths: int) -> np.ndarray:
+        return self.state.rates(self.nothing, self.start + lags.astype(np.int64), expect=True)
 
     def frozen(self) -> Self:
-        return with_own_process(self, "engine")
+        return with_own_process(self, "state")

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from ..data.argument_types import Seed
 from ..data.sequences import EventRecord
 from ..data.timeline import Timeline, just_after
 from ..ops.cpu.simulation import branching
@@ -16,6 +16,8 @@ from ..parts.process import Process
 from ..support.arguments import as_count
 from ..support.memory import require_memory
 from ..support.threads import side_by_side
+from .decaying import PendingOffspring
+from .recent_events import RecentEvents
 
 MAX_EVENTS = 100_000_000
 BACKGROUND, INITIAL = -1, -2  # in `Events.causes`
@@ -23,31 +25,17 @@ _GROUP = 1 << 15  # background events whose families are grown and sorted togeth
 _DRAWS = 1 << 14  # random numbers are drawn this many at a time
 _CROWDED = 8  # background events in a stretch that is searched for the first
 
-StateOf = Callable[[EventRecord], np.ndarray]  # as `Engine.state`
+Past = PendingOffspring | RecentEvents
+StateOf = Callable[[EventRecord], Past]  # as `EventEngine.state`
 Columns = dict[str, np.ndarray]
-Paths = tuple[np.ndarray, np.ndarray, np.ndarray]  # times, nodes and path numbers (or causes, or none), in no order
-
-
-class Owed(NamedTuple):
-    """A past, as the direct offspring that it has still to produce. Their delays are exponential."""
-
-    offspring: np.ndarray  # [M, C]
-    decay: np.ndarray  # [M or 1, C]
-
-    def rates(self, lags: np.ndarray) -> np.ndarray:
-        """`[lags, M]`."""
-        heights = self.offspring * self.decay
-        return np.reshape([(heights * np.exp(-self.decay * lag)).sum(1) for lag in lags], (len(lags), len(heights)))
-
-
-Past = np.ndarray | Owed  # or a state, as `Simulator.state` gives it
+Drawn = tuple[np.ndarray, np.ndarray, np.ndarray]  # times, nodes and path numbers (or causes, or none), in no order
 
 
 class TooManyEvents(ValueError):
     pass
 
 
-def generator(seed: Any) -> np.random.Generator:
+def generator(seed: Seed) -> np.random.Generator:
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
@@ -59,6 +47,7 @@ class Simulator:
 
     backgrounds = 1  # in each path: more for the sum of several sequences, and none for a cascade alone
     has_whole_cascades = True  # its paths hold every descendant
+    needs_parents = False  # where a child falls depends on what its parent carries, so offspring cannot be summed
 
     def __init__(self, process: Process, state_of: StateOf, weight: float = 1.0) -> None:
         self.process = process
@@ -69,7 +58,8 @@ class Simulator:
         self.has_exact_mean = isinstance(process.kernel, Exponential) and process.baseline.is_constant
         left, right = process.mean_factors(weight)
         if self.per_pair and right is not None:
-            left, right = np.einsum("prk,qr->pqk", left, right), None
+            left = np.einsum("prk,qr->pqk", left, right)
+            right = None
         self.left = left
         self.right = right
         by_source = left.transpose(1, 0, 2) if right is None else right[:, :, None] * left.sum(0)
@@ -81,7 +71,7 @@ class Simulator:
                 self.decay.transpose(1, 0, 2) if self.per_pair else self.decay[None, None]
             )
 
-    def restart(self, seed: Any, max_events: int) -> None:
+    def restart(self, seed: Seed, max_events: int) -> None:
         self.random = generator(seed)
         self.limit = as_count("max_events", max_events, 1, 2**32 - 2)
 
@@ -89,26 +79,12 @@ class Simulator:
     def spectral_radius(self) -> float:
         return Branching(self.left.sum(2), self.right).spectral_radius()
 
-    def state(self, history: EventRecord) -> np.ndarray:
-        """With shared decays, the number of average events that would owe as much had they just happened."""
-        return self.state_of(history) / (1 if self.per_pair else self.weight)
-
     def offspring_of(self, past: Past) -> np.ndarray:
         """`[M]`: all the direct offspring that it has still to produce."""
-        owed = past.offspring if isinstance(past, Owed) else self.owed(past)
-        return owed.reshape(len(owed), -1).sum(1)
+        assert isinstance(past, PendingOffspring)
+        return past.offspring.sum(1)
 
-    def combined(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The state of two sequences together."""
-        return first + second
-
-    def owed(self, state: np.ndarray) -> np.ndarray:
-        """The direct offspring that a history has still to produce: `[M, 1, K]`, or `[M, M, K]` by pair."""
-        if self.per_pair:
-            return state
-        return (self.left * (state if self.right is None else self.right.T @ state)).sum(1, keepdims=True)
-
-    def paths(self, start: float, end: float, state: Past | None, count: int) -> Paths:
+    def paths(self, start: float, end: float, state: Past | None, count: int) -> Drawn:
         times, nodes, _ = self._roots(start, end, state, count)
         paths = self.random.integers(count, size=len(times), dtype=np.int32)
         return self._descend((times, nodes, paths), end, self.random, {}, inherit=True)
@@ -117,19 +93,23 @@ class Simulator:
         """Sorted times, nodes and causes. Families are independent, so groups of them grow side by side, each with its
         own random stream. The groups do not depend on the number of threads, so neither does the result.
         """
-        state = self.state(history) if len(history.timeline) else None
+        state = self.state_of(history) if len(history.timeline) else None
         times, nodes, cells = self._roots(history.end, end, state, 1)
         background = times[: len(times) - len(cells)]
-        roots = times, nodes, np.zeros(0, np.int32) if self.single else self._causes_of_roots(len(times), cells, state)
+        causes = np.zeros(0, np.int32) if self.single else self._causes_of_roots(len(times), cells, state)
         sizes: dict[int, int] = {}
         bits = 16 if self.process.num_nodes < 1 << 15 else 32
         threads = torch.get_num_threads()
         count = min(1 + len(times) // _GROUP, 64)
         count += count % 2 * (count > 1)
-        groups = list(zip(*(np.array_split(each, count) for each in roots), self.random.spawn(count), strict=True))
+        roots = zip(
+            np.array_split(times, count), np.array_split(nodes, count), np.array_split(causes, count), strict=True
+        )
+        groups = list(zip(roots, self.random.spawn(count), strict=True))
 
-        def grow(group: Any) -> tuple[np.ndarray, ...]:
-            times, nodes, causes = self._descend(group[:3], end, group[3], sizes, inherit=False)
+        def grow(group: tuple[Drawn, np.random.Generator]) -> tuple[np.ndarray, ...]:
+            own, random = group
+            times, nodes, causes = self._descend(own, end, random, sizes, inherit=False)
             return _sorted(times, nodes if self.single else _paired(nodes, causes, bits), self.single)
 
         grown = [each for low in range(0, count, threads) for each in side_by_side(grow, groups[low : low + threads])]
@@ -147,22 +127,26 @@ class Simulator:
             "causes": np.right_shift(pairs, bits, out=pairs),
         }
 
-    def _causes_of_roots(self, size: int, cells: np.ndarray, state: np.ndarray | None) -> np.ndarray:
-        """The background, then the sources in the history of the children that came from `cells` of `owed`."""
+    def _causes_of_roots(self, size: int, cells: np.ndarray, state: Past | None) -> np.ndarray:
+        """The background, then the sources in the history of the children that came from these cells of the state."""
         causes = np.full(size, BACKGROUND, np.int32)
+        if state is None:
+            return causes
+        assert isinstance(state, PendingOffspring)
         children = causes[size - len(cells) :]
-        if state is not None and self.per_pair:
-            children[:] = np.unravel_index(cells, state.shape)[1]
-        elif state is not None:
-            for cell in np.unique(cells):
-                target, k = divmod(cell, self.left.shape[2])
-                links = self.left[target, :, k] if self.right is None else self.right @ self.left[target, :, k]
-                owed = links * state[0, :, k]
-                own = slice(*np.searchsorted(cells, [cell, cell + 1]))
-                children[own] = self.random.choice(len(owed), own.stop - own.start, p=owed / owed.sum())
+        num_nodes, width = state.offspring.shape
+        if state.by_source is None:  # with a decay for each pair
+            children[:] = cells % width // (width // num_nodes)
+            return causes
+        for cell in np.unique(cells):
+            target, k = divmod(cell, width)
+            links = self.left[target, :, k] if self.right is None else self.right @ self.left[target, :, k]
+            pending = links * state.by_source[:, k]
+            low, high = np.searchsorted(cells, [cell, cell + 1])
+            children[low:high] = self.random.choice(len(pending), high - low, p=pending / pending.sum())
         return causes
 
-    def _roots(self, start: float, end: float, state: Past | None, count: int) -> Paths:
+    def _roots(self, start: float, end: float, state: Past | None, count: int) -> Drawn:
         """Background events, then the history's children, for `count` paths; and the children's places in the state."""
         times, nodes = self._background(start, end, count)
         cells = np.zeros(0, np.int32)
@@ -179,23 +163,18 @@ class Simulator:
         nodes = self.repeats(count * self.backgrounds * baseline.expected_counts(start, end))
         return baseline.draw_times(start, end, nodes, self.random)
 
-    def _children_of(self, past: Past, after: float, until: float, count: int) -> Paths:
-        if isinstance(past, Owed):
-            return self._delayed(past, after, until, count)
-        return self._children_owed(past, after, until, count)
+    def _children_of(self, past: Past, after: float, until: float, count: int) -> Drawn:
+        """The lags since the history's end, the nodes and the places in the state of its children between two lags.
 
-    def _children_owed(self, state: np.ndarray, after: float, until: float, count: int) -> Paths:
-        """The lags since the history's end, the nodes and the places in `owed` of its children between two lags."""
-        return self._delayed(Owed(self.owed(state), self.decay), after, until, count)
-
-    def _delayed(self, past: Owed, after: float, until: float, count: int) -> Paths:
-        """Delays are exponential, so the children arrive as if their parents had just happened."""
-        owed = past.offspring
-        decay = np.broadcast_to(past.decay, owed.shape).ravel()
+        Delays are exponential, so the children arrive as if their parents had just happened.
+        """
+        assert isinstance(past, PendingOffspring)
+        pending = past.offspring
+        decay = np.broadcast_to(past.decay, pending.shape).ravel()
         within = -np.expm1(-decay * (until - after))
-        cells = self.repeats(count * owed.ravel() * np.exp(-decay * after) * within)
+        cells = self.repeats(count * pending.ravel() * np.exp(-decay * after) * within)
         lags = after - np.log1p(-self.random.random(len(cells)) * within[cells]) / decay[cells]
-        return lags, cells // np.int32(owed[0].size), cells
+        return lags, cells // np.int32(pending.shape[1]), cells
 
     def first_lags(self, state: Past, ends: np.ndarray, after: float, count: int) -> np.ndarray:
         """For paths with no event until the lag `after` since the sequences' `ends`, the lag of their first.
@@ -226,13 +205,15 @@ class Simulator:
         return np.arange(len(means), dtype=np.int32).repeat(counts)
 
     def _descend(
-        self, events: Paths, end: float, random: np.random.Generator, sizes: dict[int, int], inherit: bool
-    ) -> Paths:
+        self, events: Drawn, end: float, random: np.random.Generator, sizes: dict[int, int], inherit: bool
+    ) -> Drawn:
         """`sizes` is shared by the groups of one simulation, so that the limit holds for their sum.
 
         With `inherit` a child takes its parent's path number, and otherwise its parent's node as its cause.
         """
-        done, size, used = 0, len(events[0]), 0.0
+        done = 0
+        size = len(events[0])
+        used = 0.0
         choices = 2 if self.right is not None else int(self.left.size > 1)
         while done < size:
             draws = min(2 * (size - done) + 16, _DRAWS)
@@ -240,9 +221,11 @@ class Simulator:
                 room = min(4 * size, self.limit) + draws  # pages are only touched as they fill
                 self._require_memory(16 * room)
                 events = _grown(events[0][:size], room), _grown(events[1][:size], room), _grown(events[2][:size], room)
-            numbers = random.standard_exponential((2, draws)), random.random((choices, draws))
-            tables = self.channels, self.targets, self.delays
-            done, size, used = branching.descend(events, done, size, used, *tables, end, *numbers, inherit)
+            exponentials = random.standard_exponential((2, draws))
+            uniforms = random.random((choices, draws))
+            done, size, used = branching.descend(
+                events, done, size, used, self.channels, self.targets, self.delays, end, exponentials, uniforms, inherit
+            )
             sizes[id(random)] = size
             if sum(list(sizes.values())) > self.limit:
                 raise self._too_many()
@@ -308,6 +291,7 @@ def continued(history: EventRecord, columns: Columns, end: float) -> EventRecord
             columns[name] = np.concatenate([before, values])
     if len(past) and past.times[-1] == start:  # an event on the very end of the history must stay history
         start = just_after(start)
-    times, nodes = columns.pop("times"), columns.pop("nodes")
+    times = columns.pop("times")
+    nodes = columns.pop("nodes")
     timeline = Timeline(times, nodes, np.array([0, len(times)]), np.array([start]), np.array([max(start, end)]))
     return history.with_rows(timeline, columns, history.openings)

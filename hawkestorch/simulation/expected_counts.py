@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from .branching import Owed, Past, Simulator
+from .branching import Past, Simulator
+from .decaying import PendingOffspring
 
 _MOST_STATES = 2500  # a matrix exponential of this size takes a few seconds
 
 
-class System(NamedTuple):
+class LinearSystem(NamedTuple):
     """The expected state u is linear: rates = background + reads · u, and u′ = −decays · u + feeds · rates."""
 
     start: np.ndarray
@@ -50,15 +51,17 @@ class System(NamedTuple):
         return rates
 
 
-def system_of(simulator: Simulator, past: Past) -> System | None:
+def system_of(simulator: Simulator, past: Past) -> LinearSystem | None:
     """None if it is too large."""
-    state = past.offspring if isinstance(past, Owed) else past
+    assert isinstance(past, PendingOffspring)
     if simulator.per_pair:
-        return _by_pair(simulator, state)
-    return _by_target(simulator, state) if isinstance(past, Owed) else _by_source(simulator, state)
+        return _by_pair(simulator, past.offspring)
+    if past.by_source is None:
+        return _by_target(simulator, past.offspring)
+    return _by_source(simulator, past.by_source / simulator.weight)
 
 
-def _by_pair(simulator: Simulator, state: np.ndarray) -> System | None:
+def _by_pair(simulator: Simulator, state: np.ndarray) -> LinearSystem | None:
     left = simulator.left
     state = state.reshape(*left.shape, -1).sum(3)
     links = (left > 0) | (state > 0)
@@ -68,24 +71,26 @@ def _by_pair(simulator: Simulator, state: np.ndarray) -> System | None:
     nodes = np.arange(len(left))
     decays = simulator.decay[links]
     reads = (nodes[:, None] == targets) * decays
-    return System(state[links], decays, reads, left[links][:, None] * (sources[:, None] == nodes))
+    return LinearSystem(state[links], decays, reads, left[links][:, None] * (sources[:, None] == nodes))
 
 
-def _by_source(simulator: Simulator, state: np.ndarray) -> System | None:
+def _by_source(simulator: Simulator, state: np.ndarray) -> LinearSystem | None:
     left = simulator.left
     decay = simulator.decay
     if left[0].size > _MOST_STATES:
         return None
     factor = np.eye(len(left)) if simulator.right is None else simulator.right
     reads = (left * decay).reshape(len(left), -1)
-    return System((factor.T @ state[0]).ravel(), np.tile(decay, left.shape[1]), reads, factor.T.repeat(len(decay), 0))
+    return LinearSystem(
+        (factor.T @ state).ravel(), np.tile(decay, left.shape[1]), reads, factor.T.repeat(len(decay), 0)
+    )
 
 
-def _by_target(simulator: Simulator, state: np.ndarray) -> System | None:
+def _by_target(simulator: Simulator, state: np.ndarray) -> LinearSystem | None:
     if state.size > _MOST_STATES:
         return None
     feeds = simulator.left.transpose(0, 2, 1).reshape(state.size, -1)
     feeds = feeds if simulator.right is None else feeds @ simulator.right.T
-    return System(
+    return LinearSystem(
         state.ravel(), np.tile(simulator.decay, len(state)), np.kron(np.eye(len(state)), simulator.decay), feeds
     )

@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple, Self, TypeVar
 
@@ -12,13 +12,15 @@ import numpy as np
 from ..parts.cascade import Branching
 from ..parts.excitations import link_values
 from ..parts.kernels.base import LAGS
-from .branching import MAX_EVENTS, Owed, Past, Simulator
-from .expected_counts import System, system_of
+from .branching import MAX_EVENTS, Past, Simulator
+from .decaying import PendingOffspring
+from .expected_counts import LinearSystem, system_of
+from .recent_events import RecentEvents
 
 Copied = TypeVar("Copied", bound="Futures")
 
 
-class Rows(NamedTuple):
+class SimulatedEvents(NamedTuple):
     """A row for each simulated event or occupied cell, in no order."""
 
     lags: np.ndarray  # since the history's end; a bin's is that of its own end
@@ -35,7 +37,7 @@ class Futures(ABC):
     has_a_row_for_each_event = True
 
     @abstractmethod
-    def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> Rows:
+    def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> SimulatedEvents:
         """Some paths of one sequence, which may have `limit` events in all."""
 
     @abstractmethod
@@ -47,7 +49,7 @@ class Futures(ABC):
         """`[M]` expected counts, if they have a closed form."""
 
     @abstractmethod
-    def rates(self, lags: np.ndarray, drawn: Iterable[Rows], paths: int) -> np.ndarray:
+    def rates(self, lags: np.ndarray, drawn: Iterable[SimulatedEvents], paths: int) -> np.ndarray:
         """`[lags, M]` expected rates. `drawn` holds some paths, for where there is no closed form."""
 
     @abstractmethod
@@ -55,11 +57,12 @@ class Futures(ABC):
         """With a copy of the process, so that a later fit does not change the answers."""
 
 
-class EventFutures(Futures):
-    """A subclass says what the past is."""
+class BranchingFutures(Futures):
+    """From the past of each sequence at its end."""
 
-    def __init__(self, simulator: Simulator, ends: np.ndarray, horizon: float) -> None:
+    def __init__(self, simulator: Simulator, pasts: Sequence[Past], ends: np.ndarray, horizon: float) -> None:
         self.simulator = simulator
+        self.pasts = pasts
         self.ends = ends
         self.is_for_ever = math.isinf(horizon)
         self.horizon = float(LAGS[-1]) if self.is_for_ever else horizon
@@ -71,21 +74,21 @@ class EventFutures(Futures):
     def radius(self) -> float:  # type: ignore[override]
         return self.simulator.spectral_radius
 
-    @abstractmethod
-    def past(self, sequence: int) -> Past: ...
+    def past(self, sequence: int) -> Past:
+        return self.pasts[sequence]
 
-    @abstractmethod
     def excited(self, lags: np.ndarray) -> np.ndarray:
         """`[lags, M]`: what the past adds to the rates."""
+        return np.sum([past.excited_after(lags) for past in self.pasts], 0)
 
     def _whole_past(self) -> Past:
-        return reduce(self.simulator.combined, map(self.past, range(self.num_sequences)))  # type: ignore[arg-type]
+        return reduce(_joined, map(self.past, range(self.num_sequences)))
 
-    def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> Rows:
+    def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> SimulatedEvents:
         self.simulator.restart(random, limit)
         end = self.ends[sequence]
         times, nodes, numbers = self.simulator.paths(end, end + self.horizon, self.past(sequence), paths)
-        return Rows(times - end, nodes.copy(), numbers.copy(), np.broadcast_to(1.0, len(times)))
+        return SimulatedEvents(times - end, nodes.copy(), numbers.copy(), np.broadcast_to(1.0, len(times)))
 
     def later_waits(self, paths: int, random: np.random.Generator) -> np.ndarray:
         if self.is_for_ever:
@@ -94,9 +97,9 @@ class EventFutures(Futures):
         return self.simulator.first_lags(self._whole_past(), self.ends, self.horizon, paths)
 
     def frozen(self) -> Self:
-        return with_own_process(self, "simulator")
+        return with_own_process(self, "simulator", "pasts")
 
-    def _system(self) -> System | None:
+    def _system(self) -> LinearSystem | None:
         return system_of(self.simulator, self._whole_past()) if self.simulator.has_exact_mean else None
 
     def _background(self, lags: np.ndarray) -> np.ndarray:
@@ -114,7 +117,7 @@ class EventFutures(Futures):
         system = self._system()
         return None if system is None else system.counts(self._background(np.zeros(1))[0], self.horizon)
 
-    def rates(self, lags: np.ndarray, drawn: Iterable[Rows], paths: int) -> np.ndarray:
+    def rates(self, lags: np.ndarray, drawn: Iterable[SimulatedEvents], paths: int) -> np.ndarray:
         system = self._system()
         if system is not None:
             return system.rates(self._background(np.zeros(1))[0], lags)
@@ -123,7 +126,7 @@ class EventFutures(Futures):
         added = sum(self._added_by(rows, lags) for rows in drawn)
         return self._background(lags) + self.excited(lags) + added / paths
 
-    def _added_by(self, rows: Rows, lags: np.ndarray) -> np.ndarray:
+    def _added_by(self, rows: SimulatedEvents, lags: np.ndarray) -> np.ndarray:
         """`[lags, M]`: each simulated event adds what an average one does."""
         simulator = self.simulator
         targets = np.arange(simulator.process.num_nodes)
@@ -138,18 +141,11 @@ class EventFutures(Futures):
         return added
 
 
-class ResumedFutures(EventFutures):
-    """From a state that was carried along."""
-
-    def __init__(self, simulator: Simulator, owed: Owed, end: float, horizon: float) -> None:
-        super().__init__(simulator, np.array([end]), horizon)
-        self.owed = owed
-
-    def past(self, sequence: int) -> Owed:
-        return self.owed
-
-    def excited(self, lags: np.ndarray) -> np.ndarray:
-        return self.owed.rates(lags)
+def _joined(first: Past, second: Past) -> Past:
+    if isinstance(first, PendingOffspring) and isinstance(second, PendingOffspring):
+        return first.joined(second)
+    assert isinstance(first, RecentEvents) and isinstance(second, RecentEvents)
+    return first.joined(second)
 
 
 def with_own_process(futures: Copied, *holders: str) -> Copied:

@@ -1,4 +1,4 @@
-"""Exact simulation one generation at a time: for events that carry a mark, jumps or a location, and for any kernel."""
+"""Exact simulation one generation at a time: for events that carry a mark, jumps or a location."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,13 +9,12 @@ import torch
 from ..data.sequences import EventRecord
 from ..ops.cpu.simulation import branching
 from ..parts.jumps import GammaJumps, Jumps
-from ..parts.kernels import Spline
-from ..parts.marks import KEPT
+from ..parts.marks import KEPT, MarkLaw
 from ..parts.process import Process
 from ..parts.quantity import natural
-from ..parts.spreads import Normal, PowerLaw
+from ..parts.spreads import Normal
 from ..support.arguments import as_floats
-from .branching import BACKGROUND, INITIAL, Columns, Past, Paths, Simulator, StateOf
+from .branching import INITIAL, Columns, Drawn, Past, Simulator, StateOf
 
 
 class MarkSource:
@@ -45,7 +44,7 @@ class MarkSource:
 class Generations(Simulator):
     """A generation is a dictionary of arrays."""
 
-    def __init__(self, process: Process, state_of: StateOf, marks: Any = None) -> None:
+    def __init__(self, process: Process, state_of: StateOf, marks: MarkLaw | None = None) -> None:
         self.marks = None if marks is None else MarkSource(marks)
         self.kept = ["marks"] * (marks is not None) + ["locations"] * (process.spread is not None)
         self.width = 3  # numbers that an event carries
@@ -78,14 +77,14 @@ class Generations(Simulator):
         return self.random.standard_exponential(len(sources)) * means
 
     def _descend(
-        self, events: Paths, end: float, random: np.random.Generator, sizes: dict[int, int], inherit: bool
-    ) -> Paths:
+        self, events: Drawn, end: float, random: np.random.Generator, sizes: dict[int, int], inherit: bool
+    ) -> Drawn:
         names = "times", "nodes", "paths"
         grown = self._grow(dict(zip(names, events, strict=True)), end, names)
         return grown["times"], grown["nodes"], grown["paths"]
 
     def one_path(self, history: EventRecord, end: float) -> Columns:
-        state = self.state(history)
+        state = self.state_of(history)
         times, nodes, cells = self._roots(history.end, end, state, 1)
         roots = {"times": times, "nodes": nodes, "causes": self._causes_of_roots(len(times), cells, state)}
         names = [*roots, *self.kept]
@@ -164,7 +163,7 @@ class WithJumps(Generations):
         )
         self.inverse = np.ascontiguousarray(self.delays[:, :, 0])
 
-    def _causes_of_roots(self, size: int, cells: np.ndarray, state: np.ndarray | None) -> np.ndarray:
+    def _causes_of_roots(self, size: int, cells: np.ndarray, state: Past | None) -> np.ndarray:
         causes = super()._causes_of_roots(size, cells, state)
         causes[size - len(cells) :][cells % 2 == 1] = INITIAL
         return causes
@@ -181,122 +180,3 @@ class WithJumps(Generations):
             return super()._channels(generation, parents)
         uniforms = self.random.random(len(parents))
         return branching.choose_by_jumps(generation["jumps"], generation["nodes"], self.inverse, parents, uniforms)
-
-
-class AnyKernel(Generations):
-    """Only the children that come before the end are drawn, by inverting `cdf`, so the tail may be of any weight.
-
-    The state is `[3, rows]`: the age, node and weight of each event in the history.
-    """
-
-    def _mass_until(self, lags: np.ndarray) -> np.ndarray:
-        return self.process.kernel.on_arrays(self.process.kernel.mass_until, lags)
-
-    def _mean_children(self, generation: Columns, end: float) -> np.ndarray:
-        return super()._mean_children(generation, end) * self._mass_until(end - generation["times"])
-
-    def _delays(self, sources: np.ndarray, targets: np.ndarray, k: np.ndarray, longest: np.ndarray) -> np.ndarray:
-        return self.process.kernel.quantiles_of(self.random.random(len(sources)) * self._mass_until(longest))
-
-    def state(self, history: EventRecord) -> np.ndarray:
-        return self.state_of(history)
-
-    def combined(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return np.concatenate([first, second], 1)
-
-    def owed(self, state: np.ndarray) -> np.ndarray:
-        ages, nodes, weights = state[:3]
-        left = weights / self.weight * np.maximum(self.process.kernel.total_mass() - self._mass_until(ages), 0)
-        return super().owed(np.bincount(nodes.astype(int), left, self.process.num_nodes)[None, :, None])
-
-    def _children_owed(self, state: np.ndarray, after: float, until: float, count: int) -> Paths:
-        ages, nodes, weights = state[:3]
-        sources = nodes.astype(np.int32)
-        before = self._mass_until(ages + after)
-        within = np.maximum(self._mass_until(ages + until) - before, 0)
-        parents = self.repeats(count * self.channels.totals[sources] * weights / self.weight * within)
-        delays = self.process.kernel.quantiles_of(before[parents] + self.random.random(len(parents)) * within[parents])
-        return (
-            (delays - ages[parents]).clip(after, until),
-            self._targets(self._channels({"nodes": sources}, parents)),
-            parents,
-        )
-
-    def _causes_of_roots(self, size: int, cells: np.ndarray, state: np.ndarray | None) -> np.ndarray:
-        assert state is not None
-        return np.append(np.full(size - len(cells), BACKGROUND), state[1, cells]).astype(np.int32)
-
-    def catalogs(self, start: float, end: float, state: np.ndarray, count: int) -> Columns:
-        """As `paths`, with all that the events carry."""
-        times, nodes, parents = self._roots(start, end, state, count)
-        roots = {"times": times, "nodes": nodes, "paths": self.random.integers(count, size=len(times), dtype=np.int32)}
-        return self._grow(roots | self._carried_by_roots(len(times), parents, state), end, [*roots, *self.kept])
-
-    def _carried_by_roots(self, size: int, parents: np.ndarray, state: np.ndarray) -> Columns:
-        return {}
-
-
-class Aftershocks(AnyKernel):
-    """In space. The state has three more rows: each event's mark and its two coordinates."""
-
-    def __init__(self, process: Process, state_of: StateOf, marks: Any) -> None:
-        super().__init__(process, state_of, marks)
-        assert isinstance(process.spread, PowerLaw) and process.marks is not None
-        self.spread = process.spread
-        self.reference = float(natural(process.marks.reference))
-        self.has_whole_cascades = not self.spread.is_bounded
-
-    def _carried_by_roots(self, size: int, parents: np.ndarray, state: np.ndarray) -> Columns:
-        children = self.spread.around(state[4:, parents].T, state[3, parents] - self.reference, self.random)
-        return {
-            "locations": np.concatenate([self.spread.background_places(size - len(parents), self.random), children])
-        }
-
-    def _places_of_roots(self, size: int, cells: np.ndarray, history: EventRecord) -> np.ndarray:
-        return self._carried_by_roots(size, cells, self.state(history))["locations"]
-
-    def _places_around(self, generation: Columns, parents: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        marks = generation["marks"][parents] - self.reference
-        return self.spread.around(generation["locations"][parents], marks, self.random)
-
-    def catalogs(self, start: float, end: float, state: np.ndarray, count: int) -> Columns:
-        """Events outside a region that bounds the model trigger others, and are then left out."""
-        drawn = super().catalogs(start, end, state, count)
-        kept = self.spread.polygon.contains(drawn["locations"]) if self.spread.is_bounded else slice(None)
-        return {name: values[kept] for name, values in drawn.items()}
-
-    def paths(self, start: float, end: float, state: Past | None, count: int) -> Paths:
-        if not self.spread.is_bounded:
-            return super().paths(start, end, state, count)
-        assert isinstance(state, np.ndarray)
-        drawn = self.catalogs(start, end, state, count)
-        return drawn["times"], drawn["nodes"], drawn["paths"]
-
-
-class Bumps(AnyKernel):
-    """For a spline. All of an event's children are drawn, and those that come too early or too late are dropped."""
-
-    _mean_children = Generations._mean_children
-
-    @property
-    def spline(self) -> Spline:
-        assert isinstance(self.process.kernel, Spline)
-        return self.process.kernel
-
-    def _delays(self, sources: np.ndarray, targets: np.ndarray, k: np.ndarray, longest: np.ndarray) -> np.ndarray:
-        return self.spline.draw(k, self.random)
-
-    def owed(self, state: np.ndarray) -> np.ndarray:
-        ages, nodes, _ = state[:, state[0] < self.spline.max_lag]
-        left = np.zeros((1, self.process.num_nodes, self.spline.num_components))
-        np.add.at(left[0], nodes.astype(int), 1 - self.spline.masses_until(ages))
-        return Simulator.owed(self, left.clip(0))
-
-    def _children_owed(self, state: np.ndarray, after: float, until: float, count: int) -> Paths:
-        recent = np.flatnonzero(state[0] + after < self.spline.max_lag)
-        sources = state[1].astype(np.int32)
-        parents = recent[self.repeats(count * self.channels.totals[sources[recent]], spare=8)]
-        channels = self._channels({"nodes": sources}, parents)
-        lags = self.spline.draw(channels % self.spline.num_components, self.random) - state[0, parents]
-        is_due = (lags > after) & (lags <= until)
-        return lags[is_due], self._targets(channels)[is_due], parents[is_due]

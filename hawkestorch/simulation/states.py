@@ -1,52 +1,60 @@
-"""A process part of the way through one sequence. Going on costs the same however long the past is."""
+"""What the past of one sequence passes on, in continuous time. Going on costs the same however long the past is.
+
+There are two kinds: `DecayingState` for sums of exponentials, and `RecentEvents` for every other kernel. Counts have
+`BinState`.
+"""
 
 import copy
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..data.sequences import EventRecord
-from ..ops.cpu.scan import by_target
-from ..ops.cpu.scan.by_target import LOG_LIKELIHOOD, NOW, TAKEN
-from ..ops.scan import Kernel as ScanKernel
+from ..ops.cpu.scan.by_target import LOG_LIKELIHOOD, NOW
 from ..parts.baselines import Baseline
-from .branching import Owed
+from ..parts.responses import Rectified
+from .spells import QuietSpells
 
-NO_WEIGHTS = np.zeros((0, 1))
-_NO_RATES = np.zeros(0)
-_NO_STATES = np.zeros((0, 0, 0))
+Arrays = dict[str, np.ndarray]
 _BLOCK = 1 << 18  # rows
 
 
-class Running:
-    """For a kernel that is a sum of exponentials. The layout is that of `ops.cpu.scan.by_target`."""
+class EventRows(NamedTuple):
+    """Events in the order of their times."""
 
-    def __init__(self, kernel: ScanKernel, baseline: Baseline) -> None:
-        amplitude, decay, factor = (
-            None if each is None else each.detach().double().cpu().numpy() for each in kernel[:3]
-        )
-        assert amplitude is not None and decay is not None
-        size = len(amplitude)
+    times: np.ndarray
+    nodes: np.ndarray
+    weights: np.ndarray | None = None  # [rows, 1 or M], as `EventEngine.weights` gives them
+    carried: np.ndarray | None = None  # [rows, columns] that a simulator needs to know of a parent
+
+    def between(self, low: int, high: int) -> "EventRows":
+        weights = None if self.weights is None else self.weights[low:high]
+        carried = None if self.carried is None else self.carried[low:high]
+        return EventRows(self.times[low:high], self.nodes[low:high], weights, carried)
+
+
+NO_ROWS = EventRows(np.zeros(0), np.zeros(0, np.int64))
+
+
+class EventState(ABC):
+    """A drive is the baseline plus what earlier events add. It is the rate, unless there is a `response`."""
+
+    reach: float  # the age past which an event adds nothing
+
+    def __init__(self, baseline: Baseline, response: Rectified | None, num_nodes: int) -> None:
         self.baseline = baseline
+        self.response = response
         self.is_constant = baseline.is_constant
-        self.gains = amplitude.transpose(1, 0, 2).copy()
-        self.factor = np.zeros((0, 1)) if factor is None else factor.copy()
-        self.decay = decay.reshape(size if kernel.per_pair else 1, -1).copy()
-        self.constant = baseline.expected_counts(0, 1) if self.is_constant else np.zeros(size)
-        self.state = np.zeros((size, self.decay.shape[1]))
-        self.excited = np.zeros(size)
-        self.totals = np.zeros(2)
-        self.seen = np.zeros(size)
+        self.totals = np.zeros(2)  # the time, and the log-likelihood of what was scored
+        self.seen = np.zeros(num_nodes)  # events
 
-    def begun_at(self, time: float) -> Self:
-        """Another, with no past. It shares the parameters."""
-        other = copy.copy(self)
-        other.state = np.zeros_like(self.state)
-        other.excited = np.zeros_like(self.excited)
-        other.seen = np.zeros_like(self.seen)
-        other.totals = np.array([time, 0.0])
-        return other
+    @cached_property
+    def constant(self) -> np.ndarray:
+        """`[M]`: the baseline if it is constant, and otherwise zeros."""
+        return self.baseline.expected_counts(0, 1) if self.is_constant else np.zeros(len(self.seen))
 
     @property
     def now(self) -> float:
@@ -56,71 +64,133 @@ class Running:
     def log_likelihood(self) -> float:
         return float(self.totals[LOG_LIKELIHOOD])
 
-    def take(
-        self,
-        times: np.ndarray,
-        nodes: np.ndarray,
-        weights: np.ndarray = NO_WEIGHTS,
-        until: float = -np.inf,
-        varying: np.ndarray = _NO_RATES,
-        before: np.ndarray = _NO_STATES,
-    ) -> int:
-        """As `running.advance`. Arrays are writable and contiguous, and nodes are int64, so that it compiles once."""
-        own = self.state, self.excited, self.totals, self.seen, self.decay, self.gains, self.factor, self.constant
-        return by_target.advance(*own, times, nodes, weights, varying, until, before)
+    def copy(self) -> Self:
+        """It shares the parameters, and goes on by itself."""
+        other = copy.copy(self)
+        other.constant = self.constant
+        other.totals = self.totals.copy()
+        other.seen = self.seen.copy()
+        return other
 
-    def score(self, times: np.ndarray, nodes: np.ndarray, weights: np.ndarray, until: float) -> None:
-        """`take` for rows that are valid, with any baseline's part in the log-likelihood."""
-        if self.is_constant:
-            self.take(times, nodes, weights, until)
-            return
-        varying = self.baseline.on_arrays(self.baseline.rate, times, nodes)
-        expected = self.baseline.expected_counts(self.now, max(times.max(initial=self.now), until)).sum()
-        self.take(times, nodes, weights, until, varying)
-        self.totals[LOG_LIKELIHOOD] -= expected
+    def start_at(self, time: float) -> None:
+        """Set the clock of a state that has no past."""
+        self.totals[NOW] = time
+
+    def begin(self, walk: "SequenceWalk", opening: float) -> None:
+        """Add whatever a sequence starts with, besides its events."""
+        return None
+
+    def take(self, rows: EventRows, until: float) -> None:
+        """Go on over valid rows to the time `until`, and score nothing."""
+        forgotten = int(rows.times.searchsorted(until - self.reach))
+        if forgotten:
+            self.seen += np.bincount(rows.nodes[:forgotten], minlength=len(self.seen))
+            rows = rows.between(forgotten, len(rows.times))
+        self._take(rows, until)
+
+    def score(self, rows: EventRows, until: float, other_terms: float = 0.0) -> None:
+        """As `take`, and add the log-likelihood of the rows and of the time between them."""
+        varying = np.zeros(0)
+        if not self.is_constant:
+            varying = self.baseline.on_arrays(self.baseline.rate, rows.times, rows.nodes)
+            other_terms -= self.baseline.expected_counts(self.now, until).sum()
+        self._score(rows, until, varying)
+        self.totals[LOG_LIKELIHOOD] += other_terms
+
+    def score_if_valid(self, times: np.ndarray, nodes: np.ndarray) -> bool:
+        """`score` up to the last of some unchecked rows with no weights. If they are not valid, nothing changes."""
+        if not len(times) or not np.isfinite(times).all() or times[0] < self.now or (times[1:] < times[:-1]).any():
+            return False
+        if nodes.min() < 0 or nodes.max() >= len(self.seen):
+            return False
+        self.score(EventRows(times, nodes), float(times[-1]))
+        return True
 
     def rates(self, times: np.ndarray) -> np.ndarray:
         """`[times, M]`, if nothing happens until each. None may be before the present."""
-        lags = times - self.now
-        excited = self.owed().rates(lags)
-        excited[lags == 0] = self.excited
-        return excited + self.baseline.on_arrays(self.baseline.rate, times[:, None], np.arange(len(self.state)))
+        background = self.constant
+        if not self.is_constant:
+            background = self.baseline.on_arrays(self.baseline.rate, times[:, None], np.arange(len(self.seen)))
+        drives = background + self.excited_at(times)
+        return drives if self.response is None else self.response.rates_of(drives)
 
-    def owed(self) -> Owed:
-        return Owed(self.state / self.decay, self.decay)
+    @abstractmethod
+    def _take(self, rows: EventRows, until: float) -> None: ...
+
+    @abstractmethod
+    def _score(self, rows: EventRows, until: float, varying: np.ndarray) -> None:
+        """`varying` is each row's baseline, or empty if that is constant. Its integral is left out."""
+
+    @abstractmethod
+    def excited_at(self, times: np.ndarray) -> np.ndarray:
+        """`[times, M]`: what the events before each time add to the drives. None may be before the present."""
+
+    @abstractmethod
+    def excited_after(self, lags: np.ndarray) -> np.ndarray:
+        """As `excited_at`, by the lag from now. A lag of 0 is just after the present instant's events."""
+
+    @abstractmethod
+    def spells(self, rows: EventRows) -> Iterator[QuietSpells]:
+        """Take the rows, and give the drives and their integrals ahead as they were after the row before each."""
+
+    @abstractmethod
+    def arrays(self) -> Arrays:
+        """For a file."""
+
+    @abstractmethod
+    def restore(self, arrays: Arrays) -> None:
+        """From `arrays`. It raises a `ValueError` if they do not fit the model."""
 
 
-class Walk:
-    """Takes the rows of one sequence into a `Running`, as far as it is asked to."""
+def require_fit(does_fit: bool) -> None:
+    if not does_fit:
+        raise ValueError("its state does not fit its model")
 
-    def __init__(self, state: Running, events: EventRecord, weights: np.ndarray | None, sequence: int) -> None:
-        self.running = state
-        self.timeline = events.timeline
-        self.weights = weights
-        self.row, self.stop = self.timeline.offsets[sequence : sequence + 2].tolist()
 
-    def _rows(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        rows = slice(self.row, self.row + count)
-        self.row += count
-        weights = NO_WEIGHTS if self.weights is None else np.array(self.weights[rows], float, order="C")
-        return self.timeline.times[rows].copy(), self.timeline.nodes[rows].astype(np.int64), weights
+class SequenceWalk:
+    """Takes the rows of one sequence into a state, as far as it is asked to."""
 
-    def go_to(self, time: float, is_closed: bool = False) -> Running:
-        """Rows at that very time are taken if `is_closed`."""
-        last = self.row + int(
-            self.timeline.times[self.row : self.stop].searchsorted(time, "right" if is_closed else "left")
-        )
-        while self.row < last:
-            outcome = self.running.take(*self._rows(min(last - self.row, _BLOCK)))
-            assert outcome == TAKEN
-        self.running.take(*self._rows(0), time)
-        return self.running
+    def __init__(self, state: EventState, rows: EventRows) -> None:
+        self.state = state
+        self.rows = rows
+        self.taken = 0
 
-    def states(self, most: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For up to `most` of the remaining rows at a time: the time of the row before each, and the state then."""
-        while self.row < self.stop:
-            times, nodes, weights = self._rows(min(self.stop - self.row, most))
-            before = np.empty((len(times), *self.running.state.shape))
-            since = np.append(self.running.now, times[:-1])
-            self.running.take(times, nodes, weights, before=before)
-            yield since, before
+    def _next_rows(self, stop: int) -> EventRows:
+        first = self.taken
+        self.taken = min(stop, first + _BLOCK)
+        return self.rows.between(first, self.taken)
+
+    def go_to(self, time: float, is_closed: bool = False) -> EventState:
+        """Rows at that very time are taken if `is_closed`. The state is the walk's own, and changes as it goes on."""
+        stop = max(int(self.rows.times.searchsorted(time, "right" if is_closed else "left")), self.taken)
+        while stop - self.taken > _BLOCK:
+            rows = self._next_rows(stop)
+            self.state.take(rows, float(rows.times[-1]))
+        self.state.take(self._next_rows(stop), time)
+        return self.state
+
+    def spells(self) -> Iterator[QuietSpells]:
+        """The one before each of the remaining rows, in order and some at a time."""
+        while self.taken < len(self.rows.times):
+            yield from self.state.spells(self._next_rows(len(self.rows.times)))
+
+
+def beginnings_of(events: EventRecord) -> np.ndarray:
+    """For each sequence, its opening or its first row, whichever is earlier."""
+    timeline = events.timeline
+    beginnings = events.openings.copy()
+    has_rows = np.diff(timeline.offsets) > 0
+    beginnings[has_rows] = np.minimum(beginnings[has_rows], timeline.times[timeline.offsets[:-1][has_rows]])
+    return beginnings
+
+
+def walks_over(events: EventRecord, rows: EventRows, empty: EventState) -> Iterator[SequenceWalk]:
+    """One for each sequence, from a copy of a state with no past. `rows` are those of all the sequences."""
+    offsets = events.timeline.offsets
+    openings = events.openings
+    for sequence, time in enumerate(beginnings_of(events)):
+        state = empty.copy()
+        state.start_at(time)
+        walk = SequenceWalk(state, rows.between(offsets[sequence], offsets[sequence + 1]))
+        state.begin(walk, openings[sequence])
+        yield walk

@@ -1,43 +1,37 @@
-"""A signed process in plain arrays, for rates at any time and for simulation."""
+"""Simulation of a signed process, by thinning."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
 
-from ..data.timeline import Timeline
+from ..data.argument_types import Seed
+from ..data.sequences import EventRecord
 from ..ops.cpu.inhibition import exponentials, splines
-from ..parts.kernels import Spline
-from ..parts.responses import Rectified
 from ..support.arguments import as_count
-from .branching import too_many
-from .futures import Futures, Rows
+from .branching import Columns, generator, too_many
+from .curves import SplineCurves
+from .decaying import DecayingState
+from .futures import Futures, SimulatedEvents
+from .recent_events import RecentEvents
+from .states import NO_ROWS, EventRows, EventState, walks_over
 
 _RATE_PATHS = 4000
 
 
-@dataclass(frozen=True, eq=False)
-class Drive(ABC):
-    """A state is an array that holds all that the past passes on."""
+class ThinningSimulator(ABC):
+    """`empty` is a state with no past."""
 
-    baseline: np.ndarray
-    response: Rectified
-    radius: float
+    needs_parents = False
 
-    @abstractmethod
-    def at_rest(self) -> np.ndarray: ...
-
-    @abstractmethod
-    def moved(self, state: np.ndarray, gap: float, ages: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        """After a gap, in which came events that now have these ages."""
-
-    @abstractmethod
-    def drives(self, state: np.ndarray) -> np.ndarray:
-        """`[M]`."""
+    def __init__(self, empty: EventState, spectral_radius: float) -> None:
+        assert empty.response is not None
+        self.empty = empty
+        self.spectral_radius = spectral_radius
+        self.baseline = empty.constant
+        self.response = empty.response
+        self.scale = empty.response.scale
 
     @abstractmethod
     def added(self, ages: np.ndarray, nodes: np.ndarray) -> np.ndarray:
@@ -45,146 +39,132 @@ class Drive(ABC):
 
     @abstractmethod
     def _thin(
-        self, state: np.ndarray, paths: int, *options: float | np.random.Generator
-    ) -> tuple[np.ndarray, bool]: ...
+        self, state: EventState, paths: int, horizon: float, only_first: bool, limit: int, random: np.random.Generator
+    ) -> tuple[np.ndarray, bool]:
+        """`[events, 3]` of lag, node and path, and whether they stayed within `limit`."""
 
-    def aged(self, state: np.ndarray, gap: float) -> np.ndarray:
-        return self.moved(state, gap, np.zeros(0), np.zeros(0, int))
+    def restart(self, seed: Seed, max_events: int) -> None:
+        self.random = generator(seed)
+        self.limit = max_events
 
-    def walk(self, timeline: Timeline, sequence: int, times: Iterable[float]) -> Iterator[np.ndarray]:
-        """The state that the events before each of some rising times leave."""
-        row = timeline.offsets[sequence]
-        state = self.at_rest()
-        now = math.inf
-        for time in times:
-            stop = timeline.search(np.array([sequence]), np.array([time]))[0]
-            state = self.moved(state, max(time - now, 0), time - timeline.times[row:stop], timeline.nodes[row:stop])
-            row = stop
-            now = time
-            yield state
+    def states_at_ends(self, history: EventRecord) -> list[EventState]:
+        timeline = history.timeline
+        timeline.verify()
+        walks = walks_over(history, EventRows(timeline.times, timeline.nodes), self.empty)
+        return [walk.go_to(end, is_closed=True) for walk, end in zip(walks, timeline.ends, strict=True)]
 
-    def rates(self, state: np.ndarray) -> np.ndarray:
-        return self.response.rates_of(self.drives(state))
+    def one_path(self, history: EventRecord, end: float) -> Columns:
+        start = history.end
+        state = self.states_at_ends(history)[0] if len(history.timeline) else self.empty
+        drawn = self.draw(state, 1, end - start, self.random, self.limit)
+        return {"times": (start + drawn.lags).clip(np.nextafter(start, end), end), "nodes": drawn.nodes}
 
     def draw(
         self,
-        state: np.ndarray,
+        state: EventState,
         paths: int,
         horizon: float,
         random: np.random.Generator,
         limit: int,
-        stops_at_first: bool = False,
-    ) -> Rows:
-        options = self.response.scale, float(horizon), stops_at_first, as_count("max_events", limit), random
-        drawn, is_whole = self._thin(state, paths, *options)
+        only_first: bool = False,
+    ) -> SimulatedEvents:
+        drawn, is_whole = self._thin(state, paths, float(horizon), only_first, as_count("max_events", limit), random)
         if not is_whole:
-            raise too_many(limit, self.radius)
+            raise too_many(limit, self.spectral_radius)
         lags, nodes, numbers = drawn.T
-        return Rows(lags.copy(), nodes.astype(np.int32), numbers.astype(np.int32), np.broadcast_to(1.0, len(lags)))
+        sizes = np.broadcast_to(1.0, len(lags))
+        return SimulatedEvents(lags.copy(), nodes.astype(np.int32), numbers.astype(np.int32), sizes)
 
 
-@dataclass(frozen=True, eq=False)
-class DecayDrive(Drive):
-    """A state is `[M, K]`: what each decay adds to each target's drive."""
-
-    gains: np.ndarray  # [source, M, K]
-    decay: np.ndarray  # [M, K]
-
-    def at_rest(self) -> np.ndarray:
-        return np.zeros_like(self.decay)
-
-    def moved(self, state: np.ndarray, gap: float, ages: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        state = state * np.exp(-self.decay * gap)
-        recent = np.flatnonzero(ages * self.decay.min() < 745)
-        for rows in np.array_split(recent, 1 + len(recent) * state.size // 2**20):
-            state += self._terms(ages[rows], nodes[rows]).sum(0)
-        return state
-
-    def _terms(self, ages: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        return self.gains[nodes] * np.exp(-self.decay * ages[:, None, None])
-
-    def drives(self, state: np.ndarray) -> np.ndarray:
-        return self.baseline + state.sum(1)
+class DecayThinning(ThinningSimulator):
+    empty: DecayingState
 
     def added(self, ages: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        return self._terms(ages, nodes).sum(2)
+        return (self.empty.gains[nodes] * np.exp(-self.empty.decay * ages[:, None, None])).sum(2)
 
-    def _thin(self, state: np.ndarray, paths: int, *options: float | np.random.Generator) -> tuple[np.ndarray, bool]:
-        return exponentials.thin(state, paths, self.baseline, self.gains, self.decay, *options)
+    def _thin(
+        self, state: EventState, paths: int, horizon: float, only_first: bool, limit: int, random: np.random.Generator
+    ) -> tuple[np.ndarray, bool]:
+        assert isinstance(state, DecayingState)
+        return exponentials.thin(
+            state.heights,
+            paths,
+            self.baseline,
+            state.gains,
+            state.decay,
+            self.scale,
+            horizon,
+            only_first,
+            limit,
+            random,
+        )
 
 
-@dataclass(frozen=True, eq=False)
-class CurveDrive(Drive):
-    """A state is `[events, 2]`: the time from now, which is not positive, and the node of each event within reach."""
-
-    excitation: np.ndarray
-    kernel: Spline
-
-    @cached_property
-    def _curves(self) -> np.ndarray:
-        return np.tensordot(self.excitation, self.kernel.pieces(self.kernel.bumps)[:, :, :4], 1)
-
-    @cached_property
-    def _ceilings(self) -> np.ndarray:
-        """A spline lies below the largest of its coefficients that reach the interval, or any later one."""
-        heights = (self.excitation * self.kernel.bumps.c.diagonal()).clip(0)
-        return np.maximum.accumulate(heights[:, :, ::-1], 2)[:, :, :2:-1].copy()
-
-    def at_rest(self) -> np.ndarray:
-        return np.zeros((0, 2))
-
-    def moved(self, state: np.ndarray, gap: float, ages: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        rows = np.concatenate([state - [gap, 0], np.column_stack([-ages, nodes])])
-        return rows[rows[:, 0] >= -self.kernel.max_lag]
-
-    def drives(self, state: np.ndarray) -> np.ndarray:
-        return self.baseline + self.added(-state[:, 0], state[:, 1].astype(int)).sum(0)
+class SplineThinning(ThinningSimulator):
+    def __init__(self, empty: RecentEvents, spectral_radius: float) -> None:
+        super().__init__(empty, spectral_radius)
+        assert isinstance(empty.curves, SplineCurves)
+        self.curves = empty.curves
+        # A spline lies below the largest of its coefficients that reach the interval, or any later one.
+        heights = (self.curves.left * self.curves.kernel.bumps.c.diagonal()).clip(0)
+        self.ceilings = np.maximum.accumulate(heights[:, :, ::-1], 2)[:, :, :2:-1].copy()
 
     def added(self, ages: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        densities = self.kernel.link_densities(ages, nodes, nodes)[:, 0]
-        return np.einsum("pnk,nk->np", self.excitation[:, nodes], densities)
+        densities = self.curves.kernel.link_densities(ages, nodes, nodes)[:, 0]
+        return np.einsum("pnk,nk->np", self.curves.left[:, nodes], densities)
 
-    def _thin(self, state: np.ndarray, paths: int, *options: float | np.random.Generator) -> tuple[np.ndarray, bool]:
-        given = self.baseline, self.kernel.knots, self._curves, self._ceilings
-        return splines.thin(state, paths, *given, *options)
+    def _thin(
+        self, state: EventState, paths: int, horizon: float, only_first: bool, limit: int, random: np.random.Generator
+    ) -> tuple[np.ndarray, bool]:
+        assert isinstance(state, RecentEvents)
+        past = np.column_stack([-state.ages, state.nodes])
+        knots = self.curves.kernel.knots
+        cubics = self.curves.cubics
+        return splines.thin(
+            past, paths, self.baseline, knots, cubics, self.ceilings, self.scale, horizon, only_first, limit, random
+        )
 
 
-class SignedFutures(Futures):
-    def __init__(self, drive: Drive, states: list[np.ndarray], horizon: float) -> None:
-        self.drive = drive
+class ThinningFutures(Futures):
+    """From a state for each sequence. Nothing else may change them."""
+
+    def __init__(self, simulator: ThinningSimulator, states: list[EventState], horizon: float) -> None:
+        self.simulator = simulator
         self.states = states
         self.horizon = horizon
-        self.radius = drive.radius
+        self.radius = simulator.spectral_radius
         self.num_sequences = len(states)
 
-    def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> Rows:
-        return self.drive.draw(self.states[sequence], paths, self.horizon, random, limit)
+    def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> SimulatedEvents:
+        return self.simulator.draw(self.states[sequence], paths, self.horizon, random, limit)
 
     def later_waits(self, paths: int, random: np.random.Generator) -> np.ndarray:
         waits = np.full(paths, np.inf)
         for state in self.states:
-            quiet = self.drive.aged(state, self.horizon)
-            firsts = self.drive.draw(quiet, paths, 1e100, random, paths + 1, stops_at_first=True)
+            quiet = state.copy()
+            quiet.take(NO_ROWS, state.now + self.horizon)
+            firsts = self.simulator.draw(quiet, paths, 1e100, random, paths + 1, only_first=True)
             np.minimum.at(waits, firsts.paths, self.horizon + firsts.lags)
         return waits
 
     def mean(self) -> None:
         return None
 
-    def rates(self, lags: np.ndarray, drawn: Iterable[Rows], paths: int) -> np.ndarray:
+    def rates(self, lags: np.ndarray, drawn: Iterable[SimulatedEvents], paths: int) -> np.ndarray:
         """From paths of its own."""
         random = np.random.default_rng(0)
-        drive = self.drive
-        rates = np.zeros((len(lags), len(drive.baseline)))
+        simulator = self.simulator
+        rates = np.zeros((len(lags), len(simulator.baseline)))
         for state in self.states:
-            rows = drive.draw(state, _RATE_PATHS, lags.max(initial=0), random, 10**7)
-            for own, lag in zip(rates, lags, strict=True):
-                drives = np.tile(drive.drives(drive.aged(state, lag)), (_RATE_PATHS, 1))
+            rows = simulator.draw(state, _RATE_PATHS, lags.max(initial=0), random, 10**7)
+            for own, lag, excited in zip(rates, lags, state.excited_after(lags), strict=True):
+                drives = np.tile(simulator.baseline + excited, (_RATE_PATHS, 1))
                 earlier = np.flatnonzero(rows.lags < lag)
                 for part in np.array_split(earlier, 1 + len(earlier) * len(own) // 2**18):
-                    np.add.at(drives, rows.paths[part], drive.added(lag - rows.lags[part], rows.nodes[part]))
-                own += drive.response.rates_of(drives).mean(0)
+                    np.add.at(drives, rows.paths[part], simulator.added(lag - rows.lags[part], rows.nodes[part]))
+                own += simulator.response.rates_of(drives).mean(0)
         return rates
 
     def frozen(self) -> Self:
+        """A signed state holds its own copy of the parameters."""
         return self

@@ -199,8 +199,9 @@ def test_a_signed_spline_finds_a_pause_and_a_burst():
     assert result.converged and result.log_likelihood > truth(events).item() - 5
     lags = [0.008, 0.04, 0.1, 0.3]
     np.testing.assert_allclose(model.influence(lags), truth.influence(lags), atol=0.4)
-    with pytest.raises(ValueError, match="a stream needs a kernel"):
-        ht.Stream(model)
+    stream = ht.Stream(model)
+    stream.update(events)
+    assert stream.log_likelihood == pytest.approx(model(events).item(), rel=1e-9)
 
 
 @every_response

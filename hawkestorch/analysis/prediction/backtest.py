@@ -17,13 +17,13 @@ from ...support.display import Display, Displayed, plural
 from ...support.memory import require_memory
 from ...support.progress import progress_bar
 from .calibration import FEWEST_ORIGINS, ORIGINS, with_total
-from .rolling import Rolling, Step
+from .rolling import OriginForecast, Rolling
 
 EXPLANATION = "CRPS is the error of a whole forecast, in events, so lower is better. Bias is expected less observed."
 _LEVELS = np.linspace(0, 1, 201)  # at which quantiles are kept
 
 
-class Record:
+class ForecastScores:
     """One way of forecasting, scored at each origin. The last column is the total."""
 
     def __init__(self, size: int, columns: int) -> None:
@@ -67,9 +67,9 @@ class Backtest(Displayed):
         self._observed = np.zeros((len(origins), columns))
         self._quantiles = np.zeros((len(origins), len(_LEVELS), columns), np.float32)
         names = "model", "Poisson", "same as last time"
-        self._records = {name: Record(len(origins), columns) for name in names}
+        self._records = {name: ForecastScores(len(origins), columns) for name in names}
 
-    def _add(self, index: int, step: Step, ordered: np.ndarray, rivals: "_Rivals") -> None:
+    def _add(self, index: int, step: OriginForecast, ordered: np.ndarray, rivals: "_Rivals") -> None:
         """`ordered` holds the model's sorted draws, which may have been corrected."""
         steady = step.spread.random.poisson(rivals.steady(step.origin), (len(ordered), len(self.labels)))
         forecasts = ordered, np.sort(with_total(steady), 0), rivals.last(step.origin)

@@ -13,7 +13,7 @@ FEWEST_ORIGINS = 10
 HALF_LIFE = 20  # origins. Real errors drift, and equal weights then leave the intervals too narrow.
 
 
-class Spread:
+class CountDistribution:
     """The distribution of each column of `[paths, columns]` counts, with every whole number smeared up to the next."""
 
     def __init__(self, counts: np.ndarray, random: np.random.Generator) -> None:

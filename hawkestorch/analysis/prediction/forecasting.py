@@ -26,8 +26,8 @@ from ...support.arguments import as_count, as_floats, quantile_of, require
 from ...support.display import Display, Displayed, plural
 from ...support.memory import require_memory
 from ...support.progress import progress_bar
-from .calibration import FEWEST_ORIGINS, ORIGINS, Spread, with_total
-from .paths import Paths
+from .calibration import FEWEST_ORIGINS, ORIGINS, CountDistribution, with_total
+from .paths import ForecastPaths
 from .rolling import Rolling, in_model_time
 
 _SHOWN_NODES = 12
@@ -46,7 +46,12 @@ class Forecast(Displayed):
     """
 
     def __init__(
-        self, paths: Paths, mean: np.ndarray | None, history: DataRecord, horizon: float, seen: np.ndarray | None = None
+        self,
+        paths: ForecastPaths,
+        mean: np.ndarray | None,
+        history: DataRecord,
+        horizon: float,
+        seen: np.ndarray | None = None,
     ) -> None:
         self._paths = paths
         self._history = history
@@ -195,14 +200,14 @@ def forecast(
         errors = _latest_errors(
             Rolling(model, history, horizon), min(max(size, 2), _CALIBRATION_PATHS), random, marks, progress
         )
-        result._corrected = Spread(with_total(drawn.counts), random).corrected(errors)
+        result._corrected = CountDistribution(with_total(drawn.counts), random).corrected(errors)
     return result
 
 
-def new_paths(paths: int, num_nodes: int, max_events: int, random: np.random.Generator) -> Paths:
+def new_paths(paths: int, num_nodes: int, max_events: int, random: np.random.Generator) -> ForecastPaths:
     size = as_count("paths", paths, 1, 2**31 - 1)
     require_memory("the counts of that many paths", 16 * size * (num_nodes + 1), "ask for fewer")
-    return Paths(size, num_nodes, as_count("max_events", max_events), random)
+    return ForecastPaths(size, num_nodes, as_count("max_events", max_events), random)
 
 
 def _latest_errors(

@@ -1,9 +1,4 @@
-"""When the next event will come, and on which node.
-
-With S(s) the chance of no event for a wait s, the node's probability is ∫ rate_p(s) · S(s) ds. That is summed by the
-trapezoid rule in log s, which is exact to about ten digits for smooth rates, at every time scale alike. A
-baseline with steps leaves about three.
-"""
+"""When the next event will come, and on which node."""
 
 import math
 from collections.abc import Iterator
@@ -18,16 +13,11 @@ from ...data.labels import Label
 from ...data.sequences import EventRecord
 from ...engines.events import EventEngine
 from ...models.model import Model, engine_of
-from ...parts.inversion import solve_rising
-from ...parts.kernels import Spline
+from ...simulation.spells import BLOCK_ENTRIES, QuietSpells
 from ...support.display import Display, Displayed, plural
 from ...support.memory import require_memory
 from ..tables import duration_text
-from .waiting_law import Background, Quiet, quiet_spells
-
-_STEP = 0.4  # in log s
-_SHORTEST = 1e-5  # of the quickest time scale
-_LONGEST = 40  # times the slowest
+from .waiting_law import BaselineTable, predicted
 
 
 class Scores(NamedTuple):
@@ -96,8 +86,8 @@ def next_event(model: Model, data: Events) -> NextEvent:
 
 def obstacle(engine: EventEngine, events: EventRecord) -> str | None:
     """Why these events cannot be predicted."""
-    if isinstance(engine.process.kernel, Spline) or engine.process.response is not None:
-        return "next_event does not take a Spline or inhibition; ht.forecast gives draws of the next wait"
+    if engine.process.response is not None:
+        return "next_event does not take inhibition; ht.forecast gives draws of the next wait"
     if len(engine.targets(events)) < len(events):
         return "the model gives no rate outside its region, so it cannot predict the events that lie there"
     return None
@@ -119,46 +109,24 @@ def _result(events: EventRecord, medians: np.ndarray, means: np.ndarray, chances
 
 def _predictions(engine: EventEngine, events: EventRecord) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     if len(events):
-        background = Background(engine.process.baseline, events)
-        for quiet in quiet_spells(engine, events):
-            yield _predicted(quiet, background)
+        background = BaselineTable(engine.process.baseline, events)
+        for spells in _quiet_spells(engine, events):
+            yield predicted(spells, background)
 
 
-def _predicted(quiet: Quiet, background: Background) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Medians, means and `[n, M]` probabilities."""
-    quickest = min(quiet.quickest(), 1 / max(background.highest, 1e-300))
-    slowest = max(min(1 / background.mean, 1e100) if background.mean else quiet.slowest(), quickest)
-    step = _STEP if background.is_constant else _STEP / 2
-    places = np.arange(math.floor(math.log(_SHORTEST * quickest) / step), math.log(_LONGEST * slowest) / step + 1)
-    waits = np.exp(step * places)
-    widths = step * waits
-    widths[0] /= -math.expm1(-step)  # it stands for all shorter waits too
-
-    passed = quiet.integrals(waits) + background.integrals(quiet.since[:, None], waits)
-    survival = np.exp(-passed)
-    never = survival[:, -1:]
-    excited = quiet.weighted_rates(waits, survival * widths)
-    rest = (1 - never - excited.sum(1, keepdims=True)).clip(0)
-    chances = excited + rest * background.shares(quiet.since, waits, passed)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        chances = np.nan_to_num(chances / chances.sum(1, keepdims=True), nan=1 / chances.shape[1])
-        means = np.nan_to_num((survival - never) @ widths / (1 - never[:, 0]), nan=np.inf)
-    return _medians(quiet, background, waits, passed), means, chances
-
-
-def _medians(quiet: Quiet, background: Background, waits: np.ndarray, passed: np.ndarray) -> np.ndarray:
-    medians = np.full(len(passed), np.inf)
-    rows = np.flatnonzero(passed[:, -1] > math.log(2))
-    above = (passed[rows] > math.log(2)).argmax(1)
-    low = np.append(0, waits)[above]
-    high = waits[above]
-
-    def excess(lags: np.ndarray, own: np.ndarray) -> np.ndarray:
-        integrals = quiet.integral_at(rows[own], lags) + background.integrals(quiet.since[rows[own]], lags)
-        return integrals - math.log(2)
-
-    def slope(lags: np.ndarray, own: np.ndarray) -> np.ndarray:
-        return quiet.rate_at(rows[own], lags) + background.rate_at(quiet.since[rows[own]] + lags)
-
-    medians[rows] = solve_rising(excess, slope, (low + high) / 2, low, high)
-    return medians
+def _quiet_spells(engine: EventEngine, events: EventRecord) -> Iterator[QuietSpells]:
+    """The one before each scored event, in order. Those of short sequences are gathered into one block."""
+    walks = engine.walks(events, 100 * float(np.diff(events.windows).max()))
+    waiting: list[QuietSpells] = []
+    entries = 0
+    for walk, start in zip(walks, events.windows[:, 0], strict=True):
+        walk.go_to(start)
+        for spells in walk.spells():
+            waiting.append(spells)
+            entries += spells.entries
+            if 2 * entries >= BLOCK_ENTRIES:
+                yield waiting[0].followed_by(waiting[1:])
+                waiting = []
+                entries = 0
+    if waiting:
+        yield waiting[0].followed_by(waiting[1:])

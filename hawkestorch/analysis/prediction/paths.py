@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...simulation.branching import MAX_EVENTS, TooManyEvents, too_many
-from ...simulation.futures import Futures, Rows
+from ...simulation.futures import Futures, SimulatedEvents
 
 GROUP_ROWS = 1 << 20
 KEPT_ROWS = 1 << 21  # a forecast of no more keeps them all
@@ -19,19 +19,19 @@ _GROUP_PATHS = 1 << 16
 _TRIAL_EVENTS = 2_000_000, 20_000_000  # the least and the most that one group of an explosive model may have
 
 
-class _Group(NamedTuple):
+class _PathGroup(NamedTuple):
     futures: Futures
     sequence: int
     first: int  # path
     size: int
     seed: int
 
-    def draw(self, limit: int) -> Rows:
+    def draw(self, limit: int) -> SimulatedEvents:
         rows = self.futures.draw(self.sequence, self.size, np.random.default_rng(self.seed), limit)
         return rows._replace(paths=rows.paths + self.first)
 
 
-class Paths:
+class ForecastPaths:
     """`counts` is `[paths, M]`, and `waits` is `[paths]`.
 
     `max_events` limits each path. It limits all of them together if it is below its default, or if the model is
@@ -50,8 +50,8 @@ class Paths:
         self.num_drawn = 0
         self.num_events = 0
         self.num_rows = 0
-        self.groups: list[_Group] = []
-        self.kept: list[Rows] = []
+        self.groups: list[_PathGroup] = []
+        self.kept: list[SimulatedEvents] = []
 
     def add(self, futures: Futures, size: int, advance: Callable[[float], object] = float) -> None:
         """Draw the next `size` paths. `advance` is told how many are done."""
@@ -60,7 +60,7 @@ class Paths:
             done = 0
             step = self.first_group
             while done < size:
-                group = _Group(
+                group = _PathGroup(
                     futures, sequence, first + done, min(step, size - done), int(self.random.integers(2**63))
                 )
                 step = self._count(group)
@@ -77,7 +77,7 @@ class Paths:
             some = quiet[low : low + _GROUP_PATHS]
             self.waits[some] = futures.later_waits(len(some), self.random)
 
-    def _count(self, group: _Group) -> int:
+    def _count(self, group: _PathGroup) -> int:
         """Draw a group and count its events. Returns the size for the next."""
         futures = group.futures
         try:
@@ -99,7 +99,7 @@ class Paths:
         growth = min(GROUP_ROWS / max(len(rows.lags), 1), self.max_events / max(4 * events, 1), 8)
         return max(1, min(math.floor(group.size * growth), _GROUP_PATHS, GROUP_ROWS // own.shape[1]))
 
-    def _limit_for(self, group: _Group) -> int:
+    def _limit_for(self, group: _PathGroup) -> int:
         is_explosive = group.futures.radius >= 1
         if not is_explosive and self.max_events >= MAX_EVENTS:
             return self.max_events
@@ -126,9 +126,9 @@ class Paths:
             total += size * futures.rates(lags, self.rows(first, first + used), used)
         return total / len(self.counts)
 
-    def rows(self, first: int, stop: int) -> Iterator[Rows]:
+    def rows(self, first: int, stop: int) -> Iterator[SimulatedEvents]:
         """The events of the paths from `first` to before `stop`, a group at a time."""
         groups = [group for group in self.groups if first - group.size < group.first < stop]
         for rows in self.kept or (group.draw(self.max_events) for group in groups):
             own = (rows.paths >= first) & (rows.paths < stop)
-            yield Rows(*(values[own] for values in rows))
+            yield SimulatedEvents(*(values[own] for values in rows))

@@ -17,27 +17,30 @@ from ...data.grid import as_length, as_time
 from ...data.sequences import EventRecord
 from ...data.shard import Data, DataRecord
 from ...data.views import as_coarse, coarse_view_of, record_of, view_of
-from ...engines.events import before, watched
+from ...engines.bins import BinEngine
+from ...engines.events import EventEngine, before, watched
 from ...models.model import Model, engine_of
 from ...parts.marks import MarkLaw
 from ...parts.process import Process
+from ...simulation.bins import CountFutures
 from ...simulation.branching import MAX_EVENTS, generator
+from ...simulation.from_states import futures_from
 from ...simulation.futures import Futures
-from .calibration import Spread, with_total
-from .paths import GROUP_ROWS, Paths
+from .calibration import CountDistribution, with_total
+from .paths import GROUP_ROWS, ForecastPaths
 
 _DRAWS = 25  # of a posterior, among which the paths are shared
 _MOST_ORIGINS = 100_000
 _EVENTS_IN_BINS = 10**12  # where many cost no more than few
 
 
-class Step(NamedTuple):
+class OriginForecast(NamedTuple):
     """One origin. The last column of each array is the total."""
 
     origin: float
     counts: np.ndarray  # [paths, M + 1]
     observed: np.ndarray
-    spread: Spread
+    spread: CountDistribution
     error: np.ndarray
 
 
@@ -108,7 +111,9 @@ class Rolling:
     def watched_at(self, origin: float) -> np.ndarray:
         return watched(self.rows, origin, self.horizon)
 
-    def steps(self, origins: np.ndarray, paths: int, seed: Seed, marks: MarkLaw | None = None) -> Iterator[Step]:
+    def steps(
+        self, origins: np.ndarray, paths: int, seed: Seed, marks: MarkLaw | None = None
+    ) -> Iterator[OriginForecast]:
         random = generator(seed)
         base = int(random.integers(2**63))
         first_group = 1
@@ -116,14 +121,14 @@ class Rolling:
             # Each origin has its own random numbers, so that its paths do not depend on which others are asked for.
             own = np.random.default_rng([base, round((origin - self.opening) / self.horizon * 1000)])
             limit = _EVENTS_IN_BINS if self.is_in_bins else MAX_EVENTS
-            drawn = Paths(paths, self.rows.num_nodes, limit, own, first_group)
+            drawn = ForecastPaths(paths, self.rows.num_nodes, limit, own, first_group)
             for index, futures in enumerate(cases):
                 drawn.add(futures, paths * (index + 1) // len(cases) - paths * index // len(cases))
             first_group = paths if drawn.num_rows < GROUP_ROWS // 8 else 1
             counts = with_total(drawn.counts)
             observed = self.counts_between(self.watched_at(origin), origin, origin + self.horizon)
-            spread = Spread(counts, own)
-            yield Step(origin, counts, observed, spread, spread.error_of(observed))
+            spread = CountDistribution(counts, own)
+            yield OriginForecast(origin, counts, observed, spread, spread.error_of(observed))
 
     def _futures(
         self, origins: np.ndarray, draws: int, random: np.random.Generator, marks: MarkLaw | None
@@ -135,7 +140,11 @@ class Rolling:
             return (self._after_latent(source, origin, draws, random) for origin in origins)
         else:
             models = [model for model, _, _ in scenarios(source, view_of(self.data), draws, random)]
-        return zip(*(model.engine.rolling(self.data, origins, self.horizon, marks) for model in models), strict=True)
+        if isinstance(self.data, CountRecord):
+            each = [_count_futures(model.engine, self.data, origins, self.horizon) for model in models]
+        else:
+            each = [_event_futures(model.engine, self.data, origins, self.horizon, marks) for model in models]
+        return zip(*each, strict=True)
 
     def _after_latent(
         self, posterior: Posterior, origin: float, draws: int, random: np.random.Generator
@@ -152,3 +161,21 @@ class Rolling:
             history = coarse_view_of(past, past.columns)
         cases = scenarios(posterior, history, draws, random)
         return tuple(model.engine.futures(model.engine.prepare(each), self.horizon) for model, each, _ in cases)
+
+
+def _event_futures(
+    engine: EventEngine, events: EventRecord, origins: np.ndarray, horizon: float, marks: MarkLaw | None
+) -> Iterator[Futures]:
+    """At each of some rising origins, given only what came before it. Use each before the next."""
+    simulator = engine.simulator_for_counts(marks, before(events, origins[0]))
+    walks = list(engine.walks(events, of_parents=simulator.needs_parents))
+    for origin in origins:
+        states = [walks[sequence].go_to(origin) for sequence in watched(events, origin, horizon)]
+        yield futures_from(simulator, states, horizon)
+
+
+def _count_futures(engine: BinEngine, counts: CountRecord, origins: np.ndarray, horizon: float) -> Iterator[Futures]:
+    state = engine.state(counts, int(origins[0]))
+    for origin in origins:
+        state = state.advanced(counts, int(origin))
+        yield CountFutures(state, counts, horizon)

@@ -13,17 +13,19 @@ from ...data.views import view_of
 from ...models.model import Model, engine_of
 from ...parts.marks import MarkLaw
 from ...simulation.branching import MAX_EVENTS, generator
+from ...simulation.states import Arrays
 from ...support.display import Display, Displayed, plural
-from .count_input import CountFeed
+from .count_feed import CountFeed
+from .event_feed import EventFeed
 from .forecasting import Forecast, mean_unless_it_explodes, new_paths
 from .rolling import in_model_time
-from .stream_input import EventFeed, SignedFeed
 
 
 class Stream(Described, Displayed):
-    """A model that follows one sequence as it unfolds. It keeps a state and no events, so its cost never grows.
+    """A model that follows one sequence as it unfolds. It keeps only what still matters, so its cost never grows.
 
-    It holds its own copy of the model, and counts time as the model does. `ht.save` and `ht.load` take it.
+    That is a few sums for exponentials and counts, and the events within reach for a spline or a kernel of your own. It
+    holds its own copy of the model, and counts time as the model does. `ht.save` and `ht.load` take it.
 
     Args:
         history: what came before. It excites but is not scored, and the stream begins at its end, or else at 0.
@@ -35,8 +37,7 @@ class Stream(Described, Displayed):
         engine = self.model.engine
         past = engine.prepare(engine.no_history() if history is None else history, "history")
         engine.process.describe(past.given_labels, past.clock)
-        in_time = EventFeed if engine.process.response is None else SignedFeed
-        self._feed = (CountFeed if engine.process.kernel.is_in_bins else in_time)(engine, past)
+        self._feed = (CountFeed if engine.process.kernel.is_in_bins else EventFeed)(engine, past)
         self.num_nodes = model.num_nodes
         self._labels = past.given_labels
         self._clock = past.clock
@@ -100,3 +101,14 @@ class Stream(Described, Displayed):
         facts = {"Reached": f"{self.end:.10g}", "Log-likelihood": f"{self.log_likelihood:,.3f}"}
         facts["Rate of all nodes"] = f"{self.intensity().sum():.4g}"
         return Display(f"Stream of {type(self.model).__name__}, after {plural(self._feed.seen.sum(), 'event')}", facts)
+
+
+def arrays_of(stream: Stream) -> Arrays:
+    """Its state, for a file."""
+    return stream._feed.arrays()
+
+
+def restored(model: Model, arrays: Arrays) -> Stream:
+    stream = Stream(model)
+    stream._feed.restore(arrays)
+    return stream

@@ -1,162 +1,36 @@
-"""The rates after an event, for as long as no other comes."""
+"""The law of the wait for the next event, and of its node, in spells with no event.
+
+With S(s) the chance of no event for a wait s, the node's probability is ∫ rate_p(s) · S(s) ds. For exponentials that is
+summed by the trapezoid rule in log s, which is exact to about ten digits at every time scale alike. Other kernels may
+have corners and jumps, so each node's exact integral over a short step is weighed by the step's mean S, which leaves
+about four digits. A baseline with steps leaves about three.
+"""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Protocol
+import math
 
 import numpy as np
 import scipy
 
 from ...data.sequences import EventRecord
-from ...engines.events import EventEngine
 from ...parts.baselines import Baseline
-from ...parts.process import Process
+from ...parts.inversion import solve_rising
+from ...simulation.spells import DecayingSpells, QuietSpells, RecentSpells
 
-_BLOCK_ENTRIES = 1 << 20
-_WAITS = 100  # about as many as are asked about
 _TABLE_ENTRIES = 1 << 24
+_SMOOTH_STEP = 0.4  # in log s
+_ROUGH_STEP = 0.05
+_SMOOTH_SHORTEST = 1e-5  # of the quickest time scale
+_ROUGH_SHORTEST = 1e-2
+_LONGEST = 40  # times the slowest
 
 
-class Quiet(Protocol):
-    """The excitation in n spells, which begin at the times `since`. Integrals and rates are of all nodes together."""
-
-    since: np.ndarray
-
-    def quickest(self) -> float:
-        """The shortest time in which anything happens."""
-
-    def slowest(self) -> float: ...
-
-    def integrals(self, waits: np.ndarray) -> np.ndarray:
-        """`[n, waits]`."""
-
-    def weighted_rates(self, waits: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """`[n, M]`: each node's rates at `waits`, summed with `[n, waits]` weights."""
-
-    def integral_at(self, spells: np.ndarray, waits: np.ndarray) -> np.ndarray:
-        """With one wait for each of `spells`."""
-
-    def rate_at(self, spells: np.ndarray, waits: np.ndarray) -> np.ndarray: ...
-
-
-class _Fading:
-    """From states as `Running` keeps them, `[n, M, C]`."""
-
-    def __init__(self, since: np.ndarray, states: np.ndarray, decay: np.ndarray) -> None:
-        self.since = since
-        self.states = states
-        self.decay = decay.ravel()
-        self.heights = states.sum(1) if len(decay) == 1 else states.reshape(len(states), -1)
-
-    def quickest(self) -> float:
-        return 1 / max(self.decay.max(), self.heights.sum(1).max())
-
-    def slowest(self) -> float:
-        return 1 / self.decay.min()
-
-    def integrals(self, waits: np.ndarray) -> np.ndarray:
-        return self.heights @ (-np.expm1(-self.decay[:, None] * waits) / self.decay[:, None])
-
-    def weighted_rates(self, waits: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        sums = weights @ np.exp(-waits[:, None] * self.decay)
-        return (self.states * sums.reshape(len(sums), -1, self.states.shape[2])).sum(2)
-
-    def integral_at(self, spells: np.ndarray, waits: np.ndarray) -> np.ndarray:
-        return (self.heights[spells] * -np.expm1(-waits[:, None] * self.decay) / self.decay).sum(1)
-
-    def rate_at(self, spells: np.ndarray, waits: np.ndarray) -> np.ndarray:
-        return (self.heights[spells] * np.exp(-waits[:, None] * self.decay)).sum(1)
-
-
-class _FromRows:
-    """For any kernel, from the earlier rows within its reach: `[n, R]` ages, nodes and weights, padded with zeros."""
-
-    def __init__(
-        self, process: Process, since: np.ndarray, ages: np.ndarray, nodes: np.ndarray, weights: np.ndarray
-    ) -> None:
-        self.kernel = process.kernel
-        self.since = since
-        self.ages = ages
-        self.nodes = nodes
-        self.weights = weights
-        self.left, self.right = process.mean_factors(1.0)
-        by_source = self.left.sum((0, 2))
-        self.offspring = weights * (by_source if self.right is None else self.right @ by_source)[nodes]
-        self.spent = self._mass(ages)
-
-    def _mass(self, lags: np.ndarray) -> np.ndarray:
-        return self.kernel.on_arrays(self.kernel.mass_until, lags)
-
-    def _density(self, lags: np.ndarray) -> np.ndarray:
-        return self.kernel.on_arrays(self.kernel.density, lags)
-
-    def quickest(self) -> float:
-        return float(self.kernel.quantiles_of(np.array([0.1]))[0]) / max(self.offspring.sum(1).max(), 1)
-
-    def slowest(self) -> float:
-        return self.kernel.reach()
-
-    def integrals(self, waits: np.ndarray) -> np.ndarray:
-        masses = self._mass(self.ages[:, :, None] + waits) - self.spent[:, :, None]
-        return np.einsum("nr,nrw->nw", self.offspring, masses)
-
-    def weighted_rates(self, waits: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        sums = np.einsum("nrw,nw->nr", self._density(self.ages[:, :, None] + waits), weights) * self.weights
-        by_source = np.zeros((len(sums), len(self.left)))
-        np.add.at(by_source, (np.arange(len(sums))[:, None], self.nodes), sums)
-        return (by_source if self.right is None else by_source @ self.right) @ self.left[:, :, 0].T
-
-    def integral_at(self, spells: np.ndarray, waits: np.ndarray) -> np.ndarray:
-        return (self.offspring[spells] * (self._mass(self.ages[spells] + waits[:, None]) - self.spent[spells])).sum(1)
-
-    def rate_at(self, spells: np.ndarray, waits: np.ndarray) -> np.ndarray:
-        return (self.offspring[spells] * self._density(self.ages[spells] + waits[:, None])).sum(1)
-
-
-def quiet_spells(engine: EventEngine, events: EventRecord) -> Iterator[Quiet]:
-    """The one before each scored event, in order and some at a time."""
-    walks = engine.walks(events, 100 * float(np.diff(events.windows).max()))
-    if walks is None:
-        yield from _spells_from_rows(engine, events)
-        return
-    waiting: list[tuple[np.ndarray, np.ndarray]] = []
-    size = 0
-    for walk, start in zip(walks, events.windows[:, 0], strict=True):
-        running = walk.go_to(start)
-        most = max(_BLOCK_ENTRIES // max(running.state.size, _WAITS), 1)
-        for block in walk.states(most):
-            waiting.append(block)
-            size += len(block[0])
-            if size >= most:
-                yield _Fading(*map(np.concatenate, zip(*waiting, strict=True)), running.decay)  # type: ignore[call-arg]
-                waiting, size = [], 0
-    if waiting:
-        yield _Fading(*map(np.concatenate, zip(*waiting, strict=True)), running.decay)  # type: ignore[call-arg]
-
-
-def _spells_from_rows(engine: EventEngine, events: EventRecord) -> Iterator[Quiet]:
-    timeline = events.timeline
-    rows = np.flatnonzero(timeline.in_window())
-    sequences = events.sequences
-    is_first = np.diff(sequences, prepend=-1) > 0
-    since = np.where(is_first, timeline.starts[sequences], timeline.times[rows - 1])
-    lows = timeline.search(sequences, since - engine.process.kernel.reach())
-    weights = engine.weights(events)
-    width = max(int((rows - lows).max()), 1)
-    for block in np.array_split(np.arange(len(rows)), min(1 + len(rows) * width * _WAITS // _BLOCK_ENTRIES, len(rows))):
-        earlier = rows[block, None] - 1 - np.arange(max(int((rows - lows)[block].max()), 1))
-        is_real = earlier >= lows[block, None]
-        earlier = earlier.clip(0)
-        ages = np.where(is_real, since[block, None] - timeline.times[earlier], 0)
-        own = is_real * (1.0 if weights is None else weights[earlier, 0])
-        yield _FromRows(engine.process, since[block], ages, timeline.nodes[earlier], own)
-
-
-class Background:
+class BaselineTable:
     """A baseline's integral, tabulated if it varies. That is exact for steps, and past the table it is steady."""
 
     def __init__(self, baseline: Baseline, events: EventRecord) -> None:
-        start, end = events.start, max(events.end, events.start + 1e-300)
+        start = events.start
+        end = max(events.end, start + 1e-300)
         self.edges = np.array([start, end])
         if not baseline.is_constant:
             far = end + (end - start) * min(4, 100 / max(baseline.expected_counts(start, end).sum(), 1e-300))
@@ -191,7 +65,8 @@ class Background:
     def integrals(self, since: np.ndarray, waits: np.ndarray) -> np.ndarray:
         if self.is_constant:
             return self.mean * waits
-        first, last = self._panels(since), self._panels(since + waits)
+        first = self._panels(since)
+        last = self._panels(since + waits)
         to_last = self.passed[last] + self.totals[last] * (since + waits - self.edges[last])
         across = to_last - self.passed[first] - self.totals[first] * (since - self.edges[first])
         return np.where(first == last, self.totals[first] * waits, across)
@@ -199,22 +74,87 @@ class Background:
     def shares(self, since: np.ndarray, waits: np.ndarray, passed: np.ndarray) -> np.ndarray:
         """`[n, M]`: each node's share of the chance that a background event comes next.
 
-        `passed` is the whole rate's integral up to `waits`. Between two of them, survival is taken to fall steadily.
+        `passed` is the whole rate's integral up to `waits`.
         """
         if self.is_constant:
             return self.rates[:1] / max(self.mean, 1e-300)
-        steps = np.diff(passed, prepend=0).clip(1e-300)
-        survival = (
-            np.exp(-np.pad(passed[:, :-1], [(0, 0), (1, 0)])) * -np.expm1(-steps) / steps
-        )  # the mean over each step
-        weights = -np.diff(survival, prepend=0, append=0)  # of each node's integral up to 0 and to each wait
+        weights = -np.diff(
+            _mean_survival(passed), prepend=0, append=0
+        )  # of each node's integral up to 0 and to each wait
         times = since[:, None] + np.append(0, waits)
         panels = self._panels(times)
-        places = panels.ravel(), np.arange(len(since) + 1) * times.shape[1]
-        shape = len(since), len(self.rates)
-        chances = scipy.sparse.csr_array((weights.ravel(), *places), shape) @ self.passed_by_node
-        chances += (
-            scipy.sparse.csr_array(((weights * (times - self.edges[panels])).ravel(), *places), shape) @ self.rates
+        offsets = np.arange(len(since) + 1) * times.shape[1]
+        shape = (len(since), len(self.rates))
+
+        def by_panel(values: np.ndarray) -> scipy.sparse.csr_array:
+            return scipy.sparse.csr_array((values.ravel(), panels.ravel(), offsets), shape)
+
+        chances = (
+            by_panel(weights) @ self.passed_by_node + by_panel(weights * (times - self.edges[panels])) @ self.rates
         )
         chances = chances.clip(0) + 1e-290 * self.rates[-1]
         return chances / chances.sum(1, keepdims=True).clip(1e-308)
+
+
+def predicted(spells: QuietSpells, background: BaselineTable) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Medians, means and `[n, M]` probabilities."""
+    quickest = min(spells.quickest(), 1 / max(background.highest, 1e-300))
+    slowest = max(min(1 / background.mean, 1e100) if background.mean else spells.slowest(), quickest)
+    if isinstance(spells, RecentSpells):
+        ladder = _ladder(_ROUGH_SHORTEST * quickest, _LONGEST * slowest, _ROUGH_STEP)
+        waits = np.union1d(ladder, spells.curves.landmarks[spells.curves.landmarks < ladder[-1]])
+        passed = _passed(spells, background, waits)
+        widths = np.diff(waits, prepend=0)
+        survival = _mean_survival(passed)
+        excited = spells.weighted_steps(waits, survival)
+    else:
+        assert isinstance(spells, DecayingSpells)
+        step = _SMOOTH_STEP if background.is_constant else _SMOOTH_STEP / 2
+        waits = _ladder(_SMOOTH_SHORTEST * quickest, _LONGEST * slowest, step)
+        passed = _passed(spells, background, waits)
+        widths = step * waits
+        widths[0] /= -math.expm1(-step)  # it stands for all shorter waits too
+        survival = np.exp(-passed)
+        excited = spells.weighted_rates(waits, survival * widths)
+
+    never = np.exp(-passed[:, -1:])
+    rest = (1 - never - excited.sum(1, keepdims=True)).clip(0)
+    chances = excited + rest * background.shares(spells.since, waits, passed)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        chances = np.nan_to_num(chances / chances.sum(1, keepdims=True), nan=1 / chances.shape[1])
+        means = np.nan_to_num((survival - never) @ widths / (1 - never[:, 0]), nan=np.inf)
+    return _medians(spells, background, waits, passed), means, chances
+
+
+def _ladder(shortest: float, longest: float, step: float) -> np.ndarray:
+    """Waits whose logarithms are whole multiples of `step`."""
+    return np.exp(step * np.arange(math.floor(math.log(shortest) / step), math.log(longest) / step + 1))
+
+
+def _passed(spells: QuietSpells, background: BaselineTable, waits: np.ndarray) -> np.ndarray:
+    """`[n, waits]`: the whole rate's integral."""
+    return spells.integrals(waits) + background.integrals(spells.since[:, None], waits)
+
+
+def _mean_survival(passed: np.ndarray) -> np.ndarray:
+    """Over the step up to each wait, in which the rate is taken to be steady."""
+    steps = np.diff(passed, prepend=0).clip(1e-300)
+    return np.exp(-np.pad(passed[:, :-1], [(0, 0), (1, 0)])) * -np.expm1(-steps) / steps
+
+
+def _medians(spells: QuietSpells, background: BaselineTable, waits: np.ndarray, passed: np.ndarray) -> np.ndarray:
+    medians = np.full(len(passed), np.inf)
+    rows = np.flatnonzero(passed[:, -1] > math.log(2))
+    above = (passed[rows] > math.log(2)).argmax(1)
+    low = np.append(0, waits)[above]
+    high = waits[above]
+
+    def excess(lags: np.ndarray, own: np.ndarray) -> np.ndarray:
+        integrals = spells.integral_at(rows[own], lags) + background.integrals(spells.since[rows[own]], lags)
+        return integrals - math.log(2)
+
+    def slope(lags: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return spells.rate_at(rows[own], lags) + background.rate_at(spells.since[rows[own]] + lags)
+
+    medians[rows] = solve_rising(excess, slope, (low + high) / 2, low, high)
+    return medians

@@ -295,18 +295,17 @@ def thin(
 @jit
 def advance(
     state: np.ndarray,
-    before: np.ndarray,
+    excited: np.ndarray,  # [M] the state's sums just before the present
     now: float,
-    drive: tuple[np.ndarray, np.ndarray, np.ndarray, float],
+    baseline: np.ndarray,
+    gains: np.ndarray,
+    decay: np.ndarray,
+    scale: float,
     times: np.ndarray,
     nodes: np.ndarray,
     until: float,
 ) -> float:
-    """Take rising events into a state as `thin` has it, up to `until`, and give their log-likelihood.
-
-    `before` is each target's drive just before the present. `drive` holds the baseline, gains, decays and scale.
-    """
-    baseline, gains, decay, scale = drive
+    """Take rising events into a state as `thin` has it, up to `until`, and give their log-likelihood."""
     sums = np.zeros((1 + state.shape[1], 3))
     waiting = np.empty(_MOST_CUTS + 2)
     value = 0.0
@@ -317,9 +316,9 @@ def advance(
             value -= sums[0, 0]
             for k in range(state.shape[1]):
                 state[p, k] *= math.exp(-decay[p, k] * (time - now))
-            before[p] = baseline[p] + state[p].sum()
+            excited[p] = state[p].sum()
         now = time
         if row < len(times):
-            value += log_rate(before[nodes[row]], scale, 0.0)[0]
+            value += log_rate(baseline[nodes[row]] + excited[nodes[row]], scale, 0.0)[0]
             state += gains[nodes[row]]
     return value

@@ -30,7 +30,7 @@ def _fade(state: np.ndarray, decay: np.ndarray, gap: float, excited: np.ndarray)
     else:
         for p in range(len(state)):
             for c in range(state.shape[1]):
-                if state[p, c] > 0.0:
+                if state[p, c] != 0.0:
                     change = math.expm1(-decay[p, c] * gap)
                     integral -= state[p, c] * change / decay[p, c]
                     state[p, c] *= 1.0 + change if change > -0.5 else math.exp(-decay[p, c] * gap)
