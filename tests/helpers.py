@@ -252,6 +252,14 @@ MODELS |= {
     "histogram, parts": with_parts(MODELS["histogram"], baseline=BASELINES["periodic"], excitation=masked),
 }
 
+
+def spikes():
+    """The manual's neuron, which pauses and then bursts."""
+    cell = ht.Hawkes(baseline=[5], excitation=[[[0.5, -0.2]]], decay=[10, 100], response="rectified")
+    return cell.simulate(end=300, seed=0)
+
+
+neuron = maker(ht.Hawkes, num_nodes=1, num_decays=2, response="rectified", per_target=True)
 PAUSES = {"baseline": [1, 0.6], "excitation": [[[0.5, -0.2], [-0.3, -0.05]], [[0.3, 0.1], [0.4, -0.25]]]}
 DIPS = [[[-0.3, -0.1, 0.3, 0.2], [0.2, 0.1, -0.2, -0.1]], [[0.3, 0.2, 0.1, -0.1], [-0.25, -0.2, 0.2, 0.2]]]
 SIGNED = {

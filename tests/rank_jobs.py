@@ -8,7 +8,7 @@ import lightning.pytorch as lightning
 import numpy as np
 import torch
 import torch.distributed as distributed
-from helpers import MODELS, pair_model, quiet_fit
+from helpers import MODELS, neuron, pair_model, quiet_fit, spikes
 
 import hawkestorch as ht
 from hawkestorch.data.shard import DataScales
@@ -85,6 +85,8 @@ def main():
             model(train).item(),
             result.converged,
         ]
+
+    fits["neuron"] = quiet_fit(neuron(), spikes(), devices=size).log_likelihood
 
     bare = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
     module = ht.training.HawkesModule(ht.Hawkes(2))

@@ -82,11 +82,9 @@ def test_a_model_file_and_a_checkpoints_weights_open(sample):
 def test_a_checkpoint_restores_its_halfway_point(sample, tmp_path):
     """The limit on passes allows no step, so a fit that began afresh would be elsewhere."""
     passes = FITS[sample].passes
-    limit = 1
     if FITS[sample].truth is families.QUAKES["etas in space, smoothed"]:
         passes += 1  # its checkpoint has no background, so a new round begins with a pass at the stored point
-        limit = passes
-    model, result = resume(sample, sample.data(), tmp_path, max_passes=limit)
+    model, result = resume(sample, sample.data(), tmp_path, max_passes=1)
     assert result.passes == passes
     assert not result.converged
     assert_pinned(flat(model.estimates()), PINNED[sample]["halfway"], 1e-12)

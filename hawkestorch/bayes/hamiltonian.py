@@ -10,9 +10,10 @@ import numpy as np
 import torch
 
 from ..data.shard import Data, DataRecord, DataScales, require_repeated_labels
-from ..models.model import Model, adopt, require_model
-from ..optimization.decay_search import scouted_starts
+from ..models.model import Model, require_model
+from ..optimization.decay_search import planned_search, scouted_starts
 from ..optimization.job import Job
+from ..optimization.knot_selection import adopt_with_knots
 from ..optimization.objective import Objective
 from ..optimization.penalties import Separable
 from ..parts.kernels.exponential import Exponential
@@ -66,7 +67,7 @@ def _sampled(model: Model, data: Data, priors: Priors | None, plan: Plan) -> Pos
     if not given.timeline.totals(given.num_nodes).any() or not np.diff(given.timeline.windows).any():
         raise ValueError(f"a sampler needs events and a window of some length; got {given!r}")
     require_repeated_labels(given)
-    record = adopt(model, given)
+    record = adopt_with_knots(model, given)
     job = Job(model, None, "auto", _FIT_PASSES, 0)
     if not job.num_parameters:
         raise ValueError("the model has nothing to sample, since all its parameters are fixed")
@@ -101,14 +102,14 @@ def _fitted(job: Job, data: DataRecord, priors: np.ndarray) -> tuple[Density, li
     """The density, and its points at the fit's optimum and at the search's other starts."""
     objective = job.objective()
     coordinates = objective.coordinates
-    linear = job.model.engine.linear(job.shard)
-    others = [] if linear is None else scouted_starts(objective, linear, Separable())
+    is_searched = job.model.process.response is None and planned_search(job.model, job.shard, Separable()).is_wanted
+    others = scouted_starts(objective, Separable()) if is_searched else []
     others += objective.starts(_RESTARTS)[1 if others else 0 :]
-    search = job.search()
-    while not search.finished:
-        search.advance()
-    search.write()
-    job.model.engine.smooth_around_here(job.shard)
+    driver = job.driver()
+    while not driver.finished:
+        driver.advance()
+    driver.write()
+    objective.smooth_around_here()
     density = Density(job.objective(), data, priors)
     starts = [density.point_here()]
     for other in others:

@@ -26,7 +26,7 @@ def run(arguments: argparse.Namespace) -> None:
     history = inputs.read_for(model, arguments)
     print(f"Read {describe(history)}\n", flush=True)
     limit = MAX_EVENTS if arguments.max_events is None else arguments.max_events
-    step = central_model(model).engine.step_length
+    step = central_model(model).process.step_length
     options = {"paths": arguments.paths, "seed": arguments.seed, "calibrate": arguments.calibrate}
     ahead = forecast(model, history, arguments.horizon, max_events=limit, **options)
     table, level = ahead.to_frame(arguments.level), arguments.level

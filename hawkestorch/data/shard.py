@@ -67,6 +67,7 @@ class Shard:
     rank: int = 0
     num_ranks: int = 1
     extras: Any = None  # whatever else an engine works out once for all its passes
+    all_rows: Timeline | None = None  # of all ranks, for an engine in which each rank holds them
     marks: np.ndarray | None = None  # of the timeline's rows, if they weigh them
     least_mark: float = 0.0  # of all ranks
     weight: Callable[[Tensor], Tensor] | None = None  # turns the timeline's own marks, as a tensor, into weights

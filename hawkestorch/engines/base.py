@@ -5,20 +5,17 @@ from collections.abc import Callable, Iterator
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..data.clock import Clock
 from ..data.count_record import CountRecord
 from ..data.sequences import EventRecord
 from ..data.shard import Shard
-from ..data.timeline import Timeline
-from ..ops.autograd import Varying, sum_of_terms
+from ..design.design import Design
 from ..ops.backends import resolve
 from ..ops.device import require_float64
 from ..parts.process import Process
 from ..simulation.futures import Futures
-from .linear import Linear
-from .links import Background, Links
 from .work import Work
 
 Data = TypeVar("Data", EventRecord, CountRecord)
@@ -30,6 +27,14 @@ class Origins(NamedTuple):
     rows: np.ndarray  # its place in the timeline
     background: np.ndarray  # the part of its rate that no event is behind
     rates: np.ndarray
+
+
+class Approximation(NamedTuple):
+    """What an engine's passes hold still, although it depends on the parameters."""
+
+    needs_rounds: bool  # a fit must call `refresh` between rounds, until nothing changes
+    refresh: Callable[[], float]  # brings it up to date, and gives the change in log-likelihood
+    smooth: Callable[[], None]  # makes the log-likelihood smooth near the present parameters
 
 
 class Engine(ABC, Generic[Data]):
@@ -72,11 +77,6 @@ class Engine(ABC, Generic[Data]):
         process.describe(process.given_labels or own.given_labels, process.clock if process.unit else own.clock)
         return self.prepare(own)
 
-    @property
-    def step_length(self) -> float:
-        """The process's own unit of time, in the data's."""
-        return self.process.bin_width or 1.0
-
     def backend_in_use(self) -> str:
         """The one that scores the events."""
         return resolve(self.backend, self.process.device, self.process.dtype)
@@ -97,39 +97,16 @@ class Engine(ABC, Generic[Data]):
     def log_likelihood_by_node(self, data: Data) -> np.ndarray:
         """`[M]`, without the density of any jumps."""
 
-    def linear(self, shard: Shard) -> Linear | None:
-        """The shard's likelihood in the form that Newton's method needs, or the nearest one, if there is any."""
-        return None
-
-    def links(self, shard: Shard) -> Links | None:
-        """The shard's likelihood link by link, if the links can be told apart."""
+    def design(self, shard: Shard) -> Design | None:
+        """The shard's likelihood as a regression, if each link has a value of its own."""
         return None
 
     def targets(self, data: Data) -> Data:
         """Without the events that trigger others but are never scored, such as those outside a region."""
         return data
 
-    def refresh(self, shard: Shard) -> float:
-        """Bring what a pass holds still up to date with the parameters, and give the change in log-likelihood.
-
-        A fit calls it between rounds, until nothing changes. It does so only if `is_refreshed`.
-        """
-        return 0.0
-
-    def is_refreshed(self, shard: Shard) -> bool:
-        return False
-
-    def smooth_around_here(self, shard: Shard) -> None:
-        """Make the log-likelihood smooth near the present parameters, if it is not so everywhere."""
+    def approximation(self, shard: Shard) -> Approximation | None:
         return None
-
-    def is_solvable(self, shard: Shard) -> bool:
-        """Whether `solve` can take the place of an optimiser, when there is no penalty."""
-        return False
-
-    def solve(self, shard: Shard, tolerance: float, price: float) -> bool:
-        """Move the process to the maximum, and say whether it got there. Only a signed link has a `price` here."""
-        raise NotImplementedError
 
     def outer_products(self, shard: Shard) -> tuple[Tensor, np.ndarray] | None:
         """A few functions of the parameters, and the summed outer products of each log rate's slopes in them.
@@ -141,11 +118,6 @@ class Engine(ABC, Generic[Data]):
     def inflation(self, shard: Shard) -> np.ndarray | float:
         """For each node, the factor by which a Poisson likelihood overstates the evidence."""
         return 1.0
-
-    def background(self, timeline: Timeline, windows: np.ndarray) -> Background:
-        baseline = self.process.baseline
-        rates = baseline.on_arrays(baseline.rate, timeline.times, timeline.nodes % self.process.num_nodes)
-        return Background(rates, baseline.totals_by_node(windows))
 
     def common_terms(self, data: Data) -> float:
         """What a constant Poisson model's log-likelihood of this kind of data holds besides its rates."""
@@ -172,21 +144,3 @@ class Engine(ABC, Generic[Data]):
     @abstractmethod
     def rolling(self, data: Data, origins: np.ndarray, horizon: float, marks: Any = None) -> Iterator[Futures]:
         """The futures at each of some rising origins, given only what came before it. Use each before the next."""
-
-    def base_rates(self, of_batch: Callable[[Timeline], Tensor]) -> Tensor | Varying:
-        """The baseline as the scan takes it: `[M]` if it is constant, and else as `of_batch` gives it."""
-        baseline = self.process.baseline
-        if baseline.is_constant and self.process.profile is None:
-            return baseline.mean_rate()
-        return Varying(lambda batch: of_batch(batch).to(self.process.dtype), learned_in(baseline))
-
-    def background_total(self, shard: Shard) -> Tensor | float:
-        """The baseline's integral over all nodes and the shard's windows."""
-        baseline = self.process.baseline
-        if baseline.is_constant:
-            return baseline.mean_rate().double().sum() * shard.duration
-        return sum_of_terms(baseline.total_terms(shard.windows), learned_in(baseline))
-
-
-def learned_in(*modules: nn.Module | None) -> list[Tensor]:
-    return [each for module in modules if module is not None for each in module.parameters() if each.requires_grad]

@@ -19,6 +19,7 @@ from ..data.counts import require_counts
 from ..data.shard import Shard, span_of
 from ..data.timeline import Timeline
 from ..data.views import record_of
+from ..design.design import Background
 from ..ops.autograd import sum_of_terms
 from ..ops.cpu.simd import FLUSH_EXPONENT
 from ..ops.cpu.simulation import bins as bin_steps
@@ -33,8 +34,8 @@ from ..simulation.branching import generator, too_many
 from ..simulation.futures import Futures
 from ..support.arguments import as_count
 from ..support.memory import require_memory
-from .base import Engine, Origins, learned_in
-from .links import Background
+from .background import learned_in
+from .base import Engine, Origins
 
 MAX_STEPS = 10**11
 """The most updates, about bins × nodes × paths, that stepping through every bin may take."""
@@ -287,7 +288,7 @@ class BinEngine(Engine[CountRecord]):
     def no_history(self) -> CountRecord:
         process = self.process
         nothing = cells_of(np.zeros(0), np.zeros(0), np.zeros(0), None, (0, 0), process.num_nodes, process.given_labels)
-        return CountRecord(nothing, self.step_length, process.clock)
+        return CountRecord(nothing, self.process.step_length, process.clock)
 
     def simulate(self, end: Any, history: object, seed: Any, max_events: int, marks: Any = None) -> CountRecord:
         process = self.process

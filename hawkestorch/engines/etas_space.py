@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,8 @@ from ..parts.quantity import natural
 from ..parts.spreads import PowerLaw
 from ..simulation.futures import Futures
 from ..simulation.generations import Aftershocks
-from .base import Origins
+from .background import background_total
+from .base import Approximation, Origins
 from .etas_time import OmoriEngine, summed_logs, with_slopes
 from .events import EventEngine
 from .exponential_sums import MixtureEngine
@@ -143,7 +145,7 @@ class QuakeEngine(OmoriEngine):
         offspring = self.offspring_by_cdf(shard, shard.marks, self._shares_inside(shard))
         if self.backend_in_use() == "triton":
             rates = base * base.new_tensor(layout.densities) + factor * self._sums_on_device(shard, shape)
-            return rates.log().sum() - self.background_total(shard) - offspring
+            return rates.log().sum() - background_total(self.process, shard) - offspring
         at = Parameters(*shape.tolist())
         floor = (base / factor).detach().cpu().numpy() * layout.densities
         found = layout.catalog.at(at, floor)
@@ -151,7 +153,7 @@ class QuakeEngine(OmoriEngine):
         sums = np.exp(found[:, :1]) * np.column_stack([np.ones(len(found)), found[:, 1:]])
         logs, products = summed_logs(base, layout.densities, factor, shape, sums, np.arange(len(sums)))
         layout.products = products if shard.num_ranks == 1 else None
-        return logs - self.background_total(shard) - offspring
+        return logs - background_total(self.process, shard) - offspring
 
     def _sums_on_device(self, shard: Shard, shape: Tensor) -> Tensor:
         """Over all pairs, however many."""
@@ -194,12 +196,13 @@ class QuakeEngine(OmoriEngine):
     def _masses(self, locations: np.ndarray, marks: np.ndarray) -> np.ndarray:
         return self.spread.polygon.masses(locations, self.spread.scales(marks), float(natural(self.spread.exponent)))
 
-    def is_refreshed(self, shard: Shard) -> bool:
+    def approximation(self, shard: Shard) -> Approximation:
         is_large = any(sums.num_pairs >= ROUGH_FROM for _, _, sums in shard.extras.catalog.parts)
-        return (is_large and self.backend_in_use() == "numba") or self.spread.smoothed is not None
+        needs_rounds = (is_large and self.backend_in_use() == "numba") or self.spread.smoothed is not None
+        return Approximation(needs_rounds, partial(self._refresh, shard), partial(self._smooth_around_here, shard))
 
     @torch.no_grad()
-    def refresh(self, shard: Shard) -> float:
+    def _refresh(self, shard: Shard) -> float:
         layout: Layout = shard.extras
         is_first = layout.heights is None and not any(sums.is_anchored for _, _, sums in layout.catalog.parts)
         before = math.inf if is_first else float(self.log_likelihood(shard))
@@ -216,7 +219,7 @@ class QuakeEngine(OmoriEngine):
     def _inside(self, layout: Layout) -> np.ndarray:
         return self.spread.polygon.contains(layout.events.columns["locations"][layout.catalog.rows])
 
-    def smooth_around_here(self, shard: Shard) -> None:
+    def _smooth_around_here(self, shard: Shard) -> None:
         if any(sums.num_pairs > 100 * ROUGH_FROM for _, _, sums in shard.extras.catalog.parts):
             self._anchor(shard.extras)
 

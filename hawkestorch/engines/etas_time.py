@@ -14,6 +14,7 @@ from ..ops.cpu.simd import padded
 from ..parts.kernels.exponential_sum import power_with_slopes
 from ..parts.magnitudes import Magnitudes, Omori, Productivity
 from ..parts.quantity import natural
+from .background import background_total
 from .exponential_sums import MixtureEngine
 
 _STEEPEST = 100  # exponent, past which a line search is turned back
@@ -83,7 +84,7 @@ class OmoriEngine(MixtureEngine):
             weights = np.exp(coefficient * rows.marks) * rows.is_event
             integrals = scan_omori(rows.gaps, rows.is_watched, weights, rows.marks, *mixture, fading > 0, found)
         logs, rows.products = summed_logs(self.base_at(rows.times), np.ones(1), factor, shape, found, rows.scored)
-        return logs - self.background_total(shard) - factor * with_slopes(torch.from_numpy(integrals), shape)
+        return logs - background_total(self.process, shard) - factor * with_slopes(torch.from_numpy(integrals), shape)
 
     def base_at(self, times: np.ndarray) -> Tensor:
         baseline = self.process.baseline

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import scipy
@@ -20,22 +20,17 @@ from ..data.views import record_of
 from ..ops.autograd import sum_of_terms
 from ..ops.backends import resolve_for_pairs
 from ..ops.device_pairs import Kind
+from ..ops.reach import Points
 from ..parts.part import POINTS
+from ..parts.process import Process
 from ..simulation.branching import Columns, Simulator, continued
 from ..simulation.futures import EventFutures, Futures, with_own_process
 from ..simulation.generations import AnyKernel
 from ..simulation.states import Walk
-from .base import Engine, Origins, learned_in
+from .background import learned_in
+from .base import Engine, Origins
 
 _EDGES = 1 << 20  # sequences times nodes, handled at once
-
-
-class Points(NamedTuple):
-    """Where a rate is wanted."""
-
-    sequences: np.ndarray
-    times: np.ndarray
-    nodes: np.ndarray
 
 
 class EventEngine(Engine[EventRecord]):
@@ -241,6 +236,13 @@ class HistoryFutures(EventFutures):
 
     def frozen(self) -> Self:
         return with_own_process(self, "simulator", "engine")
+
+
+def weighted_by_marks(process: Process, timeline: Timeline, marks: np.ndarray | None) -> Timeline:
+    """With the weights as they are now."""
+    if process.marks is None or marks is None:
+        return timeline
+    return replace(timeline, weights=process.marks.weights_of(marks))
 
 
 def before(events: EventRecord, time: float) -> EventRecord:

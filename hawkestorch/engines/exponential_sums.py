@@ -17,9 +17,11 @@ from ..ops import rates_at
 from ..ops.autograd import sum_log_rates
 from ..ops.cpu.scan.many_decays import FROM_DECAYS
 from ..ops.likelihood import expected_offspring, planned_pass
+from ..ops.reach import Points
 from ..ops.scan import Kernel as ScanKernel
 from ..parts.excitations import Factors
-from .events import EventEngine, Points
+from .background import background_total, base_rates
+from .events import EventEngine
 from .scan import ScanEngine, longest_lag_in
 from .work import Work, mixture_work, rows_for_an_event
 
@@ -43,13 +45,13 @@ class MixtureEngine(ScanEngine):
 
     def log_likelihood(self, shard: Shard) -> Tensor:
         weighted, kernel = self.with_marks(shard, self.scan_kernel(shard.extras))
-        base = self.base_rates(self.baseline_at)
+        base = base_rates(self.process, self.baseline_at)
         sweep = planned_pass(weighted, base, kernel, self.backend, self.batch_size)
         if self.backend_in_use() == "triton":  # whose kernel takes each exponential's mass directly
             offspring: Tensor | float = expected_offspring(sweep, kernel, None)
         else:
             offspring = self.offspring_by_cdf(shard, shard.marks)
-        return sum_log_rates(sweep, base, kernel) - self.background_total(shard) - offspring
+        return sum_log_rates(sweep, base, kernel) - background_total(self.process, shard) - offspring
 
     @torch.no_grad()
     def offspring_until(self, events: EventRecord, points: Points | None = None) -> np.ndarray:

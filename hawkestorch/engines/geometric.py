@@ -14,14 +14,15 @@ from torch import Tensor
 from ..data.count_record import CountRecord
 from ..data.shard import Shard, part_of
 from ..data.timeline import Timeline
+from ..design.design import Design, free_links, mask_of
+from ..design.scan import ScanColumns
 from ..ops.device import held_on, rows_on
 from ..ops.every_bin import BinBlock, decayed_blocks
 from ..ops.likelihood import excited_terms
 from ..ops.rates_at import by_source_at
 from ..ops.scan import Kernel as ScanKernel
+from .background import background_total, base_rates
 from .bins import BinEngine
-from .linear import Linear
-from .links import Links, links_on_scan
 from .work import Work, per_pair_work, scan_work
 
 
@@ -72,9 +73,9 @@ class GeometricEngine(BinEngine):
 
     def poisson_log_likelihood(self, shard: Shard) -> Tensor:
         profile, mean_profile, constant = shard.extras[:3]
-        base = self.base_rates(partial(self._baseline_at, profile))
+        base = base_rates(self.process, partial(self._baseline_at, profile))
         scored = excited_terms(shard, base, *self._scan_kernel(), self.backend, self.batch_size)
-        return scored - self.background_total(shard) * mean_profile + constant
+        return scored - background_total(self.process, shard) * mean_profile + constant
 
     def work_on_gpu(self, num_events: int) -> Work | None:
         process = self.process
@@ -84,12 +85,24 @@ class GeometricEngine(BinEngine):
             return per_pair_work(num_events, process.num_nodes)
         return scan_work(num_events, process.num_nodes, process.num_nodes)
 
-    def linear(self, shard: Shard) -> Linear | None:
-        return Linear.of(self.process, shard.timeline, shard.extras.profile, shard.extras.constant)
-
-    def links(self, shard: Shard) -> Links | None:
-        background = partial(self.background_in_bins, shard.timeline, shard.windows, *shard.extras[:2])
-        return links_on_scan(self.process, shard.timeline, np.inf, background)
+    def design(self, shard: Shard) -> Design | None:
+        process = self.process
+        links = free_links(process)
+        if not links:
+            return None
+        layout = shard.extras
+        timeline = shard.timeline
+        return Design(
+            process,
+            timeline,
+            timeline.windows,
+            links,
+            mask_of(process),
+            make_columns=partial(ScanColumns.of, process, timeline, np.inf),
+            background=partial(self.background_in_bins, timeline, shard.windows, layout.profile, layout.mean_profile),
+            profile=layout.profile,
+            constant=layout.constant,
+        )
 
     def _baseline_at(self, profile: np.ndarray, batch: Timeline) -> Tensor:
         rows = rows_on(batch, self.process.device)

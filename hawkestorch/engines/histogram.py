@@ -10,12 +10,13 @@ from torch import Tensor
 
 from ..data.count_record import CountRecord
 from ..data.shard import Shard
+from ..design.design import Design
+from ..design.lags import LagColumns
 from ..ops.every_bin import BinBlock, lagged_blocks
 from ..ops.lagged import Lagged, lagged_counts
 from ..parts.kernels.histogram import Histogram
-from .base import learned_in
+from .background import background_total, learned_in
 from .bins import BinEngine
-from .links import LaggedColumns, Links
 
 
 class LaggedEngine(BinEngine):
@@ -49,15 +50,24 @@ class LaggedEngine(BinEngine):
             return self.baseline_in(bins, nodes) * bins.new_tensor(profile)[bins.long() % len(profile)]
 
         terms = lagged.terms(background, learned_in(self.process.baseline), self._offspring())
-        return terms - self.background_total(shard) * mean_profile + constant
+        return terms - background_total(self.process, shard) * mean_profile + constant
 
-    def links(self, shard: Shard) -> Links | None:
+    def design(self, shard: Shard) -> Design | None:
         if self.kernel.held:
             return None
+        layout = shard.extras
         cells = replace(shard.timeline, counts=shard.timeline.weights)
-        columns = LaggedColumns(cells, self.process.num_nodes, self.kernel.max_lag)
-        background = partial(self.background_in_bins, cells, shard.windows, *shard.extras[:2])
-        return Links([self.kernel.offspring], None, columns, background)
+        return Design(
+            self.process,
+            cells,
+            cells.windows - 1,
+            links=[self.kernel.offspring],
+            mask=None,
+            make_columns=partial(LagColumns, cells, self.process.num_nodes, self.kernel.max_lag),
+            background=partial(self.background_in_bins, cells, shard.windows, layout.profile, layout.mean_profile),
+            profile=layout.profile,
+            constant=layout.constant,
+        )
 
     @torch.no_grad()
     def gains(self) -> tuple[np.ndarray, np.ndarray]:

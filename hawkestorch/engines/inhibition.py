@@ -1,36 +1,29 @@
 """The engines for inhibition. A rate is then no sum of parts, so no event has a parent."""
 
 import copy
-import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..data.sequences import EventRecord
 from ..data.shard import Shard
-from ..data.timeline import Timeline, just_after
+from ..data.timeline import just_after
+from ..design.pairs import reach_of_rows
+from ..design.signed import SignedDesign
 from ..ops import inhibition_torch
-from ..ops.inhibition import CurvePass, DecayPass, LogLikelihood, Pass
-from ..ops.signed_fit import Climb
-from ..parts.excitations import Dense
+from ..ops.inhibition import LogLikelihood
 from ..parts.kernels import Spline
 from ..parts.kernels.exponential import Exponential
-from ..parts.quantity import is_learned, natural
+from ..parts.quantity import natural
 from ..parts.responses import Rectified
 from ..simulation.branching import Columns, generator
 from ..simulation.futures import Futures
 from ..simulation.thinning import CurveDrive, DecayDrive, Drive, SignedFutures
-from ..support.threads import blas_on_one_thread, in_turns
 from .events import EventEngine, watched
-from .splines import Reach
-
-_SEARCHED_ROWS = 10_000
-_KNOT_COUNTS = 3, 5, 7, 9, 13, 17, 23, 31
 
 
 def _no_parents(*_: object, **__: object) -> NoReturn:
@@ -44,11 +37,6 @@ class SignedEngine(EventEngine):
     excited = offspring_until = likeliest_parents = origins = by_source = _no_parents
 
     @property
-    def excitation(self) -> Dense:
-        assert isinstance(self.process.excitation, Dense)
-        return self.process.excitation
-
-    @property
     def response(self) -> Rectified:
         assert self.process.response is not None
         return self.process.response
@@ -56,62 +44,34 @@ class SignedEngine(EventEngine):
     @abstractmethod
     def drive(self) -> Drive: ...
 
-    @abstractmethod
-    def _pass(self, timeline: Timeline) -> Pass: ...
-
-    def _values(self) -> Tensor:
-        """As `ops.inhibition` takes them."""
-        baseline = self.process.baseline.mean_rate()
-        return torch.cat([baseline[:, None], self.excitation.matrix().flatten(1)], 1).double()
-
-    def _held_values(self) -> np.ndarray:
-        return self._values().detach().cpu().numpy().copy()
-
-    def _free_values(self) -> np.ndarray:
-        """Which of the baselines and links a fit may move."""
-        size, mask = self.process.num_nodes, self.excitation.mask
-        is_link = np.full((size, size), is_learned(self.excitation.value)) & (True if mask is None else mask)
-        baseline = self.process.baseline.cell_rates()
-        assert baseline is not None
-        is_link = is_link.repeat(self.process.kernel.num_components, 1)
-        return np.column_stack([np.full(size, is_learned(baseline)), is_link])
-
-    def _assign(self, values: np.ndarray) -> None:
-        """The baselines and links."""
-        baseline = self.process.baseline.cell_rates()
-        assert baseline is not None
-        size = self.process.num_nodes
-        baseline.assign(values[:, 0])
-        self.excitation.value.assign(values[:, 1:].reshape(size, size, -1))
-
     def backend_in_use(self) -> str:
         return "numba"
 
     def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
         """Every rank holds all the rows, and scores its own targets."""
-        return replace(Shard.of(data, rank, num_ranks), extras=data.timeline)
+        return replace(Shard.of(data, rank, num_ranks), all_rows=data.timeline)
 
     def _targets(self, shard: Shard) -> range:
         return range(shard.rank, self.process.num_nodes, shard.num_ranks)
 
     def log_likelihood(self, shard: Shard) -> Tensor:
-        return LogLikelihood.apply((self._pass(shard.extras), self._targets(shard)), self._values())
+        design = SignedDesign.of(self.process, shard)
+        return LogLikelihood.apply((design.sweep(), self._targets(shard)), design.values())
 
     def log_likelihood_by_node(self, data: EventRecord) -> np.ndarray:
-        sweep = self._pass(data.timeline)
-        return np.array([sweep.of_target(*each)[0] for each in enumerate(self._held_values())])
+        design = SignedDesign(self.process, data.timeline)
+        sweep = design.sweep()
+        return np.array([sweep.of_target(*each)[0] for each in enumerate(design.read())])
 
     def integrals(self, events: EventRecord) -> tuple[np.ndarray, np.ndarray]:
-        sweep = self._pass(events.timeline)
+        design = SignedDesign(self.process, events.timeline)
+        sweep = design.sweep()
         clocks = np.zeros(len(events.timeline) + 1)
         totals = np.zeros(events.num_nodes)
-        for target, values in enumerate(self._held_values()):
+        for target, values in enumerate(design.read()):
             sweep.of_target(target, values, clocks=clocks)
             totals[target] = clocks[-1]
         return clocks[:-1][events.scored], totals
-
-    def is_solvable(self, shard: Shard) -> bool:
-        return shard.num_ranks == 1 and self.backend_in_use() == "numba"
 
     def rates(self, events: EventRecord, times: np.ndarray) -> np.ndarray:
         drive = self.drive()
@@ -154,39 +114,14 @@ class SignedScanEngine(SignedEngine):
         is_compiled = self.backend == "numba" or (self.backend == "auto" and self.process.device.type == "cpu")
         return "numba" if is_compiled else "torch"
 
-    def _values(self) -> Tensor:
-        decay = self.kernel.decay().expand(self.process.num_nodes, -1)
-        return torch.cat([super()._values(), decay.double()], 1)
-
-    def _pass(self, timeline: Timeline) -> DecayPass:
-        return DecayPass(timeline, self.response.scale, self.kernel.num_components)
-
     def log_likelihood(self, shard: Shard) -> Tensor:
         if self.backend_in_use() == "numba":
             return super().log_likelihood(shard)
-        options = self.kernel.num_components, self.response.scale, self.batch_size
-        return inhibition_torch.log_likelihood(shard.extras, self._targets(shard), self._values(), *options)
-
-    def solve(self, shard: Shard, tolerance: float, price: float) -> bool:
-        kernel, size = self.kernel, self.process.num_nodes
-        count = kernel.num_components
-        values = self._held_values()
-        is_free = np.column_stack([self._free_values(), np.full((size, count), is_learned(kernel.decay))])
-        is_searched = is_learned(kernel.decay) and not kernel.decay.given and not values[:, 1:-count].any()
-
-        def solve(targets: list[int]) -> bool:
-            if is_searched:  # with the rectified response, which is far quicker
-                rough = DecayPass(_head(shard.extras), 0.0, count)
-                values[targets] = Climb(rough, targets, is_free[targets], size).searched(values[targets])
-            climb = Climb(self._pass(shard.extras), targets, is_free[targets], size)
-            values[targets], is_settled = climb.solved(values[targets], tolerance, price)
-            return is_settled
-
-        with blas_on_one_thread():
-            settled = in_turns(solve, [[node] for node in range(size)] if kernel.per_pair else [list(range(size))])
-        self._assign(values[:, :-count])
-        kernel.decay.assign(values[:, -count:] if kernel.per_pair else values[0, -count:])
-        return all(settled)
+        design = SignedDesign.of(self.process, shard)
+        num_decays = self.kernel.num_components
+        return inhibition_torch.log_likelihood(
+            design.timeline, self._targets(shard), design.values(), num_decays, design.scale, self.batch_size
+        )
 
     def drive(self) -> DecayDrive:
         process = self.process
@@ -206,69 +141,10 @@ class SignedSplineEngine(SignedEngine):
         return self.process.kernel
 
     def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
-        Reach.at_rows(data.timeline, slice(None), self.kernel.max_lag)  # which refuses too many pairs
+        reach_of_rows(data.timeline, slice(None), self.kernel)  # which refuses too many pairs
         return super().shard(data, rank, num_ranks)
-
-    def _pass(self, timeline: Timeline) -> CurvePass:
-        return _curve_pass(timeline, self.kernel, self.response.scale)
-
-    def solve(self, shard: Shard, tolerance: float, price: float) -> bool:
-        values, is_free = self._held_values(), self._free_values()
-
-        def solve(target: int) -> bool:
-            climb = Climb(self._pass(shard.extras), [target], is_free[[target]], len(values))
-            values[[target]], is_settled = climb.solved(values[[target]], tolerance, price)
-            return is_settled
-
-        with blas_on_one_thread():
-            settled = in_turns(solve, range(len(values)))
-        self._assign(values)
-        return all(settled)
-
-    def best_knot_count(self, events: EventRecord) -> int:
-        """By BIC on the first rows, with more knots while that helps."""
-        Reach.at_rows(events.timeline, slice(None), self.kernel.max_lag)
-        head = _head(events.timeline)
-        counts = head.totals(events.num_nodes)
-        duration = float(np.diff(head.windows).sum())
-        if not counts.any() or not duration:
-            return _KNOT_COUNTS[0]
-        scores: dict[int, float] = {}
-        for count in _KNOT_COUNTS:
-            kernel = copy.copy(self.kernel)
-            kernel.place_knots(count)
-            with blas_on_one_thread():
-                value = _best_value(_curve_pass(head, kernel, 0.0), counts / duration, kernel.num_components)
-            scores[count] = value - events.num_nodes * kernel.num_components * np.log(counts.clip(1)).sum() / 2
-            if scores[count] < max(scores.values()):
-                break
-        return max(scores, key=scores.__getitem__)
 
     def drive(self) -> CurveDrive:
         process = self.process
         given = process.baseline.expected_counts(0, 1), self.response, process.spectral_radius()
         return CurveDrive(*given, process.mean_factors()[0].copy(), copy.copy(self.kernel))
-
-
-def _curve_pass(timeline: Timeline, kernel: Spline, scale: float) -> CurvePass:
-    return CurvePass(timeline, scale, kernel.knots, kernel.pieces(kernel.bumps)[:, :, :4].copy())
-
-
-def _best_value(sweep: Pass, rates: np.ndarray, width: int) -> float:
-    """Of a rough fit from no links."""
-
-    def of_target(target: int) -> float:
-        start = np.zeros((1, 1 + len(rates) * width))
-        start[0, 0] = rates[target]
-        return Climb(sweep, [target], np.ones(start.shape, bool), len(rates)).climbed(start, 0.01)[0]
-
-    return math.fsum(in_turns(of_target, range(len(rates))))
-
-
-def _head(timeline: Timeline) -> Timeline:
-    """The first scored rows, in windows that end with them."""
-    first = int(timeline.search(np.zeros(1, int), timeline.starts[:1])[0])
-    if len(timeline) - first <= _SEARCHED_ROWS:
-        return timeline
-    head = timeline.slice(max(first - _SEARCHED_ROWS, 0), first + _SEARCHED_ROWS)
-    return replace(head, ends=np.append(head.ends[:-1], max(head.times[-1], head.starts[-1])))

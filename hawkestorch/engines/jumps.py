@@ -18,14 +18,15 @@ from ..data.timeline import Timeline
 from ..ops import rates_at
 from ..ops.device import held_on, upload
 from ..ops.likelihood import excited_terms
+from ..ops.reach import Points
 from ..ops.scan import Kernel as ScanKernel
 from ..parts.excitations import Factors
 from ..parts.jumps import GammaJumps, Jumps
 from ..parts.quantity import natural
 from ..simulation.generations import WithJumps
 from ..simulation.states import Walk
+from .background import background_total, base_rates
 from .base import Origins
-from .events import Points
 from .scan import ScanEngine, View
 from .work import Work, per_pair_work
 
@@ -89,7 +90,7 @@ class JumpEngine(ScanEngine):
         parts, moments, openings = shard.extras
         terms = []
         for target, (part, kernel) in enumerate(zip(parts, self._kernels(self.process.dtype), strict=True)):
-            base = self.base_rates(partial(self._baseline_of, target, openings))
+            base = base_rates(self.process, partial(self._baseline_of, target, openings))
             base = base[target, None] if isinstance(base, Tensor) else base
             terms.append(excited_terms(part, base, kernel, None, self.backend, self.batch_size))
         if isinstance(self.jumps, GammaJumps) and moments is not None:
@@ -97,7 +98,7 @@ class JumpEngine(ScanEngine):
             terms.append(
                 self.jumps.log_density(held_on(shard.timeline, device, "moments", lambda: upload(moments, device)))
             )
-        return torch.stack(terms).sum() - self.background_total(shard)
+        return torch.stack(terms).sum() - background_total(self.process, shard)
 
     def _baseline_of(self, target: int, openings: np.ndarray, batch: Timeline) -> Tensor:
         baseline = self.process.baseline

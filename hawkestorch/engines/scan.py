@@ -12,11 +12,14 @@ from torch import Tensor
 from ..data.sequences import EventRecord
 from ..data.shard import Shard, span_of
 from ..data.timeline import Timeline
+from ..design.design import Design, free_links, mask_of
+from ..design.scan import ScanColumns
 from ..ops import rates_at
 from ..ops.backends import resolve
 from ..ops.cpu.simd import LANES
 from ..ops.device import rows_on
 from ..ops.likelihood import excited_terms
+from ..ops.reach import Points
 from ..ops.scan import Kernel as ScanKernel
 from ..ops.scan import Sparsity
 from ..parts.excitations import Factors, Masked
@@ -24,9 +27,8 @@ from ..simulation.branching import Owed, Simulator
 from ..simulation.futures import Futures, ResumedFutures
 from ..simulation.generations import Generations
 from ..simulation.states import Running, Walk
-from .events import EventEngine, Points, before, watched
-from .linear import Linear
-from .links import Links, links_on_scan
+from .background import background_of, background_total, base_rates
+from .events import EventEngine, before, watched, weighted_by_marks
 from .work import Work, exponential_work
 
 View = Callable[[ScanKernel], ScanKernel]
@@ -59,12 +61,12 @@ class ScanEngine(EventEngine):
     def log_likelihood(self, shard: Shard) -> Tensor:
         factors, sparsity = self._factors_or_lists()
         weighted, kernel = self.with_marks(shard, self.scan_kernel(np.inf, factors)._replace(sparsity=sparsity))
-        base = self.base_rates(self.baseline_at)
+        base = base_rates(self.process, self.baseline_at)
         # Handing over the excitation saves dividing it out of the amplitudes again.
         is_plain = kernel.num_sources == self.process.num_nodes
         excitation = factors[0] if is_plain else None
-        return excited_terms(weighted, base, kernel, excitation, self.backend, self.batch_size) - self.background_total(
-            shard
+        return excited_terms(weighted, base, kernel, excitation, self.backend, self.batch_size) - background_total(
+            self.process, shard
         )
 
     def _factors_or_lists(self) -> tuple[Factors, Sparsity | None]:
@@ -81,21 +83,21 @@ class ScanEngine(EventEngine):
     def work_on_gpu(self, num_events: int) -> Work | None:
         return exponential_work(num_events, self.process)
 
-    def linear(self, shard: Shard) -> Linear | None:
-        return Linear.of(self.process, self._weighted(shard)) if self.process.spread is None else None
-
-    def links(self, shard: Shard) -> Links | None:
-        if self.process.spread is not None:
+    def design(self, shard: Shard) -> Design | None:
+        process = self.process
+        links = free_links(process)
+        if not links or process.spread is not None:
             return None
-        background = partial(self.background, shard.timeline, shard.windows)
-        return links_on_scan(self.process, self._weighted(shard), longest_lag_in(shard.timeline), background)
-
-    def _weighted(self, shard: Shard) -> Timeline:
-        """With the marks' weights as they are now."""
-        effect = self.process.marks
-        if effect is None or shard.marks is None:
-            return shard.timeline
-        return replace(shard.timeline, weights=effect.weights_of(shard.marks))
+        timeline = weighted_by_marks(process, shard.timeline, shard.marks)
+        return Design(
+            process,
+            timeline,
+            timeline.windows,
+            links,
+            mask_of(process),
+            make_columns=lambda: ScanColumns.of(process, timeline, longest_lag_in(timeline)),
+            background=partial(background_of, process, shard.timeline, shard.windows),
+        )
 
     def baseline_at(self, batch: Timeline) -> Tensor:
         rows = rows_on(batch, self.process.device)

@@ -17,6 +17,7 @@ from ..ops.device import constant_on, held_on, upload
 from ..ops.device_pairs import pair_sums
 from ..ops.likelihood import expected_offspring, planned_pass
 from ..parts.spreads import Normal
+from .background import background_total
 from .base import Origins
 from .scan import ScanEngine
 from .work import Work, work_in_space
@@ -75,7 +76,7 @@ class SpaceEngine(ScanEngine):
             logs = spatial.sum_log_rates(rows, scored, base, weights, *self._parameters())
         weighted, kernel = self.with_marks(shard, self.scan_kernel(np.inf))
         offspring = expected_offspring(planned_pass(weighted, base, kernel, self.backend, None), kernel, None)
-        return logs - self.background_total(shard) - offspring
+        return logs - background_total(self.process, shard) - offspring
 
     def _excited_on_device(self, shard: Shard, weights: Tensor | None) -> Tensor:
         rows, _, scored, _, timeline = shard.extras

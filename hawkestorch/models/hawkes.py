@@ -9,7 +9,6 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ..data.sequences import EventRecord
 from ..engines.events import EventEngine
 from ..engines.exponential_sums import MixtureEngine
 from ..engines.inhibition import SignedScanEngine, SignedSplineEngine
@@ -137,26 +136,12 @@ class Hawkes(ContinuousModel):
         if isinstance(kernel, Spline) and "excitation" in self._fixed():
             kernel.is_free = False
 
-    def _observe(self, data: EventRecord) -> None:
-        super()._observe(data)
-        if isinstance(self.process.kernel, Spline) and self.process.kernel.is_free:
-            self._place_knots(self.engine.best_knot_count(data))
-
-    def _place_knots(self, count: int) -> None:
-        process = self.process
-        assert isinstance(process.kernel, Spline) and isinstance(process.excitation, Dense)
-        if count != process.kernel.num_knots:
-            process.kernel.place_knots(count)
-            self.num_decays = process.kernel.num_components
-            process.excitation.rebuild(self.num_decays)
-            process.fitted_to = process.fitted_rows = None
-
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
         """A fit may have chosen other knots."""
         kernel = self.process.kernel
         key = f"{prefix}excitation.value.raw"
         if isinstance(kernel, Spline) and kernel.is_free and key in state:
-            self._place_knots(state[key].shape[2] - 2)
+            place_knots(self, state[key].shape[2] - 2)
         super()._load_from_state_dict(state, prefix, *arguments)
 
     def _file_arguments(self) -> dict[str, object]:
@@ -237,6 +222,17 @@ def _engine_for(kernel: Kernel, backend: str, is_signed: bool) -> type[EventEngi
             f"{type(kernel).__name__} gives no exponentials, so it runs in torch, and not on backend={backend!r}"
         )
     return PairsEngine
+
+
+def place_knots(model: Model, count: int) -> None:
+    """For a spline whose knots are left to a fit. With another count, the excitation starts afresh."""
+    process = model.process
+    assert isinstance(model, Hawkes) and isinstance(process.kernel, Spline) and isinstance(process.excitation, Dense)
+    if count != process.kernel.num_knots:
+        process.kernel.place_knots(count)
+        model.num_decays = process.kernel.num_components
+        process.excitation.rebuild(model.num_decays)
+        process.fitted_to = process.fitted_rows = None
 
 
 def with_decays(model: Model, count: int) -> Hawkes:

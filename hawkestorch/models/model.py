@@ -91,11 +91,11 @@ class Model(nn.Module, Described):
 
         Each lag is a number in the model's own time (for counts, bins), a `Timedelta`, or words such as "1 week".
         """
-        engine = engine_of(self)
+        process = engine_of(self).process
         array = np.atleast_1d(as_array("lags", lags))
         if array.dtype.kind in "mOU":
             array = (
-                np.array([as_length("lags", each, self._clock, strict=False) for each in array]) / engine.step_length
+                np.array([as_length("lags", each, self._clock, strict=False) for each in array]) / process.step_length
             )
         if array.ndim != 1:
             raise ValueError(f"lags must be a list of lags; got shape {list(array.shape)}")

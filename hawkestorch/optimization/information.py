@@ -39,7 +39,7 @@ class Information:
         summary = DataScales.of(data)
         self.model = copy.deepcopy(model).double()
         self.objective = Objective(self.model, model.engine.shard(data), summary)
-        self.model.engine.smooth_around_here(self.objective.shard)
+        self.objective.smooth_around_here()
         self.coordinates = self.objective.coordinates
         self.estimates = self.model.estimates()
         self.link_slopes = self.model.process.link_slopes()

@@ -1,4 +1,4 @@
-"""One fit: its settings, the rule that chooses its optimiser, and the search that carries it out."""
+"""One fit: its settings, the rule that chooses its optimiser, and the driver that carries it out."""
 
 import contextlib
 from collections.abc import Callable
@@ -9,34 +9,40 @@ import torch
 from torch import Tensor
 
 from ..data.shard import DataScales, RowSample, Shard
-from ..engines.linear import Linear
+from ..design.design import Design, mask_of
+from ..design.signed import SignedDesign
 from ..models.model import Model, require_model
-from ..parts.quantity import is_learned
+from ..parts.kernels import Spline
+from ..parts.kernels.exponential import Exponential
 from ..support.arguments import as_count
 from ..support.memory import LOW_RANK_HINT, Limit, require_memory
 from ..support.threads import torch_on_one_thread
-from .decay_search import scouted_starts
+from .decay_search import planned_search
+from .driver import Driver
+from .gradient_method import GradientMethod
+from .inhibition import InhibitionMethod
+from .knot_selection import MOST_COLUMNS
+from .method import Method
 from .newton.decays import MOST_DECAYS
-from .newton.search import NewtonSearch
+from .newton.held_method import HeldNewton
+from .newton.scan_method import ScanNewton
 from .objective import Iterate, Objective
 from .optimizers import LBFGS, Adam, Auto, Newton, Optimizer, as_optimizer
 from .penalties import Penalty, PerLink, Separable, as_separable, is_built_in
 from .rounds import Round, Rounds, shape_to_learn
-from .search import Search
-from .solved import Solved
 
 WIDEST_SETS = 400  # expected links in a working set. A Newton pass costs their square for each event.
 _BYTES_PER_PARAMETER = 256  # gradients, L-BFGS's history and its working vectors
 _SMALL = 1 << 21  # parameters
-
-AnySearch = Search | NewtonSearch | Rounds | Solved
+_MOST_FEATURES = 1 << 26  # of one target, for which "auto" takes Newton's method
 
 
 class Job:
-    """The arguments are those of `ht.fit`. Call `begin`, then `search`."""
+    """The arguments are those of `ht.fit`. Call `begin`, then `driver`."""
 
     shard: Shard
     summary: DataScales
+    optimizer: Newton | LBFGS | Adam
 
     def __init__(
         self, model: Model, penalty: Penalty | None, optimizer: object, max_passes: int | None, restarts: int
@@ -85,36 +91,48 @@ class Job:
 
     def choose(self, optimizer: Optimizer) -> None:
         size = self.num_parameters
-        self.method: Newton | LBFGS | Adam
         if isinstance(optimizer, Auto):
             is_newton = self.newton_obstacle() is None and self._is_newton_cheaper()
-            self.method = Newton(optimizer.tolerance) if is_newton else LBFGS(optimizer.history, optimizer.tolerance)
+            self.optimizer = Newton(optimizer.tolerance) if is_newton else LBFGS(optimizer.history, optimizer.tolerance)
         elif isinstance(optimizer, Newton) and (obstacle := self.newton_obstacle()):
             raise ValueError(f"optimizer='newton' cannot fit this model, because {obstacle}; use 'auto' or 'lbfgs'")
         else:
-            self.method = optimizer
+            self.optimizer = optimizer
         each = _BYTES_PER_PARAMETER
-        if isinstance(self.method, Newton):
+        if isinstance(self.optimizer, Newton):
             each = 8 * (10 + 2 * self.model.process.kernel.num_components)
         require_memory(f"a fit of {size:,} parameters", each * size, LOW_RANK_HINT, _memory_of(self.device))
 
+    def _design(self) -> Design:
+        design = self.model.engine.design(self.shard)
+        assert design is not None
+        return design
+
     def newton_obstacle(self) -> str | None:
-        linear = self.model.engine.linear(self.shard)
-        if linear is None:
-            return "it needs exponential kernels in time alone, and an excitation that is learned link by link"
+        design = self.model.engine.design(self.shard)
+        if design is None:
+            return "it needs a linear model in time alone, and an excitation that is learned link by link"
+        penalty = as_separable(self.penalty)
+        is_elsewhere = self.device.type != "cpu" or self.model.backend in ("torch", "triton")
         obstacles = {
-            "its penalty is not an uncapped L1, a ridge or an elastic net": as_separable(self.penalty) is None,
+            "its penalty is not an uncapped L1, a ridge or an elastic net": penalty is None,
+            "a ridge penalty needs exponential kernels": not design.has_decays and bool(penalty and penalty.l2),
             "it runs on several ranks": self.shard.num_ranks > 1,
-            "it runs on a GPU or another backend": self.device.type != "cpu"
-            or self.model.backend in ("torch", "triton"),
+            "it runs on a GPU or another backend": is_elsewhere,
             "its events are in a store on disk": self.shard.timeline.stored is not None,
         }
-        return linear.obstacle or next((text for text, holds in obstacles.items() if holds), None)
+        return design.obstacle or next((text for text, holds in obstacles.items() if holds), None)
 
     def _is_newton_cheaper(self) -> bool:
         """A target ends with at most about one link for every four of its events."""
-        process, counts = self.model.process, self.summary.counts
-        mask = getattr(process.excitation, "mask", None)
+        process = self.model.process
+        counts = self.summary.counts
+        if not isinstance(process.kernel, Exponential):  # a histogram's passes are matrix products, which are cheap
+            width = process.num_nodes * process.kernel.num_components
+            return (
+                isinstance(process.kernel, Spline) and width <= MOST_COLUMNS and width * counts.max() <= _MOST_FEATURES
+            )
+        mask = mask_of(process)
         allowed = (process.num_nodes if mask is None else mask.sum(1)) * process.kernel.num_components
         width = np.sqrt(np.average(np.minimum(allowed, counts / 4) ** 2, weights=counts))
         is_narrow = self.per_link is not None or bool(width <= WIDEST_SETS)
@@ -124,60 +142,87 @@ class Job:
         return Objective(self.model, self.shard, self.summary, None if self.per_link else self.penalty)
 
     def _require_links_to_choose(self) -> None:
-        links = self.model.engine.links(self.shard)
-        if self.model.process.response is None and (links is None or not all(map(is_learned, links.quantities))):
+        design = self.model.engine.design(self.shard)
+        has_links = design is not None and design.has_columns and design.learns_links
+        if self.model.process.response is None and not has_links:
             raise ValueError(
-                "PerLink needs an excitation that is learned link by link, and shared decays, a power law, a spline, "
-                "a histogram or inhibition, in time alone; for other models use ht.penalties.L1"
+                "PerLink needs an excitation that is learned link by link, in time alone, and no decay for each pair; "
+                "for other models use ht.penalties.L1"
             )
         if self.shard.num_ranks > 1:
             raise ValueError("PerLink chooses each node's links from all its events, so it runs on one device only")
 
-    def gradient_search(self, objective: Objective, evaluate: Callable[[Tensor], Iterate]) -> Search:
-        """By L-BFGS or Adam. `evaluate` gives the objective summed over all ranks."""
-        assert not isinstance(self.method, Newton)
-        starts = objective.starts(self.restarts)
-        scouted: list[Tensor] = []
-        linear: Linear | None = self.model.engine.linear(self.shard)
-        if isinstance(self.asked, Auto) and linear is not None and not self.goes_on and self.shard.rank == 0:
-            penalty = as_separable(self.penalty)
-            scouted = scouted_starts(objective, linear, (penalty or Separable()).times(1 / self.shard.num_ranks))
-            if scouted and penalty is not None and linear.obstacle is None:  # the search was of this very model
-                starts = starts[1:]
-        return Search(objective, evaluate, starts, scouted, self.method, self.max_passes)
+    @property
+    def takes_inhibitions_step(self) -> bool:
+        """A model with inhibition has a step of its own in the compiled passes, and it alone can price its links."""
+        if self.model.process.response is None:
+            return False
+        is_compiled = self.shard.num_ranks == 1 and self.model.engine.backend_in_use() == "numba"
+        return self.per_link is not None or (isinstance(self.asked, Auto) and self.penalty is None and is_compiled)
 
-    def search(self) -> AnySearch:
-        """For a job of one rank."""
-        if isinstance(self.asked, Auto) and self.penalty is None and self.model.engine.is_solvable(self.shard):
-            return Solved(self.model, self.shard, self.asked.tolerance)
-        if self.per_link is not None and self.model.process.response is not None:
-            return Solved(self.model, self.shard, self.method.tolerance, self.per_link.price_in(self.model.process))
-        shape = shape_to_learn(self.model) if isinstance(self.method, Newton) else None
-        if shape is None and self.per_link is None and not self.model.engine.is_refreshed(self.shard):
-            return self._search_for(Round(None, True, self.max_passes))
-        options = self.method.tolerance, self.max_passes, self.goes_on
-        return Rounds(self.model, self.shard, self._search_for, self.per_link, shape, *options)
+    def method_name(self) -> str:
+        """A driver can go on from the state of another that has the same."""
+        if self.takes_inhibitions_step:
+            return "inhibition"
+        name = "gradient"
+        if isinstance(self.optimizer, Newton):
+            name = "scan newton" if isinstance(self.model.process.kernel, Exponential) else "held newton"
+        return name if self._rounds() is None else f"{name} in rounds"
 
-    def _search_for(self, turn: Round) -> NewtonSearch | Search:
-        restarts = self.restarts * turn.is_first
-        if isinstance(self.method, Newton):
-            linear = self.model.engine.linear(self.shard)
-            linear = linear if turn.kept is None else replace(linear, mask=turn.kept)
-            goes_on = self.goes_on or not turn.is_first or turn.kept is not None
-            options = self.method.tolerance, turn.max_passes, restarts, goes_on
-            return NewtonSearch(linear, self.summary, as_separable(self.penalty) or Separable(), *options)
-        objective = self.objective()
-        if turn.kept is None and turn.is_first:
-            return self.gradient_search(objective, objective.iterate)
+    def driver(self, ranks: tuple[Objective, Callable[[Tensor], Iterate]] | None = None) -> Driver:
+        """For a job of several ranks, `ranks` is this one's objective and the function that sums it over all."""
+        if ranks is not None:
+            return Driver(lambda turn: self._gradient_method(turn, *ranks), None, self.max_passes)
+        return Driver(self._method_for, self._rounds(), self.max_passes)
+
+    def _rounds(self) -> Rounds | None:
+        if self.takes_inhibitions_step or self.shard.num_ranks > 1:
+            return None
+        shape = shape_to_learn(self.model) if isinstance(self.optimizer, Newton) else None
+        approximation = self.model.engine.approximation(self.shard)
+        if approximation is not None and not approximation.needs_rounds:
+            approximation = None
+        if shape is None and self.per_link is None and approximation is None:
+            return None
+        tolerance = self.optimizer.tolerance
+        return Rounds(self.model, self.shard, self.per_link, shape, approximation, tolerance, self.goes_on)
+
+    def _method_for(self, turn: Round) -> Method:
+        process = self.model.process
+        tolerance = self.optimizer.tolerance
+        if self.takes_inhibitions_step:
+            price = 0.0 if self.per_link is None else self.per_link.price_in(process)
+            return InhibitionMethod(SignedDesign.of(process, self.shard), self.summary, tolerance, price, self.restarts)
+        if not isinstance(self.optimizer, Newton):
+            objective = self.objective()
+            return self._gradient_method(turn, objective, objective.iterate)
+        design = self._design() if turn.kept is None else replace(self._design(), mask=turn.kept)
+        penalty = as_separable(self.penalty) or Separable()
+        if not design.has_decays:
+            return HeldNewton(design, self.log_likelihood, penalty, tolerance)
+        goes_on = self.goes_on or not turn.is_first or turn.kept is not None
+        return ScanNewton(design, self.summary, penalty, tolerance, self.restarts * turn.is_first, goes_on)
+
+    def _gradient_method(self, turn: Round, objective: Objective, evaluate: Callable[[Tensor], Iterate]) -> Method:
+        assert not isinstance(self.optimizer, Newton)
+        is_opening = turn.is_first and turn.kept is None
         if turn.kept is not None:
-            objective.coordinates.hold_at_zero(self.model.engine.links(self.shard).quantities, turn.kept)
-        return Search(objective, objective.iterate, objective.starts(0), [], self.method, turn.max_passes)
+            objective.coordinates.hold_at_zero(self._design().links, turn.kept)
+        search = planned_search(self.model, self.shard, as_separable(self.penalty))
+        if not (is_opening and isinstance(self.asked, Auto) and not self.goes_on):
+            search = search._replace(is_wanted=False)
+        return GradientMethod(objective, evaluate, self.optimizer, self.restarts * is_opening, search)
+
+    @torch.no_grad()
+    def log_likelihood(self) -> float:
+        """Of this rank's part, where the model is."""
+        return float(self.model.engine.log_likelihood(self.shard))
 
     def threads(self) -> contextlib.AbstractContextManager[None]:
         """Small work in torch gains nothing from threads."""
         is_compiled = self.model.engine.backend_in_use() == "numba"
         rows = len(self.shard.timeline) * (1 if is_compiled else 64)  # torch's own passes make many numbers of each
-        is_small = isinstance(self.method, Newton) or (self.num_parameters <= _SMALL and rows <= 2 * _SMALL)
+        is_small = isinstance(self.optimizer, Newton) or (self.num_parameters <= _SMALL and rows <= 2 * _SMALL)
         return torch_on_one_thread() if is_small and self.device.type == "cpu" else contextlib.nullcontext()
 
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..engines.links import Background, Columns, scored_rows
+from ..design.columns import Columns, scored_rows
+from ..design.design import Background
 from ..ops.cpu.newton import stepwise
 from ..support.memory import require_memory
 from ..support.threads import blas_on_one_thread, in_turns, num_threads
@@ -67,9 +68,16 @@ def choose_links(
         for target in targets:
             low, high = edges[target : target + 2]
             if low < high:
-                own = features[low - first : high - first], shapes[low:high], counts[low:high], is_allowed[target]
                 loss += stepwise.choose_sources(
-                    stepwise.Target(*own, holds_background, prices[target]), amounts[target]
+                    stepwise.Target(
+                        features[low - first : high - first],
+                        shapes[low:high],
+                        counts[low:high],
+                        is_allowed[target],
+                        holds_background,
+                        prices[target],
+                    ),
+                    amounts[target],
                 )
             else:
                 amounts[target, 1:] = 0

@@ -80,6 +80,12 @@ class Objective:
         jacobian = chain * torch.cat([each.flatten() for raw in rows for each in raw]).view(len(values), -1)
         return jacobian.T @ jacobian.new_tensor(products) @ jacobian
 
+    def smooth_around_here(self) -> None:
+        """Make the log-likelihood smooth near the present parameters, if it is not so everywhere."""
+        approximation = self.engine.approximation(self.shard)
+        if approximation is not None:
+            approximation.smooth()
+
     def noise(self, loss: float) -> float:
         """The rounding error of a loss of this size."""
         epsilon = torch.finfo(self.model.process.dtype).eps

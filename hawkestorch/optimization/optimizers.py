@@ -18,7 +18,7 @@ from .objective import Iterate
 _HISTORY_BYTES = 1 << 30
 
 
-class Problem(NamedTuple):
+class StepContext(NamedTuple):
     evaluate: Callable[[Tensor], Iterate]
     coordinates: Coordinates
     noise: float  # rounding error in the loss
@@ -47,19 +47,19 @@ class LBFGS:
         as_count("history", self.history)
         as_number("tolerance", self.tolerance, 0, strict=True)
 
-    def _step(self, problem: Problem, here: Iterate, memory: dict[str, Any]) -> Step:
-        tolerance = max(self.tolerance, problem.noise)
-        metric = _metric_near(problem, here, memory)
-        solver = solver_for(problem.coordinates, here.point, here.gradient, metric)
+    def _step(self, context: StepContext, here: Iterate, memory: dict[str, Any]) -> Step:
+        tolerance = max(self.tolerance, context.noise)
+        metric = _metric_near(context, here, memory)
+        solver = solver_for(context.coordinates, here.point, here.gradient, metric)
         direction = self._direction(solver, here.gradient, memory)
         slope, losses = float(direction @ here.gradient), memory.setdefault("losses", [])
         flat = len(losses) == 5 and losses[0] - here.loss < tolerance
         enough = tolerance / 5 if flat else self.tolerance * 1e-8
         if metric is not None:  # few parameters, whose last digits cost only a pass or two
-            enough = max(self.tolerance * 1e-6, problem.noise * flat)
+            enough = max(self.tolerance * 1e-6, context.noise * flat)
         if 0 <= -slope < enough:
             return Step(here, settled=True)
-        there = _line_search(problem, here, direction, slope) if slope < 0 else None
+        there = _line_search(context, here, direction, slope) if slope < 0 else None
         if there is None:
             had_history = bool(memory.get("order"))
             memory.clear()
@@ -96,27 +96,27 @@ class LBFGS:
         return result.addmv_(moves.T, gradient.new_tensor(second[undo])).neg_()
 
 
-def _metric_near(problem: Problem, here: Iterate, memory: dict[str, Any]) -> Tensor | None:
+def _metric_near(context: StepContext, here: Iterate, memory: dict[str, Any]) -> Tensor | None:
     """It hardly changes while the loss falls by a few units."""
-    if memory.get("metric at", math.inf) - here.loss > 3 and (metric := problem.metric()) is not None:
+    if memory.get("metric at", math.inf) - here.loss > 3 and (metric := context.metric()) is not None:
         memory |= {"metric": metric, "metric at": here.loss}
     return memory.get("metric")
 
 
-def _line_search(problem: Problem, here: Iterate, direction: Tensor, slope: float) -> Iterate | None:
+def _line_search(context: StepContext, here: Iterate, direction: Tensor, slope: float) -> Iterate | None:
     """A step that lowers the loss enough and, where it can, flattens the slope."""
-    longest = problem.coordinates.longest_step(direction)
+    longest = context.coordinates.longest_step(direction)
     length, best, shrinking = min(1.0, longest), None, False
     for _ in range(20):
-        there = problem.evaluate(here.point.add(direction, alpha=length))
+        there = context.evaluate(here.point.add(direction, alpha=length))
         new_slope, rise = float(there.gradient @ direction), there.loss - here.loss
         # Near the optimum a gain is lost in the loss's rounding, and only the slope still shows it.
-        lower = rise <= 1e-4 * length * slope or (rise <= problem.noise and abs(new_slope) < -0.9 * slope)
+        lower = rise <= 1e-4 * length * slope or (rise <= context.noise and abs(new_slope) < -0.9 * slope)
         if lower and math.isfinite(new_slope + rise) and (best is None or there.loss < best.loss):
             if new_slope >= 0.9 * slope or length >= longest or shrinking:
                 return there
             best, length = there, min(4 * length, longest)
-        elif best is not None or -length * slope < problem.noise:
+        elif best is not None or -length * slope < context.noise:
             return best
         else:
             parabola = -slope * length / (2 * (rise - slope * length)) if rise > slope * length else 0.1
@@ -140,22 +140,22 @@ class Adam:
         as_number("lr", self.lr, 0, strict=True)
         as_number("tolerance", self.tolerance, 0, strict=True)
 
-    def _step(self, problem: Problem, here: Iterate, memory: dict[str, Any]) -> Step:
-        tolerance, gradient = max(self.tolerance, problem.noise), here.gradient
+    def _step(self, context: StepContext, here: Iterate, memory: dict[str, Any]) -> Step:
+        tolerance, gradient = max(self.tolerance, context.noise), here.gradient
         if not memory:
             memory |= {"mean": torch.zeros_like(gradient), "square": torch.zeros_like(gradient), "steps": 0}
             memory |= {"lr": self.lr, "best": here.loss, "since best": 0}
         if here.loss < memory["best"] - tolerance:
             memory["best"], memory["since best"] = here.loss, 0
         elif memory["since best"] >= 50:
-            if float(gradient @ Curvature(problem.coordinates, here.point, gradient)(gradient)) < 2 * tolerance:
+            if float(gradient @ Curvature(context.coordinates, here.point, gradient)(gradient)) < 2 * tolerance:
                 return Step(here, settled=True)
             memory["lr"], memory["since best"] = memory["lr"] / 2, 0
         memory["steps"], memory["since best"] = memory["steps"] + 1, memory["since best"] + 1
         mean = memory["mean"].lerp_(gradient, 0.1) / (1 - 0.9 ** memory["steps"])
         square = memory["square"].lerp_(gradient.square(), 0.01) / (1 - 0.99 ** memory["steps"])
-        there = problem.evaluate(
-            here.point - memory["lr"] * problem.coordinates.typical * mean / (square.sqrt() + 1e-8)
+        there = context.evaluate(
+            here.point - memory["lr"] * context.coordinates.typical * mean / (square.sqrt() + 1e-8)
         )
         if not math.isfinite(there.loss + float(there.gradient.sum())):
             there, memory["lr"] = here, memory["lr"] / 2
@@ -164,7 +164,7 @@ class Adam:
 
 @dataclass(frozen=True)
 class Newton:
-    """Newton steps on working sets, after a search over decays. It is for exponential kernels with shared decays.
+    """Newton's method, for shared exponential decays, which it searches for, and for kernels with no shape to learn.
 
     Args:
         tolerance: stop once the next step is predicted to gain less log-likelihood than this.

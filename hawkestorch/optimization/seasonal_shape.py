@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 import torch
 
-from ..engines.links import Links, scored_rows
+from ..design.rate_split import RateSplit
 from ..ops.cpu.newton.amounts import fit_shares
 from ..parts.baselines import Seasonal
 from ..parts.quantity import natural
@@ -15,51 +15,6 @@ from ..support.threads import blas_on_one_thread
 _WIDEST = 30.0  # a coefficient's bound, which a step with no events reaches
 _LEAST_SHARE = 1e-9
 _EM_STEPS = 8
-
-
-class Explained(NamedTuple):
-    """The scored rows, node by node, with their rates split in two."""
-
-    rows: np.ndarray  # their places in the timeline
-    times: np.ndarray  # a bin's is its middle
-    counts: np.ndarray
-    background: np.ndarray
-    excited: np.ndarray
-    edges: np.ndarray  # [M + 1] of the nodes' rows
-    background_totals: np.ndarray  # [M] integrals
-    excited_totals: np.ndarray
-    windows: np.ndarray
-    is_in_bins: bool
-
-    @staticmethod
-    def of(links: Links, windows: np.ndarray, is_in_bins: bool) -> "Explained":
-        values = links.read()
-        timeline = links.columns.timeline
-        rows, edges, counts = scored_rows(timeline, len(values))
-        background = links.background()
-        rates = background.rates[rows], links.columns.excited(values)[rows]
-        totals = background.totals, values @ links.columns.costs
-        times = timeline.times[rows] + is_in_bins / 2
-        return Explained(rows, times, counts, *rates, edges, *totals, windows, is_in_bins)
-
-    @property
-    def nodes(self) -> np.ndarray:
-        return np.arange(len(self.edges) - 1).repeat(np.diff(self.edges))
-
-    @property
-    def triggered_share(self) -> float:
-        return float(np.average(self.excited / (self.background + self.excited).clip(1e-300), weights=self.counts))
-
-    def thinned(self, most: int) -> "Explained":
-        """About `most` rows, drawn at random. They are a process of their own, with the same rates times a constant."""
-        share = most / len(self.times)
-        if share >= 1:
-            return self
-        kept = np.flatnonzero(np.random.default_rng(0).random(len(self.times)) < share)
-        rows = self.rows[kept], self.times[kept], self.counts[kept]
-        rates = self.background[kept] * share, self.excited[kept] * share
-        totals = self.background_totals * share, self.excited_totals * share
-        return Explained(*rows, *rates, np.searchsorted(kept, self.edges), *totals, self.windows, self.is_in_bins)
 
 
 class Shape(NamedTuple):
@@ -71,16 +26,16 @@ class Shape(NamedTuple):
 class ShapeFitter:
     """A node's events are a mixture of two densities, its background and its excitation, in the best proportion."""
 
-    def __init__(self, explained: Explained) -> None:
-        self.explained = explained
-        self.nodes = explained.nodes
-        self.duration = float(np.diff(explained.windows).sum())  # times which a density has no unit
-        self.events = np.bincount(self.nodes, explained.counts, len(explained.background_totals))
-        self.excited = explained.excited * self.duration / explained.excited_totals.clip(1e-300)[self.nodes]
-        self.background = explained.background * self.duration / explained.background_totals.clip(1e-300)[self.nodes]
-        totals = explained.background_totals + explained.excited_totals
-        shares = (explained.background_totals / totals.clip(1e-300)).clip(_LEAST_SHARE, 1)
-        value = fit_shares(self.background, self.excited, explained.counts, explained.edges, shares)[0]
+    def __init__(self, split: RateSplit) -> None:
+        self.split = split
+        self.nodes = split.nodes
+        self.duration = float(np.diff(split.windows).sum())  # times which a density has no unit
+        self.events = np.bincount(self.nodes, split.counts, len(split.background_totals))
+        self.excited = split.excited * self.duration / split.excited_totals.clip(1e-300)[self.nodes]
+        self.background = split.background * self.duration / split.background_totals.clip(1e-300)[self.nodes]
+        totals = split.background_totals + split.excited_totals
+        shares = (split.background_totals / totals.clip(1e-300)).clip(_LEAST_SHARE, 1)
+        value = fit_shares(self.background, self.excited, split.counts, split.edges, shares)[0]
         self.present = Shape(np.zeros(0), value, shares)
 
     def triggered_share(self, shape: Shape) -> float:
@@ -88,18 +43,18 @@ class ShapeFitter:
 
     def fit_own_cycles(self, baseline: Seasonal) -> None:
         """Set the levels of a baseline with a cycle for each node, by EM."""
-        explained = self.explained
-        exposure = baseline.exposure(explained.windows, explained.is_in_bins)
+        split = self.split
+        exposure = baseline.exposure(split.windows, split.is_in_bins)
         size = baseline.level.raw.shape[1]
         lengths = np.bincount(exposure.cells[:, 0], exposure.weights.sum(1), size).clip(1e-300) / self.duration
-        places = self.nodes * size + baseline.cells_at(baseline.tensor_of(explained.times)).cpu().numpy()
+        places = self.nodes * size + baseline.cells_at(baseline.tensor_of(split.times)).cpu().numpy()
         shares = self.present.background_shares.copy()
-        events = explained.counts
+        events = split.counts
         for _ in range(_EM_STEPS):
             levels = np.bincount(places, events, len(shares) * size).reshape(-1, size) + 1e-100
             levels /= levels.sum(1, keepdims=True) * lengths
             density = levels.ravel()[places]
-            events = density * fit_shares(density, self.excited, explained.counts, explained.edges, shares)[1]
+            events = density * fit_shares(density, self.excited, split.counts, split.edges, shares)[1]
         baseline.level.assign(levels.clip(max=1e6))
 
     @torch.no_grad()
@@ -109,14 +64,14 @@ class ShapeFitter:
 
         If `is_added`, it replaces only a share of that background, which is learned too.
         """
-        explained = self.explained
-        times = baseline.tensor_of(explained.times)
+        split = self.split
+        times = baseline.tensor_of(split.times)
         steps = baseline.steps_at(times).cpu().numpy()
         waves = baseline.waves_at(times).cpu().numpy()
-        exposure = baseline.exposure(explained.windows, explained.is_in_bins)
+        exposure = baseline.exposure(split.windows, split.is_in_bins)
         panel_waves = baseline.waves_at(baseline.tensor_of(exposure.times.ravel())).cpu().numpy()
-        at_rows = _design(steps, baseline.sizes)
-        at_terms = _design(exposure.cells, baseline.sizes)
+        at_rows = _indicators(steps, baseline.sizes)
+        at_terms = _indicators(exposure.cells, baseline.sizes)
         levels = natural(baseline.level).astype(float).reshape(len(self.events), -1).clip(1e-100)
         row_levels = levels[self.nodes, steps[:, 0]]
         shares = self.present.background_shares.copy()
@@ -131,7 +86,7 @@ class ShapeFitter:
             totals = (levels @ np.bincount(exposure.cells[:, 0], terms, levels.shape[1])).clip(1e-300)
             new = row_levels * np.exp(at_rows @ stepped + waves @ trend) * (self.duration / totals)[self.nodes]
             density = new_share * new + (1 - new_share) * self.background
-            value, slopes = fit_shares(density, self.excited, explained.counts, explained.edges, shares)
+            value, slopes = fit_shares(density, self.excited, split.counts, split.edges, shares)
             events = slopes * new * new_share
             pulls = ((np.bincount(self.nodes, events, len(totals)) / totals) @ levels)[exposure.cells[:, 0]]
             by_panel = _summed_by(exposure.panels, pulls * heights, len(smooth)) @ exposure.weights
@@ -143,7 +98,7 @@ class ShapeFitter:
             return self.present.log_likelihood - value, np.concatenate(gradient)
 
         # Steps are scaled by the background events that speak for each coefficient.
-        weights = explained.counts * shares.clip(0.1)[self.nodes]
+        weights = split.counts * shares.clip(0.1)[self.nodes]
         scales = np.sqrt(np.concatenate([at_rows.T @ weights, weights @ waves**2, [0.1 * weights.sum()]]) + 1)
 
         def scaled(point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -160,7 +115,7 @@ class ShapeFitter:
         return Shape(found.x[:-1] / scales[:-1], self.present.log_likelihood - found.fun, shares)
 
 
-def _design(steps: np.ndarray, sizes: list[int]) -> scipy.sparse.csr_array:
+def _indicators(steps: np.ndarray, sizes: list[int]) -> scipy.sparse.csr_array:
     """`[n, coefficients]`: 1 for each shared factor's step, unless that is its first, which has no coefficient."""
     rows, factors = np.nonzero(steps[:, 1:])
     firsts = np.cumsum([0, *sizes]) - np.arange(len(sizes) + 1)

@@ -69,6 +69,11 @@ class Process(nn.Module, Description):
         self.describe(None, Clock())
 
     @property
+    def step_length(self) -> float:
+        """The process's own unit of time, in the data's."""
+        return self.bin_width or 1.0
+
+    @property
     def dtype(self) -> torch.dtype:
         return self._any_tensor().dtype
 

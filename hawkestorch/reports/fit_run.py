@@ -189,7 +189,7 @@ class Run:
             fate = "stable: cascades die out" if self.radius < 1 else "explosive: cascades grow without end"
             lines["Spectral radius"] = f"{self.radius:.3f} ({fate})"
             kind, delays = model.process.kernel.typical_delays()
-            texts = [duration_text(delay * model.engine.step_length, model.unit) for delay in sorted(delays)]
+            texts = [duration_text(delay * model.process.step_length, model.unit) for delay in sorted(delays)]
             lines[f"{kind} delay{'s' * (len(texts) > 1)}"] = ", ".join(texts)
         if has_magnitudes(model, self.train) and not isinstance(self.train, Counts):
             return lines | quake_lines(model, self.train) | {"Residuals": self.checks.verdict}

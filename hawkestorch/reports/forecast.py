@@ -31,7 +31,7 @@ def outlook(run: Run) -> Iterator[str]:
         return
     length = run.train.end - run.train.start
     horizon = length * min(1 / _PERIODS, 500 / max(run.scores.num_events, 1))
-    step = run.model.engine.step_length
+    step = run.model.process.step_length
     if isinstance(history, Counts):
         horizon = max(np.floor(horizon), min(len(history) // 50, 7), 1)
     elif run.model.unit is not None:
@@ -79,7 +79,7 @@ def _backtest(run: Run, found: Backtest | None) -> Iterator[str]:
             "p", "It is too short or too large for one here. Run hawkestorch backtest with a horizon of your own."
         )
         return
-    span = duration_text(found.horizon * run.model.engine.step_length, run.model.unit)
+    span = duration_text(found.horizon * run.model.process.step_length, run.model.unit)
     yield tag(
         "p",
         f"Forecasts for the next {span}, from {len(found.origins)} origins, each from the past alone. {EXPLANATION}",

@@ -86,7 +86,9 @@ def _links(run: Run) -> Iterator[str]:
     if bounded:
         ends = zip(links["low"], links["high"], strict=True)
         table["95% interval"] = ["none" if np.isnan(a) else f"{number_text(a)} to {number_text(b)}" for a, b in ends]
-    table["Mean delay"] = [duration_text(delay * model.engine.step_length, model.unit) for delay in links["mean_delay"]]
+    table["Mean delay"] = [
+        duration_text(delay * model.process.step_length, model.unit) for delay in links["mean_delay"]
+    ]
     yield page.table(table)
     if model.num_nodes > 1:
         yield figure("The excitation matrix", plots.excitation, model, height=4 if model.num_nodes <= 8 else 6)
@@ -102,7 +104,7 @@ def _rates(run: Run) -> Iterator[str]:
     if not model.process.baseline.is_constant:
         periods = model.process.baseline.period_lengths()
         for length in sorted({run.train.end - run.train.start if period is None else 2 * period for period in periods}):
-            yield tag("p", f"The background rate over {duration_text(length * model.engine.step_length, model.unit)}:")
+            yield tag("p", f"The background rate over {duration_text(length * model.process.step_length, model.unit)}:")
             yield figure("The baseline", plots.baseline, model, events.start, events.start + length)
     if isinstance(events, Counts):
         if (profile := model.estimates().get("profile")) is not None:

@@ -143,7 +143,7 @@ class Sampled:
         data = self.data
         if isinstance(data, Counts) or record_of(data).num_sequences == 1:
             in_bins = template_of(self.posterior).process.kernel.is_in_bins
-            step = template_of(self.posterior).engine.step_length
+            step = template_of(self.posterior).process.step_length
             length = (data.end - data.start) * (data.bin_width if isinstance(data, Counts) and not in_bins else 1)
             horizon = np.ceil(0.05 * length) if in_bins else length * min(0.05, 500 / size)
             yield from page.outlook(self.posterior, data, horizon, step, self.progress)

@@ -11,7 +11,7 @@ import torch
 from ..models.model import Model
 from ..ops.device import free_devices
 from ..optimization.job import Job
-from ..optimization.optimizers import Auto, Newton
+from ..optimization.optimizers import Newton
 from .estimate import MARGIN, Card, Estimate, estimate_fit
 from .training_data import TrainingData
 
@@ -88,7 +88,7 @@ def planned_for_cpu(job: Job, events: TrainingData) -> Job:
     planned.shard = events.shard
     planned.summary = events.summary
     planned.device = CPU
-    planned.method = Newton()
+    planned.optimizer = Newton()
     with contextlib.suppress(ValueError):  # the fit itself refuses what it cannot do, on the device that it gets
         planned.choose(job.asked)
     return planned
@@ -129,7 +129,7 @@ def _need_of_cpu(job: Job) -> str | None:
         return "optimizer='newton' runs only there"
     if job.per_link is not None:
         return "PerLink chooses its links there"
-    if isinstance(job.asked, Auto) and job.penalty is None and job.model.engine.is_solvable(job.shard):
+    if job.takes_inhibitions_step or job.method_name().startswith("held newton"):
         return "this model has a solver of its own there"
     return None
 

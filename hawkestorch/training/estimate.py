@@ -10,10 +10,10 @@ from typing import NamedTuple, Self
 import torch
 
 from ..engines.work import Work
+from ..optimization.decay_search import has_decays_to_find
 from ..optimization.job import WIDEST_SETS, Job
-from ..optimization.newton.decays import MOST_DECAYS, SAMPLE_EVENTS
+from ..optimization.newton.decays import SAMPLE_EVENTS
 from ..optimization.optimizers import Auto, Newton
-from ..parts.quantity import is_learned
 from ..support.threads import num_threads
 
 _NEWTON_PASSES = 4  # for each decay
@@ -95,7 +95,7 @@ def estimate_fit(job: Job, work: Work) -> Estimate:
     passes = _passes(job, _GRADIENT_PASSES if job.num_parameters > _FEW_PARAMETERS else _PASSES_FOR_FEW)
     search = _search_seconds(job) / speed
 
-    if isinstance(job.method, Newton):
+    if isinstance(job.optimizer, Newton):
         cpu = _passes(job, _NEWTON_PASSES) * (_CPU_PASS_SECONDS + _newton_pass_seconds(job) / speed)
     else:
         on_one_thread = 1e-9 * work.cpu_nanoseconds + _CPU_PARAMETER_SECONDS * job.num_parameters
@@ -138,11 +138,8 @@ def _newton_pass_seconds(job: Job) -> float:
 
 def _search_seconds(job: Job) -> float:
     """On one thread. It works on a sample, so past that size it does not grow with the events."""
-    linear = job.model.engine.linear(job.shard)
-    if linear is None or not isinstance(job.asked, Auto) or _is_refit(job):
+    if not isinstance(job.asked, Auto) or _is_refit(job) or not has_decays_to_find(job.model.engine.design(job.shard)):
         return 0.0
-    kernel = linear.kernel
-    if kernel.decay.given or not is_learned(kernel.decay) or kernel.num_components > MOST_DECAYS:
-        return 0.0
+    kernel = job.model.process.kernel
     share = min(len(job.shard.timeline) / SAMPLE_EVENTS[-1], 1)
     return share * (0.05 + 0.004 * job.model.num_nodes) * kernel.num_components**3

@@ -88,8 +88,12 @@ def fit(
             check_folder(folder, resume, overwrite)
             open_folder(folder)
         module = HawkesModule(model, penalty, optimizer, max_passes, restarts)
-        options = folder, resume, progress, checkpoint_seconds, timeout_seconds, trainer_options
-        result = train(module, events, *options) if job.num_parameters else fit_here(job, events, progress)
+        if job.num_parameters:
+            result = train(
+                module, events, folder, resume, progress, checkpoint_seconds, timeout_seconds, trainer_options
+            )
+        else:
+            result = fit_here(job, events, progress)
     if is_first:
         _warn_about(model, result, events)
     return replace(result, device_choice=choice.reason)
@@ -108,22 +112,21 @@ def _search_and_score(job: Job, events: TrainingData, progress: bool) -> FitResu
     engine = job.model.engine
     if job.num_parameters:
         with job.threads():
-            search = job.search()
+            driver = job.driver()
             try:
                 with PassesBar(job.max_passes, 0, progress) as bar:
-                    while not search.finished:
-                        search.advance()
-                        bar.show(search)
+                    while not driver.finished:
+                        driver.advance()
+                        bar.show(driver)
             finally:  # after Ctrl-C too
-                if search.has_leader:
-                    search.write()
-        scores = search.log_likelihood, search.converged, search.passes
+                if driver.has_leader:
+                    driver.write()
+        result = FitResult(driver.log_likelihood, driver.converged, driver.passes)
     else:
-        with torch.no_grad():
-            scores = float(engine.log_likelihood(events.shard)), True, 1
+        result = FitResult(job.log_likelihood(), converged=True, passes=1)
     with torch.no_grad():
         held_out = None if events.held_out is None else float(engine.log_likelihood(events.held_out))
-    return FitResult(*scores, held_out, engine.backend_in_use())
+    return replace(result, validation_log_likelihood=held_out, backend=engine.backend_in_use())
 
 
 def _warn_about(model: Model, result: FitResult, events: TrainingData) -> None:

@@ -13,18 +13,20 @@ from torch import Tensor
 from ..data.clock import Clock
 from ..models.files import structure_digest
 from ..models.model import Model
-from ..optimization.job import AnySearch, Job
+from ..optimization.driver import Driver
+from ..optimization.job import Job
+from ..optimization.old_checkpoints import method_in, upgraded
 from ..optimization.optimizers import LBFGS, NAMED, Auto, Newton, Optimizer
 from ..optimization.penalties import Penalty
 from .data_module import EventsDataModule
 from .monitor import Monitor
 from .ranks import OneRank, Ranks, Status
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 
 
 class _Steps(torch.optim.Optimizer):
-    """What Lightning takes for the optimiser. It counts the steps, and saves and restores the module's search."""
+    """What Lightning takes for the optimiser. It counts the steps, and saves and restores the module's driver."""
 
     def __init__(self, module: "HawkesModule") -> None:
         super().__init__([parameter for parameter in module.parameters() if parameter.requires_grad], {})
@@ -35,10 +37,10 @@ class _Steps(torch.optim.Optimizer):
             closure()
 
     def state_dict(self) -> dict[str, Any]:
-        return self.module.search.state_dict()
+        return self.module.driver.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.module.restore_search(state)
+        self.module.restore_driver(state)
 
 
 class HawkesModule(lightning.LightningModule):
@@ -48,7 +50,7 @@ class HawkesModule(lightning.LightningModule):
     `log_likelihood`, `converged` and `passes`. The arguments are those of `ht.fit`.
     """
 
-    search: AnySearch
+    driver: Driver
     ranks: Ranks | OneRank
 
     def __init__(
@@ -68,7 +70,7 @@ class HawkesModule(lightning.LightningModule):
         self.validation_log_likelihood: float | None = None
         # `ht.fit` changes these: it packs steps into each epoch, since an epoch costs more than a small pass.
         self._epoch_seconds, self._checkpoint_seconds = 0.0, math.inf
-        self._after_step: Callable[[AnySearch], None] = _nothing
+        self._after_step: Callable[[Driver], None] = _nothing
 
     def forward(self, data: Any) -> Tensor:
         return self.model(data)
@@ -93,19 +95,19 @@ class HawkesModule(lightning.LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         self.backend = self.model.engine.backend_in_use()
         self._monitor = Monitor(self)
-        self._make_search()
+        self._make_driver()
         self._saved_at = time.monotonic()
         return _Steps(self)
 
-    def _make_search(self) -> None:
+    def _make_driver(self) -> None:
         job = self.job
         if job.shard.num_ranks == 1:
             self.ranks = OneRank()
-            self.search = job.search()
+            self.driver = job.driver()
         else:
             objective = job.objective()
             self.ranks = Ranks(objective)
-            self.search = job.gradient_search(objective, self.ranks.evaluate)
+            self.driver = job.driver((objective, self.ranks.evaluate))
 
     def resume_from(self, checkpoint: dict[str, Any]) -> None:
         """On the leader, once training has been set up."""
@@ -113,15 +115,15 @@ class HawkesModule(lightning.LightningModule):
         if self._takes_over:
             weights = {name: value for name, value in checkpoint["state_dict"].items() if name != "_extra_state"}
             self.load_state_dict(weights, strict=False)
-        self._make_search()
-        self.restore_search(checkpoint["optimizer_states"][0])
+        self._make_driver()
+        self.restore_driver(checkpoint["optimizer_states"][0])
 
-    def restore_search(self, state: dict[str, Any]) -> None:
+    def restore_driver(self, state: dict[str, Any]) -> None:
         if self._takes_over:
             limit = self.job.max_passes
-            self.search.passes = state["passes"] if limit is None else min(state["passes"], limit - 1)
+            self.driver.passes = state["passes"] if limit is None else min(state["passes"], limit - 1)
         else:
-            self.search.load_state_dict(state)
+            self.driver.load_state_dict(state if "num_rounds" in state else upgraded(state))
 
     def training_step(self, batch: Any) -> None:
         def step() -> None:
@@ -139,23 +141,30 @@ class HawkesModule(lightning.LightningModule):
         self.trainer.should_stop |= status.finished or bool(status.signal)
 
     def _work(self) -> Status:
-        """Some steps of the search, after which the model is at its best point."""
-        search = self.search
+        """Some steps of the driver, after which the model is at its best point."""
+        driver = self.driver
         began = time.monotonic()
-        passes = search.passes
-        while not search.finished:
-            search.advance()
-            self._after_step(search)
-            early_point = self.logger is not None and search.passes >= 1.3 * passes  # so that short fits draw a curve
+        passes = driver.passes
+        while not driver.finished:
+            driver.advance()
+            self._after_step(driver)
+            early_point = self.logger is not None and driver.passes >= 1.3 * passes  # so that short fits draw a curve
             if early_point or self.ranks.signal or time.monotonic() - began >= self._epoch_seconds:
                 break
-        search.write()
+        driver.write()
         now = time.monotonic()
         is_due = now - self._saved_at >= self._checkpoint_seconds
         if is_due:
             self._saved_at = now
-        scores = search.log_likelihood, search.gradient_norm, search.passes
-        return Status(*scores, search.finished, search.converged, is_due, self.ranks.signal)
+        return Status(
+            log_likelihood=driver.log_likelihood,
+            gradient_norm=driver.leader.gradient_norm,
+            passes=driver.passes,
+            finished=driver.finished,
+            converged=driver.converged,
+            save=is_due,
+            signal=self.ranks.signal,
+        )
 
     def _task(self) -> dict[str, Any]:
         """What a checkpoint must share with the fit that resumes from it."""
@@ -166,15 +175,19 @@ class HawkesModule(lightning.LightningModule):
             "parameters": {name: list(value.shape) for name, value in self.model.named_parameters()},
             "structure or fixed values": structure_digest(self.model),
             "penalty": repr(penalty) if penalty is None or has_a_name else "a function",
-            "optimizer": type(self.job.method).__name__,
+            "optimizer": type(self.job.optimizer).__name__,
         }
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["hawkestorch"] = {"version": CHECKPOINT_VERSION, "task": self._task()}
+        checkpoint["hawkestorch"] = {
+            "version": CHECKPOINT_VERSION,
+            "task": self._task(),
+            "method": self.job.method_name(),
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = checkpoint.get("hawkestorch", {})
-        if saved.get("version") != CHECKPOINT_VERSION:
+        if saved.get("version") not in (1, CHECKPOINT_VERSION):
             raise ValueError(f"the checkpoint has format version {saved.get('version')}, not {CHECKPOINT_VERSION}")
         if not hasattr(self, "events"):
             return
@@ -184,17 +197,18 @@ class HawkesModule(lightning.LightningModule):
             same = all(map(math.isclose, value, theirs)) if name == "data" else value == theirs
             if not same and not (is_auto and name == "optimizer"):
                 raise ValueError(f"cannot resume: the checkpoint is of a fit that differs in its {name}")
-        if isinstance(self.job.asked, Auto):
+        method = saved.get("method") or method_in(checkpoint.get("optimizer_states", [{}])[0])
+        if isinstance(self.job.asked, Auto) and method != "none":
             self._follow(self.job.asked, NAMED[saved["task"]["optimizer"].lower()])
+        self._takes_over = method != self.job.method_name()
+        self.job.goes_on |= is_auto or self._takes_over
 
     def _follow(self, asked: Auto, kind: type[Optimizer]) -> None:
         """Go on with the optimiser that wrote a checkpoint. Where Newton's cannot run, L-BFGS takes over its point."""
-        self._takes_over = kind is Newton and self.job.newton_obstacle() is not None
-        if kind is LBFGS or self._takes_over:
+        if kind is LBFGS or (kind is Newton and self.job.newton_obstacle() is not None):
             self.job.choose(LBFGS(asked.history, asked.tolerance))
         else:
             self.job.choose(Newton(asked.tolerance) if kind is Newton else kind())
-        self.job.goes_on = True
 
     def get_extra_state(self) -> dict[str, Any]:
         """Travels with the weights, which is how results get back from spawned processes."""
@@ -209,5 +223,5 @@ class HawkesModule(lightning.LightningModule):
         self.model.process.describe(state["labels"], Clock.of(state["unit"], state["origin"]))
 
 
-def _nothing(search: AnySearch) -> None:
+def _nothing(driver: Driver) -> None:
     pass

@@ -16,11 +16,15 @@ class Monitor:
     """Logs against the number of passes. The slow metrics may take at most a tenth of the time."""
 
     def __init__(self, module: Any) -> None:
-        self.module, self.passes, self.clock = module, 0, time.monotonic()
+        self.module = module
+        self.passes = 0
+        self.clock = time.monotonic()
         self.next_slow = self.next_image = 0.0
 
     def record(self) -> None:
-        module, status, now = self.module, self.module.status, time.monotonic()
+        module = self.module
+        status = module.status
+        now = time.monotonic()
         events = module.events.summary.num_events
         metrics = {
             "log_likelihood/train": status.log_likelihood / events,
@@ -36,7 +40,8 @@ class Monitor:
                 self.next_slow = now + 10 * (time.monotonic() - now)
             for logger in module.loggers:
                 logger.log_metrics(metrics, step=status.passes)
-        self.passes, self.clock = status.passes, time.monotonic()
+        self.passes = status.passes
+        self.clock = time.monotonic()
 
     def _slow_metrics(self, with_image: bool) -> dict[str, float]:
         process = self.module.model.process
@@ -63,7 +68,7 @@ def _picture(matrix: np.ndarray) -> np.ndarray:
 
 class Progress(lightning.Callback):
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        self.bar = PassesBar(module.job.max_passes, module.search.passes, trainer.is_global_zero)
+        self.bar = PassesBar(module.job.max_passes, module.driver.passes, trainer.is_global_zero)
         module._after_step = self.bar.show
 
     def on_train_end(self, *_: Any) -> None:

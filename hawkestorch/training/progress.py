@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from ..optimization.job import AnySearch
+from ..optimization.driver import Driver
 from ..support.progress import progress_bar
 
 
@@ -12,12 +12,12 @@ class PassesBar:
     def __init__(self, max_passes: int | None, passes: int, is_shown: bool) -> None:
         self.bar = progress_bar("Fitting", "passes", True, total=max_passes, initial=passes) if is_shown else None
 
-    def show(self, search: AnySearch) -> None:
+    def show(self, driver: Driver) -> None:
         if self.bar is not None:
-            start = f", start {min(search.attempt + 1, search.num_starts)} of {search.num_starts}"
-            text = f"log-likelihood {search.log_likelihood:,.3f}" + start * (search.num_starts > 1)
+            start = f", start {min(driver.attempt + 1, driver.num_starts)} of {driver.num_starts}"
+            text = f"log-likelihood {driver.log_likelihood:,.3f}" + start * (driver.num_starts > 1)
             self.bar.set_postfix_str(text, refresh=False)
-            self.bar.update(search.passes - self.bar.n)
+            self.bar.update(driver.passes - self.bar.n)
 
     def __enter__(self) -> Self:
         return self

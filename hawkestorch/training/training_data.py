@@ -8,7 +8,8 @@ from ..data.counts import Counts
 from ..data.events import require_events
 from ..data.sequences import EventRecord
 from ..data.shard import Data, DataScales, Shard, require_repeated_labels
-from ..models.model import Model, adopt
+from ..models.model import Model
+from ..optimization.knot_selection import adopt_with_knots
 
 Source = Data | Callable[[], Data]
 
@@ -25,7 +26,8 @@ class TrainingData:
                 require_events(name, source)
         self.sources = data, validation
         self.held_out: Shard | None = None
-        self.num_held_out, self.num_ties = 0.0, 0
+        self.num_held_out = 0.0
+        self.num_ties = 0
         self._is_cut_ahead = False
 
     def cut_ahead(self, model: Model) -> None:
@@ -43,7 +45,7 @@ class TrainingData:
         if not given.timeline.totals(given.num_nodes).any() or not np.ptp(given.timeline.windows, axis=1).any():
             raise ValueError(f"a fit needs events and a window of some length; got {given!r}")
         require_repeated_labels(given)
-        events = adopt(model, given)
+        events = adopt_with_knots(model, given)
         self.summary = DataScales.of(events)
         self.num_ties = events.timeline.ties() if isinstance(events, EventRecord) else 0
         self.shard = model.engine.shard(events, rank, num_ranks)

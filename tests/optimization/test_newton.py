@@ -18,7 +18,7 @@ from hawkestorch.ops.cpu.newton import bounded_quadratic, working_sets
 from hawkestorch.optimization.job import Job
 from hawkestorch.optimization.newton import decays, passes
 from hawkestorch.optimization.newton.descent import Descent
-from hawkestorch.optimization.newton.problem import Problem
+from hawkestorch.optimization.newton.problem import ScanProblem
 from hawkestorch.optimization.objective import Objective
 from hawkestorch.optimization.penalties import Separable
 
@@ -76,8 +76,8 @@ def test_the_optimality_conditions_hold(truth, make, penalty):
 @pytest.mark.parametrize("name", ["dense", "periodic", "counts"])
 def test_the_profile_has_the_derivatives_that_the_kernel_reports(name):
     data, model = awkward(LINEAR[name][0]()), LINEAR[name][1]()
-    linear = model.engine.linear(model.engine.shard(adopt(model, data)))
-    problem = Problem(linear, linear.timeline, Separable(3.0, 20.0, True))
+    linear = model.engine.design(model.engine.shard(adopt(model, data)))
+    problem = ScanProblem(linear, linear.timeline, Separable(3.0, 20.0, True))
     place = np.log([0.4, 5.0][: linear.kernel.num_components])
 
     def profile(log_decays):
@@ -230,7 +230,7 @@ def test_auto_falls_back_where_newton_is_refused(name, penalty, reason):
         quiet_fit(MODELS[name](), data, optimizer="newton", penalty=penalty)
     job = Job(model := MODELS[name](), penalty, ht.training.Auto(history=7), None, 0)
     job.begin(model.engine.shard(adopt(model, data)), DataScales.of(record_of(data)), torch.device("cpu"))
-    assert job.method == ht.training.LBFGS(history=7)
+    assert job.optimizer == ht.training.LBFGS(history=7)
 
 
 @pytest.mark.filterwarnings("ignore:The fit stopped")

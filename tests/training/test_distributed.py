@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import COMMAND, MODELS, ROOT, pair_model, quiet_fit, run
+from helpers import COMMAND, MODELS, ROOT, neuron, pair_model, quiet_fit, run, spikes
 
 import hawkestorch as ht
 from hawkestorch.data.shard import Shard
@@ -83,6 +83,7 @@ def test_ranks_match_one_process(size, tmp_path):
         expected = [alone.log_likelihood, alone.validation_log_likelihood, alone.log_likelihood, True]
         assert fits[optimizer] == pytest.approx(expected, abs=1e-6)
     assert fits["own trainer"] == pytest.approx(quiet_fit(ht.Hawkes(2), train).log_likelihood, abs=1e-6)
+    assert fits["neuron"] == pytest.approx(quiet_fit(neuron(), spikes()).log_likelihood, abs=1e-2)
     assert "different events" in fits["different data"]
 
 

@@ -9,7 +9,7 @@ import scipy
 from ...data.count_record import CountRecord
 from ...data.timeline import just_after
 from ...data.views import view_of
-from ...engines.links import Background
+from ...design.design import Background
 from ...optimization.link_selection import choose_links
 from ...optimization.penalties import PerLink
 from ...parts.kernels import Spline
@@ -165,22 +165,21 @@ def overfit(fitted: FittedModel) -> Finding:
     if fitted.num_links < _OVERFIT_LINKS or isinstance(process.fitted_under, PerLink):
         return fine
     events = plural(fitted.num_events, "event")
-    links = fitted.links
-    if links is None:
+    design = fitted.design
+    if design is None:
         count = count_parameters(fitted.model)
         if count * _EVENTS_FOR_A_PARAMETER <= fitted.num_events:
             return fine
         text = f"There are {count:,} parameters for only {events}, so noise can pass for much of the triggering."
         return Finding(text, "Use fewer nodes, shared decays, or penalty=ht.penalties.L1(strength) (penalty=l1).")
     size = fitted.data.num_nodes
-    is_allowed = np.ones((size, size), bool) if links.mask is None else links.mask
     price = PerLink().price_in(fitted.model.process) * fitted.inflation
-    background = links.background()
+    background = design.background()
     if not background.totals.all():  # a node's background that ended at zero needs a shape to grow from
         is_empty = background.totals == 0
         rates = np.where(is_empty[fitted.timeline.nodes % size], 1e-9, background.rates)
         background = Background(rates, np.where(is_empty, 1e-9 * np.diff(fitted.windows).sum(), background.totals))
-    chosen = choose_links(links.columns, background, False, is_allowed, np.zeros_like(links.read()), price)
+    chosen = choose_links(design.columns, background, False, design.is_allowed, np.zeros_like(design.read()), price)
     share = 1 - float(chosen.factors @ background.totals) / fitted.num_events
     kept = int(chosen.kept.sum())
     if fitted.num_links - kept < _OVERFIT_LINKS or fitted.triggered_share - share < _OVERFIT_SHARE:
@@ -227,7 +226,7 @@ def time_scales(fitted: FittedModel, dispersion: float) -> Finding:
     if not (matters and scipy.stats.chi2.sf(2 * gain, 1) / 2 < LEVEL / found.tries):
         return Finding("No time scale or heavy tail is missed.")
     model = fitted.model
-    delay = duration_text(fitted.engine.step_length / found.rate, model.unit or fitted.data.unit)
+    delay = duration_text(model.process.step_length / found.rate, model.unit or fitted.data.unit)
     text = f"Events also cluster at delays of about {delay}, which the kernel misses: it lacks a time scale or a tail."
     if model.process.spread is not None:  # of which the times alone cannot tell the share
         return Finding(text, "Swarms and a background that varies do this too; try a baseline with a trend.")
@@ -261,9 +260,9 @@ def dispersion(fitted: FittedModel) -> tuple[Finding, float]:
     ratios, pvalues = dispersion_of(fitted.engine, counts, fitted.engine.replay(counts, counts.start, counts.end))
     events = counts.timeline.totals(counts.num_nodes)
     # Rare events in bins of a tiny rate make the ratio jump, so the evidence must also be in cells with several.
-    explained = fitted.explained
-    pairs = np.bincount(explained.nodes, explained.counts * (explained.counts - 1), counts.num_nodes)
-    squares = np.bincount(explained.nodes, explained.counts * (explained.background + explained.excited), len(pairs))
+    split = fitted.split
+    pairs = np.bincount(split.nodes, split.counts * (split.counts - 1), counts.num_nodes)
+    squares = np.bincount(split.nodes, split.counts * (split.background + split.excited), len(pairs))
     is_over = (
         (ratios > _OVERDISPERSED) & (pvalues < LEVEL / counts.num_nodes) & (pairs > squares + 3 * squares**0.5 + 4)
     )
@@ -315,9 +314,7 @@ def windows(fitted: FittedModel) -> Finding:
     trial_fit(model, watched, model.process.fitted_under)
     mended = FittedModel(model, watched)
     changes = ["first events were given"] * opens_on_event + ["all were watched to the end"] * bool(closes_on_event)
-    rates = [
-        number_text(each.explained.background_totals.sum() / np.diff(each.windows).sum()) for each in (mended, fitted)
-    ]
+    rates = [number_text(each.split.background_totals.sum() / np.diff(each.windows).sum()) for each in (mended, fitted)]
     text += (
         f" If {' and '.join(changes)}, the background rate would be {rates[0]}, not {rates[1]}, and the triggered "
         f"share {mended.triggered_share:.0%}, not {fitted.triggered_share:.0%}."

@@ -8,9 +8,11 @@ from ...data.clock import Clock
 from ...data.count_record import CountRecord
 from ...data.shard import Data, DataRecord, Shard
 from ...data.timeline import Timeline
-from ...engines.links import Links, scored_rows
+from ...design.columns import scored_rows
+from ...design.design import Design
+from ...design.rate_split import RateSplit
+from ...engines.background import background_of
 from ...models.model import Model
-from ...optimization.seasonal_shape import Explained
 from ...parts.kernels import Spline
 from ...parts.kernels.exponential import Exponential
 
@@ -27,8 +29,9 @@ class FittedModel:
         self.clock: Clock = self.engine.clock_of_parts(self.data)  # on which the model counts time
 
     @cached_property
-    def links(self) -> Links | None:
-        return self.engine.links(self.shard)
+    def design(self) -> Design | None:
+        design = self.engine.design(self.shard)
+        return design if design is not None and design.has_columns else None
 
     @cached_property
     def shard(self) -> Shard:
@@ -42,14 +45,14 @@ class FittedModel:
 
     @cached_property
     def timeline(self) -> Timeline:
-        """The rows that `explained` refers to, with their weights as sources."""
-        return self.data.timeline if self.links is None else self.links.columns.timeline
+        """The rows that `split` refers to, with their weights as sources."""
+        return self.data.timeline if self.design is None else self.design.timeline
 
     @cached_property
-    def explained(self) -> Explained:
+    def split(self) -> RateSplit:
         """In space, it is of the times alone."""
-        if self.links is not None:
-            return Explained.of(self.links, self.windows, self.is_in_bins)
+        if self.design is not None:
+            return RateSplit.of(self.design, self.windows)
         engine = self.engine
         data = self.data
         rows, edges, counts = scored_rows(self.timeline, data.num_nodes)
@@ -62,7 +65,7 @@ class FittedModel:
             totals = engine.replay(data, data.start, data.end).sums[0]
             background_totals = self.model.process.baseline.totals_by_node(self.windows) * engine.mean_profile(data)
         else:
-            rates, background_totals = engine.background(self.timeline, self.windows)
+            rates, background_totals = background_of(self.model.process, self.timeline, self.windows)
             background = rates[rows]
             excited = engine.excited(data)[rows]
             totals = engine.integrals(data)[1]
@@ -71,7 +74,7 @@ class FittedModel:
                 counts = counts * np.isin(data.column("rows")[rows], targets.rows)
         times = self.timeline.times[rows] + self.is_in_bins / 2
         excited_totals = np.maximum(totals - background_totals, 0)
-        return Explained(
+        return RateSplit(
             rows,
             times,
             counts,
@@ -96,7 +99,7 @@ class FittedModel:
     @cached_property
     def triggered_share(self) -> float:
         """NaN with inhibition, where no event has a parent."""
-        return self.explained.triggered_share if self.model.process.response is None else np.nan
+        return self.split.triggered_share if self.model.process.response is None else np.nan
 
     @cached_property
     def num_links(self) -> int:
@@ -127,10 +130,10 @@ class FittedModel:
     @cached_property
     def quick_share(self) -> float:
         """The share that was triggered, if what very slow decays explain counts as a trend."""
-        if not self.has_slow_decay or self.links is None:
+        if not self.has_slow_decay or self.design is None:
             return self.triggered_share
         rates = self.model.process.kernel.exponentials(np.inf)[1].detach().cpu().numpy()
-        offspring = (self.links.read().sum(0) * self.links.columns.costs).reshape(len(rates), -1).sum(1)
+        offspring = (self.design.read().sum(0) * self.design.columns.costs).reshape(len(rates), -1).sum(1)
         return self.triggered_share * float(offspring[rates >= self.slowest_rate].sum() / offspring.sum())
 
     @cached_property

@@ -108,7 +108,7 @@ class Seasons:
 
     def __init__(self, fitted: FittedModel, most_rows: int) -> None:
         self.fitted = fitted
-        self.fitter = ShapeFitter(fitted.explained.thinned(most_rows))
+        self.fitter = ShapeFitter(fitted.split.thinned(most_rows))
         self.num_events = float(self.fitter.events.sum())
         self.span = float(np.ptp(fitted.windows))
         self.resolution = 1.0 if fitted.is_in_bins else float(fitted.timeline.gaps().min(initial=math.inf))
@@ -143,12 +143,12 @@ class Seasons:
         """Where one step in the rate of all events fits best, if there is any room for one."""
         if self.fitted.opens_on_events:
             return ()
-        explained = self.fitter.explained
-        order = np.argsort(explained.times, kind="stable")
-        times = np.ceil(explained.times[order]) if explained.is_in_bins else explained.times[order]
-        events = np.cumsum(explained.counts[order]) / self.num_events
-        edges = np.unique(explained.windows)
-        starts, ends = (np.searchsorted(np.sort(side), edges[:-1], "right") for side in explained.windows.T)
+        split = self.fitter.split
+        order = np.argsort(split.times, kind="stable")
+        times = np.ceil(split.times[order]) if split.is_in_bins else split.times[order]
+        events = np.cumsum(split.counts[order]) / self.num_events
+        edges = np.unique(split.windows)
+        starts, ends = (np.searchsorted(np.sort(side), edges[:-1], "right") for side in split.windows.T)
         elapsed = np.interp(times, edges, np.append(0, np.cumsum((starts - ends) * np.diff(edges))))
         elapsed /= self.fitter.duration
         is_open = (np.diff(times, append=times[-1]) > 0) & (np.abs(elapsed - 0.5) < 0.5 - _SHORTEST_PIECE)
@@ -160,7 +160,7 @@ class Seasons:
         place = places[
             np.argmax(events * np.log(events / elapsed) + (1 - events) * np.log((1 - events) / (1 - elapsed)))
         ]
-        return (float(times[place] if explained.is_in_bins else times[place : place + 2].mean()),)
+        return (float(times[place] if split.is_in_bins else times[place : place + 2].mean()),)
 
     def fit(self, terms: Terms, is_added: bool = False) -> Shape:
         """As `ShapeFitter.fit`."""

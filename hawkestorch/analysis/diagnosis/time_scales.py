@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...engines.links import ScanColumns
+from ...design.scan import ScanColumns
 from ...ops.cpu.newton.amounts import fit_amounts
 from ...optimization.newton.decays import log_decay_grid
 from ...parts.kernels.exponential import Exponential
@@ -31,7 +31,7 @@ class FurtherDecay(NamedTuple):
 
 def further_decay(fitted: FittedModel, most_rows: int) -> FurtherDecay:
     """It is tried on the links that the model has, in their proportions, and on each node's link to itself."""
-    explained = fitted.explained.thinned(most_rows)
+    split = fitted.split.thinned(most_rows)
     size = fitted.data.num_nodes
     duration = float(np.diff(fitted.windows).sum())
     timeline = fitted.timeline
@@ -43,10 +43,10 @@ def further_decay(fitted: FittedModel, most_rows: int) -> FurtherDecay:
         patterns.append(fitted.model.process.branching().dense())
     patterns = [np.pad(pattern, [(0, 0), (0, num_sources - size)]) for pattern in patterns]
 
-    totals = np.array([explained.background_totals.sum(), explained.excited_totals.sum(), 0])
-    columns = np.stack([explained.background, explained.excited, 0 * explained.excited])
+    totals = np.array([split.background_totals.sum(), split.excited_totals.sum(), 0])
+    columns = np.stack([split.background, split.excited, 0 * split.excited])
     columns *= duration / totals.clip(1e-300)[:, None]
-    loss = fit_amounts(columns, explained.counts, totals, False, 1e-3)
+    loss = fit_amounts(columns, split.counts, totals, False, 1e-3)
     rates = np.exp(log_decay_grid(timeline, fitted.is_in_bins))
     rates = rates[rates >= fitted.slowest_rate].clip(max=5 if fitted.is_in_bins else None)
     trials = [(rate, False) for rate in rates.tolist()] + [(rate, True) for rate in _bump_rates(fitted)]
@@ -60,10 +60,10 @@ def further_decay(fitted: FittedModel, most_rows: int) -> FurtherDecay:
             scan = ScanColumns.of_decays(timeline, num_sources, own, np.expm1(own) if fitted.is_in_bins else own)
         for pattern in patterns:
             columns[2] = (
-                scan.excited(pattern)[explained.rows].clip(0) * duration / max((pattern @ scan.costs).sum(), 1e-300)
+                scan.excited(pattern)[split.rows].clip(0) * duration / max((pattern @ scan.costs).sum(), 1e-300)
             )
             amounts = totals.copy()
-            gain = loss - fit_amounts(columns, explained.counts, amounts, False, 1e-3)
+            gain = loss - fit_amounts(columns, split.counts, amounts, False, 1e-3)
             if gain > best.gain:
                 best = FurtherDecay(rate, gain, 1 - amounts[0] / amounts.sum(), best.tries, is_delayed)
     return best

@@ -81,6 +81,6 @@ def histogram_model(data: DataRecord, baseline: Baseline | None, start: Start, m
 def is_plain(fitted: FittedModel) -> bool:
     """Whether `exponential_model` can say the same, apart from the baseline."""
     process = fitted.model.process
-    links = fitted.links
-    is_free = links is not None and links.mask is None and not fitted.model._fixed()
+    design = fitted.design
+    is_free = design is not None and design.mask is None and not fitted.model._fixed()
     return is_free and isinstance(process.kernel, Exponential) and process.marks is None and process.profile is None

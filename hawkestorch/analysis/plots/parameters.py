@@ -140,7 +140,7 @@ def _in_time(ax: Axes, model: Model, targets: np.ndarray, sources: np.ndarray) -
 def _in_bins(ax: Axes, model: Model, targets: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     process = model.process
     lags = np.arange(1, process.kernel.lags_to_draw(process.link_strengths(targets, sources), targets, sources)[1] + 1)
-    width = f" of {duration_text(model.engine.step_length, model.unit)}" if model.unit else ""
+    width = f" of {duration_text(model.process.step_length, model.unit)}" if model.unit else ""
     ax.set(xlabel=f"lag (bins{width})", ylabel="added events per bin")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return lags, process.influence(lags, targets, sources)

@@ -7,8 +7,8 @@ from matplotlib.ticker import MaxNLocator
 from ...data.events import Events
 from ...data.sequences import EventRecord
 from ...data.views import record_of, view_of
-from ...engines.events import Points
 from ...models.model import Model, engine_of
+from ...ops.reach import Points
 from ...parts.magnitudes import b_value_of, step_of
 from ...parts.spreads import PowerLaw
 from ..attribution import attribution

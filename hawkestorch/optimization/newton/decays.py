@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.timeline import Timeline
-from ...engines.linear import Linear
+from ...design.design import Design
 from ...support.threads import in_turns
 from ..penalties import PerLink, Separable
 from .descent import Descent
 from .passes import first_state, improve
 from .priced import with_best_decays, with_chosen_links
-from .problem import Point, Problem
+from .problem import ScanPoint, ScanProblem
 from .samples import sample_of
 
 POINTS_A_DECADE = 1.5
@@ -36,24 +36,24 @@ _THREAD_WORK = 1 << 17
 class Found(NamedTuple):
     """Where to start fits, the most promising first. There are several only if they were compared on a sample."""
 
-    problem: Problem  # that was searched
-    points: list[Point]
+    problem: ScanProblem  # that was searched
+    points: list[ScanPoint]
 
 
 def best_decays(
-    linear: Linear, penalty: Separable, count: int, is_whole: bool = True, per_link: PerLink | None = None
+    design: Design, penalty: Separable, count: int, is_whole: bool = True, per_link: PerLink | None = None
 ) -> Found:
     """`is_whole` is false for one rank's part of the rows."""
     for events in SAMPLE_EVENTS[count > 1 :]:
-        problem = sample_of(linear, penalty, events, is_whole)
+        problem = sample_of(design, penalty, events, is_whole)
         fits, gain = _search(problem, count, per_link)
         least, best = fits[0]
-        if problem.timeline is linear.timeline:
+        if problem.timeline is design.timeline:
             return Found(problem, [_as_start(problem, best)])
         links = np.count_nonzero(problem.links_of(best.entries)) / count
         if gain > 20 + 2 * links:  # more than chance gives
             break
-    points: list[Point] = []
+    points: list[ScanPoint] = []
     for loss, end in fits:
         point = _as_start(problem, end)
         is_new = all(np.abs(point.log_decays - other.log_decays).max() > 0.5 for other in points)
@@ -63,11 +63,11 @@ def best_decays(
     return Found(problem, points[:PEAKS])
 
 
-def _search(problem: Problem, count: int, per_link: PerLink | None) -> tuple[list[tuple[float, Point]], float]:
+def _search(problem: ScanProblem, count: int, per_link: PerLink | None) -> tuple[list[tuple[float, ScanPoint]], float]:
     """The losses and ends of the last stage's fits, the best first, and what the last decay gained."""
     held_fit = partial(_held_fit, problem) if per_link is None else partial(with_chosen_links, problem, per_link)
     fit = partial(_whole_fit, problem) if per_link is None else partial(with_best_decays, problem, per_link, _ROUGH)
-    grid = log_decay_grid(problem.timeline, problem.linear.kernel.is_in_bins)
+    grid = log_decay_grid(problem.timeline, problem.design.exponentials.is_in_bins)
     is_large = problem.num_events * (problem.stride + 16) > _THREAD_WORK
     base = problem.background_only()
     for stage in range(count):
@@ -80,7 +80,7 @@ def _search(problem: Problem, count: int, per_link: PerLink | None) -> tuple[lis
     return fits, worst - fits[0][0]
 
 
-def _whole_fit(problem: Problem, start: Point) -> tuple[float, Point]:
+def _whole_fit(problem: ScanProblem, start: ScanPoint) -> tuple[float, ScanPoint]:
     descent = Descent(problem, start, _ROUGH).finish()
     return descent.scores[0], descent.best
 
@@ -104,7 +104,7 @@ def log_decay_grid(timeline: Timeline, is_in_bins: bool) -> np.ndarray:
     return np.linspace(slowest, fastest, 2 + int(POINTS_A_DECADE * (fastest - slowest) / math.log(10)))
 
 
-def _held_fit(problem: Problem, start: Point) -> tuple[float, Point]:
+def _held_fit(problem: ScanProblem, start: ScanPoint) -> tuple[float, ScanPoint]:
     """With all decays held: about the least loss, to a tenth of what the newest decay gains, and where it is."""
     state = first_state(problem, start)
     least = 0.5 + 0.05 * len(problem.events)
@@ -119,10 +119,10 @@ def _held_fit(problem: Problem, start: Point) -> tuple[float, Point]:
         slack = least + 0.1 * (first_loss - loss)
         if gain <= slack:
             break
-    return loss - min(gain, slack), Point(start.log_decays, state.kept, state.ratios)
+    return loss - min(gain, slack), ScanPoint(start.log_decays, state.kept, state.ratios)
 
 
-def _splits(problem: Problem, base: Point) -> Iterator[Point]:
+def _splits(problem: ScanProblem, base: ScanPoint) -> Iterator[ScanPoint]:
     for k, log_decay in enumerate(base.log_decays):
         point = problem.with_decays(base, np.array([log_decay + SPLIT]))
         point.log_decays[k] -= SPLIT
@@ -132,11 +132,11 @@ def _splits(problem: Problem, base: Point) -> Iterator[Point]:
         yield point
 
 
-def _as_start(problem: Problem, point: Point) -> Point:
+def _as_start(problem: ScanProblem, point: ScanPoint) -> ScanPoint:
     """With the slowest decay first, and with background enough for the events that the sample did not have."""
     order = np.argsort(point.log_decays)
     entries = point.entries.copy()
     problem.links_of(entries)[:] = problem.links_of(point.entries)[:, order]
     cells = entries[:, : problem.num_cells]
     np.maximum(cells, 0.1 * problem.background_only().entries, out=cells)
-    return Point(point.log_decays[order], entries)
+    return ScanPoint(point.log_decays[order], entries)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...ops.cpu.newton import working_sets
 from .passes import first_state, improve
-from .problem import Point, Problem
+from .problem import ScanPoint, ScanProblem
 
 _WIDEST = 2.0  # step of a log decay
 _PATIENCE = 30  # steps with no gain, after which the targets are as good as they get
@@ -34,7 +34,12 @@ class Descent:
     """`tolerance` is the gain that may be left. If `is_thorough`, one more step follows, which gains most of that."""
 
     def __init__(
-        self, problem: Problem, start: Point, tolerance: float, moves_decays: bool = True, is_thorough: bool = False
+        self,
+        problem: ScanProblem,
+        start: ScanPoint,
+        tolerance: float,
+        moves_decays: bool = True,
+        is_thorough: bool = False,
     ) -> None:
         self.problem = problem
         self.tolerance = tolerance
@@ -131,11 +136,11 @@ class Descent:
         return self.anchor is not None and (self.is_done or not self.loss < self.anchor.loss)
 
     @property
-    def best(self) -> Point:
+    def best(self) -> ScanPoint:
         """The best point that was evaluated."""
         if self.anchor is not None and self._is_anchor_better:
-            return Point(self.anchor.log_decays, self.anchor.kept, self.targets.ratios)
-        return Point(self.log_decays, self.targets.kept, self.targets.ratios)
+            return ScanPoint(self.anchor.log_decays, self.anchor.kept, self.targets.ratios)
+        return ScanPoint(self.log_decays, self.targets.kept, self.targets.ratios)
 
     @property
     def scores(self) -> tuple[float, float]:

@@ -8,19 +8,19 @@ import numpy as np
 from ...ops.cpu.newton import gram, working_sets
 from ...ops.cpu.simd import FLUSH_EXPONENT, aligned
 from ...support.threads import num_threads, side_by_side
-from .problem import Point, Problem
+from .problem import ScanPoint, ScanProblem
 
 Span = tuple[int, int, int]  # as for `gram.sweep`
 _THREAD_WORK = 1 << 22
 _FEW_ROWS = 3000  # for which aligning memory costs more than it saves
 
 
-def first_state(problem: Problem, start: Point) -> working_sets.Targets:
+def first_state(problem: ScanProblem, start: ScanPoint) -> working_sets.Targets:
     """It takes over the start's arrays. No link may start by explaining more than all its target's events."""
     costs = problem.costs(start.log_decays)[0]
     links = start.entries[:, problem.num_cells :]
     np.minimum(links, problem.events[:, None] / np.where(costs > 0, costs, np.inf), out=links)
-    if not problem.linear.holds_baseline:  # nor may a cell, and it must explain some
+    if not problem.design.holds_baseline:  # nor may a cell, and it must explain some
         cells = start.entries[:, : problem.num_cells]
         spent = problem.terms.cell_costs
         is_seen = spent > 0
@@ -36,7 +36,7 @@ def first_state(problem: Problem, start: Point) -> working_sets.Targets:
 
 
 def improve(
-    problem: Problem,
+    problem: ScanProblem,
     log_decays: np.ndarray,
     state: working_sets.Targets,
     tolerances: np.ndarray,
@@ -48,7 +48,7 @@ def improve(
     They share out the rows if the targets have many events each, and otherwise the targets.
     """
     rates = np.exp(log_decays)
-    kernel = np.concatenate([rates[None], problem.linear.kernel.heights(rates)])
+    kernel = np.concatenate([rates[None], problem.design.exponentials.heights(rates)])
     size, width = state.trial.shape
     rows = len(problem.timeline)
     threads = min(num_threads(), rows * (width + 256) // _THREAD_WORK) if is_alone else 1
@@ -66,7 +66,7 @@ def improve(
     side_by_side(partial(_improve_group, problem, kernel, costs, state, tolerances, sweeps, spans), groups)
 
 
-def _first_that_counts(problem: Problem, row: int, slowest: float) -> int:
+def _first_that_counts(problem: ScanProblem, row: int, slowest: float) -> int:
     """Earlier rows have no effect on `row` or on any after it."""
     timeline = problem.timeline
     low = int(timeline.offsets[np.searchsorted(timeline.offsets, row, "right") - 1])
@@ -74,7 +74,7 @@ def _first_that_counts(problem: Problem, row: int, slowest: float) -> int:
 
 
 def _improve_group(
-    problem: Problem,
+    problem: ScanProblem,
     kernel: np.ndarray,
     costs: np.ndarray,
     state: working_sets.Targets,

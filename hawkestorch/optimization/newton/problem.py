@@ -1,4 +1,4 @@
-"""A linear process, some of its rows and a penalty, laid out for the Newton kernels."""
+"""A design with exponential kernels, some of its rows and a penalty, laid out for the Newton kernels."""
 
 import copy
 import functools
@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.timeline import Timeline, frozen
-from ...engines.linear import Linear
-from ...engines.links import rows_of
+from ...design.design import Design
+from ...design.scan import rows_of
 from ...ops.cpu.newton import working_sets
 from ...ops.cpu.newton.gram import TimelineRows
 from ...ops.cpu.simd import padded
@@ -21,21 +21,21 @@ from ..penalties import Separable
 _SLOWEST = 1e-6  # a decay's least value, times the longest lag
 
 
-class Point(NamedTuple):
+class ScanPoint(NamedTuple):
     log_decays: np.ndarray  # [K], of the rates of the exponentials
     entries: np.ndarray  # [M, B + K · stride], as in `ops.cpu.newton.gram`
     ratios: np.ndarray | None = None  # as in `ops.cpu.newton.working_sets`, if known
 
 
-class Problem:
+class ScanProblem:
     """It scores all targets, or only the `chosen` ones. Those are then numbered first, as sources too."""
 
     def __init__(
-        self, linear: Linear, timeline: Timeline, penalty: Separable, chosen: np.ndarray | None = None
+        self, design: Design, timeline: Timeline, penalty: Separable, chosen: np.ndarray | None = None
     ) -> None:
-        size = linear.process.num_nodes
-        self.linear = linear
-        self.num_sources = size * len(linear.links)
+        size = design.process.num_nodes
+        self.design = design
+        self.num_sources = size * len(design.links)
         self.stride = padded(self.num_sources)
         self.has_every_target = chosen is None
         order = np.arange(self.num_sources)  # the node that each number stands for
@@ -56,24 +56,24 @@ class Problem:
         self.num_events = float(self.events.sum())
         self.shares = (self.events / max(self.num_events, 1) + 1 / len(chosen)) / 2  # of any tolerance
 
-        cells, shapes = linear.cells_and_shapes(timeline)
+        cells, shapes = design.cells_and_shapes(timeline)
         self.rows = rows_of(self.timeline)._replace(cells=cells, shapes=shapes)
-        cell_costs = linear.cell_costs(timeline.windows)[chosen]
+        cell_costs = design.cell_costs(timeline.windows)[chosen]
         self.num_cells = cell_costs.shape[1]
         is_free = np.zeros((len(chosen), self.num_cells + self.stride), bool)
-        is_free[:, : self.num_cells] = not linear.holds_baseline
-        allowed = True if linear.mask is None else linear.mask[np.ix_(chosen, order % size)]
+        is_free[:, : self.num_cells] = not design.holds_baseline
+        allowed = True if design.mask is None else design.mask[np.ix_(chosen, order % size)]
         is_free[:, self.num_cells : self.num_cells + self.num_sources] = allowed
         self.terms = working_sets.Terms(cell_costs, is_free, self.events, *penalty)
 
         self.longest_lag = float((timeline.ends - timeline.starts).max()) or 1.0
-        self.bounds = math.log(_SLOWEST / self.longest_lag), math.log(linear.kernel.fastest_rate)
+        self.bounds = math.log(_SLOWEST / self.longest_lag), math.log(design.exponentials.fastest_rate)
         self._costs_of = functools.lru_cache(64)(functools.partial(_link_costs, self.rows, self.totals))
 
-    def restricted_to(self, kept: np.ndarray) -> "Problem":
+    def restricted_to(self, kept: np.ndarray) -> "ScanProblem":
         """With only the links where `kept[target, source]` is true."""
         is_free = self.terms.is_free.copy()
-        is_free[:, self.num_cells : self.num_cells + self.num_sources] &= np.tile(kept, len(self.linear.links))
+        is_free[:, self.num_cells : self.num_cells + self.num_sources] &= np.tile(kept, len(self.design.links))
         restricted = copy.copy(self)
         restricted.terms = self.terms._replace(is_free=is_free)
         return restricted
@@ -82,15 +82,15 @@ class Problem:
         """As `newton.link_costs`. Those of decays that are held while others move are remembered."""
         return np.concatenate([self._costs_of(each) for each in log_decays.tolist()], axis=1)
 
-    def background_only(self) -> Point:
+    def background_only(self) -> ScanPoint:
         """The best fit with no decays, but that no cell is left empty."""
         costs = self.terms.cell_costs
-        if self.linear.holds_baseline:
-            return Point(np.zeros(0), np.ones(costs.shape))
+        if self.design.holds_baseline:
+            return ScanPoint(np.zeros(0), np.ones(costs.shape))
         even = np.maximum(self.events, working_sets.LEAST_EVENTS)[:, None] / costs.sum(1, keepdims=True).clip(1e-300)
-        return Point(np.zeros(0), even * np.ones(costs.shape))
+        return ScanPoint(np.zeros(0), even * np.ones(costs.shape))
 
-    def with_decays(self, point: Point, log_decays: np.ndarray) -> Point:
+    def with_decays(self, point: ScanPoint, log_decays: np.ndarray) -> ScanPoint:
         """With further decays, whose links are zero.
 
         Beside a fixed baseline they start evenly instead, as that baseline may leave some events unexplained.
@@ -99,11 +99,11 @@ class Problem:
         if point.ratios is not None:
             ratios[:, : point.ratios.shape[1]] = point.ratios
         links = np.zeros((len(ratios), len(log_decays) * self.stride))
-        if self.linear.holds_baseline:
+        if self.design.holds_baseline:
             is_open = np.tile(self.terms.is_free[:, self.num_cells :], len(log_decays))
             links += is_open * self.events[:, None] / (2 * len(log_decays) * max(self.totals.sum(), 1))
         entries = np.concatenate([point.entries, links], axis=1)
-        return Point(np.concatenate([point.log_decays, log_decays]), entries, ratios)
+        return ScanPoint(np.concatenate([point.log_decays, log_decays]), entries, ratios)
 
     def first_ratios(self, num_decays: int) -> np.ndarray:
         """They put a few sources all in the working set, and of many none, until a pass has ranked them."""
@@ -117,32 +117,31 @@ class Problem:
         """A view, as `[M, K, sources]`."""
         return entries[:, self.num_cells :].reshape(len(entries), -1, self.stride)[:, :, : self.num_sources]
 
-    def read(self, log_decays: np.ndarray, is_fitted: bool) -> Point:
+    def read(self, log_decays: np.ndarray, is_fitted: bool) -> ScanPoint:
         """From the model: the parameters that were given or fitted. The rest start from the background alone."""
-        linear = self.linear
-        size = linear.process.num_nodes
+        design = self.design
+        size = design.process.num_nodes
         point = self.with_decays(self.background_only(), log_decays)
-        if linear.cells is not None and (linear.cells.given or is_fitted):
-            rates = natural(linear.cells).reshape(size, -1)
+        if design.cells is not None and (design.cells.given or is_fitted):
+            rates = design.read_cells()
             cells = point.entries[:, : self.num_cells]
             cells[:] = np.where(rates > 0, rates, cells)
-        for index, quantity in enumerate(linear.links):
+        for index, quantity in enumerate(design.links):
             if quantity.given or is_fitted:
                 values = natural(quantity).reshape(size, size, -1).transpose(0, 2, 1)
                 links = self.links_of(point.entries)[:, :, index * size : (index + 1) * size]
                 np.copyto(links, values, where=is_fitted | (values > 0))
         return point
 
-    def write(self, point: Point) -> None:
-        linear = self.linear
-        size = linear.process.num_nodes
-        if linear.cells is not None:
-            linear.cells.assign(point.entries[:, : self.num_cells].reshape(linear.cells.raw.shape))
-        for index, quantity in enumerate(linear.links):
+    def write(self, point: ScanPoint) -> None:
+        design = self.design
+        design.write_cells(point.entries[:, : self.num_cells])
+        size = design.process.num_nodes
+        for index, quantity in enumerate(design.links):
             values = self.links_of(point.entries)[:, :, index * size : (index + 1) * size]
             quantity.assign(values.transpose(0, 2, 1).reshape(quantity.raw.shape))
-        if is_learned(linear.kernel.decay):
-            write_decays(linear.kernel, point.log_decays)
+        if is_learned(design.exponentials.decay):
+            write_decays(design.exponentials, point.log_decays)
 
 
 def _link_costs(rows: TimelineRows, totals: np.ndarray, log_decay: float) -> np.ndarray:

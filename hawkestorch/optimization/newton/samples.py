@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...data.timeline import Timeline
-from ...engines.linear import Linear
+from ...design.design import Design
 from ..penalties import Separable
-from .problem import Problem
+from .problem import ScanProblem
 
 _STRETCHES = 8
 _WORTH_IT = 3  # a sample is taken only of data that is this many times as large
@@ -16,26 +16,26 @@ _MOST_ENTRIES = 1 << 19  # for each decay
 _MOST_ROWS = 1 << 22
 
 
-def sample_of(linear: Linear, penalty: Separable, size: int, is_whole: bool) -> Problem:
+def sample_of(design: Design, penalty: Separable, size: int, is_whole: bool) -> ScanProblem:
     """About `size` scored events, unless there are not many more in all.
 
     A target with too few events for its links would overfit, and favour other decays than it does with all of them. So
     the sample is cut in time only as far as targets have events to spare, and then takes only some of the targets.
     """
-    timeline = linear.timeline
-    num_nodes = linear.process.num_nodes
+    timeline = design.timeline
+    num_nodes = design.process.num_nodes
     rows = min(max(size, 10 * num_nodes**2), _MOST_ROWS)
     rows = rows if len(timeline) > _WORTH_IT * rows else len(timeline)
     if rows < len(timeline) or not is_whole or timeline.stored:
         timeline = stretches(timeline, rows)
-    count = num_nodes if len(linear.timeline) <= _WORTH_IT * size else num_nodes * size // rows
+    count = num_nodes if len(design.timeline) <= _WORTH_IT * size else num_nodes * size // rows
     count = max(min(count, _MOST_ENTRIES // num_nodes), _FEWEST_TARGETS)
     chosen = None
     if count < num_nodes:  # busy and quiet ones alike
-        counts = timeline.totals(num_nodes * len(linear.links))[:num_nodes]
+        counts = timeline.totals(num_nodes * len(design.links))[:num_nodes]
         ranks = (np.arange(count) + 0.5) * max(int(np.count_nonzero(counts)), count) / count
         chosen = np.argsort(-counts, kind="stable")[ranks.astype(np.int64)]
-    return Problem(linear, timeline, penalty.times(rows / len(linear.timeline)), chosen)
+    return ScanProblem(design, timeline, penalty.times(rows / len(design.timeline)), chosen)
 
 
 def stretches(timeline: Timeline, size: int) -> Timeline:

@@ -1,18 +1,27 @@
-"""The search for the maximum under a signed drive. Values are as in `signed`."""
+"""The search for the maximum under a signed drive. Values are as `SignedDesign` lays them out."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from .inhibition import DecayPass, Pass
+from ..ops.inhibition import DecayPass, Pass
+from .method import OutOfPasses
 
 _WALL = 1e-4  # of a target's mean rate. Below it, the search goes on with a parabola in place of the logarithm.
 _STRONGEST = 20.0  # excitation. Two decays that merge gain a little for ever as theirs grow apart.
 _STARTS_IN_A_DECADE = 1.5
 
 
-class Climb:
+class Climbed(NamedTuple):
+    log_likelihood: float  # with the parabola
+    values: np.ndarray
+    is_settled: bool
+    passes: int
+
+
+class InhibitionFit:
     """The fit of some targets that share their decays, with `is_free` saying which of their values may move."""
 
     def __init__(self, sweep: Pass, targets: list[int], is_free: np.ndarray, num_nodes: int) -> None:
@@ -26,15 +35,6 @@ class Climb:
         self.duration = float(np.diff(timeline.windows).sum())
         self.rates = self.events[targets] / self.duration
 
-    def solved(self, start: np.ndarray, tolerance: float, price: float) -> tuple[np.ndarray, bool]:
-        """The values, and whether they settled."""
-        values = self.pruned(start, price) if price else start
-        for _ in range(5):  # each start has the scales of the decays that the last one reached
-            _, values, is_settled = self.climbed(values, tolerance)
-            if is_settled:
-                break
-        return values, is_settled
-
     def _scales(self, start: np.ndarray) -> np.ndarray:
         """About one over the standard error of each baseline and link, and then of each log decay."""
         sharpness = (1 + self.sweep.speeds(start[0]) / self.rates[:, None, None]).clip(max=1e4)
@@ -42,8 +42,8 @@ class Climb:
         decays = np.full(self.num_decays, math.sqrt(self.events[self.targets].sum()) / 4)
         return np.append(np.column_stack([np.sqrt(self.duration / self.rates), links]), decays)
 
-    def climbed(self, start: np.ndarray, tolerance: float) -> tuple[float, np.ndarray, bool]:
-        """The log-likelihood, the values, and whether they settled."""
+    def climbed(self, start: np.ndarray, tolerance: float, most_passes: float = math.inf) -> Climbed:
+        """By L-BFGS-B."""
         split = self.split
         size = len(start) * split
         scales = self._scales(start)
@@ -51,19 +51,32 @@ class Climb:
         is_free = np.append(self.is_free[:, :split], self.is_free[0, split:])
         widths = np.append(np.full(size, _STRONGEST), np.full(self.num_decays, 25.0)) * scales
         centres = np.append(np.zeros(size), first[size:])
-        lows, highs = np.minimum(centres - widths, first), np.maximum(centres + widths, first)
-        lows[:size:split], highs[:size:split] = 0, np.inf  # the baselines
+        lows = np.minimum(centres - widths, first)
+        highs = np.maximum(centres + widths, first)
+        lows[:size:split] = 0  # the baselines
+        highs[:size:split] = np.inf
+        passes = 0
+        least = math.inf
+        best = first
 
         def values_at(point: np.ndarray) -> np.ndarray:
             own = point / scales
             return np.column_stack([own[:size].reshape(len(start), -1), np.tile(np.exp(own[size:]), (len(start), 1))])
 
         def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal passes, least, best
+            if passes >= most_passes:
+                raise OutOfPasses
+            passes += 1
             values = values_at(point)
             found = [self.sweep.of_target(*each) for each in zip(self.targets, values, _WALL * self.rates, strict=True)]
             slopes = np.array([each[1] for each in found])
             gradient = np.append(slopes[:, :split], slopes[:, split:].sum(0) * values[0, split:])
-            return -sum(each[0] for each in found), -gradient * is_free / scales
+            value = -sum(each[0] for each in found)
+            if value < least:
+                least = value
+                best = point.copy()
+            return value, -gradient * is_free / scales
 
         options = {
             "maxiter": 3000 if tolerance < 1e-3 else 40,
@@ -72,32 +85,38 @@ class Climb:
             "ftol": 1e-15 if tolerance < 1e-3 else 1e-9,
             "gtol": math.sqrt(tolerance) / 10,
         }
-        found = scipy.optimize.minimize(
-            loss, first, jac=True, method="L-BFGS-B", bounds=scipy.optimize.Bounds(lows, highs), options=options
-        )
+        bounds = scipy.optimize.Bounds(lows, highs)
+        try:
+            found = scipy.optimize.minimize(loss, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        except OutOfPasses:
+            return Climbed(-least, np.where(self.is_free, values_at(best), start), False, passes)
         rising = found.x - (found.x - found.jac).clip(lows, highs)
-        return -found.fun, np.where(self.is_free, values_at(found.x), start), bool(np.abs(rising).max() < 0.03)
+        is_settled = bool(np.abs(rising).max() < 0.03)
+        return Climbed(-found.fun, np.where(self.is_free, values_at(found.x), start), is_settled, passes)
 
     def pruned(self, start: np.ndarray, price: float) -> np.ndarray:
         """Without the links that gain less than their price, the weakest first. They are no longer free afterwards."""
         split = self.split
-        values = self.climbed(start, 1e-4)[1]
+        values = self.climbed(start, 1e-4).values
         for row, target in enumerate(self.targets):
-            alone = Climb(self.sweep, [target], self.is_free[row : row + 1].copy(), len(self.events))
+            alone = InhibitionFit(self.sweep, [target], self.is_free[row : row + 1].copy(), len(self.events))
             alone.is_free[:, split:] &= len(self.targets) == 1
-            best, own, _ = alone.climbed(values[row : row + 1], 1e-4)
+            best = alone.climbed(values[row : row + 1], 1e-4)
+            own = best.values
             links = own[0, 1:split].reshape(len(self.events), -1)
             effects = np.abs(links * np.sqrt(self.sweep.speeds(own[0]))).sum(1) * np.sqrt(self.events)
             for source in np.argsort(effects):
                 link = np.s_[:, 1 + source * links.shape[1] : 1 + (source + 1) * links.shape[1]]
                 if alone.is_free[link].all():
-                    trial = own.copy()
+                    trial = best.values.copy()
                     trial[link] = 0
                     alone.is_free[link] = False
-                    value, trial, _ = alone.climbed(trial, 1e-4)
-                    alone.is_free[link] = is_kept = not best - value < price
-                    best, own = (best, own) if is_kept else (value, trial)
-            values[row] = own[0]
+                    without = alone.climbed(trial, 1e-4)
+                    if best.log_likelihood - without.log_likelihood < price:
+                        best = without
+                    else:
+                        alone.is_free[link] = True
+            values[row] = best.values[0]
             self.is_free[row, :split] = alone.is_free[0, :split]
         return values
 
@@ -122,7 +141,7 @@ class Climb:
                 trial = best.copy()
                 trial[:, k - count] = decay
                 trials.append(self.climbed(trial, 0.01))
-            best = max(trials, key=lambda each: np.nan_to_num(each[0], nan=-np.inf))[1]
+            best = max(trials, key=lambda each: np.nan_to_num(each.log_likelihood, nan=-np.inf)).values
         self.is_free = is_free
         by_decay = best[:, 1:].reshape(len(best), -1, count)[:, :, np.argsort(best[0, -count:])]
         return np.column_stack([best[:, 0], by_decay.reshape(len(best), -1)])

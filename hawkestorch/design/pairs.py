@@ -1,0 +1,117 @@
+"""Columns that are sums over the pairs of events within a kernel's reach."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..data.timeline import Timeline
+from ..ops.cpu.pairs import splines
+from ..ops.reach import PairBlock, Points, Reach
+from ..parts.kernels import Kernel, Spline
+from .columns import Columns
+
+MAX_SPLINE_PAIRS = 2 * 10**9
+MAX_PAIRS = 10**10
+NO_PARTS = np.zeros((0, 0))
+
+
+def within_reach(timeline: Timeline, points: Points, kernel: Kernel) -> Reach:
+    """It refuses more pairs than a pass could go through."""
+    reach = Reach.of(timeline, points, kernel.reach())
+    count = reach.num_pairs
+    if isinstance(kernel, Spline) and count > MAX_SPLINE_PAIRS:
+        raise ValueError(
+            f"max_lag={kernel.max_lag:g} makes {count:.3g} pairs of events, over the limit of {MAX_SPLINE_PAIRS:,}; "
+            "shorten it, or use ht.kernels.PowerLaw for a long tail"
+        )
+    if count > MAX_PAIRS:
+        raise ValueError(
+            f"{type(kernel).__name__} reaches {kernel.reach():.3g} into the past, which makes {count:.3g} pairs of "
+            f"events, over the limit of {MAX_PAIRS:,}; give it a lighter tail, or define its exponentials"
+        )
+    return reach
+
+
+def reach_of_rows(timeline: Timeline, rows: np.ndarray | slice, kernel: Kernel) -> Reach:
+    return within_reach(timeline, Points.at_rows(timeline, rows), kernel)
+
+
+def _lags_to_windows(timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:
+    """From each row to its window's start, and to its end."""
+    sequences = timeline.sequences()
+    return timeline.starts[sequences] - timeline.times, timeline.ends[sequences] - timeline.times
+
+
+@dataclass
+class SplineColumns(Columns):
+    """With a group for each bump."""
+
+    timeline: Timeline
+    kernel: Spline
+    num_nodes: int
+
+    @cached_property
+    def costs(self) -> np.ndarray:
+        kernel = self.kernel
+        nodes = self.timeline.nodes
+        first, last = _lags_to_windows(self.timeline)
+        is_whole = (first <= 0) & (last >= kernel.max_lag)
+        cut = np.flatnonzero(~is_whole & (first < kernel.max_lag))
+        costs = np.outer(np.bincount(nodes[is_whole], minlength=self.num_nodes), np.ones(kernel.num_components))
+        np.add.at(costs, nodes[cut], kernel.masses_until(last[cut]) - kernel.masses_until(first[cut]))
+        return costs.T.clip(0).ravel()
+
+    def write(self, rows: np.ndarray, out: np.ndarray) -> None:
+        timeline = self.timeline
+        kernel = self.kernel
+        reach = reach_of_rows(timeline, rows, kernel)
+        by_bump = out.reshape(kernel.num_components, self.num_nodes, -1)
+        splines.write_bumps(timeline.times, timeline.nodes, reach, kernel.knots, kernel.pieces(kernel.bumps), by_bump)
+
+    def excited(self, links: np.ndarray) -> np.ndarray:
+        timeline = self.timeline
+        kernel = self.kernel
+        by_bump = links.reshape(len(links), -1, self.num_nodes)
+        curves = np.einsum("pkq,kid->pqid", by_bump, kernel.pieces(kernel.bumps), order="C")
+        reach = reach_of_rows(timeline, slice(None), kernel)
+        return splines.sum_curves(timeline.times, timeline.nodes, reach, kernel.knots, curves, NO_PARTS)
+
+
+@dataclass
+class KernelColumns(Columns):
+    """For any kernel with a `density` and a `cdf`, which has one group."""
+
+    timeline: Timeline
+    kernel: Kernel
+    num_nodes: int
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        return np.ones(len(self.timeline)) if self.timeline.weights is None else self.timeline.weights
+
+    @cached_property
+    def costs(self) -> np.ndarray:
+        kernel = self.kernel
+        first, last = _lags_to_windows(self.timeline)
+        masses = kernel.on_arrays(kernel.mass_until, last) - kernel.on_arrays(kernel.mass_until, first)
+        return np.bincount(self.timeline.nodes, masses * self._weights, self.num_nodes)
+
+    def _terms(self, reach: Reach) -> Iterator[tuple[PairBlock, np.ndarray]]:
+        for block in reach.blocks():
+            lags = reach.times[block.span][block.owners] - self.timeline.times[block.rows]
+            yield block, self.kernel.on_arrays(self.kernel.density, lags) * self._weights[block.rows]
+
+    def write(self, rows: np.ndarray, out: np.ndarray) -> None:
+        for block, terms in self._terms(reach_of_rows(self.timeline, rows, self.kernel)):
+            np.add.at(out[:, block.span], (self.timeline.nodes[block.rows], block.owners), terms)
+
+    def excited(self, links: np.ndarray) -> np.ndarray:
+        nodes = self.timeline.nodes
+        sums = np.zeros(len(nodes))
+        for block, terms in self._terms(reach_of_rows(self.timeline, slice(None), self.kernel)):
+            targets = nodes[block.span]
+            strengths = links[targets[block.owners], nodes[block.rows]]
+            sums[block.span] = np.bincount(block.owners, strengths * terms, len(targets))
+        return sums

@@ -1,0 +1,163 @@
+"""An attempt by Newton's method for any design whose kernel is held. The loss is convex, and splits by target."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ...design.columns import Columns, scored_rows
+from ...design.design import Design
+from ...ops.cpu.newton.amounts import LEAST_RATE, fit_amounts
+from ...ops.cpu.newton.working_sets import LEAST_EVENTS
+from ...support.memory import require_memory
+from ...support.threads import blas_on_one_thread, in_turns
+from ..method import Budget, Method, Point, Reached, Start, impossible_start
+from ..penalties import Separable
+
+THREAD_ROWS = 2000
+_EM_STEPS = 2  # which cost far less than Newton's
+
+
+class Regression(NamedTuple):
+    """Of one target. Its values are those of the baseline's cells, and then its links."""
+
+    rows: np.ndarray
+    counts: np.ndarray
+    cells: np.ndarray  # [cells, rows]: what a unit of each adds to the rows' rates
+    costs: np.ndarray  # of a unit of each value, with any penalty
+    is_free: np.ndarray
+    holds_baseline: bool = False
+
+
+class Solution(NamedTuple):
+    values: np.ndarray
+    loss: float
+    gain: float  # about what is left
+
+
+def solve(columns: Columns, regression: Regression, start: np.ndarray, tolerance: float) -> Solution:
+    """The target's features are written once, and every step reads them. Values that are not free become zero."""
+    rows, counts, cells, costs, is_free, holds_baseline = regression
+    values = np.zeros(len(costs))
+    values[0] = holds_baseline
+    if not len(rows):
+        return Solution(values, float(values @ costs), 0.0)
+    features = np.zeros((len(costs), len(rows)))
+    features[: len(cells)] = cells
+    columns.write(rows, features[len(cells) :])
+
+    # In terms of amounts, which are the events that each value explains, every column is a density with no unit.
+    duration = float(np.diff(columns.timeline.windows).sum())
+    own_costs = costs[is_free].clip(1e-200)
+    densities = features if is_free.all() else features[is_free]
+    densities *= (duration / own_costs)[:, None]
+    amounts = start[is_free] * own_costs
+    moved = slice(int(holds_baseline), None)
+    for _ in range(_EM_STEPS):
+        amounts[moved] *= densities[moved] @ (counts / (amounts @ densities + LEAST_RATE))
+    loss = fit_amounts(densities, counts, amounts, holds_baseline, tolerance) + counts.sum() * math.log(duration)
+    values[is_free] = amounts / own_costs
+
+    shares = counts / (amounts @ densities + LEAST_RATE)
+    slopes = densities[moved] @ shares - 1
+    bends = (np.square(densities[moved]) @ (shares**2 / counts)).clip(1e-300)
+    moves = np.maximum(slopes / bends, -amounts[moved])
+    return Solution(values, loss, float(slopes @ moves) / 2)
+
+
+def shows_in_windows(link_costs: np.ndarray) -> np.ndarray:
+    """Which columns the data can say anything of."""
+    return link_costs > 1e-9 * link_costs.max()
+
+
+class HeldNewton(Method):
+    """A point is the `[M, cells + columns]` values. `score` gives the log-likelihood where the model is."""
+
+    def __init__(self, design: Design, score: Callable[[], float], penalty: Separable, tolerance: float) -> None:
+        size = design.process.num_nodes
+        link_costs = design.columns.costs
+        self.design = design
+        self.score = score
+        self.tolerance = tolerance
+        self.constant = design.constant
+        self.rows, self.edges, self.counts = scored_rows(design.timeline, size)
+        require_memory("the busiest node's features", 16 * np.diff(self.edges).max() * len(link_costs), "use L-BFGS")
+        self.cells, self.shapes = design.cells_and_shapes(design.timeline)
+        cell_costs = design.cell_costs(design.windows)
+        self.num_cells = cell_costs.shape[1]
+
+        groups = len(link_costs) // size
+        self.prices = np.tile(penalty.l1 * (1 - penalty.spares_self * np.eye(size)), groups)
+        self.costs = np.hstack([cell_costs, link_costs + self.prices])
+        is_link = np.tile(design.is_allowed, groups) & shows_in_windows(link_costs)
+        self.is_free = np.hstack([(cell_costs > 0) | design.holds_baseline, is_link])
+
+    def first_starts(self) -> list[Start | None]:
+        values = np.hstack([self.design.read_cells(), self.design.read()])
+        return [Start([torch.from_numpy(values)])]
+
+    def begin(self, start: Point) -> None:
+        self.values = start[0].numpy().copy()
+        self.loss = math.nan
+        self.losses = np.full(len(self.values), np.inf)  # by target, once it has been solved
+        self.gains = np.full(len(self.values), np.inf)
+        self.is_done = False
+
+    def step(self, budget: Budget) -> None:
+        """The first pass scores the start. Each later one solves the targets that have not settled."""
+        budget.spend()
+        if math.isnan(self.loss):
+            log_likelihood = self.score()
+            if not math.isfinite(log_likelihood):
+                raise impossible_start(log_likelihood)
+            self.loss = self._penalty() - log_likelihood + self.constant
+            return
+        due = np.flatnonzero(self.gains > self.tolerance / len(self.gains))
+        with blas_on_one_thread():
+            in_turns(self._solve, due.tolist(), len(self.rows) > THREAD_ROWS)
+        self.loss = float(self.losses.sum())
+        self.is_done = bool((self.gains <= self.tolerance / len(self.gains)).all())
+
+    def _solve(self, target: int) -> None:
+        own = slice(self.edges[target], self.edges[target + 1])
+        rows = self.rows[own]
+        cells = np.zeros((self.num_cells, len(rows)))
+        places = self.cells[rows] if len(self.cells) else 0
+        cells[places, np.arange(len(rows))] = self.shapes[rows] if len(self.shapes) else 1
+        costs = self.costs[target]
+        regression = Regression(rows, self.counts[own], cells, costs, self.is_free[target], self.design.holds_baseline)
+        found = solve(self.design.columns, regression, self.values[target], self.tolerance / 100)
+
+        # No cell is left empty, so that held-out events there are possible. One that was never seen stays as it is.
+        for cell in range(0 if self.design.holds_baseline else self.num_cells):
+            least = LEAST_EVENTS / costs[cell] if costs[cell] > 0 else self.values[target, cell]
+            found.values[cell] = max(found.values[cell], least)
+        has_stalled = not found.loss < self.losses[target] - self.tolerance / 100
+        self.values[target] = found.values
+        self.losses[target] = found.loss
+        self.gains[target] = 0 if has_stalled else found.gain
+
+    def _penalty(self) -> float:
+        return float((self.prices * self.values[:, self.num_cells :]).sum())
+
+    def reached(self) -> Reached:
+        norm = math.sqrt(2 * self.gains.clip(0).sum())
+        point = [torch.from_numpy(self.values)]
+        return Reached(point, self.loss, self._penalty() - self.loss, norm, self.is_done)
+
+    def write(self, point: Point) -> None:
+        values = point[0].numpy()
+        self.design.write_cells(values[:, : self.num_cells])
+        self.design.write(values[:, self.num_cells :])
+
+    def state(self) -> dict[str, Any]:
+        arrays = {"values": self.values, "losses": self.losses, "gains": self.gains}
+        return {name: torch.from_numpy(array) for name, array in arrays.items()} | {"loss": self.loss}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.begin([state["values"].cpu()])
+        self.loss = state["loss"]
+        self.losses = state["losses"].cpu().numpy()
+        self.gains = state["gains"].cpu().numpy()

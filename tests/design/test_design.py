@@ -1,0 +1,92 @@
+"""A design gives the model's likelihood, and the solvers take one of any kind."""
+
+import numpy as np
+import pytest
+from helpers import BASELINES, MODELS, Weibull, masked, no_decay, quiet_fit
+from literal import log_likelihood
+
+import hawkestorch as ht
+from hawkestorch.design.columns import scored_rows
+
+KINDS = ["dense", "masked", "periodic", "exponential marks", "power law", "power law, tapered, marks", "spline, all"]
+KINDS += ["own kernel", "own kernel, all", "geometric", "histogram", "histogram, profile"]
+
+
+def held(kernel):
+    return kernel.requires_grad_(False)
+
+
+def spline(**options):
+    return ht.Hawkes(2, kernel=ht.kernels.Spline(4, 4), **options)
+
+
+HELD = {
+    "spline": ("spline", spline),
+    "spline, masked, periodic": ("spline, all", lambda: spline(baseline=BASELINES["periodic"](), excitation=masked())),
+    "spline, fixed baseline": ("spline", lambda: spline(baseline=[0.5, 0.3], fixed=["baseline"])),
+    "histogram": ("histogram", lambda: ht.HistogramHawkes(2, 3)),
+    "histogram, profile": ("histogram, profile", lambda: ht.HistogramHawkes(2, 3, profile=[0.5, 1, 1.5])),
+    "own kernel": ("own kernel", lambda: no_decay(kernel=held(Weibull()))),
+    "power law": (
+        "power law",
+        lambda: no_decay(kernel=ht.kernels.PowerLaw(0.2, 1.6, span=8000), fixed=["kernel"]),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_features_and_costs_give_the_literal_likelihood(name):
+    model = MODELS[name]()
+    data = model.simulate(40, seed=0).split(0.3)[1]
+    design = model.engine.design(model.engine.shard(model.engine.prepare(data)))
+    rows, edges, counts = scored_rows(design.timeline, model.num_nodes)
+    features = np.zeros((len(design.columns.costs), len(rows)))
+    design.columns.write(rows, features)
+    links = design.read()
+    excited = (links.repeat(np.diff(edges), 0) * features.T).sum(1)
+    np.testing.assert_allclose(design.columns.excited(links)[rows], excited, rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(design.columns.features(rows, np.ones(len(features))), features.T, rtol=1e-6, atol=1e-9)
+
+    background = design.background()
+    spent = background.totals.sum() + (links @ design.columns.costs).sum()
+    value = counts @ np.log(background.rates[rows] + excited) - spent + design.constant
+    assert value == pytest.approx(log_likelihood(model, data), rel=1e-8)
+
+
+@pytest.mark.parametrize("penalty", [None, ht.penalties.L1(20.0), ht.penalties.L1(20.0, diagonal=False)])
+@pytest.mark.parametrize("name", HELD)
+def test_newton_reaches_the_optimum_of_any_held_kernel(name, penalty):
+    truth, make = HELD[name]
+    data = MODELS[truth]().simulate(1500, seed=0).split(0.1)[1]
+    losses = {}
+    for optimizer in "lbfgs", "newton":
+        model = make()
+        result = quiet_fit(model, data, optimizer=optimizer, penalty=penalty)
+        assert result.converged and result.log_likelihood == pytest.approx(model(data).item(), rel=1e-9)
+        losses[optimizer] = (0 if penalty is None else penalty(model).item()) - result.log_likelihood
+    assert result.passes <= 3
+    assert losses["lbfgs"] - 0.01 < losses["newton"] < losses["lbfgs"] + 1e-5
+
+
+@pytest.mark.parametrize(
+    ("make", "options", "reason"),
+    [
+        (MODELS["own kernel"], {}, "kernel's shape"),
+        (MODELS["histogram, overdispersed"], {}, "overdispersed"),
+        (MODELS["spline"], {"penalty": ht.penalties.Ridge()}, "ridge"),
+    ],
+)
+def test_newton_names_what_it_cannot_fit(make, options, reason):
+    with pytest.raises(ValueError, match=reason):
+        quiet_fit(make(), make().simulate(50, seed=0), optimizer="newton", **options)
+
+
+def test_per_link_finds_the_links_of_a_users_kernel():
+    excitation = np.array([[0.4, 0, 0], [0.3, 0, 0], [0, 0.5, 0.2]])[:, :, None]
+    events = ht.Hawkes(baseline=[0.3, 0.3, 0.3], excitation=excitation, kernel=Weibull()).simulate(3000, seed=0)
+    model = ht.Hawkes(3, kernel=Weibull(1, 1))
+    result = quiet_fit(model, events, penalty=ht.penalties.PerLink())
+    assert result.converged
+    np.testing.assert_array_equal(model.estimates()["excitation"] > 0, excitation > 0)
+    on_true_links = ht.Hawkes(excitation=ht.excitations.Masked(excitation[:, :, 0] > 0), kernel=Weibull(1, 1))
+    assert result.log_likelihood == pytest.approx(quiet_fit(on_true_links, events).log_likelihood, abs=1e-2)
