@@ -46,10 +46,10 @@ print(imported - began, time.perf_counter() - began)
 
 
 @contextlib.contextmanager
-def source_trees() -> Iterator[tuple[Path, Path]]:
+def source_trees(commit: str = RELEASE) -> Iterator[tuple[Path, Path]]:
     """The release's source, and ours."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
+        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         Path(folder, "configs").rename(Path(folder, "hawkestorch/configs"))  # as installed, or it would find ours
         yield Path(folder), ROOT

@@ -34,10 +34,15 @@ HELD = {
 }
 
 
+@pytest.mark.parametrize("share", [None, 0.3], ids=["whole", "after history"])
 @pytest.mark.parametrize("name", KINDS)
-def test_features_and_costs_give_the_literal_likelihood(name):
+def test_features_and_costs_give_the_literal_likelihood(name, share):
     model = MODELS[name]()
-    data = model.simulate(40, seed=0).split(0.3)[1]
+    data = model.simulate(40, seed=0)
+    expected = log_likelihood(model, data)
+    if share is not None:
+        history, data = data.split(share)
+        expected -= log_likelihood(model, history)
     design = model.engine.design(model.engine.shard(model.engine.prepare(data)))
     rows, edges, counts = scored_rows(design.timeline, model.num_nodes)
     features = np.zeros((len(design.columns.costs), len(rows)))
@@ -50,7 +55,7 @@ def test_features_and_costs_give_the_literal_likelihood(name):
     background = design.background()
     spent = background.totals.sum() + (links @ design.columns.costs).sum()
     value = counts @ np.log(background.rates[rows] + excited) - spent + design.constant
-    assert value == pytest.approx(log_likelihood(model, data), rel=1e-8)
+    assert value == pytest.approx(expected, rel=1e-8)
 
 
 @pytest.mark.parametrize("penalty", [None, ht.penalties.L1(20.0), ht.penalties.L1(20.0, diagonal=False)])

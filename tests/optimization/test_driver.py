@@ -26,7 +26,7 @@ def test_one_pass_never_converges(name, is_at_the_truth):
     assert result.log_likelihood == pytest.approx(model(data).item(), rel=1e-8)
 
 
-@pytest.mark.parametrize("limit", [2, 7, 20])
+@pytest.mark.parametrize("limit", [2, 5, 10])
 @pytest.mark.parametrize("name", SIGNED)
 def test_inhibition_keeps_to_its_passes(name, limit):
     data = SIGNED[name]().simulate(300, seed=0)

@@ -12,9 +12,30 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 def jit(function: Callable[..., object]) -> Any:
     """Compile on first use, and keep the result on disk if any cache folder is writable."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
+    _forget_unreadable_index(compiled)
+    return compiled
+
+
+def _forget_unreadable_index(compiled: object) -> None:
+    """Numba unpickles a cache's index before it checks its age, so an earlier version's classes would stop an upgrade.
+
+    It has no public way to change that. If its private names change, the cache is left as it is.
+    """
+    file = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
+    load = getattr(file, "_load_index", None)
+    if file is None or load is None:
+        return
+
+    def load_or_forget() -> object:
+        try:
+            return load()
+        except (AttributeError, ImportError):
+            return {}
+
+    file._load_index = load_or_forget
 
 
 def inline(function: Callable[..., object]) -> Any:
