@@ -20,7 +20,7 @@ from ..parts.quantity import Kind, Quantity, is_learned, named_values, natural
 _LOGGED = ("positive", "probability")  # moved by their logarithm, or that of their odds
 
 
-class Block(NamedTuple):
+class ParameterBlock(NamedTuple):
     """One learned parameter's place in the vector."""
 
     name: str
@@ -156,8 +156,8 @@ class Coordinates:
         return 2 / max([*moves, 1e-300])
 
 
-def _blocks(values: dict[str, Quantity | nn.Parameter], sizes: Sizes, summary: DataScales) -> list[Block]:
-    blocks: list[Block] = []
+def _blocks(values: dict[str, Quantity | nn.Parameter], sizes: Sizes, summary: DataScales) -> list[ParameterBlock]:
+    blocks: list[ParameterBlock] = []
     for name, value in values.items():
         if is_learned(value):
             parameter = value.raw if isinstance(value, Quantity) else value
@@ -166,5 +166,7 @@ def _blocks(values: dict[str, Quantity | nn.Parameter], sizes: Sizes, summary: D
             events = sizes.get(value, even_share) if isinstance(value, Quantity) else even_share
             scale = torch.tensor(np.sqrt(events) / (2 if kind in _LOGGED else 1), device=parameter.device)
             first = blocks[-1].span.stop if blocks else 0
-            blocks.append(Block(name, value, parameter, kind, events, scale, slice(first, first + parameter.numel())))
+            blocks.append(
+                ParameterBlock(name, value, parameter, kind, events, scale, slice(first, first + parameter.numel()))
+            )
     return blocks

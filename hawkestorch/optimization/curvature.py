@@ -35,11 +35,13 @@ class Curvature:
         self.divisor = 1 + self._row_sums(self.solved)
 
     def _row_sums(self, vector: Tensor) -> Tensor | int:
-        by_row, together = self.coordinates.by_row, self.together
+        by_row = self.coordinates.by_row
+        together = self.together
         return sum(torch.linalg.vecdot(by_row(vector, span), by_row(together, span)) for span in self.coordinates.rows)
 
     def __call__(self, vector: Tensor) -> Tensor:
-        result, by_row = vector * self.inverse, self.coordinates.by_row
+        result = vector * self.inverse
+        by_row = self.coordinates.by_row
         weights = self._row_sums(result) / self.divisor  # Sherman and Morrison's formula
         for span in self.coordinates.rows:
             assert isinstance(weights, Tensor)

@@ -15,11 +15,11 @@ from ..parts.starts import starting_decays
 from ..support.threads import blas_on_one_thread, in_turns
 from .inhibition_fit import InhibitionFit
 from .method import Budget, Method, Point, Reached, Start
+from .newton.held_method import THREAD_ROWS
 
 _SEARCHED_ROWS = 10_000
 _MOST_CLIMBS = 5  # each has the scales of the decays that the last one reached
 _MOST_HALVINGS = 30
-THREAD_ROWS = 2000
 
 
 def first_rows(timeline: Timeline) -> Timeline:

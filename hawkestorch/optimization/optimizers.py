@@ -52,7 +52,8 @@ class LBFGS:
         metric = _metric_near(context, here, memory)
         solver = solver_for(context.coordinates, here.point, here.gradient, metric)
         direction = self._direction(solver, here.gradient, memory)
-        slope, losses = float(direction @ here.gradient), memory.setdefault("losses", [])
+        slope = float(direction @ here.gradient)
+        losses = memory.setdefault("losses", [])
         flat = len(losses) == 5 and losses[0] - here.loss < tolerance
         enough = tolerance / 5 if flat else self.tolerance * 1e-8
         if metric is not None:  # few parameters, whose last digits cost only a pass or two
@@ -78,7 +79,8 @@ class LBFGS:
             memory |= {"products": torch.zeros(size, size, dtype=torch.float64), "order": []}
         order = memory["order"]  # rows in use, oldest first
         order.append(order.pop(0) if len(order) == len(memory["moves"]) else len(order))
-        memory["moves"][order[-1]], memory["changes"][order[-1]] = move, change
+        memory["moves"][order[-1]] = move
+        memory["changes"][order[-1]] = change
         memory["products"][: len(order), order[-1]] = memory["moves"][: len(order)] @ change
 
     @staticmethod
@@ -86,8 +88,10 @@ class LBFGS:
         """The two-loop recursion, with each loop written as one triangular solve."""
         if not (order := memory.get("order")):
             return -curvature(gradient)
-        moves, changes = memory["moves"][: len(order)], memory["changes"][: len(order)]
-        products, undo = np.triu(memory["products"].cpu().numpy()[np.ix_(order, order)]), np.argsort(order)
+        moves = memory["moves"][: len(order)]
+        changes = memory["changes"][: len(order)]
+        products = np.triu(memory["products"].cpu().numpy()[np.ix_(order, order)])
+        undo = np.argsort(order)
         first = scipy.linalg.solve_triangular(products, (moves @ gradient).cpu().numpy()[order], check_finite=False)
         scale = products[-1, -1] / float(changes[order[-1]] @ curvature(changes[order[-1]]))
         result = curvature(gradient.addmv(changes.T, gradient.new_tensor(first[undo]), alpha=-1)).mul_(scale)
@@ -106,21 +110,26 @@ def _metric_near(context: StepContext, here: Iterate, memory: dict[str, Any]) ->
 def _line_search(context: StepContext, here: Iterate, direction: Tensor, slope: float) -> Iterate | None:
     """A step that lowers the loss enough and, where it can, flattens the slope."""
     longest = context.coordinates.longest_step(direction)
-    length, best, shrinking = min(1.0, longest), None, False
+    length = min(1.0, longest)
+    best = None
+    shrinking = False
     for _ in range(20):
         there = context.evaluate(here.point.add(direction, alpha=length))
-        new_slope, rise = float(there.gradient @ direction), there.loss - here.loss
+        new_slope = float(there.gradient @ direction)
+        rise = there.loss - here.loss
         # Near the optimum a gain is lost in the loss's rounding, and only the slope still shows it.
         lower = rise <= 1e-4 * length * slope or (rise <= context.noise and abs(new_slope) < -0.9 * slope)
         if lower and math.isfinite(new_slope + rise) and (best is None or there.loss < best.loss):
             if new_slope >= 0.9 * slope or length >= longest or shrinking:
                 return there
-            best, length = there, min(4 * length, longest)
+            best = there
+            length = min(4 * length, longest)
         elif best is not None or -length * slope < context.noise:
             return best
         else:
             parabola = -slope * length / (2 * (rise - slope * length)) if rise > slope * length else 0.1
-            length, shrinking = length * min(max(parabola, 0.1), 0.5), True
+            length *= min(max(parabola, 0.1), 0.5)
+            shrinking = True
     return best
 
 
@@ -141,24 +150,29 @@ class Adam:
         as_number("tolerance", self.tolerance, 0, strict=True)
 
     def _step(self, context: StepContext, here: Iterate, memory: dict[str, Any]) -> Step:
-        tolerance, gradient = max(self.tolerance, context.noise), here.gradient
+        tolerance = max(self.tolerance, context.noise)
+        gradient = here.gradient
         if not memory:
             memory |= {"mean": torch.zeros_like(gradient), "square": torch.zeros_like(gradient), "steps": 0}
             memory |= {"lr": self.lr, "best": here.loss, "since best": 0}
         if here.loss < memory["best"] - tolerance:
-            memory["best"], memory["since best"] = here.loss, 0
+            memory["best"] = here.loss
+            memory["since best"] = 0
         elif memory["since best"] >= 50:
             if float(gradient @ Curvature(context.coordinates, here.point, gradient)(gradient)) < 2 * tolerance:
                 return Step(here, settled=True)
-            memory["lr"], memory["since best"] = memory["lr"] / 2, 0
-        memory["steps"], memory["since best"] = memory["steps"] + 1, memory["since best"] + 1
+            memory["lr"] /= 2
+            memory["since best"] = 0
+        memory["steps"] += 1
+        memory["since best"] += 1
         mean = memory["mean"].lerp_(gradient, 0.1) / (1 - 0.9 ** memory["steps"])
         square = memory["square"].lerp_(gradient.square(), 0.01) / (1 - 0.99 ** memory["steps"])
         there = context.evaluate(
             here.point - memory["lr"] * context.coordinates.typical * mean / (square.sqrt() + 1e-8)
         )
         if not math.isfinite(there.loss + float(there.gradient.sum())):
-            there, memory["lr"] = here, memory["lr"] / 2
+            there = here
+            memory["lr"] /= 2
         return Step(there, settled=False, stuck=memory["lr"] < self.lr * 1e-8)
 
 

@@ -79,7 +79,8 @@ class ShapeFitter:
 
         def loss(coefficients: np.ndarray, new_share: float) -> tuple[float, np.ndarray]:
             """With its gradient in both."""
-            stepped, trend = coefficients[:count], coefficients[count:]
+            stepped = coefficients[:count]
+            trend = coefficients[count:]
             smooth = np.exp(panel_waves @ trend).reshape(exposure.times.shape)
             heights = np.exp(at_terms @ stepped)
             terms = heights * np.einsum("tn,tn->t", exposure.weights, smooth[exposure.panels])

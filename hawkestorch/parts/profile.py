@@ -50,7 +50,8 @@ def estimated(season: str | int, counts: CountRecord) -> np.ndarray:
     Each gets half an event more, so that one with no events yet does not make a later event impossible.
     """
     groups = np.arange(season) if isinstance(season, int) else _named_groups(season, counts)
-    by_bin, cells = np.roll(groups, -phase(counts, len(groups))), counts.cells
+    by_bin = np.roll(groups, -phase(counts, len(groups)))
+    cells = counts.cells
     events = np.bincount(by_bin[cells.times.astype(np.int64) % len(groups)], counts.scored_values, groups[-1] + 1)
     bins = np.bincount(by_bin, visits(counts, len(groups)))
     means = np.where(bins > 0, (events + 0.5) / np.maximum(bins, 1), counts.num_events / len(counts))[groups]

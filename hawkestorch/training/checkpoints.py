@@ -46,7 +46,8 @@ class CheckpointsAndSignals(lightning.Callback):
     """
 
     def __init__(self, folder: Path | None, resume: bool) -> None:
-        self.path, self.resume = None if folder is None else folder / CHECKPOINT, resume
+        self.path = None if folder is None else folder / CHECKPOINT
+        self.resume = resume
         self.handlers: dict[int, Any] = {}
         self.old_logs = [] if folder is None or resume else list(folder.glob("tensorboard/events.out.tfevents.*"))
 

@@ -66,17 +66,20 @@ class HawkesModule(lightning.LightningModule):
         self.model = model
         self.automatic_optimization = False
         self._takes_over = False  # from a checkpoint's parameters, without its optimiser's state
-        self.status, self.backend = Status(), ""
+        self.status = Status()
+        self.backend = ""
         self.validation_log_likelihood: float | None = None
         # `ht.fit` changes these: it packs steps into each epoch, since an epoch costs more than a small pass.
-        self._epoch_seconds, self._checkpoint_seconds = 0.0, math.inf
+        self._epoch_seconds = 0.0
+        self._checkpoint_seconds = math.inf
         self._after_step: Callable[[Driver], None] = _nothing
 
     def forward(self, data: Any) -> Tensor:
         return self.model(data)
 
     def setup(self, stage: str) -> None:
-        trainer, data = self.trainer, getattr(self.trainer, "datamodule", None)
+        trainer = self.trainer
+        data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, EventsDataModule):
             raise TypeError("HawkesModule needs an EventsDataModule: a DataLoader would cut or repeat the sequence")
         if not isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy) or hasattr(trainer.strategy, "config"):
@@ -86,7 +89,8 @@ class HawkesModule(lightning.LightningModule):
         if trainer.precision not in ("32-true", "64-true"):
             raise ValueError(f"precision={trainer.precision!r} would not be exact; set the model's dtype instead")
         data.cut_for(self.model, trainer.global_rank, trainer.world_size)
-        self.events, fingerprint = data, data.summary.fingerprint
+        self.events = data
+        fingerprint = data.summary.fingerprint
         mine = (*fingerprint, data.num_held_out)
         if not trainer.strategy.reduce_boolean_decision(all(map(math.isclose, trainer.strategy.broadcast(mine), mine))):
             raise ValueError("the ranks were given different events; give each of them all, and it takes its own part")
@@ -217,7 +221,8 @@ class HawkesModule(lightning.LightningModule):
         return {"labels": self.model.process.given_labels, **self.model.process.clock.to_json(), **results}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.status, self.validation_log_likelihood = Status(*state["status"]), state["validation"]
+        self.status = Status(*state["status"])
+        self.validation_log_likelihood = state["validation"]
         self.backend = state["backend"]
         self.model.process.bin_width = state["bin_width"]
         self.model.process.describe(state["labels"], Clock.of(state["unit"], state["origin"]))

@@ -71,11 +71,13 @@ class Ranks:
         distributed.broadcast(torch.cat([header, point]), 0)
 
     def _serve(self) -> tuple[Tensor, Status]:
-        size, typical = 1 + len(Status._fields), self.coordinates.typical
+        size = 1 + len(Status._fields)
+        typical = self.coordinates.typical
         while True:
             message = typical.new_empty(size + len(typical))
             distributed.broadcast(message, 0)
-            (done, *values), point = message[:size].tolist(), message[size:]
+            done, *values = message[:size].tolist()
+            point = message[size:]
             if done:
                 return point, Status._make(type(kind)(value) for kind, value in zip(Status(), values, strict=True))
             self._contribute(point)

@@ -68,14 +68,16 @@ class Descent:
         improve(problem, self.log_decays, self.targets, self.slack * problem.shares, sweeps, is_alone)
         loss, log_likelihood, gain = self.targets.scores.sum(1).tolist()
         self.idle = 0 if loss < self.loss - 1e-3 * self.slack else self.idle + sweeps
-        self.loss, self.gain = loss, gain
+        self.loss = loss
+        self.gain = gain
         if not math.isfinite(loss) and self.anchor is None:
             self.is_done = True
         elif gain <= self.slack or self.idle >= _PATIENCE or not math.isfinite(loss):
             self._review(log_likelihood)
 
     def _review(self, log_likelihood: float) -> None:
-        anchor, targets = self.anchor, self.targets
+        anchor = self.anchor
+        targets = self.targets
         noise = 1e-13 * (self.problem.num_events + abs(self.loss if anchor is None else anchor.loss))
         hoped = self.loss - min(self.gain, self.slack)
         has_moved = anchor is not None and bool((anchor.log_decays != self.log_decays).any())
@@ -89,8 +91,16 @@ class Descent:
             reached = (anchor.loss - hoped) / self.in_sight
             self.radius = min(self.radius * (2 if reached > 0.5 else 1 if reached > 0.1 else 0.5), _WIDEST)
         profile = targets.profile.sum(0)
-        sums = targets.kept, targets.trial, targets.response
-        anchor = Anchor(self.log_decays, *sums, profile, self.loss, log_likelihood, self.gain)
+        anchor = Anchor(
+            log_decays=self.log_decays,
+            kept=targets.kept,
+            trial=targets.trial,
+            response=targets.response,
+            profile=profile,
+            loss=self.loss,
+            log_likelihood=log_likelihood,
+            gain=self.gain,
+        )
         move, gain = self._proposal(anchor, self.radius) if self.moves_decays else (self.log_decays, 0.0)
         was_close = self.in_sight < self.tolerance or not self.is_thorough
         self.in_sight = max(gain + self.gain, noise)
@@ -125,7 +135,8 @@ class Descent:
         np.maximum(trial, 0, out=trial)
         trial *= 0.8
         trial += 0.2 * anchor.trial
-        before, after = problem.costs(anchor.log_decays)[0], problem.costs(self.log_decays)[0]
+        before = problem.costs(anchor.log_decays)[0]
+        after = problem.costs(self.log_decays)[0]
         trial[:, problem.num_cells :] *= before / np.where(after > 1e-100, after, np.inf)
         self.targets.scores[::2] = np.inf
         self.targets = self.targets._replace(trial=trial)

@@ -136,10 +136,7 @@ class ScanProblem:
     def write(self, point: ScanPoint) -> None:
         design = self.design
         design.write_cells(point.entries[:, : self.num_cells])
-        size = design.process.num_nodes
-        for index, quantity in enumerate(design.links):
-            values = self.links_of(point.entries)[:, :, index * size : (index + 1) * size]
-            quantity.assign(values.transpose(0, 2, 1).reshape(quantity.raw.shape))
+        design.write(self.links_of(point.entries).reshape(len(point.entries), -1))
         if is_learned(design.exponentials.decay):
             write_decays(design.exponentials, point.log_decays)
 
