@@ -20,6 +20,7 @@ from ..data.counts import require_counts
 from ..data.shard import Shard, span_of
 from ..data.timeline import Timeline
 from ..data.views import record_of
+from ..design.design import Background
 from ..ops.autograd import sum_of_terms
 from ..ops.cpu.simulation.bins import Rule
 from ..ops.every_bin import BinBlock, table_of
@@ -31,8 +32,8 @@ from ..parts.quantity import natural
 from ..simulation.bins import BinState, CountFutures, Replay, require_steps
 from ..simulation.branching import generator
 from ..simulation.futures import Futures
-from .base import Engine, Origins, learned_in
-from .links import Background
+from .background import learned_in
+from .base import Engine, Origins
 
 BLOCK_ENTRIES = 1 << 24
 
@@ -221,7 +222,7 @@ class BinEngine(Engine[CountRecord]):
     def no_history(self) -> CountRecord:
         process = self.process
         nothing = cells_of(np.zeros(0), np.zeros(0), np.zeros(0), None, (0, 0), process.num_nodes, process.given_labels)
-        return CountRecord(nothing, self.step_length, process.clock)
+        return CountRecord(nothing, self.process.step_length, process.clock)
 
     def simulate(
         self, end: Moment, history: object, seed: Seed, max_events: int, marks: MarkLaw | None = None

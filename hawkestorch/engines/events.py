@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import scipy
@@ -22,8 +22,10 @@ from ..data.views import record_of
 from ..ops.autograd import sum_of_terms
 from ..ops.backends import resolve_for_pairs
 from ..ops.device_pairs import Kind
+from ..ops.reach import Points
 from ..parts.marks import MarkLaw
 from ..parts.part import POINTS
+from ..parts.process import Process
 from ..simulation.branching import Past, Simulator, continued
 from ..simulation.curves import curves_of
 from ..simulation.from_states import EventSimulator
@@ -32,17 +34,10 @@ from ..simulation.kernel_simulators import KernelSimulator
 from ..simulation.recent_events import RecentEvents
 from ..simulation.states import EventRows, EventState, SequenceWalk, beginnings_of, walks_over
 from ..simulation.thinning import ThinningFutures, ThinningSimulator
-from .base import Engine, Origins, learned_in
+from .background import learned_in
+from .base import Engine, Origins
 
 _EDGES = 1 << 20  # sequences times nodes, handled at once
-
-
-class Points(NamedTuple):
-    """Where a rate is wanted."""
-
-    sequences: np.ndarray
-    times: np.ndarray
-    nodes: np.ndarray
 
 
 class EventEngine(Engine[EventRecord]):
@@ -255,6 +250,13 @@ class HistoryFutures(BranchingFutures):
 
     def frozen(self) -> Self:
         return with_own_process(self, "simulator", "engine", "latest")
+
+
+def weighted_by_marks(process: Process, timeline: Timeline, marks: np.ndarray | None) -> Timeline:
+    """With the weights as they are now."""
+    if process.marks is None or marks is None:
+        return timeline
+    return replace(timeline, weights=process.marks.weights_of(marks))
 
 
 def before(events: EventRecord, time: float) -> EventRecord:

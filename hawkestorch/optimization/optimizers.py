@@ -18,7 +18,7 @@ from .objective import Iterate
 _HISTORY_BYTES = 1 << 30
 
 
-class Problem(NamedTuple):
+class StepContext(NamedTuple):
     evaluate: Callable[[Tensor], Iterate]
     coordinates: Coordinates
     noise: float  # rounding error in the loss
@@ -47,19 +47,20 @@ class LBFGS:
         as_count("history", self.history)
         as_number("tolerance", self.tolerance, 0, strict=True)
 
-    def _step(self, problem: Problem, here: Iterate, memory: dict[str, Any]) -> Step:
-        tolerance = max(self.tolerance, problem.noise)
-        metric = _metric_near(problem, here, memory)
-        solver = solver_for(problem.coordinates, here.point, here.gradient, metric)
+    def _step(self, context: StepContext, here: Iterate, memory: dict[str, Any]) -> Step:
+        tolerance = max(self.tolerance, context.noise)
+        metric = _metric_near(context, here, memory)
+        solver = solver_for(context.coordinates, here.point, here.gradient, metric)
         direction = self._direction(solver, here.gradient, memory)
-        slope, losses = float(direction @ here.gradient), memory.setdefault("losses", [])
+        slope = float(direction @ here.gradient)
+        losses = memory.setdefault("losses", [])
         flat = len(losses) == 5 and losses[0] - here.loss < tolerance
         enough = tolerance / 5 if flat else self.tolerance * 1e-8
         if metric is not None:  # few parameters, whose last digits cost only a pass or two
-            enough = max(self.tolerance * 1e-6, problem.noise * flat)
+            enough = max(self.tolerance * 1e-6, context.noise * flat)
         if 0 <= -slope < enough:
             return Step(here, settled=True)
-        there = _line_search(problem, here, direction, slope) if slope < 0 else None
+        there = _line_search(context, here, direction, slope) if slope < 0 else None
         if there is None:
             had_history = bool(memory.get("order"))
             memory.clear()
@@ -78,7 +79,8 @@ class LBFGS:
             memory |= {"products": torch.zeros(size, size, dtype=torch.float64), "order": []}
         order = memory["order"]  # rows in use, oldest first
         order.append(order.pop(0) if len(order) == len(memory["moves"]) else len(order))
-        memory["moves"][order[-1]], memory["changes"][order[-1]] = move, change
+        memory["moves"][order[-1]] = move
+        memory["changes"][order[-1]] = change
         memory["products"][: len(order), order[-1]] = memory["moves"][: len(order)] @ change
 
     @staticmethod
@@ -86,8 +88,10 @@ class LBFGS:
         """The two-loop recursion, with each loop written as one triangular solve."""
         if not (order := memory.get("order")):
             return -curvature(gradient)
-        moves, changes = memory["moves"][: len(order)], memory["changes"][: len(order)]
-        products, undo = np.triu(memory["products"].cpu().numpy()[np.ix_(order, order)]), np.argsort(order)
+        moves = memory["moves"][: len(order)]
+        changes = memory["changes"][: len(order)]
+        products = np.triu(memory["products"].cpu().numpy()[np.ix_(order, order)])
+        undo = np.argsort(order)
         first = scipy.linalg.solve_triangular(products, (moves @ gradient).cpu().numpy()[order], check_finite=False)
         scale = products[-1, -1] / float(changes[order[-1]] @ curvature(changes[order[-1]]))
         result = curvature(gradient.addmv(changes.T, gradient.new_tensor(first[undo]), alpha=-1)).mul_(scale)
@@ -96,31 +100,36 @@ class LBFGS:
         return result.addmv_(moves.T, gradient.new_tensor(second[undo])).neg_()
 
 
-def _metric_near(problem: Problem, here: Iterate, memory: dict[str, Any]) -> Tensor | None:
+def _metric_near(context: StepContext, here: Iterate, memory: dict[str, Any]) -> Tensor | None:
     """It hardly changes while the loss falls by a few units."""
-    if memory.get("metric at", math.inf) - here.loss > 3 and (metric := problem.metric()) is not None:
+    if memory.get("metric at", math.inf) - here.loss > 3 and (metric := context.metric()) is not None:
         memory |= {"metric": metric, "metric at": here.loss}
     return memory.get("metric")
 
 
-def _line_search(problem: Problem, here: Iterate, direction: Tensor, slope: float) -> Iterate | None:
+def _line_search(context: StepContext, here: Iterate, direction: Tensor, slope: float) -> Iterate | None:
     """A step that lowers the loss enough and, where it can, flattens the slope."""
-    longest = problem.coordinates.longest_step(direction)
-    length, best, shrinking = min(1.0, longest), None, False
+    longest = context.coordinates.longest_step(direction)
+    length = min(1.0, longest)
+    best = None
+    shrinking = False
     for _ in range(20):
-        there = problem.evaluate(here.point.add(direction, alpha=length))
-        new_slope, rise = float(there.gradient @ direction), there.loss - here.loss
+        there = context.evaluate(here.point.add(direction, alpha=length))
+        new_slope = float(there.gradient @ direction)
+        rise = there.loss - here.loss
         # Near the optimum a gain is lost in the loss's rounding, and only the slope still shows it.
-        lower = rise <= 1e-4 * length * slope or (rise <= problem.noise and abs(new_slope) < -0.9 * slope)
+        lower = rise <= 1e-4 * length * slope or (rise <= context.noise and abs(new_slope) < -0.9 * slope)
         if lower and math.isfinite(new_slope + rise) and (best is None or there.loss < best.loss):
             if new_slope >= 0.9 * slope or length >= longest or shrinking:
                 return there
-            best, length = there, min(4 * length, longest)
-        elif best is not None or -length * slope < problem.noise:
+            best = there
+            length = min(4 * length, longest)
+        elif best is not None or -length * slope < context.noise:
             return best
         else:
             parabola = -slope * length / (2 * (rise - slope * length)) if rise > slope * length else 0.1
-            length, shrinking = length * min(max(parabola, 0.1), 0.5), True
+            length *= min(max(parabola, 0.1), 0.5)
+            shrinking = True
     return best
 
 
@@ -140,31 +149,36 @@ class Adam:
         as_number("lr", self.lr, 0, strict=True)
         as_number("tolerance", self.tolerance, 0, strict=True)
 
-    def _step(self, problem: Problem, here: Iterate, memory: dict[str, Any]) -> Step:
-        tolerance, gradient = max(self.tolerance, problem.noise), here.gradient
+    def _step(self, context: StepContext, here: Iterate, memory: dict[str, Any]) -> Step:
+        tolerance = max(self.tolerance, context.noise)
+        gradient = here.gradient
         if not memory:
             memory |= {"mean": torch.zeros_like(gradient), "square": torch.zeros_like(gradient), "steps": 0}
             memory |= {"lr": self.lr, "best": here.loss, "since best": 0}
         if here.loss < memory["best"] - tolerance:
-            memory["best"], memory["since best"] = here.loss, 0
+            memory["best"] = here.loss
+            memory["since best"] = 0
         elif memory["since best"] >= 50:
-            if float(gradient @ Curvature(problem.coordinates, here.point, gradient)(gradient)) < 2 * tolerance:
+            if float(gradient @ Curvature(context.coordinates, here.point, gradient)(gradient)) < 2 * tolerance:
                 return Step(here, settled=True)
-            memory["lr"], memory["since best"] = memory["lr"] / 2, 0
-        memory["steps"], memory["since best"] = memory["steps"] + 1, memory["since best"] + 1
+            memory["lr"] /= 2
+            memory["since best"] = 0
+        memory["steps"] += 1
+        memory["since best"] += 1
         mean = memory["mean"].lerp_(gradient, 0.1) / (1 - 0.9 ** memory["steps"])
         square = memory["square"].lerp_(gradient.square(), 0.01) / (1 - 0.99 ** memory["steps"])
-        there = problem.evaluate(
-            here.point - memory["lr"] * problem.coordinates.typical * mean / (square.sqrt() + 1e-8)
+        there = context.evaluate(
+            here.point - memory["lr"] * context.coordinates.typical * mean / (square.sqrt() + 1e-8)
         )
         if not math.isfinite(there.loss + float(there.gradient.sum())):
-            there, memory["lr"] = here, memory["lr"] / 2
+            there = here
+            memory["lr"] /= 2
         return Step(there, settled=False, stuck=memory["lr"] < self.lr * 1e-8)
 
 
 @dataclass(frozen=True)
 class Newton:
-    """Newton steps on working sets, after a search over decays. It is for exponential kernels with shared decays.
+    """Newton's method, for shared exponential decays, which it searches for, and for kernels with no shape to learn.
 
     Args:
         tolerance: stop once the next step is predicted to gain less log-likelihood than this.
