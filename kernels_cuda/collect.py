@@ -102,7 +102,7 @@ def collect(
             same, is_first = groups(node, TILE)
             for part in tl.static_range(PARTS):
                 summed = product(same, terms[part])
-                adds = is_first[:, None] & (columns < G * K) & (summed != 0)
+                adds = (is_first & (node < Q))[:, None] & (columns < G * K) & (summed != 0)
                 add_to(own + part * G * Q * K + node[:, None] * node_stride, summed, adds, PRIVATE=True)
             tl.debug_barrier()
 

@@ -11,6 +11,7 @@ from gpu_rules import pytest_make_collect_report, pytest_runtest_makereport  # n
 
 import hawkestorch as ht
 
+os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # without which older torch refuses to be deterministic
 GPU = torch.cuda.is_available()
 if not GPU and importlib.util.find_spec("triton"):
     emulator.install()

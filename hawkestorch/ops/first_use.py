@@ -80,9 +80,11 @@ def _scan_comparisons(device: torch.device, dtype: torch.dtype) -> Iterator[Comp
         return _results(torch_backend, batch, uniform(len(kernel.amplitude)).double(), exact)
 
     cases = [
-        (180_000, Kernel(uniform(3, 3, 2), uniform(2))),  # so many chunks that several warps scan them
+        (180_000, Kernel(uniform(9, 9, 2), uniform(2))),  # so many chunks that several warps scan them
+        (20_000, Kernel(uniform(9, 9, 1), uniform(1))),
         (1000, Kernel(uniform(9, 9, 13), uniform(13))),
         (1000, Kernel(uniform(130, 130, 2), uniform(2))),
+        (1000, Kernel(uniform(190, 190, 1), uniform(1))),
         (1000, Kernel(uniform(9, 3, 2), uniform(2), uniform(9, 3))),
         (1000, Kernel(uniform(9, 9, 2), uniform(9, 9, 2))),
     ]

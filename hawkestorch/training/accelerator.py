@@ -16,6 +16,7 @@ from .estimate import MARGIN, Card, Estimate, estimate_fit
 from .training_data import TrainingData
 
 CPU = torch.device("cpu")
+_MOST_DETERMINISTIC = 1 << 14  # parameters
 _NAMES = ("auto", "cpu", "cuda", "gpu")
 
 
@@ -129,6 +130,8 @@ def _need_of_cpu(job: Job) -> str | None:
         return "optimizer='newton' runs only there"
     if job.per_link is not None:
         return "PerLink chooses its links there"
+    if torch.are_deterministic_algorithms_enabled() and job.num_parameters > _MOST_DETERMINISTIC:
+        return "torch is set to be deterministic, and a GPU would then sum so large a gradient in very few programs"
     if job.takes_inhibitions_step or job.method_name().startswith("held newton"):
         return "this model has a solver of its own there"
     return None

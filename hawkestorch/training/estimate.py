@@ -26,7 +26,7 @@ _CPU_PASS_SECONDS = 0.001  # in Python
 _CPU_PARAMETER_SECONDS = 60e-9  # in each pass and its step
 
 CONTEXT_SECONDS = 2.0
-COMPILE_SECONDS = 15.0  # with the first-use check, and with nothing in Triton's cache
+COMPILE_SECONDS = 25.0  # with the first-use check, and with nothing in Triton's cache
 _UPLOAD_SECONDS = 30e-9  # for each event, with the cutting of chunks
 _GPU_PASS_SECONDS = 0.002  # in Python, for each scan
 _GPU_STEP_SECONDS = 0.003  # in Python, and in waits for the device

@@ -227,6 +227,19 @@ def test_an_impossible_event_has_zero_likelihood(engine):
     assert value == -np.inf
 
 
+@pytest.mark.parametrize("nodes", [3, 40])
+def test_an_impossible_event_among_sources_that_are_no_targets(nodes, engine):
+    """A learned mark coefficient doubles the sources."""
+    random = np.random.default_rng(0)
+    events = ht.Events(np.arange(200.0), np.arange(200) % nodes, marks=random.random(200), end=200)
+    is_live = np.arange(nodes) > 0
+    excitation = np.full((nodes, nodes, 1), 0.01) * is_live[:, None, None]
+    model = ht.Hawkes(baseline=1.0 * is_live, excitation=excitation, mark_effect="exponential", backend=engine[0])
+    value = model.to(engine[1])(events)
+    value.backward()
+    assert value.item() == -np.inf
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

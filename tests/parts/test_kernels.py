@@ -52,12 +52,13 @@ def awkward_events():
     return ht.Events.stack([first, ht.Events([1.0, 1.5, 40], [1, 0, 0], end=50)])
 
 
-def assert_is_literal(model, events):
-    parameters = list(model.parameters())
-    ours, literal = model(events), by_pairs(model, events)
+def assert_is_literal(model, events, device="cpu"):
+    literal = by_pairs(model, events)
+    wanted = torch.autograd.grad(literal, list(model.parameters()))
+    ours = model.to(device)(events)
+    found = torch.autograd.grad(ours, list(model.parameters()))
     assert ours.item() == pytest.approx(literal.item(), rel=1e-9)
-    for found, wanted in zip(*(torch.autograd.grad(each, parameters) for each in (ours, literal)), strict=True):
-        torch.testing.assert_close(found, wanted, rtol=1e-6, atol=0)
+    torch.testing.assert_close(found, wanted, rtol=1e-6, atol=0, check_device=False)
 
 
 @pytest.mark.parametrize("exponent", [0.3, 0.976, 1.0, 1.002, 1.5, 4.0])
@@ -68,10 +69,10 @@ def test_the_power_law_is_the_literal_sum(offset, exponent, taper):
 
 
 def test_the_power_law_is_the_literal_sum_on_every_backend_and_in_low_rank(engine):
-    if engine[1] == "cpu":
-        for options in {}, {"excitation": low_rank()}:
-            kernel = PowerLaw(0.04, 0.9, span=1000)
-            assert_is_literal(no_decay(kernel=kernel, backend=engine[0], batch_size=41, **options), awkward_events())
+    backend, device = engine
+    for options in {}, {"excitation": low_rank()}:
+        model = no_decay(kernel=PowerLaw(0.04, 0.9, span=1000), backend=backend, batch_size=41, **options)
+        assert_is_literal(model, awkward_events(), device)
 
 
 @pytest.mark.parametrize("exponent", [0.05, 0.5, 1.0, 2.3, 12.0])

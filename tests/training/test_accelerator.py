@@ -107,6 +107,12 @@ def test_more_threads_or_fewer_passes_keep_a_fit_on_the_cpu(machine, large, monk
     assert machine.fit(ht.Hawkes(500, 3), large)[0] == "cpu"
 
 
+def test_a_large_deterministic_fit_stays_on_the_cpu(machine, large, monkeypatch):
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+    device, reason = machine.fit(ht.Hawkes(500, 3), large)
+    assert device == "cpu" and "deterministic" in reason
+
+
 def test_the_rates_of_cards(machine, monkeypatch):
     def rate(properties, dtype=torch.float64):
         machine.card = properties
