@@ -21,6 +21,8 @@ from ..parts.profile import checked_season, estimated
 from ..parts.quantity import Quantity
 from ..simulation.branching import MAX_EVENTS
 from ..support.arguments import as_floats, as_number, require
+from .combinations import require_combinable
+from .features import Feature, present
 from .model import Model, engine_of
 
 
@@ -48,11 +50,9 @@ class CountModel(Model):
         dtype: torch.dtype,
     ) -> None:
         process = self.process
-        if profile is not None and not process.baseline.is_constant:
-            raise ValueError(
-                f"profile multiplies a constant baseline, and cannot be combined with {type(self.baseline).__name__}; "
-                "multiply that by ht.baselines.Periodic instead"
-            )
+        require_combinable(
+            present({Feature.PROFILE: profile is not None, Feature.VARYING_BASELINE: not process.baseline.is_constant})
+        )
         process.overdispersion = as_overdispersion(overdispersion, self.num_nodes)
         self.overdispersion = None if process.overdispersion is None else process.overdispersion.value
         process.season = checked_season(profile)

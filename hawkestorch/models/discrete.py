@@ -20,6 +20,8 @@ from ..parts.process import Process
 from ..parts.starts import agreed_nodes
 from ..support.arguments import as_floats
 from .binned import CountModel
+from .combinations import require_combinable
+from .features import Feature, present
 
 
 class DiscreteHawkes(CountModel):
@@ -69,8 +71,14 @@ class DiscreteHawkes(CountModel):
         given |= {"overdispersion": overdispersion} if np.ndim(overdispersion) else {}
         marks = {"mark_excitation": mark_excitation, "mark_probability": mark_probability}
         nodes = agreed_nodes(num_nodes, 2, **given, **marks)
-        if isinstance(excitation, nn.Module) and mask is not None:
-            raise ValueError("mask cannot be combined with an excitation module; use ht.excitations.Masked(mask) alone")
+        has_marks = any(value is not None for value in marks.values())
+        features = {
+            Feature.MASK: mask is not None,
+            Feature.EXCITATION_MODULE: isinstance(excitation, nn.Module),
+            Feature.UNMARKED: marked is not None and not marked,
+            Feature.FLAG_VALUES: has_marks,
+        }
+        require_combinable(present(features))
         if isinstance(excitation, nn.Module):
             excitation = built(excitation, nodes)
         else:
@@ -85,9 +93,6 @@ class DiscreteHawkes(CountModel):
         self.excitation = excitation.value if isinstance(excitation, Matrix) else excitation
         self.decay = kernel.decay
         self._has_marks_if_seen = marked is None
-        has_marks = any(value is not None for value in marks.values())
-        if has_marks and marked is not None and not marked:
-            raise ValueError("marked is false, so the model has no mark_excitation or mark_probability")
         if marked or has_marks:
             self._add_marks(mark_excitation, mark_probability)
         self._finish_counts(profile, overdispersion, fixed, dtype)

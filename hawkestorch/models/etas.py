@@ -23,6 +23,8 @@ from ..parts.region import Region
 from ..parts.spreads import PowerLaw
 from ..support.arguments import as_number
 from . import published
+from .combinations import require_combinable
+from .features import Feature, present
 from .spatial import ModelInSpace
 
 _LAW = "b_value", "min_mark", "max_mark", "mark_step"
@@ -76,8 +78,14 @@ class ETAS(ModelInSpace):
         num_nodes: int = 1,
         dtype: torch.dtype = torch.float64,
     ) -> None:
-        if num_nodes != 1:
-            raise ValueError(f"ETAS has one node, and not {num_nodes}; read the catalog with no node= (--node)")
+        features = {
+            Feature.ETAS: True,
+            Feature.ETAS_IN_TIME: not spread,
+            Feature.SEVERAL_NODES: num_nodes != 1,
+            Feature.GEOGRAPHY: region is not None or background is not None or bool(lonlat),
+            Feature.OTHER_BACKGROUND: not isinstance(background, Smoothed | Uniform | None),
+        }
+        require_combinable(present(features))
         kernel = Omori(offset, exponent, taper, span)
         excitation = Productivity(productivity, kernel)
         law = dict(zip(_LAW, (b_value, min_mark, max_mark, mark_step), strict=True))
@@ -161,13 +169,9 @@ def _placed(
 ) -> PowerLaw | None:
     spread = PowerLaw() if spread is True else spread or None
     if spread is None:
-        if region is not None or background is not None or lonlat:
-            raise ValueError("region, background and lonlat need a model in space; give spread=ht.spreads.PowerLaw()")
         return None
     if not isinstance(spread, PowerLaw):
         raise TypeError(f"spread must be ht.spreads.PowerLaw(); got {type(spread).__name__}")
-    if not isinstance(background, Smoothed | Uniform | None):
-        raise ValueError(f"ETAS takes a uniform or a Smoothed background, and not {type(background).__name__}")
     region = background.region if region is None and isinstance(background, Uniform) else region
     spread.region = None if region is None else Region(region, lonlat)
     spread.has_own_region = region is not None

@@ -26,7 +26,9 @@ from ..parts.process import Process
 from ..parts.responses import Rectified, as_response
 from ..parts.starts import agreed, nodes_in
 from ..support.arguments import as_floats
+from .combinations import require_combinable
 from .continuous import ContinuousModel
+from .features import Feature, backend_features, excitation_features, kernel_features, present
 from .model import Model
 
 
@@ -82,32 +84,42 @@ class Hawkes(ContinuousModel):
         shown = [] if decay is None else list(decay.shape)
         response = as_response(response)
         per_target = bool(per_target) or (len(shown) == 2 and response is not None)
-        if response is not None:
-            has_pairs = bool(per_pair) or len(shown) == 3
-            _allow_signs(
-                baseline,
-                excitation,
-                kernel=not (kernel is None or isinstance(kernel, Spline)),
-                per_target=per_target and kernel is not None,
-                per_pair=has_pairs,
-                mark_effect=bool(mark_effect),
+        per_pair = bool(per_pair) or len(shown) == 3
+        if kernel is not None and not isinstance(kernel, Kernel):
+            raise TypeError(
+                f"kernel must be a module such as ht.kernels.PowerLaw(), or subclass Kernel; got {kernel!r}"
             )
-        elif per_target:
-            raise ValueError("per_target needs a response, such as response='rectified'; or use per_pair")
+        features = kernel_features(kernel) | excitation_features(excitation) | backend_features(backend)
+        features |= present(
+            {
+                Feature.RESPONSE: response is not None,
+                Feature.LINEAR: response is None,
+                Feature.SIGNED_SPLINE: response is not None and isinstance(kernel, Spline),
+                Feature.DECAY: decay is not None,
+                Feature.PER_PAIR: per_pair,
+                Feature.PER_TARGET: per_target,
+                Feature.MARK_EFFECT: bool(mark_effect),
+                Feature.VARYING_BASELINE: not baseline.is_constant,
+            }
+        )
+        require_combinable(features)
         if len(shown) not in (0, 1, 3) and not (per_target and len(shown) == 2):
             raise ValueError(f"decay must have shape [K] or [M, M, K]; got {shown}")
-        per_pair = bool(per_pair) or len(shown) == 3
+        if response is not None:
+            assert isinstance(excitation, Dense)
+            excitation.allow_inhibition()
         sizes = {"baseline": baseline.num_nodes, "excitation": nodes_in("excitation", excitation)}
         num_nodes = agreed("num_nodes", num_nodes, sizes | {"decay": shown[0] if len(shown) > 1 else None})
         sizes = {"excitation": getattr(excitation, "num_decays", None), "decay": shown[-1] if shown else None}
         if isinstance(kernel, Spline):
-            if mark_effect is not None:
-                raise ValueError("a Spline takes no mark_effect; use exponential kernels or a PowerLaw")
             sizes["kernel"] = _components_of(kernel, excitation, num_decays)
         num_decays = agreed("num_decays", num_decays, sizes)
         excitation = built(excitation, num_nodes, num_decays)
-        if per_pair and excitation.factors()[1] is not None:
-            raise ValueError("a low-rank excitation needs shared decays: a decay per pair would be M × M again")
+        if per_pair and excitation.factors()[1] is not None:  # a user's own shows its factors only once it is built
+            features.add(Feature.LOW_RANK)
+        if kernel is not None and num_decays > kernel.num_components:
+            features.add(Feature.NUM_DECAYS)
+        require_combinable(features)
         if per_target:
             decay = np.broadcast_to(decay, (num_nodes, num_decays)) if decay is not None and decay.ndim == 1 else decay
             kernel = ByTarget(decay, (num_nodes, num_decays), 10.0 ** np.arange(num_decays).clip(max=30))
@@ -115,13 +127,10 @@ class Hawkes(ContinuousModel):
             shape = (num_nodes, num_nodes, num_decays) if per_pair else (num_decays,)
             decay = np.broadcast_to(decay, shape) if decay is not None and decay.ndim == 1 else decay
             kernel = Exponential(decay, shape, 10.0 ** np.arange(num_decays).clip(max=30))
-        else:
-            has_more = num_decays > getattr(kernel, "num_components", 1)
-            _require_alone(kernel, decay=decay is not None, per_pair=per_pair, num_decays=has_more)
         effect = as_mark_effect(mark_effect, mark_coefficient, mark_reference, marks, excitation)
         process = Process(num_nodes, baseline, excitation, kernel, effect)
         process.response = response
-        super().__init__(process, _engine_for(kernel, backend, response is not None), backend, batch_size)
+        super().__init__(process, _engine_for(kernel, is_signed=response is not None), backend, batch_size)
         self.response = response
         self.per_target = per_target
         self.per_pair = per_pair
@@ -188,30 +197,6 @@ class Poisson(Hawkes):
         return {"num_nodes": self.num_nodes, "baseline": self.baseline}
 
 
-def _require_alone(kernel: object, **is_given: bool) -> None:
-    if not isinstance(kernel, Kernel):
-        raise TypeError(f"kernel must be a module such as ht.kernels.PowerLaw(), or subclass Kernel; got {kernel!r}")
-    given = [name for name in is_given if is_given[name]]
-    if given:
-        raise ValueError(
-            f"{given[0]} is for exponential kernels, and cannot be combined with {type(kernel).__name__}, which "
-            "sets its own components"
-        )
-
-
-def _allow_signs(baseline: Baseline, excitation: nn.Module, **is_given: bool) -> None:
-    is_given["a baseline that varies"] = not baseline.is_constant
-    is_given[type(excitation).__name__] = type(excitation) not in (Dense, Masked)
-    given = [name for name in is_given if is_given[name]]
-    if given:
-        raise ValueError(
-            f"a response cannot be combined with {given[0]}: it takes a constant baseline, a dense or masked "
-            "excitation and either a Spline or exponential decays, shared or per_target"
-        )
-    assert isinstance(excitation, Dense)
-    excitation.allow_inhibition()
-
-
 def _components_of(kernel: Spline, excitation: nn.Module, stated: int | None) -> int:
     """Only an excitation with no values yet leaves a fit free to choose the knots."""
     given = stated or getattr(excitation, "num_decays", None)
@@ -222,20 +207,14 @@ def _components_of(kernel: Spline, excitation: nn.Module, stated: int | None) ->
     return kernel.num_components
 
 
-def _engine_for(kernel: Kernel, backend: str, is_signed: bool) -> type[EventEngine]:
+def _engine_for(kernel: Kernel, is_signed: bool) -> type[EventEngine]:
     if isinstance(kernel, Exponential):
         return SignedScanEngine if is_signed else ScanEngine
     if isinstance(kernel, Spline):
-        if backend == "torch" or (backend == "triton" and is_signed):
-            raise ValueError(f"this Spline has no pass for backend={backend!r}; use 'auto'")
         return SignedSplineEngine if is_signed else SplineEngine
     if type(kernel).exponentials is not Kernel.exponentials:
         return MixtureEngine
     require_consistent(kernel)
-    if backend not in ("auto", "torch"):
-        raise ValueError(
-            f"{type(kernel).__name__} gives no exponentials, so it runs in torch, and not on backend={backend!r}"
-        )
     return PairsEngine
 
 

@@ -13,7 +13,9 @@ from ..parts.baselines.base import Baseline, as_baseline
 from ..parts.jumps import ConstantJumps, GammaJumps, JumpDecays
 from ..parts.process import Process
 from ..parts.starts import agreed_nodes
+from .combinations import require_combinable
 from .continuous import ContinuousModel
+from .features import Feature, present
 
 
 class MarkedHawkes(ContinuousModel):
@@ -49,8 +51,8 @@ class MarkedHawkes(ContinuousModel):
         dtype: torch.dtype = torch.float64,
     ) -> None:
         constant_jumps = bool(constant_jumps) or jump_size is not None
-        if constant_jumps and not (jump_shape is None and jump_rate is None):
-            raise ValueError("jumps are either constant, with jump_size, or gamma, with jump_shape and jump_rate")
+        has_gamma_law = jump_shape is not None or jump_rate is not None
+        require_combinable(present({Feature.CONSTANT_JUMPS: constant_jumps, Feature.GAMMA_JUMPS: has_gamma_law}))
         given = {"decay": decay, "jump_shape": jump_shape, "jump_rate": jump_rate, "jump_size": jump_size}
         nodes = agreed_nodes(num_nodes, 4, baseline=baseline, initial=initial, **given)
         kernel = JumpDecays(decay, (nodes, nodes))

@@ -1,0 +1,167 @@
+"""The one table of what cannot be combined. The constructors and `fit` ask it, and `docs/combinations.md` prints it."""
+
+from collections.abc import Set
+from typing import NamedTuple
+
+from .features import Feature
+
+
+class Conflict(NamedTuple):
+    """`feature` cannot be combined with any of `others`."""
+
+    feature: Feature
+    others: tuple[Feature, ...]
+    reason: str
+    nearest: str  # code for the nearest model or fit that works
+    unless: tuple[Feature, ...] = ()  # any of these lifts the conflict
+
+
+_SHAPED_KERNELS = Feature.POWER_LAW, Feature.SPLINE, Feature.OWN_KERNEL
+
+CONFLICTS = (
+    Conflict(
+        Feature.RESPONSE,
+        (Feature.POWER_LAW, Feature.OWN_KERNEL),
+        reason="the rate's integral needs the zeros of the drive, which are found for exponentials and splines only",
+        nearest="ht.Hawkes(kernel=ht.kernels.Spline(max_lag=5, log_from=0.01), response='rectified')",
+    ),
+    Conflict(
+        Feature.RESPONSE,
+        (Feature.PER_PAIR,),
+        reason="the zeros of a target's drive are found from a few decays that all its sources share",
+        nearest="ht.Hawkes(response='rectified', per_target=True)",
+    ),
+    Conflict(
+        Feature.RESPONSE,
+        (Feature.MARK_EFFECT,),
+        reason="the passes for inhibition give every event the same weight",
+        nearest="ht.Hawkes(mark_effect='exponential')",
+    ),
+    Conflict(
+        Feature.RESPONSE,
+        (Feature.VARYING_BASELINE,),
+        reason="the zeros of the drive are found for a constant baseline only",
+        nearest="ht.Hawkes(response='rectified')",
+    ),
+    Conflict(
+        Feature.RESPONSE,
+        (Feature.LOW_RANK, Feature.OWN_EXCITATION),
+        reason="only a dense or a masked excitation can hold negative links",
+        nearest="ht.Hawkes(excitation=ht.excitations.Masked([[1, 0], [1, 1]]), response='rectified')",
+    ),
+    Conflict(
+        Feature.PER_TARGET,
+        (Feature.LINEAR,),
+        reason="it needs a response, and a linear model's decays are shared or by pair",
+        nearest="ht.Hawkes(per_pair=True)",
+    ),
+    Conflict(
+        Feature.PER_TARGET,
+        _SHAPED_KERNELS,
+        reason="it is for exponential kernels, and this kernel sets its own components",
+        nearest="ht.Hawkes(response='rectified', per_target=True)",
+    ),
+    Conflict(
+        Feature.PER_PAIR,
+        _SHAPED_KERNELS,
+        reason="it is for exponential kernels, though a spline gives each pair a curve of its own without it",
+        nearest="ht.Hawkes(kernel=ht.kernels.Spline(max_lag=5))",
+    ),
+    Conflict(
+        Feature.DECAY,
+        _SHAPED_KERNELS,
+        reason="it is for exponential kernels, and this kernel has parameters of its own",
+        nearest="ht.Hawkes(decay=[0.1, 1, 10])",
+    ),
+    Conflict(
+        Feature.NUM_DECAYS,
+        (Feature.POWER_LAW, Feature.OWN_KERNEL),
+        reason="it is for exponential kernels, and this kernel sets its own components",
+        nearest="ht.Hawkes(num_decays=3)",
+    ),
+    Conflict(
+        Feature.LOW_RANK,
+        (Feature.PER_PAIR,),
+        reason="it needs shared decays, since a decay for each pair would be M × M again",
+        nearest="ht.Hawkes(num_decays=2, excitation=ht.excitations.LowRank(1))",
+        unless=(Feature.COUNTS, Feature.SPACE),
+    ),
+    Conflict(
+        Feature.SPLINE,
+        (Feature.TORCH,),
+        reason="its sums over pairs are compiled, for the CPU and for Triton",
+        nearest="ht.Hawkes(kernel=ht.kernels.Spline(max_lag=5), backend='auto')",
+    ),
+    Conflict(
+        Feature.SIGNED_SPLINE,
+        (Feature.TRITON,),
+        reason="its pass is compiled for the CPU only",
+        nearest="ht.Hawkes(kernel=ht.kernels.Spline(max_lag=5), response='rectified', backend='auto')",
+    ),
+    Conflict(
+        Feature.NO_EXPONENTIALS,
+        (Feature.NUMBA, Feature.TRITON),
+        reason="its `density` runs in torch, so it needs the backend 'auto' or 'torch'",
+        nearest="ht.Hawkes(kernel=kernel, backend='auto')",
+    ),
+    Conflict(
+        Feature.MASK,
+        (Feature.EXCITATION_MODULE,),
+        reason="the module says which links there are",
+        nearest="ht.DiscreteHawkes(excitation=ht.excitations.Masked([[1, 0], [1, 1]]))",
+    ),
+    Conflict(
+        Feature.PROFILE,
+        (Feature.VARYING_BASELINE,),
+        reason="it multiplies a constant baseline, so multiply this one by `ht.baselines.Periodic` instead",
+        nearest="ht.DiscreteHawkes(baseline=ht.baselines.Trend(2) * ht.baselines.Periodic(7, 7))",
+    ),
+    Conflict(
+        Feature.UNMARKED,
+        (Feature.FLAG_VALUES,),
+        reason="only a marked model has those parameters",
+        nearest="ht.DiscreteHawkes(mark_excitation=0.1, mark_probability=0.2)",
+    ),
+    Conflict(
+        Feature.CONSTANT_JUMPS,
+        (Feature.GAMMA_JUMPS,),
+        reason="jumps are either constant or drawn from a gamma law",
+        nearest="ht.MarkedHawkes(jump_shape=2, jump_rate=4)",
+    ),
+    Conflict(
+        Feature.ETAS,
+        (Feature.SEVERAL_NODES,),
+        reason="it has one node, so read the catalog with no `node=` (`--node`)",
+        nearest="ht.Hawkes(2, kernel=ht.kernels.PowerLaw(), mark_effect='exponential')",
+    ),
+    Conflict(
+        Feature.ETAS_IN_TIME,
+        (Feature.GEOGRAPHY,),
+        reason="those need a model in space",
+        nearest="ht.ETAS(spread=ht.spreads.PowerLaw(), region=[0, 10, 0, 10])",
+    ),
+    Conflict(
+        Feature.ETAS,
+        (Feature.OTHER_BACKGROUND,),
+        reason="rasters and mixtures are for `SpatioTemporalHawkes`",
+        nearest="ht.ETAS(spread=ht.spreads.PowerLaw(), background=ht.backgrounds.Smoothed())",
+    ),
+)
+
+
+def refusal(features: Set[Feature]) -> str | None:
+    """What cannot be combined among `features`, why, and what can. None if they all go together."""
+    for conflict in CONFLICTS:
+        if conflict.feature not in features or not features.isdisjoint(conflict.unless):
+            continue
+        for other in conflict.others:
+            if other in features:
+                pair = f"{conflict.feature.value} cannot be combined with {other.value}"
+                return f"{pair}: {conflict.reason}. The nearest that works is {conflict.nearest}".replace("`", "")
+    return None
+
+
+def require_combinable(features: Set[Feature]) -> None:
+    message = refusal(features)
+    if message is not None:
+        raise ValueError(message)
