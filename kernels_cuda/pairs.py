@@ -3,9 +3,11 @@
 A term depends on a row of a `table` for its target's node and its source's, and on its source's `features`. With r² the
 squared distance between the two:
 
-    SPLINE  Σ_n table[interval, n] · (lag − knot)^n
+    SPLINE  weight · Σ_n table[interval, n] · (lag − knot)^n
     NORMAL  weight · height · exp(−decay · lag − narrowness · r²)
     QUAKE   weight · (lag + offset)^−exponent · exp(−fading · lag) · (r² + scale)^−steepness
+
+A spline may have no features, and its weights are then 1.
 
 Gradients are added atomically, so their last bits can differ from run to run.
 """
@@ -70,6 +72,7 @@ def pair_sums(
     copies: tl.int64,
     table_size: tl.int64,
     KIND: tl.constexpr,
+    HAS_FEATURES: tl.constexpr,
     GRADIENT: tl.constexpr,
     TILE: tl.constexpr,
 ) -> None:
@@ -78,7 +81,9 @@ def pair_sums(
     program = tl.program_id(0).to(tl.int64)
     own = program * TILE + tl.arange(0, TILE)
     rows = tl.load(targets + tl.minimum(own, size - 1))
-    time, node, low = tl.load(times + rows), tl.load(nodes + rows), tl.load(lows + tl.minimum(own, size - 1))
+    time = tl.load(times + rows)
+    node = tl.load(nodes + rows)
+    low = tl.load(lows + tl.minimum(own, size - 1))
     total = tl.zeros([TILE], tl.float64)
     furthest = tl.load(reach)
     if GRADIENT:
@@ -100,24 +105,39 @@ def pair_sums(
                 interval += (wide_lag >= tl.load(constants + knot)).to(tl.int64)
             x = (wide_lag - tl.load(constants + interval)).to(dtype)
             power = excites.to(dtype)
-            term = tl.zeros([TILE, TILE], dtype)
+            by_weight = tl.zeros([TILE, TILE], dtype)
+            if HAS_FEATURES:
+                weight = tl.load(features + 2 * sources)[None, :]
             for degree in tl.static_range(4):
                 if GRADIENT:
-                    _add(out + entry + 4 * interval + degree, upstream * power, excites)
-                term += power * tl.load(table + entry + 4 * interval + degree)
+                    slope = upstream * power
+                    if HAS_FEATURES:
+                        slope *= weight
+                    _add(out + entry + 4 * interval + degree, slope, excites)
+                by_weight += power * tl.load(table + entry + 4 * interval + degree)
                 power *= x
+            term = by_weight
+            if HAS_FEATURES:
+                term = weight * by_weight
+                if GRADIENT:
+                    _add(d_features + 2 * sources, tl.sum(upstream * by_weight, 0), wanted >= 0)
         else:
-            lag, square = wide_lag.to(dtype), _squared_distances(places, rows, sources, tl.load(constants)).to(dtype)
+            lag = wide_lag.to(dtype)
+            square = _squared_distances(places, rows, sources, tl.load(constants)).to(dtype)
             weight = tl.load(features + 2 * sources)[None, :]
-            first, second, third = tl.load(table + entry), tl.load(table + entry + 1), tl.load(table + entry + 2)
+            first = tl.load(table + entry)
+            second = tl.load(table + entry + 1)
+            third = tl.load(table + entry + 2)
             if KIND == NORMAL:
                 shape = tl.where(excites, tl.exp(-second * lag - third * square), 0.0)
                 by_weight = first * shape
                 term = weight * by_weight
                 slopes = weight * shape, -term * lag, -term * square, term
             else:
-                steepness, far = tl.load(table + entry + 3), square + tl.load(features + 2 * sources + 1)[None, :]
-                log_age, log_far = tl.log(lag + first), tl.log(far)
+                steepness = tl.load(table + entry + 3)
+                far = square + tl.load(features + 2 * sources + 1)[None, :]
+                log_age = tl.log(lag + first)
+                log_far = tl.log(far)
                 by_weight = tl.where(excites, tl.exp(-second * log_age - third * lag - steepness * log_far), 0.0)
                 term = weight * by_weight
                 slopes = -term * second / (lag + first), -term * log_age, -term * lag, -term * log_far
@@ -140,7 +160,7 @@ def _launch(
     pairs: Pairs,
     reach: Tensor,
     table: Tensor,
-    features: Tensor,
+    features: Tensor | None,
     sums: Tensor,
     d_table: Tensor | None = None,
     d_features: Tensor | None = None,
@@ -164,12 +184,13 @@ def _launch(
         copies=1 if d_table is None else len(d_table),
         table_size=table.numel(),
         KIND=pairs.kind,
+        HAS_FEATURES=features is not None,
         GRADIENT=d_table is not None,
         TILE=_TILE,
     )
 
 
-def sums_over(pairs: Pairs, reach: Tensor, table: Tensor, features: Tensor) -> Tensor:
+def sums_over(pairs: Pairs, reach: Tensor, table: Tensor, features: Tensor | None) -> Tensor:
     """`[n]`, in float64. All inputs are contiguous."""
     sums = pairs.times.new_empty(len(pairs.targets))
     _launch(pairs, reach, table, features, sums)
@@ -177,10 +198,11 @@ def sums_over(pairs: Pairs, reach: Tensor, table: Tensor, features: Tensor) -> T
 
 
 def gradients_of(
-    pairs: Pairs, reach: Tensor, table: Tensor, features: Tensor, upstream: Tensor
-) -> tuple[Tensor, Tensor]:
+    pairs: Pairs, reach: Tensor, table: Tensor, features: Tensor | None, upstream: Tensor
+) -> tuple[Tensor, Tensor | None]:
     """Of the table and the features."""
     copies = max(1, min(len(upstream) // _TILE, min(_COPY_ENTRIES, 4 * len(upstream)) // table.numel(), 256))
-    d_table, d_features = upstream.new_zeros(copies, *table.shape), upstream.new_zeros(features.shape)
+    d_table = upstream.new_zeros(copies, *table.shape)
+    d_features = None if features is None else upstream.new_zeros(features.shape)
     _launch(pairs, reach, table, features, upstream, d_table, d_features)
     return d_table.sum(0), d_features

@@ -23,7 +23,7 @@ import hawkestorch as ht
 import kernels_cuda
 from hawkestorch.data.views import record_of
 from hawkestorch.ops import triton_backend
-from hawkestorch.ops.scan import Kernel, Sparsity, State
+from hawkestorch.ops.scan import ScanKernel, Sparsity, State
 
 TARGETS = {f"sm_{number}": GPUTarget("cuda", number, 32) for number in (75, 80, 86, 89, 90, 120)}
 TARGETS["gfx942"] = GPUTarget("hip", "gfx942", 64)
@@ -44,7 +44,7 @@ def scan(dtype, layout, nodes, decays, gradient=True, size=SIZE):
     decay = amplitude if layout == "per pair" else empty(decays, dtype=dtype)
     factor = empty(nodes, 8, dtype=dtype) if layout == "factored" else None
     sparsity = Sparsity(empty(nodes, 10, dtype=torch.int32), nodes) if layout == "sparse" else None
-    kernel = Kernel(amplitude, decay, factor, sparsity)
+    kernel = ScanKernel(amplitude, decay, factor, sparsity)
     batch = rows_of(nodes, size)
     triton_backend.score(batch, State.empty(decay, nodes), empty(nodes, dtype=dtype), kernel, False, gradient)
     triton_backend.kernel_mass(batch, decay, nodes)

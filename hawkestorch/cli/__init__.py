@@ -9,7 +9,6 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from .arguments import parse
 
@@ -18,7 +17,7 @@ from .arguments import parse
 def plain_errors() -> Iterator[None]:
     """Warnings and bad input as single messages. HAWKESTORCH_TRACEBACK=1 brings the traceback back."""
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         print(f"warning: {message}", file=sys.stderr)
 
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label that the terminal cannot show must not end a run

@@ -2,7 +2,6 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -29,8 +28,9 @@ def run(arguments: argparse.Namespace) -> None:
     holdout = data_settings_of(arguments.model).get("holdout") if arguments.file is None else None
     if start is None and holdout:
         data = data.split(1 - holdout)[1]
-    options: dict[str, Any] = {"paths": arguments.paths, "seed": arguments.seed}
-    found = backtest(model, data, arguments.horizon, start, arguments.calibrate, **options)
+    found = backtest(
+        model, data, arguments.horizon, start, arguments.calibrate, paths=arguments.paths, seed=arguments.seed
+    )
     first = moment_text(float(found._to_time(found.origins[0])), found._clock)
     print(
         f"{plural(len(found.origins), 'calibrated forecast' if found.is_calibrated else 'forecast')} from {first} on:\n"

@@ -30,7 +30,7 @@ def _as_value_errors() -> Iterator[None]:
         raise ValueError(str(cause).split("\nConfig search path")[0].split("\n    full_key")[0].strip()) from None
 
 
-def given(**values: Any) -> Settings:
+def given(**values: object) -> Settings:
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -51,7 +51,7 @@ def compose(name: str, overrides: Sequence[str], has_path: bool, **implied: str 
         return resolved(config)
 
 
-def leaves(settings: Settings, prefix: str) -> Iterator[tuple[str, Any]]:
+def leaves(settings: Settings, prefix: str) -> Iterator[tuple[str, object]]:
     """Each value that is no group, with its dotted key."""
     for name, value in settings.items():
         yield from leaves(value, f"{prefix}.{name}") if isinstance(value, dict) else [(f"{prefix}.{name}", value)]
@@ -114,7 +114,7 @@ def _require_known_arguments(settings: Settings) -> None:
                 raise ValueError(_no_such_key(key, list(known)))
 
 
-def build(settings: Settings, **more: Any) -> Any:
+def build(settings: Settings, **more: object) -> Any:
     """The object that a config's `_target_` names; None for an empty config."""
     _require_known_arguments(settings)
     with _as_value_errors():

@@ -14,11 +14,13 @@ from . import inputs
 
 
 def run(arguments: argparse.Namespace) -> None:
-    model, out = load(arguments.model), inputs.output_file(arguments)
+    model = load(arguments.model)
+    out = inputs.output_file(arguments)
     events = inputs.read_for(model, arguments)
     model = central_model(model)
     print(f"Read {describe(events)}\n", flush=True)
-    scores, checks = evaluate(model, events), Checks(model, events)
+    scores = evaluate(model, events)
+    checks = Checks(model, events)
     lines = scores._lines() | {"Residuals": checks.verdict}
     predictions = (scores if checks.events is events else evaluate(model, checks.events))._predictions
     if not math.isnan(predictions.accuracy):

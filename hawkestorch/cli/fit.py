@@ -7,14 +7,14 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from ..analysis.diagnosis.auto import auto
-from ..analysis.selection import select
+from ..analysis.selection import Selection, select
 from ..analysis.tables import describe
 from ..data.shard import Data, require_repeated_labels
 from ..data.views import record_of
 from ..models.files import save
+from ..models.model import Model
 from ..reports.fit_run import Run
 from ..reports.report import write_report
 from ..support.arguments import as_number
@@ -28,7 +28,7 @@ from .arguments import reading_options
 from .configs import Settings, given
 
 _PLAIN_PARTS = "Hawkes", "DiscreteHawkes", "baselines.Constant", "excitations.Dense"
-_PLAIN_MODEL: list[Any] = [None, False, [], "auto", "float64", *(f"hawkestorch.{name}" for name in _PLAIN_PARTS)]
+_PLAIN_MODEL: list[object] = [None, False, [], "auto", "float64", *(f"hawkestorch.{name}" for name in _PLAIN_PARTS)]
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -56,7 +56,8 @@ def _require_open_choices(settings: Settings) -> None:
 
 def train(settings: Settings) -> FitResult:
     """Read, fit, write the run's folder and print a summary. Every rank runs this, and the first one writes."""
-    first, folder = is_first_rank(settings["trainer"]), Path(str(settings["out"] or "runs"))
+    first = is_first_rank(settings["trainer"])
+    folder = Path(str(settings["out"] or "runs"))
     if settings["resume"] and settings["out"] is None:
         raise ValueError("--resume needs --out, the folder of the run to go on with")
     inputs.anchored(settings["data"])
@@ -72,7 +73,9 @@ def train(settings: Settings) -> FitResult:
             # Over several ranks the events are handed over, so that each rank can free all but its own part.
             alone = is_alone(settings["trainer"])
             fetch = parts.__getitem__ if alone or settings["select"]["over"] else parts.pop
-            folder, began = inputs.claim_in(folder) if first and settings["out"] is None else folder, time.monotonic()
+            if first and settings["out"] is None:
+                folder = inputs.claim_in(folder)
+            began = time.monotonic()
             model, result, selection = _fit(model, fetch, "validation" in parts, settings, folder)
         except BaseException as error:
             if first:
@@ -116,8 +119,8 @@ def _read(data: Settings, say: bool) -> dict[str, Data]:
 
 
 def _fit(
-    model: Any, fetch: Callable[[str], Data], validate: bool, settings: Settings, folder: Path
-) -> tuple[Any, FitResult, Any]:
+    model: Model, fetch: Callable[[str], Data], validate: bool, settings: Settings, folder: Path
+) -> tuple[Model, FitResult, Selection | None]:
     passed = ("max_passes", "restarts", "resume", "overwrite", "checkpoint_seconds", "timeout_seconds")
     options = {name: settings[name] for name in passed} | settings["trainer"]
     options |= {} if settings["logger"]["enabled"] else {"logger": False}

@@ -3,7 +3,6 @@
 import argparse
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,8 @@ from ..analysis.files import load
 from ..analysis.prediction.forecasting import Forecast, forecast
 from ..analysis.tables import describe, duration_text, moment_text, write_csv
 from ..bayes.posterior import central_model
+from ..data.events import Events
+from ..models.model import Model
 from ..simulation.branching import MAX_EVENTS
 from ..support.display import frame_text
 from . import inputs
@@ -20,7 +21,8 @@ _SHOWN = 25
 
 
 def run(arguments: argparse.Namespace) -> None:
-    model, out = load(arguments.model), inputs.output_file(arguments)
+    model = load(arguments.model)
+    out = inputs.output_file(arguments)
     if arguments.catalogs is not None and Path(arguments.catalogs).exists() and not arguments.overwrite:
         raise FileExistsError(f"{arguments.catalogs} exists; choose another --catalogs, or pass --overwrite")
     history = inputs.read_for(model, arguments)
@@ -29,7 +31,8 @@ def run(arguments: argparse.Namespace) -> None:
     step = central_model(model).engine.step_length
     options = {"paths": arguments.paths, "seed": arguments.seed, "calibrate": arguments.calibrate}
     ahead = forecast(model, history, arguments.horizon, max_events=limit, **options)
-    table, level = ahead.to_frame(arguments.level), arguments.level
+    level = arguments.level
+    table = ahead.to_frame(level)
     low, high = ahead.quantile([(1 - level) / 2, (1 + level) / 2], total=True)
     print(f"Events {_period_text(ahead)}, with {'calibrated ' * ahead.is_calibrated}{100 * level:g}% intervals:\n")
     shown = table.nlargest(_SHOWN, "expected") if len(table) > _SHOWN else table
@@ -46,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
     _answer_for_quakes(model, history, arguments, limit)
 
 
-def _answer_for_quakes(model: Any, history: Any, arguments: argparse.Namespace, limit: int) -> None:
+def _answer_for_quakes(model: Model, history: Events, arguments: argparse.Namespace, limit: int) -> None:
     options = {"paths": arguments.paths, "seed": arguments.seed, "max_events": limit}
     if arguments.magnitude is not None:
         chance = quakes.chance_of(model, history, arguments.magnitude, arguments.horizon, **options)

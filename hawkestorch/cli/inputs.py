@@ -12,6 +12,7 @@ from ..data.reading.read_counts import read_coarse, read_counts
 from ..data.reading.read_events import read_events
 from ..data.store import is_store
 from ..models.hawkes import Hawkes
+from ..models.model import Model
 from .arguments import COUNTS, READING, flag, reading_options
 from .configs import Settings, data_settings_of
 
@@ -82,7 +83,7 @@ def _refuse(given: Settings, names: list[str], reason: str) -> None:
             raise ValueError(f"{flag(name)} was given, but {reason}")
 
 
-def read_for(model: Any, arguments: argparse.Namespace) -> Any:
+def read_for(model: Model | Posterior, arguments: argparse.Namespace) -> Any:
     """Another file is read as the run's own was, except for a fixed window; options given now come first."""
     data = data_settings_of(arguments.model)
     if arguments.file is not None:

@@ -19,7 +19,8 @@ def implied_by(arguments: argparse.Namespace) -> str | None:
 
 def follow_columns(settings: Settings) -> None:
     """Make the model use the marks and locations that are read."""
-    model, data = settings["model"], settings["data"]
+    model = settings["model"]
+    data = settings["data"]
     if data["mark"] is not None and model.get("mark_effect", "") is None and not settings.get("auto"):
         model["mark_effect"] = "exponential"
     if "spread" in model and data["location"]:

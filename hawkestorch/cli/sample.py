@@ -4,14 +4,15 @@ import argparse
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import yaml
 
 from .. import bayes
 from ..analysis.tables import describe
 from ..bayes.histogram import phases_of
+from ..data.coarse import CoarseEvents
 from ..data.shard import Data, require_repeated_labels
 from ..data.views import record_of
 from ..reports.sampling_run import Sampled
@@ -21,7 +22,9 @@ from . import configs, inputs, models
 from .arguments import reading_options
 from .configs import Settings, given
 
-_SAMPLERS: dict[str, Any] = {name: getattr(bayes, f"sample_{name}") for name in ("aggregated", "histogram", "marked")}
+_SAMPLERS: dict[str, Callable[..., bayes.Posterior]] = {
+    name: getattr(bayes, f"sample_{name}") for name in ("aggregated", "histogram", "marked")
+}
 _SAMPLERS["nuts"] = lambda data, model, **options: bayes.sample(model, data, **options)
 
 
@@ -65,13 +68,14 @@ def run(arguments: argparse.Namespace) -> None:
         _sample(name, part, options | {"seed": seed}, settings, folder / f"phase-{number}" if cuts else folder)
 
 
-def _sample(name: str, data: Any, options: Settings, settings: Settings, folder: Path) -> None:
+def _sample(name: str, data: Data | CoarseEvents, options: Settings, settings: Settings, folder: Path) -> None:
     check_folder(folder, False, settings["overwrite"], resumable=False)
     open_folder(folder, checkpoints=False)
     began = time.monotonic()
     with warnings.catch_warnings(record=True) as caught:
         posterior = _SAMPLERS[name](data, **options)
-    notes, source = [str(each.message) for each in caught], Path(settings["data"]["path"] or "a simulated example").name
+    notes = [str(each.message) for each in caught]
+    source = Path(settings["data"]["path"] or "a simulated example").name
     finished = Sampled(posterior, data, source, time.monotonic() - began, notes, options["progress"])
     finished.write_model(folder)
     (folder / "model.safetensors").unlink(missing_ok=True)  # an overwritten fit's

@@ -13,7 +13,8 @@ from . import inputs
 
 
 def run(arguments: argparse.Namespace) -> None:
-    model, out = load(arguments.model), inputs.output_file(arguments)
+    model = load(arguments.model)
+    out = inputs.output_file(arguments)
     history = None if arguments.file is None else inputs.read_for(model, arguments)
     model = central_model(model)
     history = None if history is None else view_of(model.engine.prepare(history, "history"))

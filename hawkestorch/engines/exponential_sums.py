@@ -17,7 +17,7 @@ from ..ops import rates_at
 from ..ops.autograd import sum_log_rates
 from ..ops.cpu.scan.many_decays import FROM_DECAYS
 from ..ops.likelihood import expected_offspring, planned_pass
-from ..ops.scan import Kernel as ScanKernel
+from ..ops.scan import ScanKernel
 from ..parts.excitations import Factors
 from .events import EventEngine, Points
 from .scan import ScanEngine, longest_lag_in

@@ -18,7 +18,7 @@ from ..ops.device import held_on, rows_on
 from ..ops.every_bin import BinBlock, decayed_blocks
 from ..ops.likelihood import excited_terms
 from ..ops.rates_at import by_source_at
-from ..ops.scan import Kernel as ScanKernel
+from ..ops.scan import ScanKernel
 from .bins import BinEngine
 from .linear import Linear
 from .links import Links, links_on_scan

@@ -18,7 +18,7 @@ from ..data.timeline import Timeline
 from ..ops import rates_at
 from ..ops.device import held_on, upload
 from ..ops.likelihood import excited_terms
-from ..ops.scan import Kernel as ScanKernel
+from ..ops.scan import ScanKernel
 from ..parts.excitations import Factors
 from ..parts.jumps import GammaJumps, Jumps
 from ..parts.quantity import natural

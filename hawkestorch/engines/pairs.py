@@ -14,7 +14,7 @@ from ..data.shard import Shard, span_of
 from ..data.timeline import Timeline
 from ..ops import rates_at
 from ..ops.autograd import sum_of_terms
-from ..ops.scan import Kernel as ScanKernel
+from ..ops.scan import ScanKernel
 from ..parts.excitations import link_values
 from .base import learned_in
 from .events import EventEngine, Points

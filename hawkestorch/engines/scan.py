@@ -17,8 +17,7 @@ from ..ops.backends import resolve
 from ..ops.cpu.simd import LANES
 from ..ops.device import rows_on
 from ..ops.likelihood import excited_terms
-from ..ops.scan import Kernel as ScanKernel
-from ..ops.scan import Sparsity
+from ..ops.scan import ScanKernel, Sparsity
 from ..parts.excitations import Factors, Masked
 from ..simulation.branching import Owed, Simulator
 from ..simulation.futures import Futures, ResumedFutures

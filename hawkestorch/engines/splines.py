@@ -19,7 +19,7 @@ from ..ops.cpu.newton.amounts import fit_amounts
 from ..ops.cpu.pairs import splines
 from ..ops.device import held_on, upload
 from ..ops.device_pairs import pair_sums
-from ..ops.scan import Kernel as ScanKernel
+from ..ops.scan import ScanKernel
 from ..parts.excitations import Dense, Masked
 from ..parts.kernels import Spline
 from ..simulation.generations import Bumps

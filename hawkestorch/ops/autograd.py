@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..data.timeline import Timeline
 from .device import free_devices, reweighed, stream
-from .scan import Backend, Kernel, Sparsity, State
+from .scan import Backend, ScanKernel, Sparsity, State
 
 _FITTING_SIZE = "the batch size that fits in memory"
 _SMALLEST_BATCH = 1024
@@ -57,9 +57,10 @@ class Pass:
             self.timeline.cache[_FITTING_SIZE] = size // 2
             free_devices()
 
-    def with_states(self, kernel: Kernel) -> Iterator[tuple[Timeline, State]]:
+    def with_states(self, kernel: ScanKernel) -> Iterator[tuple[Timeline, State]]:
         """Each batch, with the state at its first row."""
-        decay, num_sources = kernel.decay, kernel.num_sources
+        decay = kernel.decay
+        num_sources = kernel.num_sources
         state = State.empty(decay, num_sources)
         if self.exchange is not None:
             state = self.exchange(self.summary(decay, num_sources), decay)
@@ -134,6 +135,13 @@ def _gradients(output: Tensor, parameters: Sequence[Tensor], upstream: Tensor | 
     return torch.autograd.grad(output, parameters, upstream, allow_unused=True)
 
 
+class _Setting(NamedTuple):
+    sweep: Pass
+    varying: Varying | None
+    sparsity: Sparsity | None
+    gradient: bool
+
+
 class _LogRates(Precomputed):
     """Σ_i count_i · log rate_i, where, with S the state just before event i and U its lag-weighted twin,
 
@@ -144,15 +152,19 @@ class _LogRates(Precomputed):
     """
 
     @staticmethod
-    def forward(ctx: Any, setting: tuple[Pass, Varying | None, Sparsity | None, bool], *inputs: Any) -> Tensor:
+    def forward(
+        ctx: Any, setting: _Setting, amplitude: Tensor, decay: Tensor, factor: Tensor | None, *of_base: Tensor
+    ) -> Tensor:
+        """`of_base` is the constant base rate, or the parameters of a varying one."""
         sweep, varying, sparsity, gradient = setting
-        parts: list[Any] = [None if part is None else part.detach() for part in inputs[:3]]
-        kernel = Kernel(*parts)._replace(sparsity=sparsity)  # detached, because worker threads do not inherit no_grad
+        inputs = [amplitude, decay, factor, *of_base]
+        # Detached, because worker threads do not inherit no_grad.
+        kernel = ScanKernel(amplitude.detach(), decay.detach(), None if factor is None else factor.detach(), sparsity)
         value = kernel.decay.new_zeros((), dtype=torch.float64)
         totals: list[Tensor | None] = [None] * len(inputs)
         for batch, state in sweep.with_states(kernel):
             with torch.set_grad_enabled(gradient):
-                base = inputs[3] if varying is None else varying.rate(batch)
+                base = of_base[0] if varying is None else varying.rate(batch)
             score = sweep.backend.score(batch, state, base.detach(), kernel, varying is not None, gradient)
             value = value + score.value
             if gradient:
@@ -170,10 +182,12 @@ class _KernelMass(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, sweep: Pass, decay: Tensor, num_sources: int) -> Tensor:
         zeros = State.empty(decay, num_sources)
-        mass, slope = zeros.total, zeros.lagged
+        mass = zeros.total
+        slope = zeros.lagged
         for batch in sweep.batches(decay.device):
             batch_mass, batch_slope = sweep.backend.kernel_mass(batch, decay, num_sources)
-            mass, slope = mass + batch_mass, slope + batch_slope
+            mass = mass + batch_mass
+            slope = slope + batch_slope
         ctx.save_for_backward(mass, slope, decay)
         return mass
 
@@ -197,12 +211,14 @@ class _SumOfTerms(Precomputed):
         return value
 
 
-def sum_log_rates(sweep: Pass, base: Tensor | Varying, kernel: Kernel) -> Tensor:
+def sum_log_rates(sweep: Pass, base: Tensor | Varying, kernel: ScanKernel) -> Tensor:
     """The first half of a log-likelihood, as a float64 scalar."""
     varying = base if isinstance(base, Varying) else None
-    inputs: list[Any] = [*kernel[:3], *([base] if varying is None else varying.parameters)]
+    of_base = base.parameters if isinstance(base, Varying) else [base]
+    inputs = [kernel.amplitude, kernel.decay, kernel.factor, *of_base]
     gradient = torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in inputs)
-    return sweep.within_memory(lambda: _LogRates.apply((sweep, varying, kernel.sparsity, gradient), *inputs))
+    setting = _Setting(sweep, varying, kernel.sparsity, gradient)
+    return sweep.within_memory(lambda: _LogRates.apply(setting, *inputs))
 
 
 def kernel_mass(sweep: Pass, decay: Tensor, num_sources: int) -> Tensor:

@@ -12,7 +12,7 @@ from . import numba_backend, torch_backend
 from .autograd import Pass
 from .device_pairs import Kind
 from .first_use import pairs_agree, scan_agrees
-from .scan import Backend, Kernel, State
+from .scan import Backend, ScanKernel, State
 
 NAMES = ("auto", "numba", "torch", "triton")
 
@@ -55,7 +55,7 @@ def _module(name: str) -> Backend:
 
 def plan(
     timeline: Timeline,
-    kernel: Kernel,
+    kernel: ScanKernel,
     backend: str = "auto",
     batch_size: int | None = None,
     exchange: Callable[[State, Tensor], State] | None = None,

@@ -19,7 +19,7 @@ _SMALL = 1 << 16  # entries
 _HOLDERS: weakref.WeakSet[Timeline] = weakref.WeakSet()
 
 
-class Rows(NamedTuple):
+class DeviceRows(NamedTuple):
     times: Tensor  # [N] float64
     nodes: Tensor  # [N] int32
     sequences: Tensor  # [N] int32, counted from the batch's first
@@ -80,15 +80,15 @@ def require_float64(device: torch.device) -> None:
         ) from None
 
 
-def rows_on(batch: Timeline, device: torch.device) -> Rows:
-    def uploaded() -> Rows:
+def rows_on(batch: Timeline, device: torch.device) -> DeviceRows:
+    def uploaded() -> DeviceRows:
         arrays = batch.times, batch.nodes, batch.offsets, batch.starts, batch.ends
         times, nodes, offsets, starts, ends = (upload(array, device) for array in arrays)
         sequences = torch.searchsorted(offsets, torch.arange(len(batch), device=device), right=True, out_int32=True) - 1
         weights = torch.ones_like(times) if batch.weights is None else upload(batch.weights, device)
         counts = (times >= starts[sequences]).double()
         counts = counts if batch.counts is None else counts * upload(batch.counts, device)
-        return Rows(times, nodes, sequences, starts, ends, weights, counts)
+        return DeviceRows(times, nodes, sequences, starts, ends, weights, counts)
 
     rows = held_on(batch, device, "rows", uploaded)
     return rows._replace(weights=batch.cache.get("weights", rows.weights))

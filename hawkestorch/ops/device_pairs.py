@@ -1,21 +1,27 @@
 """What earlier events add to each rate, by the Triton kernel for pairs. `kernels_cuda.pairs` has the formulas."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..data.timeline import Timeline
 from .device import rows_on, upload
 
+if TYPE_CHECKING:
+    from kernels_cuda.pairs import Pairs
+
 Kind = Literal["SPLINE", "NORMAL", "QUAKE"]
+PairSums = Callable[[Tensor, Tensor, Tensor | None], Tensor]
+"""Takes the reach, the table and the features, which a spline may do without."""
 
 
 class _Sums(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, pairs: Any, reach: Tensor, table: Tensor, features: Tensor) -> Tensor:
+    def forward(ctx: Any, pairs: "Pairs", reach: Tensor, table: Tensor, features: Tensor | None) -> Tensor:
         import kernels_cuda
 
         ctx.pairs = pairs
@@ -28,23 +34,38 @@ class _Sums(torch.autograd.Function):
         import kernels_cuda
 
         reach, table, features = ctx.saved_tensors
-        gradients = kernels_cuda.pairs.gradients_of(ctx.pairs, reach, table, features, upstream.contiguous())
-        return None, None, *(each.to(table.dtype) for each in gradients)
+        d_table, d_features = kernels_cuda.pairs.gradients_of(ctx.pairs, reach, table, features, upstream.contiguous())
+        return None, None, d_table.to(table.dtype), None if d_features is None else d_features.to(table.dtype)
 
 
 def pair_sums(
-    kind: Kind, timeline: Timeline, rows: np.ndarray, places: np.ndarray | None, constants: Any, device: torch.device
-) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
-    """Put the pairs of the targets `rows` on a device. The result takes the reach, the table and the features."""
+    kind: Kind,
+    timeline: Timeline,
+    rows: np.ndarray,
+    places: np.ndarray | None,
+    constants: ArrayLike,
+    device: torch.device,
+) -> PairSums:
+    """Put the pairs of the targets `rows` on a device."""
     import kernels_cuda
+
+    def uploaded(values: np.ndarray) -> Tensor:
+        return upload(np.ascontiguousarray(values), device)
 
     on_device = rows_on(timeline, device)
     places = np.zeros((1, 3)) if places is None else np.pad(places, [(0, 0), (0, 3 - places.shape[1])])
-    arrays = places, rows, timeline.offsets[timeline.sequences()[rows]], np.array(constants, float, ndmin=1)
-    uploaded: list[Any] = [upload(np.ascontiguousarray(each), device) for each in arrays]
-    pairs = kernels_cuda.pairs.Pairs(*on_device[:2], *uploaded, getattr(kernels_cuda.pairs, kind))  # type: ignore[call-arg]
+    pairs = kernels_cuda.pairs.Pairs(
+        times=on_device.times,
+        nodes=on_device.nodes,
+        places=uploaded(places),
+        targets=uploaded(rows),
+        lows=uploaded(timeline.offsets[timeline.sequences()[rows]]),
+        constants=uploaded(np.array(constants, float, ndmin=1)),
+        kind=getattr(kernels_cuda.pairs, kind),
+    )
 
-    def sums(reach: Tensor, table: Tensor, features: Tensor) -> Tensor:
-        return _Sums.apply(pairs, reach.detach().double(), table.contiguous(), features.to(table.dtype).contiguous())
+    def sums(reach: Tensor, table: Tensor, features: Tensor | None) -> Tensor:
+        features = None if features is None else features.to(table.dtype).contiguous()
+        return _Sums.apply(pairs, reach.detach().double(), table.contiguous(), features)
 
     return sums

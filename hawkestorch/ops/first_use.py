@@ -11,7 +11,7 @@ from torch import Tensor
 from ..data.timeline import Timeline
 from . import torch_backend
 from .device_pairs import Kind, pair_sums
-from .scan import Backend, Kernel, Sparsity
+from .scan import Backend, ScanKernel, Sparsity
 
 Comparison = tuple[Sequence[Tensor | None], Sequence[Tensor | None]]  # ours, and what is right
 
@@ -59,7 +59,7 @@ def _uniform(shape: tuple[int, ...], device: torch.device, dtype: torch.dtype) -
     return torch.tensor(np.random.default_rng(shape).uniform(0.1, 1, shape), dtype=dtype, device=device)
 
 
-def _results(backend: Backend, batch: Timeline, base: Tensor, kernel: Kernel) -> list[Tensor | None]:
+def _results(backend: Backend, batch: Timeline, base: Tensor, kernel: ScanKernel) -> list[Tensor | None]:
     """Most rows are scored from the state that the first few leave."""
     cut = len(batch) // 4
     state = backend.summarise(batch.slice(0, cut), kernel.decay, kernel.num_sources)
@@ -74,17 +74,17 @@ def _scan_comparisons(device: torch.device, dtype: torch.dtype) -> Iterator[Comp
     def uniform(*shape: int) -> Tensor:
         return _uniform(shape, device, dtype)
 
-    def in_torch(batch: Timeline, kernel: Kernel) -> list[Tensor | None]:
+    def in_torch(batch: Timeline, kernel: ScanKernel) -> list[Tensor | None]:
         factor = None if kernel.factor is None else kernel.factor.double()
-        exact = Kernel(kernel.amplitude.double(), kernel.decay.double(), factor)
+        exact = ScanKernel(kernel.amplitude.double(), kernel.decay.double(), factor)
         return _results(torch_backend, batch, uniform(len(kernel.amplitude)).double(), exact)
 
     cases = [
-        (180_000, Kernel(uniform(3, 3, 2), uniform(2))),  # so many chunks that several warps scan them
-        (1000, Kernel(uniform(9, 9, 13), uniform(13))),
-        (1000, Kernel(uniform(130, 130, 2), uniform(2))),
-        (1000, Kernel(uniform(9, 3, 2), uniform(2), uniform(9, 3))),
-        (1000, Kernel(uniform(9, 9, 2), uniform(9, 9, 2))),
+        (180_000, ScanKernel(uniform(3, 3, 2), uniform(2))),  # so many chunks that several warps scan them
+        (1000, ScanKernel(uniform(9, 9, 13), uniform(13))),
+        (1000, ScanKernel(uniform(130, 130, 2), uniform(2))),
+        (1000, ScanKernel(uniform(9, 3, 2), uniform(2), uniform(9, 3))),
+        (1000, ScanKernel(uniform(9, 9, 2), uniform(9, 9, 2))),
     ]
     for num_rows, kernel in cases:
         batch = _timeline(num_rows, kernel.num_sources)
@@ -93,8 +93,8 @@ def _scan_comparisons(device: torch.device, dtype: torch.dtype) -> Iterator[Comp
     # Each target lists the first three sources, so its gradient is the dense one's first three columns.
     batch = _timeline(1000, 9)
     listed = torch.arange(3, dtype=torch.int32, device=device).repeat(9, 1)
-    sparse = Kernel(uniform(9, 3, 2), uniform(2), sparsity=Sparsity(listed, 9))
-    dense = Kernel(torch.nn.functional.pad(sparse.amplitude, (0, 0, 0, 6)), sparse.decay)
+    sparse = ScanKernel(uniform(9, 3, 2), uniform(2), sparsity=Sparsity(listed, 9))
+    dense = ScanKernel(torch.nn.functional.pad(sparse.amplitude, (0, 0, 0, 6)), sparse.decay)
     right = [each[:, :3] if each is not None and each.shape == (9, 9, 2) else each for each in in_torch(batch, dense)]
     yield _results(triton_backend, batch, uniform(9), sparse), right
 
@@ -105,15 +105,23 @@ def _pair_comparisons(kind: Kind, device: torch.device, dtype: torch.dtype) -> I
     constants = _KNOTS if kind == "SPLINE" else 0
     sums = pair_sums(kind, batch, np.arange(100), places, constants, device)
     width = {"SPLINE": 8, "NORMAL": 3, "QUAKE": 4}[kind]
-    inputs = [_uniform(shape, device, dtype).requires_grad_() for shape in ((3, 3, width), (100, 2))]
+    table = _uniform((3, 3, width), device, dtype).requires_grad_()
+    features = _uniform((100, 2), device, dtype).requires_grad_()
+    reach = torch.full((), _KNOTS[-1], device=device)
 
     def with_gradients(found: Tensor) -> list[Tensor]:
-        return [found, *torch.autograd.grad(found.log1p().sum(), inputs, materialize_grads=True)]
+        return [found, *torch.autograd.grad(found.log1p().sum(), [table, features], materialize_grads=True)]
 
     with torch.enable_grad():
-        ours = with_gradients(sums(torch.full((), _KNOTS[-1], device=device), *inputs))
-        right = with_gradients(_every_pair(kind, batch, places, *inputs))
+        ours = with_gradients(sums(reach, table, features))
+        right = with_gradients(_every_pair(kind, batch, places, table, features))
     yield ours, right
+
+    if kind == "SPLINE":  # which is compiled apart for events with no marks
+        with torch.enable_grad():
+            ours = with_gradients(sums(reach, table, None))
+            right = with_gradients(_every_pair(kind, batch, places, table, torch.ones_like(features)))
+        yield ours, right
 
 
 def _every_pair(kind: Kind, batch: Timeline, places: np.ndarray, table: Tensor, features: Tensor) -> Tensor:
@@ -129,7 +137,7 @@ def _every_pair(kind: Kind, batch: Timeline, places: np.ndarray, table: Tensor, 
     if kind == "SPLINE":
         early = sum(entry * lag**power for power, entry in enumerate(entries[:4]))
         late = sum(entry * (lag - _KNOTS[1]) ** power for power, entry in enumerate(entries[4:]))
-        terms = torch.where(lag < _KNOTS[1], early, late)
+        terms = weight * torch.where(lag < _KNOTS[1], early, late)
     elif kind == "NORMAL":
         height, decay, narrowness = entries
         terms = weight * height * torch.exp(-decay * lag - narrowness * square)

@@ -1,9 +1,9 @@
 """The Hawkes log-likelihood, put together from the autograd functions."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..data.events import Events, require_events
@@ -13,13 +13,19 @@ from ..support.arguments import as_floats, require
 from .autograd import Pass, Varying, kernel_mass, sum_log_rates
 from .backends import plan
 from .exchange import state_before
-from .scan import Kernel
+from .scan import ScanKernel
 
 VARYING_BATCH = 1 << 18  # a varying baseline holds its autograd graph for a whole batch
 
 
 def log_likelihood(
-    events: Events, baseline: Any, excitation: Any, decay: Any, *, backend: str = "auto", batch_size: int | None = None
+    events: Events,
+    baseline: Tensor | ArrayLike,
+    excitation: Tensor | ArrayLike,
+    decay: Tensor | ArrayLike,
+    *,
+    backend: str = "auto",
+    batch_size: int | None = None,
 ) -> Tensor:
     """The exact log-likelihood, differentiable in all three parameters.
 
@@ -48,7 +54,8 @@ def log_likelihood(
         value if isinstance(value, Tensor) else torch.tensor(as_floats(name, value), dtype=dtype, device=device)
         for name, value in given.items()
     )
-    nodes, decays = events.num_nodes, decay.shape[-1] if decay.ndim else 0
+    nodes = events.num_nodes
+    decays = decay.shape[-1] if decay.ndim else 0
     if decays == 0 or decay.shape not in ((decays,), (nodes, nodes, decays)):
         raise ValueError(f"decay must have shape [K] or [{nodes}, {nodes}, K]; got {list(decay.shape)}")
     for name, value, shape in ("baseline", baseline, [nodes]), ("excitation", excitation, [nodes, nodes, decays]):
@@ -56,7 +63,7 @@ def log_likelihood(
             raise ValueError(f"{name} must have shape {shape} for these events and decays; got {list(value.shape)}")
     _check_signs(baseline=baseline, excitation=excitation, decay=decay)
     scored = excited_terms(
-        Shard.of(record), baseline, Kernel(excitation * decay, decay), excitation, backend, batch_size
+        Shard.of(record), baseline, ScanKernel(excitation * decay, decay), excitation, backend, batch_size
     )
     return (scored - baseline.double().sum() * events.duration).to(dtype)
 
@@ -69,7 +76,7 @@ def _check_signs(**parameters: Tensor) -> None:
             require_sign(name, value, strict=name == "decay")
 
 
-def require_sign(name: str, value: Any, strict: bool) -> None:
+def require_sign(name: str, value: Tensor | ArrayLike, strict: bool) -> None:
     array = as_floats(name, value)
     require(array > 0 if strict else array >= 0, f"{name} must {'be positive' if strict else 'not be negative'}", array)
 
@@ -77,7 +84,7 @@ def require_sign(name: str, value: Any, strict: bool) -> None:
 def excited_terms(
     shard: Shard,
     base: Tensor | Varying,
-    kernel: Kernel,
+    kernel: ScanKernel,
     excitation: Tensor | None,
     backend: str,
     batch_size: int | None,
@@ -90,7 +97,9 @@ def excited_terms(
     return sum_log_rates(sweep, base, kernel) - expected_offspring(sweep, kernel, excitation)
 
 
-def planned_pass(shard: Shard, base: Tensor | Varying, kernel: Kernel, backend: str, batch_size: int | None) -> Pass:
+def planned_pass(
+    shard: Shard, base: Tensor | Varying, kernel: ScanKernel, backend: str, batch_size: int | None
+) -> Pass:
     sweep = plan(shard.timeline, kernel, backend, batch_size, state_before if shard.num_ranks > 1 else None)
     sweep = replace(sweep, weight=shard.weight)
     if batch_size is None and isinstance(base, Varying):
@@ -98,7 +107,7 @@ def planned_pass(shard: Shard, base: Tensor | Varying, kernel: Kernel, backend: 
     return sweep
 
 
-def expected_offspring(sweep: Pass, kernel: Kernel, excitation: Tensor | None) -> Tensor:
+def expected_offspring(sweep: Pass, kernel: ScanKernel, excitation: Tensor | None) -> Tensor:
     """Inside the windows. `excitation` is as for `excited_terms`."""
     excitation = kernel.amplitude / kernel.decay if excitation is None else excitation
     mass = kernel_mass(sweep, kernel.decay, kernel.num_sources)

@@ -14,7 +14,7 @@ from ..support.threads import num_threads, side_by_side
 from .cpu.scan import decay_per_pair, dense, low_rank, many_decays, nonzero_vectors, sparse, summaries
 from .cpu.scan_arrays import ScanGradients, ScanRows, ScanSums
 from .cpu.simd import FLUSH_EXPONENT, HEADROOM, LANES, aligned, padded
-from .scan import Kernel, Score, State
+from .scan import ScanKernel, Score, State
 
 _NOTHING = frozen([], np.float64)
 _THREAD_WORK = 1 << 20  # multiply-adds that repay waking a thread
@@ -25,7 +25,7 @@ _LISTED_FROM = 0.4  # the share of the state's vectors that are zero
 _Runner = Callable[[Timeline, State, np.ndarray, np.ndarray], tuple[float, list[np.ndarray]]]
 
 
-def default_batch_size(kernel: Kernel) -> int:
+def default_batch_size(kernel: ScanKernel) -> int:
     """The low-rank pass holds a number for each row and decay."""
     return 1 << 23 if kernel.factor is None else (1 << 22) // max(kernel.decay.shape[-1], 4)
 
@@ -96,7 +96,7 @@ def kernel_mass(batch: Timeline, decay: Tensor, num_sources: int) -> tuple[Tenso
     return torch.from_numpy(mass), torch.from_numpy(slope)
 
 
-def score(batch: Timeline, state: State, base: Tensor, kernel: Kernel, per_event: bool, gradient: bool) -> Score:
+def score(batch: Timeline, state: State, base: Tensor, kernel: ScanKernel, per_event: bool, gradient: bool) -> Score:
     run = _layout(kernel)(kernel, gradient)
     size = kernel.amplitude.numel()
     pieces = _pieces(batch, size // len(kernel.amplitude), most=max(2, _GRADIENT_BYTES // (8 * size)))
@@ -122,7 +122,7 @@ def score(batch: Timeline, state: State, base: Tensor, kernel: Kernel, per_event
     return Score(torch.tensor(value, dtype=torch.float64), torch.from_numpy(inverse), *gradients)
 
 
-def _layout(kernel: Kernel) -> Callable[[Kernel, bool], _Runner]:
+def _layout(kernel: ScanKernel) -> Callable[[ScanKernel, bool], _Runner]:
     if kernel.per_pair:
         return _pairs
     if kernel.factor is not None:
@@ -159,7 +159,7 @@ def _plan(piece: Timeline, amplitude: np.ndarray, decays: tuple[float, ...]) -> 
     return max(tiles, 1), bool(dead > _LISTED_FROM)
 
 
-def _dense(kernel: Kernel, gradient: bool) -> _Runner:
+def _dense(kernel: ScanKernel, gradient: bool) -> _Runner:
     amplitude = _widened(_array(kernel.amplitude).transpose(0, 2, 1))
     decays = tuple(_array(kernel.decay).tolist())
     num_targets, num_decays, width = amplitude.shape
@@ -187,7 +187,7 @@ def _dense(kernel: Kernel, gradient: bool) -> _Runner:
     return run
 
 
-def _mixture(kernel: Kernel, gradient: bool) -> _Runner:
+def _mixture(kernel: ScanKernel, gradient: bool) -> _Runner:
     size = len(kernel.decay)
     amplitude = _widened(_array(kernel.amplitude))
     decays = _padded_decays(kernel.decay)
@@ -204,7 +204,7 @@ def _mixture(kernel: Kernel, gradient: bool) -> _Runner:
     return run
 
 
-def _pairs(kernel: Kernel, gradient: bool) -> _Runner:
+def _pairs(kernel: ScanKernel, gradient: bool) -> _Runner:
     shape = kernel.amplitude.shape
     num_targets, num_sources, num_decays = shape
 
@@ -233,7 +233,7 @@ def _pairs(kernel: Kernel, gradient: bool) -> _Runner:
     return run
 
 
-def _sparse(kernel: Kernel, gradient: bool) -> _Runner:
+def _sparse(kernel: ScanKernel, gradient: bool) -> _Runner:
     assert kernel.sparsity is not None
     size = len(kernel.decay)
     amplitude = _widened(_array(kernel.amplitude))
@@ -252,7 +252,7 @@ def _sparse(kernel: Kernel, gradient: bool) -> _Runner:
     return run
 
 
-def _low_rank(kernel: Kernel, gradient: bool) -> _Runner:
+def _low_rank(kernel: ScanKernel, gradient: bool) -> _Runner:
     assert kernel.factor is not None
     parameters = low_rank.LowRankParameters(
         amplitude=np.ascontiguousarray(_array(kernel.amplitude.transpose(1, 2))),

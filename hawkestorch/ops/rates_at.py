@@ -9,7 +9,7 @@ from torch import Tensor
 from ..data.timeline import Timeline, frozen
 from .backends import plan
 from .cpu.scan import parents
-from .scan import Kernel, State
+from .scan import ScanKernel, State
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -17,7 +17,7 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 @torch.no_grad()
-def excited_at_rows(timeline: Timeline, kernel: Kernel, backend: str) -> np.ndarray:
+def excited_at_rows(timeline: Timeline, kernel: ScanKernel, backend: str) -> np.ndarray:
     """`[N]`: for each row, history included, what earlier rows add to its own node's rate."""
     sweep = plan(replace(timeline, starts=np.full(len(timeline.starts), -np.inf)), kernel, backend)
     parts = [np.zeros(0)]
@@ -29,7 +29,7 @@ def excited_at_rows(timeline: Timeline, kernel: Kernel, backend: str) -> np.ndar
 
 
 def excited_at(
-    timeline: Timeline, kernel: Kernel, backend: str, sequences: np.ndarray, times: np.ndarray, nodes: np.ndarray
+    timeline: Timeline, kernel: ScanKernel, backend: str, sequences: np.ndarray, times: np.ndarray, nodes: np.ndarray
 ) -> np.ndarray:
     """The same at any points, in any order."""
     merged, rows = _with_points(timeline, sequences, times, nodes)
@@ -83,7 +83,7 @@ def offspring_until(
 
 
 @torch.no_grad()
-def state_after(timeline: Timeline, kernel: Kernel, backend: str, time: float) -> np.ndarray:
+def state_after(timeline: Timeline, kernel: ScanKernel, backend: str, time: float) -> np.ndarray:
     """`[G, Q, K]`: Σ_j exp(−decay (time − t_j)) over the last sequence, which ends by `time`."""
     state: State = plan(timeline, kernel, backend).summary(kernel.decay, kernel.num_sources)
     state = state.at(time, timeline.last, kernel.decay)
@@ -95,13 +95,13 @@ def _walk_rows(timeline: Timeline, weights: np.ndarray | None) -> parents.WalkRo
     return parents.WalkRows(timeline.times, timeline.nodes, timeline.offsets, weights)
 
 
-def _walk_kernel(kernel: Kernel) -> parents.WalkKernel:
+def _walk_kernel(kernel: ScanKernel) -> parents.WalkKernel:
     factor = kernel.amplitude.new_zeros(0, 1) if kernel.factor is None else kernel.factor
     decay = kernel.decay if kernel.per_pair else kernel.decay.expand(1, kernel.num_sources, -1)
     return parents.WalkKernel(_array(kernel.amplitude), _array(factor), _array(decay))
 
 
-def by_source_at(timeline: Timeline, kernel: Kernel, weights: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
+def by_source_at(timeline: Timeline, kernel: ScanKernel, weights: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
     """`[rows, Q]`: what each source adds to these rows' rates. `weights` is `[N, 1]`, or `[N, P]` by target."""
     distinct, order = np.unique(rows, return_inverse=True)
     places = np.full(len(timeline), -1)
@@ -111,7 +111,9 @@ def by_source_at(timeline: Timeline, kernel: Kernel, weights: np.ndarray | None,
     return out[order]
 
 
-def likeliest_parents(timeline: Timeline, kernel: Kernel, weights: np.ndarray | None, best: np.ndarray) -> np.ndarray:
+def likeliest_parents(
+    timeline: Timeline, kernel: ScanKernel, weights: np.ndarray | None, best: np.ndarray
+) -> np.ndarray:
     """`[N]`: the row that adds most to each row's rate, or −1 if none beats `best`, which is raised to match."""
     arrays = _walk_kernel(kernel)
     amplitude, factor, decay = arrays

@@ -23,7 +23,7 @@ class Sparsity(NamedTuple):
     num_sources: int
 
 
-class Kernel(NamedTuple):
+class ScanKernel(NamedTuple):
     """An event of source q adds Σ_k amplitude[p, q, k] · exp(−decay_k · lag) to the rate of target p.
 
     With `factor`, amplitude is `[P, R, K]` and stands for Σ_r amplitude[p, r, k] · factor[q, r]. With `sparsity`,
@@ -87,8 +87,13 @@ class State:
         if later.sequence < 0:
             return self
         mine = self.at(later.time, later.sequence, decay)
-        sums = mine.total + later.total, mine.lagged + later.lagged, mine.pending + later.pending
-        return State(later.time, later.sequence, *sums)
+        return State(
+            later.time,
+            later.sequence,
+            total=mine.total + later.total,
+            lagged=mine.lagged + later.lagged,
+            pending=mine.pending + later.pending,
+        )
 
     def project(self, factor: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """Total and lagged as `[K, R]` and pending as `[R]`: by factor if there are factors, and else by source."""
@@ -116,7 +121,7 @@ class Score(NamedTuple):
 class Backend(Protocol):
     """Each backend is a module with these functions. Batches are never empty."""
 
-    def default_batch_size(self, kernel: Kernel) -> int: ...
+    def default_batch_size(self, kernel: ScanKernel) -> int: ...
 
     def summarise(self, batch: Timeline, decay: Tensor, num_sources: int) -> State:
         """The state that the batch alone leaves at its last row."""
@@ -125,6 +130,6 @@ class Backend(Protocol):
         """By source, the share of its events' kernels inside the window, and its derivative: both `[G, Q, K]`."""
 
     def score(
-        self, batch: Timeline, state: State, base: Tensor, kernel: Kernel, per_event: bool, gradient: bool
+        self, batch: Timeline, state: State, base: Tensor, kernel: ScanKernel, per_event: bool, gradient: bool
     ) -> Score:
         """`state` is as of the first row. `base` is `[P]`, or `[N]` if `per_event`."""

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..data.timeline import Timeline
 from .blelloch import decayed, scan
-from .device import Rows, rows_on
-from .scan import Kernel, Score, State
+from .device import DeviceRows, rows_on
+from .scan import ScanKernel, Score, State
 
 
-def default_batch_size(kernel: Kernel) -> int:
+def default_batch_size(kernel: ScanKernel) -> int:
     """A batch that fills a tree of a power of two leaves, with a bounded number of entries."""
     targets, width, decays = kernel.amplitude.shape
     entries = 1 << (20 if kernel.decay.device.type == "cpu" else 25)
@@ -22,12 +22,12 @@ def default_batch_size(kernel: Kernel) -> int:
     return max(leaves - carried - 1, carried)
 
 
-def _by_row(decay: Tensor, rows: Rows) -> Tensor:
+def _by_row(decay: Tensor, rows: DeviceRows) -> Tensor:
     """Each row's decays as a source, `[N or 1, G, K]`."""
     return decay.double().transpose(0, 1)[rows.nodes] if decay.ndim == 3 else decay.double()[None, None]
 
 
-def _by_source(values: Tensor, rows: Rows, num_sources: int) -> Tensor:
+def _by_source(values: Tensor, rows: DeviceRows, num_sources: int) -> Tensor:
     weighted = values * rows.weights[:, None, None]
     return values.new_zeros(num_sources, *values.shape[1:]).index_add_(0, rows.nodes, weighted).transpose(0, 1)
 
@@ -53,7 +53,7 @@ def kernel_mass(batch: Timeline, decay: Tensor, num_sources: int) -> tuple[Tenso
     return _by_source(left * spent, rows, num_sources), _by_source(slope, rows, num_sources)
 
 
-def score(batch: Timeline, state: State, base: Tensor, kernel: Kernel, per_event: bool, gradient: bool) -> Score:
+def score(batch: Timeline, state: State, base: Tensor, kernel: ScanKernel, per_event: bool, gradient: bool) -> Score:
     rows = rows_on(batch, base.device)
     dtype = kernel.amplitude.dtype
     num_targets = len(kernel.amplitude)
@@ -85,7 +85,7 @@ def _gaps(times: Tensor, groups: Tensor) -> Tensor:
     return torch.where(groups.diff(prepend=groups[:1]) == 0, times.diff(prepend=times[:1]), torch.inf)
 
 
-def _run_starts(rows: Rows) -> Tensor:
+def _run_starts(rows: DeviceRows) -> Tensor:
     """For each row, the first row of its run of ties."""
     moved = _gaps(rows.times, rows.sequences) > 0
     return (torch.arange(len(moved), device=moved.device) * moved).cummax(0).values
@@ -94,7 +94,7 @@ def _run_starts(rows: Rows) -> Tensor:
 class _SharedScan:
     """The state just before each row, `[N, Q, K]`. Leaves are the carried state, its pending part, then the rows."""
 
-    def __init__(self, rows: Rows, state: State, kernel: Kernel, gradient: bool) -> None:
+    def __init__(self, rows: DeviceRows, state: State, kernel: ScanKernel, gradient: bool) -> None:
         self.rows = rows
         self.state = state
         self.factor = kernel.factor
@@ -140,7 +140,7 @@ class _PairScan:
     row then reads, for every source, the last leaf before it. Both steps are N × M; neither is N × M².
     """
 
-    def __init__(self, rows: Rows, targets: Tensor, state: State, kernel: Kernel) -> None:
+    def __init__(self, rows: DeviceRows, targets: Tensor, state: State, kernel: ScanKernel) -> None:
         num_targets, width, num_decays = kernel.amplitude.shape
         dtype = kernel.amplitude.dtype
         size = len(rows.times)

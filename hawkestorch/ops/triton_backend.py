@@ -12,21 +12,21 @@ from kernels_cuda.inputs import WIDE
 from ..data.timeline import Timeline
 from .cpu.jit import jit
 from .device import held_on, rows_on, upload
-from .scan import Kernel, Score, State
+from .scan import ScanKernel, Score, State
 
 _MOST_ROWS = 1 << 22
 _MOST_ENTRIES = 1 << 25  # of a batch's slots, and of its rows times the decays
 _SUM_CHUNK = 256  # rows, for sums that need no scan
 
 
-def _links(kernel: Kernel) -> kernels_cuda.Links:
+def _links(kernel: ScanKernel) -> kernels_cuda.Links:
     keys = None if kernel.factor is None else kernel.factor[:, :, None].repeat(1, 1, len(kernel.decay))
     sources = None if kernel.sparsity is None else kernel.sparsity.sources
     amplitude = kernel.amplitude.contiguous()
     return kernels_cuda.Links(amplitude, kernel.decay.contiguous(), kernel.num_sources, keys, sources)
 
 
-def default_batch_size(kernel: Kernel) -> int:
+def default_batch_size(kernel: ScanKernel) -> int:
     links = _links(kernel)
     rows = min(_MOST_ROWS, _MOST_ENTRIES // kernel.decay.shape[-1])
     chunks = max(4, _MOST_ENTRIES // math.prod(links.state_shape))
@@ -135,7 +135,7 @@ def _entering(state: State, factor: Tensor | None) -> kernels_cuda.Sums:
     return kernels_cuda.Sums(total.T[None], lagged.T[None], pending[:, None])
 
 
-def score(batch: Timeline, state: State, base: Tensor, kernel: Kernel, per_event: bool, gradient: bool) -> Score:
+def score(batch: Timeline, state: State, base: Tensor, kernel: ScanKernel, per_event: bool, gradient: bool) -> Score:
     links = _links(kernel)
     size = kernels_cuda.chunk_size(links, len(batch))
     rows = _on_device(batch, base.device, size, is_wide=links.layout == WIDE)

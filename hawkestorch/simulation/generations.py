@@ -287,15 +287,16 @@ class Bumps(AnyKernel):
         return self.spline.draw(k, self.random)
 
     def owed(self, state: np.ndarray) -> np.ndarray:
-        ages, nodes, _ = state[:, state[0] < self.spline.max_lag]
+        ages, nodes, weights = state[:, state[0] < self.spline.max_lag]
         left = np.zeros((1, self.process.num_nodes, self.spline.num_components))
-        np.add.at(left[0], nodes.astype(int), 1 - self.spline.masses_until(ages))
+        np.add.at(left[0], nodes.astype(int), (weights / self.weight)[:, None] * (1 - self.spline.masses_until(ages)))
         return Simulator.owed(self, left.clip(0))
 
     def _children_owed(self, state: np.ndarray, after: float, until: float, count: int) -> Paths:
         recent = np.flatnonzero(state[0] + after < self.spline.max_lag)
         sources = state[1].astype(np.int32)
-        parents = recent[self.repeats(count * self.channels.totals[sources[recent]], spare=8)]
+        weights = state[2, recent] / self.weight
+        parents = recent[self.repeats(count * self.channels.totals[sources[recent]] * weights, spare=8)]
         channels = self._channels({"nodes": sources}, parents)
         lags = self.spline.draw(channels % self.spline.num_components, self.random) - state[0, parents]
         is_due = (lags > after) & (lags <= until)

@@ -9,7 +9,7 @@ import numpy as np
 from ..data.sequences import EventRecord
 from ..ops.cpu.scan import by_target
 from ..ops.cpu.scan.by_target import LOG_LIKELIHOOD, NOW, TAKEN
-from ..ops.scan import Kernel as ScanKernel
+from ..ops.scan import ScanKernel
 from ..parts.baselines import Baseline
 from .branching import Owed
 

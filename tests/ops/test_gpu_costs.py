@@ -13,7 +13,7 @@ import hawkestorch as ht
 from benchmarks.common import model_pass
 from benchmarks.families import FAMILIES, hawkes
 from hawkestorch.ops import torch_backend
-from hawkestorch.ops.scan import Kernel, State
+from hawkestorch.ops.scan import ScanKernel, State
 
 pytest.importorskip("triton")
 
@@ -82,7 +82,7 @@ def allocations(backend, size, dtype):
     base, amplitude, decay = (torch.empty(shape, dtype=dtype, device="meta") for shape in (500, (500, 500, 3), 3))
     with Allocations() as seen:
         state = State.empty(decay, 500).entering(batch, decay)
-        backend.score(batch, state, base, Kernel(amplitude, decay), False, True)
+        backend.score(batch, state, base, ScanKernel(amplitude, decay), False, True)
         state.then(backend.summarise(batch, decay, 500), decay)
         backend.kernel_mass(batch, decay, 500)
     return seen

@@ -11,7 +11,7 @@ import hawkestorch as ht
 from hawkestorch.data.shard import Shard
 from hawkestorch.data.views import record_of
 from hawkestorch.ops.likelihood import excited_terms
-from hawkestorch.ops.scan import Kernel, Sparsity
+from hawkestorch.ops.scan import ScanKernel, Sparsity
 
 pytest.importorskip("triton")
 
@@ -47,7 +47,7 @@ def in_layout(layout, nodes, width, decays, sequences, device, random):
 
     tensors = [torch.tensor(each, device=device, requires_grad=True) for each in learned]
     sparsity = None if sources is None else Sparsity(torch.tensor(sources, dtype=torch.int32, device=device), nodes)
-    kernel = Kernel(tensors[1] * tensors[2], *tensors[2:])._replace(sparsity=sparsity)
+    kernel = ScanKernel(tensors[1] * tensors[2], *tensors[2:])._replace(sparsity=sparsity)
     events = ht.Events.stack(ht.Events(**each, num_nodes=nodes) for each in sequences)
     ours = excited_terms(Shard.of(record_of(events)), tensors[0], kernel, None, "triton", 450)
     ours = ours - tensors[0].sum() * events.duration

@@ -24,7 +24,7 @@ from hawkestorch.data.views import record_of
 from hawkestorch.ops import numba_backend
 from hawkestorch.ops.blelloch import scan
 from hawkestorch.ops.likelihood import excited_terms
-from hawkestorch.ops.scan import Kernel
+from hawkestorch.ops.scan import ScanKernel
 
 HAWKES = {name: case for name, case in CASES.items() if case.get("model") == "Hawkes"}
 STYLES = ["plain", "ties", "long ties", "extreme gaps", "growing gaps", "sparse"]
@@ -164,7 +164,7 @@ def test_weights_counts_and_extra_sources(style, structure, engine, threads):
         expected.append(np.einsum("pqk,prk->qr", exact.excitation, left))
     threads(3)
     factor = tensors[3] if structure == "low rank" else None
-    kernel = Kernel(tensors[1] * tensors[2], tensors[2], factor)
+    kernel = ScanKernel(tensors[1] * tensors[2], tensors[2], factor)
     value = excited_terms(Shard(timeline, window), tensors[0], kernel, None, backend, 50)
     value = value - tensors[0].sum() * np.ptp(window)
     gradients = [gradient.cpu() for gradient in torch.autograd.grad(value, tensors[: len(expected) - 1])]

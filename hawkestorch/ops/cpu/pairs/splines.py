@@ -1,7 +1,7 @@
 """Sums over the earlier events within reach, of curves that are polynomials between knots.
 
 `points` holds times and nodes, and for each the first row within reach and the first that is not earlier. `curves` is
-`[target, source, interval, 5]`.
+`[target, source, interval, 5]`. `weights` scales each row's curves, and is empty if all are 1.
 """
 
 import numpy as np
@@ -24,9 +24,20 @@ def _height(curve: np.ndarray, x: float) -> float:
     return max(curve[0] + x * (curve[1] + x * (curve[2] + x * (curve[3] + x * curve[4]))), 0.0)
 
 
+@inline
+def _weight(weights: np.ndarray, row: int) -> float:
+    return weights[row] if len(weights) else 1.0
+
+
 @jit
 def sum_curves(
-    times: np.ndarray, nodes: np.ndarray, points: Points, knots: np.ndarray, curves: np.ndarray, by_source: np.ndarray
+    times: np.ndarray,
+    nodes: np.ndarray,
+    weights: np.ndarray,
+    points: Points,
+    knots: np.ndarray,
+    curves: np.ndarray,
+    by_source: np.ndarray,
 ) -> np.ndarray:
     """For each point. `by_source` is `[points, M]` to add the parts to, or empty."""
     at, targets, lows, highs = points
@@ -35,7 +46,7 @@ def sum_curves(
         piece = len(knots) - 2
         for row in range(lows[point], highs[point]):
             piece, x = _place(knots, at[point] - times[row], piece)
-            term = _height(curves[targets[point], nodes[row], piece], x)
+            term = _weight(weights, row) * _height(curves[targets[point], nodes[row], piece], x)
             sums[point] += term
             if len(by_source):
                 by_source[point, nodes[row]] += term
@@ -44,23 +55,50 @@ def sum_curves(
 
 @jit
 def add_slopes(
-    times: np.ndarray, nodes: np.ndarray, points: Points, knots: np.ndarray, weights: np.ndarray, slopes: np.ndarray
+    times: np.ndarray,
+    nodes: np.ndarray,
+    weights: np.ndarray,
+    points: Points,
+    knots: np.ndarray,
+    upstream: np.ndarray,
+    slopes: np.ndarray,
 ) -> None:
-    """Of Σ weight · sum, in the curves."""
+    """Of Σ upstream · sum, in the curves."""
     at, targets, lows, highs = points
     for point in range(len(at)):
         piece = len(knots) - 2
         for row in range(lows[point], highs[point]):
             piece, x = _place(knots, at[point] - times[row], piece)
-            term = weights[point]
+            term = upstream[point] * _weight(weights, row)
             for power in range(4):
                 slopes[targets[point], nodes[row], piece, power] += term
                 term *= x
 
 
 @jit
+def weight_slopes(
+    times: np.ndarray, nodes: np.ndarray, points: Points, knots: np.ndarray, curves: np.ndarray, upstream: np.ndarray
+) -> np.ndarray:
+    """Of Σ upstream · sum, in each row's weight."""
+    at, targets, lows, highs = points
+    slopes = np.zeros(len(times))
+    for point in range(len(at)):
+        piece = len(knots) - 2
+        for row in range(lows[point], highs[point]):
+            piece, x = _place(knots, at[point] - times[row], piece)
+            slopes[row] += upstream[point] * _height(curves[targets[point], nodes[row], piece], x)
+    return slopes
+
+
+@jit
 def write_bumps(
-    times: np.ndarray, nodes: np.ndarray, points: Points, knots: np.ndarray, pieces: np.ndarray, out: np.ndarray
+    times: np.ndarray,
+    nodes: np.ndarray,
+    weights: np.ndarray,
+    points: Points,
+    knots: np.ndarray,
+    pieces: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Add each bump's sum by source to `out`, which is `[K, M, points]`. Only four bumps cover any interval."""
     at, _, lows, highs = points
@@ -69,12 +107,18 @@ def write_bumps(
         for row in range(lows[point], highs[point]):
             piece, x = _place(knots, at[point] - times[row], piece)
             for k in range(piece, piece + 4):
-                out[k, nodes[row], point] += _height(pieces[k, piece], x)
+                out[k, nodes[row], point] += _weight(weights, row) * _height(pieces[k, piece], x)
 
 
 @jit
 def largest_terms(
-    times: np.ndarray, nodes: np.ndarray, points: Points, knots: np.ndarray, curves: np.ndarray, best: np.ndarray
+    times: np.ndarray,
+    nodes: np.ndarray,
+    weights: np.ndarray,
+    points: Points,
+    knots: np.ndarray,
+    curves: np.ndarray,
+    best: np.ndarray,
 ) -> np.ndarray:
     """For each point, the row whose term is above `best`, which is raised to match; or −1."""
     at, targets, lows, highs = points
@@ -83,7 +127,7 @@ def largest_terms(
         piece = len(knots) - 2
         for row in range(lows[point], highs[point]):
             piece, x = _place(knots, at[point] - times[row], piece)
-            term = _height(curves[targets[point], nodes[row], piece], x)
+            term = _weight(weights, row) * _height(curves[targets[point], nodes[row], piece], x)
             if term > best[point]:
                 best[point] = term
                 parents[point] = row
