@@ -51,12 +51,12 @@ def scan(dtype, layout, nodes, decays, gradient=True, size=SIZE):
     triton_backend.summarise(batch, decay, nodes)
 
 
-def pairs(dtype, kind, width, gradient=True):
+def pairs(dtype, kind, width, gradient=True, has_features=True):
     rows = empty(SIZE, dtype=torch.int64)
     given = kernels_cuda.pairs.Pairs(
         empty(SIZE), empty(SIZE, dtype=torch.int32), empty(SIZE, 3), rows, rows, empty(9), kind
     )
-    inputs = given, empty(1), empty(3, 3, width, dtype=dtype), empty(SIZE, 2, dtype=dtype)
+    inputs = given, empty(1), empty(3, 3, width, dtype=dtype), empty(SIZE, 2, dtype=dtype) if has_features else None
     kernels_cuda.pairs.gradients_of(*inputs, empty(SIZE)) if gradient else kernels_cuda.pairs.sums_over(*inputs)
 
 
@@ -66,6 +66,7 @@ LAYOUTS = "dense", "per pair", "sparse", "factored"
 CASES = [(scan, "dense", 2000, 3), (scan, "per pair", 22, 3), (pairs, *KINDS[2])]
 CASES += [(scan, layout, 22, 3, gradient) for layout in LAYOUTS for gradient in (True, False)]
 CASES += [(pairs, *kind, gradient) for kind in KINDS for gradient in (True, False)]
+CASES += [(pairs, *KINDS[0], gradient, False) for gradient in (True, False)]
 CASES += [(scan, "dense", 22, decays, True, size) for decays, size in ((1, 1000), (64, 10_000))]
 CASES += [(scan, "dense", 1, 3), (scan, "dense", 100, 3), (scan, "per pair", 500, 3), (scan, "dense", 40_000, 3)]
 

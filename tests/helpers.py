@@ -226,6 +226,12 @@ MODELS |= {
         excitation=lambda: ht.excitations.Masked([[1, 0], [1, 1]], 0.09),
         baseline=BASELINES["periodic"],
     ),
+    "spline, proportional marks": with_parts(
+        maker(MODELS["proportional marks"], decay=None, excitation=BUMPS), kernel=lambda: ht.kernels.Spline(4, 2)
+    ),
+    "spline, exponential marks": with_parts(
+        maker(MODELS["exponential marks"], decay=None, excitation=0.8 * BUMPS), kernel=lambda: ht.kernels.Spline(4, 2)
+    ),
     "own kernel": with_parts(no_decay, kernel=Weibull),
     "own kernel, all": with_parts(
         maker(MODELS["exponential marks"], decay=None),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -60,13 +60,15 @@ class DataScales:
 
 @dataclass(frozen=True, eq=False)
 class Shard:
-    """Consecutive rows, and a share of the windows. Over all ranks, the parts' log-likelihoods add up to the whole."""
+    """Consecutive rows, and a share of the windows. Over all ranks, the parts' log-likelihoods add up to the whole.
+
+    An engine that works out more, once for all its passes, keeps that in a subclass of its own.
+    """
 
     timeline: Timeline
     windows: np.ndarray  # [W, 2] over which this part integrates the baseline
     rank: int = 0
     num_ranks: int = 1
-    extras: Any = None  # whatever else an engine works out once for all its passes
     marks: np.ndarray | None = None  # of the timeline's rows, if they weigh them
     least_mark: float = 0.0  # of all ranks
     weight: Callable[[Tensor], Tensor] | None = None  # turns the timeline's own marks, as a tensor, into weights
@@ -131,6 +133,12 @@ def require_repeated_labels(data: DataRecord) -> None:
 
 def span_of(size: int, rank: int, num_ranks: int) -> slice:
     return slice(size * rank // num_ranks, size * (rank + 1) // num_ranks)
+
+
+def scored_share(is_scored: np.ndarray, rank: int, num_ranks: int) -> np.ndarray:
+    """The rows that one rank scores, where every rank holds all the rows as possible parents."""
+    scored = np.flatnonzero(is_scored)
+    return scored[span_of(len(scored), rank, num_ranks)]
 
 
 def part_of(timeline: Timeline, rank: int, num_ranks: int) -> Timeline:

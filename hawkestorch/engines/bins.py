@@ -3,9 +3,9 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy
@@ -24,7 +24,6 @@ from ..ops.cpu.simd import FLUSH_EXPONENT
 from ..ops.cpu.simulation import bins as bin_steps
 from ..ops.cpu.simulation.bins import Rule
 from ..ops.every_bin import BinBlock, table_of
-from ..ops.lagged import Lagged
 from ..parts.overdispersion import log_probabilities
 from ..parts.profile import phase, visits
 from ..parts.quantity import natural
@@ -41,19 +40,17 @@ MAX_STEPS = 10**11
 BLOCK_ENTRIES = 1 << 24
 
 
-class Layout(NamedTuple):
-    """A shard's extras."""
-
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BinShard(Shard):
     profile: np.ndarray
     mean_profile: float
     constant: float  # in a Poisson log-likelihood
-    lagged: Lagged | None = None
-    whole: CountRecord | None = None  # if every bin is scored
+    whole: CountRecord | None  # if every bin is scored
 
 
 class BinEngine(Engine[CountRecord]):
     @abstractmethod
-    def poisson_log_likelihood(self, shard: Shard) -> Tensor:
+    def poisson_log_likelihood(self, shard: BinShard) -> Tensor:
         """From the occupied cells alone."""
 
     @abstractmethod
@@ -97,15 +94,25 @@ class BinEngine(Engine[CountRecord]):
     def common_terms(self, data: CountRecord) -> float:
         return -float(scipy.special.gammaln(data.scored_values + 1).sum())
 
-    def layout(self, data: CountRecord, rank: int) -> Layout:
-        whole = None if self.process.overdispersion is None else data
-        return Layout(self.profile(data), self.mean_profile(data), self.common_terms(data) * (rank == 0), whole=whole)
+    def bin_shard(self, data: CountRecord, rows: Timeline, rank: int, num_ranks: int) -> BinShard:
+        return BinShard(
+            rows,
+            data.timeline.windows[rank::num_ranks],
+            rank,
+            num_ranks,
+            profile=self.profile(data),
+            mean_profile=self.mean_profile(data),
+            constant=self.common_terms(data) * (rank == 0),
+            whole=None if self.process.overdispersion is None else data,
+        )
 
     def log_likelihood(self, shard: Shard) -> Tensor:
+        assert isinstance(shard, BinShard)
         process = self.process
         if process.overdispersion is None:
             return self.poisson_log_likelihood(shard)
-        counts = shard.extras.whole
+        counts = shard.whole
+        assert counts is not None
         _require_steps(len(counts) * counts.num_nodes)
         own = span_of(len(counts), shard.rank, shard.num_ranks)
         blocks, tensors = self.excited_blocks(counts, counts.start + own.start, counts.start + own.stop)
@@ -113,7 +120,7 @@ class BinEngine(Engine[CountRecord]):
 
         def term(block: BinBlock) -> Tensor:
             observed = overdispersion.new_tensor(table_of(counts.timeline, block.low, block.high, counts.num_nodes))
-            rates = self._background_in(block, shard.extras.profile) + block.excited()
+            rates = self._background_in(block, shard.profile) + block.excited()
             return log_probabilities(observed, rates, overdispersion).sum()
 
         learned = learned_in(process.baseline) + [each for each in (*tensors, overdispersion) if each.requires_grad]
@@ -123,16 +130,17 @@ class BinEngine(Engine[CountRecord]):
         size = self.process.num_nodes
         bins = np.arange(block.low, block.high)
         on_device = partial(torch.as_tensor, device=self.process.device)
-        cells = on_device(bins.repeat(size).astype(float)), on_device(np.tile(np.arange(size), len(bins)))
-        return self.baseline_in(*cells).view(-1, size) * on_device(profile[bins % len(profile), None])
+        times = on_device(bins.repeat(size).astype(float))
+        nodes = on_device(np.tile(np.arange(size), len(bins)))
+        return self.baseline_in(times, nodes).view(-1, size) * on_device(profile[bins % len(profile), None])
 
     def log_probabilities(self, counts: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """Of `[bins, M]` cells."""
         spread = self.process.overdispersion
         if spread is None:
             return scipy.special.xlogy(counts, rates) - rates - scipy.special.gammaln(counts + 1)
-        arrays = counts, rates, natural(spread.value)
-        return log_probabilities(*(torch.tensor(each, dtype=torch.float64) for each in arrays)).numpy()
+        as_tensor = partial(torch.tensor, dtype=torch.float64)
+        return log_probabilities(as_tensor(counts), as_tensor(rates), as_tensor(natural(spread.value))).numpy()
 
     def every_rate(self, counts: CountRecord) -> np.ndarray:
         """`[bins, M]`, over the window."""
@@ -143,7 +151,8 @@ class BinEngine(Engine[CountRecord]):
         spread = self.process.overdispersion
         if spread is None:
             return 1.0
-        counts = shard.extras.whole
+        assert isinstance(shard, BinShard) and shard.whole is not None
+        counts = shard.whole
         values = counts.scored_values
         pairs = np.bincount(counts.cells.nodes, values * (values - 1).clip(0), counts.num_nodes)
         rates = pairs / counts.timeline.totals(counts.num_nodes).clip(1) / spread.inflation(np.ones(1))

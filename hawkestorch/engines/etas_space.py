@@ -4,8 +4,8 @@ share of its offspring that fall in the region.
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,18 +14,17 @@ import torch
 from torch import Tensor
 
 from ..data.sequences import EventRecord
-from ..data.shard import Shard, span_of
+from ..data.shard import Shard, scored_share, span_of
 from ..ops.aftershocks import ROUGH_FROM, Parameters, Sums
 from ..ops.device import held_on, upload
-from ..ops.device_pairs import pair_sums
+from ..ops.device_pairs import PairSums, pair_sums
 from ..parts.quantity import natural
 from ..parts.spreads import PowerLaw
 from ..simulation.futures import Futures
 from ..simulation.generations import Aftershocks
 from .base import Origins
-from .etas_time import OmoriEngine, summed_logs, with_slopes
+from .etas_time import EtasEngine, EtasShard, summed_logs, with_slopes
 from .events import EventEngine
-from .exponential_sums import MixtureEngine
 from .space import with_locations
 from .work import Work, work_in_space
 
@@ -55,17 +54,23 @@ class Catalog:
 
 
 @dataclass
-class Layout:
-    """A shard's extras. Every rank holds all the rows, as possible parents, and scores its own part of them."""
+class HeldBackground:
+    """The background in space as the passes hold it, until `refresh` moves it."""
+
+    densities: np.ndarray  # at the scored rows
+    heights: scipy.sparse.csc_array | None = None  # of a smoothed background that is being learned, at all rows
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class QuakeShard(EtasShard):
+    """Every rank holds all the rows, as possible parents, and scores its own part of them."""
 
     events: EventRecord
     catalog: Catalog
-    densities: np.ndarray  # of the background, at the scored rows
-    heights: scipy.sparse.csc_array | None = None  # of a smoothed background that is being learned, at all rows
-    products: np.ndarray | None = None  # as `Engine.outer_products` gives them, from the last pass
+    background: HeldBackground
 
 
-class QuakeEngine(OmoriEngine):
+class QuakeEngine(EtasEngine):
     @property
     def spread(self) -> PowerLaw:
         assert isinstance(self.process.spread, PowerLaw)
@@ -122,46 +127,45 @@ class QuakeEngine(OmoriEngine):
     def _rates_in_time(self, events: EventRecord, rows: np.ndarray | slice) -> np.ndarray:
         return EventEngine.background_at_rows(self, events)[rows]
 
-    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
+    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> QuakeShard:
         self._smooth_first(data)
-        scored = np.flatnonzero(data.timeline.in_window() & self._is_target(data))
-        scored = scored[span_of(len(scored), rank, num_ranks)]
-        if num_ranks > 1 and self.spread.smoothed is not None:
-            raise ValueError("a smoothed background is learned from all events at once, so it runs on one device only")
+        scored = scored_share(data.timeline.in_window() & self._is_target(data), rank, num_ranks)
         densities = self.spread.background_density(data.columns["locations"][scored])
-        return replace(
-            MixtureEngine.shard(self, data, rank, num_ranks),
-            extras=Layout(data, self._catalog(data, scored), densities),
+        shard = super().shard(data, rank, num_ranks)
+        return QuakeShard(
+            **vars(shard), events=data, catalog=self._catalog(data, scored), background=HeldBackground(densities)
         )
 
     def log_likelihood(self, shard: Shard) -> Tensor:
-        layout: Layout = shard.extras
+        assert isinstance(shard, QuakeShard)
         shape, factor = self.shape()
         if not (factor > 0 and shape.isfinite().all() and factor.isfinite()):  # a line search will step back from here
             return (factor + shape.sum()) * math.nan
-        base = self.base_at(layout.events.timeline.times[layout.catalog.rows])
+        base = self.base_at(shard.events.timeline.times[shard.catalog.rows])
+        densities = shard.background.densities
         offspring = self.offspring_by_cdf(shard, shard.marks, self._shares_inside(shard))
         if self.backend_in_use() == "triton":
-            rates = base * base.new_tensor(layout.densities) + factor * self._sums_on_device(shard, shape)
+            rates = base * base.new_tensor(densities) + factor * self._sums_on_device(shard, shape)
             return rates.log().sum() - self.background_total(shard) - offspring
         at = Parameters(*shape.tolist())
-        floor = (base / factor).detach().cpu().numpy() * layout.densities
-        found = layout.catalog.at(at, floor)
-        self._say_if_approximate(layout.catalog, at, floor, found)
+        floor = (base / factor).detach().cpu().numpy() * densities
+        found = shard.catalog.at(at, floor)
+        self._say_if_approximate(shard.catalog, at, floor, found)
         sums = np.exp(found[:, :1]) * np.column_stack([np.ones(len(found)), found[:, 1:]])
-        logs, products = summed_logs(base, layout.densities, factor, shape, sums, np.arange(len(sums)))
-        layout.products = products if shard.num_ranks == 1 else None
+        logs, products = summed_logs(base, densities, factor, shape, sums, np.arange(len(sums)))
+        shard.last_pass.products = products if shard.num_ranks == 1 else None
         return logs - self.background_total(shard) - offspring
 
-    def _sums_on_device(self, shard: Shard, shape: Tensor) -> Tensor:
+    def _sums_on_device(self, shard: QuakeShard, shape: Tensor) -> Tensor:
         """Over all pairs, however many."""
-        layout: Layout = shard.extras
-        events, region, device = layout.events, self.spread.polygon, shape.device
+        events = shard.events
+        region = self.spread.polygon
+        device = shape.device
 
-        def uploaded() -> tuple[Callable[..., Tensor], Tensor]:
-            given = layout.catalog.rows, region.in_space(events.columns["locations"]), region.curvature
+        def uploaded() -> tuple[PairSums, Tensor]:
+            places = region.in_space(events.columns["locations"])
             marks = upload(self.marks_above_reference(events), device)
-            return pair_sums("QUAKE", events.timeline, *given, device), marks
+            return pair_sums("QUAKE", events.timeline, shard.catalog.rows, places, region.curvature, device), marks
 
         sums, marks = held_on(shard.timeline, device, "pairs", uploaded)
         coefficient, offset, exponent, fading, log_scale, growth, steepness = shape
@@ -180,11 +184,11 @@ class QuakeEngine(OmoriEngine):
                 stacklevel=4,
             )
 
-    def _shares_inside(self, shard: Shard) -> Tensor | None:
+    def _shares_inside(self, shard: QuakeShard) -> Tensor | None:
         """Of the offspring of the shard's own rows."""
         if not self.spread.is_bounded:
             return None
-        events: EventRecord = shard.extras.events
+        events = shard.events
         own = span_of(len(events.timeline), shard.rank, shard.num_ranks)
         marks = self.marks_above_reference(events)[own]
         mass, by_scale, by_exponent = self._masses(events.columns["locations"][own], marks).T
@@ -195,37 +199,41 @@ class QuakeEngine(OmoriEngine):
         return self.spread.polygon.masses(locations, self.spread.scales(marks), float(natural(self.spread.exponent)))
 
     def is_refreshed(self, shard: Shard) -> bool:
-        is_large = any(sums.num_pairs >= ROUGH_FROM for _, _, sums in shard.extras.catalog.parts)
+        assert isinstance(shard, QuakeShard)
+        is_large = any(sums.num_pairs >= ROUGH_FROM for _, _, sums in shard.catalog.parts)
         return (is_large and self.backend_in_use() == "numba") or self.spread.smoothed is not None
 
     @torch.no_grad()
     def refresh(self, shard: Shard) -> float:
-        layout: Layout = shard.extras
-        is_first = layout.heights is None and not any(sums.is_anchored for _, _, sums in layout.catalog.parts)
+        assert isinstance(shard, QuakeShard)
+        is_first = shard.background.heights is None and not any(sums.is_anchored for _, _, sums in shard.catalog.parts)
         before = math.inf if is_first else float(self.log_likelihood(shard))
         found = None
         if self.spread.smoothed is not None:
-            if layout.heights is None:
-                layout.heights = self.spread.smoothed.heights(layout.events.columns["locations"], self.spread.polygon)
-            densities, found = self._settle_background(layout.events, layout.heights)
-            layout.densities = densities[layout.catalog.rows] * (self.spread.is_bounded | self._inside(layout))
-            found = found[layout.catalog.rows]
-        self._anchor(layout, found)
+            if shard.background.heights is None:
+                shard.background.heights = self.spread.smoothed.heights(
+                    shard.events.columns["locations"], self.spread.polygon
+                )
+            densities, found = self._settle_background(shard.events, shard.background.heights)
+            shard.background.densities = densities[shard.catalog.rows] * (self.spread.is_bounded | self._inside(shard))
+            found = found[shard.catalog.rows]
+        self._anchor(shard, found)
         return float(self.log_likelihood(shard)) - before
 
-    def _inside(self, layout: Layout) -> np.ndarray:
-        return self.spread.polygon.contains(layout.events.columns["locations"][layout.catalog.rows])
+    def _inside(self, shard: QuakeShard) -> np.ndarray:
+        return self.spread.polygon.contains(shard.events.columns["locations"][shard.catalog.rows])
 
     def smooth_around_here(self, shard: Shard) -> None:
-        if any(sums.num_pairs > 100 * ROUGH_FROM for _, _, sums in shard.extras.catalog.parts):
-            self._anchor(shard.extras)
+        assert isinstance(shard, QuakeShard)
+        if any(sums.num_pairs > 100 * ROUGH_FROM for _, _, sums in shard.catalog.parts):
+            self._anchor(shard)
 
-    def _anchor(self, layout: Layout, found: np.ndarray | None = None) -> None:
+    def _anchor(self, shard: QuakeShard, found: np.ndarray | None = None) -> None:
         at, factor = self._held_shape()
-        floor = self._rates_in_time(layout.events, layout.catalog.rows) * layout.densities / factor
-        found = layout.catalog.at(at, floor, uses_anchor=False) if found is None else found
-        self._say_if_approximate(layout.catalog, at, floor, found)
-        for span, _, sums in layout.catalog.parts:
+        floor = self._rates_in_time(shard.events, shard.catalog.rows) * shard.background.densities / factor
+        found = shard.catalog.at(at, floor, uses_anchor=False) if found is None else found
+        self._say_if_approximate(shard.catalog, at, floor, found)
+        for span, _, sums in shard.catalog.parts:
             sums.anchor(at, floor[span], found[span])
 
     def _settle_background(
@@ -235,7 +243,8 @@ class QuakeEngine(OmoriEngine):
 
         With Zhuang's `published` mu, the baseline follows from that and the weights.
         """
-        smoothed, region = self.spread.smoothed, self.spread.polygon
+        smoothed = self.spread.smoothed
+        region = self.spread.polygon
         assert smoothed is not None
         at, factor = self._held_shape()
         rates = self._rates_in_time(events, slice(None))
@@ -309,7 +318,8 @@ class QuakeEngine(OmoriEngine):
     def rates_on_grid(self, events: EventRecord, time: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """`[1, len(y), len(x)]`, per unit of area. The grid's points join the catalog, where ties keep them apart."""
         self._smooth_first(events)
-        region, baseline = self.spread.polygon, self.process.baseline
+        region = self.spread.polygon
+        baseline = self.process.baseline
         grid = np.stack(np.meshgrid(x, y), 2).reshape(-1, 2)
         past = events.timeline.times < time
         times = np.append(events.timeline.times[past], np.full(len(grid), time))

@@ -1,7 +1,7 @@
 """The engine for ETAS in time. On one CPU its pass gives each event's slopes too, which guide the optimiser's steps."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -14,26 +14,36 @@ from ..ops.cpu.simd import padded
 from ..parts.kernels.exponential_sum import power_with_slopes
 from ..parts.magnitudes import Magnitudes, Omori, Productivity
 from ..parts.quantity import natural
-from .exponential_sums import MixtureEngine
+from .exponential_sums import MixtureEngine, MixtureShard
 
 _STEEPEST = 100  # exponent, past which a line search is turned back
 
 
 @dataclass
-class Rows:
-    """A shard's extras: the rows, with one of no weight at each end of every window."""
+class LastPass:
+    products: np.ndarray | None = None  # as `Engine.outer_products` gives them
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EtasShard(MixtureShard):
+    last_pass: LastPass = field(default_factory=LastPass)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OmoriShard(EtasShard):
+    """With the rows as the compiled pass takes them: there is one more, of no weight, at each end of every window."""
 
     gaps: np.ndarray
     is_watched: np.ndarray
     is_event: np.ndarray
-    marks: np.ndarray
+    marks_above_reference: np.ndarray
     scored: np.ndarray
-    times: np.ndarray  # of the scored
-    longest_lag: float
-    products: np.ndarray | None = None  # as `Engine.outer_products` gives them, from the last pass
+    scored_times: np.ndarray
 
 
-class OmoriEngine(MixtureEngine):
+class EtasEngine(MixtureEngine):
+    """What ETAS in time and in space share. The scan answers all questions about the times alone."""
+
     def marks_above_reference(self, events: EventRecord) -> np.ndarray:
         effect = self.process.marks
         assert isinstance(effect, Magnitudes)
@@ -45,11 +55,26 @@ class OmoriEngine(MixtureEngine):
         assert isinstance(kernel, Omori) and isinstance(effect, Magnitudes) and isinstance(excitation, Productivity)
         offset = kernel.offset()
         fading = torch.zeros_like(offset) if kernel.taper is None else 1 / kernel.taper()
-        return torch.stack(
-            [effect.coefficient(), offset, kernel.exponent(), fading]
-        ).double(), excitation.value().double()
+        shape = torch.stack([effect.coefficient(), offset, kernel.exponent(), fading])
+        return shape.double(), excitation.value().double()
 
-    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
+    def base_at(self, times: np.ndarray) -> Tensor:
+        baseline = self.process.baseline
+        if baseline.is_constant:
+            return baseline.mean_rate().double()
+        at = baseline.tensor_of(times)
+        return baseline.checked_rate(at, torch.zeros_like(at, dtype=torch.int64)).double()
+
+    def outer_products(self, shard: Shard) -> tuple[Tensor, np.ndarray] | None:
+        products = shard.last_pass.products if isinstance(shard, EtasShard) else None
+        if products is None or not self.process.baseline.is_constant or not np.isfinite(products).all():
+            return None
+        shape, factor = self.shape()
+        return torch.cat([self.process.baseline.mean_rate().double(), factor.log()[None], shape]), products
+
+
+class OmoriEngine(EtasEngine):
+    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> MixtureShard:
         shard = super().shard(data, rank, num_ranks)
         timeline = data.timeline
         if num_ranks > 1 or timeline.stored:
@@ -63,41 +88,35 @@ class OmoriEngine(MixtureEngine):
         is_watched = np.insert(timeline.in_window(), places, np.tile([False, True], len(opening)))
         marks = np.insert(self.marks_above_reference(data), places, 0)
         scored = np.flatnonzero(is_event & is_watched)
-        return replace(shard, extras=Rows(gaps, is_watched, is_event, marks, scored, times[scored], shard.extras))
+        return OmoriShard(
+            **vars(shard),
+            gaps=gaps,
+            is_watched=is_watched,
+            is_event=is_event,
+            marks_above_reference=marks,
+            scored=scored,
+            scored_times=times[scored],
+        )
 
     def log_likelihood(self, shard: Shard) -> Tensor:
-        rows = shard.extras
-        if not isinstance(rows, Rows):
+        if not isinstance(shard, OmoriShard) or self.backend_in_use() != "numba":
             return super().log_likelihood(shard)
-        if self.backend_in_use() != "numba":
-            return super().log_likelihood(replace(shard, extras=rows.longest_lag))
         shape, factor = self.shape()
         coefficient, offset, exponent, fading = shape.tolist()
         if not (0 < offset < math.inf and 0 < exponent < _STEEPEST and math.isfinite(coefficient + fading)):
             return (factor + shape.sum()) * math.nan
-        found = np.empty((len(rows.gaps), 5))
+        marks = shard.marks_above_reference
+        found = np.empty((len(shard.gaps), 5))
         with np.errstate(all="ignore"):
-            heights, rates = power_with_slopes(offset, exponent, rows.longest_lag)
+            heights, rates = power_with_slopes(offset, exponent, shard.longest_lag)
             spare = padded(len(rates)) - len(rates)
-            mixture = np.hstack([heights, np.zeros((3, spare))]), np.append(rates + fading, np.ones(spare))
-            weights = np.exp(coefficient * rows.marks) * rows.is_event
-            integrals = scan_omori(rows.gaps, rows.is_watched, weights, rows.marks, *mixture, fading > 0, found)
-        logs, rows.products = summed_logs(self.base_at(rows.times), np.ones(1), factor, shape, found, rows.scored)
+            heights = np.hstack([heights, np.zeros((3, spare))])
+            rates = np.append(rates + fading, np.ones(spare))
+            weights = np.exp(coefficient * marks) * shard.is_event
+            integrals = scan_omori(shard.gaps, shard.is_watched, weights, marks, heights, rates, fading > 0, found)
+        base = self.base_at(shard.scored_times)
+        logs, shard.last_pass.products = summed_logs(base, np.ones(1), factor, shape, found, shard.scored)
         return logs - self.background_total(shard) - factor * with_slopes(torch.from_numpy(integrals), shape)
-
-    def base_at(self, times: np.ndarray) -> Tensor:
-        baseline = self.process.baseline
-        if baseline.is_constant:
-            return baseline.mean_rate().double()
-        at = baseline.tensor_of(times)
-        return baseline.checked_rate(at, torch.zeros_like(at, dtype=torch.int64)).double()
-
-    def outer_products(self, shard: Shard) -> tuple[Tensor, np.ndarray] | None:
-        products = getattr(shard.extras, "products", None)
-        if products is None or not self.process.baseline.is_constant or not np.isfinite(products).all():
-            return None
-        shape, factor = self.shape()
-        return torch.cat([self.process.baseline.mean_rate().double(), factor.log()[None], shape]), products
 
 
 def with_slopes(found: Tensor, parameters: Tensor) -> Tensor:

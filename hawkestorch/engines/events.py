@@ -17,9 +17,12 @@ from ..data.sequences import EventRecord, stacked
 from ..data.shard import Shard
 from ..data.timeline import Timeline, just_after
 from ..data.views import record_of
+from ..ops import rates_at
 from ..ops.autograd import sum_of_terms
 from ..ops.backends import resolve_for_pairs
+from ..ops.device import held_on, upload
 from ..ops.device_pairs import Kind
+from ..ops.scan import ScanKernel
 from ..parts.part import POINTS
 from ..simulation.branching import Columns, Simulator, continued
 from ..simulation.futures import EventFutures, Futures, with_own_process
@@ -58,6 +61,19 @@ class EventEngine(Engine[EventRecord]):
         """`[rows, 1 or M]`: how strongly each row excites each target, if rows differ."""
         marks = self.process.marks
         return None if marks is None else marks.weights_of(marks.marks_of(events))[:, None]
+
+    def marks_of(self, events: EventRecord) -> np.ndarray | None:
+        """Every row's, if they weigh the rows."""
+        effect = self.process.marks
+        return None if effect is None else effect.marks_of(events)
+
+    def differentiable_weights(self, shard: Shard, marks: np.ndarray | None) -> Tensor | None:
+        """Of all ranks' rows, whose `marks` stay on the device between the shard's passes."""
+        effect = self.process.marks
+        if effect is None or marks is None:
+            return None
+        device = self.process.device
+        return effect.weight(held_on(shard.timeline, device, "all marks", lambda: upload(marks, device)))
 
     def pairs_backend(self, kind: Kind) -> str:
         return resolve_for_pairs(self.backend, kind, self.process.device, self.process.dtype)
@@ -241,6 +257,13 @@ class HistoryFutures(EventFutures):
 
     def frozen(self) -> Self:
         return with_own_process(self, "simulator", "engine")
+
+
+def excited_by_scan(sources: Timeline, kernel: ScanKernel, backend: str, points: Points | None) -> np.ndarray:
+    """As `EventEngine.excited`."""
+    if points is None:
+        return rates_at.excited_at_rows(sources, kernel, backend)
+    return rates_at.excited_at(sources, kernel, backend, points.sequences, points.times, points.nodes)
 
 
 def before(events: EventRecord, time: float) -> EventRecord:

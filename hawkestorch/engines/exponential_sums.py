@@ -5,7 +5,7 @@ the window, and the scan would take one as the difference of two such numbers. T
 from a walk that adds them up gap by gap.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -24,6 +24,11 @@ from .scan import ScanEngine, longest_lag_in
 from .work import Work, mixture_work, rows_for_an_event
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MixtureShard(Shard):
+    longest_lag: float  # in all ranks' rows
+
+
 class MixtureEngine(ScanEngine):
     state = EventEngine.state
     simulator = EventEngine.simulator
@@ -38,11 +43,13 @@ class MixtureEngine(ScanEngine):
         amplitude = torch.nn.functional.pad(amplitude, (0, spare))
         return ScanKernel(amplitude, torch.cat([decay, decay[:1].expand(spare)]), factor)
 
-    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
-        return replace(super().shard(data, rank, num_ranks), extras=longest_lag_in(data.timeline))
+    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> MixtureShard:
+        shard = super().shard(data, rank, num_ranks)
+        return MixtureShard(**vars(shard), longest_lag=longest_lag_in(data.timeline))
 
     def log_likelihood(self, shard: Shard) -> Tensor:
-        weighted, kernel = self.with_marks(shard, self.scan_kernel(shard.extras))
+        assert isinstance(shard, MixtureShard)
+        weighted, kernel = self.with_marks(shard, self.scan_kernel(shard.longest_lag))
         base = self.base_rates(self.baseline_at)
         sweep = planned_pass(weighted, base, kernel, self.backend, self.batch_size)
         if self.backend_in_use() == "triton":  # whose kernel takes each exponential's mass directly
@@ -53,5 +60,5 @@ class MixtureEngine(ScanEngine):
 
     @torch.no_grad()
     def offspring_until(self, events: EventRecord, points: Points | None = None) -> np.ndarray:
-        mixture = self.process.kernel.exponentials(longest_lag_in(events.timeline, points))
-        return rates_at.offspring_until(self.sources(events), self.process.excitation.factors(), *mixture, points)
+        weights, rates = self.process.kernel.exponentials(longest_lag_in(events.timeline, points))
+        return rates_at.offspring_until(self.sources(events), self.process.excitation.factors(), weights, rates, points)

@@ -19,7 +19,7 @@ from ..ops.every_bin import BinBlock, decayed_blocks
 from ..ops.likelihood import excited_terms
 from ..ops.rates_at import by_source_at
 from ..ops.scan import ScanKernel
-from .bins import BinEngine
+from .bins import BinEngine, BinShard
 from .linear import Linear
 from .links import Links, links_on_scan
 from .work import Work, per_pair_work, scan_work
@@ -46,8 +46,16 @@ class GeometricEngine(BinEngine):
                 (np.ones(len(cells), bool), False),
             )
         )
-        edges = np.array([counts.start - 1]), np.array([counts.end - 1])
-        return Timeline(times, nodes, np.array([0, len(times)]), *edges, weights, scored), np.flatnonzero(own)
+        timeline = Timeline(
+            times,
+            nodes,
+            offsets=np.array([0, len(times)]),
+            starts=np.array([counts.start - 1]),
+            ends=np.array([counts.end - 1]),
+            weights=weights,
+            counts=scored,
+        )
+        return timeline, np.flatnonzero(own)
 
     def _scan_kernel(self) -> tuple[ScanKernel, Tensor]:
         """And the offspring that its amplitudes stand for."""
@@ -59,10 +67,8 @@ class GeometricEngine(BinEngine):
             weights, rates = (each.repeat(1, 2, 1) if process.kernel.per_pair else each for each in (weights, rates))
         return ScanKernel(excitation * weights, rates), excitation
 
-    def shard(self, data: CountRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
-        extras = self.layout(data, rank)
-        windows = data.timeline.windows[rank::num_ranks]
-        return Shard(part_of(self._sources(data)[0], rank, num_ranks), windows, rank, num_ranks, extras)
+    def shard(self, data: CountRecord, rank: int = 0, num_ranks: int = 1) -> BinShard:
+        return self.bin_shard(data, part_of(self._sources(data)[0], rank, num_ranks), rank, num_ranks)
 
     def excited_blocks(self, counts: CountRecord, start: int, end: int) -> tuple[Iterator[BinBlock], list[Tensor]]:
         kernel = self._scan_kernel()[0]
@@ -70,11 +76,11 @@ class GeometricEngine(BinEngine):
         tensors = [kernel.amplitude[:, :, 0].double(), decay.double()]
         return decayed_blocks(self._sources(counts)[0], start, end, *tensors), tensors
 
-    def poisson_log_likelihood(self, shard: Shard) -> Tensor:
-        profile, mean_profile, constant = shard.extras[:3]
-        base = self.base_rates(partial(self._baseline_at, profile))
-        scored = excited_terms(shard, base, *self._scan_kernel(), self.backend, self.batch_size)
-        return scored - self.background_total(shard) * mean_profile + constant
+    def poisson_log_likelihood(self, shard: BinShard) -> Tensor:
+        base = self.base_rates(partial(self._baseline_at, shard.profile))
+        kernel, excitation = self._scan_kernel()
+        scored = excited_terms(shard, base, kernel, excitation, self.backend, self.batch_size)
+        return scored - self.background_total(shard) * shard.mean_profile + shard.constant
 
     def work_on_gpu(self, num_events: int) -> Work | None:
         process = self.process

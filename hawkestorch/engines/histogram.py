@@ -1,7 +1,7 @@
 """Histogram kernels: a matrix product over each occupied bin's lagged counts."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,8 +14,13 @@ from ..ops.every_bin import BinBlock, lagged_blocks
 from ..ops.lagged import Lagged, lagged_counts
 from ..parts.kernels.histogram import Histogram
 from .base import learned_in
-from .bins import BinEngine
+from .bins import BinEngine, BinShard
 from .links import LaggedColumns, Links
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LaggedShard(BinShard):
+    lagged: Lagged
 
 
 class LaggedEngine(BinEngine):
@@ -32,24 +37,24 @@ class LaggedEngine(BinEngine):
         kernel = self.kernel
         return (self.process.excitation.matrix() * kernel.shares() if kernel.held else kernel.offspring()).double()
 
-    def shard(self, data: CountRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
+    def shard(self, data: CountRecord, rank: int = 0, num_ranks: int = 1) -> LaggedShard:
         cells = data.timeline
         lagged = Lagged(cells, data.num_nodes, self.kernel.max_lag, rank, num_ranks)
-        extras = self.layout(data, rank)._replace(lagged=lagged)
-        return Shard(cells, cells.windows[rank::num_ranks], rank, num_ranks, extras)
+        return LaggedShard(**vars(self.bin_shard(data, cells, rank, num_ranks)), lagged=lagged)
 
     def excited_blocks(self, counts: CountRecord, start: int, end: int) -> tuple[Iterator[BinBlock], list[Tensor]]:
         offspring = self._offspring()
         return lagged_blocks(counts.timeline, start, end, offspring), [offspring]
 
-    def poisson_log_likelihood(self, shard: Shard) -> Tensor:
-        profile, mean_profile, constant, lagged, _ = shard.extras
+    def poisson_log_likelihood(self, shard: BinShard) -> Tensor:
+        assert isinstance(shard, LaggedShard)
+        profile = shard.profile
 
         def background(bins: Tensor, nodes: Tensor) -> Tensor:
             return self.baseline_in(bins, nodes) * bins.new_tensor(profile)[bins.long() % len(profile)]
 
-        terms = lagged.terms(background, learned_in(self.process.baseline), self._offspring())
-        return terms - self.background_total(shard) * mean_profile + constant
+        terms = shard.lagged.terms(background, learned_in(self.process.baseline), self._offspring())
+        return terms - self.background_total(shard) * shard.mean_profile + shard.constant
 
     def links(self, shard: Shard) -> Links | None:
         if self.kernel.held:

@@ -5,6 +5,7 @@ that fire just before the window opens.
 """
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -30,6 +31,13 @@ from .scan import ScanEngine, View
 from .work import Work, per_pair_work
 
 _JUST_BEFORE = -1e-300
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JumpShard(Shard):
+    by_target: list[Shard]
+    moments: np.ndarray | None  # of gamma jumps, on the first rank
+    openings: np.ndarray
 
 
 class JumpEngine(ScanEngine):
@@ -61,12 +69,14 @@ class JumpEngine(ScanEngine):
         jumps = self.weights(events)
         places = old.search(np.arange(len(opened)), opened).repeat(size)
         times = np.insert(old.times - opened[old.sequences()], places, _JUST_BEFORE)
-        edges = old.offsets + size * np.arange(len(old.offsets)), old.starts - opened, old.ends - opened
+        offsets = old.offsets + size * np.arange(len(old.offsets))
+        starts = old.starts - opened
+        ends = old.ends - opened
 
         def timeline(target: int) -> Timeline:
             sources = np.insert((old.nodes - target) % size, places, size + np.arange(len(places)) % size)
             weights = None if jumps is None else np.insert(jumps[:, target], places, 1)
-            return Timeline(times, sources, *edges, weights=weights)
+            return Timeline(times, sources, offsets, starts, ends, weights=weights)
 
         return map(timeline, range(size)), np.flatnonzero(np.insert(np.ones(len(old), bool), places, False))
 
@@ -74,22 +84,23 @@ class JumpEngine(ScanEngine):
         sizes, decays = self.scan_kernel(np.inf)[:2]
         kernels = []
         for target, (size, initial, decay) in enumerate(zip(sizes, self.jumps.initial(), decays, strict=True)):
-            pairs = (size.roll(-target, 0), initial[:, None]), (decay.roll(-target, 0), decay)
-            amplitude, both_decays = (torch.cat(pair)[None].to(dtype) for pair in pairs)
-            kernels.append(ScanKernel(amplitude, both_decays))
+            amplitude = torch.cat([size.roll(-target, 0), initial[:, None]])
+            both_decays = torch.cat([decay.roll(-target, 0), decay])
+            kernels.append(ScanKernel(amplitude[None].to(dtype), both_decays[None].to(dtype)))
         return kernels
 
-    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
+    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> JumpShard:
         windows = data.windows[rank::num_ranks]
         parts = [Shard(part_of(each, rank, num_ranks), windows, rank, num_ranks) for each in self._timelines(data)[0]]
         moments = self.jumps.moments_of(data) if isinstance(self.jumps, GammaJumps) and rank == 0 else None
-        return Shard(parts[0].timeline, windows, rank, num_ranks, (parts, moments, data.openings))
+        return JumpShard(**vars(parts[0]), by_target=parts, moments=moments, openings=data.openings)
 
     def log_likelihood(self, shard: Shard) -> Tensor:
-        parts, moments, openings = shard.extras
+        assert isinstance(shard, JumpShard)
+        moments = shard.moments
         terms = []
-        for target, (part, kernel) in enumerate(zip(parts, self._kernels(self.process.dtype), strict=True)):
-            base = self.base_rates(partial(self._baseline_of, target, openings))
+        for target, (part, kernel) in enumerate(zip(shard.by_target, self._kernels(self.process.dtype), strict=True)):
+            base = self.base_rates(partial(self._baseline_of, target, shard.openings))
             base = base[target, None] if isinstance(base, Tensor) else base
             terms.append(excited_terms(part, base, kernel, None, self.backend, self.batch_size))
         if isinstance(self.jumps, GammaJumps) and moments is not None:
@@ -127,8 +138,9 @@ class JumpEngine(ScanEngine):
                 excited[own] = rates_at.excited_at_rows(timeline, kernel, self.backend)[rows[own]]
             else:
                 sequences = points.sequences[own]
-                asked = sequences, points.times[own] - events.openings[sequences], np.zeros(len(sequences), int)
-                excited[own] = rates_at.excited_at(timeline, kernel, self.backend, *asked)
+                times = points.times[own] - events.openings[sequences]
+                targets = np.zeros(len(sequences), int)
+                excited[own] = rates_at.excited_at(timeline, kernel, self.backend, sequences, times, targets)
         return excited
 
     def background_at_rows(self, events: EventRecord) -> np.ndarray:

@@ -23,7 +23,7 @@ from ..simulation.branching import Owed, Simulator
 from ..simulation.futures import Futures, ResumedFutures
 from ..simulation.generations import Generations
 from ..simulation.states import Running, Walk
-from .events import EventEngine, Points, before, watched
+from .events import EventEngine, Points, before, excited_by_scan, watched
 from .linear import Linear
 from .links import Links, links_on_scan
 from .work import Work, exponential_work
@@ -36,7 +36,8 @@ class ScanEngine(EventEngine):
         """What a row of weight 1 adds, as a function of the parameters. `factors` are the excitation's, if at hand."""
         excitation, factor = factors or self.process.excitation.factors()
         if self.process.kernel.per_pair and factor is not None:
-            excitation, factor = self.process.excitation.matrix(), None
+            excitation = self.process.excitation.matrix()
+            factor = None
         weights, rates = self.process.kernel.exponentials(longest_lag)
         return ScanKernel(excitation * weights.to(excitation.dtype), rates.to(excitation.dtype), factor)
 
@@ -62,13 +63,14 @@ class ScanEngine(EventEngine):
         # Handing over the excitation saves dividing it out of the amplitudes again.
         is_plain = kernel.num_sources == self.process.num_nodes
         excitation = factors[0] if is_plain else None
-        return excited_terms(weighted, base, kernel, excitation, self.backend, self.batch_size) - self.background_total(
-            shard
-        )
+        scored = excited_terms(weighted, base, kernel, excitation, self.backend, self.batch_size)
+        return scored - self.background_total(shard)
 
     def _factors_or_lists(self) -> tuple[Factors, Sparsity | None]:
         """A sparse mask's links are listed, where the pass has a kernel for that."""
-        excitation, kernel, marks = self.process.excitation, self.process.kernel, self.process.marks
+        excitation = self.process.excitation
+        kernel = self.process.kernel
+        marks = self.process.marks
         is_plain = (
             not kernel.per_pair and kernel.num_components <= LANES and (marks is None or marks.coefficient is None)
         )
@@ -125,8 +127,7 @@ class ScanEngine(EventEngine):
         self, events: EventRecord, points: Points | None = None, view: View = lambda kernel: kernel
     ) -> np.ndarray:
         """`view` changes the kernel first."""
-        scan = self.sources(events), view(self.held_kernel(events, points)), self.backend
-        return rates_at.excited_at_rows(*scan) if points is None else rates_at.excited_at(*scan, *points)
+        return excited_by_scan(self.sources(events), view(self.held_kernel(events, points)), self.backend, points)
 
     def offspring_until(self, events: EventRecord, points: Points | None = None) -> np.ndarray:
         """All that earlier events will ever have, less those still to come. Each is one scan."""
@@ -207,9 +208,16 @@ def _with_twins(timeline: Timeline, least: float, num_sources: int) -> Timeline:
     assert timeline.marks is not None
     weights = np.stack([np.ones(len(timeline)), timeline.marks - least], 1).ravel()
     nodes = np.stack([timeline.nodes, timeline.nodes + num_sources], 1).ravel()
-    edges = 2 * timeline.offsets, timeline.starts, timeline.ends
-    marks = timeline.marks.repeat(2)
-    return Timeline(timeline.times.repeat(2), nodes, *edges, weights=weights, first=timeline.first, marks=marks)
+    return Timeline(
+        timeline.times.repeat(2),
+        nodes,
+        offsets=2 * timeline.offsets,
+        starts=timeline.starts,
+        ends=timeline.ends,
+        weights=weights,
+        first=timeline.first,
+        marks=timeline.marks.repeat(2),
+    )
 
 
 def _with_slope(kernel: ScanKernel, least: Tensor, coefficient: Tensor) -> ScanKernel:

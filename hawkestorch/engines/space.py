@@ -3,23 +3,48 @@
 The normal spread is integrated over the plane, so whatever concerns the times alone comes from the scan.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..data.sequences import EventRecord
-from ..data.shard import Shard, span_of
+from ..data.shard import Shard, scored_share
+from ..data.timeline import Timeline
 from ..ops import spatial
+from ..ops.cpu.pairs.neighbours import SpaceRows
 from ..ops.cpu.simd import FLUSH_EXPONENT
-from ..ops.device import constant_on, held_on, upload
-from ..ops.device_pairs import pair_sums
+from ..ops.device import constant_on, held_on
+from ..ops.device_pairs import PairSums, pair_sums
 from ..ops.likelihood import expected_offspring, planned_pass
 from ..parts.spreads import Normal
 from .base import Origins
 from .scan import ScanEngine
 from .work import Work, work_in_space
+
+
+class BackgroundLookups(NamedTuple):
+    """What the background's rate depends on, at each scored row."""
+
+    times: Tensor
+    nodes: Tensor
+    pixels: Tensor
+
+    def to(self, device: torch.device) -> "BackgroundLookups":
+        return BackgroundLookups(self.times.to(device), self.nodes.to(device), self.pixels.to(device))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SpaceShard(Shard):
+    """Every rank holds all the rows, as possible parents, and scores its own part of them."""
+
+    whole: Timeline
+    whole_in_space: SpaceRows
+    whole_marks: np.ndarray | None
+    scored: np.ndarray
+    lookups: BackgroundLookups
 
 
 class SpaceEngine(ScanEngine):
@@ -45,47 +70,55 @@ class SpaceEngine(ScanEngine):
             self.spread.variance(),
         )
 
-    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
-        """Every rank holds all the rows, as possible parents, and scores its own part of them."""
+    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> SpaceShard:
         timeline = data.timeline
-        scored = np.flatnonzero(timeline.in_window())
-        scored = scored[span_of(len(scored), rank, num_ranks)]
-        pixels = self.spread.background.pixels_of(data.columns["locations"][scored])
-        lookups = [torch.tensor(each) for each in (timeline.times[scored], timeline.nodes[scored].astype(int), pixels)]
-        marks = None if self.process.marks is None else self.process.marks.marks_of(data)
+        scored = scored_share(timeline.in_window(), rank, num_ranks)
+        lookups = BackgroundLookups(
+            times=torch.tensor(timeline.times[scored]),
+            nodes=torch.tensor(timeline.nodes[scored].astype(int)),
+            pixels=torch.tensor(self.spread.background.pixels_of(data.columns["locations"][scored])),
+        )
         shard = super().shard(data, rank, num_ranks)
-        own = replace(shard.timeline)  # with a cache of its own, since the lookups are this model's
-        return replace(shard, timeline=own, extras=(spatial.rows_of(data), marks, scored, lookups, timeline))
+        shard = replace(
+            shard, timeline=replace(shard.timeline)
+        )  # with its own cache, since the lookups are this model's
+        return SpaceShard(
+            **vars(shard),
+            whole=timeline,
+            whole_in_space=spatial.rows_of(data),
+            whole_marks=self.marks_of(data),
+            scored=scored,
+            lookups=lookups,
+        )
 
     def log_likelihood(self, shard: Shard) -> Tensor:
+        assert isinstance(shard, SpaceShard)
         process = self.process
-        rows, marks, scored, lookups, _ = shard.extras
         device = process.device
-        times, nodes, pixels = held_on(shard.timeline, device, "lookups", lambda: [each.to(device) for each in lookups])
+        times, nodes, pixels = held_on(shard.timeline, device, "lookups", lambda: shard.lookups.to(device))
         densities = self.spread.background.densities()
         if densities.device != device:  # a background with no parameters stays on the CPU
             densities = constant_on(densities.numpy(), device)
         base = process.baseline.checked_rate(times, nodes).double() * densities[pixels]
-        weights = None
-        if process.marks is not None:
-            weights = process.marks.weight(held_on(shard.timeline, device, "all marks", lambda: upload(marks, device)))
+        weights = self.differentiable_weights(shard, shard.whole_marks)
         if self.backend_in_use() == "triton":
             logs = (base + self._excited_on_device(shard, weights)).log().sum()
         else:
-            logs = spatial.sum_log_rates(rows, scored, base, weights, *self._parameters())
+            logs = spatial.sum_log_rates(shard.whole_in_space, shard.scored, base, weights, *self._parameters())
         weighted, kernel = self.with_marks(shard, self.scan_kernel(np.inf))
         offspring = expected_offspring(planned_pass(weighted, base, kernel, self.backend, None), kernel, None)
         return logs - self.background_total(shard) - offspring
 
-    def _excited_on_device(self, shard: Shard, weights: Tensor | None) -> Tensor:
-        rows, _, scored, _, timeline = shard.extras
+    def _excited_on_device(self, shard: SpaceShard, weights: Tensor | None) -> Tensor:
         excitation, decay, variance = self._parameters()
         device = decay.device
-        sums = held_on(
-            shard.timeline, device, "pairs", lambda: pair_sums("NORMAL", timeline, scored, rows[2], 0, device)
-        )
+
+        def uploaded() -> PairSums:
+            return pair_sums("NORMAL", shard.whole, shard.scored, shard.whole_in_space.locations, 0, device)
+
+        sums = held_on(shard.timeline, device, "pairs", uploaded)
         table = torch.stack([excitation * decay / (2 * np.pi * variance), decay, 0.5 / variance], 2)
-        features = table.new_ones(len(timeline), 2) if weights is None else weights[:, None].expand(-1, 2)
+        features = table.new_ones(len(shard.whole), 2) if weights is None else weights[:, None].expand(-1, 2)
         return sums(FLUSH_EXPONENT / decay.min(), table, features)
 
     def common_terms(self, data: EventRecord) -> float:
@@ -103,9 +136,9 @@ class SpaceEngine(ScanEngine):
         return [each.detach().double().cpu().numpy() for each in self._parameters()]
 
     def _neighbourhood(self, events: EventRecord, rows: np.ndarray, by_source: bool = False) -> spatial.Neighbourhood:
-        weights = self.weights(events)
-        given = self.background_at_rows(events)[rows], None if weights is None else weights[:, 0], self._arrays()
-        return spatial.neighbourhood(spatial.rows_of(events), rows, *given, by_source)
+        base = self.background_at_rows(events)[rows]
+        weights = self.sources(events).weights
+        return spatial.neighbourhood(spatial.rows_of(events), rows, base, weights, self._arrays(), by_source)
 
     def origins(self, data: EventRecord) -> Origins:
         rows = np.flatnonzero(data.timeline.in_window())

@@ -72,7 +72,6 @@ def test_what_cannot_work_is_refused():
         (lambda: quiet_fit(ht.Hawkes(kernel=Spline(1, 5)), dense), "max_lag=1 makes 5e.09 pairs"),
         (lambda: Spline(0), "max_lag"),
         (lambda: Spline(5, log_from=5), "log_from"),
-        (lambda: ht.Hawkes(kernel=Spline(5), mark_effect="exponential"), "mark_effect"),
         (lambda: ht.Hawkes(kernel=Spline(5, 4), excitation=np.ones((1, 1, 3))), "disagree"),
         (lambda: ht.next_event(*peaked(10)), "Spline"),
     ]:

@@ -57,7 +57,7 @@ def test_a_wrong_kernel_of_the_scan_gives_way_to_torch(kernel_name, output, chec
         assert backends.resolve("auto", torch.device("cuda"), torch.float64) == "torch"
 
 
-@pytest.mark.parametrize("output", ["sums", "d_table"])
+@pytest.mark.parametrize("output", ["sums", "d_table", "d_features"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_wrong_kernel_for_pairs_gives_way_to_the_cpu(kind, output, check_here, monkeypatch):
     spoil(monkeypatch, "pair_sums", output)

@@ -159,10 +159,10 @@ class Mismatched(Weibull):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: ht.Hawkes(2, 3, kernel=PowerLaw()), "num_decays is for exponential kernels.*PowerLaw"),
-        (lambda: ht.Hawkes(decay=1, kernel=PowerLaw()), "decay is for exponential kernels"),
-        (lambda: ht.Hawkes(per_pair=True, kernel=Weibull()), "per_pair is for exponential kernels.*Weibull"),
-        (lambda: ht.Hawkes(kernel=Weibull(), backend="numba"), "Weibull gives no exponentials"),
+        (lambda: ht.Hawkes(2, 3, kernel=PowerLaw()), "num_decays cannot be combined with a PowerLaw"),
+        (lambda: ht.Hawkes(decay=1, kernel=PowerLaw()), "decay cannot be combined with a PowerLaw"),
+        (lambda: ht.Hawkes(per_pair=True, kernel=Weibull()), "per_pair. cannot be combined with a kernel of your own"),
+        (lambda: ht.Hawkes(kernel=Weibull(), backend="numba"), "gives no exponentials cannot be combined with backend"),
         (lambda: ht.Hawkes(kernel=Unscaled()), "Unscaled.cdf must rise to 1"),
         (lambda: ht.Hawkes(kernel=Mismatched()), "Mismatched.cdf must be the integral of its density"),
         (lambda: ht.Hawkes(kernel=PowerLaw(1, 0.9))(ht.Events([1.0], end=2)), "give it a span"),
