@@ -1,0 +1,184 @@
+"""What the table refuses is refused, what it suggests works, and the linear combinations are right."""
+
+import itertools
+import re
+
+import numpy as np
+import pytest
+import torch
+from combinations_page import PAGE, with_table
+from helpers import BASELINES, Weibull, quiet_fit
+from literal import log_likelihood
+
+import hawkestorch as ht
+from hawkestorch.models.combinations import CONFLICTS
+from hawkestorch.models.features import Feature
+
+
+class OwnExcitation(ht.excitations.Dense):
+    pass
+
+
+def arguments_for(feature):
+    """The constructor's arguments that give a model this feature, with its `family` if that is not `Hawkes`."""
+    return {
+        Feature.DECAY: {"decay": [1.0]},
+        Feature.NUM_DECAYS: {"num_decays": 3},
+        Feature.PER_PAIR: {"per_pair": True},
+        Feature.PER_TARGET: {"per_target": True, "response": "rectified"},
+        Feature.POWER_LAW: {"kernel": ht.kernels.PowerLaw()},
+        Feature.SPLINE: {"kernel": ht.kernels.Spline(5)},
+        Feature.SIGNED_SPLINE: {"kernel": ht.kernels.Spline(5), "response": "rectified"},
+        Feature.OWN_KERNEL: {"kernel": Weibull()},
+        Feature.NO_EXPONENTIALS: {"kernel": Weibull()},
+        Feature.RESPONSE: {"response": "rectified"},
+        Feature.LINEAR: {"response": None},
+        Feature.LOW_RANK: {"excitation": ht.excitations.LowRank(1)},
+        Feature.OWN_EXCITATION: {"excitation": OwnExcitation()},
+        Feature.EXCITATION_MODULE: {"excitation": ht.excitations.LowRank(1)},
+        Feature.MASK: {"family": ht.DiscreteHawkes, "mask": [[1]]},
+        Feature.VARYING_BASELINE: {"baseline": ht.baselines.Periodic(7, 2)},
+        Feature.PROFILE: {"family": ht.DiscreteHawkes, "profile": [1, 2]},
+        Feature.MARK_EFFECT: {"mark_effect": "proportional"},
+        Feature.UNMARKED: {"family": ht.DiscreteHawkes, "marked": False},
+        Feature.FLAG_VALUES: {"mark_probability": 0.5},
+        Feature.CONSTANT_JUMPS: {"family": ht.MarkedHawkes, "jump_size": 1},
+        Feature.GAMMA_JUMPS: {"jump_shape": 1},
+        Feature.COUNTS: {"family": ht.DiscreteHawkes},
+        Feature.ETAS: {"family": ht.ETAS, "spread": True},
+        Feature.ETAS_IN_TIME: {"family": ht.ETAS},
+        Feature.SEVERAL_NODES: {"num_nodes": 2},
+        Feature.GEOGRAPHY: {"region": [0, 1, 0, 1]},
+        Feature.OTHER_BACKGROUND: {"background": [[1, 2]]},
+        Feature.NUMBA: {"backend": "numba"},
+        Feature.TORCH: {"backend": "torch"},
+        Feature.TRITON: {"backend": "triton"},
+    }[feature]
+
+
+def model_with(*features):
+    arguments = {}
+    for feature in features:
+        arguments |= arguments_for(feature)
+    return arguments.pop("family", ht.Hawkes)(**arguments)
+
+
+def message_of(conflict, other):
+    pair = f"{conflict.feature.value} cannot be combined with {other.value}"
+    return re.escape(f"{pair}: {conflict.reason}. The nearest that works is {conflict.nearest}".replace("`", ""))
+
+
+def pairs_in(conflicts):
+    cases = [
+        pytest.param(conflict, other, id=f"{conflict.feature.name}-{other.name}")
+        for conflict in conflicts
+        for other in conflict.others
+    ]
+    return pytest.mark.parametrize(("conflict", "other"), cases)
+
+
+def test_the_manual_holds_the_table():
+    page = PAGE.read_text(encoding="utf-8")
+    assert page == with_table(page), "run python -m tests.combinations_page"
+
+
+def test_every_feature_is_in_the_table():
+    assert {each for row in CONFLICTS for each in (row.feature, *row.others, *row.unless)} == set(Feature)
+
+
+@pairs_in(CONFLICTS)
+def test_a_constructor_refuses_each_pair_and_builds_the_nearest(conflict, other):
+    with pytest.raises(ValueError, match=message_of(conflict, other)):
+        model_with(conflict.feature, other)
+    assert eval(conflict.nearest, {"ht": ht, "kernel": Weibull()}).estimates()
+
+
+def test_counts_and_space_take_a_low_rank_with_a_decay_for_each_pair():
+    assert model_with(Feature.COUNTS, Feature.LOW_RANK, Feature.PER_PAIR).per_pair
+    assert ht.SpatioTemporalHawkes(2, excitation=ht.excitations.LowRank(1)).per_pair
+
+
+def test_a_refused_model_leaves_its_parts_as_they_were():
+    excitation = ht.excitations.Dense(-0.1)
+    with pytest.raises(ValueError, match="cannot be combined"):
+        ht.Hawkes(excitation=excitation, response="rectified", per_pair=True)
+    with pytest.raises(ValueError, match="negative"):
+        ht.Hawkes(excitation=excitation)
+
+
+KERNELS = {
+    "exponential": lambda: {"decay": [0.7, 9]},
+    "power law": lambda: {"kernel": ht.kernels.PowerLaw(0.2, 1.6, span=8000)},
+    "spline": lambda: {"kernel": ht.kernels.Spline(4, 3)},
+    "own": lambda: {"kernel": Weibull()},
+}
+COMPONENTS = {"exponential": 2, "power law": 1, "spline": 5, "own": 1}
+MARKS = {"mark_effect": "exponential", "mark_coefficient": 0.7, "mark_reference": 5, "marks": [4, 4.5, 6]}
+
+
+def excitation_of(kind, components):
+    shares = np.arange(1, components + 1) / np.arange(1, components + 1).sum()
+    if kind == "low rank":
+        return ht.excitations.LowRank(1, np.multiply.outer([[0.3], [0.4]], shares), [[1], [0.4]])
+    if kind == "masked":
+        return ht.excitations.Masked([[1, 0], [1, 1]], np.multiply.outer([[0.3, 0], [0.4, 0.2]], shares))
+    return np.multiply.outer([[0.3, 0.05], [0.4, 0.2]], shares)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "baseline", "marks", "excitation"),
+    list(itertools.product(KERNELS, ["constant", "varying"], ["marks", "no marks"], ["dense", "masked", "low rank"])),
+)
+def test_every_linear_combination_has_the_literal_likelihood(kernel, baseline, marks, excitation):
+    model = ht.Hawkes(
+        baseline=[0.6, 0.2] if baseline == "constant" else BASELINES["fourier"](),
+        excitation=excitation_of(excitation, COMPONENTS[kernel]),
+        **KERNELS[kernel](),
+        **MARKS if marks == "marks" else {},
+    )
+    events = model.simulate(40, seed=0)
+    assert len(events) > 20
+    assert model(events).item() == pytest.approx(log_likelihood(model, events), rel=1e-9)
+
+
+class Squared(ht.responses.Rectified):
+    def rates_of(self, drives):
+        return drives.clip(0) ** 2
+
+
+class Capped(ht.responses.Softplus):
+    def rates_of(self, drives):
+        return super().rates_of(drives).clip(max=1e6)
+
+
+class LearnedScale(ht.responses.Softplus):
+    def __init__(self):
+        super().__init__()
+        self.scale = torch.nn.Parameter(torch.ones(()))
+
+
+class Gentle(ht.responses.Rectified):
+    scale = 0.3
+
+    def rates_of(self, drives):
+        return 0.3 * np.logaddexp(0, drives / 0.3)
+
+
+@pytest.mark.parametrize(
+    ("response", "message"), [(Squared, "rates_of"), (Capped, "rates_of"), (LearnedScale, "scale")]
+)
+def test_a_response_with_other_rates_is_refused(response, message):
+    with pytest.raises(ValueError, match=f"{response.__name__}.*{message}"):
+        ht.Hawkes(response=response())
+
+
+def test_a_subclass_with_the_same_rates_works_throughout():
+    own, built_in = (
+        ht.Hawkes(baseline=[1], excitation=[[[-0.3]]], decay=[2], response=response)
+        for response in (Gentle(), ht.responses.Softplus(0.3))
+    )
+    events = built_in.simulate(200, seed=0)
+    np.testing.assert_array_equal(own.simulate(200, seed=0).times, events.times)
+    np.testing.assert_array_equal(own.intensity(events, [3, 50]), built_in.intensity(events, [3, 50]))
+    assert own(events).item() == built_in(events).item()
+    assert quiet_fit(own, events).log_likelihood == quiet_fit(built_in, events).log_likelihood
