@@ -20,6 +20,12 @@ _SHAPED_KERNELS = Feature.POWER_LAW, Feature.SPLINE, Feature.OWN_KERNEL
 
 CONFLICTS = (
     Conflict(
+        Feature.PER_TARGET,
+        _SHAPED_KERNELS,
+        reason="it is for exponential kernels, and this kernel sets its own components",
+        nearest="ht.Hawkes(response='rectified', per_target=True)",
+    ),
+    Conflict(
         Feature.RESPONSE,
         (Feature.POWER_LAW, Feature.OWN_KERNEL),
         reason="the rate's integral needs the zeros of the drive, which are found for exponentials and splines only",
@@ -54,12 +60,6 @@ CONFLICTS = (
         (Feature.LINEAR,),
         reason="it needs a response, and a linear model's decays are shared or by pair",
         nearest="ht.Hawkes(per_pair=True)",
-    ),
-    Conflict(
-        Feature.PER_TARGET,
-        _SHAPED_KERNELS,
-        reason="it is for exponential kernels, and this kernel sets its own components",
-        nearest="ht.Hawkes(response='rectified', per_target=True)",
     ),
     Conflict(
         Feature.PER_PAIR,
