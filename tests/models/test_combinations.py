@@ -154,7 +154,7 @@ class Capped(ht.responses.Softplus):
 class LearnedScale(ht.responses.Softplus):
     def __init__(self):
         super().__init__()
-        self.scale = torch.nn.Parameter(torch.ones(()))
+        self.scale = torch.ones((), requires_grad=True)
 
 
 class Gentle(ht.responses.Rectified):
