@@ -10,8 +10,6 @@ HEADER = "| This | Cannot be combined with | Why | The nearest that works |\n|--
 
 def _row(conflict):
     others = "; ".join(other.value for other in conflict.others)
-    if conflict.unless:
-        others += ", except in " + " or ".join(each.value for each in conflict.unless)
     return f"| {conflict.feature.value} | {others} | {conflict.reason} | `{conflict.nearest}` |\n"
 
 

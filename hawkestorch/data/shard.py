@@ -82,6 +82,14 @@ class Shard:
         return float(np.ptp(self.windows, axis=1).sum())
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WholeShard(Shard):
+    """For an engine in which every rank holds all the rows, as possible parents."""
+
+    all_rows: Timeline
+    all_marks: np.ndarray | None = None
+
+
 class RowSample(NamedTuple):
     """A few of a data set's rows, by which it can be known again at the head of a longer one."""
 

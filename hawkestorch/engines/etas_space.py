@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,8 @@ from ..parts.quantity import natural
 from ..parts.spreads import PowerLaw
 from ..simulation.futures import Futures
 from ..simulation.generations import Aftershocks
-from .base import Origins
+from .background import background_total
+from .base import Approximation, Origins
 from .etas_time import EtasEngine, EtasShard, summed_logs, with_slopes
 from .events import EventEngine
 from .space import with_locations
@@ -55,7 +57,7 @@ class Catalog:
 
 @dataclass
 class HeldBackground:
-    """The background in space as the passes hold it, until `refresh` moves it."""
+    """The background in space as the passes hold it, until a refresh moves it."""
 
     densities: np.ndarray  # at the scored rows
     heights: scipy.sparse.csc_array | None = None  # of a smoothed background that is being learned, at all rows
@@ -146,7 +148,7 @@ class QuakeEngine(EtasEngine):
         offspring = self.offspring_by_cdf(shard, shard.marks, self._shares_inside(shard))
         if self.backend_in_use() == "triton":
             rates = base * base.new_tensor(densities) + factor * self._sums_on_device(shard, shape)
-            return rates.log().sum() - self.background_total(shard) - offspring
+            return rates.log().sum() - background_total(self.process, shard) - offspring
         at = Parameters(*shape.tolist())
         floor = (base / factor).detach().cpu().numpy() * densities
         found = shard.catalog.at(at, floor)
@@ -154,7 +156,7 @@ class QuakeEngine(EtasEngine):
         sums = np.exp(found[:, :1]) * np.column_stack([np.ones(len(found)), found[:, 1:]])
         logs, products = summed_logs(base, densities, factor, shape, sums, np.arange(len(sums)))
         shard.last_pass.products = products if shard.num_ranks == 1 else None
-        return logs - self.background_total(shard) - offspring
+        return logs - background_total(self.process, shard) - offspring
 
     def _sums_on_device(self, shard: QuakeShard, shape: Tensor) -> Tensor:
         """Over all pairs, however many."""
@@ -198,14 +200,14 @@ class QuakeEngine(EtasEngine):
     def _masses(self, locations: np.ndarray, marks: np.ndarray) -> np.ndarray:
         return self.spread.polygon.masses(locations, self.spread.scales(marks), float(natural(self.spread.exponent)))
 
-    def is_refreshed(self, shard: Shard) -> bool:
+    def approximation(self, shard: Shard) -> Approximation:
         assert isinstance(shard, QuakeShard)
         is_large = any(sums.num_pairs >= ROUGH_FROM for _, _, sums in shard.catalog.parts)
-        return (is_large and self.backend_in_use() == "numba") or self.spread.smoothed is not None
+        needs_rounds = (is_large and self.backend_in_use() == "numba") or self.spread.smoothed is not None
+        return Approximation(needs_rounds, partial(self._refresh, shard), partial(self._smooth_around_here, shard))
 
     @torch.no_grad()
-    def refresh(self, shard: Shard) -> float:
-        assert isinstance(shard, QuakeShard)
+    def _refresh(self, shard: QuakeShard) -> float:
         is_first = shard.background.heights is None and not any(sums.is_anchored for _, _, sums in shard.catalog.parts)
         before = math.inf if is_first else float(self.log_likelihood(shard))
         found = None
@@ -223,8 +225,7 @@ class QuakeEngine(EtasEngine):
     def _inside(self, shard: QuakeShard) -> np.ndarray:
         return self.spread.polygon.contains(shard.events.columns["locations"][shard.catalog.rows])
 
-    def smooth_around_here(self, shard: Shard) -> None:
-        assert isinstance(shard, QuakeShard)
+    def _smooth_around_here(self, shard: QuakeShard) -> None:
         if any(sums.num_pairs > 100 * ROUGH_FROM for _, _, sums in shard.catalog.parts):
             self._anchor(shard)
 

@@ -14,6 +14,7 @@ from ..ops.cpu.simd import padded
 from ..parts.kernels.exponential_sum import power_with_slopes
 from ..parts.magnitudes import Magnitudes, Omori, Productivity
 from ..parts.quantity import natural
+from .background import background_total
 from .exponential_sums import MixtureEngine, MixtureShard
 
 _STEEPEST = 100  # exponent, past which a line search is turned back
@@ -116,7 +117,7 @@ class OmoriEngine(EtasEngine):
             integrals = scan_omori(shard.gaps, shard.is_watched, weights, marks, heights, rates, fading > 0, found)
         base = self.base_at(shard.scored_times)
         logs, shard.last_pass.products = summed_logs(base, np.ones(1), factor, shape, found, shard.scored)
-        return logs - self.background_total(shard) - factor * with_slopes(torch.from_numpy(integrals), shape)
+        return logs - background_total(self.process, shard) - factor * with_slopes(torch.from_numpy(integrals), shape)
 
 
 def with_slopes(found: Tensor, parameters: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import scipy
@@ -14,7 +14,7 @@ from torch import Tensor
 from ..data.events import require_events
 from ..data.grid import as_time
 from ..data.sequences import EventRecord, stacked
-from ..data.shard import Shard
+from ..data.shard import Shard, WholeShard
 from ..data.timeline import Timeline, just_after
 from ..data.views import record_of
 from ..ops import rates_at
@@ -22,23 +22,18 @@ from ..ops.autograd import sum_of_terms
 from ..ops.backends import resolve_for_pairs
 from ..ops.device import held_on, upload
 from ..ops.device_pairs import Kind
+from ..ops.reach import Points
 from ..ops.scan import ScanKernel
 from ..parts.part import POINTS
+from ..parts.process import Process
 from ..simulation.branching import Columns, Simulator, continued
 from ..simulation.futures import EventFutures, Futures, with_own_process
 from ..simulation.generations import AnyKernel
 from ..simulation.states import Walk
-from .base import Engine, Origins, learned_in
+from .background import learned_in
+from .base import Engine, Origins
 
 _EDGES = 1 << 20  # sequences times nodes, handled at once
-
-
-class Points(NamedTuple):
-    """Where a rate is wanted."""
-
-    sequences: np.ndarray
-    times: np.ndarray
-    nodes: np.ndarray
 
 
 class EventEngine(Engine[EventRecord]):
@@ -67,9 +62,10 @@ class EventEngine(Engine[EventRecord]):
         effect = self.process.marks
         return None if effect is None else effect.marks_of(events)
 
-    def differentiable_weights(self, shard: Shard, marks: np.ndarray | None) -> Tensor | None:
-        """Of all ranks' rows, whose `marks` stay on the device between the shard's passes."""
+    def differentiable_weights(self, shard: WholeShard) -> Tensor | None:
+        """Of all ranks' rows. Their marks stay on the device between the shard's passes."""
         effect = self.process.marks
+        marks = shard.all_marks
         if effect is None or marks is None:
             return None
         device = self.process.device
@@ -264,6 +260,13 @@ def excited_by_scan(sources: Timeline, kernel: ScanKernel, backend: str, points:
     if points is None:
         return rates_at.excited_at_rows(sources, kernel, backend)
     return rates_at.excited_at(sources, kernel, backend, points.sequences, points.times, points.nodes)
+
+
+def weighted_by_marks(process: Process, timeline: Timeline, marks: np.ndarray | None) -> Timeline:
+    """With the weights as they are now."""
+    if process.marks is None or marks is None:
+        return timeline
+    return replace(timeline, weights=process.marks.weights_of(marks))
 
 
 def before(events: EventRecord, time: float) -> EventRecord:

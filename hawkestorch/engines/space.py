@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from ..data.sequences import EventRecord
-from ..data.shard import Shard, scored_share
-from ..data.timeline import Timeline
+from ..data.shard import Shard, WholeShard, scored_share
 from ..ops import spatial
 from ..ops.cpu.pairs.neighbours import SpaceRows
 from ..ops.cpu.simd import FLUSH_EXPONENT
@@ -20,6 +19,7 @@ from ..ops.device import constant_on, held_on
 from ..ops.device_pairs import PairSums, pair_sums
 from ..ops.likelihood import expected_offspring, planned_pass
 from ..parts.spreads import Normal
+from .background import background_total
 from .base import Origins
 from .scan import ScanEngine
 from .work import Work, work_in_space
@@ -37,12 +37,8 @@ class BackgroundLookups(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SpaceShard(Shard):
-    """Every rank holds all the rows, as possible parents, and scores its own part of them."""
-
-    whole: Timeline
-    whole_in_space: SpaceRows
-    whole_marks: np.ndarray | None
+class SpaceShard(WholeShard):
+    rows_in_space: SpaceRows
     scored: np.ndarray
     lookups: BackgroundLookups
 
@@ -84,9 +80,9 @@ class SpaceEngine(ScanEngine):
         )  # with its own cache, since the lookups are this model's
         return SpaceShard(
             **vars(shard),
-            whole=timeline,
-            whole_in_space=spatial.rows_of(data),
-            whole_marks=self.marks_of(data),
+            all_rows=timeline,
+            rows_in_space=spatial.rows_of(data),
+            all_marks=self.marks_of(data),
             scored=scored,
             lookups=lookups,
         )
@@ -100,25 +96,25 @@ class SpaceEngine(ScanEngine):
         if densities.device != device:  # a background with no parameters stays on the CPU
             densities = constant_on(densities.numpy(), device)
         base = process.baseline.checked_rate(times, nodes).double() * densities[pixels]
-        weights = self.differentiable_weights(shard, shard.whole_marks)
+        weights = self.differentiable_weights(shard)
         if self.backend_in_use() == "triton":
             logs = (base + self._excited_on_device(shard, weights)).log().sum()
         else:
-            logs = spatial.sum_log_rates(shard.whole_in_space, shard.scored, base, weights, *self._parameters())
+            logs = spatial.sum_log_rates(shard.rows_in_space, shard.scored, base, weights, *self._parameters())
         weighted, kernel = self.with_marks(shard, self.scan_kernel(np.inf))
         offspring = expected_offspring(planned_pass(weighted, base, kernel, self.backend, None), kernel, None)
-        return logs - self.background_total(shard) - offspring
+        return logs - background_total(self.process, shard) - offspring
 
     def _excited_on_device(self, shard: SpaceShard, weights: Tensor | None) -> Tensor:
         excitation, decay, variance = self._parameters()
         device = decay.device
 
         def uploaded() -> PairSums:
-            return pair_sums("NORMAL", shard.whole, shard.scored, shard.whole_in_space.locations, 0, device)
+            return pair_sums("NORMAL", shard.all_rows, shard.scored, shard.rows_in_space.locations, 0, device)
 
         sums = held_on(shard.timeline, device, "pairs", uploaded)
         table = torch.stack([excitation * decay / (2 * np.pi * variance), decay, 0.5 / variance], 2)
-        features = table.new_ones(len(shard.whole), 2) if weights is None else weights[:, None].expand(-1, 2)
+        features = table.new_ones(len(shard.all_rows), 2) if weights is None else weights[:, None].expand(-1, 2)
         return sums(FLUSH_EXPONENT / decay.min(), table, features)
 
     def common_terms(self, data: EventRecord) -> float:

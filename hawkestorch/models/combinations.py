@@ -13,12 +13,11 @@ class Conflict(NamedTuple):
     others: tuple[Feature, ...]
     reason: str
     nearest: str  # code for the nearest model or fit that works
-    unless: tuple[Feature, ...] = ()  # any of these lifts the conflict
 
 
 _SHAPED_KERNELS = Feature.POWER_LAW, Feature.SPLINE, Feature.OWN_KERNEL
 
-CONFLICTS = (
+MODEL_CONFLICTS = (
     Conflict(
         Feature.PER_TARGET,
         _SHAPED_KERNELS,
@@ -82,9 +81,8 @@ CONFLICTS = (
     Conflict(
         Feature.LOW_RANK,
         (Feature.PER_PAIR,),
-        reason="it needs shared decays, since a decay for each pair would be M × M again",
+        reason="in `Hawkes` it needs shared decays, since a decay for each pair would be M × M again",
         nearest="ht.Hawkes(num_decays=2, excitation=ht.excitations.LowRank(1))",
-        unless=(Feature.COUNTS, Feature.SPACE),
     ),
     Conflict(
         Feature.SPLINE,
@@ -148,11 +146,88 @@ CONFLICTS = (
     ),
 )
 
+FIT_CONFLICTS = (
+    Conflict(
+        Feature.RESPONSE,
+        (Feature.SIZE_PENALTY,),
+        reason="those penalties are for links that are not negative",
+        nearest="ht.fit(model, data, penalty=ht.penalties.PerLink())",
+    ),
+    Conflict(
+        Feature.CAPPED_L1,
+        (Feature.LOW_RANK,),
+        reason="the cap needs every entry of the matrix, which is never formed",
+        nearest="ht.fit(model, data, penalty=ht.penalties.L1(1.0))",
+    ),
+    Conflict(
+        Feature.SMOOTHED,
+        (Feature.SEVERAL_RANKS,),
+        reason="it is learned from all events at once, so it runs on one device only",
+        nearest="ht.fit(model, data, devices=1)",
+    ),
+    Conflict(
+        Feature.PER_LINK,
+        (Feature.SEVERAL_RANKS,),
+        reason="it chooses each node's links from all its events, so it runs on one device only",
+        nearest="ht.fit(model, data, penalty=ht.penalties.PerLink(), devices=1)",
+    ),
+    Conflict(
+        Feature.PER_LINK,
+        (Feature.NO_FREE_LINKS, Feature.FIXED_LINKS),
+        reason="it adds and drops links one at a time, so each must be free",
+        nearest="ht.fit(model, data, penalty=ht.penalties.L1(1.0))",
+    ),
+    Conflict(
+        Feature.PER_LINK,
+        (Feature.PER_PAIR, Feature.SPACE),
+        reason="it weighs each link by a kernel in time alone that all pairs share",
+        nearest="ht.fit(model, data, penalty=ht.penalties.L1(1.0))",
+    ),
+    Conflict(
+        Feature.NEWTON,
+        (Feature.RESPONSE,),
+        reason="the rate is then not linear in the links, and the default fit has a step of its own for that",
+        nearest="ht.fit(model, data, optimizer='auto')",
+    ),
+    Conflict(
+        Feature.NEWTON,
+        (Feature.SPACE, Feature.NO_FREE_LINKS, Feature.FIXED_LINKS),
+        reason="its steps are in the links, each learned by itself, of a model in time alone",
+        nearest="ht.fit(model, data, optimizer='lbfgs')",
+    ),
+    Conflict(
+        Feature.NEWTON,
+        (Feature.OVERDISPERSION,),
+        reason="its curvature is that of Poisson counts",
+        nearest="ht.fit(model, data, optimizer='lbfgs')",
+    ),
+    Conflict(
+        Feature.NEWTON,
+        (Feature.PER_PAIR, Feature.LEARNED_SHAPE, Feature.LEARNED_COEFFICIENT, Feature.LEARNED_BASELINE_SHAPE),
+        reason="it learns only the links, the baseline's rates and decays that all pairs share",
+        nearest="ht.fit(model, data, optimizer='lbfgs')",
+    ),
+    Conflict(
+        Feature.NEWTON,
+        (Feature.OTHER_PENALTY, Feature.RIDGE_WITHOUT_DECAYS),
+        reason="its step does not take that penalty",
+        nearest="ht.fit(model, data, optimizer='lbfgs')",
+    ),
+    Conflict(
+        Feature.NEWTON,
+        (Feature.SEVERAL_RANKS, Feature.OTHER_BACKEND, Feature.STORE),
+        reason="its passes are compiled for one CPU that holds all the events in memory",
+        nearest="ht.fit(model, data, optimizer='lbfgs')",
+    ),
+)
+
+CONFLICTS = MODEL_CONFLICTS + FIT_CONFLICTS
+
 
 def refusal(features: Set[Feature]) -> str | None:
     """What cannot be combined among `features`, why, and what can. None if they all go together."""
     for conflict in CONFLICTS:
-        if conflict.feature not in features or not features.isdisjoint(conflict.unless):
+        if conflict.feature not in features:
             continue
         for other in conflict.others:
             if other in features:

@@ -2,6 +2,8 @@
 
 import itertools
 import re
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,8 +13,11 @@ from helpers import BASELINES, Weibull, quiet_fit
 from literal import log_likelihood
 
 import hawkestorch as ht
-from hawkestorch.models.combinations import CONFLICTS
+from hawkestorch.data.shard import DataScales
+from hawkestorch.models.combinations import CONFLICTS, FIT_CONFLICTS, MODEL_CONFLICTS
 from hawkestorch.models.features import Feature
+from hawkestorch.models.model import adopt
+from hawkestorch.optimization.job import Job
 
 
 class OwnExcitation(ht.excitations.Dense):
@@ -44,7 +49,16 @@ def arguments_for(feature):
         Feature.FLAG_VALUES: {"mark_probability": 0.5},
         Feature.CONSTANT_JUMPS: {"family": ht.MarkedHawkes, "jump_size": 1},
         Feature.GAMMA_JUMPS: {"jump_shape": 1},
-        Feature.COUNTS: {"family": ht.DiscreteHawkes},
+        Feature.OVERDISPERSION: {"family": ht.DiscreteHawkes, "overdispersion": True},
+        Feature.LEARNED_SHAPE: {"kernel": Weibull()},
+        Feature.NO_FREE_LINKS: {"excitation": ht.excitations.LowRank(1)},
+        Feature.FIXED_LINKS: {"excitation": 0.3, "fixed": ["excitation"]},
+        Feature.LEARNED_BASELINE_SHAPE: {"baseline": ht.baselines.Fourier(5, 1)},
+        Feature.LEARNED_COEFFICIENT: {"mark_effect": "exponential"},
+        Feature.SPACE: {"family": ht.SpatioTemporalHawkes},
+        Feature.SMOOTHED: {"family": ht.ETAS, "spread": True, "background": ht.backgrounds.Smoothed()},
+        Feature.RIDGE_WITHOUT_DECAYS: {"kernel": ht.kernels.Spline(5, 3)},
+        Feature.OTHER_BACKEND: {"backend": "torch"},
         Feature.ETAS: {"family": ht.ETAS, "spread": True},
         Feature.ETAS_IN_TIME: {"family": ht.ETAS},
         Feature.SEVERAL_NODES: {"num_nodes": 2},
@@ -53,7 +67,17 @@ def arguments_for(feature):
         Feature.NUMBA: {"backend": "numba"},
         Feature.TORCH: {"backend": "torch"},
         Feature.TRITON: {"backend": "triton"},
-    }[feature]
+    }.get(feature, {})
+
+
+FIT_OPTIONS = {
+    Feature.NEWTON: {"optimizer": "newton"},
+    Feature.PER_LINK: {"penalty": ht.penalties.PerLink()},
+    Feature.SIZE_PENALTY: {"penalty": ht.penalties.Ridge()},
+    Feature.CAPPED_L1: {"penalty": ht.penalties.L1(cap=0.1)},
+    Feature.OTHER_PENALTY: {"penalty": ht.penalties.Nuclear()},
+    Feature.RIDGE_WITHOUT_DECAYS: {"penalty": ht.penalties.ElasticNet()},
+}
 
 
 def model_with(*features):
@@ -83,18 +107,47 @@ def test_the_manual_holds_the_table():
 
 
 def test_every_feature_is_in_the_table():
-    assert {each for row in CONFLICTS for each in (row.feature, *row.others, *row.unless)} == set(Feature)
+    assert {each for row in CONFLICTS for each in (row.feature, *row.others)} == set(Feature)
 
 
-@pairs_in(CONFLICTS)
+@pairs_in(MODEL_CONFLICTS)
 def test_a_constructor_refuses_each_pair_and_builds_the_nearest(conflict, other):
     with pytest.raises(ValueError, match=message_of(conflict, other)):
         model_with(conflict.feature, other)
     assert eval(conflict.nearest, {"ht": ht, "kernel": Weibull()}).estimates()
 
 
+def some_events():
+    random = np.random.default_rng(0)
+    times = np.sort(random.uniform(0, 100, 150))
+    return ht.Events(times, end=100, marks=3 + random.exponential(0.4, 150), locations=random.uniform(0, 10, (150, 2)))
+
+
+def begin_on_two_ranks(model, data, penalty=None, optimizer="auto"):
+    """What the first of two processes does before they meet."""
+    record = adopt(model, data)
+    job = Job(model, penalty, optimizer, None, 0)
+    job.begin(model.engine.shard(record, 0, 2), DataScales.of(record), torch.device("cpu"))
+
+
+@pairs_in(FIT_CONFLICTS)
+@pytest.mark.filterwarnings("ignore")
+def test_a_fit_refuses_each_pair_and_runs_the_nearest(conflict, other, tmp_path):
+    model = model_with(conflict.feature, other)
+    data = some_events().bin(1) if other is Feature.OVERDISPERSION else some_events()
+    if other is Feature.STORE:
+        data.save(tmp_path / "store")
+        data = ht.read_events(tmp_path / "store")
+    options = FIT_OPTIONS.get(conflict.feature, {}) | FIT_OPTIONS.get(other, {})
+    fit = begin_on_two_ranks if other is Feature.SEVERAL_RANKS else quiet_fit
+    with pytest.raises(ValueError, match=message_of(conflict, other)):
+        fit(model, data, **options)
+    briefly = SimpleNamespace(fit=partial(quiet_fit, max_passes=3), penalties=ht.penalties)
+    assert np.isfinite(eval(conflict.nearest, {"ht": briefly, "model": model, "data": data}).log_likelihood)
+
+
 def test_counts_and_space_take_a_low_rank_with_a_decay_for_each_pair():
-    assert model_with(Feature.COUNTS, Feature.LOW_RANK, Feature.PER_PAIR).per_pair
+    assert ht.DiscreteHawkes(2, excitation=ht.excitations.LowRank(1), per_pair=True).per_pair
     assert ht.SpatioTemporalHawkes(2, excitation=ht.excitations.LowRank(1)).per_pair
 
 

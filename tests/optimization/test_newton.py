@@ -18,7 +18,7 @@ from hawkestorch.ops.cpu.newton import bounded_quadratic, working_sets
 from hawkestorch.optimization.job import Job
 from hawkestorch.optimization.newton import decays, passes
 from hawkestorch.optimization.newton.descent import Descent
-from hawkestorch.optimization.newton.problem import Problem
+from hawkestorch.optimization.newton.problem import ScanProblem
 from hawkestorch.optimization.objective import Objective
 from hawkestorch.optimization.penalties import Separable
 
@@ -76,8 +76,8 @@ def test_the_optimality_conditions_hold(truth, make, penalty):
 @pytest.mark.parametrize("name", ["dense", "periodic", "counts"])
 def test_the_profile_has_the_derivatives_that_the_kernel_reports(name):
     data, model = awkward(LINEAR[name][0]()), LINEAR[name][1]()
-    linear = model.engine.linear(model.engine.shard(adopt(model, data)))
-    problem = Problem(linear, linear.timeline, Separable(3.0, 20.0, True))
+    linear = model.engine.design(model.engine.shard(adopt(model, data)))
+    problem = ScanProblem(linear, linear.timeline, Separable(3.0, 20.0, True))
     place = np.log([0.4, 5.0][: linear.kernel.num_components])
 
     def profile(log_decays):
@@ -217,20 +217,20 @@ def test_targets_that_do_not_fit_the_workspace_wait_for_another_sweep():
     [
         ("per pair", None, "a decay for each pair"),
         ("low rank", None, "learned link by link"),
-        ("fourier", None, "its baseline"),
-        ("exponential marks", None, "mark coefficient"),
-        ("power law", None, "exponential kernels"),
+        ("fourier", None, "a learned baseline"),
+        ("exponential marks", None, "mark_coefficient"),
+        ("power law", None, "learns its shape"),
         ("space", None, "in time alone"),
-        ("dense", ht.penalties.Nuclear(), "its penalty"),
+        ("dense", ht.penalties.Nuclear(), "a penalty other than"),
     ],
 )
 def test_auto_falls_back_where_newton_is_refused(name, penalty, reason):
     data = MODELS[name]().simulate(30, seed=0)
-    with pytest.raises(ValueError, match=f"optimizer='newton' cannot fit this model, because .*{reason}"):
+    with pytest.raises(ValueError, match=f"optimizer='newton' cannot be combined with .*{reason}"):
         quiet_fit(MODELS[name](), data, optimizer="newton", penalty=penalty)
     job = Job(model := MODELS[name](), penalty, ht.training.Auto(history=7), None, 0)
     job.begin(model.engine.shard(adopt(model, data)), DataScales.of(record_of(data)), torch.device("cpu"))
-    assert job.method == ht.training.LBFGS(history=7)
+    assert job.optimizer == ht.training.LBFGS(history=7)
 
 
 @pytest.mark.filterwarnings("ignore:The fit stopped")
