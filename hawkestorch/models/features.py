@@ -123,7 +123,7 @@ def fitted_features(process: Process, design: Design | None) -> set[Feature]:
     if design is None:
         return features or {Feature.NO_FREE_LINKS}
     coefficient = None if process.marks is None else process.marks.coefficient
-    links = [each.raw for each in design.links]
+    links = [each for link in design.links for each in link.parameters()]
     shapes = [each for each in process.kernel.parameters() if all(each is not link for link in links)]
     return features | present(
         {

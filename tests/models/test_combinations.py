@@ -134,9 +134,10 @@ def begin_on_two_ranks(model, data, penalty=None, optimizer="auto"):
 @pytest.mark.filterwarnings("ignore")
 def test_a_fit_refuses_each_pair_and_runs_the_nearest(conflict, other, tmp_path):
     model = model_with(conflict.feature, other)
-    data = some_events().bin(1) if other is Feature.OVERDISPERSION else some_events()
+    data = ht.Counts(np.arange(60)[:, None] % 4) if other is Feature.OVERDISPERSION else some_events()
     if other is Feature.STORE:
-        data.save(tmp_path / "store")
+        data.to_frame()[["time"]].to_csv(tmp_path / "events.csv", index=False)
+        ht.convert(tmp_path / "events.csv", tmp_path / "store", time="time")
         data = ht.read_events(tmp_path / "store")
     options = FIT_OPTIONS.get(conflict.feature, {}) | FIT_OPTIONS.get(other, {})
     fit = begin_on_two_ranks if other is Feature.SEVERAL_RANKS else quiet_fit

@@ -5,11 +5,12 @@ import warnings
 import numpy as np
 import pytest
 import scipy
-from helpers import MODELS, quiet_fit
+from helpers import BUMPS, MODELS, quiet_fit
 from matplotlib.figure import Figure
 
 import hawkestorch as ht
 from hawkestorch.cli import main
+from hawkestorch.data.views import record_of
 
 Spline = ht.kernels.Spline
 LAGS = (np.arange(500) + 0.5) / 100
@@ -43,6 +44,33 @@ def test_per_link_keeps_the_true_curves():
     model = ht.Hawkes(2, kernel=Spline(5))
     assert quiet_fit(model, peaked(5000)[1], penalty=ht.penalties.PerLink()).converged
     assert model.estimates()["excitation"].any(2).tolist() == [[True, False], [True, False]]
+
+
+def test_every_optimiser_agrees_on_a_spline_with_marks():
+    truth = MODELS["spline, proportional marks"]()
+    events = ht.Events.stack([truth.simulate(300, seed=seed).split(0.1)[1] for seed in range(5)])
+    found = {}
+    for optimizer in "newton", "lbfgs":
+        model = ht.Hawkes(2, kernel=Spline(4, 3), mark_effect="proportional")
+        found[optimizer] = quiet_fit(model, events, optimizer=optimizer).log_likelihood
+    assert found["newton"] == pytest.approx(found["lbfgs"], abs=0.01)
+
+
+def test_knots_links_and_a_mark_coefficient_are_learned_together():
+    excitation = BUMPS * np.array([[1, 0], [1, 0]])[:, :, None]
+    events = MODELS["spline, exponential marks"](excitation=excitation).simulate(8000, seed=0)
+    model = ht.Hawkes(2, kernel=Spline(4), mark_effect="exponential")
+    assert quiet_fit(model, events, penalty=ht.penalties.PerLink()).converged
+    values = model.estimates()
+    assert values["excitation"].any(2).tolist() == [[True, False], [True, False]]
+    assert abs(values["mark_coefficient"] - 0.7) < 4 * ht.standard_errors(model, events)["mark_coefficient"]
+
+
+def test_a_large_mark_makes_the_likeliest_parent():
+    model = MODELS["spline, proportional marks"]()
+    for marks, parent in ([50, 1, 1], 0), ([1, 50, 1], 1):
+        events = record_of(ht.Events([1, 1.1, 3], [0, 0, 1], marks=marks, end=4))
+        assert model.engine.likeliest_parents(events)[0][2] == parent
 
 
 def test_bands_hold_the_true_curve():
