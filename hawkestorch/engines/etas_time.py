@@ -52,7 +52,9 @@ class EtasEngine(MixtureEngine):
 
     def shape(self) -> tuple[Tensor, Tensor]:
         """The mark coefficient, offset, exponent and one over the taper; and what the sums are multiplied by."""
-        kernel, effect, excitation = self.process.kernel, self.process.marks, self.process.excitation
+        kernel = self.process.kernel
+        effect = self.process.marks
+        excitation = self.process.excitation
         assert isinstance(kernel, Omori) and isinstance(effect, Magnitudes) and isinstance(excitation, Productivity)
         offset = kernel.offset()
         fading = torch.zeros_like(offset) if kernel.taper is None else 1 / kernel.taper()
