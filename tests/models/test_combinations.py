@@ -13,7 +13,7 @@ from helpers import BASELINES, Weibull, quiet_fit
 from literal import log_likelihood
 
 import hawkestorch as ht
-from hawkestorch.data.reading.convert import convert
+from hawkestorch.cli import main
 from hawkestorch.data.shard import DataScales
 from hawkestorch.models.combinations import CONFLICTS, FIT_CONFLICTS, MODEL_CONFLICTS
 from hawkestorch.models.features import Feature
@@ -138,7 +138,7 @@ def test_a_fit_refuses_each_pair_and_runs_the_nearest(conflict, other, tmp_path)
     data = ht.Counts(np.arange(60)[:, None] % 4) if other is Feature.OVERDISPERSION else some_events()
     if other is Feature.STORE:
         data.to_frame()[["time"]].to_csv(tmp_path / "events.csv", index=False)
-        convert(tmp_path / "events.csv", tmp_path / "store", time="time")
+        main(["convert", str(tmp_path / "events.csv"), "--time", "time", "--out", str(tmp_path / "store")])
         data = ht.read_events(tmp_path / "store")
     options = FIT_OPTIONS.get(conflict.feature, {}) | FIT_OPTIONS.get(other, {})
     fit = begin_on_two_ranks if other is Feature.SEVERAL_RANKS else quiet_fit
