@@ -76,9 +76,9 @@ def test_newton_reaches_the_optimum_of_any_held_kernel(name, penalty):
 @pytest.mark.parametrize(
     ("make", "options", "reason"),
     [
-        (MODELS["own kernel"], {}, "kernel's shape"),
-        (MODELS["histogram, overdispersed"], {}, "overdispersed"),
-        (MODELS["spline"], {"penalty": ht.penalties.Ridge()}, "ridge"),
+        (MODELS["own kernel"], {}, "learns its shape"),
+        (MODELS["histogram, overdispersed"], {}, "overdispersion"),
+        (MODELS["spline"], {"penalty": ht.penalties.Ridge()}, "Ridge"),
     ],
 )
 def test_newton_names_what_it_cannot_fit(make, options, reason):

@@ -113,7 +113,7 @@ def test_a_polygon_has_its_area_its_inside_and_its_masses():
         ({"spread": True, "region": [[0, 0], [1, 1], [1, 0], [0, 2]]}, "do not cross"),
         ({"spread": True, "region": [0, 0, 0, 1]}, "some area"),
         ({"spread": True, "region": [[33, -117], [34, -117], [34, -116]], "lonlat": True}, "latitudes"),
-        ({"spread": True, "background": ht.backgrounds.Raster([[1]], BOX)}, "uniform or a Smoothed"),
+        ({"spread": True, "background": ht.backgrounds.Raster([[1]], BOX)}, "neither uniform nor Smoothed"),
         ({"num_nodes": 2}, "one node"),
         ({"min_mark": 5, "max_mark": 4}, "max_mark"),
     ],
