@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -60,14 +60,15 @@ class DataScales:
 
 @dataclass(frozen=True, eq=False)
 class Shard:
-    """Consecutive rows, and a share of the windows. Over all ranks, the parts' log-likelihoods add up to the whole."""
+    """Consecutive rows, and a share of the windows. Over all ranks, the parts' log-likelihoods add up to the whole.
+
+    An engine that works out more, once for all its passes, keeps that in a subclass of its own.
+    """
 
     timeline: Timeline
     windows: np.ndarray  # [W, 2] over which this part integrates the baseline
     rank: int = 0
     num_ranks: int = 1
-    extras: Any = None  # whatever else an engine works out once for all its passes
-    all_rows: Timeline | None = None  # of all ranks, for an engine in which each rank holds them
     marks: np.ndarray | None = None  # of the timeline's rows, if they weigh them
     least_mark: float = 0.0  # of all ranks
     weight: Callable[[Tensor], Tensor] | None = None  # turns the timeline's own marks, as a tensor, into weights
@@ -79,6 +80,14 @@ class Shard:
     @property
     def duration(self) -> float:
         return float(np.ptp(self.windows, axis=1).sum())
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WholeShard(Shard):
+    """For an engine in which every rank holds all the rows, as possible parents."""
+
+    all_rows: Timeline
+    all_marks: np.ndarray | None = None
 
 
 class RowSample(NamedTuple):
@@ -132,6 +141,12 @@ def require_repeated_labels(data: DataRecord) -> None:
 
 def span_of(size: int, rank: int, num_ranks: int) -> slice:
     return slice(size * rank // num_ranks, size * (rank + 1) // num_ranks)
+
+
+def scored_share(is_scored: np.ndarray, rank: int, num_ranks: int) -> np.ndarray:
+    """The rows that one rank scores, where every rank holds all the rows as possible parents."""
+    scored = np.flatnonzero(is_scored)
+    return scored[span_of(len(scored), rank, num_ranks)]
 
 
 def part_of(timeline: Timeline, rank: int, num_ranks: int) -> Timeline:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.shard import Shard
+from ..data.shard import Shard, WholeShard
 from ..data.timeline import Timeline
 from ..ops.inhibition import CurvePass, DecayPass, Pass
 from ..parts.excitations import Dense
@@ -35,7 +35,7 @@ class SignedDesign:
 
     @staticmethod
     def of(process: Process, shard: Shard) -> "SignedDesign":
-        assert shard.all_rows is not None
+        assert isinstance(shard, WholeShard)
         return SignedDesign(process, shard.all_rows)
 
     @property

@@ -11,6 +11,8 @@ from torch import Tensor
 from ..data.shard import Shard
 from ..design.design import Design
 from ..design.signed import SignedDesign
+from ..models.combinations import refusal
+from ..models.features import Feature, fitted_features
 from ..models.model import Model
 from ..parts.quantity import is_learned
 from .inhibition import has_decays_to_search, made_possible, searched_values
@@ -45,7 +47,8 @@ def planned_search(model: Model, shard: Shard, penalty: Separable | None) -> Dec
     if design is None or not has_decays_to_find(design):
         return DecaySearch(False, False, share)
     has_events = design.timeline.totals(model.num_nodes * len(design.links)).any()  # a rank may have only history
-    return DecaySearch(bool(has_events), penalty is not None and design.obstacle is None, share)
+    suits_newton = refusal(fitted_features(model.process, design) | {Feature.NEWTON}) is None
+    return DecaySearch(bool(has_events), penalty is not None and suits_newton, share)
 
 
 def scouted_starts(objective: Objective, penalty: Separable) -> list[Tensor]:

@@ -5,11 +5,12 @@ import warnings
 import numpy as np
 import pytest
 import scipy
-from helpers import MODELS, quiet_fit
+from helpers import BUMPS, MODELS, quiet_fit
 from matplotlib.figure import Figure
 
 import hawkestorch as ht
 from hawkestorch.cli import main
+from hawkestorch.data.views import record_of
 
 Spline = ht.kernels.Spline
 LAGS = (np.arange(500) + 0.5) / 100
@@ -45,6 +46,33 @@ def test_per_link_keeps_the_true_curves():
     assert model.estimates()["excitation"].any(2).tolist() == [[True, False], [True, False]]
 
 
+def test_every_optimiser_agrees_on_a_spline_with_marks():
+    truth = MODELS["spline, proportional marks"]()
+    events = ht.Events.stack([truth.simulate(300, seed=seed).split(0.1)[1] for seed in range(5)])
+    found = {}
+    for optimizer in "newton", "lbfgs":
+        model = ht.Hawkes(2, kernel=Spline(4, 3), mark_effect="proportional")
+        found[optimizer] = quiet_fit(model, events, optimizer=optimizer).log_likelihood
+    assert found["newton"] == pytest.approx(found["lbfgs"], abs=0.01)
+
+
+def test_knots_links_and_a_mark_coefficient_are_learned_together():
+    excitation = BUMPS * np.array([[1, 0], [1, 0]])[:, :, None]
+    events = MODELS["spline, exponential marks"](excitation=excitation).simulate(8000, seed=0)
+    model = ht.Hawkes(2, kernel=Spline(4), mark_effect="exponential")
+    assert quiet_fit(model, events, penalty=ht.penalties.PerLink()).converged
+    values = model.estimates()
+    assert values["excitation"].any(2).tolist() == [[True, False], [True, False]]
+    assert abs(values["mark_coefficient"] - 0.7) < 4 * ht.standard_errors(model, events)["mark_coefficient"]
+
+
+def test_a_large_mark_makes_the_likeliest_parent():
+    model = MODELS["spline, proportional marks"]()
+    for marks, parent in ([50, 1, 1], 0), ([1, 50, 1], 1):
+        events = record_of(ht.Events([1, 1.1, 3], [0, 0, 1], marks=marks, end=4))
+        assert model.engine.likeliest_parents(events)[0][2] == parent
+
+
 def test_bands_hold_the_true_curve():
     truth, held = MODELS["spline"](), []
     for seed in range(25):
@@ -72,7 +100,6 @@ def test_what_cannot_work_is_refused():
         (lambda: quiet_fit(ht.Hawkes(kernel=Spline(1, 5)), dense), "max_lag=1 makes 5e.09 pairs"),
         (lambda: Spline(0), "max_lag"),
         (lambda: Spline(5, log_from=5), "log_from"),
-        (lambda: ht.Hawkes(kernel=Spline(5), mark_effect="exponential"), "mark_effect"),
         (lambda: ht.Hawkes(kernel=Spline(5, 4), excitation=np.ones((1, 1, 3))), "disagree"),
         (lambda: ht.next_event(*peaked(10)), "Spline"),
     ]:
