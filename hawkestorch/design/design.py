@@ -106,25 +106,6 @@ class Design:
             return None
         return cells
 
-    @cached_property
-    def obstacle(self) -> str | None:
-        """Why a fit of the amounts, and of any decays, would not be a fit of the whole model."""
-        process = self.process
-        coefficient = None if process.marks is None else process.marks.coefficient
-        own = [each.raw for each in self.links]
-        shapes = [each for each in process.kernel.parameters() if all(each is not link for link in own)]
-        obstacles = {
-            "its links are fixed": not self.learns_links,
-            "its counts are overdispersed": process.overdispersion is not None,
-            "it has a decay for each pair": not self.has_columns,
-            "it learns its kernel's shape": not self.has_decays and any(each.requires_grad for each in shapes),
-            "it learns a mark coefficient": coefficient is not None and is_learned(coefficient),
-            f"its baseline is not one rate for each of at most {MOST_CELLS} cells": (
-                self.cells is None and not self.holds_baseline
-            ),
-        }
-        return next((text for text, holds in obstacles.items() if holds), None)
-
     def read(self) -> np.ndarray:
         """The links, as `[M, columns]`."""
         size = self.process.num_nodes

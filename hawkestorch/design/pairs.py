@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..data.timeline import Timeline
+from ..data.timeline import Timeline, frozen
 from ..ops.cpu.pairs import splines
 from ..ops.reach import PairBlock, Points, Reach
 from ..parts.kernels import Kernel, Spline
@@ -15,6 +16,7 @@ from .columns import Columns
 MAX_SPLINE_PAIRS = 2 * 10**9
 MAX_PAIRS = 10**10
 NO_PARTS = np.zeros((0, 0))
+NO_WEIGHTS = frozen([], np.float64)
 
 
 def within_reach(timeline: Timeline, points: Points, kernel: Kernel) -> Reach:
@@ -44,6 +46,19 @@ def _lags_to_windows(timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:
     return timeline.starts[sequences] - timeline.times, timeline.ends[sequences] - timeline.times
 
 
+def row_weights(timeline: Timeline) -> np.ndarray:
+    """As `ops.cpu.pairs.splines` takes them."""
+    return NO_WEIGHTS if timeline.weights is None else timeline.weights
+
+
+class MassesInWindows(NamedTuple):
+    """How much of each bump falls inside a row's window. Rows that are not listed have none."""
+
+    whole: np.ndarray  # the rows that have all of every bump
+    cut: np.ndarray  # the rows that have a part
+    masses: np.ndarray  # [cut, K]
+
+
 @dataclass
 class SplineColumns(Columns):
     """With a group for each bump."""
@@ -52,15 +67,21 @@ class SplineColumns(Columns):
     kernel: Spline
     num_nodes: int
 
-    @cached_property
-    def costs(self) -> np.ndarray:
+    def masses_in_windows(self) -> MassesInWindows:
         kernel = self.kernel
-        nodes = self.timeline.nodes
         first, last = _lags_to_windows(self.timeline)
         is_whole = (first <= 0) & (last >= kernel.max_lag)
         cut = np.flatnonzero(~is_whole & (first < kernel.max_lag))
-        costs = np.outer(np.bincount(nodes[is_whole], minlength=self.num_nodes), np.ones(kernel.num_components))
-        np.add.at(costs, nodes[cut], kernel.masses_until(last[cut]) - kernel.masses_until(first[cut]))
+        masses = kernel.masses_until(last[cut]) - kernel.masses_until(first[cut])
+        return MassesInWindows(np.flatnonzero(is_whole), cut, masses)
+
+    @cached_property
+    def costs(self) -> np.ndarray:
+        nodes = self.timeline.nodes
+        weights = np.ones(len(nodes)) if self.timeline.weights is None else self.timeline.weights
+        whole, cut, masses = self.masses_in_windows()
+        costs = np.outer(np.bincount(nodes[whole], weights[whole], self.num_nodes), np.ones(self.kernel.num_components))
+        np.add.at(costs, nodes[cut], weights[cut, None] * masses)
         return costs.T.clip(0).ravel()
 
     def write(self, rows: np.ndarray, out: np.ndarray) -> None:
@@ -68,7 +89,8 @@ class SplineColumns(Columns):
         kernel = self.kernel
         reach = reach_of_rows(timeline, rows, kernel)
         by_bump = out.reshape(kernel.num_components, self.num_nodes, -1)
-        splines.write_bumps(timeline.times, timeline.nodes, reach, kernel.knots, kernel.pieces(kernel.bumps), by_bump)
+        pieces = kernel.pieces(kernel.bumps)
+        splines.write_bumps(timeline.times, timeline.nodes, row_weights(timeline), reach, kernel.knots, pieces, by_bump)
 
     def excited(self, links: np.ndarray) -> np.ndarray:
         timeline = self.timeline
@@ -76,7 +98,8 @@ class SplineColumns(Columns):
         by_bump = links.reshape(len(links), -1, self.num_nodes)
         curves = np.einsum("pkq,kid->pqid", by_bump, kernel.pieces(kernel.bumps), order="C")
         reach = reach_of_rows(timeline, slice(None), kernel)
-        return splines.sum_curves(timeline.times, timeline.nodes, reach, kernel.knots, curves, NO_PARTS)
+        weights = row_weights(timeline)
+        return splines.sum_curves(timeline.times, timeline.nodes, weights, reach, kernel.knots, curves, NO_PARTS)
 
 
 @dataclass

@@ -16,13 +16,16 @@ from ..data.argument_types import Moment, Seed
 from ..data.events import require_events
 from ..data.grid import as_time
 from ..data.sequences import EventRecord, stacked
-from ..data.shard import Shard
+from ..data.shard import Shard, WholeShard
 from ..data.timeline import Timeline, just_after
 from ..data.views import record_of
+from ..ops import rates_at
 from ..ops.autograd import sum_of_terms
 from ..ops.backends import resolve_for_pairs
+from ..ops.device import held_on, upload
 from ..ops.device_pairs import Kind
 from ..ops.reach import Points
+from ..ops.scan import ScanKernel
 from ..parts.marks import MarkLaw
 from ..parts.part import POINTS
 from ..parts.process import Process
@@ -60,6 +63,20 @@ class EventEngine(Engine[EventRecord]):
         """`[rows, 1 or M]`: how strongly each row excites each target, if rows differ."""
         marks = self.process.marks
         return None if marks is None else marks.weights_of(marks.marks_of(events))[:, None]
+
+    def marks_of(self, events: EventRecord) -> np.ndarray | None:
+        """Every row's, if they weigh the rows."""
+        effect = self.process.marks
+        return None if effect is None else effect.marks_of(events)
+
+    def differentiable_weights(self, shard: WholeShard) -> Tensor | None:
+        """Of all ranks' rows. Their marks stay on the device between the shard's passes."""
+        effect = self.process.marks
+        marks = shard.all_marks
+        if effect is None or marks is None:
+            return None
+        device = self.process.device
+        return effect.weight(held_on(shard.timeline, device, "all marks", lambda: upload(marks, device)))
 
     def pairs_backend(self, kind: Kind) -> str:
         return resolve_for_pairs(self.backend, kind, self.process.device, self.process.dtype)
@@ -250,6 +267,13 @@ class HistoryFutures(BranchingFutures):
 
     def frozen(self) -> Self:
         return with_own_process(self, "simulator", "engine", "latest")
+
+
+def excited_by_scan(sources: Timeline, kernel: ScanKernel, backend: str, points: Points | None) -> np.ndarray:
+    """As `EventEngine.excited`."""
+    if points is None:
+        return rates_at.excited_at_rows(sources, kernel, backend)
+    return rates_at.excited_at(sources, kernel, backend, points.sequences, points.times, points.nodes)
 
 
 def weighted_by_marks(process: Process, timeline: Timeline, marks: np.ndarray | None) -> Timeline:

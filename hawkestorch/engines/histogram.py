@@ -1,7 +1,7 @@
 """Histogram kernels: a matrix product over each occupied bin's lagged counts."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -16,7 +16,12 @@ from ..ops.every_bin import BinBlock, lagged_blocks
 from ..ops.lagged import Lagged, lagged_counts
 from ..parts.kernels.histogram import Histogram
 from .background import background_total, learned_in
-from .bins import BinEngine
+from .bins import BinEngine, BinShard
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LaggedShard(BinShard):
+    lagged: Lagged
 
 
 class LaggedEngine(BinEngine):
@@ -33,29 +38,29 @@ class LaggedEngine(BinEngine):
         kernel = self.kernel
         return (self.process.excitation.matrix() * kernel.shares() if kernel.held else kernel.offspring()).double()
 
-    def shard(self, data: CountRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
+    def shard(self, data: CountRecord, rank: int = 0, num_ranks: int = 1) -> LaggedShard:
         cells = data.timeline
         lagged = Lagged(cells, data.num_nodes, self.kernel.max_lag, rank, num_ranks)
-        extras = self.layout(data, rank)._replace(lagged=lagged)
-        return Shard(cells, cells.windows[rank::num_ranks], rank, num_ranks, extras)
+        return LaggedShard(**vars(self.bin_shard(data, cells, rank, num_ranks)), lagged=lagged)
 
     def excited_blocks(self, counts: CountRecord, start: int, end: int) -> tuple[Iterator[BinBlock], list[Tensor]]:
         offspring = self._offspring()
         return lagged_blocks(counts.timeline, start, end, offspring), [offspring]
 
-    def poisson_log_likelihood(self, shard: Shard) -> Tensor:
-        profile, mean_profile, constant, lagged, _ = shard.extras
+    def poisson_log_likelihood(self, shard: BinShard) -> Tensor:
+        assert isinstance(shard, LaggedShard)
+        profile = shard.profile
 
         def background(bins: Tensor, nodes: Tensor) -> Tensor:
             return self.baseline_in(bins, nodes) * bins.new_tensor(profile)[bins.long() % len(profile)]
 
-        terms = lagged.terms(background, learned_in(self.process.baseline), self._offspring())
-        return terms - background_total(self.process, shard) * mean_profile + constant
+        terms = shard.lagged.terms(background, learned_in(self.process.baseline), self._offspring())
+        return terms - background_total(self.process, shard) * shard.mean_profile + shard.constant
 
     def design(self, shard: Shard) -> Design | None:
         if self.kernel.held:
             return None
-        layout = shard.extras
+        assert isinstance(shard, BinShard)
         cells = replace(shard.timeline, counts=shard.timeline.weights)
         return Design(
             self.process,
@@ -64,9 +69,9 @@ class LaggedEngine(BinEngine):
             links=[self.kernel.offspring],
             mask=None,
             make_columns=partial(LagColumns, cells, self.process.num_nodes, self.kernel.max_lag),
-            background=partial(self.background_in_bins, cells, shard.windows, layout.profile, layout.mean_profile),
-            profile=layout.profile,
-            constant=layout.constant,
+            background=partial(self.background_in_bins, cells, shard.windows, shard.profile, shard.mean_profile),
+            profile=shard.profile,
+            constant=shard.constant,
         )
 
     @torch.no_grad()

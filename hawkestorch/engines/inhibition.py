@@ -2,14 +2,13 @@
 
 import copy
 import math
-from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
 from torch import Tensor
 
 from ..data.sequences import EventRecord
-from ..data.shard import Shard
+from ..data.shard import Shard, WholeShard
 from ..design.pairs import reach_of_rows
 from ..design.signed import SignedDesign
 from ..ops import inhibition_torch
@@ -46,7 +45,7 @@ class SignedEngine(EventEngine):
 
     def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
         """Every rank holds all the rows, and scores its own targets."""
-        return replace(Shard.of(data, rank, num_ranks), all_rows=data.timeline)
+        return WholeShard(**vars(Shard.of(data, rank, num_ranks)), all_rows=data.timeline)
 
     def _targets(self, shard: Shard) -> range:
         return range(shard.rank, self.process.num_nodes, shard.num_ranks)

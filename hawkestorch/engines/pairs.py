@@ -1,7 +1,7 @@
 """The engine for any kernel: a sum over the pairs of events within its reach, a block at a time, on any device."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,30 +9,49 @@ import torch
 from torch import Tensor
 
 from ..data.sequences import EventRecord
-from ..data.shard import Shard, span_of
+from ..data.shard import Shard, WholeShard, scored_share, span_of
 from ..data.timeline import Timeline
 from ..design.columns import Columns
 from ..design.design import Design, free_links, mask_of
-from ..design.pairs import KernelColumns, within_reach
-from ..ops import rates_at
+from ..design.pairs import KernelColumns, reach_of_rows, within_reach
 from ..ops.autograd import sum_of_terms
-from ..ops.reach import PairBlock, Points
-from ..ops.scan import Kernel as ScanKernel
+from ..ops.reach import PairBlock, Points, Reach
+from ..ops.scan import ScanKernel
 from ..parts.excitations import link_values
 from ..parts.process import Process
 from .background import background_of, background_total, learned_in
-from .events import EventEngine, weighted_by_marks
+from .events import EventEngine, excited_by_scan, weighted_by_marks
 
 
-def pairs_design(
-    process: Process, shard: Shard, columns_of: Callable[[Timeline], Columns], marks: np.ndarray | None = None
-) -> Design | None:
-    """For an engine in which every rank holds all the rows. `marks` are of those."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PairShard(WholeShard):
+    scored: np.ndarray  # this rank's rows
+    reach: Reach  # of those
+
+
+def pair_shard(engine: EventEngine, data: EventRecord, rank: int, num_ranks: int) -> PairShard:
+    timeline = data.timeline
+    scored = scored_share(timeline.in_window(), rank, num_ranks)
+    marks = engine.marks_of(data)
+    shard = Shard.of(data, rank, num_ranks)
+    return PairShard(
+        replace(shard.timeline),  # with a cache of its own, since what it holds on a device is this model's
+        shard.windows,
+        rank,
+        num_ranks,
+        marks=None if marks is None else marks[span_of(len(marks), rank, num_ranks)],
+        all_rows=timeline,
+        all_marks=marks,
+        scored=scored,
+        reach=reach_of_rows(timeline, scored, engine.process.kernel),
+    )
+
+
+def pairs_design(process: Process, shard: PairShard, columns_of: Callable[[Timeline], Columns]) -> Design | None:
     links = free_links(process)
     if not links:
         return None
-    assert shard.all_rows is not None
-    timeline = weighted_by_marks(process, shard.all_rows, marks)
+    timeline = weighted_by_marks(process, shard.all_rows, shard.all_marks)
     return Design(
         process,
         timeline,
@@ -48,40 +67,33 @@ class PairsEngine(EventEngine):
     def backend_in_use(self) -> str:
         return "torch"
 
-    def _blocks(self, timeline: Timeline, points: Points) -> Iterator[PairBlock]:
-        return within_reach(timeline, points, self.process.kernel).blocks()
-
     def _terms(
         self,
         timeline: Timeline,
         marks: np.ndarray | None,
-        points: Points,
+        reach: Reach,
         block: PairBlock,
         shape: Callable[[Tensor], Tensor],
     ) -> Tensor:
         """`[pairs]`: each one's excitation and weight, times `shape` at its lag."""
         process = self.process
         to_device = partial(torch.as_tensor, device=process.device)
-        targets = to_device(points.nodes[block.span][block.owners]).long()
+        targets = to_device(reach.nodes[block.span][block.owners]).long()
         sources = to_device(timeline.nodes[block.rows]).long()
-        lags = to_device(points.times[block.span][block.owners] - timeline.times[block.rows])
+        lags = to_device(reach.times[block.span][block.owners] - timeline.times[block.rows])
         terms = link_values(process.excitation.factors(), targets, sources)[:, 0] * shape(lags).double()
-        return (
-            terms
-            if process.marks is None or marks is None
-            else terms * process.marks.weight(to_device(marks[block.rows]))
-        )
-
-    def _marks(self, events: EventRecord) -> np.ndarray | None:
-        return None if self.process.marks is None else self.process.marks.marks_of(events)
+        if process.marks is None or marks is None:
+            return terms
+        return terms * process.marks.weight(to_device(marks[block.rows]))
 
     @torch.no_grad()
     def _each(
         self, events: EventRecord, points: Points, shape: Callable[[Tensor], Tensor]
     ) -> Iterator[tuple[PairBlock, np.ndarray]]:
-        marks = self._marks(events)
-        for block in self._blocks(events.timeline, points):
-            yield block, self._terms(events.timeline, marks, points, block, shape).cpu().numpy()
+        marks = self.marks_of(events)
+        reach = within_reach(events.timeline, points, self.process.kernel)
+        for block in reach.blocks():
+            yield block, self._terms(events.timeline, marks, reach, block, shape).cpu().numpy()
 
     def _sums(self, events: EventRecord, points: Points | None, shape: Callable[[Tensor], Tensor]) -> np.ndarray:
         points = points or Points.at_rows(events.timeline, slice(None))
@@ -90,37 +102,28 @@ class PairsEngine(EventEngine):
             sums[block.span] = np.bincount(block.owners, terms, len(sums[block.span]))
         return sums
 
-    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
-        """Every rank holds all the rows, as possible parents, and scores its own part of them."""
-        timeline = data.timeline
-        timeline.verify()
-        scored = np.flatnonzero(timeline.in_window())
-        points = Points.at_rows(timeline, scored[span_of(len(scored), rank, num_ranks)])
-        marks = self._marks(data)
-        own = None if marks is None else marks[span_of(len(marks), rank, num_ranks)]
-        return replace(Shard.of(data, rank, num_ranks), all_rows=timeline, marks=own, extras=(timeline, marks, points))
+    def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> PairShard:
+        return pair_shard(self, data, rank, num_ranks)
 
     def log_likelihood(self, shard: Shard) -> Tensor:
+        assert isinstance(shard, PairShard)
         process = self.process
-        timeline, marks, points = shard.extras
+        reach = shard.reach
         to_device = partial(torch.as_tensor, device=process.device)
 
         def log_rates(block: PairBlock) -> Tensor:
-            base = process.baseline.checked_rate(
-                to_device(points.times[block.span].copy()), to_device(points.nodes[block.span].astype(np.int64))
-            )
-            terms = self._terms(timeline, marks, points, block, process.kernel.density)
+            base = process.baseline.checked_rate(to_device(reach.times[block.span]), to_device(reach.nodes[block.span]))
+            terms = self._terms(shard.all_rows, shard.all_marks, reach, block, process.kernel.density)
             return base.double().index_add(0, to_device(block.owners), terms).log().sum()
 
-        logs = sum_of_terms(
-            (partial(log_rates, block) for block in self._blocks(timeline, points)), learned_in(process)
-        )
+        logs = sum_of_terms((partial(log_rates, block) for block in reach.blocks()), learned_in(process))
         total = logs - background_total(self.process, shard) - self.offspring_by_cdf(shard, shard.marks)
         return torch.as_tensor(total, dtype=torch.float64, device=process.device)
 
     def design(self, shard: Shard) -> Design | None:
+        assert isinstance(shard, PairShard)
         columns_of = partial(KernelColumns, kernel=self.process.kernel, num_nodes=self.process.num_nodes)
-        return pairs_design(self.process, shard, columns_of, marks=shard.extras[1])
+        return pairs_design(self.process, shard, columns_of)
 
     def excited(self, events: EventRecord, points: Points | None = None) -> np.ndarray:
         return self._sums(events, points, self.process.kernel.density)
@@ -130,8 +133,8 @@ class PairsEngine(EventEngine):
         """All that earlier events will ever have, which is a scan that does not decay, less those still to come."""
         excitation, factor = (None if each is None else each.double() for each in self.process.excitation.factors())
         assert excitation is not None
-        scan = self.sources(events), ScanKernel(excitation, excitation.new_zeros(1), factor), "auto"
-        ever = rates_at.excited_at_rows(*scan) if points is None else rates_at.excited_at(*scan, *points)
+        lasting = ScanKernel(excitation, excitation.new_zeros(1), factor)
+        ever = excited_by_scan(self.sources(events), lasting, "auto", points)
         return ever - self._sums(events, points, lambda lags: 1 - self.process.kernel.cdf(lags))
 
     def by_source(self, data: EventRecord, rows: np.ndarray) -> np.ndarray:

@@ -19,8 +19,7 @@ from ..ops.cpu.simd import LANES
 from ..ops.device import rows_on
 from ..ops.likelihood import excited_terms
 from ..ops.reach import Points
-from ..ops.scan import Kernel as ScanKernel
-from ..ops.scan import Sparsity
+from ..ops.scan import ScanKernel, Sparsity
 from ..parts.excitations import Factors, Masked
 from ..parts.marks import MarkLaw
 from ..simulation.branching import Past, Simulator
@@ -28,7 +27,7 @@ from ..simulation.decaying import DecayingState, PendingOffspring
 from ..simulation.from_states import EventSimulator
 from ..simulation.generations import Generations
 from .background import background_of, background_total, base_rates
-from .events import EventEngine, weighted_by_marks
+from .events import EventEngine, excited_by_scan, weighted_by_marks
 from .work import Work, exponential_work
 
 View = Callable[[ScanKernel], ScanKernel]
@@ -39,7 +38,8 @@ class ScanEngine(EventEngine):
         """What a row of weight 1 adds, as a function of the parameters. `factors` are the excitation's, if at hand."""
         excitation, factor = factors or self.process.excitation.factors()
         if self.process.kernel.per_pair and factor is not None:
-            excitation, factor = self.process.excitation.matrix(), None
+            excitation = self.process.excitation.matrix()
+            factor = None
         weights, rates = self.process.kernel.exponentials(longest_lag)
         return ScanKernel(excitation * weights.to(excitation.dtype), rates.to(excitation.dtype), factor)
 
@@ -65,13 +65,14 @@ class ScanEngine(EventEngine):
         # Handing over the excitation saves dividing it out of the amplitudes again.
         is_plain = kernel.num_sources == self.process.num_nodes
         excitation = factors[0] if is_plain else None
-        return excited_terms(weighted, base, kernel, excitation, self.backend, self.batch_size) - background_total(
-            self.process, shard
-        )
+        scored = excited_terms(weighted, base, kernel, excitation, self.backend, self.batch_size)
+        return scored - background_total(self.process, shard)
 
     def _factors_or_lists(self) -> tuple[Factors, Sparsity | None]:
         """A sparse mask's links are listed, where the pass has a kernel for that."""
-        excitation, kernel, marks = self.process.excitation, self.process.kernel, self.process.marks
+        excitation = self.process.excitation
+        kernel = self.process.kernel
+        marks = self.process.marks
         is_plain = (
             not kernel.per_pair and kernel.num_components <= LANES and (marks is None or marks.coefficient is None)
         )
@@ -128,8 +129,7 @@ class ScanEngine(EventEngine):
         self, events: EventRecord, points: Points | None = None, view: View = lambda kernel: kernel
     ) -> np.ndarray:
         """`view` changes the kernel first."""
-        scan = self.sources(events), view(self.held_kernel(events, points)), self.backend
-        return rates_at.excited_at_rows(*scan) if points is None else rates_at.excited_at(*scan, *points)
+        return excited_by_scan(self.sources(events), view(self.held_kernel(events, points)), self.backend, points)
 
     def offspring_until(self, events: EventRecord, points: Points | None = None) -> np.ndarray:
         """All that earlier events will ever have, less those still to come. Each is one scan."""
@@ -193,9 +193,16 @@ def _with_twins(timeline: Timeline, least: float, num_sources: int) -> Timeline:
     assert timeline.marks is not None
     weights = np.stack([np.ones(len(timeline)), timeline.marks - least], 1).ravel()
     nodes = np.stack([timeline.nodes, timeline.nodes + num_sources], 1).ravel()
-    edges = 2 * timeline.offsets, timeline.starts, timeline.ends
-    marks = timeline.marks.repeat(2)
-    return Timeline(timeline.times.repeat(2), nodes, *edges, weights=weights, first=timeline.first, marks=marks)
+    return Timeline(
+        timeline.times.repeat(2),
+        nodes,
+        offsets=2 * timeline.offsets,
+        starts=timeline.starts,
+        ends=timeline.ends,
+        weights=weights,
+        first=timeline.first,
+        marks=timeline.marks.repeat(2),
+    )
 
 
 def _with_slope(kernel: ScanKernel, least: Tensor, coefficient: Tensor) -> ScanKernel:

@@ -11,6 +11,8 @@ from torch import Tensor
 from ..data.shard import DataScales, RowSample, Shard
 from ..design.design import Design, mask_of
 from ..design.signed import SignedDesign
+from ..models.combinations import refusal, require_combinable
+from ..models.features import Feature, fitted_features, present
 from ..models.model import Model, require_model
 from ..parts.kernels import Spline
 from ..parts.kernels.exponential import Exponential
@@ -50,8 +52,11 @@ class Job:
         if penalty is not None and (not callable(penalty) or isinstance(penalty, type)):
             raise TypeError(f"penalty must be a penalty, such as ht.penalties.L1(1.0); got {penalty!r}")
         self.model = require_model(model)
-        if model.process.response is not None and is_built_in(penalty) and not isinstance(penalty, PerLink):
-            raise ValueError("that penalty is for links that are not negative; with inhibition, use PerLink or a mask")
+        features = {
+            Feature.RESPONSE: model.process.response is not None,
+            Feature.SIZE_PENALTY: is_built_in(penalty) and not isinstance(penalty, PerLink),
+        }
+        require_combinable(present(features))
         self.penalty = penalty
         self.per_link = penalty if isinstance(penalty, PerLink) else None
         self.asked = as_optimizer(optimizer)
@@ -68,6 +73,7 @@ class Job:
         self.shard = shard
         self.summary = summary
         self.device = device
+        require_combinable(self._features())
         self.choose(self.asked)
         process = self.model.process
         # A fit to the same data, or to more of it, goes on from where the last one stopped. Other data starts afresh.
@@ -76,8 +82,6 @@ class Job:
             self.goes_on = process.fitted_rows is not None and process.fitted_rows.has_grown_into(shard)
             self._start_from_data(keeps_learned=self.goes_on)
         process.fitted_rows = RowSample.of(shard)
-        if self.per_link is not None:
-            self._require_links_to_choose()
         process.fitted_to = summary.fingerprint
         process.fitted_under = self.penalty if is_built_in(self.penalty) else None
 
@@ -95,7 +99,7 @@ class Job:
             is_newton = self.newton_obstacle() is None and self._is_newton_cheaper()
             self.optimizer = Newton(optimizer.tolerance) if is_newton else LBFGS(optimizer.history, optimizer.tolerance)
         elif isinstance(optimizer, Newton) and (obstacle := self.newton_obstacle()):
-            raise ValueError(f"optimizer='newton' cannot fit this model, because {obstacle}; use 'auto' or 'lbfgs'")
+            raise ValueError(obstacle)
         else:
             self.optimizer = optimizer
         each = _BYTES_PER_PARAMETER
@@ -108,20 +112,24 @@ class Job:
         assert design is not None
         return design
 
-    def newton_obstacle(self) -> str | None:
+    def _features(self) -> set[Feature]:
+        """Of the model and the fit, apart from the optimiser."""
         design = self.model.engine.design(self.shard)
-        if design is None:
-            return "it needs a linear model in time alone, and an excitation that is learned link by link"
         penalty = as_separable(self.penalty)
-        is_elsewhere = self.device.type != "cpu" or self.model.backend in ("torch", "triton")
-        obstacles = {
-            "its penalty is not an uncapped L1, a ridge or an elastic net": penalty is None,
-            "a ridge penalty needs exponential kernels": not design.has_decays and bool(penalty and penalty.l2),
-            "it runs on several ranks": self.shard.num_ranks > 1,
-            "it runs on a GPU or another backend": is_elsewhere,
-            "its events are in a store on disk": self.shard.timeline.stored is not None,
-        }
-        return design.obstacle or next((text for text, holds in obstacles.items() if holds), None)
+        has_ridge = penalty is not None and penalty.l2 > 0
+        return fitted_features(self.model.process, design) | present(
+            {
+                Feature.PER_LINK: self.per_link is not None,
+                Feature.OTHER_PENALTY: penalty is None,
+                Feature.RIDGE_WITHOUT_DECAYS: has_ridge and design is not None and not design.has_decays,
+                Feature.SEVERAL_RANKS: self.shard.num_ranks > 1,
+                Feature.OTHER_BACKEND: self.device.type != "cpu" or self.model.backend in ("torch", "triton"),
+                Feature.STORE: self.shard.timeline.stored is not None,
+            }
+        )
+
+    def newton_obstacle(self) -> str | None:
+        return refusal(self._features() | {Feature.NEWTON})
 
     def _is_newton_cheaper(self) -> bool:
         """A target ends with at most about one link for every four of its events."""
@@ -140,17 +148,6 @@ class Job:
 
     def objective(self) -> Objective:
         return Objective(self.model, self.shard, self.summary, None if self.per_link else self.penalty)
-
-    def _require_links_to_choose(self) -> None:
-        design = self.model.engine.design(self.shard)
-        has_links = design is not None and design.has_columns and design.learns_links
-        if self.model.process.response is None and not has_links:
-            raise ValueError(
-                "PerLink needs an excitation that is learned link by link, in time alone, and no decay for each pair; "
-                "for other models use ht.penalties.L1"
-            )
-        if self.shard.num_ranks > 1:
-            raise ValueError("PerLink chooses each node's links from all its events, so it runs on one device only")
 
     @property
     def takes_inhibitions_step(self) -> bool:

@@ -12,6 +12,8 @@ import scipy
 import torch
 from torch import Tensor
 
+from ..models.combinations import require_combinable
+from ..models.features import Feature
 from ..parts.process import Process
 from ..support.arguments import as_number
 from .link_selection import FALSE_LINKS, default_price
@@ -73,7 +75,7 @@ class L1(_Penalty):
     def _size(self, left: Tensor, right: Tensor | None) -> Tensor:
         if self.cap is not None:
             if right is not None:
-                raise ValueError("a capped L1 penalty needs every entry, which a low-rank excitation never forms")
+                require_combinable({Feature.CAPPED_L1, Feature.LOW_RANK})
             left = left.clamp(max=self.cap)
         total = left.sum() if right is None else left.sum((0, 2)) @ right.sum(0)
         return total if self.diagonal else total - _self_excitation(left, right).sum()

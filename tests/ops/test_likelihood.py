@@ -24,7 +24,7 @@ from hawkestorch.data.views import record_of
 from hawkestorch.ops import numba_backend
 from hawkestorch.ops.blelloch import scan
 from hawkestorch.ops.likelihood import excited_terms
-from hawkestorch.ops.scan import Kernel
+from hawkestorch.ops.scan import ScanKernel
 
 HAWKES = {name: case for name, case in CASES.items() if case.get("model") == "Hawkes"}
 STYLES = ["plain", "ties", "long ties", "extreme gaps", "growing gaps", "sparse"]
@@ -164,7 +164,7 @@ def test_weights_counts_and_extra_sources(style, structure, engine, threads):
         expected.append(np.einsum("pqk,prk->qr", exact.excitation, left))
     threads(3)
     factor = tensors[3] if structure == "low rank" else None
-    kernel = Kernel(tensors[1] * tensors[2], tensors[2], factor)
+    kernel = ScanKernel(tensors[1] * tensors[2], tensors[2], factor)
     value = excited_terms(Shard(timeline, window), tensors[0], kernel, None, backend, 50)
     value = value - tensors[0].sum() * np.ptp(window)
     gradients = [gradient.cpu() for gradient in torch.autograd.grad(value, tensors[: len(expected) - 1])]
@@ -225,6 +225,19 @@ def test_the_upstream_gradient_is_applied_and_the_graph_holds_nothing_per_event(
 def test_an_impossible_event_has_zero_likelihood(engine):
     value = value_and_gradients(ht.Events([1.0, 2.0], end=3), [[0.0], [[[0.5]]], [1.0]], engine)[0]
     assert value == -np.inf
+
+
+@pytest.mark.parametrize("nodes", [3, 40])
+def test_an_impossible_event_among_sources_that_are_no_targets(nodes, engine):
+    """A learned mark coefficient doubles the sources."""
+    random = np.random.default_rng(0)
+    events = ht.Events(np.arange(200.0), np.arange(200) % nodes, marks=random.random(200), end=200)
+    is_live = np.arange(nodes) > 0
+    excitation = np.full((nodes, nodes, 1), 0.01) * is_live[:, None, None]
+    model = ht.Hawkes(baseline=1.0 * is_live, excitation=excitation, mark_effect="exponential", backend=engine[0])
+    value = model.to(engine[1])(events)
+    value.backward()
+    assert value.item() == -np.inf
 
 
 @pytest.mark.parametrize(

@@ -217,16 +217,16 @@ def test_targets_that_do_not_fit_the_workspace_wait_for_another_sweep():
     [
         ("per pair", None, "a decay for each pair"),
         ("low rank", None, "learned link by link"),
-        ("fourier", None, "its baseline"),
-        ("exponential marks", None, "mark coefficient"),
-        ("power law", None, "exponential kernels"),
+        ("fourier", None, "a learned baseline"),
+        ("exponential marks", None, "mark_coefficient"),
+        ("power law", None, "learns its shape"),
         ("space", None, "in time alone"),
-        ("dense", ht.penalties.Nuclear(), "its penalty"),
+        ("dense", ht.penalties.Nuclear(), "a penalty other than"),
     ],
 )
 def test_auto_falls_back_where_newton_is_refused(name, penalty, reason):
     data = MODELS[name]().simulate(30, seed=0)
-    with pytest.raises(ValueError, match=f"optimizer='newton' cannot fit this model, because .*{reason}"):
+    with pytest.raises(ValueError, match=f"optimizer='newton' cannot be combined with .*{reason}"):
         quiet_fit(MODELS[name](), data, optimizer="newton", penalty=penalty)
     job = Job(model := MODELS[name](), penalty, ht.training.Auto(history=7), None, 0)
     job.begin(model.engine.shard(adopt(model, data)), DataScales.of(record_of(data)), torch.device("cpu"))
