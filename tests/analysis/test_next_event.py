@@ -43,7 +43,7 @@ def narrow_peak():
     return ht.Hawkes(baseline=[0.3, 0.05], excitation=excitation, kernel=ht.kernels.Spline(4, 41))
 
 
-@pytest.mark.parametrize("name", ["spline", "spline, all", "own kernel", "own kernel, all", "narrow peak"])
+@pytest.mark.parametrize("name", [*(name for name in MODELS if name.startswith(("spline", "own"))), "narrow peak"])
 def test_the_next_event_after_recent_events_is_as_the_literal_rates_say(name):
     model = (MODELS | {"narrow peak": narrow_peak})[name]()
     drawn = model.simulate(20, seed=3)

@@ -53,7 +53,7 @@ def test_a_stream_in_random_pieces_matches_the_whole(name, tmp_path):
     )
 
 
-RECENT = ["spline", "spline, all", "own kernel", "own kernel, all", "rectified spline", "softplus spline"]
+RECENT = [name for name in MODELS | SIGNED if "spline" in name or name.startswith("own kernel")]
 
 
 @pytest.mark.parametrize("name", RECENT)
