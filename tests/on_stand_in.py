@@ -15,6 +15,7 @@ from hawkestorch.training import fitting
 from hawkestorch.training.accelerator import Choice
 
 KINDS = ["dense", "marks, per pair", "low rank", "seasonal", "power law", "spline, all", "own kernel", "gamma jumps"]
+KINDS += ["spline, exponential marks"]
 KINDS += ["space, all", "geometric, all", "histogram, overdispersed", "rectified"]
 every_kind = pytest.mark.parametrize("name", KINDS)
 # A power law's grid of exponentials depends on its parameters, so the host reads those before a pass.

@@ -9,6 +9,7 @@ import hawkestorch as ht
 from hawkestorch.design.columns import scored_rows
 
 KINDS = ["dense", "masked", "periodic", "exponential marks", "power law", "power law, tapered, marks", "spline, all"]
+KINDS += ["spline, exponential marks"]
 KINDS += ["own kernel", "own kernel, all", "geometric", "histogram", "histogram, profile"]
 
 
