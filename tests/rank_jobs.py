@@ -18,6 +18,7 @@ from hawkestorch.training.ranks import Ranks, Status
 
 FAMILIES = "proportional marks", "marks, periodic", "geometric, all", "histogram", "gamma jumps", "space, mixture"
 FAMILIES += "power law", "power law, tapered, marks", "own kernel, all", "space, all", "histogram, parts"
+FAMILIES += ("spline, exponential marks",)
 
 
 def data_sets():
