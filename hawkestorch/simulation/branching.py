@@ -20,7 +20,8 @@ from .decaying import PendingOffspring
 from .recent_events import RecentEvents
 
 MAX_EVENTS = 100_000_000
-BACKGROUND, INITIAL = -1, -2  # in `Events.causes`
+BACKGROUND = -1  # in `Events.causes`
+INITIAL = -2
 _GROUP = 1 << 15  # background events whose families are grown and sorted together
 _DRAWS = 1 << 14  # random numbers are drawn this many at a time
 _CROWDED = 8  # background events in a stretch that is searched for the first
