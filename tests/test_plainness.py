@@ -52,10 +52,10 @@ def uses_of_any(tree):
 @pytest.mark.parametrize(
     ("habit", "limit"),
     [
-        (packed_assignments, 80),
+        (packed_assignments, 4),
         (tuples_built_to_be_spread, 0),
-        (private_names_of_other_modules, 250),
-        (uses_of_any, 500),
+        (private_names_of_other_modules, 56),
+        (uses_of_any, 186),
     ],
 )
 def test_a_habit_has_not_grown(habit, limit):
@@ -64,4 +64,4 @@ def test_a_habit_has_not_grown(habit, limit):
 
 
 def test_the_engines_protocol_has_not_grown():
-    assert len(nodes_in(ast.parse(inspect.getsource(Engine)), ast.FunctionDef)) <= 22
+    assert len(nodes_in(ast.parse(inspect.getsource(Engine)), ast.FunctionDef)) <= 20
