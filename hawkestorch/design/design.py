@@ -28,14 +28,6 @@ class Background(NamedTuple):
     totals: np.ndarray  # [targets]
 
 
-def free_links(process: Process) -> list[Quantity]:
-    """The parameters that hold the links, for each M sources; none unless each link has a value of its own."""
-    excitation = process.excitation
-    if not isinstance(excitation, Dense | Matrix) or type(excitation) not in (Dense, Masked, Matrix):
-        return []
-    return [excitation.value] if process.flags is None else [excitation.value, process.flags.excitation]
-
-
 def mask_of(process: Process) -> np.ndarray | None:
     return getattr(process.excitation, "mask", None)
 
@@ -58,6 +50,17 @@ class Design:
     background: Callable[[], Background]  # as the baseline is now, whatever its form
     profile: np.ndarray | None = None
     constant: float = 0.0
+
+    @staticmethod
+    def of(
+        process: Process, timeline: Timeline, make_columns: Callable[[], Columns], background: Callable[[], Background]
+    ) -> "Design | None":
+        """None unless each of the excitation's links has a value of its own."""
+        excitation = process.excitation
+        if not isinstance(excitation, Dense | Matrix) or type(excitation) not in (Dense, Masked, Matrix):
+            return None
+        links = [excitation.value] if process.flags is None else [excitation.value, process.flags.excitation]
+        return Design(process, timeline, timeline.windows, links, excitation.mask, make_columns, background)
 
     @cached_property
     def columns(self) -> Columns:

@@ -5,6 +5,7 @@ Counts are the rows' weights, and flagged events are M more sources.
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,7 +15,7 @@ from torch import Tensor
 from ..data.count_record import CountRecord
 from ..data.shard import Shard, part_of
 from ..data.timeline import Timeline
-from ..design.design import Design, free_links, mask_of
+from ..design.design import Design
 from ..design.scan import ScanColumns
 from ..ops.device import held_on, rows_on
 from ..ops.every_bin import BinBlock, decayed_blocks
@@ -93,22 +94,15 @@ class GeometricEngine(BinEngine):
 
     def design(self, shard: Shard) -> Design | None:
         process = self.process
-        links = free_links(process)
-        if not links:
-            return None
         assert isinstance(shard, BinShard)
         timeline = shard.timeline
-        return Design(
+        design = Design.of(
             process,
             timeline,
-            timeline.windows,
-            links,
-            mask_of(process),
             make_columns=partial(ScanColumns.of, process, timeline, np.inf),
             background=partial(self.background_in_bins, timeline, shard.windows, shard.profile, shard.mean_profile),
-            profile=shard.profile,
-            constant=shard.constant,
         )
+        return design and replace(design, profile=shard.profile, constant=shard.constant)
 
     def _baseline_at(self, profile: np.ndarray, batch: Timeline) -> Tensor:
         rows = rows_on(batch, self.process.device)

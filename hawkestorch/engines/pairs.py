@@ -12,7 +12,7 @@ from ..data.sequences import EventRecord
 from ..data.shard import Shard, WholeShard, scored_share, span_of
 from ..data.timeline import Timeline
 from ..design.columns import Columns
-from ..design.design import Design, free_links, mask_of
+from ..design.design import Design
 from ..design.pairs import KernelColumns, reach_of_rows, within_reach
 from ..ops.autograd import sum_of_terms
 from ..ops.reach import PairBlock, Points, Reach
@@ -48,16 +48,10 @@ def pair_shard(engine: EventEngine, data: EventRecord, rank: int, num_ranks: int
 
 
 def pairs_design(process: Process, shard: PairShard, columns_of: Callable[[Timeline], Columns]) -> Design | None:
-    links = free_links(process)
-    if not links:
-        return None
     timeline = weighted_by_marks(process, shard.all_rows, shard.all_marks)
-    return Design(
+    return Design.of(
         process,
         timeline,
-        timeline.windows,
-        links,
-        mask_of(process),
         make_columns=partial(columns_of, timeline),
         background=partial(background_of, process, timeline, shard.windows),
     )

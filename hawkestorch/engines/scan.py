@@ -11,7 +11,7 @@ from torch import Tensor
 from ..data.sequences import EventRecord
 from ..data.shard import Shard, span_of
 from ..data.timeline import Timeline
-from ..design.design import Design, free_links, mask_of
+from ..design.design import Design
 from ..design.scan import ScanColumns
 from ..ops import rates_at
 from ..ops.backends import resolve
@@ -86,16 +86,12 @@ class ScanEngine(EventEngine):
 
     def design(self, shard: Shard) -> Design | None:
         process = self.process
-        links = free_links(process)
-        if not links or process.spread is not None:
+        if process.spread is not None:
             return None
         timeline = weighted_by_marks(process, shard.timeline, shard.marks)
-        return Design(
+        return Design.of(
             process,
             timeline,
-            timeline.windows,
-            links,
-            mask_of(process),
             make_columns=lambda: ScanColumns.of(process, timeline, longest_lag_in(timeline)),
             background=partial(background_of, process, shard.timeline, shard.windows),
         )
