@@ -35,7 +35,6 @@ class Counts(Described):
     """
 
     _record: CountRecord
-    bin_width: float
 
     def __init__(
         self,
@@ -70,7 +69,6 @@ class Counts(Described):
         self.num_nodes = record.num_nodes
         self._labels = record.given_labels
         self._clock = record.clock
-        self.bin_width = record.bin_width
 
     @classmethod
     def _of(cls, record: CountRecord) -> Self:
@@ -84,6 +82,15 @@ class Counts(Described):
 
     def __repr__(self) -> str:
         return repr(self._record)
+
+    @property
+    def bin_width(self) -> float:
+        return self._record.bin_width
+
+    @bin_width.setter
+    def bin_width(self, width: float) -> None:
+        old = self._record
+        self._record = CountRecord(old.cells, width, old.clock, old.zero)
 
     @property
     def start(self) -> int:

@@ -69,7 +69,6 @@ class Events(Described):
 
     def _hold(self, record: EventRecord) -> None:
         self._record = record
-        self.num_nodes = record.num_nodes
         self._labels = record.given_labels
         self._clock = record.clock
 
@@ -151,6 +150,14 @@ class Events(Described):
     def duration(self) -> float:
         """The windows' summed length."""
         return self._record.duration
+
+    @property
+    def num_nodes(self) -> int:
+        return self._record.num_nodes
+
+    @num_nodes.setter
+    def num_nodes(self, num_nodes: int) -> None:
+        self._record = replace(self._record, num_nodes=num_nodes)
 
     @property
     def centre(self) -> tuple[float, float] | None:

@@ -38,7 +38,7 @@ class Feature(Enum):
     EXCITATION_MODULE = "an excitation module"
     MASK = "`mask`"
     NO_FREE_LINKS = "an excitation that is not learned link by link"
-    FIXED_LINKS = "a fixed excitation"
+    FIXED_LINKS = "a fixed excitation in a linear model"
 
     # Baselines
     VARYING_BASELINE = "a baseline that varies"

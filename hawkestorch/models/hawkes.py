@@ -186,6 +186,8 @@ def _components_of(kernel: Spline, excitation: nn.Module, stated: int | None) ->
     """Only an excitation with no values yet leaves a fit free to choose the knots."""
     given = stated or getattr(excitation, "num_decays", None)
     if kernel.is_free and given is not None:
+        if given < 4:
+            raise ValueError(f"a Spline has num_knots + 2 components, so num_decays must be at least 4; got {given}")
         kernel.place_knots(given - 2)
     is_empty = type(excitation) in (Dense, Masked) and not excitation.has_given_values
     kernel.is_free &= given is None and is_empty

@@ -103,7 +103,7 @@ class Run:
         if self.excited and self.model.process.excitation.factors()[1] is not None:
             return None
         began = time.monotonic()
-        information = Information(self.model, record_of(self.train))
+        information = Information(self.model, self.model.engine.prepare(self.train))
         seconds = information.passes * min(time.monotonic() - began, self.seconds / max(self.result.passes, 1))
         try:
             if seconds <= max(_ERROR_SECONDS, self.seconds):

@@ -197,3 +197,9 @@ def test_dates_saved_as_numbers(read):
     with pytest.warns(UserWarning, match="a spreadsheet's day numbers"):
         assert read("date\n45301.5\n45303\n", ht.read_events).duration == 1.5
     assert read("t,m\n1,\u22121.5\n", ht.read_events, mark="m").marks == [-1.5]
+
+
+def test_a_bin_width_that_is_assigned_holds_everywhere():
+    counts = ht.Counts([[1], [0], [2]], unit="days")
+    counts.bin_width = 7.0
+    assert counts.to_frame().equals(ht.Counts([[1], [0], [2]], unit="days", bin_width=7).to_frame())

@@ -86,3 +86,9 @@ def test_stack_matches_labels_and_clocks():
 def test_bad_input(change, message):
     with pytest.raises(ValueError, match=message):
         ht.Events(**{"times": [1, 2], "end": 5} | change)
+
+
+def test_a_number_of_nodes_that_is_assigned_holds_everywhere():
+    events = ht.Events([1, 2], [0, 1], end=3)
+    events.num_nodes = 3
+    assert events.split(0.5)[1].num_nodes == events.bin(1).num_nodes == len(events.labels) == 3

@@ -85,7 +85,7 @@ class Stream(Described, Displayed):
         max_events: int = MAX_EVENTS,
         marks: MarkLaw | None = None,
     ) -> Forecast:
-        """From `end`, as `ht.forecast` gives it."""
+        """From `end`, as `ht.forecast` gives it. A model with a mark effect that was never fitted needs `marks`."""
         present = self._feed.present()
         horizon = in_model_time(horizon, self.model.process, view_of(present))
         if math.isinf(horizon):
