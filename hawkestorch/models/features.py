@@ -43,7 +43,9 @@ class Feature(Enum):
     # Baselines
     VARYING_BASELINE = "a baseline that varies"
     PROFILE = "`profile`"
-    LEARNED_BASELINE_SHAPE = f"a learned baseline that is not one rate for each of at most {MOST_CELLS} cells"
+    LEARNED_BASELINE_SHAPE = (
+        f"a learned baseline that is not one rate for each of at most {MOST_CELLS} cells, or on counts one that varies"
+    )
 
     # Marks and jumps
     MARK_EFFECT = "a `mark_effect`"
@@ -77,7 +79,7 @@ class Feature(Enum):
     RIDGE_WITHOUT_DECAYS = "`Ridge` or `ElasticNet` on a kernel that is not exponential"
     SEVERAL_RANKS = "several devices"
     OTHER_BACKEND = "a GPU, or the backend 'torch' or 'triton'"
-    STORE = "events in a store on disk"
+    STORE = "an event store, unless the kernel is a spline"
 
 
 _BACKENDS = {"numba": Feature.NUMBA, "torch": Feature.TORCH, "triton": Feature.TRITON}

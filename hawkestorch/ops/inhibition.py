@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from ..data.timeline import Timeline
-from ..support.threads import in_turns
+from ..support.threads import THREAD_ROWS, in_turns
 from .autograd import Precomputed, keep
 from .cpu.inhibition import exponentials, splines
 
@@ -89,6 +89,6 @@ class LogLikelihood(Precomputed):
             value, slopes[target] = sweep.of_target(target, held[target])
             return value
 
-        total = values.new_tensor(sum(in_turns(score, targets, len(sweep.timeline) > 2000), 0.0))
+        total = values.new_tensor(sum(in_turns(score, targets, len(sweep.timeline) > THREAD_ROWS), 0.0))
         keep(ctx, total, [values], [values.new_tensor(slopes)])
         return total

@@ -12,10 +12,9 @@ from ..data.timeline import Timeline
 from ..design.signed import SignedDesign, signed_pass
 from ..parts.quantity import is_learned
 from ..parts.starts import starting_decays
-from ..support.threads import blas_on_one_thread, in_turns
+from ..support.threads import THREAD_ROWS, blas_on_one_thread, in_turns
 from .inhibition_fit import InhibitionFit
 from .method import Budget, Method, Point, Reached, Start
-from .newton.held_method import THREAD_ROWS
 
 _SEARCHED_ROWS = 10_000
 _MOST_CLIMBS = 5  # each has the scales of the decays that the last one reached

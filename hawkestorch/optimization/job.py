@@ -36,6 +36,7 @@ from .rounds import Round, Rounds, shape_to_learn
 WIDEST_SETS = 400  # expected links in a working set. A Newton pass costs their square for each event.
 _BYTES_PER_PARAMETER = 256  # gradients, L-BFGS's history and its working vectors
 _SMALL = 1 << 21  # parameters
+_MOST_CELLS = 32  # of a spline's baseline, each of which is a dense column
 _MOST_FEATURES = 1 << 26  # of one target, for which "auto" takes Newton's method
 
 
@@ -124,7 +125,8 @@ class Job:
                 Feature.RIDGE_WITHOUT_DECAYS: has_ridge and design is not None and not design.has_decays,
                 Feature.SEVERAL_RANKS: self.shard.num_ranks > 1,
                 Feature.OTHER_BACKEND: self.device.type != "cpu" or self.model.backend in ("torch", "triton"),
-                Feature.STORE: self.shard.timeline.stored is not None,
+                Feature.STORE: self.shard.timeline.stored is not None
+                and not isinstance(self.model.process.kernel, Spline),
             }
         )
 
@@ -135,11 +137,12 @@ class Job:
         """A target ends with at most about one link for every four of its events."""
         process = self.model.process
         counts = self.summary.counts
-        if not isinstance(process.kernel, Exponential):  # a histogram's passes are matrix products, which are cheap
+        if isinstance(process.kernel, Spline):
+            cells = self._design().read_cells().shape[1]
             width = process.num_nodes * process.kernel.num_components
-            return (
-                isinstance(process.kernel, Spline) and width <= MOST_COLUMNS and width * counts.max() <= _MOST_FEATURES
-            )
+            return cells <= _MOST_CELLS and width <= MOST_COLUMNS and (cells + width) * counts.max() <= _MOST_FEATURES
+        if not isinstance(process.kernel, Exponential):  # a histogram's passes are matrix products, which are cheap
+            return False
         mask = mask_of(process)
         allowed = (process.num_nodes if mask is None else mask.sum(1)) * process.kernel.num_components
         width = np.sqrt(np.average(np.minimum(allowed, counts / 4) ** 2, weights=counts))

@@ -15,10 +15,10 @@ from ..design.signed import signed_pass
 from ..models.hawkes import place_knots
 from ..models.model import Model, adopt
 from ..parts.kernels import Spline
-from ..support.threads import blas_on_one_thread, in_turns
+from ..support.threads import THREAD_ROWS, blas_on_one_thread, in_turns
 from .inhibition import first_rows
 from .inhibition_fit import InhibitionFit
-from .newton.held_method import THREAD_ROWS, Regression, shows_in_windows, solve
+from .newton.held_method import Regression, shows_in_windows, solve
 
 MOST_COLUMNS = 400  # of a target, up to which Newton's method is quick
 _COUNTS = 3, 5, 7, 9, 13, 17, 23, 31, 41, 61

@@ -17,6 +17,8 @@ import torch
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
+THREAD_ROWS = 2000  # from which work on each target's rows is worth sharing among threads
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _LENT: ContextVar[int] = ContextVar("threads taken from torch", default=0)

@@ -6,6 +6,7 @@ from helpers import BASELINES, MODELS, Weibull, masked, no_decay, quiet_fit
 from literal import log_likelihood
 
 import hawkestorch as ht
+from hawkestorch.cli import main
 from hawkestorch.design.columns import scored_rows
 
 KINDS = ["dense", "masked", "periodic", "exponential marks", "power law", "power law, tapered, marks", "spline, all"]
@@ -96,3 +97,33 @@ def test_per_link_finds_the_links_of_a_users_kernel():
     np.testing.assert_array_equal(model.estimates()["excitation"] > 0, excitation > 0)
     on_true_links = ht.Hawkes(excitation=ht.excitations.Masked(excitation[:, :, 0] > 0), kernel=Weibull(1, 1))
     assert result.log_likelihood == pytest.approx(quiet_fit(on_true_links, events).log_likelihood, abs=1e-2)
+
+
+@pytest.mark.parametrize("penalty", [None, ht.penalties.L1(1.0), ht.penalties.PerLink()])
+def test_a_learned_baseline_may_start_at_zero(penalty):
+    events = MODELS["spline"]().simulate(500, seed=0)
+    from_zero = quiet_fit(spline(baseline=0.0), events, penalty=penalty)
+    assert from_zero.converged
+    assert from_zero.log_likelihood == pytest.approx(
+        quiet_fit(spline(), events, penalty=penalty).log_likelihood, abs=1e-3
+    )
+
+
+def test_an_event_in_a_step_that_lasts_no_time_is_scored_as_the_model_scores_it():
+    drawn = MODELS["spline"]().simulate(500, seed=0)
+    events = ht.Events(drawn.times, drawn.nodes, end=drawn.times[-1])
+    model = spline(baseline=ht.baselines.Piecewise([250, drawn.times[-1]]))
+    assert quiet_fit(model, events).log_likelihood == pytest.approx(model(events).item(), rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("steps", "is_stored", "is_newton"), [(24, False, True), (24, True, True), (168, False, False)]
+)
+def test_a_spline_takes_newtons_method_where_that_is_cheap(steps, is_stored, is_newton, tmp_path):
+    events = MODELS["spline"]().simulate(3000, seed=0)
+    if is_stored:
+        events.to_frame().to_csv(tmp_path / "events.csv", index=False)
+        main(["convert", str(tmp_path / "events.csv"), "--node", "node", "--out", str(tmp_path / "store")])
+        events = ht.read_events(tmp_path / "store")
+    result = quiet_fit(spline(baseline=ht.baselines.Periodic(steps, steps)), events)
+    assert result.converged and (result.passes <= 3) == is_newton

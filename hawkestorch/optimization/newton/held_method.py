@@ -12,11 +12,10 @@ from ...design.design import Design
 from ...ops.cpu.newton.amounts import LEAST_RATE, fit_amounts
 from ...ops.cpu.newton.working_sets import LEAST_EVENTS
 from ...support.memory import require_memory
-from ...support.threads import blas_on_one_thread, in_turns
+from ...support.threads import THREAD_ROWS, blas_on_one_thread, in_turns
 from ..method import Budget, Method, Point, Reached, Start, impossible_start
 from ..penalties import Separable
 
-THREAD_ROWS = 2000
 _EM_STEPS = 2  # which cost far less than Newton's
 
 
@@ -83,18 +82,22 @@ class HeldNewton(Method):
         self.tolerance = tolerance
         self.constant = design.constant
         self.rows, self.edges, self.counts = scored_rows(design.timeline, size)
-        require_memory("the busiest node's features", 16 * np.diff(self.edges).max() * len(link_costs), "use L-BFGS")
         self.cells, self.shapes = design.cells_and_shapes(design.timeline)
         cell_costs = design.cell_costs(design.windows)
         self.num_cells = cell_costs.shape[1]
+        self.is_seen = (cell_costs > 0) | design.holds_baseline  # the other cells stay as they are
+        self.least_cells = LEAST_EVENTS / np.where(cell_costs > 0, cell_costs, np.inf)  # so that any event is possible
+        entries = np.diff(self.edges).max() * (self.num_cells + len(link_costs))
+        require_memory("the busiest node's features", 24 * entries, "use optimizer='lbfgs'")
 
         groups = len(link_costs) // size
         self.prices = np.tile(penalty.l1 * (1 - penalty.spares_self * np.eye(size)), groups)
         self.costs = np.hstack([cell_costs, link_costs + self.prices])
         is_link = np.tile(design.is_allowed, groups) & shows_in_windows(link_costs)
-        self.is_free = np.hstack([(cell_costs > 0) | design.holds_baseline, is_link])
+        self.is_free = np.hstack([self.is_seen, is_link])
 
     def first_starts(self) -> list[Start | None]:
+        self.design.write_cells(np.maximum(self.design.read_cells(), self.least_cells))
         values = np.hstack([self.design.read_cells(), self.design.read()])
         return [Start([torch.from_numpy(values)])]
 
@@ -118,6 +121,9 @@ class HeldNewton(Method):
         with blas_on_one_thread():
             in_turns(self._solve, due.tolist(), len(self.rows) > THREAD_ROWS)
         self.loss = float(self.losses.sum())
+        if not self.is_seen.all():  # an event at a window's very end can lie in a cell that lasts no time
+            self.write([torch.from_numpy(self.values)])
+            self.loss = self._penalty() - self.score() + self.constant
         self.is_done = bool((self.gains <= self.tolerance / len(self.gains)).all())
 
     def _solve(self, target: int) -> None:
@@ -130,10 +136,11 @@ class HeldNewton(Method):
         regression = Regression(rows, self.counts[own], cells, costs, self.is_free[target], self.design.holds_baseline)
         found = solve(self.design.columns, regression, self.values[target], self.tolerance / 100)
 
-        # No cell is left empty, so that held-out events there are possible. One that was never seen stays as it is.
-        for cell in range(0 if self.design.holds_baseline else self.num_cells):
-            least = LEAST_EVENTS / costs[cell] if costs[cell] > 0 else self.values[target, cell]
-            found.values[cell] = max(found.values[cell], least)
+        if not self.design.holds_baseline:
+            solved = np.maximum(found.values[: self.num_cells], self.least_cells[target])
+            found.values[: self.num_cells] = np.where(
+                self.is_seen[target], solved, self.values[target, : self.num_cells]
+            )
         has_stalled = not found.loss < self.losses[target] - self.tolerance / 100
         self.values[target] = found.values
         self.losses[target] = found.loss

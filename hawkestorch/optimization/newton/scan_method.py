@@ -39,6 +39,7 @@ class ScanNewton(Method):
         self.restarts = restarts if self.moves_decays else 0
         self.may_search = self.moves_decays and design.exponentials.num_components <= MOST_DECAYS
         self.has_begun = False
+        self.is_first = True  # attempt
         self.descent: Descent | None = None
 
     def first_starts(self) -> list[Start | None]:
