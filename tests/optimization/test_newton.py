@@ -76,9 +76,9 @@ def test_the_optimality_conditions_hold(truth, make, penalty):
 @pytest.mark.parametrize("name", ["dense", "periodic", "counts"])
 def test_the_profile_has_the_derivatives_that_the_kernel_reports(name):
     data, model = awkward(LINEAR[name][0]()), LINEAR[name][1]()
-    linear = model.engine.design(model.engine.shard(adopt(model, data)))
-    problem = ScanProblem(linear, linear.timeline, Separable(3.0, 20.0, True))
-    place = np.log([0.4, 5.0][: linear.kernel.num_components])
+    design = model.engine.design(model.engine.shard(adopt(model, data)))
+    problem = ScanProblem(design, design.timeline, Separable(3.0, 20.0, True))
+    place = np.log([0.4, 5.0][: design.exponentials.num_components])
 
     def profile(log_decays):
         descent = Descent(problem, problem.read(log_decays, False), 1e-11, moves_decays=False).finish()
