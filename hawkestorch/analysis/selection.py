@@ -5,6 +5,7 @@ import dataclasses
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,10 @@ from ..models.model import Model, require_model
 from ..ops.first_use import BackendWarning
 from ..optimization.penalties import L1
 from ..support.display import Display, Displayed
+from ..support.process_wide import warning_filter
 from ..training.fitting import fit
+from ..training.journal import Journal, penalty_text
+from ..training.options import check_fit_options
 from ..training.result import FitResult
 from .evaluation import evaluate
 
@@ -31,6 +35,7 @@ class Selection(Displayed):
     result: FitResult
     table: pd.DataFrame  # a row for each candidate. Its first columns are the candidate and the criterion.
     notes: tuple[str, ...] = ()  # doubts about the choice, which were also given as warnings
+    search_passes: int = 0  # of all the candidates' fits. `result` counts only those of the last fit.
 
     def _readable_table(self) -> pd.DataFrame:
         """Scores keep a decimal, since it is their differences that matter."""
@@ -70,7 +75,8 @@ def select(
         over: "strength", of `penalty` (L1 by default), or "num_decays".
         values: the candidates. By default 1 to 4 decays, or nine strengths from 0.1 to ten times √N.
         criterion: "held_out" fits the first `fraction` of each window and scores the rest; "bic" fits it all.
-        fit_options: for `ht.fit`. Only the last fit is logged.
+        fit_options: for `ht.fit`. Only the last fit is logged. With a `log_dir`, `resume=True` goes on from
+            the candidates that were finished, unless the job has several ranks.
     """
     require_model(model)
     size = model.engine.accept(data).timeline.totals(data.num_nodes).sum()
@@ -98,13 +104,17 @@ def select(
     if test is not None and not record_of(test).timeline.totals(data.num_nodes).any():
         raise ValueError("there are no events in the held-out part; lower fraction, or use criterion='bic'")
     options = {name: value for name, value in fit_options.items() if name not in _FINAL_ONLY}
+    folder = check_fit_options(data, fit_options)
+    facts = {"kind": f"select over {over}", "data": data, "held-out part": test, "penalty": penalty_text(penalty)}
+    facts |= {name: repr(options.get(name)) for name in ("optimizer", "max_passes", "restarts")}
+    journal = Journal(folder, fit_options, facts)
     rows = []
     for value in values:
         trial, trial_penalty = candidate(value)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # the table says which converged, and the last fit warns
-            warnings.simplefilter("always", BackendWarning)
-            result = fit(trial, train, validation=test, penalty=trial_penalty, **options)
+        fit_trial = partial(fit, trial, train, validation=test, penalty=trial_penalty, **options)
+        # The table says which converged, and the last fit warns.
+        with warning_filter("ignore", UserWarning), warning_filter("always", BackendWarning):
+            result = journal.fit(trial, train, trial_penalty, fit_trial)
         scores = evaluate(trial, train)
         score = scores.bic if test is None else result.validation_log_likelihood
         fitted = {"log_likelihood": result.log_likelihood, "parameters": scores.num_parameters}
@@ -112,11 +122,11 @@ def select(
     table = pd.DataFrame(rows)
     best = values[int(table[criterion].argmin() if test is None else table[criterion].argmax())]
     chosen, chosen_penalty = candidate(best)
-    result = fit(chosen, data, penalty=chosen_penalty, **fit_options)
+    result = fit(chosen, data, penalty=chosen_penalty, **journal.last_options)
     notes = _edge_notes(over, best, values)
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return Selection(best, chosen, result, table, notes)
+    return Selection(best, chosen, result, table, notes, journal.passes)
 
 
 def _edge_notes(over: str, best: float, values: Sequence[float]) -> tuple[str, ...]:

@@ -7,9 +7,9 @@ import importlib
 import io
 import os
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 
+from ..support.process_wide import warnings_shown_by
 from .arguments import parse
 
 
@@ -17,14 +17,13 @@ from .arguments import parse
 def plain_errors() -> Iterator[None]:
     """Warnings and bad input as single messages. HAWKESTORCH_TRACEBACK=1 brings the traceback back."""
 
-    def show(message: Warning | str, *_: object, **__: object) -> None:
+    def show(message: str, _: type[Warning]) -> None:
         print(f"warning: {message}", file=sys.stderr)
 
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label that the terminal cannot show must not end a run
         ascii_only = codecs.lookup(sys.stdout.encoding).name == "ascii"
         sys.stdout.reconfigure(encoding="utf-8" if ascii_only else None, errors="backslashreplace")
-    with warnings.catch_warnings():
-        warnings.showwarning = show
+    with warnings_shown_by(show):
         try:
             yield
         except KeyboardInterrupt:

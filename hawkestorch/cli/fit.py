@@ -3,7 +3,6 @@
 import argparse
 import sys
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -19,8 +18,9 @@ from ..reports.fit_run import Run
 from ..reports.report import write_report
 from ..support.arguments import as_number
 from ..support.display import joined_text, wrapped
+from ..support.process_wide import recorded_warnings
+from ..support.run_folder import CHECKPOINT, JOURNAL, check_folder, holds
 from ..training.fitting import fit
-from ..training.folder import check_folder
 from ..training.launch import is_alone, is_first_rank
 from ..training.result import FitResult
 from . import configs, inputs, models
@@ -66,7 +66,9 @@ def train(settings: Settings) -> FitResult:
     models.follow_columns(settings)
     if first and settings["out"] is not None:
         check_folder(folder, settings["resume"], settings["overwrite"])
-    with warnings.catch_warnings(record=True) as caught:
+        if settings["resume"] and not holds(folder, [CHECKPOINT, JOURNAL]):
+            print(f"There is no checkpoint in {folder}, so the run starts from the beginning.")
+    with recorded_warnings() as notes:
         try:
             parts = _read(settings["data"], say=first)
             model = models.build(settings, parts["data"].num_nodes)
@@ -79,16 +81,15 @@ def train(settings: Settings) -> FitResult:
             model, result, selection = _fit(model, fetch, "validation" in parts, settings, folder)
         except BaseException as error:
             if first:
-                for warning in caught:
-                    print(f"warning: {warning.message}", file=sys.stderr)
-                if isinstance(error, KeyboardInterrupt | SystemExit) and (folder / "checkpoints/last.ckpt").exists():
+                for note in notes:
+                    print(f"warning: {note}", file=sys.stderr)
+                if isinstance(error, KeyboardInterrupt | SystemExit) and holds(folder, [CHECKPOINT, JOURNAL]):
                     print(f"Stopped. To go on, repeat the command with --out {folder} --resume", file=sys.stderr)
             raise
         seconds = time.monotonic() - began
         if first and not parts:
             parts = _read(settings["data"], say=False)
     if first:
-        notes = list(dict.fromkeys(str(warning.message) for warning in caught))
         source = Path(settings["data"]["path"] or "a simulated example").name
         finished = Run(model, result, parts["data"], parts.get("validation"), source, seconds, notes, selection)
         save(model, folder / "model.safetensors")  # first, before any analysis can fail

@@ -3,7 +3,6 @@
 import argparse
 import sys
 import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -17,7 +16,8 @@ from ..data.shard import Data, require_repeated_labels
 from ..data.views import record_of
 from ..reports.sampling_run import Sampled
 from ..simulation.branching import generator
-from ..training.folder import check_folder, open_folder
+from ..support.process_wide import recorded_warnings
+from ..support.run_folder import check_folder, open_folder
 from . import configs, inputs, models
 from .arguments import reading_options
 from .configs import Settings, given
@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> None:
     settings["priors"] |= {} if arguments.priors is None else _read_priors(arguments.priors)
     inputs.anchored(settings["data"])
     if settings["out"] is not None:
-        check_folder(Path(str(settings["out"])), False, settings["overwrite"], resumable=False)
+        check_folder(Path(str(settings["out"])), False, settings["overwrite"])
     options = dict(settings["sampler"])
     if (name := options.pop("name")) not in _SAMPLERS:
         raise ValueError(f"sampler.name must be one of {', '.join(_SAMPLERS)}; got {name!r}")
@@ -69,12 +69,11 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _sample(name: str, data: Data | CoarseEvents, options: Settings, settings: Settings, folder: Path) -> None:
-    check_folder(folder, False, settings["overwrite"], resumable=False)
-    open_folder(folder, checkpoints=False)
+    check_folder(folder, False, settings["overwrite"])
+    open_folder(folder)
     began = time.monotonic()
-    with warnings.catch_warnings(record=True) as caught:
+    with recorded_warnings() as notes:
         posterior = _SAMPLERS[name](data, **options)
-    notes = [str(each.message) for each in caught]
     source = Path(settings["data"]["path"] or "a simulated example").name
     finished = Sampled(posterior, data, source, time.monotonic() - began, notes, options["progress"])
     finished.write_model(folder)

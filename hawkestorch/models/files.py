@@ -58,6 +58,8 @@ def encoded(model: Model) -> tuple[dict[str, object], Arrays]:
     header = {"model": _encode(model, "model", arrays), "fixed": model._fixed(), "labels": model.process.given_labels}
     if unset := model._unset():
         header["placeholders"] = unset
+    if model.process.is_from_auto:
+        header["is_from_auto"] = True
     return header | {"dtype": str(model.process.dtype).removeprefix("torch."), **model.process.clock.to_json()}, arrays
 
 
@@ -166,4 +168,5 @@ def rebuilt(header: dict[str, Any], arrays: Arrays, parts: dict[str, nn.Module])
             buffer.copy_(torch.tensor(arrays[name]))
     model.process.describe(header["labels"], Clock.of(header["unit"], header["origin"]))
     model.process.is_described = True
+    model.process.is_from_auto = header.get("is_from_auto", False)
     return model

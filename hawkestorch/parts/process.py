@@ -35,7 +35,10 @@ class Process(nn.Module, Description):
         is_described: the labels and clock came with the parameters, from a file, and so outlast a new fit.
         fitted_to, fitted_rows: the fingerprint and a few rows of the training data.
         fitted_under: that fit's penalty, if it was a built-in one. Checks refit with it.
+        is_from_auto: `auto` chose the model, so the checks do not advise it.
     """
+
+    is_from_auto = False
 
     def __init__(
         self,

@@ -180,6 +180,8 @@ class Run:
         ending = "converged" if result.converged else "did NOT converge"
         lines = {"Fit": f"{ending} in {plural(result.passes, 'pass')} ({self.seconds:.1f} s)"}
         if self.selection is not None:
+            passes = plural(self.selection.search_passes + result.passes, "pass")
+            lines["Fit"] = f"{ending}; all the candidates and the last fit took {passes} ({self.seconds:.1f} s)"
             lines["Selected"] = self.selection._choice()
         lines |= self.scores._lines()
         if (held := self.held_out) is not None:

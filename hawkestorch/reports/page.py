@@ -23,17 +23,19 @@ from ..data.shard import Data
 from ..models.model import Model
 from ..support.atomic_write import write_text
 from ..support.display import number_text, short
+from ..support.process_wide import recorded_warnings, warning_filter
 
 ROWS = 15
 
 
 def write_page(path: Path, title: str, *sections: Iterable[str]) -> None:
     page = Template(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        warnings.filterwarnings("ignore", "Glyph .* missing from")  # the plots say that once, with the remedy
+    with (
+        recorded_warnings(UserWarning) as notes,
+        warning_filter("always", UserWarning),
+        warning_filter("ignore", message="Glyph .* missing from"),  # the plots say that once, with the remedy
+    ):
         parts = [part for section in sections for part in section]
-    notes = list(dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, UserWarning)))
     body = "\n".join([*(tag("p", note, "warning") for note in notes), *parts])
     write_text(path, page.substitute(title=escape(title), body=body, version=__version__))
     for note in notes:

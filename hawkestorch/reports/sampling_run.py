@@ -98,7 +98,7 @@ class Sampled:
         }
         summary |= {
             "labels": posterior.labels,
-            **posterior._clock.to_json(),
+            **template_of(posterior).process.clock.to_json(),
             "spectral_radius": float(np.median(self.radii)),
         }
         write_json(

@@ -1,5 +1,6 @@
 """Exact simulation one generation at a time: for events that carry a mark, jumps or a location."""
 
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,8 @@ from ..parts.quantity import natural
 from ..parts.spreads import Normal
 from ..support.arguments import as_floats
 from .branching import INITIAL, Columns, Drawn, Past, Simulator, StateOf
+
+_TORCH_SEED = threading.Lock()  # torch's distributions draw from one generator for the whole process
 
 
 class MarkSource:
@@ -32,7 +35,7 @@ class MarkSource:
         if hasattr(self.marks, "rvs"):
             drawn = self.marks.rvs(size=size, random_state=random)
         else:
-            with torch.random.fork_rng([]):
+            with _TORCH_SEED, torch.random.fork_rng([]):
                 torch.default_generator.manual_seed(int(random.integers(2**63)))
                 drawn = self.marks.sample((size,))
         values = as_floats("marks", drawn)

@@ -4,6 +4,7 @@ Numba's own `parallel=True` would load a second OpenMP, ignore `torch.get_num_th
 """
 
 import contextlib
+import ctypes
 import functools
 import importlib
 import os
@@ -14,10 +15,13 @@ from typing import TYPE_CHECKING, TypeVar
 
 import torch
 
+from .process_wide import SharedSwitch
+
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
 THREAD_ROWS = 2000  # from which work on each target's rows is worth sharing among threads
+_SOFT_PAUSE = 1  # OpenMP's omp_pause_soft, which keeps all settings
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -33,14 +37,30 @@ def torch_on_one_thread() -> Iterator[None]:
     """The kernels keep their threads. Torch's spin while they wait, which is very slow on a busy machine."""
     before = torch.get_num_threads()
     token = _LENT.set(num_threads())
-    torch.set_num_threads(1)
+    # Each thread has a count of its own, and a new one copies whichever was set last. So a count of 1 may be a copy
+    # from another thread that is in here, and to set it again afterwards would hand it to all later threads.
+    if before > 1:
+        torch.set_num_threads(1)
     try:
         yield
     finally:
-        torch.set_num_threads(before)
+        if before > 1:
+            torch.set_num_threads(before)
         _LENT.reset(token)
 
 
+def _end_openmp_threads() -> None:
+    """A child of a fork would wait for ever on its parent's idle threads. Each process starts new ones as it needs."""
+    pause = getattr(ctypes.CDLL(torch._C.__file__), "omp_pause_resource_all", None)
+    if pause is not None:
+        pause(_SOFT_PAUSE)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_end_openmp_threads)
+
+
+@SharedSwitch
 @contextlib.contextmanager
 def blas_on_one_thread() -> Iterator[None]:
     """NumPy and SciPy each keep threads that spin. Small work that alternates between them is five times slower so."""

@@ -14,7 +14,7 @@ import torch
 from lightning.pytorch.plugins.io import CheckpointIO
 
 from ..support.atomic_write import atomic_write
-from .folder import CHECKPOINT
+from ..support.run_folder import CHECKPOINT
 
 
 class AtomicCheckpointIO(CheckpointIO):

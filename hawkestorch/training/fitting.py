@@ -4,7 +4,6 @@ import contextlib
 import os
 import warnings
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -16,8 +15,9 @@ from ..optimization.job import Job
 from ..optimization.optimizers import Auto, Optimizer
 from ..optimization.penalties import Penalty
 from ..support.arguments import as_number
+from ..support.process_wide import warning_filter
+from ..support.run_folder import check_folder, folder_of, open_folder
 from .accelerator import CPU, Choice, choose_device, is_plain, moved_to
-from .folder import check_folder, open_folder
 from .progress import PassesBar
 from .result import FitResult
 from .training_data import Source, TrainingData
@@ -64,9 +64,7 @@ def fit(
     job = Job(model, penalty, optimizer, max_passes, restarts)
     checkpoint_seconds = as_number("checkpoint_seconds", checkpoint_seconds, 0)
     timeout_seconds = as_number("timeout_seconds", timeout_seconds, 1)
-    folder = None if log_dir is None else Path(log_dir)
-    if folder is None and resume:
-        raise ValueError("resume needs the log_dir to resume from")
+    folder = folder_of(log_dir, resume)
     is_first = True
     if folder is None and is_plain(trainer_options):
         events = TrainingData(data, validation)
@@ -154,6 +152,5 @@ def _warn_about(model: Model, result: FitResult, events: TrainingData) -> None:
 
 def trial_fit(model: Model, data: DataRecord, penalty: Penalty | None) -> FitResult:
     """A quiet and slightly rough fit, of a model that is only to be compared with others."""
-    with warnings.catch_warnings(), torch.inference_mode(False):
-        warnings.simplefilter("ignore", UserWarning)
+    with warning_filter("ignore", UserWarning), torch.inference_mode(False):
         return fit_here(Job(model, penalty, Auto(tolerance=0.05), _TRIAL_PASSES, 0), TrainingData(view_of(data)), False)

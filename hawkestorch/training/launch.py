@@ -17,6 +17,8 @@ from lightning.pytorch.plugins.environments import (
     TorchElasticEnvironment,
 )
 
+from ..support.process_wide import SharedSwitch
+
 TrainerOptions = Mapping[str, Any]
 
 
@@ -62,12 +64,14 @@ def ignore_requeue_checkpoints(trainer: lightning.Trainer) -> None:
     trainer._checkpoint_connector._parse_ckpt_path = lambda *_, **__: None  # type: ignore[method-assign]
 
 
-@contextlib.contextmanager
-def as_a_job_of_its_own(options: TrainerOptions) -> Iterator[None]:
+def as_a_job_of_its_own(options: TrainerOptions) -> contextlib.AbstractContextManager[None]:
     """For a job of one process, undo the rank that Lightning read on import, without which it would log nothing."""
-    if not is_alone(options):
-        yield
-        return
+    return _without_a_rank() if is_alone(options) else contextlib.nullcontext()
+
+
+@SharedSwitch
+@contextlib.contextmanager
+def _without_a_rank() -> Iterator[None]:
     logging_guard = vars(rank_zero_only)
     rank = logging_guard["rank"]
     hidden = {name: os.environ.pop(name) for name in ("LOCAL_RANK", "NODE_RANK", "GROUP_RANK") if name in os.environ}

@@ -18,6 +18,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ..ops.device import free_devices
+from ..support.process_wide import SharedSwitch, warning_filter
 from .checkpoints import AtomicCheckpointIO, CheckpointsAndSignals
 from .data_module import EventsDataModule
 from .launch import as_a_job_of_its_own, ignore_requeue_checkpoints, plugins_for
@@ -71,13 +72,9 @@ def _run(
         theirs = given.get(name) or []
         options[name] = [*ours, *(theirs if isinstance(theirs, list | tuple) else [theirs])]
     with _quiet_lightning(), as_a_job_of_its_own(given):
-        try:
-            trainer = lightning.Trainer(**options)
-            if trainer.world_size > 1 and options.get("strategy", "auto") in ("auto", "ddp") and _by_script(trainer):
-                options["strategy"] = DDPStrategy(timeout=timedelta(seconds=timeout))
-                trainer = lightning.Trainer(**options)
-        except (MisconfigurationException, TypeError) as error:
-            raise ValueError(f"cannot set up the trainer: {error}") from None
+        trainer = _trainer_with(options)
+        if trainer.world_size > 1 and options.get("strategy", "auto") in ("auto", "ddp") and _by_script(trainer):
+            trainer = _trainer_with(options | {"strategy": DDPStrategy(timeout=timedelta(seconds=timeout))})
         ignore_requeue_checkpoints(trainer)
         try:
             with _threads_shared(trainer):
@@ -93,6 +90,21 @@ def _run(
         finally:
             module.model.to(device)
             free_devices()
+
+
+def _trainer_with(options: dict) -> lightning.Trainer:
+    try:
+        return lightning.Trainer(**options)
+    except (MisconfigurationException, TypeError) as error:
+        raise ValueError(f"cannot set up the trainer: {error}") from None
+
+
+def check_trainer_options(given: dict[str, object]) -> None:
+    """By setting up a trainer, without the objects that it would bind to itself."""
+    options = {name: value for name, value in given.items() if name not in ("callbacks", "plugins", "profiler")}
+    options |= {name: "auto" for name in ("accelerator", "strategy") if not isinstance(options.get(name), str)}
+    with _quiet_lightning(), warning_filter("ignore"), as_a_job_of_its_own(given):
+        _trainer_with(options | {"logger": False, "plugins": plugins_for(given)})
 
 
 def _logger_in(folder: Path) -> TensorBoardLogger | bool:
@@ -123,14 +135,19 @@ def _threads_shared(trainer: lightning.Trainer) -> Iterator[None]:
 @contextlib.contextmanager
 def _quiet_lightning() -> Iterator[None]:
     """Its banners and hints are about training neural networks in minibatches."""
+    hints = "The number of training batches|.*LeafSpec|GPU available but not used"
+    with _quiet_loggers(), warning_filter("ignore", message=hints):
+        yield
+
+
+@SharedSwitch
+@contextlib.contextmanager
+def _quiet_loggers() -> Iterator[None]:
     loggers = {logger: logger.level for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric"))}
     for logger in loggers:
         logger.setLevel(logging.WARNING)
     try:
-        with warnings.catch_warnings():
-            for hint in "The number of training batches", ".*LeafSpec", "GPU available but not used":
-                warnings.filterwarnings("ignore", hint)
-            yield
+        yield
     finally:
         for logger, level in loggers.items():
             logger.setLevel(level)

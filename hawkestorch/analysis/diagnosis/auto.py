@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ...data.count_record import CountRecord
 from ...data.counts import Counts
 from ...data.events import require_events
 from ...data.shard import Data, DataRecord
-from ...data.views import record_of
+from ...data.views import record_of, view_of
 from ...models.etas import ETAS
 from ...models.hawkes import Hawkes
 from ...models.model import Model
@@ -25,11 +26,14 @@ from ...support.display import plural
 from ...support.progress import progress_bar
 from ...support.threads import blas_on_one_thread, torch_on_one_thread
 from ...training.fitting import fit, trial_fit
+from ...training.journal import Journal
+from ...training.options import check_fit_options
 from ...training.result import FitResult
 from ..evaluation import count_parameters
 from ..selection import Selection
 from .checks import dead_time, dispersion
 from .fitted_model import FittedModel
+from .sampled_inhibition import extended, sample_of
 from .seasons import TRENDS, Seasons, Terms
 from .time_scales import further_decay
 from .variants import HISTOGRAM_LAGS, Start, exponential_model, histogram_model, power_law_model
@@ -86,25 +90,29 @@ def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> S
     Args:
         penalty: a `PerLink` with a price of your own.
         fit_options: for `ht.fit` of the chosen model. The candidates are fitted in this process, on the CPU.
+            With a `log_dir` each is kept there, and `resume=True` goes on from those that were finished.
     """
     if not isinstance(data, Counts):
         require_events("data", data)
     if penalty is not None and not isinstance(penalty, PerLink):
         raise ValueError(f"auto chooses links by their price, so penalty can only be a PerLink; got {penalty!r}")
+    facts = {"kind": "auto", "data": data, "penalty": repr(penalty or PerLink())}
+    journal = Journal(check_fit_options(data, fit_options), fit_options, facts)
     with (
         torch_on_one_thread(),
         blas_on_one_thread(),
         progress_bar("Choosing", "models", fit_options.get("progress", True)) as bar,
     ):
-        search = _Search(record_of(data), penalty or PerLink(), bar.update)
+        search = _Search(record_of(data), penalty or PerLink(), bar.update, journal)
         search.run()
     ranked = search.ranked()
     best = ranked[0]
-    result = fit(best.fitted.model, data, penalty=best.penalty, **fit_options)
+    result = fit(best.fitted.model, data, penalty=best.penalty, **journal.last_options)
+    best.fitted.model.process.is_from_auto = True
     notes = _doubts(ranked)
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return Selection(best.text(), best.fitted.model, result, pd.DataFrame(map(_row, ranked)), notes)
+    return Selection(best.text(), best.fitted.model, result, pd.DataFrame(map(_row, ranked)), notes, journal.passes)
 
 
 def _row(candidate: Candidate) -> dict[str, object]:
@@ -140,10 +148,11 @@ def _doubts(ranked: list[Candidate]) -> tuple[str, ...]:
 
 
 class _Search:
-    def __init__(self, data: DataRecord, penalty: PerLink, on_fit: Callable[[], object]) -> None:
+    def __init__(self, data: DataRecord, penalty: PerLink, on_fit: Callable[[], object], journal: Journal) -> None:
         self.data = data
         self.penalty = penalty
         self.on_fit = on_fit
+        self.journal = journal
         self.is_counts = isinstance(data, CountRecord)
         self.fresh = Start()
         self.max_lag: float | None = None  # of a spline, if the effect was seen to peak after a delay
@@ -257,9 +266,15 @@ class _Search:
             return
         counts = self.data.timeline.totals(size)
         scale = float(f"{_SOFTNESS * counts[counts > 0].min() / np.diff(best.fitted.windows).sum():.2g}")
+        sample = sample_of(self.data)
         for count in 1, 2:
-            model = Hawkes(size, count, response=Softplus(scale), per_target=True)
-            self._scored(Terms(), model, self.penalty, f"inhibition with {plural(count, 'decay')} for each target")
+            model: Model = Hawkes(size, count, response=Softplus(scale), per_target=True)
+            price = self.penalty.price_in(model.process)
+            result = None
+            if sample is not None:
+                model, result = extended(model, self._trial(model, sample, self.penalty), self.data, price)
+            kernel = f"inhibition with {plural(count, 'decay')} for each target"
+            self._scored(Terms(), model, self.penalty if result is None else PerLink(price), kernel, result)
 
     def _pairs_within(self, lag: float) -> int:
         timeline = self.data.timeline
@@ -287,14 +302,19 @@ class _Search:
         model = build(self.data, terms.baseline(coefficients), start, mark_effect)
         return self._scored(terms, model, self.penalty, kernel + " with marks" * bool(mark_effect))
 
-    def _scored(self, terms: Terms, model: Model, penalty: PerLink | None, kernel: str) -> Candidate:
-        """A candidate that was tried before keeps its better fit."""
-        result = trial_fit(model, self.data, penalty)
+    def _trial(self, model: Model, data: DataRecord, penalty: PerLink | None) -> FitResult:
+        return self.journal.fit(model, view_of(data), penalty, partial(trial_fit, model, data, penalty))
+
+    def _scored(
+        self, terms: Terms, model: Model, penalty: PerLink | None, kernel: str, done: FitResult | None = None
+    ) -> Candidate:
+        """A candidate that was tried before keeps its better fit. One whose fit is `done` keeps its links for good."""
+        result = done or self._trial(model, self.data, penalty)
         fitted = FittedModel(model, self.data)
         criterion = 2 * (_price_of(fitted, terms, penalty) - result.log_likelihood)
         kernel = kernel if fitted.num_links else "no triggering"
         kernel += ", overdispersed" * (model.process.overdispersion is not None)
-        candidate = Candidate(terms, kernel, fitted, result, penalty, criterion)
+        candidate = Candidate(terms, kernel, fitted, result, None if done else penalty, criterion)
         before = self.tried.get((terms, kernel), candidate)
         self.tried[terms, kernel] = candidate if criterion < before.criterion - 1 else before
         self.on_fit()

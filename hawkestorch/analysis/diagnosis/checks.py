@@ -117,7 +117,8 @@ def _hidden_trend(fitted: FittedModel, dispersion: float) -> Finding | None:
     if shortfall > _NEARLY * seasons.num_events or fitted.triggered_share - fitted.quick_share < _OVERFIT_SHARE:
         return None
     text = "The kernel has a delay so long that it cannot be told from a slow trend in the baseline."
-    return Finding(text, "Let ht.auto (--auto) choose a trend in its place.", fitted.quick_share, _close_trend(seasons))
+    trend = _close_trend(seasons)
+    return Finding(text, f"Use {trend.option()} in its place{OR_AUTO}.", fitted.quick_share, trend)
 
 
 def _is_added(seasons: Seasons) -> bool:

@@ -63,6 +63,8 @@ def diagnosis_of(fitted: FittedModel) -> Diagnosis:
             hidden = checks.trend(Seasons(mender.latest, checks.MOST_ROWS), factor)
             rows["trend"] = mender.row_for(hidden, "With that and all the other failures mended,")
     diagnosis = Diagnosis(rows.values(), pd.Index(list(rows), name="check"), ["passed", "message", "triggered_share"])
+    if fitted.model.process.is_from_auto:
+        diagnosis["message"] = diagnosis["message"].str.replace(checks.OR_AUTO, "")
     worst = max(
         diagnosis["triggered_share"].dropna(), key=lambda share: abs(share - fitted.triggered_share), default=None
     )
