@@ -38,6 +38,31 @@ def log_likelihood(model, data):
     return total
 
 
+def observed_log_likelihood(model, data, holes):
+    """As `log_likelihood`, with `holes`: disjoint periods for each node, in which it has no event."""
+    if not isinstance(data, ht.Counts):
+        lost = [integral(model, data, *period)[node] for node, periods in holes.items() for period in periods]
+        return log_likelihood(model, data) + sum(lost)
+    counts, marks = data.counts, data.marks
+    is_reported = ~np.isnan(counts)
+    for t, node in zip(*np.nonzero(~is_reported), strict=True):
+        for table in [counts] + [marks] * (marks is not None):
+            table[t, node] = table[t - 1, node] if t else 0
+    rates = np.array([_rate_in_bin(model, counts, marks, t) for t in range(len(data))])
+    if "overdispersion" in model.estimates():
+        shapes = 1 / model.estimates()["overdispersion"]
+        return scipy.stats.nbinom.logpmf(counts, shapes, shapes / (shapes + rates))[is_reported].sum()
+    return reference.discrete.poisson_terms(counts, rates)[is_reported].sum()
+
+
+def integral(model, events, start, end):
+    """`[node]`: of the rate."""
+    if model.process.response is not None:
+        return signed_integrals(model, events, start, end)
+    added = _added(model, events, np.array([[start], [end]]) - events.times, cumulative=True).sum(2)
+    return _integral(model, start, end) + added[:, 1] - added[:, 0]
+
+
 def expected_counts(model, history, horizon, steps=1500):
     """The mean rate solves a renewal equation: background, plus the history's part, plus its own convolution."""
     values = model.estimates()

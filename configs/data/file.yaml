@@ -21,6 +21,9 @@ time_format: null
 rows: null
 seeds: false
 duration: null
+unobserved: null # a file, a list of [start, end], or such lists by node
+hours: null # such as ['10:00', '18:25']
+align: false
 
 # Any of these five says that the file is a table of counts, as for ht.read_counts or, with a location, ht.read_coarse.
 counts: false

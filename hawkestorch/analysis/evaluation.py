@@ -90,11 +90,13 @@ def evaluate(model: Model, data: Data, *, train: Data | None = None) -> Evaluati
     """
     events = engine_of(model).prepare(data)
     source = events if train is None else model.engine.prepare(train)
-    length, known_length = (float(np.ptp(each.timeline.windows, axis=1).sum()) for each in (events, source))
-    if known_length <= 0:
+    length, known_length = (each.timeline.watch.durations(model.num_nodes) for each in (events, source))
+    if not known_length.any():
         raise ValueError(f"the window has no length, so it gives no rates to compare with: {source!r}")
     counts, known = (model.engine.targets(each).timeline.totals(model.num_nodes) for each in (events, source))
-    rates = np.maximum(known, 0 if train is None else 0.5) / known_length
+    rates = np.maximum(known, 0 if train is None else 0.5) / np.where(
+        known_length > 0, known_length, known_length.max()
+    )
     shard = model.engine.shard(events)
     poisson = float((xlogy(counts, rates) - rates * length).sum()) + model.engine.common_terms(events)
     value = float(model.engine.log_likelihood(shard))

@@ -107,7 +107,7 @@ def _drawn_rates(engine: BinEngine, counts: CountRecord, random: np.random.Gener
     """As `Replay.at_cells`, with each cell's gamma variable drawn given its count. That makes the counts Poisson."""
     shapes = 1 / engine.rule(counts).overdispersion
     rates = engine.every_rate(counts)
-    rates *= random.gamma(shapes + counts.counts, 1 / (shapes + rates))
+    rates *= random.gamma(shapes + np.nan_to_num(counts.counts), 1 / (shapes + rates))
     cells = counts.cells.times.astype(np.int64) - counts.start, counts.cells.nodes
     return np.stack([rates[cells], (np.cumsum(rates, 0) - rates)[cells]])
 
@@ -125,6 +125,6 @@ def dispersion_of(engine: BinEngine, counts: CountRecord, replay: Replay) -> tup
         else:
             rates = engine.every_rate(counts)
             weights = np.where(rates > 0, 1 / (rates * spread.inflation(rates)), 0)
-            pearson = (np.square(counts.counts - rates) * weights).sum(0)
+            pearson = (np.square(np.nan_to_num(counts.counts) - rates) * weights).sum(0)
             variance = (2 + 6 * engine.rule(counts).overdispersion) * bins + weights.sum(0)
         return pearson / bins, 2 * scipy.stats.norm.sf(np.abs(pearson - bins) / np.sqrt(variance))

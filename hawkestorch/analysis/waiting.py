@@ -15,6 +15,7 @@ def waiting_times(
     engine: BinEngine, counts: CountRecord, edges: ArrayLike | None, paths: int, random: np.random.Generator
 ) -> pd.DataFrame:
     """Each wait is simulated from the true past, so no mark has to be."""
+    counts.cells.require_all_observed("waiting_times", "use a window with none")
     occupied = np.unique(counts.cells.times).astype(np.int64)[-_MOST_WAITS - 1 :]
     observed = np.diff(occupied)
     if len(observed) == 0:

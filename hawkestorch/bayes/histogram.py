@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..data.count_record import CountRecord
 from ..data.counts import Counts, require_counts
+from ..data.sequences import USE_NUTS
 from ..data.views import record_of
 from ..models.histogram import HistogramHawkes
 from ..ops.cpu.simd import LANES
@@ -59,6 +60,7 @@ def sample_histogram(
     """
     plan = Plan(chains, draws, warmup, thin, seed, progress)
     record = record_of(require_counts("counts", counts))
+    record.cells.require_all_observed("sample_histogram", USE_NUTS)
     nodes = record.num_nodes
     if kernel not in ("histogram", "geometric"):
         raise ValueError(f"kernel must be 'histogram' or 'geometric'; got {kernel!r}")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..data.events import Events, require_events
-from ..data.sequences import EventRecord
+from ..data.sequences import USE_NUTS, EventRecord
 from ..data.views import record_of
 from ..models.marked import MarkedHawkes
 from ..parts.jumps import checked_jumps, jump_moments
@@ -39,6 +39,7 @@ def sample_marked(
     """
     plan = Plan(chains, draws, warmup, thin, seed, progress)
     record = record_of(require_events("events", events))
+    record.require_all_observed("sample_marked", USE_NUTS)
     nodes = record.num_nodes
     summary = summary_of(record)
     template = template_for(MarkedHawkes(nodes), record)

@@ -80,6 +80,7 @@ def _latent_chain(
         columns = {name: values for name, values in rows.columns.items() if name != "cells" or background is not None}
         chain = AggregatedChain(coarse_view_of(rows, columns), background, 0.0, unused, theta, random)
     else:
+        record_of(history).require_all_observed("a posterior of latent jumps", "give the history its jumps")
         chain = MarkedChain(_recent(record_of(history), posterior), unused, theta, random)
     chain.frozen = True
     return chain

@@ -9,6 +9,7 @@ from .. import __version__
 READING = (
     *("time", "node", "sequence", "mark", "location", "jumps", "unit", "input_unit", "start", "end", "drop_incomplete"),
     *("day_first", "timezone", "decimal", "delimiter", "encoding", "sheet", "time_format", "rows", "seeds", "duration"),
+    *("unobserved", "hours", "align"),
 )
 COUNTS = ("counts", "count", "labels", "cumulative", "negative")  # any of these means a table of counts
 SHAPING = ("bin", "cell", "smooth", "lonlat", "min_mark")
@@ -72,6 +73,16 @@ def _add_reading(parser: argparse.ArgumentParser, window: bool = True) -> None:
         add("--start", help="the window's start, or a column of them (the first event); earlier events are history")
         add("--end", help="the window's end, or a column of them (the last event)")
     add("--duration", metavar="LENGTH", help="how long each sequence was watched from its start, such as 10 or 2days")
+    add(
+        "--unobserved",
+        nargs=2,
+        action="append",
+        metavar=("START", "END"),
+        help="a period in which nothing was recorded; or, as one word, a file with the columns node, start and end",
+    )
+    add("--unobserved-file", help=argparse.SUPPRESS)
+    add("--hours", nargs=2, action="append", metavar=("OPEN", "CLOSE"), help="events were recorded only then, each day")
+    add("--align", action="store_const", const=True, help="each sequence's clock starts at 0")
     add("--drop-incomplete", action="store_const", const=True, help="leave out rows with no time or node")
     add("--day-first", action="store_const", const=True, help="01/02/2024 is in February")
     add("--month-first", action="store_const", const=False, dest="day_first", help="01/02/2024 is in January")
@@ -164,7 +175,11 @@ def parser() -> argparse.ArgumentParser:
 
 def parse(words: list[str]) -> argparse.Namespace:
     top = parser()
-    arguments, rest = top.parse_known_args(words or ["--help"])
+    arguments, rest = top.parse_known_args(_with_file_of_periods(words) or ["--help"])
+    if arguments.unobserved_file is not None:
+        if arguments.unobserved is not None:
+            top.error("--unobserved takes a file or periods, and not both")
+        arguments.unobserved = os.path.abspath(os.path.expanduser(arguments.unobserved_file))
     if hasattr(arguments, "file") and arguments.command != "simulate":
         # argparse gives up on an optional positional once it has met an option, and cannot tell one from an override.
         rest = [*filter(None, [arguments.file]), *rest]
@@ -175,6 +190,14 @@ def parse(words: list[str]) -> argparse.Namespace:
         top.error(f"unrecognised arguments: {' '.join(strays)}; see hawkestorch {arguments.command} --help")
     arguments.overrides = rest
     return arguments
+
+
+def _with_file_of_periods(words: list[str]) -> list[str]:
+    """argparse cannot take either two values or one, so a file's name gets a flag of its own."""
+    words = [part for word in words for part in (word.split("=", 1) if word.startswith("--unobserved=") else [word])]
+    names_a_file = [os.path.isfile(word) or os.path.splitext(word)[1][1:].isalpha() for word in [*words[1:], ""]]
+    pairs = zip(words, names_a_file, strict=False)
+    return ["--unobserved-file" if word == "--unobserved" and is_file else word for word, is_file in pairs]
 
 
 def _is_override(word: str) -> bool:

@@ -66,7 +66,8 @@ def read(data: Settings, coarse: bool = False) -> Any:
 
 
 def _read_table(given: Settings, options: Settings) -> Any:
-    _refuse(given, ["sequence", "jumps", "rows", "seeds", "duration"], "a table of counts does not take it")
+    _refuse(given, ["sequence", "jumps", "rows", "seeds", "duration", "align"], "a table of counts does not take it")
+    _refuse(given, ["unobserved", "hours"], "a table of counts takes blank cells instead, with --missing unobserved")
     options |= {name: given[name] for name in COUNTS if name in given and name != "counts"} | {
         "bin_width": given.get("bin")
     }
@@ -90,7 +91,7 @@ def read_for(model: Model | Posterior, arguments: argparse.Namespace) -> Any:
         stored = is_store(arguments.file)
         data = {name: value for name, value in data.items() if not (name in READING and stored)}
         window = {name: None for name in ("start", "end") if not _may_be_a_column(data.get(name))}
-        data |= {"path": arguments.file, "sheet": None} | window
+        data |= {"path": arguments.file, "sheet": None, "unobserved": None} | window
     elif "path" not in data:
         raise ValueError("name a file of events; the model is not in a run's folder, which would remember one")
     data |= reading_options(arguments)
@@ -113,6 +114,8 @@ def anchored(data: Settings) -> None:
     """A run remembers its file by a path that holds from anywhere."""
     if data["path"] is not None:
         data["path"] = os.path.abspath(os.path.expanduser(str(data["path"])))
+    if isinstance(data.get("unobserved"), str):
+        data["unobserved"] = os.path.abspath(os.path.expanduser(data["unobserved"]))
 
 
 def claim_in(parent: Path) -> Path:

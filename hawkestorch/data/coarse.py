@@ -16,11 +16,12 @@ from .counts import Counts
 from .described import Described
 from .grid import as_length, places, projected
 from .labels import Label, positions
-from .sequences import EventRecord, checked_record
+from .sequences import USE_NUTS, EventRecord, checked_record
 from .timeline import Timeline, frozen
 
 MAX_LATENT = 50_000_000
 """The most events that a table of counts may stand for. A sampler holds about 100 bytes for each, in every chain."""
+_USER = "CoarseEvents, which sample_aggregated works on,"
 
 
 class CoarseEvents(Described):
@@ -92,6 +93,7 @@ class CoarseEvents(Described):
     def from_counts(cls, counts: Counts) -> CoarseEvents:
         """The events behind whole counts, on the clock of their `unit`. Marks are not used."""
         record = counts._record
+        record.cells.require_all_observed(_USER, USE_NUTS)
         cells = record.timeline
         if not record.is_whole:
             row = int(np.argmax(record.values % 1 > 0))
@@ -145,6 +147,7 @@ class CoarseEvents(Described):
 
 def coarsened(events: EventRecord, time: Widths, space: Widths | None, edges: ArrayLike | None = None) -> CoarseEvents:
     """See `Events.coarsen`."""
+    events.require_all_observed(_USER, USE_NUTS)
     old = events.timeline
     sequences = old.sequences()
     starts = old.starts[sequences]

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..support.arguments import as_array, as_floats, as_number, require
 from ..support.memory import require_memory
@@ -16,8 +19,17 @@ from .clock import Clock, Times
 from .described import Description
 from .grid import as_length, is_date, places
 from .labels import Label
+from .periods import ALL_NODES, NO_PERIODS, Periods, ranges
 from .sequences import EventRecord
 from .timeline import Timeline, frozen
+
+
+class Sources(NamedTuple):
+    """The cells that excite: the occupied ones, and those that were not reported, whose `counts` are 0."""
+
+    timeline: Timeline
+    shares: np.ndarray | None  # that are marked
+    places: np.ndarray  # of the occupied cells
 
 
 class CountRecord(Description):
@@ -37,11 +49,62 @@ class CountRecord(Description):
 
     def __repr__(self) -> str:
         width = f"{self.bin_width:.6g}" + (f" {self.unit}" if self.unit else "")
-        return f"Counts(events={self.num_events:,.10g}, nodes={self.num_nodes:,}, bins={len(self):,}, width={width})"
+        sizes = f"events={self.num_events:,.10g}, nodes={self.num_nodes:,}, bins={len(self):,}"
+        unobserved = f", unobserved={self.num_unobserved:,}" if self.timeline.hidden else ""
+        return f"Counts({sizes}, width={width}{unobserved})"
 
     @cached_property
     def timeline(self) -> Timeline:
         return replace(self.cells.timeline, weights=self.values, counts=self.values)
+
+    @property
+    def num_unobserved(self) -> int:
+        """Cells in the window."""
+        return len(self) * self.num_nodes - int(self.timeline.watch.durations(self.num_nodes).sum())
+
+    @cached_property
+    def unreported(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bin and the node of each cell that was not observed, history included."""
+        periods = self.timeline.unobserved.for_each_node(self.num_nodes)
+        require_memory("that many unobserved cells", 100 * periods.lengths.sum(), "use wider bins")
+        owners, bins = ranges(periods.starts, periods.ends)
+        return bins, periods.nodes[owners]
+
+    @cached_property
+    def sources(self) -> Sources:
+        """A count that was not reported is not scored, and repeats its node's last reported one, or else is 0."""
+        cells = self.timeline
+        shares = self.columns.get("marks")
+        if not cells.unobserved:
+            return Sources(cells, shares, np.arange(len(cells)))
+        bins, nodes = self.unreported
+        is_first = (np.diff(bins, prepend=-np.inf) != 1) | (np.diff(nodes, prepend=-1) != 0)
+        repeated = self._rows_at(bins[is_first] - 1, nodes[is_first])[np.cumsum(is_first) - 1]
+        times = np.append(cells.times, bins)
+        nodes = np.append(cells.nodes, nodes)
+        order = np.lexsort((nodes, times))
+        rows = np.append(np.arange(len(cells)), repeated)[order]
+        weights = np.append(self.values, 0)[rows]
+        is_reported = order < len(cells)
+        timeline = replace(
+            cells,
+            times=times[order],
+            nodes=nodes[order],
+            offsets=np.array([0, len(rows)]),
+            weights=weights,
+            counts=weights * is_reported,
+        )
+        places = np.argsort(order)[: len(cells)]
+        return Sources(timeline, None if shares is None else np.append(shares, 0)[rows], places)
+
+    def _rows_at(self, bins: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """−1 for a cell that is empty."""
+        cells = pd.MultiIndex.from_arrays([self.timeline.times, self.timeline.nodes])
+        return cells.get_indexer(pd.MultiIndex.from_arrays([bins, nodes]))
+
+    def leaving_out(self, periods: Periods) -> CountRecord:
+        """With more unobserved bins, which must be empty."""
+        return self.with_cells(self.cells.leaving_out(periods))
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
@@ -109,12 +172,15 @@ class CountRecord(Description):
         return bins
 
     def dense(self, values: np.ndarray, first: int | None = None) -> np.ndarray:
+        """NaN where nothing was reported."""
         first = self.start if first is None else first
         timeline = self.cells.timeline
         require_memory("a dense table of counts", 8 * (self.end - first) * self.num_nodes, "use to_frame or a window")
         dense = np.zeros((self.end - first, self.num_nodes))
         kept = timeline.times >= first
         dense[(timeline.times[kept] - first).astype(np.int64), timeline.nodes[kept]] = values[kept]
+        bins, nodes = self.unreported
+        dense[(bins[bins >= first] - first).astype(np.int64), nodes[bins >= first]] = np.nan
         return dense
 
     def with_cells(self, cells: EventRecord) -> CountRecord:
@@ -144,7 +210,8 @@ class CountRecord(Description):
         moved = float(places(zero, 0.0, width))
         old = cells.timeline
         timeline = replace(old, times=old.times + moved, starts=old.starts + moved, ends=old.ends + moved)
-        cells = EventRecord(timeline, num_nodes, cells.given_labels, Clock(), cells.columns)
+        timeline = replace(timeline, unobserved=old.unobserved.moved(shift=moved))
+        cells = replace(cells, timeline=timeline, opened=None, hours=cells.hours and cells.hours.moved(1.0, moved))
         clock = Clock(clock.unit, self.origin) if clock.origin is None or self.origin is None else clock
         return CountRecord(cells, width, clock, max(zero - moved * width, 0.0))
 
@@ -157,6 +224,7 @@ def cells_of(
     window: tuple[float, float],
     num_nodes: int,
     labels: list[Label] | None,
+    unobserved: Periods = NO_PERIODS,
 ) -> EventRecord:
     """Rows in any order, with those of one cell added up and empty cells left out."""
     order = np.lexsort((nodes, bins))
@@ -169,8 +237,16 @@ def cells_of(
     if shares is not None:
         columns["marks"] = np.minimum(np.add.reduceat(counts * shares[order], firsts) / columns["counts"], 1)
     edges = np.array(window, float)[:, None]
-    timeline = Timeline(bins[firsts], nodes[firsts], np.array([0, len(firsts)]), edges[0], edges[1])
+    timeline = Timeline(
+        bins[firsts], nodes[firsts], np.array([0, len(firsts)]), edges[0], edges[1], unobserved=unobserved
+    )
     return EventRecord(timeline, num_nodes, labels, Clock(), {k: frozen(v, np.float64) for k, v in columns.items()})
+
+
+def unreported_periods(bins: np.ndarray, nodes: np.ndarray, num_nodes: int) -> Periods:
+    """From distinct cells. A bin that lacks every node is a period of all."""
+    _, which, sizes = np.unique(bins, return_inverse=True, return_counts=True)
+    return Periods.of(0, np.where(sizes[which] == num_nodes, ALL_NODES, nodes), bins, bins + 1).merged()
 
 
 def binned(events: EventRecord, width: float | str) -> CountRecord:
@@ -188,7 +264,28 @@ def binned(events: EventRecord, width: float | str) -> CountRecord:
     bins = first + places(timeline.times, events.start, width)
     bins = np.where(timeline.times < events.start, np.minimum(bins, first - 1), bins)
     end = max(first - float(places(-events.duration, 0.0, width)), bins.max(initial=-math.inf) + 1)
+    periods = timeline.unobserved.within(np.zeros(1, int), timeline.times.min(initial=events.start), events.end)
+    lows = first + places(periods.starts, events.start, width)
+    highs = first - places(-periods.ends, -events.start, width)
+    unobserved = replace(periods, starts=lows, ends=highs).merged()
+    is_kept = ~unobserved.covers(0, timeline.nodes, bins)
+    _require_whole_bins(is_kept)
     cells = cells_of(
-        bins, timeline.nodes, np.ones(len(bins)), shares, (first, end), events.num_nodes, events.given_labels
+        bins, timeline.nodes, 1.0 * is_kept, shares, (first, end), events.num_nodes, events.given_labels, unobserved
     )
-    return CountRecord(cells, width, events.clock, max(events.start - first * width, 0.0))
+    zero = max(events.start - first * width, 0.0)
+    hours = events.hours and events.hours.moved(1 / width, -zero / width)
+    return CountRecord(replace(cells, hours=hours), width, events.clock, zero)
+
+
+def _require_whole_bins(is_kept: np.ndarray) -> None:
+    """Of the events, by whether their bins were observed throughout."""
+    remedy = "Choose a width whose edges meet those of the unobserved periods"
+    if len(is_kept) and not is_kept.any():
+        raise ValueError(f"no bin of that width with an event in it was observed throughout. {remedy}")
+    if not is_kept.all():
+        lost = np.count_nonzero(~is_kept)
+        warnings.warn(
+            f"Bins that were observed only in part count as unobserved, which leaves out {lost:,} event(s). {remedy}",
+            stacklevel=4,
+        )

@@ -11,14 +11,15 @@ import pandas as pd
 import scipy
 from numpy.typing import ArrayLike
 
-from ..support.arguments import MAX_NODES, as_count, as_floats, as_number
+from ..support.arguments import MAX_NODES, as_array, as_count, as_floats, as_number, require
 from . import labels as node_labels
 from .argument_types import Date, Moment
 from .clock import Clock
-from .count_record import CountRecord, cells_of
+from .count_record import CountRecord, cells_of, unreported_periods
 from .described import Described
 from .grid import as_length
 from .labels import Label
+from .unobserved import frame_of
 
 
 class Counts(Described):
@@ -29,6 +30,7 @@ class Counts(Described):
 
     Args:
         counts: `[bins, nodes]`, dense or a SciPy sparse array, or `[bins]` for one node. They may be fractional.
+            NaN was not reported: it is not scored, and as a source it repeats its node's last reported count.
         marks: the same shape: the share of each cell's events that are marked, such as 1 where an alarm sounded.
         bin_width: a bin's length in `unit`, or words such as "5min".
         unit, origin: what a time of 1 and of 0 mean on a real clock. Bin 0 begins at `origin`.
@@ -54,14 +56,17 @@ class Counts(Described):
         if named is not None and len(named) != num_nodes:
             raise ValueError(f"there are {len(named)} labels for {num_nodes} nodes; counts is [bins, nodes]")
         bins, nodes = table.coords
+        is_blank = np.isnan(table.data)
+        unobserved = unreported_periods(bins[is_blank], nodes[is_blank], num_nodes)
         shares = None
         if marks is not None:
             marked = _sparse("marks", marks, most=1)
             if marked.shape != table.shape:
                 raise ValueError(f"marks must have shape {list(table.shape)}, like counts; got {list(marked.shape)}")
             shares = marked.tocsr()[bins, nodes] if len(bins) else np.zeros(0)
+            require(is_blank | ~np.isnan(shares), "marks may be NaN only where the count is", shares)
         clock = Clock.of(unit, origin)
-        cells = cells_of(bins, nodes, table.data, shares, (0, table.shape[0]), num_nodes, named)
+        cells = cells_of(bins, nodes, table.data, shares, (0, table.shape[0]), num_nodes, named, unobserved)
         self._hold(CountRecord(cells, as_length("bin_width", bin_width, clock), clock))
 
     def _hold(self, record: CountRecord) -> None:
@@ -106,7 +111,7 @@ class Counts(Described):
 
     @property
     def counts(self) -> np.ndarray:
-        """`[bins, nodes]`, dense and without the history."""
+        """`[bins, nodes]`, dense and without the history. NaN was not reported."""
         return self._record.counts
 
     @property
@@ -114,13 +119,27 @@ class Counts(Described):
         """`[bins, nodes]`: the marked share of each cell."""
         return self._record.marks
 
+    @property
+    def unobserved(self) -> pd.DataFrame:
+        """A row for each run of bins that were not reported, as in `Events.unobserved`."""
+        record = self._record
+        periods = record.timeline.unobserved.within(np.zeros(1, int), self.start, self.end)
+        return frame_of(periods.moved(record.bin_width, record.zero), self.labels, record.clock)
+
     def to_frame(self) -> pd.DataFrame:
-        """A row for each occupied cell, and for the first and last bin in any case, so that it reads back whole."""
+        """A row for each occupied cell, and for the first and last bin in any case, so that it reads back whole.
+
+        If any count was not reported, every cell has a row, and those counts are NaN.
+        """
         cells = self._record.cells
         values = self._record.scored_values
         columns = {"time": cells.times, "node": cells.nodes, "count": values}
         frame = pd.DataFrame(columns | ({"mark": cells.marks} if self._record.is_marked else {}))
-        if len(self):
+        if self._record.timeline.hidden:
+            bins, nodes = np.indices((len(self), self.num_nodes)).reshape(2, -1)
+            frame = pd.DataFrame({"time": self.start + bins, "node": nodes, "count": self.counts.ravel()})
+            frame = frame if self.marks is None else frame.assign(mark=self.marks.ravel())
+        elif len(self):
             silent = np.flatnonzero(self._record.timeline.totals(self.num_nodes) == 0)
             edges = [(self.start, int(node)) for node in silent]
             edges += [(time, 0) for time in {self.start, self.start + 1, self.end - 1} if time not in cells.times]
@@ -129,7 +148,8 @@ class Counts(Described):
         times = self._record.times_of(frame["time"].to_numpy())
         frame["time"] = times if self.origin is None else self._record.clock.dates(times)
         frame["node"] = pd.Categorical.from_codes(frame["node"], self.labels)
-        return frame.astype({"count": np.int64}) if self._record.is_whole else frame
+        is_whole = self._record.is_whole and not self._record.timeline.hidden
+        return frame.astype({"count": np.int64}) if is_whole else frame
 
     def split(self, fraction: float) -> tuple[Counts, Counts]:
         """Cut at the bin's edge nearest `fraction` of the window. The later part keeps the earlier as history."""
@@ -145,19 +165,23 @@ class Counts(Described):
     def smooth(self, bins: int = 7) -> Counts:
         """The mean over an odd number of bins around each, which evens out a weekly rhythm of reporting.
 
-        Near either end it is the mean of the bins there are. The result has fractional counts, and no marks.
+        Near either end and near counts that were not reported, it is the mean of the bins there are. The result has
+        fractional counts, and no marks.
         """
         if as_count("bins", bins) % 2 == 0:
             raise ValueError(f"bins must be odd, so that the mean is centred; got {bins}")
         first = int(self._record.cells.timeline.times.min(initial=self.start))
         whole = self._record.dense(self._record.values, first)
+        is_reported = ~np.isnan(whole)
         sums, sizes = (
-            scipy.ndimage.correlate1d(each, np.ones(bins), 0, mode="constant") for each in (whole, np.ones(len(whole)))
+            scipy.ndimage.correlate1d(each, np.ones(bins), 0, mode="constant")
+            for each in (np.nan_to_num(whole), 1.0 * is_reported)
         )
-        rows, nodes = np.nonzero(sums)
+        rows, nodes = np.nonzero(sums * is_reported)
         window = (self.start, self.end)
-        means = sums[rows, nodes] / sizes[rows]
-        cells = cells_of(rows + first, nodes, means, None, window, self.num_nodes, self._record.given_labels)
+        means = sums[rows, nodes] / sizes[rows, nodes]
+        unobserved = self._record.timeline.unobserved
+        cells = cells_of(rows + first, nodes, means, None, window, self.num_nodes, self._labels, unobserved)
         return Counts._of(self._record.with_cells(cells))
 
 
@@ -168,15 +192,20 @@ def require_counts(name: str, data: object) -> Counts:
     return data
 
 
+def _without_blanks(values: np.ndarray, is_blank: np.ndarray) -> np.ndarray:
+    return np.where(is_blank, 0, values) if is_blank.any() and values.dtype.kind in "fO" else values
+
+
 def _sparse(name: str, values: object, most: float = math.inf) -> scipy.sparse.coo_array:
     if not scipy.sparse.issparse(values):
-        values = as_floats(name, values)
+        is_blank = pd.isna(as_array(name, values))
+        values = np.where(is_blank, np.nan, as_floats(name, _without_blanks(as_array(name, values), is_blank)))
         if values.ndim not in (1, 2):
             raise ValueError(f"{name} must have shape [bins, nodes]; got {list(values.shape)}")
         values = values[:, None] if values.ndim == 1 else values
     table = scipy.sparse.coo_array(values, dtype=np.float64)
     is_valid = (table.data >= 0) & (table.data <= most) & np.isfinite(table.data)
-    bad = np.flatnonzero(~is_valid)
+    bad = np.flatnonzero(~is_valid & ~np.isnan(table.data))
     if len(bad):
         rule = "not be negative" if most == math.inf else f"be shares from 0 to {most}"
         row, node = (int(axis[bad[0]]) for axis in table.coords)

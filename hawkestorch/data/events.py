@@ -19,6 +19,7 @@ from .described import Described
 from .grid import projected
 from .labels import Label
 from .sequences import EventRecord, checked_record, stacked
+from .unobserved import Unobserved, frame_of
 
 
 class Events(Described):
@@ -33,6 +34,8 @@ class Events(Described):
         num_nodes, labels: needed only to name the nodes, or to include some with no events.
         marks, jumps, locations: `[N]`, `[N, M]` and `[N, 2]` values that travel with their events.
         unit, origin: what a time of 1 and of 0 mean on a real clock, such as `"days"` and `"2024-01-01"`.
+        unobserved: periods in which nothing was recorded: (start, end) pairs for all nodes, a dictionary of them by
+            node, or a table like `unobserved`. They say nothing of the rates, and earlier events excite across them.
     """
 
     _record: EventRecord
@@ -51,6 +54,7 @@ class Events(Described):
         locations: ArrayLike | None = None,
         unit: str | None = None,
         origin: Date | None = None,
+        unobserved: Unobserved | None = None,
     ) -> None:
         record = checked_record(
             times,
@@ -64,6 +68,7 @@ class Events(Described):
             locations=locations,
             unit=unit,
             origin=origin,
+            unobserved=unobserved,
         )
         self._hold(record)
 
@@ -148,8 +153,15 @@ class Events(Described):
 
     @property
     def duration(self) -> float:
-        """The windows' summed length."""
+        """The windows' summed length, with any unobserved periods."""
         return self._record.duration
+
+    @property
+    def unobserved(self) -> pd.DataFrame:
+        """A row for each period: its sequence, its node or None for all, and its start and end, as in `to_frame`."""
+        timeline = self._record.timeline
+        periods = timeline.unobserved.within(np.arange(self.num_sequences), timeline.starts, timeline.ends)
+        return frame_of(periods, self.labels, self._clock)
 
     @property
     def num_nodes(self) -> int:
@@ -211,6 +223,7 @@ class Events(Described):
         """Counts in bins of `width`, a number or words such as "5min", laid from `start`. Marks become shares.
 
         The last bin counts as whole. An event on the window's very end opens a bin, as a file of bare dates needs.
+        A bin is unobserved if any part of it is.
         """
         return Counts._of(binned(self._record, width))
 

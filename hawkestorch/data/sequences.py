@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,13 @@ from .argument_types import Date, Moment
 from .clock import Clock
 from .described import Description
 from .grid import as_time
+from .hours import Hours
 from .labels import Label
+from .periods import Periods
 from .timeline import Timeline, frozen, just_after
+from .unobserved import Unobserved, periods_of, require_none_inside
+
+USE_NUTS = "ht.fit and ht.bayes.sample (sampler=nuts) do"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +41,7 @@ class EventRecord(Description):
     columns: dict[str, np.ndarray] = field(default_factory=dict)  # more per-row arrays, in the timeline's order
     opened: np.ndarray | None = None  # [S] where each sequence's window began before any cut
     centre: tuple[float, float] | None = None
+    hours: Hours | None = None  # that hold after the windows. Within them, they are among the unobserved periods.
 
     def __len__(self) -> int:
         return int(self.timeline.totals(self.num_nodes).sum())
@@ -43,7 +49,8 @@ class EventRecord(Description):
     def __repr__(self) -> str:
         sequences = f", sequences={self.num_sequences:,}" if self.num_sequences > 1 else ""
         window = f"[{round(self.start, 200):.10g}, {self.end:.10g}]" + (f" {self.unit}" if self.unit else "")
-        return f"Events(events={len(self):,}, nodes={self.num_nodes:,}{sequences}, window={window})"
+        unobserved = f", unobserved={len(self.timeline.hidden):,}" if self.timeline.hidden else ""
+        return f"Events(events={len(self):,}, nodes={self.num_nodes:,}{sequences}, window={window}{unobserved})"
 
     @cached_property
     def scored(self) -> slice | np.ndarray:
@@ -124,7 +131,22 @@ class EventRecord(Description):
 
     def with_rows(self, timeline: Timeline, columns: dict[str, np.ndarray], opened: np.ndarray | None) -> EventRecord:
         """Other rows, of the same nodes and on the same clock."""
-        return EventRecord(timeline, self.num_nodes, self.given_labels, self.clock, columns, opened, self.centre)
+        return replace(self, timeline=timeline, columns=columns, opened=opened)
+
+    def leaving_out(self, periods: Periods) -> EventRecord:
+        """With more unobserved periods, in which there must be no event."""
+        if not periods:
+            return self
+        old = self.timeline
+        points = Periods(old.sequences(), old.nodes, old.times, old.times)
+        require_none_inside(periods, points, self.column("rows"), self.labels, self.clock)
+        unobserved = Periods.joined([old.unobserved, periods]).within(np.arange(self.num_sequences), -np.inf, old.ends)
+        return replace(self, timeline=replace(old, unobserved=unobserved))
+
+    def require_all_observed(self, user: str, remedy: str) -> None:
+        """For whatever would take an unobserved period for a quiet one."""
+        if self.timeline.hidden or self.hours is not None:
+            raise ValueError(f"{user} does not take data with unobserved periods, hours or unreported counts; {remedy}")
 
     def split(self, fraction: float) -> tuple[EventRecord, EventRecord]:
         if not 0 < as_number("fraction", fraction) < 1:
@@ -170,7 +192,10 @@ class EventRecord(Description):
         if "rows" not in columns and not (contiguous and lows[0] == 0):
             columns["rows"] = np.r_[rows]
         stored = old.stored if contiguous else None
-        timeline = Timeline(old.times[rows], old.nodes[rows], offsets, starts, ends, stored=stored)
+        unobserved = old.unobserved.within(kept, -np.inf, ends)
+        timeline = Timeline(
+            old.times[rows], old.nodes[rows], offsets, starts, ends, stored=stored, unobserved=unobserved
+        )
         return self.with_rows(timeline, columns, self.openings[kept])
 
     def only(self, is_kept: np.ndarray) -> EventRecord:
@@ -180,7 +205,7 @@ class EventRecord(Description):
         old = self.timeline
         offsets = np.append(0, np.cumsum(is_kept))[old.offsets]
         columns = {name: self.column(name)[is_kept] for name in {"rows", *self.columns}}
-        timeline = Timeline(old.times[is_kept], old.nodes[is_kept], offsets, old.starts, old.ends)
+        timeline = replace(old, times=old.times[is_kept], nodes=old.nodes[is_kept], offsets=offsets, stored=None)
         return self.with_rows(timeline, columns, self.opened)
 
     def restated(self, num_nodes: int, labels: Sequence[Label] | None, clock: Clock, owner: str) -> EventRecord:
@@ -204,6 +229,7 @@ class EventRecord(Description):
         if order is not None:
             if not np.array_equal(order, np.arange(self.num_nodes)):
                 changes["nodes"] = order[old.nodes]
+                changes["unobserved"] = old.unobserved.renumbered(order)
                 columns.pop("causes", None)
             if "jumps" in columns:
                 columns["jumps"] = np.zeros((len(old), num_nodes))
@@ -213,6 +239,7 @@ class EventRecord(Description):
             changes |= {name: getattr(old, name) * scale + shift for name in ("times", "starts", "ends")}
             changes["starts"] = _after_history(old, changes["times"], changes["starts"])
             changes["ends"] = np.maximum(changes["ends"], changes["starts"])
+            changes["unobserved"] = changes.get("unobserved", old.unobserved).moved(scale, shift)
             if "latest" in columns:
                 columns["latest"] = columns["latest"] * scale + shift
             if "jumps" in columns:  # they are rates
@@ -228,7 +255,8 @@ class EventRecord(Description):
             changes["stored"] = None
         labels = None if labels is None else list(labels)
         opened = self.openings * scale + shift
-        return EventRecord(replace(old, **changes), num_nodes, labels, clock, columns, opened, self.centre)
+        hours = self.hours and self.hours.moved(scale, shift)
+        return EventRecord(replace(old, **changes), num_nodes, labels, clock, columns, opened, self.centre, hours)
 
 
 def checked_record(
@@ -244,6 +272,7 @@ def checked_record(
     locations: ArrayLike | None = None,
     unit: str | None = None,
     origin: Date | None = None,
+    unobserved: Unobserved | None = None,
 ) -> EventRecord:
     """From the arguments of `Events`."""
     times = as_floats("times", times)
@@ -272,7 +301,10 @@ def checked_record(
         nodes = nodes[order]
         columns = {name: values[order] for name, values in columns.items()} | {"rows": order}
     timeline = Timeline(times, nodes, np.array([0, len(times)]), np.array([start]), np.array([end]))
-    return EventRecord(timeline, num_nodes, named, Clock.of(unit, origin), columns)
+    record = EventRecord(timeline, num_nodes, named, Clock.of(unit, origin), columns)
+    if unobserved is None:
+        return record
+    return record.leaving_out(periods_of(unobserved, partial(as_time, clock=record.clock), record.labels))
 
 
 def stacked(parts: list[EventRecord]) -> EventRecord:
@@ -294,9 +326,22 @@ def stacked(parts: list[EventRecord]) -> EventRecord:
     offsets = np.cumsum(np.concatenate([[0], *(np.diff(part.timeline.offsets) for part in parts)]))
     names = {"rows"} | set.intersection(*(set(part.columns) for part in parts))
     columns = {name: np.concatenate([part.column(name) for part in parts]) for name in names}
-    timeline = Timeline(joined("times"), joined("nodes"), offsets, joined("starts"), joined("ends"))
+    unobserved = Periods.stacked([part.timeline.unobserved for part in parts], [part.num_sequences for part in parts])
+    timeline = Timeline(
+        joined("times"), joined("nodes"), offsets, joined("starts"), joined("ends"), unobserved=unobserved
+    )
     opened = np.concatenate([part.openings for part in parts])
-    return EventRecord(timeline, num_nodes, labels, parts[0].clock, columns, opened, parts[0].centre)
+    return EventRecord(
+        timeline, num_nodes, labels, parts[0].clock, columns, opened, parts[0].centre, _shared_hours(parts)
+    )
+
+
+def _shared_hours(parts: list[EventRecord]) -> Hours | None:
+    """On the weekdays of any part."""
+    if len({part.hours and part.hours.spans for part in parts}) > 1:
+        raise ValueError("either every sequence has the same hours, or none has any; give the others as unobserved=")
+    weekdays = {day for part in parts if part.hours for day in part.hours.weekdays}
+    return parts[0].hours and replace(parts[0].hours, weekdays=tuple(sorted(weekdays)))
 
 
 def _after_history(old: Timeline, times: np.ndarray, starts: np.ndarray) -> np.ndarray:

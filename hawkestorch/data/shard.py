@@ -11,6 +11,7 @@ import numpy as np
 from .count_record import CountRecord
 from .counts import Counts
 from .events import Events
+from .periods import Watch
 from .sequences import EventRecord
 from .timeline import Timeline, just_after
 
@@ -28,7 +29,8 @@ class DataScales:
 
     counts: np.ndarray  # [M] scored events
     windows: np.ndarray  # [S, 2]
-    duration: float
+    watch: Watch
+    duration: float  # for which any node was observed
     short_gap: float  # the 20th percentile of the gaps between events
     fingerprint: tuple[float, ...]  # differs between data sets
     cascade_gap: float | None = None  # the 95th percentile, if the sequences grow from seeds
@@ -39,14 +41,15 @@ class DataScales:
         windows = data.timeline.windows
         counts = timeline.totals(data.num_nodes)
         gaps = timeline.gaps()
-        duration = float(np.ptp(windows, axis=1).sum())
+        duration = timeline.watch.duration
         short_gap = float(np.quantile(gaps, 0.2)) if len(gaps) else duration / max(counts.sum(), 1)
         # Checkpoints hold the fingerprint, and in format version 1 it covers causes only beside jumps.
         ignored = ("rows",) if "jumps" in data.columns else ("rows", "causes")
         others = sum(np.abs(values[:1000]).sum() for name, values in data.columns.items() if name not in ignored)
+        others += timeline.hidden.lengths @ (timeline.hidden.nodes + 2)
         marks = counts.sum(), data.start, duration, gaps.sum(), counts @ np.arange(len(counts)), others
         cascade_gap = float(np.quantile(gaps, 0.95)) if len(gaps) and _has_seeds(timeline) else None
-        return DataScales(counts, windows, duration, short_gap, tuple(map(float, marks)), cascade_gap)
+        return DataScales(counts, windows, timeline.watch, duration, short_gap, tuple(map(float, marks)), cascade_gap)
 
     @property
     def num_events(self) -> float:
@@ -66,7 +69,7 @@ class Shard:
     """
 
     timeline: Timeline
-    windows: np.ndarray  # [W, 2] over which this part integrates the baseline
+    watch: Watch  # over which this part integrates the baseline
     rank: int = 0
     num_ranks: int = 1
     marks: np.ndarray | None = None  # of the timeline's rows, if they weigh them
@@ -75,11 +78,8 @@ class Shard:
 
     @staticmethod
     def of(events: EventRecord, rank: int = 0, num_ranks: int = 1) -> Shard:
-        return Shard(part_of(events.timeline, rank, num_ranks), events.windows[rank::num_ranks], rank, num_ranks)
-
-    @property
-    def duration(self) -> float:
-        return float(np.ptp(self.windows, axis=1).sum())
+        timeline = events.timeline
+        return Shard(part_of(timeline, rank, num_ranks), timeline.watch.share(rank, num_ranks), rank, num_ranks)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -106,9 +106,8 @@ class RowSample(NamedTuple):
         if shard.num_ranks > 1 or not size:
             return None
         rows = np.linspace(0, size - 1, 64).astype(np.int64)
-        return RowSample(
-            size, shard.windows.min(), shard.duration, shard.timeline.times[rows], shard.timeline.nodes[rows]
-        )
+        watch = shard.watch
+        return RowSample(size, watch.span[0], watch.duration, shard.timeline.times[rows], shard.timeline.nodes[rows])
 
     def has_grown_into(self, shard: Shard) -> bool:
         """By no more than a factor at which its optimum still says much about the new one."""

@@ -1,7 +1,8 @@
 """The event store: a folder of `.npy` arrays and a JSON header, mapped into memory and read a batch at a time.
 
 `times`, `nodes` and the optional `rows` and `marks` have a row for each event, sorted by sequence and then time.
-`offsets` and `windows` describe the sequences, and `counts` the nodes.
+`offsets` and `windows` describe the sequences, and `counts` the nodes. `unobserved` has a row of sequence, node, start
+and end for each such period.
 """
 
 import contextlib
@@ -17,13 +18,16 @@ import numpy as np
 from ..support.atomic_write import atomic_write, write_text
 from .clock import Clock
 from .events import Events
+from .hours import Hours, on_calendar
 from .labels import Label
+from .periods import NO_PERIODS, Periods
 from .sequences import EventRecord
 from .timeline import Stored, Timeline
 from .views import view_of
 
 FORMAT = "hawkestorch events"
-VERSION = 1
+VERSION = 2
+"""A store with no unobserved periods and no hours is written as version 1, which earlier releases open too."""
 HEADER = "store.json"
 KINDS = {"times": "<f8", "nodes": "<i4", "rows": "<i8", "marks": "<f8"}
 
@@ -39,6 +43,8 @@ def write_store(
     windows: np.ndarray,
     labels: list[Label] | None,
     clock: Clock,
+    unobserved: Periods = NO_PERIODS,
+    hours: Hours | None = None,
 ) -> None:
     """Write `size` rows, which arrive in order with their `sequences`, to a new folder."""
     folder.mkdir()
@@ -67,7 +73,11 @@ def write_store(
     for name, values in ("offsets", offsets), ("windows", windows), ("counts", timeline.totals(num_nodes)):
         with atomic_write(folder / f"{name}.npy") as file:
             np.save(file, values)
-    header = {"format": FORMAT, "version": VERSION, "size": size, "columns": list(files), "ties": timeline.ties()}
+    header = {"format": FORMAT, "version": 1, "size": size, "columns": list(files), "ties": timeline.ties()}
+    if unobserved or hours:
+        with atomic_write(folder / "unobserved.npy") as file:
+            np.save(file, np.column_stack([unobserved.sequences, unobserved.nodes, unobserved.edges]))
+        header |= {"version": VERSION, "hours": hours and {"spans": hours.spans, "weekdays": hours.weekdays}}
     write_text(folder / HEADER, json.dumps(header | {"labels": labels, **clock.to_json()}, indent=1))
 
 
@@ -75,7 +85,7 @@ def open_store(path: str | os.PathLike[str]) -> Events:
     folder = Path(path).expanduser()
     try:
         header = json.loads((folder / HEADER).read_text(encoding="utf-8"))
-        if header["format"] != FORMAT or header["version"] != VERSION:
+        if header["format"] != FORMAT or header["version"] not in (1, VERSION):
             raise NotImplementedError(f"{header['format']} version {header['version']}")
         files, columns = zip(*(_mapped(folder, name, header["size"]) for name in header["columns"]), strict=True)
         arrays = dict(zip(header["columns"], columns, strict=True))
@@ -87,15 +97,32 @@ def open_store(path: str | os.PathLike[str]) -> Events:
         if windows.shape != (len(offsets) - 1, 2) or len(counts) != len(labels or [0]):
             raise ValueError("its arrays disagree")
         stored = Stored(str(folder), len(counts), files)
+        unobserved = NO_PERIODS if header["version"] == 1 else _unobserved(folder, len(windows), len(counts))
+        hours = header.get("hours")
+        hours = hours and Hours(tuple(map(tuple, hours["spans"])), on_calendar(clock), tuple(hours["weekdays"]))
         timeline = Timeline(
-            arrays.pop("times"), arrays.pop("nodes"), offsets, windows[:, 0], windows[:, 1], stored=stored
+            arrays.pop("times"),
+            arrays.pop("nodes"),
+            offsets,
+            windows[:, 0],
+            windows[:, 1],
+            stored=stored,
+            unobserved=unobserved,
         )
         timeline.cache.update({("totals", len(counts)): counts, "ties": int(header["ties"])})
     except NotImplementedError as found:
         raise ValueError(f"{folder} is {found}, and this is {FORMAT} version {VERSION}; upgrade hawkestorch") from None
     except (ValueError, KeyError, TypeError, IndexError, EOFError, FileNotFoundError) as error:
         raise ValueError(f"the event store {folder} is damaged ({error}); convert it again") from None
-    return view_of(EventRecord(timeline, len(counts), labels, clock, arrays))
+    return view_of(EventRecord(timeline, len(counts), labels, clock, arrays, hours=hours))
+
+
+def _unobserved(folder: Path, num_sequences: int, num_nodes: int) -> Periods:
+    periods = Periods.of(*np.load(folder / "unobserved.npy").T)
+    is_known = np.isin(periods.sequences, range(num_sequences)) & np.isin(periods.nodes, range(-1, num_nodes))
+    if not (is_known & (periods.lengths > 0)).all():
+        raise ValueError("its unobserved periods are not of its sequences and nodes")
+    return periods.merged()
 
 
 def _mapped(folder: Path, name: str, size: int) -> tuple[mmap.mmap, np.ndarray]:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import mmap
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .clock import Times
+from .periods import NO_PERIODS, Periods, Watch
 
 BLOCK = 1 << 20
 """Rows handled at a time wherever a whole-array temporary would break constant memory."""
@@ -55,6 +57,7 @@ class Timeline:
     first: int = 0
     stored: Stored | None = None
     marks: np.ndarray | None = None  # [N] from which a pass on a device scales the weights
+    unobserved: Periods = NO_PERIODS  # merged, and by the sequences' numbers in the whole timeline
     cache: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -69,7 +72,7 @@ class Timeline:
 
     def __reduce__(self) -> tuple[type[Timeline], tuple[object, ...]]:
         arrays = (self.times, self.nodes, self.offsets, self.starts, self.ends, self.weights, self.counts)
-        return Timeline, (*arrays, self.first)
+        return Timeline, (*arrays, self.first, None, None, self.unobserved)
 
     @property
     def last(self) -> int:
@@ -78,6 +81,17 @@ class Timeline:
     @property
     def windows(self) -> np.ndarray:
         return np.stack([self.starts, self.ends], 1)
+
+    @cached_property
+    def hidden(self) -> Periods:
+        """The unobserved parts of the windows. They are disjoint, and their sequences count from `first`."""
+        if not self.unobserved:
+            return NO_PERIODS
+        return self.unobserved.disjoint.within(np.arange(self.first, self.last + 1), self.starts, self.ends)
+
+    @cached_property
+    def watch(self) -> Watch:
+        return Watch.of(self.windows, self.hidden)
 
     def slice(self, low: int, high: int) -> Timeline:
         """Rows `low:high` as views, with the sequences from the first row's to the last row's."""

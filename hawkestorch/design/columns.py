@@ -1,9 +1,11 @@
 """The columns of a design matrix. There is a kind for each way of summing over the past: scan, pairs and lags."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
+from ..data.periods import less
 from ..data.timeline import Timeline
 
 
@@ -17,8 +19,28 @@ class Columns(ABC):
 
     @property
     @abstractmethod
-    def costs(self) -> np.ndarray:
+    def whole_costs(self) -> np.ndarray:
         """`[columns]`: the offspring that a unit brings inside the windows."""
+
+    @abstractmethod
+    def hidden_costs(self) -> np.ndarray:
+        """`[1 or targets, groups, M]`: those of them that fall in unobserved periods."""
+
+    @cached_property
+    def costs(self) -> np.ndarray:
+        """`[1 or targets, columns]`: the rest. There is one row unless targets have periods of their own."""
+        if not self.timeline.hidden:
+            return self.whole_costs[None]
+        hidden = self.hidden_costs()
+        return less(self.whole_costs, hidden.reshape(len(hidden), -1)).clip(0)
+
+    def costs_of(self, num_targets: int) -> np.ndarray:
+        """`[targets, columns]`, for the first so many nodes."""
+        return np.broadcast_to(self.costs[:num_targets], (num_targets, len(self.whole_costs)))
+
+    def offspring(self, links: np.ndarray) -> np.ndarray:
+        """`[targets]`: all that `[targets, columns]` values bring while each is observed."""
+        return np.einsum("pc,pc->p", links, self.costs_of(len(links)))
 
     @abstractmethod
     def write(self, rows: np.ndarray, out: np.ndarray) -> None:

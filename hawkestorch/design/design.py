@@ -12,11 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.periods import Watch
 from ..data.timeline import Timeline
 from ..parts.baselines import Baseline
 from ..parts.excitations import Dense, Masked, Matrix
 from ..parts.kernels.exponential import Exponential
 from ..parts.process import Process
+from ..parts.profile import summed
 from ..parts.quantity import Quantity, is_learned, natural
 from .columns import Columns
 
@@ -43,7 +45,7 @@ class Design:
 
     process: Process
     timeline: Timeline  # with the marks' weights as they are now
-    windows: np.ndarray  # for counts, each runs from the bin before its first to its last
+    watch: Watch  # for counts, each window runs from the bin before its first to its last
     links: list[Quantity]  # each `[M, M]` or `[M, M, K]`
     mask: np.ndarray | None
     make_columns: Callable[[], Columns]
@@ -60,7 +62,7 @@ class Design:
         if not isinstance(excitation, Dense | Matrix) or type(excitation) not in (Dense, Masked, Matrix):
             return None
         links = [excitation.value] if process.flags is None else [excitation.value, process.flags.excitation]
-        return Design(process, timeline, timeline.windows, links, excitation.mask, make_columns, background)
+        return Design(process, timeline, timeline.watch, links, excitation.mask, make_columns, background)
 
     @cached_property
     def columns(self) -> Columns:
@@ -149,16 +151,14 @@ class Design:
             shapes = season * shapes if len(shapes) else season
         return cells, shapes
 
-    def cell_costs(self, windows: np.ndarray) -> np.ndarray:
+    def cell_costs(self, watch: Watch) -> np.ndarray:
         """`[M, B]`: the background events that a unit of each entry brings."""
         size = self.process.num_nodes
         if self.profile is not None:
-            running = np.cumsum(self.profile)
-            turns, places = np.divmod(windows.astype(np.int64), len(running))
-            spent = np.diff(turns * running[-1] + running[places]).sum()
             levels = self.baseline.mean_rate().detach().cpu().numpy() if self.holds_baseline else np.ones(size)
-            return spent * levels.astype(float)[:, None]
+            return (summed(self.profile, watch.shifted(1), size) * levels)[:, None]
         if self.holds_baseline:
-            return self.baseline.totals_by_node(windows)[:, None]
-        lengths = np.diff(windows).sum() if self.cells is None else self.baseline.time_in_cells(windows)
-        return np.tile(lengths, (size, 1))
+            return self.baseline.totals_by_node(watch)[:, None]
+        return (
+            watch.durations(size)[:, None] if self.cells is None else watch.by_node(self.baseline.time_in_cells, size)
+        )

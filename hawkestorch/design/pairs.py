@@ -9,6 +9,7 @@ import numpy as np
 
 from ..data.timeline import Timeline, frozen
 from ..ops.cpu.pairs import splines
+from ..ops.hidden import hidden_masses
 from ..ops.reach import PairBlock, Points, Reach
 from ..parts.kernels import Kernel, Spline
 from .columns import Columns
@@ -76,13 +77,16 @@ class SplineColumns(Columns):
         return MassesInWindows(np.flatnonzero(is_whole), cut, masses)
 
     @cached_property
-    def costs(self) -> np.ndarray:
+    def whole_costs(self) -> np.ndarray:
         nodes = self.timeline.nodes
         weights = np.ones(len(nodes)) if self.timeline.weights is None else self.timeline.weights
         whole, cut, masses = self.masses_in_windows()
         costs = np.outer(np.bincount(nodes[whole], weights[whole], self.num_nodes), np.ones(self.kernel.num_components))
         np.add.at(costs, nodes[cut], weights[cut, None] * masses)
         return costs.T.clip(0).ravel()
+
+    def hidden_costs(self) -> np.ndarray:
+        return hidden_masses(self.timeline, self.num_nodes, self.kernel.max_lag, self.kernel.masses_until)
 
     def write(self, rows: np.ndarray, out: np.ndarray) -> None:
         timeline = self.timeline
@@ -115,11 +119,19 @@ class KernelColumns(Columns):
         return np.ones(len(self.timeline)) if self.timeline.weights is None else self.timeline.weights
 
     @cached_property
-    def costs(self) -> np.ndarray:
+    def whole_costs(self) -> np.ndarray:
         kernel = self.kernel
         first, last = _lags_to_windows(self.timeline)
         masses = kernel.on_arrays(kernel.mass_until, last) - kernel.on_arrays(kernel.mass_until, first)
         return np.bincount(self.timeline.nodes, masses * self._weights, self.num_nodes)
+
+    def hidden_costs(self) -> np.ndarray:
+        kernel = self.kernel
+
+        def masses_until(lags: np.ndarray) -> np.ndarray:
+            return kernel.on_arrays(kernel.mass_until, lags)[:, None]
+
+        return hidden_masses(self.timeline, self.num_nodes, kernel.reach(), masses_until)
 
     def _terms(self, reach: Reach) -> Iterator[tuple[PairBlock, np.ndarray]]:
         for block in reach.blocks():

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.periods import Watch
 from .columns import scored_rows
 from .design import Design
 
@@ -19,11 +20,11 @@ class RateSplit(NamedTuple):
     edges: np.ndarray  # [M + 1] of the nodes' rows
     background_totals: np.ndarray  # [M] integrals
     excited_totals: np.ndarray
-    windows: np.ndarray
+    watch: Watch
     is_in_bins: bool
 
     @staticmethod
-    def of(design: Design, windows: np.ndarray) -> "RateSplit":
+    def of(design: Design, watch: Watch) -> "RateSplit":
         values = design.read()
         is_in_bins = design.process.kernel.is_in_bins
         rows, edges, counts = scored_rows(design.timeline, len(values))
@@ -36,8 +37,8 @@ class RateSplit(NamedTuple):
             excited=design.columns.excited(values)[rows],
             edges=edges,
             background_totals=background.totals,
-            excited_totals=values @ design.columns.costs,
-            windows=windows,
+            excited_totals=design.columns.offspring(values),
+            watch=watch,
             is_in_bins=is_in_bins,
         )
 

@@ -10,6 +10,7 @@ import torch
 from ..data.timeline import Timeline, frozen
 from ..ops.cpu.newton import features, working_sets
 from ..ops.cpu.newton.gram import TimelineRows
+from ..ops.hidden import hidden_decay_masses
 from ..parts.kernels.exponential import Exponential
 from ..parts.process import Process
 from .columns import Columns
@@ -56,10 +57,17 @@ class ScanColumns(Columns):
         return ScanColumns(timeline, num_sources, rates, heights[None], (heights / rates)[None])
 
     @cached_property
-    def costs(self) -> np.ndarray:
+    def whole_costs(self) -> np.ndarray:
         rows = rows_of(self.timeline)
         totals = self.timeline.totals(self.num_sources)
         return (self.masses @ [working_sets.link_costs(rows, rate, totals)[0] for rate in self.rates.tolist()]).ravel()
+
+    def hidden_costs(self) -> np.ndarray:
+        hidden = np.zeros(())
+        for rate, masses in zip(self.rates, self.masses.T, strict=True):
+            found = hidden_decay_masses(self.timeline, np.full((1, self.num_sources), rate), self.num_sources)
+            hidden = hidden + masses[:, None] * found[:, :1]
+        return hidden
 
     def _filled(self, rows: np.ndarray, scales: np.ndarray, dtype: type[np.floating]) -> np.ndarray:
         places = np.full(len(self.timeline), -1, np.int32)

@@ -1,14 +1,16 @@
 """The baseline's part in a likelihood, which is the same for every way of summing over the past."""
 
 from collections.abc import Callable
+from itertools import chain
 
-import numpy as np
 from torch import Tensor, nn
 
+from ..data.periods import Watch
 from ..data.shard import Shard
 from ..data.timeline import Timeline
 from ..design.design import Background
 from ..ops.autograd import Varying, sum_of_terms
+from ..ops.likelihood import constant_total
 from ..parts.process import Process
 
 
@@ -25,15 +27,16 @@ def base_rates(process: Process, of_batch: Callable[[Timeline], Tensor]) -> Tens
 
 
 def background_total(process: Process, shard: Shard) -> Tensor | float:
-    """The baseline's integral over all nodes and the shard's windows."""
+    """The baseline's integral over all nodes and the shard's share of the observed time."""
     baseline = process.baseline
     if baseline.is_constant:
-        return baseline.mean_rate().double().sum() * shard.duration
-    return sum_of_terms(baseline.total_terms(shard.windows), learned_in(baseline))
+        return constant_total(baseline.mean_rate(), shard.watch)
+    terms = chain(baseline.total_terms(shard.watch.windows), baseline.missed_terms(shard.watch.missed))
+    return sum_of_terms(terms, learned_in(baseline))
 
 
-def background_of(process: Process, timeline: Timeline, windows: np.ndarray) -> Background:
+def background_of(process: Process, timeline: Timeline, watch: Watch) -> Background:
     """In continuous time."""
     baseline = process.baseline
     rates = baseline.on_arrays(baseline.rate, timeline.times, timeline.nodes % process.num_nodes)
-    return Background(rates, baseline.totals_by_node(windows))
+    return Background(rates, baseline.totals_by_node(watch))

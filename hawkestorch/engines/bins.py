@@ -16,21 +16,23 @@ from ..data.argument_types import Moment, Seed
 from ..data.clock import Clock
 from ..data.count_record import CountRecord, cells_of
 from ..data.counts import require_counts
+from ..data.periods import Watch
 from ..data.shard import Shard, span_of
 from ..data.timeline import Timeline
 from ..data.views import record_of
 from ..design.design import Background
 from ..ops.autograd import sum_of_terms
 from ..ops.cpu.simulation.bins import Rule
+from ..ops.device import constant_on
 from ..ops.every_bin import BinBlock, table_of
 from ..parts.marks import MarkLaw
 from ..parts.overdispersion import log_probabilities
-from ..parts.profile import phase, visits
+from ..parts.profile import phase, summed
 from ..parts.quantity import natural
 from ..simulation.bins import BinState, CountFutures, Replay, require_steps
 from ..simulation.branching import generator
 from ..simulation.futures import Futures
-from .background import learned_in
+from .background import background_total, learned_in
 from .base import Engine, Origins
 
 BLOCK_ENTRIES = 1 << 24
@@ -39,7 +41,6 @@ BLOCK_ENTRIES = 1 << 24
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BinShard(Shard):
     profile: np.ndarray
-    mean_profile: float
     constant: float  # in a Poisson log-likelihood
     whole: CountRecord | None  # if every bin is scored
 
@@ -93,11 +94,10 @@ class BinEngine(Engine[CountRecord]):
     def bin_shard(self, data: CountRecord, rows: Timeline, rank: int, num_ranks: int) -> BinShard:
         return BinShard(
             rows,
-            data.timeline.windows[rank::num_ranks],
+            data.timeline.watch.share(rank, num_ranks),
             rank,
             num_ranks,
             profile=self.profile(data),
-            mean_profile=self.mean_profile(data),
             constant=self.common_terms(data) * (rank == 0),
             whole=None if self.process.overdispersion is None else data,
         )
@@ -117,7 +117,12 @@ class BinEngine(Engine[CountRecord]):
         def term(block: BinBlock) -> Tensor:
             observed = overdispersion.new_tensor(table_of(counts.timeline, block.low, block.high, counts.num_nodes))
             rates = self._background_in(block, shard.profile) + block.excited()
-            return log_probabilities(observed, rates, overdispersion).sum()
+            terms = log_probabilities(observed, rates, overdispersion)
+            if not counts.timeline.hidden:
+                return terms.sum()
+            bins = np.arange(block.low, block.high)[:, None]
+            is_reported = ~counts.timeline.hidden.covers(0, np.arange(counts.num_nodes), bins)
+            return terms[torch.as_tensor(is_reported, device=terms.device)].sum()
 
         learned = learned_in(process.baseline) + [each for each in (*tensors, overdispersion) if each.requires_grad]
         return sum_of_terms((partial(term, block) for block in blocks), learned) + overdispersion.new_zeros(())
@@ -139,8 +144,10 @@ class BinEngine(Engine[CountRecord]):
         return log_probabilities(as_tensor(counts), as_tensor(rates), as_tensor(natural(spread.value))).numpy()
 
     def every_rate(self, counts: CountRecord) -> np.ndarray:
-        """`[bins, M]`, over the window."""
-        return self.rates(counts, np.arange(counts.start, counts.end))
+        """`[bins, M]`, over the window. It is 0 where nothing was reported."""
+        bins = np.arange(counts.start, counts.end)
+        is_reported = ~counts.timeline.hidden.covers(0, np.arange(counts.num_nodes), bins[:, None])
+        return self.rates(counts, bins) * is_reported
 
     def inflation(self, shard: Shard) -> np.ndarray | float:
         """At the count of a typical event's own cell."""
@@ -162,9 +169,13 @@ class BinEngine(Engine[CountRecord]):
         profile = np.ones(1) if process.profile is None else natural(process.profile).astype(float)
         return np.roll(profile, -phase(counts, len(profile))) if len(profile) > 1 else profile
 
-    def mean_profile(self, counts: CountRecord) -> float:
-        profile = self.profile(counts)
-        return float(profile @ visits(counts, len(profile))) / max(len(counts), 1)
+    def background_total(self, shard: BinShard) -> Tensor | float:
+        """With any profile, which goes only with a constant baseline."""
+        process = self.process
+        if process.profile is None:
+            return background_total(process, shard)
+        seasons = summed(shard.profile, shard.watch, process.num_nodes)
+        return process.baseline.mean_rate().double() @ constant_on(seasons, process.device)
 
     def baseline_in(self, bins: Tensor, nodes: Tensor) -> Tensor:
         """The expected background events, apart from any profile."""
@@ -199,9 +210,12 @@ class BinEngine(Engine[CountRecord]):
         rates = self.process.baseline.on_arrays(self.baseline_in, bins, nodes % self.process.num_nodes)
         return rates * profile[bins.astype(np.int64) % len(profile)]
 
-    def background_in_bins(self, cells: Timeline, windows: np.ndarray, profile: np.ndarray, mean: float) -> Background:
-        """`mean` is the profile's, over the windows."""
-        totals = self.process.baseline.totals_by_node(windows) * mean
+    def background_in_bins(self, cells: Timeline, watch: Watch, profile: np.ndarray) -> Background:
+        process = self.process
+        if process.profile is None:
+            totals = process.baseline.totals_by_node(watch)
+        else:
+            totals = process.baseline.expected_counts(0, 1) * summed(profile, watch, process.num_nodes)
         return Background(self._background_at(cells.times, cells.nodes, profile), totals)
 
     def origins(self, data: CountRecord) -> Origins:
@@ -218,7 +232,7 @@ class BinEngine(Engine[CountRecord]):
 
     def log_likelihood_by_node(self, data: CountRecord) -> np.ndarray:
         if self.process.overdispersion is not None:
-            return self.log_probabilities(data.counts, self.every_rate(data)).sum(0)
+            return self.log_probabilities(np.nan_to_num(data.counts), self.every_rate(data)).sum(0)
         values = data.scored_values
         terms = scipy.special.xlogy(values, self.origins(data).rates) - scipy.special.gammaln(values + 1)
         return np.bincount(data.cells.nodes, terms, data.num_nodes) - self.replay(data, data.start, data.end).sums[0]
@@ -246,11 +260,15 @@ class BinEngine(Engine[CountRecord]):
         old = past.timeline
         shares = None if process.flags is None else np.append(past.columns.get("marks", 0 * old.times), marked / counts)
         bins, nodes, counts = map(np.append, (old.times, old.nodes, past.values), (bins, nodes, counts))
+        window = (past.end, last)
         return past.with_cells(
-            cells_of(bins, nodes, counts, shares, (past.end, last), process.num_nodes, past.given_labels)
+            cells_of(bins, nodes, counts, shares, window, process.num_nodes, past.given_labels, old.unobserved)
         )
 
     def futures(self, history: CountRecord, horizon: float, marks: MarkLaw | None = None) -> Futures:
         if marks is not None:
             raise ValueError("marks is only for a model with a mark_effect")
-        return CountFutures(self.state(history, history.end), history, horizon)
+        futures = CountFutures(self.state(history, history.end), history, horizon)
+        if history.cells.hours is not None:
+            futures.keep_to(history.cells.hours)
+        return futures

@@ -145,7 +145,8 @@ class QuakeEngine(EtasEngine):
             return (factor + shape.sum()) * math.nan
         base = self.base_at(shard.events.timeline.times[shard.catalog.rows])
         densities = shard.background.densities
-        offspring = self.offspring_by_cdf(shard, shard.marks, self._shares_inside(shard))
+        shares = self._shares_inside(shard)
+        offspring = self.offspring_by_cdf(shard, shard.marks, shares) - self.hidden_by_cdf(shard, shares)
         if self.backend_in_use() == "triton":
             rates = base * base.new_tensor(densities) + factor * self._sums_on_device(shard, shape)
             return rates.log().sum() - background_total(self.process, shard) - offspring
@@ -255,7 +256,9 @@ class QuakeEngine(EtasEngine):
         weights = smoothed.normals[:, 3]
         for _ in range(_MOST_TURNS):
             if published is not None:
-                rates = np.full(len(rates), published * (smoothed.masses(region) @ weights) / events.duration)
+                rates = np.full(
+                    len(rates), published * (smoothed.masses(region) @ weights) / events.timeline.watch.duration
+                )
             moved = rates * densities / (rates * densities + excited)
             change = np.abs(moved - weights).max()
             weights[:] = moved
@@ -271,7 +274,7 @@ class QuakeEngine(EtasEngine):
         """A model that was given all its values, but no weights, takes them from the first catalog that it scores."""
         smoothed = self.spread.smoothed
         if smoothed is not None and smoothed.learned is None:
-            smoothed.place(events.columns["locations"], events.duration, self.spread.polygon)
+            smoothed.place(events.columns["locations"], events.timeline.watch.duration, self.spread.polygon)
             heights = smoothed.heights(events.columns["locations"], self.spread.polygon)
             self._settle_background(events, heights, smoothed.published_rate)
 

@@ -80,7 +80,7 @@ class OmoriEngine(EtasEngine):
     def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> MixtureShard:
         shard = super().shard(data, rank, num_ranks)
         timeline = data.timeline
-        if num_ranks > 1 or timeline.stored:
+        if num_ranks > 1 or timeline.stored or timeline.hidden:
             return shard
         opening = timeline.search(np.arange(len(timeline.starts)), timeline.starts)
         places = np.stack([opening, timeline.offsets[1:]], 1).ravel()

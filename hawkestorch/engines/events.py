@@ -24,6 +24,7 @@ from ..ops.autograd import sum_of_terms
 from ..ops.backends import resolve_for_pairs
 from ..ops.device import held_on, upload
 from ..ops.device_pairs import Kind
+from ..ops.hidden import HiddenPairs, hidden_pairs
 from ..ops.reach import Points
 from ..ops.scan import ScanKernel
 from ..parts.marks import MarkLaw
@@ -126,7 +127,21 @@ class EventEngine(Engine[EventRecord]):
         background = baseline.on_arrays(baseline.integral, starts[events.sequences], events.times, events.nodes)
         total = baseline.on_arrays(baseline.integral, starts[:, None], ends[:, None], np.arange(events.num_nodes))
         offspring = self.offspring_until(events)[events.scored] - at_start[events.sequences, events.nodes]
-        return background + offspring, total + at_end - at_start
+        within = background + offspring
+        totals = total + at_end - at_start
+        return self._without_hidden(events, within, totals) if events.timeline.hidden else (within, totals)
+
+    def _without_hidden(
+        self, events: EventRecord, within: np.ndarray, totals: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A node's clock stands still while it is not observed."""
+        baseline = self.process.baseline
+        hidden = events.timeline.hidden.for_each_node(events.num_nodes)
+        edges = Points(hidden.sequences.repeat(2), hidden.edges.ravel(), hidden.nodes.repeat(2))
+        lost = baseline.on_arrays(baseline.integral, hidden.starts, hidden.ends, hidden.nodes)
+        lost = lost + np.diff(self.offspring_until(events, edges))[::2]
+        np.subtract.at(totals, (hidden.sequences, hidden.nodes), lost)
+        return within - hidden.sums_before(lost, events.sequences, events.nodes, events.times), totals
 
     def log_likelihood_by_node(self, data: EventRecord) -> np.ndarray:
         return (
@@ -156,8 +171,37 @@ class EventEngine(Engine[EventRecord]):
             return masses @ process.excitation.offspring_by_source().double()[sources]
 
         terms: Iterator[partial[Tensor]] = (partial(term, low) for low in range(0, len(shard.timeline), POINTS))
-        learned = learned_in(process.excitation, process.kernel, process.marks)
-        return sum_of_terms(terms, [*learned, shares] if shares is not None and shares.requires_grad else learned)
+        return sum_of_terms(terms, self._learned_with(shares))
+
+    def hidden_by_cdf(self, shard: Shard, shares: Tensor | None = None) -> Tensor | float:
+        """Those of `offspring_by_cdf` that fall in unobserved periods, from the rows that reach them."""
+        process = self.process
+        timeline = shard.timeline
+        if not timeline.hidden:
+            return 0.0
+        to_device = partial(torch.as_tensor, device=process.device)
+
+        def term(pairs: HiddenPairs) -> Tensor:
+            masses = self.masses_until(pairs.last_lags) - self.masses_until(pairs.first_lags)
+            matrix = process.excitation.matrix().double()
+            links = torch.cat([matrix, matrix.sum(0, keepdim=True)])  # the last target is all of them
+            sources = to_device(timeline.nodes[pairs.rows]).long()
+            offspring = (links[to_device(pairs.targets), sources] * masses.to(process.device)).sum(1)
+            if process.marks is not None and shard.marks is not None:
+                offspring = offspring * process.marks.weight(to_device(shard.marks[pairs.rows]))
+            return offspring.sum() if shares is None else offspring @ shares[to_device(pairs.rows)]
+
+        terms = (partial(term, pairs) for pairs in hidden_pairs(timeline, process.kernel.reach()))
+        return sum_of_terms(terms, self._learned_with(shares))
+
+    def masses_until(self, lags: np.ndarray) -> Tensor:
+        """`[lags, K]`, of the kernel's components."""
+        kernel = self.process.kernel
+        return kernel.mass_until(kernel.tensor_of(lags))[:, None]
+
+    def _learned_with(self, shares: Tensor | None) -> list[Tensor]:
+        learned = learned_in(self.process.excitation, self.process.kernel, self.process.marks)
+        return [*learned, shares] if shares is not None and shares.requires_grad else learned
 
     def empty_state(self, longest_lag: float) -> EventState:
         """With no past. It holds for lags up to `longest_lag`."""
@@ -241,8 +285,12 @@ class EventEngine(Engine[EventRecord]):
     def futures(self, history: EventRecord, horizon: float, marks: MarkLaw | None = None) -> Futures:
         simulator = self.simulator_for_counts(marks, history)
         if isinstance(simulator, ThinningSimulator):
-            return ThinningFutures(simulator, simulator.states_at_ends(history), horizon)
-        return HistoryFutures(self, simulator, history, horizon)
+            futures: Futures = ThinningFutures(simulator, simulator.states_at_ends(history), horizon)
+        else:
+            futures = HistoryFutures(self, simulator, history, horizon)
+        if history.hours is not None:
+            futures.keep_to(history.hours)
+        return futures
 
 
 class HistoryFutures(BranchingFutures):

@@ -16,7 +16,7 @@ from ..data.shard import Shard
 from ..ops import rates_at
 from ..ops.autograd import sum_log_rates
 from ..ops.cpu.scan.many_decays import FROM_DECAYS
-from ..ops.likelihood import expected_offspring, planned_pass
+from ..ops.likelihood import expected_offspring, hidden_offspring, planned_pass
 from ..ops.reach import Points
 from ..ops.scan import ScanKernel
 from ..parts.excitations import Factors
@@ -57,7 +57,7 @@ class MixtureEngine(ScanEngine):
         if self.backend_in_use() == "triton":  # whose kernel takes each exponential's mass directly
             offspring: Tensor | float = expected_offspring(sweep, kernel, None)
         else:
-            offspring = self.offspring_by_cdf(shard, shard.marks)
+            offspring = self.offspring_by_cdf(shard, shard.marks) - hidden_offspring(sweep, kernel)
         return sum_log_rates(sweep, base, kernel) - background_total(self.process, shard) - offspring
 
     @torch.no_grad()

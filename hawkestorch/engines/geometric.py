@@ -22,7 +22,7 @@ from ..ops.every_bin import BinBlock, decayed_blocks
 from ..ops.likelihood import excited_terms
 from ..ops.rates_at import by_source_at
 from ..ops.scan import ScanKernel
-from .background import background_total, base_rates
+from .background import base_rates
 from .bins import BinEngine, BinShard
 from .work import Work, per_pair_work, scan_work
 
@@ -30,9 +30,10 @@ from .work import Work, per_pair_work, scan_work
 class GeometricEngine(BinEngine):
     def _sources(self, counts: CountRecord) -> tuple[Timeline, np.ndarray]:
         """The scan's rows, and where the cells are among them. An event's mass runs to the last bin's number."""
-        cells = counts.timeline
+        cells, shares, places = counts.sources
+        assert cells.weights is not None and cells.counts is not None
         has_flags = self.process.flags is not None
-        marked = counts.values * counts.columns["marks"] if has_flags and counts.is_marked else np.zeros(0)
+        marked = cells.weights * shares if has_flags and shares is not None else np.zeros(0)
         if has_flags and not counts.is_marked and len(cells):
             warnings.warn(
                 "The model has mark_excitation, but the counts have no marks; none is taken as marked", stacklevel=4
@@ -43,8 +44,8 @@ class GeometricEngine(BinEngine):
             for values, extra in (
                 (cells.times, cells.times[twins]),
                 (cells.nodes, cells.nodes[twins] + counts.num_nodes),
-                (counts.values, marked[twins]),
-                (counts.values * cells.in_window(), 0),
+                (cells.weights, marked[twins]),
+                (cells.counts * cells.in_window(), 0),
                 (np.ones(len(cells), bool), False),
             )
         )
@@ -56,8 +57,9 @@ class GeometricEngine(BinEngine):
             ends=np.array([counts.end - 1]),
             weights=weights,
             counts=scored,
+            unobserved=cells.unobserved.moved(shift=-1),
         )
-        return timeline, np.flatnonzero(own)
+        return timeline, np.flatnonzero(own)[places]
 
     def _scan_kernel(self) -> tuple[ScanKernel, Tensor]:
         """And the offspring that its amplitudes stand for."""
@@ -82,7 +84,7 @@ class GeometricEngine(BinEngine):
         base = base_rates(self.process, partial(self._baseline_at, shard.profile))
         kernel, excitation = self._scan_kernel()
         scored = excited_terms(shard, base, kernel, excitation, self.backend, self.batch_size)
-        return scored - background_total(self.process, shard) * shard.mean_profile + shard.constant
+        return scored - self.background_total(shard) + shard.constant
 
     def work_on_gpu(self, num_events: int) -> Work | None:
         process = self.process
@@ -100,7 +102,7 @@ class GeometricEngine(BinEngine):
             process,
             timeline,
             make_columns=partial(ScanColumns.of, process, timeline, np.inf),
-            background=partial(self.background_in_bins, timeline, shard.windows, shard.profile, shard.mean_profile),
+            background=partial(self.background_in_bins, timeline, shard.watch, shard.profile),
         )
         return design and replace(design, profile=shard.profile, constant=shard.constant)
 

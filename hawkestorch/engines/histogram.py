@@ -1,7 +1,7 @@
 """Histogram kernels: a matrix product over each occupied bin's lagged counts."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..design.lags import LagColumns
 from ..ops.every_bin import BinBlock, lagged_blocks
 from ..ops.lagged import Lagged, lagged_counts
 from ..parts.kernels.histogram import Histogram
-from .background import background_total, learned_in
+from .background import learned_in
 from .bins import BinEngine, BinShard
 
 
@@ -39,13 +39,13 @@ class LaggedEngine(BinEngine):
         return (self.process.excitation.matrix() * kernel.shares() if kernel.held else kernel.offspring()).double()
 
     def shard(self, data: CountRecord, rank: int = 0, num_ranks: int = 1) -> LaggedShard:
-        cells = data.timeline
+        cells = data.sources.timeline
         lagged = Lagged(cells, data.num_nodes, self.kernel.max_lag, rank, num_ranks)
         return LaggedShard(**vars(self.bin_shard(data, cells, rank, num_ranks)), lagged=lagged)
 
     def excited_blocks(self, counts: CountRecord, start: int, end: int) -> tuple[Iterator[BinBlock], list[Tensor]]:
         offspring = self._offspring()
-        return lagged_blocks(counts.timeline, start, end, offspring), [offspring]
+        return lagged_blocks(counts.sources.timeline, start, end, offspring), [offspring]
 
     def poisson_log_likelihood(self, shard: BinShard) -> Tensor:
         assert isinstance(shard, LaggedShard)
@@ -55,21 +55,21 @@ class LaggedEngine(BinEngine):
             return self.baseline_in(bins, nodes) * bins.new_tensor(profile)[bins.long() % len(profile)]
 
         terms = shard.lagged.terms(background, learned_in(self.process.baseline), self._offspring())
-        return terms - background_total(self.process, shard) * shard.mean_profile + shard.constant
+        return terms - self.background_total(shard) + shard.constant
 
     def design(self, shard: Shard) -> Design | None:
         if self.kernel.held:
             return None
         assert isinstance(shard, BinShard)
-        cells = replace(shard.timeline, counts=shard.timeline.weights)
+        cells = shard.timeline
         return Design(
             self.process,
             cells,
-            cells.windows - 1,
+            cells.watch.shifted(-1),
             links=[self.kernel.offspring],
             mask=None,
             make_columns=partial(LagColumns, cells, self.process.num_nodes, self.kernel.max_lag),
-            background=partial(self.background_in_bins, cells, shard.windows, shard.profile, shard.mean_profile),
+            background=partial(self.background_in_bins, cells, shard.watch, shard.profile),
             profile=shard.profile,
             constant=shard.constant,
         )
@@ -85,6 +85,8 @@ class LaggedEngine(BinEngine):
         gains = self._offspring().cpu().numpy()
         parts = np.zeros((len(rows), 2, counts.num_nodes))
         for block in np.array_split(np.arange(len(rows)), 1 + len(rows) * gains[0].size // 2**21):
-            lagged = lagged_counts(cells, cells.times[rows[block]], counts.num_nodes, self.kernel.max_lag)
+            lagged = lagged_counts(
+                counts.sources.timeline, cells.times[rows[block]], counts.num_nodes, self.kernel.max_lag
+            )
             parts[block, 0] = (lagged * gains[cells.nodes[rows[block]]]).sum(2)
         return parts

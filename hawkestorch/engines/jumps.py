@@ -77,7 +77,8 @@ class JumpEngine(ScanEngine):
         def timeline(target: int) -> Timeline:
             sources = np.insert((old.nodes - target) % size, places, size + np.arange(len(places)) % size)
             weights = None if jumps is None else np.insert(jumps[:, target], places, 1)
-            return Timeline(times, sources, offsets, starts, ends, weights=weights)
+            unobserved = old.unobserved.of_node(target).moved(shift=-opened)
+            return Timeline(times, sources, offsets, starts, ends, weights=weights, unobserved=unobserved)
 
         return map(timeline, range(size)), np.flatnonzero(np.insert(np.ones(len(old), bool), places, False))
 
@@ -91,8 +92,8 @@ class JumpEngine(ScanEngine):
         return kernels
 
     def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> JumpShard:
-        windows = data.windows[rank::num_ranks]
-        parts = [Shard(part_of(each, rank, num_ranks), windows, rank, num_ranks) for each in self._timelines(data)[0]]
+        watch = data.timeline.watch.share(rank, num_ranks)
+        parts = [Shard(part_of(each, rank, num_ranks), watch, rank, num_ranks) for each in self._timelines(data)[0]]
         moments = self.jumps.moments_of(data) if isinstance(self.jumps, GammaJumps) and rank == 0 else None
         return JumpShard(**vars(parts[0]), by_target=parts, moments=moments, openings=data.openings)
 

@@ -36,7 +36,7 @@ def pair_shard(engine: EventEngine, data: EventRecord, rank: int, num_ranks: int
     shard = Shard.of(data, rank, num_ranks)
     return PairShard(
         replace(shard.timeline),  # with a cache of its own, since what it holds on a device is this model's
-        shard.windows,
+        shard.watch,
         rank,
         num_ranks,
         marks=None if marks is None else marks[span_of(len(marks), rank, num_ranks)],
@@ -53,7 +53,7 @@ def pairs_design(process: Process, shard: PairShard, columns_of: Callable[[Timel
         process,
         timeline,
         make_columns=partial(columns_of, timeline),
-        background=partial(background_of, process, timeline, shard.windows),
+        background=partial(background_of, process, timeline, shard.watch),
     )
 
 
@@ -111,7 +111,8 @@ class PairsEngine(EventEngine):
             return base.double().index_add(0, to_device(block.owners), terms).log().sum()
 
         logs = sum_of_terms((partial(log_rates, block) for block in reach.blocks()), learned_in(process))
-        total = logs - background_total(self.process, shard) - self.offspring_by_cdf(shard, shard.marks)
+        offspring = self.offspring_by_cdf(shard, shard.marks) - self.hidden_by_cdf(shard)
+        total = logs - background_total(self.process, shard) - offspring
         return torch.as_tensor(total, dtype=torch.float64, device=process.device)
 
     def design(self, shard: Shard) -> Design | None:

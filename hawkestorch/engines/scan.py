@@ -93,7 +93,7 @@ class ScanEngine(EventEngine):
             process,
             timeline,
             make_columns=lambda: ScanColumns.of(process, timeline, longest_lag_in(timeline)),
-            background=partial(background_of, process, shard.timeline, shard.windows),
+            background=partial(background_of, process, shard.timeline, shard.watch),
         )
 
     def baseline_at(self, batch: Timeline) -> Tensor:
@@ -198,6 +198,7 @@ def _with_twins(timeline: Timeline, least: float, num_sources: int) -> Timeline:
         weights=weights,
         first=timeline.first,
         marks=timeline.marks.repeat(2),
+        unobserved=timeline.unobserved,
     )
 
 

@@ -103,7 +103,7 @@ class SplineEngine(EventEngine):
             return _HeldTensors(
                 times=upload(shard.reach.times, device),
                 nodes=upload(shard.reach.nodes, device),
-                costs=upload(shard.columns.costs, device),
+                costs=upload(shard.columns.whole_costs, device),
                 pieces=upload(kernel.pieces(kernel.bumps), device),
                 max_lag=upload(np.array(kernel.max_lag), device),
             )
@@ -123,8 +123,11 @@ class SplineEngine(EventEngine):
         else:
             logs = _LogRates.apply(shard, base, curves, base.new_zeros(0) if weights is None else weights)
         costs = held.costs if weights is None else self._weighted_costs(shard, weights)
-        offspring = matrix.sum(0).T.flatten() @ costs
-        return logs - background_total(self.process, shard) - offspring * (shard.rank == 0)
+        offspring = matrix.sum(0).T.flatten() @ costs * (shard.rank == 0) - self.hidden_by_cdf(shard)
+        return logs - background_total(self.process, shard) - offspring
+
+    def masses_until(self, lags: np.ndarray) -> Tensor:
+        return torch.from_numpy(self.kernel.masses_until(lags))
 
     def _sums_on_device(self, shard: SplineShard) -> PairSums:
         kernel = self.kernel
@@ -136,7 +139,7 @@ class SplineEngine(EventEngine):
         return held_on(shard.timeline, device, ("pairs", kernel.num_knots), uploaded)
 
     def _weighted_costs(self, shard: SplineShard, weights: Tensor) -> Tensor:
-        """As `SplineColumns.costs`, and differentiable in the weights."""
+        """As `SplineColumns.whole_costs`, and differentiable in the weights."""
         device = weights.device
 
         def uploaded() -> list[Tensor]:

@@ -151,7 +151,7 @@ class ETAS(ModelInSpace):
         super()._observe(data)
         if self.spread is not None:
             lowest = float(self.estimates()["min_mark"] - self.estimates()["mark_reference"])
-            self.spread.observe(data.columns["locations"], data.duration, lowest)
+            self.spread.observe(data.columns["locations"], data.timeline.watch.duration, lowest)
             if not len(self.engine.targets(data)):
                 raise ValueError("no event in the window lies inside the region; check the order of the coordinates")
 

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..data.timeline import Timeline
-from .device import free_devices, reweighed, stream
+from .device import free_devices, reweighed, stream, upload
+from .hidden import hidden_decay_masses
 from .scan import Backend, ScanKernel, Sparsity, State
 
 _FITTING_SIZE = "the batch size that fits in memory"
@@ -41,6 +43,14 @@ class Pass:
         size = min(self.batch_size, self.timeline.cache.get(_FITTING_SIZE, self.batch_size))
         for batch in stream(self.timeline, size, device):
             yield batch if self.weight is None else reweighed(batch, device, self.weight)
+
+    def weighed_on_cpu(self, device: torch.device) -> Timeline:
+        """With the weights that the batches have on `device`."""
+        timeline = self.timeline
+        if self.weight is None or timeline.marks is None:
+            return timeline
+        weights = self.weight(upload(timeline.marks, device)).cpu().numpy()
+        return replace(timeline, weights=weights if timeline.weights is None else timeline.weights * weights)
 
     def within_memory(self, run: Callable[[], Tensor]) -> Tensor:
         """If the device runs out of memory, try again with batches of half the size, which later passes keep."""
@@ -197,6 +207,20 @@ class _KernelMass(torch.autograd.Function):
         return None, (_guarded(slope, mass) * upstream).sum_to_size(decay.shape).to(decay.dtype), None
 
 
+class _HiddenMass(_KernelMass):
+    @staticmethod
+    def forward(ctx: Any, sweep: Pass, decay: Tensor, shape: tuple[int, int]) -> Tensor:  # type: ignore[override]
+        num_targets, num_sources = shape
+        rates = decay.detach().double().cpu().numpy()
+        rates = np.broadcast_to(rates, (len(rates) if rates.ndim == 3 else 1, num_sources, rates.shape[-1]))
+        timeline = sweep.weighed_on_cpu(decay.device)
+        found = [hidden_decay_masses(timeline, each, num_targets) for each in rates.transpose(2, 0, 1)]
+        masses, slopes, _ = np.stack(found, -1).swapaxes(0, 1)
+        mass = upload(masses, decay.device)
+        ctx.save_for_backward(mass, upload(slopes / rates, decay.device), decay)
+        return mass
+
+
 class _SumOfTerms(Precomputed):
     @staticmethod
     def forward(ctx: Any, terms: Iterable[Callable[[], Tensor]], *parameters: Tensor) -> Tensor:
@@ -224,6 +248,11 @@ def sum_log_rates(sweep: Pass, base: Tensor | Varying, kernel: ScanKernel) -> Te
 def kernel_mass(sweep: Pass, decay: Tensor, num_sources: int) -> Tensor:
     """The offspring that each source's events would have inside the windows at an excitation of 1: `[G, Q, K]`."""
     return sweep.within_memory(lambda: _KernelMass.apply(sweep, decay, num_sources))
+
+
+def hidden_mass(sweep: Pass, kernel: ScanKernel) -> Tensor:
+    """The part of `kernel_mass` that falls in unobserved periods: `[1 or P, Q, K]`."""
+    return _HiddenMass.apply(sweep, kernel.decay, (len(kernel.amplitude), kernel.num_sources))
 
 
 def sum_of_terms(terms: Iterable[Callable[[], Tensor]], parameters: Sequence[Tensor]) -> Tensor | float:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..data.timeline import Timeline
+from ..data.periods import Periods
+from ..data.timeline import Timeline, frozen
 from ..support.threads import THREAD_ROWS, in_turns
 from .autograd import Precomputed, keep
 from .cpu.inhibition import exponentials, splines
@@ -33,10 +34,18 @@ class Pass(ABC):
     def speeds(self, values: np.ndarray) -> np.ndarray:
         """`[K]`: about one over each component's length."""
 
-    def rows(self) -> exponentials.SignedRows:
+    def rows(self, target: int) -> exponentials.SignedRows:
         line = self.timeline
         line.verify()
-        return exponentials.SignedRows(line.times, line.nodes, line.offsets, line.starts, line.ends)
+        sequences = np.arange(len(line.starts) + 1)
+        if not line.hidden:
+            return exponentials.SignedRows(line.times, line.nodes, line.offsets, line.starts, line.ends, sequences)
+        owners, spans = line.hidden.outside(Periods.of(sequences[:-1], target, line.starts, line.ends))
+        starts = frozen(spans.starts, float)
+        ends = frozen(spans.ends, float)
+        return exponentials.SignedRows(
+            line.times, line.nodes, line.offsets, starts, ends, owners.searchsorted(sequences)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +57,7 @@ class DecayPass(Pass):
     ) -> tuple[float, np.ndarray]:
         slopes = np.empty(len(values))
         value = exponentials.scan_target(
-            self.rows(), target, values.copy(), self.num_decays, self.scale, least, slopes, clocks
+            self.rows(target), target, values.copy(), self.num_decays, self.scale, least, slopes, clocks
         )
         return value, slopes
 
@@ -67,7 +76,7 @@ class CurvePass(Pass):
         curves = np.tensordot(values[1:].reshape(-1, len(self.bumps)), self.bumps, 1)
         slopes = np.zeros_like(curves)
         value, by_baseline = splines.scan_target(
-            self.rows(), target, values[0], self.knots, curves, self.scale, least, slopes, clocks
+            self.rows(target), target, values[0], self.knots, curves, self.scale, least, slopes, clocks
         )
         return value, np.append(by_baseline, np.einsum("qid,kid->qk", slopes, self.bumps))
 

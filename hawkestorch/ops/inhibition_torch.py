@@ -55,7 +55,7 @@ def log_likelihood(
         for sequence in range(len(timeline.starts)):
             decay = own.detach()[:, None, -num_decays:]
             carried = decay.new_zeros(2, len(own), len(values), num_decays)
-            for gaps, sources, widths, counted in _batches(timeline, sequence, size, own.device):
+            for gaps, sources, widths, counted in _batches(timeline, sequence, targets, size, own.device):
                 nodes = torch.arange(len(values), device=own.device)
                 arrivals = carried.new_zeros(len(gaps), *carried.shape)
                 arrivals[:, 0] = (sources[:, None] == nodes)[:, None, :, None]
@@ -72,15 +72,19 @@ def log_likelihood(
     )
 
 
-def _batches(timeline: Timeline, sequence: int, size: int, device: torch.device) -> Iterator[tuple[Tensor, ...]]:
+def _batches(
+    timeline: Timeline, sequence: int, targets: range, size: int, device: torch.device
+) -> Iterator[tuple[Tensor, ...]]:
     """Steps in time: the gap before each, the source that then arrives, the width of the stretch after it that is
-    integrated, and the node that is scored at it; −1 for none.
+    integrated for each target, and the node that is scored at it; −1 for none.
 
     An event is scored in a step of its own, before all arrivals of its instant. A batch's first step has no gap.
     """
     low, high = timeline.offsets[sequence : sequence + 2]
     start = timeline.starts[sequence]
     end = timeline.ends[sequence]
+    hidden = timeline.hidden
+    edges = hidden[hidden.sequences == sequence].edges
     now = min(timeline.times[low], start) if high > low else start
     while True:
         stop = min(low + size, high)
@@ -89,13 +93,15 @@ def _batches(timeline: Timeline, sequence: int, size: int, device: torch.device)
         times = timeline.times[low:stop]
         nodes = timeline.nodes[low:stop]
         until = end if stop == high else timeline.times[stop]
-        steps = np.concatenate([[now, np.clip(start, now, until)], times, times, [until]])
+        cuts = np.append([now, np.clip(start, now, until)], edges[(edges > now) & (edges < until)])
+        steps = np.concatenate([cuts, times, times, [until]])
         none = np.full(len(times), -1)
-        sources = np.concatenate([[-1, -1], none, nodes, [-1]])
-        counted = np.concatenate([[-1, -1], np.where(times >= start, nodes, -1), none, [-1]])
+        sources = np.concatenate([np.full(len(cuts), -1), none, nodes, [-1]])
+        counted = np.concatenate([np.full(len(cuts), -1), np.where(times >= start, nodes, -1), none, [-1]])
         order = np.argsort(steps, kind="stable")
         gaps = np.diff(steps[order], prepend=now)
-        widths = np.append(gaps[1:], 0) * (steps[order] >= start)
+        is_observed = (steps[order, None] >= start) & ~hidden.covers(sequence, np.array(targets), steps[order, None])
+        widths = np.append(gaps[1:], 0)[:, None] * is_observed
         yield tuple(torch.as_tensor(each, device=device) for each in (gaps, sources[order], widths, counted[order]))
         if stop == high:
             return
@@ -112,10 +118,10 @@ def _of_batch(values: Tensor, states: Tensor, widths: Tensor, is_scored: Tensor,
     terms = decay * (sums[:, 0] - (decay - decay.detach()) * sums[:, 1])  # [steps, targets, K]
     logs = _log_rates((baseline + terms.sum(2))[is_scored], scale).sum()
 
-    steps, targets = (widths[:, None] > 0).expand(is_scored.shape).nonzero().T
+    steps, targets = (widths > 0).nonzero().T
     drives = _Drives(baseline[targets], terms[steps, targets], decay[targets])
     with torch.no_grad():
-        linear, curved = _stretches(drives, widths[steps], scale)
+        linear, curved = _stretches(drives, widths[steps, targets], scale)
     return logs - _linear_integral(drives, linear) - (_panel_integral(scale, drives, curved) if scale else 0)
 
 

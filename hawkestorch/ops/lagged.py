@@ -10,6 +10,7 @@ from torch import Tensor
 from ..data.shard import span_of
 from ..data.timeline import Timeline
 from .autograd import sum_of_terms
+from .hidden import hidden_masses
 
 _BATCH_ENTRIES = 1 << 21
 _KEPT_ENTRIES = 1 << 25
@@ -38,6 +39,11 @@ def lagged_totals(cells: Timeline, num_nodes: int, max_lag: int) -> np.ndarray:
     )
 
 
+def hidden_totals(cells: Timeline, num_nodes: int, max_lag: int) -> np.ndarray:
+    """`[1 or M, lag − 1, source]`: the same over the bins that were not reported."""
+    return hidden_masses(cells, num_nodes, max_lag, lambda lags: 1.0 * (lags[:, None] > np.arange(1, max_lag + 1)))
+
+
 class Lagged:
     """One rank's occupied bins. Their lagged counts are kept between passes if they are small."""
 
@@ -46,7 +52,8 @@ class Lagged:
         self.shape = (num_nodes, max_lag)
         bins = np.unique(cells.times[cells.in_window()])
         self.bins = bins[span_of(len(bins), rank, num_ranks)]
-        self.totals = lagged_totals(cells, num_nodes, max_lag) * (rank == 0)
+        totals = lagged_totals(cells, num_nodes, max_lag) - hidden_totals(cells, num_nodes, max_lag).swapaxes(1, 2)
+        self.totals = totals * (rank == 0)  # [1 or M, source, lag − 1]
         self.kept: dict[tuple[int, torch.device], tuple[Tensor, ...]] = {}
 
     def terms(self, baseline: Callable[[Tensor, Tensor], Tensor], learned: list[Tensor], amplitude: Tensor) -> Tensor:
@@ -62,7 +69,7 @@ class Lagged:
 
         terms: Iterator[partial[Tensor]] = (partial(term, low) for low in range(0, len(self.bins), step))
         scored = sum_of_terms(terms, [*learned, amplitude] if amplitude.requires_grad else list(learned))
-        return scored - (amplitude.sum(0) * amplitude.new_tensor(self.totals)).sum()
+        return scored - (amplitude.sum_to_size(self.totals.shape) * amplitude.new_tensor(self.totals)).sum()
 
     def _batch(self, low: int, size: int, device: torch.device) -> tuple[Tensor, ...]:
         batch = self.kept.get((low, device))
@@ -70,7 +77,8 @@ class Lagged:
             bins = self.bins[low : low + size]
             cells = self.cells
             assert cells.counts is not None
-            rows = slice(*np.searchsorted(cells.times, [bins[0], bins[-1] + 1]))
+            rows = np.arange(*np.searchsorted(cells.times, [bins[0], bins[-1] + 1]))
+            rows = rows[cells.counts[rows] > 0]
             lagged = lagged_counts(cells, bins, *self.shape).reshape(len(bins), -1)
             arrays = (
                 lagged,

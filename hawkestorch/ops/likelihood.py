@@ -2,16 +2,19 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..data.events import Events, require_events
+from ..data.periods import Watch
 from ..data.shard import Shard
 from ..data.views import record_of
 from ..support.arguments import as_floats, require
-from .autograd import Pass, Varying, kernel_mass, sum_log_rates
+from .autograd import Pass, Varying, hidden_mass, kernel_mass, sum_log_rates
 from .backends import plan
+from .device import constant_on
 from .exchange import state_before
 from .scan import ScanKernel
 
@@ -65,7 +68,15 @@ def log_likelihood(
     scored = excited_terms(
         Shard.of(record), baseline, ScanKernel(excitation * decay, decay), excitation, backend, batch_size
     )
-    return (scored - baseline.double().sum() * events.duration).to(dtype)
+    return (scored - constant_total(baseline, record.timeline.watch)).to(dtype)
+
+
+def constant_total(rates: Tensor, watch: Watch) -> Tensor:
+    """The events that `[M]` constant rates bring while they are observed, in float64."""
+    if not watch.missed:
+        return rates.double().sum() * watch.duration
+    missed = np.bincount(watch.missed.nodes, watch.missed.lengths, len(rates))
+    return rates.double() @ constant_on(watch.duration - missed, rates.device)
 
 
 def _check_signs(**parameters: Tensor) -> None:
@@ -108,12 +119,23 @@ def planned_pass(
 
 
 def expected_offspring(sweep: Pass, kernel: ScanKernel, excitation: Tensor | None) -> Tensor:
-    """Inside the windows. `excitation` is as for `excited_terms`."""
-    excitation = kernel.amplitude / kernel.decay if excitation is None else excitation
+    """In the observed parts of the windows. `excitation` is as for `excited_terms`."""
     mass = kernel_mass(sweep, kernel.decay, kernel.num_sources)
+    return _offspring_of(mass - hidden_mass(sweep, kernel) if sweep.timeline.hidden else mass, kernel, excitation)
+
+
+def hidden_offspring(sweep: Pass, kernel: ScanKernel) -> Tensor | float:
+    """In their unobserved parts."""
+    return _offspring_of(hidden_mass(sweep, kernel), kernel, None) if sweep.timeline.hidden else 0.0
+
+
+def _offspring_of(mass: Tensor, kernel: ScanKernel, excitation: Tensor | None) -> Tensor:
+    """`mass` is `[1 or P, Q, K]`."""
+    excitation = kernel.amplitude / kernel.decay if excitation is None else excitation
     if kernel.factor is not None:
         mass = kernel.factor.double().T @ mass
     if kernel.sparsity is not None:
-        return (excitation * mass[0, kernel.sparsity.sources]).sum()
-    offspring = excitation if kernel.per_pair else excitation.sum(0, dtype=torch.float64)
+        targets = torch.arange(len(mass), device=mass.device)[:, None] if len(mass) > 1 else 0
+        return (excitation * mass[targets, kernel.sparsity.sources]).sum()
+    offspring = excitation if kernel.per_pair or len(mass) > 1 else excitation.sum(0, dtype=torch.float64)
     return (offspring * mass).sum()

@@ -32,7 +32,7 @@ class InhibitionFit:
         self.split = is_free.shape[1] - self.num_decays  # where a row's decays begin
         timeline = sweep.timeline
         self.events = np.maximum(timeline.totals(num_nodes), 1)
-        self.duration = float(np.diff(timeline.windows).sum())
+        self.duration = timeline.watch.duration
         self.rates = self.events[targets] / self.duration
 
     def _scales(self, start: np.ndarray) -> np.ndarray:

@@ -64,23 +64,26 @@ def _best_count(timeline: Timeline, kernel: Spline, num_nodes: int, mask: np.nda
     price = max(share * math.log(max(len(rows), 1)) / 2, 1)
     rows = rows[np.random.default_rng(0).random(len(rows)) < share]
     counts = [count for count in _COUNTS if num_nodes * (count + 2) <= MOST_COLUMNS]
-    duration = float(np.diff(timeline.windows).sum())
-    if not (counts and len(rows) and duration):
+    durations = timeline.watch.durations(num_nodes)
+    if not (counts and len(rows) and durations.any()):
         return _COUNTS[2]
 
     @functools.cache
     def score(count: int) -> float:
         columns = SplineColumns(timeline, _with_knots(kernel, count), num_nodes)
-        costs = share * np.append(duration, columns.costs)
+        link_costs = columns.costs_of(num_nodes)
 
         def of_target(target: int) -> float:
             own = rows[timeline.nodes[rows] == target]
-            is_link = shows_in_windows(columns.costs) & (True if mask is None else np.tile(mask[target], count + 2))
+            costs = share * np.append(durations[target], link_costs[target])
+            is_link = shows_in_windows(link_costs[target]) & (
+                True if mask is None else np.tile(mask[target], count + 2)
+            )
             is_free = np.append(True, is_link)
             amounts = np.full(len(costs), len(own) / 2 / is_free.sum())
             amounts[0] += len(own) / 2
             regression = Regression(own, np.ones(len(own)), np.ones((1, len(own))), costs, is_free)
-            found = solve(columns, regression, amounts / np.where(is_free, costs, 1), 0.1)
+            found = solve(columns, regression, amounts / np.where(is_free & (costs > 0), costs, 1), 0.1)
             return found.loss + price * np.count_nonzero(found.values)
 
         return sum(in_turns(of_target, range(num_nodes), len(rows) > THREAD_ROWS))
@@ -97,7 +100,7 @@ def _best_signed_count(timeline: Timeline, kernel: Spline, num_nodes: int) -> in
     reach_of_rows(timeline, slice(None), kernel)  # which refuses too many pairs
     head = first_rows(timeline)
     events = head.totals(num_nodes)
-    duration = float(np.diff(head.windows).sum())
+    duration = head.watch.duration
     if not events.any() or not duration:
         return _SIGNED_COUNTS[0]
 

@@ -53,20 +53,26 @@ def choose_links(
     """From the `[targets, columns]` links at `start`. `price` may differ by target. If `is_alone`, all threads help."""
     size = len(is_allowed)
     rows, edges, counts = scored_rows(columns.timeline, size)
-    width = len(columns.costs)
+    width = len(columns.whole_costs)
     prices = np.broadcast_to(price, size).astype(float)
     require_memory("choosing the busiest node's links", 12 * np.diff(edges).max() * width, "use a shorter window")
-    duration = float(np.diff(columns.timeline.windows).sum())  # times which a density has no unit
-    inverse_costs = 1 / np.where(columns.costs > 0, columns.costs, np.inf)
+    duration = columns.timeline.watch.duration  # times which a density has no unit
+    costs = columns.costs[:size]
+    most_costs = costs.max(0)
+    inverse_costs = 1 / np.where(costs > 0, costs, np.inf)
     shapes = background.rates[rows] * (duration / background.totals.clip(1e-300)).repeat(np.diff(edges))
-    amounts = np.hstack([background.totals[:, None], start * columns.costs])
+    amounts = np.hstack([background.totals[:, None], start * costs])
 
     def choose(targets: np.ndarray) -> float:
         first = edges[targets[0]]
-        features = columns.features(rows[first : edges[targets[-1] + 1]], duration * inverse_costs)
+        features = columns.features(
+            rows[first : edges[targets[-1] + 1]], duration / np.where(most_costs > 0, most_costs, np.inf)
+        )
         loss = 0.0
         for target in targets:
             low, high = edges[target : target + 2]
+            if len(costs) > 1:
+                features[low - first : high - first] *= most_costs * inverse_costs[target]
             if low < high:
                 loss += stepwise.choose_sources(
                     stepwise.Target(

@@ -124,7 +124,7 @@ class Rounds:
     def _reshape(self, baseline: Seasonal, least: float) -> float:
         """Move to the best shape if that gains over `least`, and return the gain."""
         design = self._design()
-        split = RateSplit.of(design, self.shard.windows)
+        split = RateSplit.of(design, self.shard.watch)
         fitter = ShapeFitter(split)
         shape = fitter.fit(baseline, max(least, 1e-3 * (not least)) / 10)
         gain = shape.log_likelihood - fitter.present.log_likelihood
@@ -132,7 +132,7 @@ class Rounds:
             return 0.0
         baseline.coefficients.assign(shape.coefficients)
         background = shape.background_shares * fitter.events
-        self._scale_background(background / baseline.totals_by_node(self.shard.windows).clip(1e-300))
+        self._scale_background(background / baseline.totals_by_node(self.shard.watch).clip(1e-300))
         design.write(design.read() * ((fitter.events - background) / split.excited_totals.clip(1e-300))[:, None])
         return gain
 

@@ -6,9 +6,11 @@ import numpy as np
 import scipy
 import torch
 
+from ..data.periods import less
 from ..design.rate_split import RateSplit
 from ..ops.cpu.newton.amounts import fit_shares
 from ..parts.baselines import Seasonal
+from ..parts.baselines.exposure import Exposure
 from ..parts.quantity import natural
 from ..support.threads import blas_on_one_thread
 
@@ -29,7 +31,7 @@ class ShapeFitter:
     def __init__(self, split: RateSplit) -> None:
         self.split = split
         self.nodes = split.nodes
-        self.duration = float(np.diff(split.windows).sum())  # times which a density has no unit
+        self.duration = split.watch.duration  # times which a density has no unit
         self.events = np.bincount(self.nodes, split.counts, len(split.background_totals))
         self.excited = split.excited * self.duration / split.excited_totals.clip(1e-300)[self.nodes]
         self.background = split.background * self.duration / split.background_totals.clip(1e-300)[self.nodes]
@@ -41,12 +43,29 @@ class ShapeFitter:
     def triggered_share(self, shape: Shape) -> float:
         return float(np.average(1 - shape.background_shares, weights=self.events))
 
+    def _exposure(self, baseline: Seasonal) -> tuple[Exposure, np.ndarray]:
+        """And each term's node, which is M for all. The terms of the periods that one node missed are negative."""
+        watch = self.split.watch
+        nodes = [len(self.events)]
+        parts = []
+        for node, edges in watch.missed.by_node():
+            missed = baseline.exposure(edges, self.split.is_in_bins)
+            nodes.append(node)
+            parts.append(missed._replace(weights=-missed.weights))
+        parts.insert(0, baseline.exposure(watch.windows, self.split.is_in_bins))
+        return Exposure.joined(parts), np.repeat(nodes, [len(part.cells) for part in parts])
+
+    def _by_node_and_cell(self, exposure: Exposure, owners: np.ndarray, terms: np.ndarray, size: int) -> np.ndarray:
+        """`[M, size]`: the sum of the exposure's `terms` in each step of the nodes' own cycle."""
+        sums = np.bincount(owners * size + exposure.cells[:, 0], terms, (len(self.events) + 1) * size).reshape(-1, size)
+        return less(sums[-1], -sums[:-1])
+
     def fit_own_cycles(self, baseline: Seasonal) -> None:
         """Set the levels of a baseline with a cycle for each node, by EM."""
         split = self.split
-        exposure = baseline.exposure(split.windows, split.is_in_bins)
+        exposure, owners = self._exposure(baseline)
         size = baseline.level.raw.shape[1]
-        lengths = np.bincount(exposure.cells[:, 0], exposure.weights.sum(1), size).clip(1e-300) / self.duration
+        lengths = self._by_node_and_cell(exposure, owners, exposure.weights.sum(1), size).clip(1e-300) / self.duration
         places = self.nodes * size + baseline.cells_at(baseline.tensor_of(split.times)).cpu().numpy()
         shares = self.present.background_shares.copy()
         events = split.counts
@@ -68,7 +87,7 @@ class ShapeFitter:
         times = baseline.tensor_of(split.times)
         steps = baseline.steps_at(times).cpu().numpy()
         waves = baseline.waves_at(times).cpu().numpy()
-        exposure = baseline.exposure(split.windows, split.is_in_bins)
+        exposure, owners = self._exposure(baseline)
         panel_waves = baseline.waves_at(baseline.tensor_of(exposure.times.ravel())).cpu().numpy()
         at_rows = _indicators(steps, baseline.sizes)
         at_terms = _indicators(exposure.cells, baseline.sizes)
@@ -84,12 +103,13 @@ class ShapeFitter:
             smooth = np.exp(panel_waves @ trend).reshape(exposure.times.shape)
             heights = np.exp(at_terms @ stepped)
             terms = heights * np.einsum("tn,tn->t", exposure.weights, smooth[exposure.panels])
-            totals = (levels @ np.bincount(exposure.cells[:, 0], terms, levels.shape[1])).clip(1e-300)
+            totals = (levels * self._by_node_and_cell(exposure, owners, terms, levels.shape[1])).sum(1).clip(1e-300)
             new = row_levels * np.exp(at_rows @ stepped + waves @ trend) * (self.duration / totals)[self.nodes]
             density = new_share * new + (1 - new_share) * self.background
             value, slopes = fit_shares(density, self.excited, split.counts, split.edges, shares)
             events = slopes * new * new_share
-            pulls = ((np.bincount(self.nodes, events, len(totals)) / totals) @ levels)[exposure.cells[:, 0]]
+            by_node = (np.bincount(self.nodes, events, len(totals)) / totals)[:, None] * levels
+            pulls = np.vstack([by_node, by_node.sum(0)])[owners, exposure.cells[:, 0]]
             by_panel = _summed_by(exposure.panels, pulls * heights, len(smooth)) @ exposure.weights
             gradient = [
                 at_terms.T @ (pulls * terms) - at_rows.T @ events,

@@ -7,6 +7,7 @@ import torch
 
 from ..data.count_record import CountRecord
 from ..data.grid import places
+from ..data.periods import Watch, less
 from ..support.arguments import as_count
 from .baselines.calendar import cycles
 
@@ -38,10 +39,27 @@ def phase(counts: CountRecord, period: int) -> int:
     return int(places(float(weeks % 1) * length, 0.0, counts.bin_width)) % period
 
 
-def visits(counts: CountRecord, period: int) -> np.ndarray:
-    """`[period]`: how many of the window's bins have each remainder."""
-    remainders = np.arange(period)
-    return (counts.end - 1 - remainders) // period - (counts.start - 1 - remainders) // period
+def summed(profile: np.ndarray, watch: Watch, num_nodes: int) -> np.ndarray:
+    """`[M]`: over each node's observed bins."""
+    running = np.append(0, np.cumsum(profile))
+
+    def over(edges: np.ndarray) -> np.ndarray:
+        turns, remainders = np.divmod(edges.astype(np.int64), len(profile))
+        return np.diff(turns * running[-1] + running[remainders])[:, 0]
+
+    missed = np.bincount(watch.missed.nodes, over(watch.missed.edges), num_nodes)
+    return less(np.full(num_nodes, over(watch.windows).sum()), missed)
+
+
+def _visits(counts: CountRecord, period: int) -> np.ndarray:
+    """`[period]`: how many observed bins have each remainder. A node's part of a bin is its share of the rate."""
+    watch = counts.timeline.watch
+    rates = counts.timeline.totals(counts.num_nodes) / watch.durations(counts.num_nodes).clip(1)
+    weights = np.append(np.ones(len(watch.windows)), -rates[watch.missed.nodes] / (rates.sum() or 1))
+    signed = np.outer(weights, [-1, 1]).ravel()
+    turns, remainders = np.divmod(np.append(watch.windows, watch.missed.edges).astype(np.int64), period)
+    visits = signed @ turns + np.bincount(remainders, signed, period + 1)[:0:-1].cumsum()[::-1]
+    return visits * (visits > 1e-9)
 
 
 def estimated(season: str | int, counts: CountRecord) -> np.ndarray:
@@ -53,8 +71,8 @@ def estimated(season: str | int, counts: CountRecord) -> np.ndarray:
     by_bin = np.roll(groups, -phase(counts, len(groups)))
     cells = counts.cells
     events = np.bincount(by_bin[cells.times.astype(np.int64) % len(groups)], counts.scored_values, groups[-1] + 1)
-    bins = np.bincount(by_bin, visits(counts, len(groups)))
-    means = np.where(bins > 0, (events + 0.5) / np.maximum(bins, 1), counts.num_events / len(counts))[groups]
+    bins = np.bincount(by_bin, _visits(counts, len(groups)))
+    means = np.where(bins > 0, (events + 0.5) / bins.clip(1e-9), counts.num_events / bins.sum())[groups]
     return means / means.mean()
 
 

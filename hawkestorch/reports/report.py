@@ -9,6 +9,7 @@ import pandas as pd
 from ..analysis import plots
 from ..analysis.attribution import attribution
 from ..analysis.tables import describe, duration_text
+from ..data.count_record import CountRecord
 from ..data.counts import Counts
 from ..data.events import Events
 from ..data.views import record_of
@@ -147,6 +148,11 @@ def _checks(run: Run) -> Iterator[str]:
         yield tag("p", f"The {ROWS} nodes that fit worst:")
     yield page.table(table.iloc[np.argsort(found.ks_pvalue, kind="stable")[:ROWS]])
     data = checks.events
-    if isinstance(data, Counts) and 20 < len(np.unique(record_of(data).cells.times)) < 0.9 * len(data):
+    if isinstance(data, Counts) and _has_waits(record_of(data)):
         yield tag("p", "Waits from one occupied bin to the next, beside waits simulated from the same pasts:")
         yield figure("Waiting times", plots.waiting_times, found.waiting_times(seed=0))
+
+
+def _has_waits(counts: CountRecord) -> bool:
+    is_all_observed = not counts.timeline.hidden and counts.cells.hours is None
+    return is_all_observed and 20 < len(np.unique(counts.cells.times)) < 0.9 * len(counts)

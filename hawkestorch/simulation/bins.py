@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..data.count_record import CountRecord
+from ..data.periods import NO_PERIODS, Periods
 from ..ops.cpu.simd import FLUSH_EXPONENT
 from ..ops.cpu.simulation import bins as bin_steps
 from ..ops.cpu.simulation.bins import Rule
@@ -45,7 +46,7 @@ class BinState:
         buffer = rule.empty_state()
         with np.errstate(divide="ignore"):
             reach = len(buffer) - FLUSH_EXPONENT / np.log(rule.keep.max())
-        bins = counts.timeline.times
+        bins = counts.sources.timeline.times
         low = np.searchsorted(bins, wanted_from - reach)
         return cls(process, rule, buffer, int(bins[low : low + 1].min(initial=wanted_from)))
 
@@ -68,13 +69,15 @@ class BinState:
 
         With `expect`, each bin also holds the events that are expected in it.
         """
-        cells = counts.timeline
+        cells, shares, _ = counts.sources
+        assert cells.weights is not None and cells.counts is not None
         wanted = np.array(wanted, np.int64)
         require_steps((end - self.next_bin) * self.rule.keep.size)
         require_memory("rates for that many bins", 16 * len(wanted) * counts.num_nodes, "ask for fewer")
         low, high = np.searchsorted(cells.times, [self.next_bin, end])
-        values = counts.values[low:high]
-        marked = values * (counts.columns["marks"][low:high] if counts.is_marked else 0)
+        values = cells.weights[low:high]
+        marked = values * (0 if shares is None else shares[low:high])
+        is_reported = cells.counts[low:high] > 0
         bins = cells.times[low:high].astype(np.int64)
         buffer = self.buffer.copy()
         rates = np.empty((len(wanted), counts.num_nodes))
@@ -84,13 +87,13 @@ class BinState:
             self._rule_over(start, end),
             buffer,
             (self.next_bin, int(start), int(end)),
-            (bins, cells.nodes[low:high].copy(), values.copy(), marked),
+            (bins, cells.nodes[low:high].copy(), values.copy(), marked, is_reported),
             expect,
             wanted,
             (rates, at_cells, sums),
         )
         after = BinState(self.process, self.rule, np.roll(buffer, -head, 0), int(end))
-        return Replay(rates, at_cells[:, bins >= start], sums, after)
+        return Replay(rates, at_cells[:, (bins >= start) & is_reported], sums, after)
 
     def advanced(self, counts: CountRecord, end: int) -> "BinState":
         """Over the counts' bins before `end`."""
@@ -139,6 +142,7 @@ class CountFutures(Futures):
     """Of `counts`, only the clock is used."""
 
     has_a_row_for_each_event = False
+    unobserved = NO_PERIODS
 
     def __init__(self, state: BinState, counts: CountRecord, horizon: float) -> None:
         self.is_for_ever = math.isinf(horizon)
@@ -147,6 +151,10 @@ class CountFutures(Futures):
         self.start = state.next_bin
         self.radius = state.process.branching().spectral_radius()
         self.end = self.start + (self._bins_to_die_out() if self.is_for_ever else counts.bin_of("horizon", horizon))
+
+    def leave_out(self, periods: Periods) -> None:
+        """Of the paths' counts, which is all that a backtest takes. The paths run on through those bins."""
+        self.unobserved = periods
 
     def _expected_until(self, end: int) -> np.ndarray:
         return self.state.replay(self.nothing, self.start, end, expect=True).sums[0]
@@ -164,7 +172,8 @@ class CountFutures(Futures):
             total = longer_total
 
     def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> SimulatedEvents:
-        numbers, bins, nodes, sizes, _ = self.state.draw(self.end, paths, random, limit).T
+        cells = self.state.draw(self.end, paths, random, limit)
+        numbers, bins, nodes, sizes, _ = cells[~self.unobserved.covers(0, cells[:, 2], cells[:, 1])].T
         return SimulatedEvents(bins - self.start + 1, nodes.astype(np.int32), numbers.astype(np.int32), sizes.copy())
 
     def later_waits(self, paths: int, random: np.random.Generator) -> np.ndarray:

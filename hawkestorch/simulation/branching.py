@@ -1,12 +1,14 @@
 """Exact simulation: draw the events that have no simulated parent, then all their descendants."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import torch
 
 from ..data.argument_types import Seed
+from ..data.periods import NO_PERIODS
 from ..data.sequences import EventRecord
 from ..data.timeline import Timeline, just_after
 from ..ops.cpu.simulation import branching
@@ -47,6 +49,7 @@ class Simulator:
     """A process laid out for drawing, with exponential kernels. `weight` is that of an average event."""
 
     backgrounds = 1  # in each path: more for the sum of several sequences, and none for a cascade alone
+    unobserved = NO_PERIODS  # in which `Generations` lets nothing happen
     has_whole_cascades = True  # its paths hold every descendant
     needs_parents = False  # where a child falls depends on what its parent carries, so offspring cannot be summed
 
@@ -177,17 +180,18 @@ class Simulator:
         lags = after - np.log1p(-self.random.random(len(cells)) * within[cells]) / decay[cells]
         return lags, cells // np.int32(pending.shape[1]), cells
 
-    def first_lags(self, state: Past, ends: np.ndarray, after: float, count: int) -> np.ndarray:
-        """For paths with no event until the lag `after` since the sequences' `ends`, the lag of their first.
+    def first_lags(self, state: Past, ends: np.ndarray, spans: np.ndarray, count: int) -> np.ndarray:
+        """For paths with no event so far, the lag of their first in some `spans` of lags since the sequences' `ends`.
 
         It has no simulated parent, so such events are drawn over ever longer stretches until every path has one.
         """
         baseline = self.process.baseline
         distinct, copies = np.unique(ends, return_counts=True)
         firsts = np.full(count, np.inf)
-        longest = after * 2.0**80
+        remaining = iter(spans.tolist())
+        after, longest = next(remaining, (0.0, 0.0))
         while len(waiting := np.flatnonzero(np.isinf(firsts))) and after < longest:
-            until = 4 * after
+            until = min(4 * after, longest)
             while copies @ [baseline.expected_counts(end + after, end + until).sum() for end in distinct] > _CROWDED:
                 until = (after + until) / 2
             drawn = [self._children_of(state, after, until, len(waiting))[0]]
@@ -195,7 +199,7 @@ class Simulator:
                 drawn.append(self._background(end + after, end + until, copy * len(waiting))[0] - end)
             lags = np.concatenate(drawn).clip(np.nextafter(after, until))
             np.minimum.at(firsts, waiting[self.random.integers(len(waiting), size=len(lags))], lags)
-            after = until
+            after, longest = (until, longest) if until < longest else next(remaining, (0.0, 0.0))
         return firsts
 
     def repeats(self, means: np.ndarray, spare: int = 1) -> np.ndarray:
@@ -294,5 +298,6 @@ def continued(history: EventRecord, columns: Columns, end: float) -> EventRecord
         start = just_after(start)
     times = columns.pop("times")
     nodes = columns.pop("nodes")
-    timeline = Timeline(times, nodes, np.array([0, len(times)]), np.array([start]), np.array([max(start, end)]))
-    return history.with_rows(timeline, columns, history.openings)
+    window = np.array([[start], [max(start, end)]])
+    timeline = Timeline(times, nodes, np.array([0, len(times)]), window[0], window[1], unobserved=past.unobserved)
+    return replace(history, timeline=timeline, columns=columns, opened=history.openings, hours=None)

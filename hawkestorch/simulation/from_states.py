@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..data.periods import NO_PERIODS, Periods
 from .branching import Simulator
 from .decaying import DecayingState, PendingOffspring
 from .futures import BranchingFutures, Futures
@@ -14,8 +15,17 @@ from .thinning import ThinningFutures, ThinningSimulator
 EventSimulator = Simulator | ThinningSimulator
 
 
-def futures_from(simulator: EventSimulator, states: Sequence[EventState], horizon: float) -> Futures:
+def futures_from(
+    simulator: EventSimulator, states: Sequence[EventState], horizon: float, unobserved: Periods = NO_PERIODS
+) -> Futures:
     """From a state for each sequence, all at the same time. They may go on afterwards."""
+    futures = _futures_of(simulator, states, horizon, may_add_up=not unobserved)
+    if unobserved:
+        futures.leave_out(unobserved)
+    return futures
+
+
+def _futures_of(simulator: EventSimulator, states: Sequence[EventState], horizon: float, may_add_up: bool) -> Futures:
     if isinstance(simulator, ThinningSimulator):
         return ThinningFutures(simulator, [state.copy() for state in states], horizon)
     now = states[0].now
@@ -25,6 +35,7 @@ def futures_from(simulator: EventSimulator, states: Sequence[EventState], horizo
         return BranchingFutures(simulator, recent, np.full(len(recent), now), horizon)
     # Sequences add up, so their states are summed and the paths are drawn once.
     decay = decaying[0].decay
-    pending = PendingOffspring(sum(state.heights for state in decaying) / decay, decay)
-    simulator.backgrounds = len(decaying)
-    return BranchingFutures(simulator, [pending], np.array([now]), horizon)
+    groups = [decaying] if may_add_up else [[state] for state in decaying]
+    pending = [PendingOffspring(sum(state.heights for state in group) / decay, decay) for group in groups]
+    simulator.backgrounds = len(groups[0])
+    return BranchingFutures(simulator, pending, np.full(len(groups), now), horizon)

@@ -9,12 +9,16 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from ..data.hours import Hours
+from ..data.periods import NO_PERIODS, Periods
+from ..data.timeline import just_after
 from ..parts.cascade import Branching
 from ..parts.excitations import link_values
 from ..parts.kernels.base import LAGS
 from .branching import MAX_EVENTS, Past, Simulator
 from .decaying import PendingOffspring
 from .expected_counts import LinearSystem, system_of
+from .generations import Generations
 from .recent_events import RecentEvents
 
 Copied = TypeVar("Copied", bound="Futures")
@@ -56,9 +60,25 @@ class Futures(ABC):
     def frozen(self) -> Self:
         """With a copy of the process, so that a later fit does not change the answers."""
 
+    def leave_out(self, periods: Periods) -> None:
+        """Count no event in these periods of the horizon."""
+        raise ValueError(
+            "a model with inhibition cannot forecast across unobserved periods; backtest a window that has none"
+        )
+
+    def keep_to(self, hours: Hours) -> None:
+        """Count no event outside them."""
+        raise ValueError(
+            "only a linear model of events can forecast after data with hours, and not one of counts or with "
+            "inhibition; give the closed hours as unobserved=, and forecast within the next open ones"
+        )
+
 
 class BranchingFutures(Futures):
     """From the past of each sequence at its end."""
+
+    unobserved = NO_PERIODS
+    hours: Hours | None = None
 
     def __init__(self, simulator: Simulator, pasts: Sequence[Past], ends: np.ndarray, horizon: float) -> None:
         self.simulator = simulator
@@ -74,6 +94,23 @@ class BranchingFutures(Futures):
     def radius(self) -> float:  # type: ignore[override]
         return self.simulator.spectral_radius
 
+    def leave_out(self, periods: Periods) -> None:
+        """What would happen in them triggers nothing either, as in the likelihood. That takes whole generations."""
+        simulator = self.simulator
+        is_by_generations = isinstance(simulator, Generations)
+        self.simulator = (
+            copy.copy(simulator) if is_by_generations else Generations(simulator.process, simulator.state_of)
+        )
+        self.simulator.has_exact_mean = False
+        self.simulator.unobserved = periods.within(np.zeros(1, int), -np.inf, np.inf)
+        self.unobserved = periods
+
+    def keep_to(self, hours: Hours) -> None:
+        if self.is_for_ever:
+            raise ValueError("after data with hours, a forecast needs a finite horizon")
+        self.hours = hours
+        self.leave_out(hours.closed_in(self.ends, just_after(self.ends + self.horizon)))
+
     def past(self, sequence: int) -> Past:
         return self.pasts[sequence]
 
@@ -86,6 +123,7 @@ class BranchingFutures(Futures):
 
     def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> SimulatedEvents:
         self.simulator.restart(random, limit)
+        self.simulator.unobserved = self.unobserved.within(np.array([sequence]), -np.inf, np.inf)
         end = self.ends[sequence]
         times, nodes, numbers = self.simulator.paths(end, end + self.horizon, self.past(sequence), paths)
         return SimulatedEvents(times - end, nodes.copy(), numbers.copy(), np.broadcast_to(1.0, len(times)))
@@ -94,7 +132,15 @@ class BranchingFutures(Futures):
         if self.is_for_ever:
             return np.full(paths, np.inf)
         self.simulator.restart(random, MAX_EVENTS)
-        return self.simulator.first_lags(self._whole_past(), self.ends, self.horizon, paths)
+        if self.hours is None:
+            spans = np.array([[self.horizon, self.horizon * 2.0**80]])
+            return self.simulator.first_lags(self._whole_past(), self.ends, spans, paths)
+        waits = np.full(paths, np.inf)
+        for sequence, end in enumerate(self.ends):
+            spans = self.hours.open_after(end + self.horizon).edges - end
+            own = self.simulator.first_lags(self.past(sequence), np.array([end]), spans, paths)
+            waits = np.minimum(waits, own)
+        return waits
 
     def frozen(self) -> Self:
         return with_own_process(self, "simulator", "pasts")
@@ -124,7 +170,10 @@ class BranchingFutures(Futures):
         if (lags > self.horizon).any():
             raise ValueError("this model's expected rate comes from its paths, so at must be within the horizon")
         added = sum(self._added_by(rows, lags) for rows in drawn)
-        return self._background(lags) + self.excited(lags) + added / paths
+        rates = self._background(lags) + self.excited(lags) + added / paths
+        if self.unobserved and self.num_sequences > 1:
+            raise ValueError("with hours, the expected rate is of one sequence; forecast from history.sequence(i)")
+        return rates * ~self.unobserved.covers(0, np.arange(rates.shape[1]), self.ends[0] + lags[:, None])
 
     def _added_by(self, rows: SimulatedEvents, lags: np.ndarray) -> np.ndarray:
         """`[lags, M]`: each simulated event adds what an average one does."""

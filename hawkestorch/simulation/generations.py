@@ -125,6 +125,9 @@ class Generations(Simulator):
         done = []
         size = 0
         while True:
+            if self.unobserved:
+                is_observed = ~self.unobserved.covers(0, generation["nodes"], generation["times"])
+                generation = {name: values[is_observed] for name, values in generation.items()}
             size += len(generation["times"])
             if size > self.limit:
                 raise self._too_many()

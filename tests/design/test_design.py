@@ -47,7 +47,7 @@ def test_features_and_costs_give_the_literal_likelihood(name, share):
         expected -= log_likelihood(model, history)
     design = model.engine.design(model.engine.shard(model.engine.prepare(data)))
     rows, edges, counts = scored_rows(design.timeline, model.num_nodes)
-    features = np.zeros((len(design.columns.costs), len(rows)))
+    features = np.zeros((len(design.columns.whole_costs), len(rows)))
     design.columns.write(rows, features)
     links = design.read()
     excited = (links.repeat(np.diff(edges), 0) * features.T).sum(1)
@@ -55,7 +55,7 @@ def test_features_and_costs_give_the_literal_likelihood(name, share):
     np.testing.assert_allclose(design.columns.features(rows, np.ones(len(features))), features.T, rtol=1e-6, atol=1e-9)
 
     background = design.background()
-    spent = background.totals.sum() + (links @ design.columns.costs).sum()
+    spent = background.totals.sum() + design.columns.offspring(links).sum()
     value = counts @ np.log(background.rates[rows] + excited) - spent + design.constant
     assert value == pytest.approx(expected, rel=1e-8)
 

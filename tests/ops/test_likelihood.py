@@ -165,7 +165,7 @@ def test_weights_counts_and_extra_sources(style, structure, engine, threads):
     threads(3)
     factor = tensors[3] if structure == "low rank" else None
     kernel = ScanKernel(tensors[1] * tensors[2], tensors[2], factor)
-    value = excited_terms(Shard(timeline, window), tensors[0], kernel, None, backend, 50)
+    value = excited_terms(Shard(timeline, timeline.watch), tensors[0], kernel, None, backend, 50)
     value = value - tensors[0].sum() * np.ptp(window)
     gradients = [gradient.cpu() for gradient in torch.autograd.grad(value, tensors[: len(expected) - 1])]
     assert_same([value.item(), *gradients], expected, names=["value", *NAMES, "right"][: len(expected)])

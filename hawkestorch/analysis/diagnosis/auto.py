@@ -265,7 +265,7 @@ class _Search:
         if len(self.data) * size**2 > _SIGNED_WORK or not dead_time(best.fitted):
             return
         counts = self.data.timeline.totals(size)
-        scale = float(f"{_SOFTNESS * counts[counts > 0].min() / np.diff(best.fitted.windows).sum():.2g}")
+        scale = float(f"{_SOFTNESS * counts[counts > 0].min() / best.fitted.watch.duration:.2g}")
         sample = sample_of(self.data)
         for count in 1, 2:
             model: Model = Hawkes(size, count, response=Softplus(scale), per_target=True)

@@ -179,7 +179,7 @@ def overfit(fitted: FittedModel) -> Finding:
     if not background.totals.all():  # a node's background that ended at zero needs a shape to grow from
         is_empty = background.totals == 0
         rates = np.where(is_empty[fitted.timeline.nodes % size], 1e-9, background.rates)
-        background = Background(rates, np.where(is_empty, 1e-9 * np.diff(fitted.windows).sum(), background.totals))
+        background = Background(rates, np.where(is_empty, 1e-9 * fitted.watch.duration, background.totals))
     chosen = choose_links(design.columns, background, False, design.is_allowed, np.zeros_like(design.read()), price)
     share = 1 - float(chosen.factors @ background.totals) / fitted.num_events
     kept = int(chosen.kept.sum())
@@ -315,7 +315,7 @@ def windows(fitted: FittedModel) -> Finding:
     trial_fit(model, watched, model.process.fitted_under)
     mended = FittedModel(model, watched)
     changes = ["first events were given"] * opens_on_event + ["all were watched to the end"] * bool(closes_on_event)
-    rates = [number_text(each.split.background_totals.sum() / np.diff(each.windows).sum()) for each in (mended, fitted)]
+    rates = [number_text(each.split.background_totals.sum() / each.watch.duration) for each in (mended, fitted)]
     text += (
         f" If {' and '.join(changes)}, the background rate would be {rates[0]}, not {rates[1]}, and the triggered "
         f"share {mended.triggered_share:.0%}, not {fitted.triggered_share:.0%}."

@@ -42,7 +42,7 @@ def diagnose(model: Model, data: Data) -> pd.DataFrame:
 def diagnosis_of(fitted: FittedModel) -> Diagnosis:
     """Its `attrs` hold the `mended_share`: with all failures mended if that is quick, and else with the worst one."""
     data = fitted.data
-    if not data.timeline.totals(data.num_nodes).any() or not (fitted.windows[:, 1] > fitted.windows[:, 0]).any():
+    if not data.timeline.totals(data.num_nodes).any() or not fitted.watch.duration:
         raise ValueError(f"the checks need events and a window of some length; got {data!r}")
     with torch_on_one_thread(), blas_on_one_thread():
         spread, factor = checks.dispersion(fitted)

@@ -25,7 +25,7 @@ class FittedModel:
         self.engine = model.engine
         self.data: DataRecord = self.engine.prepare(data)
         self.is_in_bins = model.process.kernel.is_in_bins
-        self.windows = self.data.timeline.windows
+        self.watch = self.data.timeline.watch
         self.clock: Clock = self.engine.clock_of_parts(self.data)  # on which the model counts time
 
     @cached_property
@@ -52,7 +52,7 @@ class FittedModel:
     def split(self) -> RateSplit:
         """In space, it is of the times alone."""
         if self.design is not None:
-            return RateSplit.of(self.design, self.windows)
+            return RateSplit.of(self.design, self.watch)
         engine = self.engine
         data = self.data
         rows, edges, counts = scored_rows(self.timeline, data.num_nodes)
@@ -63,9 +63,9 @@ class FittedModel:
             excited = origins.rates[places] - background
             counts = data.values[rows]
             totals = engine.replay(data, data.start, data.end).sums[0]
-            background_totals = self.model.process.baseline.totals_by_node(self.windows) * engine.mean_profile(data)
+            background_totals = engine.background_in_bins(self.timeline, self.watch, engine.profile(data)).totals
         else:
-            rates, background_totals = background_of(self.model.process, self.timeline, self.windows)
+            rates, background_totals = background_of(self.model.process, self.timeline, self.watch)
             background = rates[rows]
             excited = engine.excited(data)[rows]
             totals = engine.integrals(data)[1]
@@ -83,7 +83,7 @@ class FittedModel:
             edges,
             background_totals,
             excited_totals,
-            self.windows,
+            self.watch,
             self.is_in_bins,
         )
 
@@ -109,7 +109,7 @@ class FittedModel:
     @cached_property
     def slowest_rate(self) -> float:
         """A slower decay cannot be told from a trend: as events pile up, it raises the rate just as steadily."""
-        return 1 / (_LONGEST_DELAY * float(np.diff(self.windows).sum()))
+        return 1 / (_LONGEST_DELAY * self.watch.duration)
 
     @cached_property
     def has_slow_decay(self) -> bool:
@@ -133,7 +133,8 @@ class FittedModel:
         if not self.has_slow_decay or self.design is None:
             return self.triggered_share
         rates = self.model.process.kernel.exponentials(np.inf)[1].detach().cpu().numpy()
-        offspring = (self.design.read().sum(0) * self.design.columns.costs).reshape(len(rates), -1).sum(1)
+        by_link = self.design.read() * self.design.columns.costs_of(self.data.num_nodes)
+        offspring = by_link.sum(0).reshape(len(rates), -1).sum(1)
         return self.triggered_share * float(offspring[rates >= self.slowest_rate].sum() / offspring.sum())
 
     @cached_property

@@ -110,7 +110,7 @@ class Seasons:
         self.fitted = fitted
         self.fitter = ShapeFitter(fitted.split.thinned(most_rows))
         self.num_events = float(self.fitter.events.sum())
-        self.span = float(np.ptp(fitted.windows))
+        self.span = float(np.ptp(fitted.watch.windows))
         self.resolution = 1.0 if fitted.is_in_bins else float(fitted.timeline.gaps().min(initial=math.inf))
         self._fits: dict[tuple[Terms, bool], Shape] = {}
 
@@ -147,8 +147,8 @@ class Seasons:
         order = np.argsort(split.times, kind="stable")
         times = np.ceil(split.times[order]) if split.is_in_bins else split.times[order]
         events = np.cumsum(split.counts[order]) / self.num_events
-        edges = np.unique(split.windows)
-        starts, ends = (np.searchsorted(np.sort(side), edges[:-1], "right") for side in split.windows.T)
+        edges = np.unique(split.watch.windows)
+        starts, ends = (np.searchsorted(np.sort(side), edges[:-1], "right") for side in split.watch.windows.T)
         elapsed = np.interp(times, edges, np.append(0, np.cumsum((starts - ends) * np.diff(edges))))
         elapsed /= self.fitter.duration
         is_open = (np.diff(times, append=times[-1]) > 0) & (np.abs(elapsed - 0.5) < 0.5 - _SHORTEST_PIECE)
@@ -165,8 +165,7 @@ class Seasons:
     def fit(self, terms: Terms, is_added: bool = False) -> Shape:
         """As `ShapeFitter.fit`."""
         if (terms, is_added) not in self._fits:
-            windows = self.fitted.windows
-            baseline = Seasonal(*terms, window=[windows.min(), windows.max()])
+            baseline = Seasonal(*terms, window=self.fitted.watch.span)
             baseline.attach_to(self.fitted.data.num_nodes)
             for part in baseline, *baseline.calendars:
                 part.clock = self.fitted.clock

@@ -33,10 +33,12 @@ def further_decay(fitted: FittedModel, most_rows: int) -> FurtherDecay:
     """It is tried on the links that the model has, in their proportions, and on each node's link to itself."""
     split = fitted.split.thinned(most_rows)
     size = fitted.data.num_nodes
-    duration = float(np.diff(fitted.windows).sum())
+    duration = fitted.watch.duration
     timeline = fitted.timeline
     if fitted.is_in_bins:  # as the scan takes counts
-        timeline = replace(timeline, starts=fitted.windows[:, 0] - 1, ends=fitted.windows[:, 1] - 1)
+        cells = fitted.data.timeline
+        unobserved = cells.unobserved.moved(shift=-1)
+        timeline = replace(timeline, starts=cells.starts - 1, ends=cells.ends - 1, unobserved=unobserved)
     num_sources = max(size, int(timeline.nodes.max()) + 1)
     patterns = [np.eye(size)] if size <= _MOST_DENSE else []
     if 1 < size <= _MOST_DENSE and fitted.num_links:
@@ -60,7 +62,7 @@ def further_decay(fitted: FittedModel, most_rows: int) -> FurtherDecay:
             scan = ScanColumns.of_decays(timeline, num_sources, own, np.expm1(own) if fitted.is_in_bins else own)
         for pattern in patterns:
             columns[2] = (
-                scan.excited(pattern)[split.rows].clip(0) * duration / max((pattern @ scan.costs).sum(), 1e-300)
+                scan.excited(pattern)[split.rows].clip(0) * duration / max(scan.offspring(pattern).sum(), 1e-300)
             )
             amounts = totals.copy()
             gain = loss - fit_amounts(columns, split.counts, amounts, False, 1e-3)

@@ -165,7 +165,8 @@ def backtest(
     """Forecast `horizon` ahead from origins that are one horizon apart, each time from the past alone.
 
     The model is not refitted, so score only what it was not fitted to. Several sequences share the origins, and those
-    that were watched for a whole period are summed.
+    that were watched for a whole period are summed. Forecasts leave out the data's unobserved periods, and an origin
+    after which nothing was observed is passed over.
 
     Args:
         start: the first origin that is scored. By default it is the window's start if the data has a past, as the later
@@ -209,15 +210,12 @@ class _Rivals:
         self.reached = rolling.opening
         self.seen = np.zeros(rolling.rows.num_nodes + 1)
 
-    def _time_watched(self, start: float, end: float) -> float:
-        rows = self.rolling.rows
-        return float((rows.timeline.ends.clip(max=end) - rows.openings.clip(start)).clip(0).sum())
-
-    def _scale(self, start: float, origin: float) -> float:
-        """From the counts since `start` to those of the coming period."""
-        coming = len(self.rolling.watched_at(origin)) * self.rolling.horizon
-        known = self._time_watched(start, origin)
-        return coming / known if known else 0.0
+    def _scale(self, start: float, origin: float) -> np.ndarray:
+        """`[M]`: from the counts since `start` to those of the coming period."""
+        rolling = self.rolling
+        coming = rolling.time_observed(rolling.watched_at(origin), origin, origin + rolling.horizon)
+        known = rolling.time_observed(self.everyone, start, origin)
+        return coming / np.where(known > 0, known, np.inf)
 
     def steady(self, origin: float) -> np.ndarray:
         """`[M]` expected counts at the mean rates so far."""
@@ -226,6 +224,10 @@ class _Rivals:
         return self.seen[:-1] * self._scale(self.rolling.opening, origin)
 
     def last(self, origin: float) -> np.ndarray:
-        """`[1, M + 1]`."""
-        start = origin - self.rolling.horizon
-        return self.rolling.counts_between(self.everyone, start, origin)[None] * self._scale(start, origin)
+        """`[1, M + 1]`, after `steady`. A node that was not observed in the period before takes its mean rate."""
+        rolling = self.rolling
+        start = origin - rolling.horizon
+        repeated = rolling.counts_between(self.everyone, start, origin)[:-1] * self._scale(start, origin)
+        steady = self.seen[:-1] * self._scale(rolling.opening, origin)
+        was_observed = rolling.time_observed(self.everyone, start, origin) > 0
+        return with_total(np.where(was_observed, repeated, steady))[None]

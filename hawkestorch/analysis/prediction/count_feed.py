@@ -19,13 +19,14 @@ from ...simulation.futures import Futures
 from ...simulation.states import Arrays, require_fit
 from ...support.arguments import as_floats, require
 from ...support.memory import require_memory
-from .event_feed import node_positions, require_not_before
+from .event_feed import NEW_STREAM, node_positions, require_no_hours, require_not_before
 
 
 class CountFeed:
     """The last bin stays open, so that more events may still come in it."""
 
     def __init__(self, engine: BinEngine, history: CountRecord) -> None:
+        require_no_hours(history.cells)
         self.engine = engine
         self.blank = history.without_cells()
         self.state = engine.state(history, history.end)  # before the open bin
@@ -111,6 +112,7 @@ class CountFeed:
             last = int(bins.max(initial=self.end - 1)) + 1
             return bins, node_positions(nodes, len(bins), self.blank), np.ones(len(bins)), shares, last
         cells = data.cells
+        cells.require_all_observed("a stream's update", NEW_STREAM)
         shares = cells.marks if cells.marks is not None else np.zeros(len(cells.times))
         return cells.times + shift, cells.nodes, data.scored_values, shares, data.end + shift
 

@@ -24,6 +24,7 @@ from ...simulation.states import Arrays, EventRows
 from ...support.arguments import as_array, as_floats, require
 
 _LONGEST_LAG = 1e6  # times the history or the kernel's own length, for which a mixture of exponentials must hold
+NEW_STREAM = "start a new stream with that data as its history"
 
 
 def node_positions(nodes: ArrayLike | None, size: int, data: DataRecord) -> np.ndarray:
@@ -47,6 +48,13 @@ def require_not_before(first: float, reached: float) -> None:
         )
 
 
+def require_no_hours(history: EventRecord) -> None:
+    if history.hours is not None:
+        raise ValueError(
+            "a stream counts all later time as observed, so its history cannot have hours; use ht.forecast"
+        )
+
+
 class EventFeed:
     """Checks a stream's input and hands it to the state, whichever kind that is."""
 
@@ -58,6 +66,7 @@ class EventFeed:
                 "a stream follows events in time alone, and this model is in space; call model.intensity and "
                 "ht.forecast on the events"
             )
+        require_no_hours(history)
         self.engine = engine
         self.blank = history.with_rows(engine.no_history().timeline, {}, None)
         walk = next(engine.walks(history, _longest_lag(engine, history)))
@@ -112,6 +121,7 @@ class EventFeed:
         events = self.engine.prepare(data, "the update").restated(
             self.blank.num_nodes, self.blank.given_labels, self.blank.clock, "the stream has"
         )
+        events.require_all_observed("a stream's update", NEW_STREAM)
         if events.num_sequences > 1:
             raise ValueError(f"a stream follows one sequence, and the update has {events.num_sequences:,}")
         return events

@@ -88,6 +88,8 @@ def obstacle(engine: EventEngine, events: EventRecord) -> str | None:
     """Why these events cannot be predicted."""
     if engine.process.response is not None:
         return "next_event does not take inhibition; ht.forecast gives draws of the next wait"
+    if events.timeline.hidden:
+        return "next_event does not take unobserved periods, across which a wait is not known; use a window with none"
     if len(engine.targets(events)) < len(events):
         return "the model gives no rate outside its region, so it cannot predict the events that lie there"
     return None

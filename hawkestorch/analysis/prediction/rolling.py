@@ -14,6 +14,7 @@ from ...data.count_record import CountRecord
 from ...data.counts import Counts
 from ...data.events import Events
 from ...data.grid import as_length, as_time
+from ...data.periods import ALL_NODES, Periods, Watch, ranges
 from ...data.sequences import EventRecord
 from ...data.shard import Data, DataRecord
 from ...data.views import as_coarse, coarse_view_of, record_of, view_of
@@ -90,7 +91,7 @@ class Rolling:
         )
 
     def origins(self, anchor: float, most_earlier: int) -> np.ndarray:
-        """One horizon apart through `anchor`, from after the opening, for the periods that were watched whole."""
+        """One horizon apart through `anchor`, from after the opening, wherever anything was then observed."""
         earlier = min(math.ceil((anchor - self.opening) / self.horizon - 1e-9) - 1, most_earlier)
         later = math.floor((self.rows.end - anchor) / self.horizon + 1e-9)
         if later > _MOST_ORIGINS:
@@ -98,13 +99,25 @@ class Rolling:
                 f"that horizon makes {later:,} origins, over {_MOST_ORIGINS:,}; lengthen it, or give start"
             )
         origins = anchor + self.horizon * np.arange(-max(earlier, 0), later)
-        return origins[[len(watched(self.rows, origin, self.horizon)) > 0 for origin in origins]]
+        return origins[[self._is_observed_after(origin) for origin in origins]]
+
+    def _is_observed_after(self, origin: float) -> bool:
+        spans = Periods.of(self.watched_at(origin), ALL_NODES, origin, origin + self.horizon)
+        return bool(self.rows.timeline.unobserved.time_outside(spans).sum() > 1e-9 * self.horizon)
+
+    def time_observed(self, sequences: np.ndarray, start: float, end: float) -> np.ndarray:
+        """`[M]`, summed over some sequences."""
+        timeline = self.rows.timeline
+        starts = self.rows.openings[sequences].clip(start)
+        ends = np.maximum(timeline.ends[sequences].clip(max=end), starts)
+        hidden = timeline.unobserved.disjoint.within(sequences, starts, ends)
+        return Watch.of(np.stack([starts, ends], 1), hidden).durations(self.rows.num_nodes)
 
     def counts_between(self, sequences: np.ndarray, start: float, end: float) -> np.ndarray:
         """`[M + 1]`."""
         timeline = self.rows.timeline
         lows, highs = (timeline.search(sequences, np.full(len(sequences), time)) for time in (start, end))
-        rows = np.repeat(highs - np.cumsum(highs - lows), highs - lows) + np.arange((highs - lows).sum())
+        _, rows = ranges(lows, highs)
         sizes = self.rows.columns["counts"][rows] if self.is_in_bins else None
         return with_total(np.bincount(timeline.nodes[rows], sizes, self.rows.num_nodes).astype(float))
 
@@ -170,12 +183,16 @@ def _event_futures(
     simulator = engine.simulator_for_counts(marks, before(events, origins[0]))
     walks = list(engine.walks(events, of_parents=simulator.needs_parents))
     for origin in origins:
-        states = [walks[sequence].go_to(origin) for sequence in watched(events, origin, horizon)]
-        yield futures_from(simulator, states, horizon)
+        sequences = watched(events, origin, horizon)
+        states = [walks[sequence].go_to(origin) for sequence in sequences]
+        unobserved = events.timeline.unobserved.within(sequences, origin, origin + horizon)
+        yield futures_from(simulator, states, horizon, unobserved)
 
 
 def _count_futures(engine: BinEngine, counts: CountRecord, origins: np.ndarray, horizon: float) -> Iterator[Futures]:
     state = engine.state(counts, int(origins[0]))
     for origin in origins:
         state = state.advanced(counts, int(origin))
-        yield CountFutures(state, counts, horizon)
+        futures = CountFutures(state, counts, horizon)
+        futures.leave_out(counts.timeline.unobserved)
+        yield futures

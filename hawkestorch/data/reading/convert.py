@@ -18,6 +18,7 @@ import numpy as np
 from ..argument_types import TableSource
 from ..events import Events
 from ..store import is_store, open_store, write_store
+from .observation import Observation
 from .options import Options
 from .read_events import in_time_order, joined
 from .rows import Chunk, RowReader
@@ -44,12 +45,22 @@ def convert(
                 raise ValueError("there are no events to store")
             parsed.seek(0)
             runs = _Runs(sorted_runs)
+            observation = Observation(reader)
             for _ in sizes:
                 records = np.load(parsed)
-                runs.add(reader.finish({name: records[name] for name in records.dtype.names}))
+                runs.add(observation.kept(reader.finish({name: records[name] for name in records.dtype.names})))
             parsed.truncate(0)
-            windows = np.stack(reader.windows(*runs.edges(reader.num_sequences)), 1)
-            write_store(scratch / "store", runs.in_order(), sum(sizes), windows, reader.node_labels, reader.clock)
+            observed = observation.settled(*runs.edges(reader.num_sequences))
+            write_store(
+                scratch / "store",
+                chunks=map(observed.restated, runs.in_order()),
+                size=runs.bounds[-1],
+                windows=observed.windows,
+                labels=reader.node_labels,
+                clock=observed.clock,
+                unobserved=observed.unobserved,
+                hours=observed.hours,
+            )
         if target.exists():
             shutil.move(target, scratch / "replaced")
         (scratch / "store").rename(target)
@@ -93,6 +104,8 @@ class _Runs:
         self.last: tuple[float, ...] = ()
 
     def add(self, chunk: Chunk) -> None:
+        if not len(chunk["rows"]):
+            return
         records = _records(in_time_order(chunk))
         self.kind = records.dtype
         self.file.write(records.data)

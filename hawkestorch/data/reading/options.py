@@ -1,10 +1,13 @@
 """What the user says about a table."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from ..argument_types import Length
+from ..hours import TimesOfDay
+from ..unobserved import Unobserved
 
 _LISTS = ("time", "node", "location", "jumps", "numbers")
 
@@ -34,6 +37,9 @@ class Options:
     rows: str | None = None
     seeds: bool = False
     duration: Length | None = None
+    unobserved: Unobserved | str | os.PathLike[str] | None = None
+    hours: TimesOfDay | None = None
+    align: bool = False
     numbers: Any = None  # more columns of numbers, for the readers of counts
     declined: tuple[str, ...] = ()  # options that were False, so that a format's own column must not fill them
 
@@ -46,6 +52,10 @@ class Options:
             setattr(self, name, names(getattr(self, name)))
         if len(self.location) not in (0, 2):
             raise ValueError(f"location must name two columns, x and y; got {self.location}")
+        if self.align and self.hours is not None:
+            raise ValueError(
+                "align gives each sequence a clock of its own, with no time of day, so it cannot go with hours"
+            )
         if self.rows not in (None, "sequences", "nodes"):
             raise ValueError(f"rows must be 'sequences' or 'nodes'; got {self.rows!r}")
         if self.time_format is not None and "%" not in str(self.time_format):
@@ -69,7 +79,7 @@ class Options:
 
 
 def _is_unset(name: str, value: object) -> bool:
-    return not value if name in (*_LISTS, "drop_incomplete", "seeds") else value is None
+    return not value if name in (*_LISTS, "drop_incomplete", "seeds", "align") else value is None
 
 
 def names(value: object) -> list[Any]:

@@ -9,10 +9,13 @@ import numpy as np
 
 from ..argument_types import Bound, Length, TableSource
 from ..events import Events
+from ..hours import TimesOfDay
 from ..sequences import EventRecord
 from ..store import is_store, open_store
 from ..timeline import Timeline
+from ..unobserved import Unobserved
 from ..views import view_of
+from .observation import Observation
 from .options import Options
 from .rows import Chunk, RowReader
 from .time_lists import is_arrays
@@ -42,6 +45,9 @@ def read_events(
     rows: str | None = None,
     seeds: bool = False,
     duration: Length | None = None,
+    unobserved: Unobserved | str | os.PathLike[str] | None = None,
+    hours: TimesOfDay | None = None,
+    align: bool = False,
 ) -> Events:
     """Read a table with a row for each event.
 
@@ -68,6 +74,11 @@ def read_events(
         duration: how long each sequence was watched from its start, but not past `end`: a number in `unit`, a
             `Timedelta` or words such as "1 week".
         seeds: each sequence's first event is given. It excites, but is history and so is not scored.
+        unobserved: periods in which nothing was recorded, as for `Events`, or a file with such a table. They are
+            written as `start` is, and nodes and sequences go by their labels.
+        hours: such as ("10:00", "18:25"), or several such pairs. Events were recorded only then, on the days that have
+            any. Rows at other times are left out, with a warning, and forecasts keep to these hours.
+        align: each sequence's clock starts at 0, so that a baseline follows its age.
         drop_incomplete: leave out rows that lack a value, with a warning, where they would otherwise be refused.
         day_first, decimal: settle 01/02/2024 and 1,234 when the rest of the column does not.
         timezone: the zone of dates that have no UTC offset, so that clock changes are counted.
@@ -86,15 +97,20 @@ def read_events(
 def read_rows(reader: RowReader) -> EventRecord:
     chunks = list(reader.chunks(streaming=False))
     nothing = dict.fromkeys(("whole", "nanoseconds", "rows"), np.zeros(0, np.int64))
-    rows = in_time_order(joined([reader.finish(chunk) for chunk in chunks or [nothing]]))
-    times, nodes, sequences = (rows.pop(name) for name in ("times", "nodes", "sequences"))
+    observation = Observation(reader)
+    rows = in_time_order(observation.kept(joined([reader.finish(chunk) for chunk in chunks or [nothing]])))
+    times = rows["times"]
+    sequences = rows["sequences"]
     offsets = np.searchsorted(sequences, np.arange(reader.num_sequences + 1, dtype=sequences.dtype))
     has_events = np.diff(offsets) > 0
     firsts = np.full(reader.num_sequences, np.inf)
     lasts = -firsts
     firsts[has_events] = times[offsets[:-1][has_events]]
     lasts[has_events] = times[offsets[1:][has_events] - 1]
-    timeline = Timeline(times, nodes, offsets, *reader.windows(firsts, lasts))
+    observed = observation.settled(firsts, lasts)
+    rows = observed.restated(rows)
+    starts, ends = observed.windows.T
+    timeline = Timeline(rows["times"], rows["nodes"], offsets, starts, ends, unobserved=observed.unobserved)
     num_nodes = len(reader.node_labels or [0])
     jumps = reader.options.jumps
     if len(jumps) not in (0, num_nodes):
@@ -102,7 +118,9 @@ def read_rows(reader: RowReader) -> EventRecord:
     tied = np.count_nonzero(times == firsts[sequences]) - has_events.sum() if reader.options.seeds else 0
     if tied:
         warnings.warn(f"{tied:,} event(s) share the time of their sequence's first, and so are seeds too", stacklevel=3)
-    return EventRecord(timeline, num_nodes, None if reader.numbered_nodes else reader.node_labels, reader.clock, rows)
+    labels = None if reader.numbered_nodes else reader.node_labels
+    columns = {name: values for name, values in rows.items() if name not in ("times", "nodes", "sequences")}
+    return EventRecord(timeline, num_nodes, labels, observed.clock, columns, hours=observed.hours)
 
 
 def joined(chunks: Sequence[Chunk]) -> Chunk:

@@ -148,8 +148,12 @@ class RowReader:
         return self._orders["nodes"][0] or None
 
     @property
+    def sequence_labels(self) -> list[Label]:
+        return self._orders["sequences"][0] or [0]
+
+    @property
     def num_sequences(self) -> int:
-        return len(self._orders["sequences"][0]) or 1
+        return len(self.sequence_labels)
 
     @cached_property
     def _edge_instants(self) -> dict[str, list[Instant]]:

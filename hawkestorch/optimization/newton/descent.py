@@ -135,8 +135,8 @@ class Descent:
         np.maximum(trial, 0, out=trial)
         trial *= 0.8
         trial += 0.2 * anchor.trial
-        before = problem.costs(anchor.log_decays)[0]
-        after = problem.costs(self.log_decays)[0]
+        before = problem.costs(anchor.log_decays)[:, 0]
+        after = problem.costs(self.log_decays)[:, 0]
         trial[:, problem.num_cells :] *= before / np.where(after > 1e-100, after, np.inf)
         self.targets.scores[::2] = np.inf
         self.targets = self.targets._replace(trial=trial)

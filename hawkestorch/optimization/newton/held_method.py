@@ -48,7 +48,7 @@ def solve(columns: Columns, regression: Regression, start: np.ndarray, tolerance
     columns.write(rows, features[len(cells) :])
 
     # In terms of amounts, which are the events that each value explains, every column is a density with no unit.
-    duration = float(np.diff(columns.timeline.windows).sum())
+    duration = columns.timeline.watch.duration
     own_costs = costs[is_free].clip(1e-200)
     densities = features if is_free.all() else features[is_free]
     densities *= (duration / own_costs)[:, None]
@@ -76,21 +76,21 @@ class HeldNewton(Method):
 
     def __init__(self, design: Design, score: Callable[[], float], penalty: Separable, tolerance: float) -> None:
         size = design.process.num_nodes
-        link_costs = design.columns.costs
+        link_costs = design.columns.costs_of(size)
         self.design = design
         self.score = score
         self.tolerance = tolerance
         self.constant = design.constant
         self.rows, self.edges, self.counts = scored_rows(design.timeline, size)
         self.cells, self.shapes = design.cells_and_shapes(design.timeline)
-        cell_costs = design.cell_costs(design.windows)
+        cell_costs = design.cell_costs(design.watch)
         self.num_cells = cell_costs.shape[1]
         self.is_seen = (cell_costs > 0) | design.holds_baseline  # the other cells stay as they are
         self.least_cells = LEAST_EVENTS / np.where(cell_costs > 0, cell_costs, np.inf)  # so that any event is possible
-        entries = np.diff(self.edges).max() * (self.num_cells + len(link_costs))
+        entries = np.diff(self.edges).max() * (self.num_cells + link_costs.shape[1])
         require_memory("the busiest node's features", 24 * entries, "use optimizer='lbfgs'")
 
-        groups = len(link_costs) // size
+        groups = link_costs.shape[1] // size
         self.prices = np.tile(penalty.l1 * (1 - penalty.spares_self * np.eye(size)), groups)
         self.costs = np.hstack([cell_costs, link_costs + self.prices])
         is_link = np.tile(design.is_allowed, groups) & shows_in_windows(link_costs)

@@ -17,7 +17,7 @@ _FEW_ROWS = 3000  # for which aligning memory costs more than it saves
 
 def first_state(problem: ScanProblem, start: ScanPoint) -> working_sets.Targets:
     """It takes over the start's arrays. No link may start by explaining more than all its target's events."""
-    costs = problem.costs(start.log_decays)[0]
+    costs = problem.costs(start.log_decays)[:, 0]
     links = start.entries[:, problem.num_cells :]
     np.minimum(links, problem.events[:, None] / np.where(costs > 0, costs, np.inf), out=links)
     if not problem.design.holds_baseline:  # nor may a cell, and it must explain some

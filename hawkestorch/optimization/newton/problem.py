@@ -8,17 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...data.periods import less
 from ...data.timeline import Timeline, frozen
 from ...design.design import Design
 from ...design.scan import rows_of
 from ...ops.cpu.newton import working_sets
-from ...ops.cpu.newton.gram import TimelineRows
 from ...ops.cpu.simd import padded
+from ...ops.hidden import hidden_decay_masses
 from ...parts.kernels.exponential import Exponential
 from ...parts.quantity import is_learned, natural
 from ..penalties import Separable
 
 _SLOWEST = 1e-6  # a decay's least value, times the longest lag
+_KEPT_COSTS = 1 << 24  # entries, where each target has its own
 
 
 class ScanPoint(NamedTuple):
@@ -46,7 +48,9 @@ class ScanProblem:
             own = np.concatenate([chosen, np.delete(order[:size], chosen)])
             order = np.concatenate([own + first for first in range(0, self.num_sources, size)])
             nodes = frozen(np.argsort(order).astype(np.int32)[nodes], np.int32)
-        self.timeline = timeline if self.has_every_target else replace(timeline, nodes=nodes)
+        self.timeline = timeline
+        if not self.has_every_target:
+            self.timeline = replace(timeline, nodes=nodes, unobserved=timeline.unobserved.renumbered(np.argsort(order)))
         self.totals = np.zeros(self.stride)
         self.totals[: self.num_sources] = timeline.totals(self.num_sources)[order]
         self.events = self.totals[: len(chosen)]
@@ -58,7 +62,7 @@ class ScanProblem:
 
         cells, shapes = design.cells_and_shapes(timeline)
         self.rows = rows_of(self.timeline)._replace(cells=cells, shapes=shapes)
-        cell_costs = design.cell_costs(timeline.windows)[chosen]
+        cell_costs = design.cell_costs(timeline.watch)[chosen]
         self.num_cells = cell_costs.shape[1]
         is_free = np.zeros((len(chosen), self.num_cells + self.stride), bool)
         is_free[:, : self.num_cells] = not design.holds_baseline
@@ -68,7 +72,10 @@ class ScanProblem:
 
         self.longest_lag = float((timeline.ends - timeline.starts).max()) or 1.0
         self.bounds = math.log(_SLOWEST / self.longest_lag), math.log(design.exponentials.fastest_rate)
-        self._costs_of = functools.lru_cache(64)(functools.partial(_link_costs, self.rows, self.totals))
+        kept = min(64, 1 + _KEPT_COSTS // (len(chosen) * self.stride)) if timeline.hidden.own else 64
+        self._costs_of = functools.lru_cache(kept)(
+            functools.partial(_link_costs, self.timeline, self.totals, len(chosen))
+        )
 
     def restricted_to(self, kept: np.ndarray) -> "ScanProblem":
         """With only the links where `kept[target, source]` is true."""
@@ -79,15 +86,17 @@ class ScanProblem:
         return restricted
 
     def costs(self, log_decays: np.ndarray) -> np.ndarray:
-        """As `newton.link_costs`. Those of decays that are held while others move are remembered."""
-        return np.concatenate([self._costs_of(each) for each in log_decays.tolist()], axis=1)
+        """`[1 or targets, 3, K · stride]`, as `link_costs`. Those of held decays are remembered."""
+        return np.concatenate([self._costs_of(each) for each in log_decays.tolist()], axis=2)
 
     def background_only(self) -> ScanPoint:
         """The best fit with no decays, but that no cell is left empty."""
         costs = self.terms.cell_costs
         if self.design.holds_baseline:
             return ScanPoint(np.zeros(0), np.ones(costs.shape))
-        even = np.maximum(self.events, working_sets.LEAST_EVENTS)[:, None] / costs.sum(1, keepdims=True).clip(1e-300)
+        spent = costs.sum(1, keepdims=True)
+        spent = np.where(spent > 0, spent, spent.max())  # for a node that was never observed
+        even = np.maximum(self.events, working_sets.LEAST_EVENTS)[:, None] / spent.clip(1e-300)
         return ScanPoint(np.zeros(0), even * np.ones(costs.shape))
 
     def with_decays(self, point: ScanPoint, log_decays: np.ndarray) -> ScanPoint:
@@ -141,8 +150,13 @@ class ScanProblem:
             write_decays(design.exponentials, point.log_decays)
 
 
-def _link_costs(rows: TimelineRows, totals: np.ndarray, log_decay: float) -> np.ndarray:
-    return working_sets.link_costs(rows, math.exp(log_decay), totals)
+def _link_costs(timeline: Timeline, totals: np.ndarray, num_targets: int, log_decay: float) -> np.ndarray:
+    decay = math.exp(log_decay)
+    costs = working_sets.link_costs(rows_of(timeline), decay, totals)[None]
+    if not timeline.hidden:
+        return costs
+    hidden = hidden_decay_masses(timeline, np.full((1, len(totals)), decay), len(totals))[:num_targets]
+    return (costs - hidden) * (less(costs[:, :1], hidden[:, :1]) > 0)
 
 
 def write_decays(kernel: Exponential, log_decays: np.ndarray) -> None:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...data.periods import Periods
 from ...data.timeline import Timeline
 from ...design.design import Design
 from ..penalties import Separable
@@ -57,4 +58,5 @@ def stretches(timeline: Timeline, size: int) -> Timeline:
     }
     timeline.release()
     offsets = np.cumsum(np.concatenate([[0], *(np.diff(part.offsets) for part in parts)]))
-    return Timeline(offsets=offsets, **arrays)  # type: ignore[arg-type]
+    unobserved = Periods.stacked([part.hidden for part in parts], [len(part.starts) for part in parts])
+    return Timeline(offsets=offsets, unobserved=unobserved, **arrays)  # type: ignore[arg-type]

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from ...data.periods import Periods, Watch, less
 from ...data.shard import DataScales
 from ..inversion import solve_rising
 from ..part import POINTS, Part, Sizes
@@ -115,12 +116,29 @@ class Baseline(Part):
             for first in range(0, self.num_nodes, step):
                 yield partial(term, windows[low : low + POINTS], np.arange(first, min(first + step, self.num_nodes)))
 
-    def totals_by_node(self, windows: np.ndarray) -> np.ndarray:
-        assert self.num_nodes is not None
+    def missed_terms(self, missed: Periods) -> Iterator[Callable[[], Tensor]]:
+        """Minus the integral over periods of single nodes, likewise."""
+
+        def term(some: Periods) -> Tensor:
+            starts, ends, nodes = map(self.tensor_of, (some.starts, some.ends, some.nodes))
+            return -self.integral(starts, ends, nodes).sum(dtype=torch.float64)
+
+        step = max(1, POINTS // self.entries_per_node())
+        return (partial(term, missed[low : low + step]) for low in range(0, len(missed), step))
+
+    def totals_by_node(self, watch: Watch) -> np.ndarray:
+        size = self.num_nodes
+        assert size is not None
         cells = self.cell_rates()
         if cells is not None:
-            return natural(cells).reshape(self.num_nodes, -1) @ self.time_in_cells(windows)
-        return np.array([self.on_arrays(self.integral, *windows.T, node).sum() for node in range(self.num_nodes)])
+            totals = natural(cells).reshape(size, -1) @ self.time_in_cells(watch.windows)
+        else:
+            totals = np.array([self.on_arrays(self.integral, *watch.windows.T, node).sum() for node in range(size)])
+        missed = watch.missed
+        if not missed:
+            return totals
+        lost = self.on_arrays(self.integral, missed.starts, missed.ends, missed.nodes)
+        return less(totals, np.bincount(missed.nodes, lost, size))
 
     def expected_counts(self, start: float, end: float) -> np.ndarray:
         assert self.num_nodes is not None

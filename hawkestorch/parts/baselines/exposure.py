@@ -19,6 +19,12 @@ class Exposure(NamedTuple):
     weights: np.ndarray  # [terms, points]
     times: np.ndarray  # [panels, points]
 
+    @staticmethod
+    def joined(parts: list["Exposure"]) -> "Exposure":
+        firsts = np.cumsum([0, *(len(part.times) for part in parts[:-1])])
+        moved = [part._replace(panels=part.panels + first) for part, first in zip(parts, firsts, strict=True)]
+        return Exposure(*map(np.concatenate, zip(*moved, strict=True)))
+
 
 def exposure_of(
     windows: np.ndarray,

@@ -218,7 +218,7 @@ class Seasonal(ByQuadrature):
         return levels.mean(1) * weights.sum() if self.by_node == "year" else levels[:, steps[:, 0]] @ weights
 
     def start_from(self, summary: DataScales, share: float) -> None:
-        self.window.start([summary.windows.min(), summary.windows.max()])
+        self.window.start(summary.watch.span)
         rates = share * summary.counts / summary.duration
         self.level.start(rates if self.by_node is None else rates[:, None])
         self.coefficients.start(0.0)

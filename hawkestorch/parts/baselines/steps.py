@@ -103,7 +103,7 @@ class Piecewise(_Steps):
         self.rates.start(share * summary.counts[:, None] / summary.duration)
 
     def step_sizes(self, summary: DataScales) -> Sizes:
-        spent = self.time_in_cells(summary.windows)  # a piece that was never observed keeps its start, the mean
+        spent = self.time_in_cells(summary.watch.windows)  # a piece that was never observed keeps its start, the mean
         return {self.rates: np.where(spent > 0, spent, summary.duration)}
 
     def file_arguments(self) -> dict[str, object]:

@@ -57,7 +57,7 @@ class Trend(ByQuadrature):
         return wave_edges(start, end, self.window, self.terms)
 
     def start_from(self, summary: DataScales, share: float) -> None:
-        self.window.start([summary.windows.min(), summary.windows.max()])
+        self.window.start(summary.watch.span)
         self.level.start(share * summary.counts / summary.duration)
         self.coefficients.start(0.0)
 

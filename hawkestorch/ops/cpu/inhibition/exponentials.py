@@ -21,8 +21,9 @@ class SignedRows(NamedTuple):
     times: np.ndarray
     nodes: np.ndarray
     offsets: np.ndarray
-    starts: np.ndarray
+    starts: np.ndarray  # of the spans in which the target was observed
     ends: np.ndarray
+    first_spans: np.ndarray  # [S + 1] of the sequences, each of which has at least one
 
 
 @inline
@@ -170,7 +171,7 @@ def scan_target(
     slopes: np.ndarray,  # like `values`; written
     clocks: np.ndarray,  # [N + 1] for the rate's integral up to each of the target's rows, and in all; or empty
 ) -> float:
-    times, nodes, offsets, starts, ends = rows
+    times, nodes, offsets, starts, ends, first_spans = rows
     baseline = values[0]
     decay = values[-count:]
     excitation = values[1:-count].reshape(-1, count)
@@ -182,16 +183,20 @@ def scan_target(
     waiting = np.empty(_MOST_CUTS + 2)
     slopes[:] = 0.0
     logs = integral = 0.0
-    for sequence in range(len(starts)):
+    for sequence in range(len(offsets) - 1):
         state[:] = 0.0
         y[:] = 0.0
         lagged[:] = 0.0
         added = row = offsets[sequence]
         stop = offsets[sequence + 1]
-        now = min(times[row], starts[sequence]) if row < stop else starts[sequence]
+        span = first_spans[sequence]
+        last = first_spans[sequence + 1] - 1
+        now = min(times[row], starts[span]) if row < stop else starts[span]
         while True:
-            time = times[row] if row < stop else ends[sequence]
-            reached = min(time, starts[sequence]) if now < starts[sequence] else time
+            while span < last and now >= ends[span]:
+                span += 1
+            time = times[row] if row < stop else ends[last]
+            reached = min(time, starts[span] if now < starts[span] else ends[span])
             if reached > now:
                 for earlier in range(added, row):
                     for k in range(count):
@@ -199,7 +204,7 @@ def scan_target(
                         y[k] += decay[k] * excitation[nodes[earlier], k]
                 added = row
                 sums[:] = 0.0
-                if now >= starts[sequence]:
+                if now >= starts[span]:
                     _integrate(baseline, y, decay, scale, reached - now, waiting, sums)
                 integral += sums[0, 0]
                 slopes[0] -= sums[0, 1]
@@ -215,7 +220,7 @@ def scan_target(
                 continue
             if row == stop:
                 break
-            if nodes[row] == target and time >= starts[sequence]:
+            if nodes[row] == target and time >= starts[first_spans[sequence]]:
                 value, slope = log_rate(baseline + y.sum(), scale, least)
                 logs += value
                 slopes[0] += slope

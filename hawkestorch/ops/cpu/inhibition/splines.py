@@ -89,15 +89,17 @@ def scan_target(
     clocks: np.ndarray,  # as in `signed.scan_target`
 ) -> tuple[float, float]:
     """The log-likelihood, and its slope in the baseline."""
-    times, nodes, offsets, starts, ends = rows
+    times, nodes, offsets, starts, ends, first_spans = rows
     drive = np.zeros(4)
     sums = np.zeros(5)
     pieces = np.zeros(64, np.int64)  # of the rows within reach
     logs = integral = by_baseline = 0.0
-    for sequence in range(len(starts)):
+    for sequence in range(len(offsets) - 1):
         oldest = row = offsets[sequence]
         stop = offsets[sequence + 1]
-        now = starts[sequence]
+        span = first_spans[sequence]
+        last = first_spans[sequence + 1] - 1
+        now = starts[span]
         while row < stop and times[row] < now:
             row += 1
         while True:
@@ -123,9 +125,15 @@ def scan_target(
                     if len(clocks):
                         clocks[row] = integral
                 row += 1
-            until = times[row] if row < stop else ends[sequence]
+            while span < last and now >= ends[span]:
+                span += 1
+            until = times[row] if row < stop else ends[last]
             if until <= now:
                 break
+            if now < starts[span]:
+                now = min(until, starts[span])
+                continue
+            until = min(until, ends[span])
             while oldest < row and times[oldest] + knots[-1] <= now:
                 oldest += 1
             if row - oldest > len(pieces):

@@ -118,7 +118,7 @@ def plan(
 def step(
     terms: Terms,
     kernel: np.ndarray,
-    costs: np.ndarray,  # [3, K · stride], from `link_costs`
+    costs: np.ndarray,  # [1 or P, 3, K · stride], from `link_costs`
     state: Targets,
     places: np.ndarray,
     members: np.ndarray,
@@ -128,9 +128,10 @@ def step(
     for target in range(len(places)):
         start = places[target, 0]
         if start >= 0:
-            for link in range(costs.shape[1]):
-                state.ratios[target, B + link] = memory[start - costs.shape[1] + link]
-            _step(terms, kernel, costs, state, target, members[places[target, 1] : places[target, -1]], memory[start:])
+            own = costs[min(target, len(costs) - 1)]
+            for link in range(own.shape[1]):
+                state.ratios[target, B + link] = memory[start - own.shape[1] + link]
+            _step(terms, kernel, own, state, target, members[places[target, 1] : places[target, -1]], memory[start:])
 
 
 @helper

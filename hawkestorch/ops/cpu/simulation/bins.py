@@ -100,7 +100,7 @@ def replay(
     rule: Rule,
     state: np.ndarray,
     span: tuple[int, int, int],  # the first bin, the first that is scored, and the end
-    cells: tuple[np.ndarray, ...],  # bins, nodes, counts and marked counts, none before the first bin
+    cells: tuple[np.ndarray, ...],  # bins, nodes, counts, marked counts and which were reported; none before the first
     expect: bool,  # feed each bin's rates back as its counts, which gives the expected future
     wanted: np.ndarray,  # increasing bins
     out: tuple[np.ndarray, np.ndarray, np.ndarray],
@@ -108,10 +108,10 @@ def replay(
     """Changes `state`, and returns its head.
 
     `out` gets the rates `[wanted, M]`; each cell's rate and its node's summed rates before it, `[2, cells]`; and the
-    sums `[3, M]` of the rate, its inverse and the bins where it is not 0.
+    sums `[3, M]` of the rate, its inverse and the bins where it is not 0. Sums leave out what was not reported.
     """
     first, start, end = span
-    bins, nodes, counts, marked = cells
+    bins, nodes, counts, marked, is_reported = cells
     at_wanted, at_cells, sums = out
     rates = np.empty(len(rule.baseline))
     head = 0
@@ -127,6 +127,7 @@ def replay(
             at_cells[0, cell] = rates[nodes[cell]]
             at_cells[1, cell] = sums[0, nodes[cell]]
             _add(rule.gains, state, head, np.int64(nodes[cell]), counts[cell], marked[cell])
+            rates[nodes[cell]] *= is_reported[cell]
             cell += 1
         for p in range(len(rates)):
             if time >= start and rates[p] > 0.0:
