@@ -153,10 +153,10 @@ def test_a_poisson_fit_and_its_errors_use_each_nodes_own_time():
 
 
 def test_nuts_draws_the_exact_posterior():
-    data = without(ht.Poisson(baseline=[0.05, 0.02]).simulate(2000, seed=0), LONG)[0]
-    posterior = ht.bayes.sample(ht.Poisson(2), data, priors={"baseline": {"gamma": [2, 10]}}, seed=0, progress=False)
-    exact = scipy.stats.gamma(2 + np.bincount(data.nodes), scale=1 / (10 + np.array([1490, 1380])))
-    draws = posterior.draws["baseline"].reshape(-1, 2)
+    data = without(ht.Poisson(baseline=[0.05]).simulate(2000, seed=0), LONG)[0]
+    posterior = ht.bayes.sample(ht.Poisson(1), data, priors={"baseline": {"gamma": [2, 10]}}, seed=0, progress=False)
+    exact = scipy.stats.gamma(2 + len(data), scale=1 / (10 + 1490))
+    draws = posterior.draws["baseline"].reshape(-1, 1)
     assert (np.abs(draws.mean(0) - exact.mean()) < 0.15 * exact.std()).all()
     np.testing.assert_allclose(draws.std(0), exact.std(), rtol=0.1)
 

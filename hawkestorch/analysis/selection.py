@@ -36,6 +36,7 @@ class Selection(Displayed):
     table: pd.DataFrame  # a row for each candidate. Its first columns are the candidate and the criterion.
     notes: tuple[str, ...] = ()  # doubts about the choice, which were also given as warnings
     search_passes: int = 0  # of all the candidates' fits. `result` counts only those of the last fit.
+    data: Data | None = None  # as the chosen model saw it, without any silences that `auto` left out
 
     def _readable_table(self) -> pd.DataFrame:
         """Scores keep a decimal, since it is their differences that matter."""
@@ -126,7 +127,7 @@ def select(
     notes = _edge_notes(over, best, values)
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return Selection(best, chosen, result, table, notes, journal.passes)
+    return Selection(best, chosen, result, table, notes, journal.passes, data)
 
 
 def _edge_notes(over: str, best: float, values: Sequence[float]) -> tuple[str, ...]:

@@ -62,6 +62,7 @@ def describe(data: Events | Counts | CoarseEvents) -> str:
     start, end = (moment_text(record.times_of(edge), record.clock) for edge in (data.start, data.end))
     text = f"{data.num_events:,.0f} events on {plural(data.num_nodes, 'node')} in {plural(len(data), 'bin')}"
     text += f" of {duration_text(data.bin_width, data.unit)}, from {start} to {end}"
+    text += f", with {plural(record.num_unobserved, 'count')} not reported" * bool(record.timeline.hidden)
     return text + (", with earlier bins as history" if len(record.timeline) > len(record.cells) else "")
 
 
@@ -72,12 +73,18 @@ def _describe_events(events: EventRecord) -> str:
     text += f" in {events.num_sequences:,} sequences" if events.num_sequences > 1 else ""
     text += f", from {moment_text(events.start, clock)} to {moment_text(events.end, clock)}"
     text += f" (times in {events.unit})" if events.unit else ""
+    if events.hours is not None:
+        text += f", observed from {events.hours.text()}"
+    elif events.timeline.hidden:
+        text += f", with {plural(len(events.timeline.hidden), 'unobserved period')}"
     return f"{text}; {events.timeline.ties():,} tied" + (f", and {history:,} earlier as history" if history else "")
 
 
 def write_csv(frame: pd.DataFrame, path: Path | None) -> None:
     """To standard output if there is no path."""
-    safe = frame.assign(**{name: frame[name].map(as_cell) for name in LABEL_COLUMNS if name in frame})
+    safe = frame.assign(
+        **{name: frame[name].map(as_cell, na_action="ignore") for name in LABEL_COLUMNS if name in frame}
+    )
     if path is None:
         safe.to_csv(sys.stdout, index=False)
         return

@@ -125,9 +125,13 @@ def write(settings: Settings, path: Path) -> None:
     write_text(path, yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
 
 
+def folder_of(model_path: str) -> Path:
+    return Path(model_path) if Path(model_path).is_dir() else Path(model_path).parent
+
+
 def data_settings_of(model_path: str) -> Settings:
     """How a run read its file, if the model is in a run's folder. Read as plain YAML: nothing is instantiated."""
-    path = Path(model_path) if Path(model_path).is_dir() else Path(model_path).parent
+    path = folder_of(model_path)
     try:
         return dict(yaml.safe_load((path / "config.yaml").read_text(encoding="utf-8"))["data"])
     except (OSError, yaml.YAMLError, KeyError, TypeError, ValueError):

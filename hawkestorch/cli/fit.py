@@ -91,7 +91,8 @@ def train(settings: Settings) -> FitResult:
             parts = _read(settings["data"], say=False)
     if first:
         source = Path(settings["data"]["path"] or "a simulated example").name
-        finished = Run(model, result, parts["data"], parts.get("validation"), source, seconds, notes, selection)
+        fitted_to = parts["data"] if selection is None or selection.data is None else selection.data
+        finished = Run(model, result, fitted_to, parts.get("validation"), source, seconds, notes, selection)
         save(model, folder / "model.safetensors")  # first, before any analysis can fail
         (folder / "posterior.safetensors").unlink(missing_ok=True)  # an overwritten run's
         configs.write(settings | {"out": str(folder)}, folder / "config.yaml")

@@ -6,15 +6,21 @@ from pathlib import Path
 from typing import Any
 
 from ..bayes.posterior import Posterior, central_model
+from ..data.count_record import CountRecord
 from ..data.events import Events
+from ..data.grid import as_time, places
 from ..data.reading.cells import Kind, kind_of
+from ..data.reading.observation import table_at
 from ..data.reading.read_counts import read_coarse, read_counts
 from ..data.reading.read_events import read_events
+from ..data.shard import Data
 from ..data.store import is_store
+from ..data.unobserved import periods_of
+from ..data.views import record_of, view_of
 from ..models.hawkes import Hawkes
 from ..models.model import Model
 from .arguments import COUNTS, READING, flag, reading_options
-from .configs import Settings, data_settings_of
+from .configs import Settings, data_settings_of, folder_of
 
 
 def example() -> Events:
@@ -97,7 +103,22 @@ def read_for(model: Model | Posterior, arguments: argparse.Namespace) -> Any:
     data |= reading_options(arguments)
     if getattr(central_model(model).process.spread, "lonlat", False):  # it takes degrees as they are
         data["lonlat"] = False
-    return read(data, isinstance(model, Posterior) and model.sampler == "aggregated")
+    found = read(data, isinstance(model, Posterior) and model.sampler == "aggregated")
+    left_out = folder_of(arguments.model) / "unobserved.csv"
+    is_the_runs_own = arguments.file is None and not reading_options(arguments)
+    return _without(found, left_out) if is_the_runs_own and isinstance(model, Model) and left_out.exists() else found
+
+
+def _without(data: Data, path: Path) -> Data:
+    """The periods that `--auto` left out, as the run wrote them."""
+    record = record_of(data)
+
+    def time_of(name: str, value: object) -> float:
+        time = as_time(name, value, record.clock)
+        return float(places(time, record.zero, record.bin_width)) if isinstance(record, CountRecord) else time
+
+    sequences = range(len(record.timeline.starts))
+    return view_of(record.leaving_out(periods_of(table_at(path), time_of, record.labels, sequences)))
 
 
 def _may_be_a_column(edge: object) -> bool:

@@ -198,6 +198,20 @@ class EventRecord(Description):
         )
         return self.with_rows(timeline, columns, self.openings[kept])
 
+    def aligned(self) -> EventRecord:
+        """With each sequence's opening at time 0."""
+        old = self.timeline
+        shifts = self.openings
+        timeline = replace(
+            old,
+            times=old.times - shifts[old.sequences()],
+            starts=old.starts - shifts,
+            ends=old.ends - shifts,
+            unobserved=old.unobserved.moved(shift=-shifts),
+            stored=None,
+        )
+        return replace(self, timeline=timeline, clock=Clock(self.unit), opened=0 * shifts, hours=None)
+
     def only(self, is_kept: np.ndarray) -> EventRecord:
         """Some of the rows, history included, in the same windows."""
         if is_kept.all():

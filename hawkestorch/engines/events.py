@@ -109,7 +109,7 @@ class EventEngine(Engine[EventRecord]):
         step = max(1, _EDGES // events.num_nodes)
         for low in range(0, events.num_sequences, step):
             kept = np.arange(low, min(low + step, events.num_sequences))
-            part = events.cut(kept, *events.windows[kept].T)
+            part = events if len(kept) == events.num_sequences else events.cut(kept, *events.windows[kept].T)
             within, totals = self._integrals_in_windows(part)
             before = elapsed + np.cumsum(totals, 0) - totals
             clocks.append(before[part.sequences, part.nodes] + within)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from ..data.clock_step import clock_step
 from ..data.shard import Data, DataRecord
 from ..data.timeline import Timeline
 from ..design.design import mask_of
@@ -48,6 +49,14 @@ def _with_knots(kernel: Spline, count: int) -> Spline:
     return other
 
 
+def _coarser_than_the_clock(counts: list[int], kernel: Spline, timeline: Timeline) -> list[int]:
+    """Or else the first. Knots that are closer than the clock's step would draw a peak at each of its ticks."""
+    step = clock_step(timeline)
+    if not step:
+        return counts
+    return [count for count in counts if np.diff(_with_knots(kernel, count).knots).min() >= step] or counts[:1]
+
+
 def _while_better(score: Callable[[int], float], first: int, others: Iterable[int]) -> int:
     best = first
     for count in others:
@@ -64,6 +73,7 @@ def _best_count(timeline: Timeline, kernel: Spline, num_nodes: int, mask: np.nda
     price = max(share * math.log(max(len(rows), 1)) / 2, 1)
     rows = rows[np.random.default_rng(0).random(len(rows)) < share]
     counts = [count for count in _COUNTS if num_nodes * (count + 2) <= MOST_COLUMNS]
+    counts = _coarser_than_the_clock(counts, kernel, timeline)
     durations = timeline.watch.durations(num_nodes)
     if not (counts and len(rows) and durations.any()):
         return _COUNTS[2]
@@ -92,7 +102,9 @@ def _best_count(timeline: Timeline, kernel: Spline, num_nodes: int, mask: np.nda
     best = _while_better(score, counts[first], counts[first + 1 :])
     if best == counts[first]:
         best = _while_better(score, best, counts[:first][::-1])
-    return min(range(max(best - 1, counts[0]), best + 2), key=score)  # it matters where a knot falls on a peak
+    return min(
+        _coarser_than_the_clock(list(range(max(best - 1, counts[0]), best + 2)), kernel, timeline), key=score
+    )  # it matters where a knot falls on a peak
 
 
 def _best_signed_count(timeline: Timeline, kernel: Spline, num_nodes: int) -> int:
@@ -117,4 +129,4 @@ def _best_signed_count(timeline: Timeline, kernel: Spline, num_nodes: int) -> in
 
         return num_links * np.log(events.clip(1)).sum() / 2 - math.fsum(in_turns(of_target, range(num_nodes)))
 
-    return _while_better(score, _SIGNED_COUNTS[0], _SIGNED_COUNTS[1:])
+    return _while_better(score, _SIGNED_COUNTS[0], _coarser_than_the_clock(list(_SIGNED_COUNTS), kernel, timeline)[1:])

@@ -17,6 +17,7 @@ from ..analysis.rescaling import residuals
 from ..analysis.selection import Selection
 from ..analysis.tables import axes_of, duration_text, estimate_table, write_csv, write_json
 from ..analysis.uncertainty import StandardErrors, errors_from
+from ..data.clock_step import clock_step
 from ..data.count_record import CountRecord
 from ..data.counts import Counts
 from ..data.shard import Data
@@ -162,6 +163,8 @@ class Run:
         errors = self.errors
         tables = {"links": self.links} if self.excited else {}
         tables |= {} if self.selection is None else {"selection": self.selection.table}
+        if self.selection is not None and len(periods := self.train.unobserved):
+            tables["unobserved"] = periods
         if has_magnitudes(model, self.train):
             events = self.checks.events
             tables["declustering"] = events.to_frame().assign(background=attribution(model, events).background)
@@ -183,6 +186,8 @@ class Run:
             passes = plural(self.selection.search_passes + result.passes, "pass")
             lines["Fit"] = f"{ending}; all the candidates and the last fit took {passes} ({self.seconds:.1f} s)"
             lines["Selected"] = self.selection._choice()
+        if not isinstance(self.train, Counts) and (step := clock_step(record_of(self.train).timeline)):
+            lines["Clock"] = f"steps of {duration_text(step, self.train.unit)}, so nothing shorter is inferred"
         lines |= self.scores._lines()
         if (held := self.held_out) is not None:
             gain = f"{held.gain_per_event:+.4f} per event over constant Poisson"
@@ -235,6 +240,7 @@ _OURS = {
     "initial",
     "links",
     "selection",
+    "unobserved",
 }
 _OURS |= {
     "jump_shape",
@@ -251,4 +257,7 @@ _OURS |= {"b_value", "min_mark", "max_mark", "mark_step"}
 
 def _is_ours(path: Path) -> bool:
     with path.open(encoding="utf-8", errors="replace") as file:
-        return bool({"estimate", "mean_delay", "converged", "background"} & set(file.readline(1000).strip().split(",")))
+        return bool(
+            {"estimate", "mean_delay", "converged", "background", "sequence"}
+            & set(file.readline(1000).strip().split(","))
+        )

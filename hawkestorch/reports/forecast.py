@@ -1,5 +1,6 @@
 """A report's forecast, and how such forecasts did in the past."""
 
+import calendar
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,7 +13,10 @@ from ..analysis.tables import duration_text
 from ..data.clock import Clock
 from ..data.counts import Counts
 from ..data.grid import as_length
+from ..data.hours import Hours
 from ..data.shard import Data
+from ..data.views import record_of
+from ..support.display import joined_text
 from . import page
 from .fit_run import Run
 from .page import figure, tag
@@ -37,11 +41,34 @@ def outlook(run: Run) -> Iterator[str]:
     elif run.model.unit is not None:
         horizon = _rounded(horizon, Clock(run.model.unit))
     found = _latest(run, history, horizon)
-    yield from page.outlook(run.model, history, horizon, step, record=_track_record(run, history, found))
+    hours = None if isinstance(history, Counts) else record_of(history).hours
+    if hours is None:
+        yield from page.outlook(run.model, history, horizon, step, record=_track_record(run, history, found))
+    else:
+        horizon = _to_next_close(hours, history.end)
+        yield from page.outlook(run.model, history, horizon, step, record=_kept_to(hours, run, found))
     if has_magnitudes(run.model, history) and not isinstance(history, Counts):
         yield from quake_chances(run.model, history, horizon)
     if run.test is not None:
         yield from _backtest(run, found)
+
+
+def _to_next_close(hours: Hours, now: float) -> float:
+    """A shorter horizon would end before the next opening."""
+    opening = hours.open_after(now).starts[:1]
+    return float(hours.times_on(hours.days_of(opening))[0, -1, 1]) - now
+
+
+def _kept_to(hours: Hours, run: Run, found: Backtest | None) -> Iterator[str]:
+    days = joined_text([f"{calendar.day_name[day]}s" for day in hours.weekdays])
+    yield tag("p", f"That is up to the next close. It counts only the hours from {hours.text()}, on {days}.")
+    if found is not None:
+        span = duration_text(found.horizon, run.model.unit)
+        share = found.coverage(0.9, total=True)
+        yield tag(
+            "p",
+            f"Over the last {len(found.origins)} open periods of {span}, such intervals held {share:.0%} of the time.",
+        )
 
 
 def _latest(run: Run, data: Data, horizon: float) -> Backtest | None:

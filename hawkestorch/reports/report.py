@@ -106,7 +106,7 @@ def _rates(run: Run) -> Iterator[str]:
         periods = model.process.baseline.period_lengths()
         for length in sorted({run.train.end - run.train.start if period is None else 2 * period for period in periods}):
             yield tag("p", f"The background rate over {duration_text(length * model.process.step_length, model.unit)}:")
-            yield figure("The baseline", plots.baseline, model, events.start, events.start + length)
+            yield figure("The baseline", plots.baseline, model, events.start, events.start + length, data=run.train)
     if isinstance(events, Counts):
         if (profile := model.estimates().get("profile")) is not None:
             yield tag("p", "The background rate over two periods:")

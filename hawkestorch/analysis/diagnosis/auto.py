@@ -12,6 +12,7 @@ import pandas as pd
 from ...data.count_record import CountRecord
 from ...data.counts import Counts
 from ...data.events import require_events
+from ...data.periods import NO_PERIODS, Periods
 from ...data.shard import Data, DataRecord
 from ...data.views import record_of, view_of
 from ...models.etas import ETAS
@@ -33,8 +34,10 @@ from ..evaluation import count_parameters
 from ..selection import Selection
 from .checks import dead_time, dispersion
 from .fitted_model import FittedModel
+from .long_gaps import likely_holes, price_of_silence
 from .sampled_inhibition import extended, sample_of
 from .seasons import TRENDS, Seasons, Terms
+from .silences import holes_text
 from .time_scales import further_decay
 from .variants import HISTOGRAM_LAGS, Start, exponential_model, histogram_model, power_law_model
 
@@ -66,6 +69,7 @@ class Candidate(NamedTuple):
     result: FitResult
     penalty: PerLink | None
     criterion: float
+    holes: Periods  # that it leaves out of the data
 
     @property
     def start(self) -> Start:
@@ -73,7 +77,8 @@ class Candidate(NamedTuple):
 
     def text(self) -> str:
         links = self.kernel + f", {plural(self.fitted.num_links, 'link')}" * bool(self.fitted.num_links)
-        return f"{links}, and {self.terms.text(self.fitted.clock)}"
+        left_out = f", with {plural(len(self.holes), 'silence')} left out" * bool(self.holes)
+        return f"{links}, and {self.terms.text(self.fitted.clock)}{left_out}"
 
 
 def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> Selection:
@@ -82,6 +87,8 @@ def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> S
     The baseline is constant or `Seasonal`, and the kernel has up to four decays or is a power law; for counts it is
     geometric or a histogram, with overdispersion if they need it.
     A delayed peak brings in a spline, and a pause after each event brings in inhibition.
+    Silences that are too long for the process are left out as unobserved, where that fits better: `notes` names them,
+    and `data` is the data without them.
     Marks are tried as an exponential effect, and on one node as `ETAS`.
     The criterion is BIC, with prices of its own for links and for
     a cycle's finer steps. `table` has each candidate's `criterion` and `triggered_share`, the best first, and
@@ -103,28 +110,44 @@ def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> S
         blas_on_one_thread(),
         progress_bar("Choosing", "models", fit_options.get("progress", True)) as bar,
     ):
-        search = _Search(record_of(data), penalty or PerLink(), bar.update, journal)
-        search.run()
-    ranked = search.ranked()
+        record = record_of(data)
+        candidates = []
+        for holes in NO_PERIODS, *likely_holes(record):
+            search = _Search(record, holes, penalty or PerLink(), bar.update, journal)
+            search.run()
+            candidates += search.ranked()
+    ranked = sorted(candidates, key=lambda each: each.criterion)
     best = ranked[0]
+    data = view_of(record.leaving_out(best.holes)) if best.holes else data
     result = fit(best.fitted.model, data, penalty=best.penalty, **journal.last_options)
     best.fitted.model.process.is_from_auto = True
-    notes = _doubts(ranked)
+    notes = _left_out(best) + _doubts(ranked)
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return Selection(best.text(), best.fitted.model, result, pd.DataFrame(map(_row, ranked)), notes, journal.passes)
+    table = pd.DataFrame(map(_row, ranked))
+    return Selection(best.text(), best.fitted.model, result, table, notes, journal.passes, data)
 
 
 def _row(candidate: Candidate) -> dict[str, object]:
     fitted = candidate.fitted
+    left_out = f"; {plural(len(candidate.holes), 'silence')} out" * bool(candidate.holes)
     return {
-        "candidate": f"{candidate.kernel}; {candidate.terms.brief()}",
+        "candidate": f"{candidate.kernel}; {candidate.terms.brief()}{left_out}",
         "criterion": candidate.criterion,
         "triggered_share": fitted.triggered_share,
         "links": fitted.num_links,
         "log_likelihood": candidate.result.log_likelihood,
         "converged": candidate.result.converged,
     }
+
+
+def _left_out(best: Candidate) -> tuple[str, ...]:
+    if not best.holes:
+        return ()
+    return (
+        f"There is no event {holes_text(best.holes, best.fitted.data)}. That is too long for a quiet spell, so it was "
+        "left out as unobserved. If the recording did run then, use ht.fit (leave out --auto).",
+    )
 
 
 def _doubts(ranked: list[Candidate]) -> tuple[str, ...]:
@@ -148,8 +171,11 @@ def _doubts(ranked: list[Candidate]) -> tuple[str, ...]:
 
 
 class _Search:
-    def __init__(self, data: DataRecord, penalty: PerLink, on_fit: Callable[[], object], journal: Journal) -> None:
-        self.data = data
+    def __init__(
+        self, data: DataRecord, holes: Periods, penalty: PerLink, on_fit: Callable[[], object], journal: Journal
+    ) -> None:
+        self.data = data.leaving_out(holes) if holes else data
+        self.holes = holes
         self.penalty = penalty
         self.on_fit = on_fit
         self.journal = journal
@@ -311,10 +337,11 @@ class _Search:
         """A candidate that was tried before keeps its better fit. One whose fit is `done` keeps its links for good."""
         result = done or self._trial(model, self.data, penalty)
         fitted = FittedModel(model, self.data)
-        criterion = 2 * (_price_of(fitted, terms, penalty) - result.log_likelihood)
+        price = _price_of(fitted, terms, penalty) + price_of_silence(self.data) * len(self.holes)
+        criterion = 2 * (price - result.log_likelihood)
         kernel = kernel if fitted.num_links else "no triggering"
         kernel += ", overdispersed" * (model.process.overdispersion is not None)
-        candidate = Candidate(terms, kernel, fitted, result, None if done else penalty, criterion)
+        candidate = Candidate(terms, kernel, fitted, result, None if done else penalty, criterion, self.holes)
         before = self.tried.get((terms, kernel), candidate)
         self.tried[terms, kernel] = candidate if criterion < before.criterion - 1 else before
         self.on_fit()

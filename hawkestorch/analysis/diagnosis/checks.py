@@ -1,12 +1,12 @@
 """The checks. Each tests one way in which a fit misleads, at a level that keeps all false alarms under 5%."""
 
-import copy
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from ...data.count_record import CountRecord
+from ...data.shard import DataRecord
 from ...data.timeline import just_after
 from ...data.views import view_of
 from ...design.design import Background
@@ -14,7 +14,6 @@ from ...optimization.link_selection import choose_links
 from ...optimization.penalties import PerLink
 from ...parts.kernels import Spline
 from ...support.display import joined_text, number_text, plural
-from ...training.fitting import trial_fit
 from ..evaluation import count_parameters
 from ..rescaling import dispersion_of, residuals
 from ..tables import duration_text, rough_moment_text
@@ -48,6 +47,7 @@ class Finding(NamedTuple):
     decay: float | None = None
     is_overdispersed: bool = False
     is_held: bool = False  # no quick refit can mend it
+    mended: FittedModel | None = None  # by a change of the data, which the check has fitted already
 
 
 def cycles(seasons: Seasons, dispersion: float) -> Finding:
@@ -193,7 +193,10 @@ def overfit(fitted: FittedModel) -> Finding:
 
 
 def dead_time(fitted: FittedModel) -> Finding | None:
-    """On the rescaled clock, a right model has its share of very short gaps between a node's events."""
+    """On the rescaled clock, a right model has its share of very short gaps between a node's events.
+
+    A clock with a step shows none that is shorter, so each gap counts only from one step on.
+    """
     if fitted.is_in_bins or fitted.model.process.spread is not None or fitted.num_events > 10 * MOST_ROWS:
         return None
     data = fitted.data
@@ -201,7 +204,8 @@ def dead_time(fitted: FittedModel) -> Finding | None:
         return None
     found = residuals(fitted.model, view_of(data))
     share = -np.expm1(-_SHORT_GAP)
-    counts, short = (np.bincount(found.nodes, each, data.num_nodes) for each in (None, found.gaps < _SHORT_GAP))
+    is_short = found.gaps * _share_past_one_step(data, fitted.clock_step) < _SHORT_GAP
+    counts, short = (np.bincount(found.nodes, each, data.num_nodes) for each in (None, is_short))
     pauses = (short < 0.2 * share * counts) & (
         scipy.stats.binom.cdf(short, counts, share) < LEVEL / 10 / data.num_nodes
     )
@@ -218,7 +222,27 @@ def dead_time(fitted: FittedModel) -> Finding | None:
     )
 
 
+def _share_past_one_step(data: DataRecord, step: float) -> np.ndarray | float:
+    """Of each event's wait since its node's last."""
+    if not step or isinstance(data, CountRecord):
+        return 1.0
+    order = np.argsort(data.nodes, kind="stable")
+    waits = np.empty(len(order))
+    waits[order] = np.abs(np.diff(data.times[order], prepend=-np.inf))
+    return 1 - step / waits.clip(step)
+
+
+def clock_text(fitted: FittedModel) -> str:
+    step = duration_text(fitted.clock_step, fitted.data.unit)
+    return f"The times lie on a grid with a step of {step}, so no shorter pause or delay is inferred."
+
+
 def time_scales(fitted: FittedModel, dispersion: float) -> Finding:
+    finding = _time_scales(fitted, dispersion)
+    return finding._replace(text=f"{finding.text} {clock_text(fitted)}") if fitted.clock_step else finding
+
+
+def _time_scales(fitted: FittedModel, dispersion: float) -> Finding:
     if pause := dead_time(fitted):
         return pause
     found = further_decay(fitted, MOST_ROWS)
@@ -311,9 +335,7 @@ def windows(fitted: FittedModel) -> Finding:
     watched = events.cut(kept, starts, ends)
     if not len(watched):
         return Finding(text, remedy)
-    model = copy.deepcopy(fitted.model)
-    trial_fit(model, watched, model.process.fitted_under)
-    mended = FittedModel(model, watched)
+    mended = fitted.refitted(watched)
     changes = ["first events were given"] * opens_on_event + ["all were watched to the end"] * bool(closes_on_event)
     rates = [number_text(each.split.background_totals.sum() / each.watch.duration) for each in (mended, fitted)]
     text += (

@@ -9,9 +9,11 @@ from ...support.display import Display, Displayed
 from ...support.threads import blas_on_one_thread, torch_on_one_thread
 from ...training.fitting import trial_fit
 from . import checks
+from .ageing import ageing
 from .checks import Finding
 from .fitted_model import FittedModel
 from .seasons import Seasons, Terms
+from .silences import silences
 from .variants import Start, exponential_model, is_plain
 
 _REFIT_WORK = 2_000_000  # events times values of a target's links, up to which a refit takes a fraction of a second
@@ -31,9 +33,10 @@ class Diagnosis(Displayed, pd.DataFrame):
 def diagnose(model: Model, data: Data) -> pd.DataFrame:
     """Tests of whether the model's answer on `data` can be believed. The model is left alone.
 
-    The frame has a row for each of "cycles", "trend", "overfit", "time_scales", "dispersion" and "windows". `passed` is
-    true where a check does not apply. The `message` of a failure says what was found, how far the answer moves if that
-    is mended, and how to mend it. `triggered_share` is that mended answer, or NaN.
+    The frame has a row for each of "cycles", "trend", "overfit", "time_scales", "dispersion", "windows" and
+    "silences". `passed` is true where a check does not apply. The `message` of a failure says what was found, how far
+    the answer moves if that is mended, and how to mend it. `triggered_share` is that mended answer, or NaN. If there
+    are silences, the other checks are of the model fitted without them.
     """
     engine_of(model)
     return diagnosis_of(FittedModel(model, data))
@@ -46,20 +49,27 @@ def diagnosis_of(fitted: FittedModel) -> Diagnosis:
         raise ValueError(f"the checks need events and a window of some length; got {data!r}")
     with torch_on_one_thread(), blas_on_one_thread():
         spread, factor = checks.dispersion(fitted)
-        seasons = Seasons(fitted, checks.MOST_ROWS)
+        holes = silences(fitted, factor)
+        observed = holes.mended or fitted  # every other check would take a hole for a fault of its own kind
+        if observed is not fitted:
+            spread, factor = checks.dispersion(observed)
+        seasons = Seasons(observed, checks.MOST_ROWS)
+        cycles = checks.cycles(seasons, factor)
+        by_age = None if cycles.remedy else ageing(observed)  # in a sequence for each day, age is the time of day
         findings = {
-            "cycles": checks.cycles(seasons, factor),
-            "trend": checks.trend(seasons, factor),
-            "overfit": checks.overfit(fitted),
-            "time_scales": checks.time_scales(fitted, factor),
+            "cycles": cycles,
+            "trend": by_age or checks.trend(seasons, factor),
+            "overfit": checks.overfit(observed),
+            "time_scales": checks.time_scales(observed, factor),
             "dispersion": spread,
-            "windows": checks.windows(fitted),
+            "windows": checks.windows(observed),
         }
         mender = _Mender(fitted)
-        rows = {name: mender.row_for(finding) for name, finding in findings.items()}
-        if mender.latest is not fitted and findings["time_scales"].is_held:  # a cycle can look like a delayed peak
+        silent = mender.row_for(holes)
+        rows = {name: mender.row_for(finding) for name, finding in findings.items()} | {"silences": silent}
+        if mender.latest is not observed and findings["time_scales"].is_held:  # a cycle can look like a delayed peak
             rows["time_scales"] = mender.row_for(checks.time_scales(mender.latest, factor))
-        if mender.latest is not fitted and not findings["trend"].remedy:  # which the other faults may have hidden
+        if mender.latest is not observed and not findings["trend"].remedy:  # which the other faults may have hidden
             hidden = checks.trend(Seasons(mender.latest, checks.MOST_ROWS), factor)
             rows["trend"] = mender.row_for(hidden, "With that and all the other failures mended,")
     diagnosis = Diagnosis(rows.values(), pd.Index(list(rows), name="check"), ["passed", "message", "triggered_share"])
@@ -84,14 +94,17 @@ class _Mender:
         self.latest = fitted
 
     def row_for(self, finding: Finding, on_top: str = "With that mended too,") -> tuple[bool, str, float]:
-        share = finding.triggered_share
+        share = finding.triggered_share if finding.mended is None else finding.mended.quick_share
         if share is None or (finding.is_overdispersed and not self._can_refit_every_bin()):
             return not finding.remedy, f"{finding.text} {finding.remedy}".strip(), float("nan")
         before = self.fitted.triggered_share
-        if self.terms is None or finding.is_held or (finding.decay is not None and self.fitted.is_in_bins):
+        how = "With that mended," if self.latest is self.fitted else on_top
+        if finding.mended is not None:
+            self.latest = finding.mended
+            self.terms = None if self.terms is None else Terms.of(finding.mended.model.process.baseline)
+        elif self.terms is None or finding.is_held or (finding.decay is not None and self.fitted.is_in_bins):
             how = "With that mended and the rest held, about"
         else:
-            how = "With that mended," if self.latest is self.fitted else on_top
             share = self._refit(finding, self.terms.joined(finding.terms))
         change = "as before" if f"{share:.0%}" == f"{before:.0%}" else f"not {before:.0%}"
         return False, f"{finding.text} {how} {share:.0%} of the events are triggered, {change}. {finding.remedy}", share
@@ -106,7 +119,8 @@ class _Mender:
         start = afresh if finding.decay is None else start.with_decay(finding.decay)
         self.terms = terms
         self.penalty = PerLink() if finding.chooses_links else self.penalty
-        model = exponential_model(self.fitted.data, terms.baseline(), start)
-        trial_fit(model, self.fitted.data, self.penalty)
-        self.latest = FittedModel(model, self.fitted.data)
+        data = self.latest.data
+        model = exponential_model(data, terms.baseline(), start)
+        trial_fit(model, data, self.penalty)
+        self.latest = FittedModel(model, data)
         return self.latest.quick_share

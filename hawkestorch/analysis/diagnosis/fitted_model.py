@@ -1,10 +1,13 @@
 """A model on its data, split into background and excitation. Every check starts from this."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
+import torch
 
 from ...data.clock import Clock
+from ...data.clock_step import clock_step
 from ...data.count_record import CountRecord
 from ...data.shard import Data, DataRecord, Shard
 from ...data.timeline import Timeline
@@ -15,6 +18,7 @@ from ...engines.background import background_of
 from ...models.model import Model
 from ...parts.kernels import Spline
 from ...parts.kernels.exponential import Exponential
+from ...training.fitting import trial_fit
 
 _LONGEST_DELAY = 0.05  # of the time observed
 
@@ -27,6 +31,22 @@ class FittedModel:
         self.is_in_bins = model.process.kernel.is_in_bins
         self.watch = self.data.timeline.watch
         self.clock: Clock = self.engine.clock_of_parts(self.data)  # on which the model counts time
+
+    def refitted(self, data: DataRecord) -> "FittedModel":
+        """A copy of the model, fitted to other data as it was to these."""
+        model = copy.deepcopy(self.model)
+        trial_fit(model, data, model.process.fitted_under)
+        return FittedModel(model, data)
+
+    @cached_property
+    @torch.no_grad()
+    def log_likelihood(self) -> float:
+        return float(self.engine.log_likelihood(self.shard))
+
+    @cached_property
+    def clock_step(self) -> float:
+        """Of a grid that the events' times lie on, or else 0. Nothing shorter can be inferred."""
+        return 0.0 if self.is_in_bins else clock_step(self.data.timeline)
 
     @cached_property
     def design(self) -> Design | None:

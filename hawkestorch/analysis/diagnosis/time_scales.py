@@ -13,6 +13,7 @@ from ...parts.kernels.exponential import Exponential
 from .fitted_model import FittedModel
 
 _BUMP = np.array([4.0, -12, 12, -4])  # 4 · (1 − e)³ · e, where e = exp(−rate · lag), in powers of e
+_FASTEST_BUMP = 0.5  # times the clock's step. One that peaks within three steps is only the lack of shorter lags.
 _MOST_DENSE = 3000  # nodes, for which a low-rank matrix is formed
 
 
@@ -82,4 +83,5 @@ def _bump_rates(fitted: FittedModel) -> list[float]:
     ):
         return []
     strongest = process.kernel.decays()[process.mean_factors()[0].sum((0, 1)).argmax()].item()
-    return [2 * strongest, 4 * strongest] if strongest >= fitted.slowest_rate else []
+    rates = [2 * strongest, 4 * strongest] if strongest >= fitted.slowest_rate else []
+    return [rate for rate in rates if rate * fitted.clock_step < _FASTEST_BUMP]

@@ -16,6 +16,7 @@ _FAULTS = {
     "time_scales": "a missed time scale",
     "dispersion": "counts that vary too much",
     "windows": "biased windows",
+    "silences": "periods in which nothing may have been recorded",
 }
 _MOVES = 0.05  # a change of the triggered share that changes the answer
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ...data.argument_types import Nodes
 from ...data.clock import Clock
 from ...data.labels import Label, positions
+from ...data.periods import Periods
 from ...support.display import short
 from .fonts import families_for
 
@@ -69,6 +70,25 @@ def time_axis(ax: Axes, times: ArrayLike, clock: Clock) -> np.ndarray:
     return matplotlib.dates.date2num(clock.origin.tz_localize(None).asm8) + np.asarray(times) / clock.length_of("days")
 
 
+def shade(ax: Axes, periods: Periods, clock: Clock, in_rows: bool = False) -> None:
+    """What no node observed, in grey. If the nodes are `in_rows`, so is what single ones missed."""
+    if not periods:
+        return
+    style: dict = {"color": "0.5", "alpha": 0.25, "linewidth": 0, "zorder": 1.5}
+
+    def bars(edges: np.ndarray) -> np.ndarray:
+        starts, ends = time_axis(ax, edges, clock).T
+        return np.column_stack([starts, ends - starts])
+
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    ax.broken_barh(bars(periods.common.edges), (0, 1), transform=ax.get_xaxis_transform(), **style)
+    for node, edges in periods.own.by_node() if in_rows else ():
+        ax.broken_barh(bars(edges), (node - 0.5, 1), **style)
+    ax.set(**limits)
+    if in_rows or periods.common:
+        ax.set_title("grey: not observed", loc="right", fontsize="small", color="0.4")
+
+
 def per(clock: Clock) -> str:
     return f"events per {clock.unit[:-1] if clock.unit else 'unit of time'}"
 
@@ -87,7 +107,7 @@ def name_ticks(axis: Axis, labels: Sequence[Label], **style: Any) -> None:
 
 def curves(ax: Axes, x: np.ndarray, rates: np.ndarray, labels: list[Label], nodes: Nodes | None, title: str) -> Axes:
     """`rates` is `[len(x), M]`."""
-    chosen = chosen_nodes(nodes, labels, rates.sum(0))
+    chosen = chosen_nodes(nodes, labels, np.nansum(rates, 0))
     lines = ax.plot(x, rates[:, chosen], linewidth=1)
     ax.set(ylabel=title, xlim=(x[0], x[-1]), ylim=(0, None))
     if len(labels) > 1:

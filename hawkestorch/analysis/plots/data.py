@@ -12,18 +12,40 @@ from ...data.coarse import CoarseEvents
 from ...data.count_record import CountRecord
 from ...data.counts import Counts
 from ...data.events import Events, require_events
-from ...data.shard import Data
+from ...data.periods import NO_PERIODS, Periods
+from ...data.shard import Data, DataRecord
 from ...data.views import record_of, view_of
 from ...models.binned import CountModel
 from ...models.model import Model, require_model
 from ...parts.spreads import PowerLaw
-from .common import CELLS, LINES, axes_of, chosen_nodes, curves, name_ticks, per, time_axis
+from .common import CELLS, LINES, axes_of, chosen_nodes, curves, name_ticks, per, shade, time_axis
 from .quakes import outline
 
 
 def events(data: Events | Counts | CoarseEvents, *, ax: Axes | None = None) -> Axes:
-    """A tick for each event, by node; or, for many events, their density. Sequences are drawn together."""
-    ax = axes_of(ax)
+    """A tick for each event, by node; or, for many events, their density. Sequences are drawn together.
+
+    What was not observed is grey, where there is one sequence.
+    """
+    ax = _events(data, axes_of(ax))
+    record = record_of(data)
+    shade(ax, _hidden_times(record), record.clock, in_rows=ax.get_ylabel() == "node")
+    return ax
+
+
+def _hidden_times(record: DataRecord) -> Periods:
+    """On the data's clock. Sequences that are drawn together have none, since each may fill the other's."""
+    hidden = record.timeline.hidden if len(record.timeline.starts) == 1 else NO_PERIODS
+    return hidden.moved(record.bin_width, record.zero) if isinstance(record, CountRecord) else hidden
+
+
+def _where_observed(rates: np.ndarray, times: np.ndarray, record: DataRecord) -> np.ndarray:
+    """`[times, M]` with NaN elsewhere, so that a curve breaks off."""
+    hidden = record.timeline.hidden if len(record.timeline.starts) == 1 else NO_PERIODS
+    return np.where(hidden.covers(0, np.arange(rates.shape[1]), times[:, None]), np.nan, rates)
+
+
+def _events(data: Events | Counts | CoarseEvents, ax: Axes) -> Axes:
     sizes = None
     if isinstance(data, Counts):
         counts = record_of(data)
@@ -73,9 +95,10 @@ def intensity(model: Any, data: Data, *, nodes: Nodes | None = None, sequence: i
     times = np.linspace(record.start, record.end, budget)
     if len(record) <= budget // 2:  # both sides of every jump
         times = np.sort(np.concatenate([times, record.times, np.nextafter(record.times, record.end)]))
-    rates = model.intensity(view_of(record), times)
+    rates = _where_observed(model.intensity(view_of(record), times), times, record)
     curves(ax, time_axis(ax, times, record.clock), rates, record.labels, nodes, per(record.clock))
-    chosen = chosen_nodes(nodes, record.labels, rates.sum(0))
+    shade(ax, _hidden_times(record), record.clock)
+    chosen = chosen_nodes(nodes, record.labels, np.nansum(rates, 0))
     for node, line in zip(chosen, ax.get_lines()[-len(chosen) :], strict=True):
         own = record.times[record.nodes == node]
         if len(own) <= 500:
@@ -98,6 +121,7 @@ def _expected_counts(model: CountModel, counts: CountRecord, nodes: Nodes | None
         elif len(own) <= 500:
             ax.vlines(own, 0, 0.03, line.get_color(), transform=ax.get_xaxis_transform())
     ax.set_ylim(0, 1.05 * ax.dataLim.y1 or 1)
+    shade(ax, _hidden_times(counts), counts.clock)
     return ax
 
 
@@ -131,24 +155,41 @@ def intensity_map(
     return ax
 
 
-def baseline(model: Model, start: float, end: float, *, nodes: Nodes | None = None, ax: Axes | None = None) -> Axes:
-    """The background rates of `nodes` (labels) from `start` to `end`, on the model's clock."""
+def baseline(
+    model: Model,
+    start: float,
+    end: float,
+    *,
+    nodes: Nodes | None = None,
+    data: Data | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The background rates of `nodes` (labels) from `start` to `end`, on the model's clock.
+
+    With `data`, the curves leave out what it did not observe, where a fit says nothing of them.
+    """
     if not end > start:
         raise ValueError(f"end ({end}) must be after start ({start})")
     ax = axes_of(ax)
     part = model.process.baseline
+    record = model.engine.no_history() if data is None else model.engine.prepare(data)
     if model.process.kernel.is_in_bins:
         nothing = record_of(model.simulate(0))
         bins = np.unique(np.linspace(start, end - 1, 3000).round())
         x = time_axis(ax, nothing.times_of(bins + 0.5), model.process.clock)
-        return curves(ax, x, model.engine.rates(nothing, bins), model.labels, nodes, "events per bin")
+        rates = _where_observed(model.engine.rates(nothing, bins), bins, record)
+        curves(ax, x, rates, model.labels, nodes, "events per bin")
+        shade(ax, _hidden_times(record), model.process.clock)
+        return ax
     step = (end - start) / max(100, min(1000, 2_000_000 // model.num_nodes))
     # Means over short spans. A cycle too fast to draw fills each span a whole number of times, and so averages out.
     for period in sorted(filter(None, part.period_lengths())):
         step = period * np.ceil(step / period) if period < 16 * step else step
     edges = np.arange(start, end + step / 2, step)[:, None]
     rates = part.on_arrays(part.integral, edges[:-1], edges[1:], np.arange(model.num_nodes)) / np.diff(edges, axis=0)
-    middles = time_axis(ax, (edges[:-1, 0] + edges[1:, 0]) / 2, part.clock)
-    ax = curves(ax, middles, rates, model.labels, nodes, per(part.clock))
-    ax.set_ylim(0, 1.1 * ax.dataLim.y1 or 1)
+    middles = (edges[:-1, 0] + edges[1:, 0]) / 2
+    rates = _where_observed(rates, middles, record)
+    ax = curves(ax, time_axis(ax, middles, part.clock), rates, model.labels, nodes, per(part.clock))
+    ax.set_ylim(0, 1.1 * max(ax.dataLim.y1, 0) or 1)
+    shade(ax, _hidden_times(record), part.clock)
     return ax

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,19 @@ from ...bayes.posterior import Posterior, template_of
 from ...bayes.predictive import scenarios
 from ...data.argument_types import Length, Moments, Seed
 from ...data.clock import Times
+from ...data.clock_step import usual_hours
 from ...data.coarse import CoarseEvents
 from ...data.count_record import CountRecord, cells_of
 from ...data.events import Events
 from ...data.grid import as_times
+from ...data.hours import time_of_day_text
+from ...data.periods import Watch
+from ...data.sequences import EventRecord
 from ...data.shard import Data, DataRecord
 from ...data.views import view_of
 from ...models.model import Model, engine_of
 from ...parts.marks import MarkLaw
+from ...parts.process import Process
 from ...simulation.branching import MAX_EVENTS, generator, too_many
 from ...simulation.futures import Futures
 from ...support.arguments import as_count, as_floats, quantile_of, require
@@ -31,6 +37,8 @@ from .paths import ForecastPaths
 from .rolling import Rolling, in_model_time
 
 _SHOWN_NODES = 12
+_CHECKED_SEQUENCES = 100
+_UNSEEN_SHARE = 0.02
 _CALIBRATION_PATHS = 1000
 
 
@@ -132,6 +140,9 @@ class Forecast(Displayed):
             labels=self.labels,
             unit=past.unit,
             origin=past.origin,
+            unobserved=None
+            if past.hours is None
+            else past.hours.closed_in(np.array([self.start]), np.array([end])).edges,
         )
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
@@ -168,7 +179,7 @@ def forecast(
     summed; pass `history.sequence(i)` for one. Paths are drawn a group at a time, and only their counts need memory.
 
     With `horizon=math.inf` the paths hold all descendants of the history and no new background events, which makes
-    them the rest of a cascade.
+    them the rest of a cascade. After data with `hours` they hold events only in those, on the weekdays that had any.
 
     Args:
         max_events: the most events in a path. If it is lowered, or the model is explosive, it is the most in all paths.
@@ -195,6 +206,8 @@ def forecast(
             drawn.draw_later_waits()
     if not isinstance(model, Posterior):
         drawn.freeze()
+    if isinstance(past, EventRecord) and past.hours is None:
+        _warn_of_unseen_hours(each.process, past, horizon)
     result = Forecast(drawn, mean, past, horizon)
     if calibrate:
         errors = _latest_errors(
@@ -202,6 +215,27 @@ def forecast(
         )
         result._corrected = CountDistribution(with_total(drawn.counts), random).corrected(errors)
     return result
+
+
+def _warn_of_unseen_hours(process: Process, past: EventRecord, horizon: float) -> None:
+    """If the model's background puts events where the history never had any."""
+    hours = usual_hours(past)
+    if hours is None or math.isinf(horizon):
+        return
+    ends = past.timeline.ends[-_CHECKED_SEQUENCES:]
+    ahead = np.stack([ends, ends + min(horizon, past.clock.length_of("weeks"))], 1)
+    closed = hours.closed_in(*ahead.T)
+    if not closed:
+        return
+    unseen, whole = (process.baseline.totals_by_node(Watch(each)).sum() for each in (closed.edges, ahead))
+    if unseen > max(_UNSEEN_SHARE * whole, 0.5):
+        opens, closes = map(time_of_day_text, hours.spans[0])
+        warnings.warn(
+            f"The forecast counts events in hours that were never seen: the history has none from {closes} to "
+            f'{opens}. If nothing is recorded then, read it with hours=("{opens}", "{closes}") '
+            f"(--hours {opens} {closes})",
+            stacklevel=3,
+        )
 
 
 def new_paths(paths: int, num_nodes: int, max_events: int, random: np.random.Generator) -> ForecastPaths:

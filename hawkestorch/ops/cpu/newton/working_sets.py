@@ -204,7 +204,7 @@ def _step(
         entry = entries[column] = column if column < B else B + links[column - B]
         cost = terms.cell_costs[target, column] if column < B else costs[0, entry - B]
         value = trial[entry]
-        is_free[column] = column >= B or (terms.is_free[target, column] and cost > 0.0)
+        is_free[column] = (column >= B or terms.is_free[target, column]) and cost > 0.0
         prices[column] = cost
         if column >= B and _is_penalised(terms, target, (entry - B) % stride):
             penalty += (terms.l1 + terms.l2 * value) * value
