@@ -65,10 +65,18 @@ def _kept_to(hours: Hours, run: Run, found: Backtest | None) -> Iterator[str]:
     if found is not None:
         span = duration_text(found.horizon, run.model.unit)
         share = found.coverage(0.9, total=True)
-        yield tag(
-            "p",
-            f"Over the last {len(found.origins)} open periods of {span}, such intervals held {share:.0%} of the time.",
+        text = (
+            f"Over the last {len(found.origins)} open periods of {span}, such intervals held {share:.0%} of the time."
         )
+        if _has_held(found):
+            yield tag("p", text)
+        else:
+            yield tag("p", f"{text} That is too seldom; forecast --calibrate corrects them.", "warning")
+
+
+def _has_held(found: Backtest) -> bool:
+    count = len(found.origins)
+    return bool(scipy.stats.binom.cdf(round(found.coverage(0.9, total=True) * count), count, 0.9) >= 0.025)
 
 
 def _latest(run: Run, data: Data, horizon: float) -> Backtest | None:
@@ -90,7 +98,7 @@ def _track_record(run: Run, history: Data, found: Backtest | None) -> Iterator[s
     count = len(found.origins)
     which = "which the model was fitted to" if run.test is None else "which were held out"
     text = f"Over the last {count} such periods, {which}, that interval held {share:.0%} of the time."
-    if scipy.stats.binom.cdf(round(share * count), count, 0.9) >= 0.025:
+    if _has_held(found):
         yield tag("p", text)
         return
     ahead = forecast(run.model, history, found.horizon, paths=200, seed=0, calibrate=True, progress=False)

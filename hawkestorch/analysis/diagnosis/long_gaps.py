@@ -22,6 +22,7 @@ _FEWEST_EVENTS = 20
 _FIRST_RANK = 5  # of the gaps, from the longest, at which a tail is fitted; then three times that, and so on
 _FEW_HOLES = 45
 _TAIL = 25  # gaps that the holes are compared with, at least
+_NEAR = 10  # events
 _MARGIN = 2  # on an exponential tail
 
 
@@ -54,6 +55,9 @@ def _holes_in(rows: EventRecord, step: float, price: float, most: int) -> Period
             if not len(found):
                 break
             is_hole[found] = True
+        if "counts" in rows.columns:
+            holes = gaps[is_hole]
+            return holes[_rates_beside(holes, times[own], sizes[own]) * known.time_outside(holes) > price]
         return _clear_of_events(gaps[is_hole], rows, wait) if not step and is_hole.any() else gaps[is_hole]
 
     if len(rows) < _FEWEST_EVENTS:
@@ -106,6 +110,16 @@ def _chance_under_a_power_law(ranked: np.ndarray, count: int) -> float:
     logs = np.log(ranked[: count + size + 1])
     ratio = _tail_scale(logs, 0, count) / max(_tail_scale(logs, count, size), 1e-300)
     return float(scipy.stats.f.sf(ratio, 2 * count, 2 * size))
+
+
+def _rates_beside(gaps: Periods, bins: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Of the nearest few counted events, on the quieter side. An outbreak fades into its empty bins."""
+    running = np.append(0, np.cumsum(sizes))
+    before = running[np.searchsorted(bins, gaps.starts)]
+    first, last = (bins[np.searchsorted(running, before + away).clip(1, len(bins)) - 1] for away in (-_NEAR, _NEAR))
+    earlier = (before - running[np.searchsorted(bins, first)]) / (gaps.starts - first).clip(1)
+    later = (running[np.searchsorted(bins, last, "right")] - before) / (last + 1 - gaps.ends).clip(1)
+    return np.minimum(np.where(before > 0, earlier, np.inf), np.where(before < running[-1], later, np.inf))
 
 
 def _clear_of_events(gaps: Periods, rows: EventRecord, wait: float) -> Periods:
