@@ -22,12 +22,13 @@ rows: null
 seeds: false
 duration: null
 
-# Any of these five says that the file is a table of counts, as for ht.read_counts or, with a location, ht.read_coarse.
+# Any of these says that the file is a table of counts, as for ht.read_counts or, with a location, ht.read_coarse.
 counts: false
 count: null
 labels: null
 cumulative: false
 negative: null
+weeks: null
 
 min_mark: null # events with a smaller mark are left out
 bin: null # a width in time: events are binned to it, or known only to it

@@ -40,6 +40,8 @@ def duration_text(length: float, unit: str | None) -> str:
     if unit is None or not 0 < length < math.inf:
         return number_text(length)
     names = "years", "days", "hours", "minutes", "seconds", "milliseconds", "microseconds"
+    if unit == "months" and length >= 1:
+        return f"{number_text(length)} month" + "s" * (number_text(length) != "1")
     best = next((name for name in names if length >= 2 * Clock(unit).length_of(name)), names[-1])
     whole = next((name for name in names if math.isclose(length, Clock(unit).length_of(name))), None)
     return f"1 {whole[:-1]}" if whole else f"{number_text(length / Clock(unit).length_of(best))} {best}"

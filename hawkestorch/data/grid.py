@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..support.arguments import as_array, as_floats, as_number, require
-from .clock import Clock, unit_name
+from .clock import MONTHS, Clock, clock_unit
 
 MAX_BINS = 10**12
 EARTH_RADIUS = 6371.0088  # kilometres
@@ -26,9 +26,20 @@ def as_length(name: str, value: object, clock: Clock, *, strict: bool = True) ->
             raise ValueError(f"{name} must be a number, or a length such as '5min' or '1 day'; got {value!r}")
         if parts[2] and clock.unit is None:
             raise ValueError(f"{name}={value!r} needs data with a unit; give unit= (--unit), or a plain number")
-        size = clock.length_of(unit_name(parts[2], f"the unit of {name}")) if parts[2] else 1
+        size = _length_of(name, parts[2], clock) if parts[2] else 1
         value = as_number(name, parts[1] or 1) * size
     return as_number(name, value, 0, strict=strict)
+
+
+def _length_of(name: str, word: str, clock: Clock) -> float:
+    is_quarter = word.lower() in ("quarter", "quarters")
+    unit = MONTHS if is_quarter else clock_unit(word, f"the unit of {name}")
+    if unit == MONTHS and clock.unit != MONTHS:
+        raise ValueError(
+            f"{name} is in months, which differ in length, and the data is in {clock.unit}; give it in days or weeks, "
+            "or read the data with unit='months' (--unit)"
+        )
+    return clock.length_of(unit) * (3 if is_quarter else 1)
 
 
 def is_date(value: object) -> bool:

@@ -13,6 +13,7 @@ from ..support.arguments import listed
 
 Label = str | int
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)", re.ASCII)
+_INTEGER = re.compile(r"[+-]?\d+", re.ASCII)
 _SPACES = str.maketrans({"\u00a0": " ", "\u2007": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""})
 
 
@@ -41,6 +42,20 @@ def warn_of_lookalikes(labels: Iterable[Label]) -> None:
                 stacklevel=3,
             )
             return
+
+
+def warn_of_positions(labels: Sequence[Label] | None) -> None:
+    """For nodes that were given as integers, which are positions even where the labels are other integers."""
+    if labels is None or len(labels) < 2:
+        return
+    seen = {position: str(labels[position]) for position in [*range(min(len(labels), 100)), len(labels) - 1]}
+    others = [position for position, text in seen.items() if text != str(position)]
+    if others and all(map(_INTEGER.fullmatch, seen.values())):
+        warnings.warn(
+            f"Nodes that are integers are positions from 0, so node {others[0]} is the label {seen[others[0]]!r} of "
+            f"{listed(seen.values(), 5)}. To mean the labels, pass them as text, such as nodes.astype(str)",
+            stacklevel=4,
+        )
 
 
 def in_order(labels: Iterable[str]) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..support.arguments import MAX_NODES, as_array, as_count, as_floats, as_number, require
+from ..support.arguments import MAX_NODES, as_array, as_count, as_floats, as_number, require, unmasked_rows
 from . import labels as node_labels
 from .argument_types import Date, Moment
 from .clock import Clock
@@ -201,6 +201,8 @@ class EventRecord(Description):
             )
         else:
             order = None if self.num_nodes == num_nodes else np.arange(self.num_nodes)
+            if len(old) and self.given_labels is None and "counts" not in columns:
+                node_labels.warn_of_positions(labels)
         if order is not None:
             if not np.array_equal(order, np.arange(self.num_nodes)):
                 changes["nodes"] = order[old.nodes]
@@ -246,6 +248,9 @@ def checked_record(
     origin: Date | None = None,
 ) -> EventRecord:
     """From the arguments of `Events`."""
+    if isinstance(times, np.ma.MaskedArray) and times.ndim == 1:
+        nodes, marks, jumps, locations = (unmasked_rows(times, each) for each in (nodes, marks, jumps, locations))
+        times = times.compressed()
     times = as_floats("times", times)
     start = as_number("start", start)
     end = as_number("end", end)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 MAX_NODES = 10_000_000
 
@@ -11,10 +12,19 @@ MAX_NODES = 10_000_000
 def as_array(name: str, values: object) -> np.ndarray:
     if hasattr(values, "detach"):
         values = values.detach().cpu()
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise ValueError(f"{name} has {np.ma.count_masked(values):,} masked value(s); fill them, or leave them out")
     try:
         return np.asarray(values)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array: {error}") from None
+
+
+def unmasked_rows(times: np.ma.MaskedArray, values: ArrayLike | None) -> ArrayLike | None:
+    """The rows of `values` whose time is not masked. Another number of rows is left for the caller to refuse."""
+    if values is None or np.shape(values)[:1] != times.shape:
+        return values
+    return np.asanyarray(values)[~np.ma.getmaskarray(times)]
 
 
 def as_floats(name: str, values: object) -> np.ndarray:

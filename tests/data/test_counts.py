@@ -137,7 +137,7 @@ def test_counts_by_bin_and_cell(read):
         ("t,a\n1,2\n2,-3\n3,-1\n", {}, "line 3: the count -3 for 'a' is negative, as are 1 more"),
         ("t,a\n1,2\n2,many\n", {}, "line 3, column 'a'.*labels="),
         ("t,a,b\n1,2,\n2,1,1\n", {}, "incomplete row"),
-        ("month,a\n2024-01-01,2\n2024-02-01,1\n2024-03-01,1\n", {}, "not evenly spaced"),
+        ("day,a\n2024-01-01,2\n2024-01-12,1\n2024-01-30,1\n", {}, "not evenly spaced"),
         ("t,ward,cases\n1,7,2\n1,8,0\n2,7,1\n", {}, "If it is a long table"),
         ("t,a\n1,2\n", {}, "give bin_width"),
         ("t,node,a,b\n1,x,2,3\n", {"node": "node"}, "it could be 'a', 'b'"),

@@ -9,7 +9,7 @@ from ...data.argument_types import Moment, Moments
 from ...data.counts import Counts
 from ...data.events import Events
 from ...data.grid import as_time, as_times
-from ...data.labels import positions
+from ...data.labels import positions, warn_of_positions
 from ...data.sequences import EventRecord, checked_record
 from ...data.shard import Data, DataRecord
 from ...data.timeline import just_after
@@ -34,6 +34,8 @@ def node_positions(nodes: ArrayLike | None, size: int, data: DataRecord) -> np.n
         raise ValueError(f"nodes must have shape [{size}], like times; got {list(values.shape)}")
     if values.dtype.kind in "OUT":
         values = positions(map(str, values), data.labels, "the labels are")
+    elif nodes is not None and size:
+        warn_of_positions(data.given_labels)
     values = as_floats("nodes", values)
     is_valid = (values == np.floor(values)) & (values >= 0) & (values < data.num_nodes)
     require(is_valid, f"nodes must be whole numbers from 0 to {data.num_nodes - 1}, or labels as text", values)
@@ -65,6 +67,7 @@ class EventFeed:
             walk.state.require_useful_reach()
         self.state = walk.go_to(history.end, is_closed=True)
         self.is_plain = engine.weights(self.blank) is None
+        self.has_seen_positions = False
 
     @property
     def end(self) -> float:
@@ -106,6 +109,9 @@ class EventFeed:
         on = np.zeros(len(at), np.int64) if nodes is None and len(self.seen) == 1 else np.array(nodes, ndmin=1)
         if at.dtype != np.float64 or on.dtype.kind != "i" or at.ndim > 1 or on.shape != at.shape:
             return False
+        if not self.has_seen_positions:
+            warn_of_positions(self.blank.given_labels)
+            self.has_seen_positions = True
         return self.state.score_if_valid(at, on.astype(np.int64, copy=False))
 
     def _prepared(self, data: Data) -> EventRecord:

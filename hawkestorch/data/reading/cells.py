@@ -4,18 +4,18 @@ import datetime
 import enum
 import functools
 import re
-from collections import Counter
 from collections.abc import Sequence
 
 import pyarrow as pa
 
 from .date_forms import TIME_OF_DAY, looks_like_date
-from .numbers import MISSING, without_missing, written_with
+from .numbers import FEW_CELLS, MISSING, without_missing, written_with
 from .table import is_text
 
 SPACES = " \t\r\n\x1a\u00a0\u202f\ufeff"
 _NUMBER = re.compile(f"{written_with('.')}|{written_with(',')}")
 _CLOCK = re.compile(f"(?i)(?=.*[:m]){TIME_OF_DAY}")
+_MISSING = re.compile(MISSING)
 _NO_VALUE = re.compile(rf"{MISSING}|(?i:[+-]?inf(inity)?|unknown|missing)|#(VALUE!|REF!|DIV/0!|NUM!|NAME\?|NULL!)")
 _FIGURES = re.compile(r"[+-]?\d[\d.:/-]*([,;\t| ].*)?|[\W\d]*\d[\W\d]*", re.DOTALL)
 _LONGEST_VALUE = 80
@@ -85,8 +85,12 @@ def decoded(cells: pa.Array) -> pa.Array:
 
 def first_texts(cells: pa.Array, most: int = 100) -> list[str]:
     """A column's first values, as text."""
-    cells = decoded(cells[:10_000])
+    cells = decoded(cells[:10_000] if len(cells) > 10_000 else cells)
     try:
+        if len(cells) <= FEW_CELLS:
+            texts = (cells if is_text(cells) else cells.cast(pa.string())).to_pylist()
+            stripped = (text.strip(SPACES) for text in texts if text)
+            return [text for text in stripped if text and not _MISSING.fullmatch(text)][:most]
         return without_missing(cells).drop_null()[:most].to_pylist()
     except pa.ArrowException:  # lists, bytes and the like
         return []
@@ -99,11 +103,11 @@ def column_kind(cells: pa.Array) -> Kind | None:
         return Kind.DATE
     if pa.types.is_time(own):
         return Kind.CLOCK
-    if not is_text(decoded(cells[:0])):
+    if not (pa.types.is_string(own) or pa.types.is_large_string(own)):
         return Kind.NUMBER if pa.types.is_integer(own) or pa.types.is_floating(own) else None
     kinds = (Kind.NUMBER if _NUMBER.fullmatch(text) else kind_of(text) for text in first_texts(cells))
-    votes = Counter(kind for kind in kinds if kind.is_value)
-    return votes.most_common(1)[0][0] if votes else None
+    votes = [kind for kind in kinds if kind.is_value]
+    return max(dict.fromkeys(votes), key=votes.count, default=None)
 
 
 def all_match(cells: pa.Array, pattern: str) -> bool:

@@ -1,5 +1,6 @@
 """What a column's name says about its contents."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -20,6 +21,17 @@ _PART_SPELLINGS = {
     "second": {"second", "seconds", "sec", "ss", "se", "sc", "ss ss", "sekunde"},
 }
 _OTHER_PARTS = {"weekday", "day of week", "day of year", "doy", "week", "quarter"}
+_TIME_OF_DAY = re.compile(r"((event|origin|local|utc) )?(time|hour|hr)( (of day|utc|local|occ))?|hhmm(ss)?")
+_PERIODS = {
+    "weeks": r"(?<!bi)week(?!day|end)|woche|semaine|semana|wk|kw|yyyyww",
+    "months": r"month|monat|mois|yyyymm",
+    "quarters": r"quarter|quartal|qtr",
+}
+_YEAR = r"year|yr|yyyy|jahr|ann[eé]e|a[nñ]o"
+_CALENDAR = r"(iso|epi|epidemiological|mmwr|cdc|calendar|kalender|melde|report|reporting|onset|time)?"
+_PERIOD_NAME = re.compile(
+    f"{_CALENDAR}({_YEAR})?{_CALENDAR}({'|'.join(_PERIODS.values())})(no|nr|num|number|ofyear|code|id)?"
+)
 _INDEX_WORDS = {"id", "ids", "idx", "index", "key", "uid", "uuid", "no", "nr", "number", "len", "length"}
 _INDEXES = re.compile(r"#|row|rownames|seq|sequence|record|level \d+|dim process|(event|user|row|case|seq|obj)id")
 _COUNT_WORDS = {"count", "counts", "cases", "deaths", "events", "incidents", "incidence", "frequency", "freq"}
@@ -37,6 +49,7 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
+@functools.lru_cache(maxsize=1 << 16)
 def _phrase(name: str) -> str:
     return " ".join(words(name))
 
@@ -58,6 +71,28 @@ def is_date_part(name: str) -> bool:
     return _phrase(name) in _OTHER_PARTS or any(_phrase(name) in each for each in _PART_SPELLINGS.values())
 
 
+def is_year(name: str) -> bool:
+    return bool(re.fullmatch(f"{_CALENDAR}({_YEAR})", _phrase(name).replace(" ", "")))
+
+
+def is_period(name: str) -> bool:
+    """Whether the name is that of a week, a month or a quarter, such as `epi_week`, and says nothing else."""
+    return bool(_PERIOD_NAME.fullmatch(_phrase(name).replace(" ", "")))
+
+
+def period_within(name: str) -> str | None:
+    """The weeks, months or quarters that a time column's name speaks of."""
+    phrase = _phrase(name)
+    if phrase in _PART_SPELLINGS["month"]:
+        return "months"
+    units = (unit for unit, pattern in _PERIODS.items() if re.search(pattern, phrase))
+    return None if is_day(name) else next(units, None)
+
+
+def is_day(name: str) -> bool:
+    return _phrase(name) in _PART_SPELLINGS["day"] | {"weekday", "day of week", "day of year", "doy"}
+
+
 def date_parts(columns: Mapping[int, str]) -> list[int]:
     """The columns of the year, the month and so on, up to the first part that is missing."""
     left = {index: _phrase(name) for index, name in columns.items()}
@@ -77,6 +112,19 @@ def date_parts(columns: Mapping[int, str]) -> list[int]:
 def is_finer_than_a_day(name: str) -> bool:
     finer = {"time", "hour", "hr", "hh", "minute", "second", "millisecond", "msec"}
     return bool(finer & set(words(name)))
+
+
+def is_time_of_day(name: str) -> bool:
+    return bool(_TIME_OF_DAY.fullmatch(_phrase(name)))
+
+
+def speaks_of_the_event(name: str) -> bool:
+    return bool(re.search(r"event|occ(ur|\b)|incident|onset|happen", _phrase(name))) and not is_bookkeeping(name)
+
+
+def is_bookkeeping(name: str) -> bool:
+    """Whether a date of this name says when a row was handled, or is some other date than its event's."""
+    return bool(re.search(r"update|modif|creat|load|insert|ingest|birth|dob|expir|clos|due|\bend", _phrase(name)))
 
 
 def is_index(name: str) -> bool:

@@ -28,9 +28,12 @@ COMPACT_DAY = r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"  # 20240131
 COMPACT_MINUTE = r"([01]\d|2[0-3])([0-5]\d)"
 _ANY_DAY = r"(\d{4})-?(\d\d)-?(\d\d)"
 _ZONE = r"( *(?:z|utc|gmt)?(?:[+-]\d\d:?(?:\d\d)?)?)"
-# Other forms, each with its rewriting into one that _DATE reads: C's ctime, web server logs and compact ISO.
+# Other forms, each with its rewriting into one that _DATE reads: C's ctime, git's default, a range of days as
+# pandas writes a week, web server logs and compact ISO.
 _REWRITES = (
     (rf"(?i)^{_WEEKDAY}({_NAME} +\d\d?) +(\d\d?:[\d:.]+(?: ?[ap]m)?){_ZONE} +(\d{{4}})$", r"\1 \4 \2\3"),
+    (rf"(?i)^{_WEEKDAY}({_NAME} +\d\d?) +(\d\d?:[\d:.]+) +(\d{{4}}){_ZONE}$", r"\1 \3 \2\4"),
+    (r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$", r"\1"),
     (rf"(?i)^\[?(\d\d/{_NAME}/\d{{4}}):([^\]]+)\]?$", r"\1 \2"),
     (rf"(?i)^{_ANY_DAY}t(\d\d)(\d\d)(\d\d(?:[.,]\d+)?){_ZONE}$", r"\1-\2-\3 \4:\5:\6\7"),
     (rf"(?i)^{_ANY_DAY}t(\d\d)(\d\d){_ZONE}$", r"\1-\2-\3 \4:\5\6"),
@@ -38,17 +41,20 @@ _REWRITES = (
     (rf"(?i)^{COMPACT_DAY}[ _-]?{COMPACT_MINUTE}{_ZONE}$", r"\1-\2-\3 \4:\5\6"),
     (rf"(?i)^{COMPACT_DAY}(t\d.*|[ _]\d\d?:.*|)$", r"\1-\2-\3\4"),
 )
+_TWO_NUMBERS = re.compile(r"\d\D+\d|\d{8}")
 _NUMBERS_ONLY = re.compile(r"\d+(\.\d+)? +[\d. ]+|[1-9]\d{0,2}(\.\d{3})+")
 
 
 def looks_like_date(cell: str) -> bool:
     """Digits alone do not, although a column of dates may be written so."""
     cell = cell.strip()
+    if not _TWO_NUMBERS.search(cell):
+        return False
     if re.match(_DATE, cell):
         return not _NUMBERS_ONLY.fullmatch(cell)
     if cell.replace(".", "", 1).isdigit():
         return False
-    return any(re.match(_DATE, re.sub(pattern, usual, cell)) for pattern, usual in _REWRITES)
+    return any(re.match(_DATE, re.sub(form, usual, cell)) for form, usual in _REWRITES if re.match(form, cell))
 
 
 def month_number(word: str) -> int:

@@ -20,6 +20,15 @@ def joined_by_spaces(columns: Sequence[pa.Array]) -> pa.Array:
     return pc.binary_join_element_wise(*map(without_missing, columns), " ")
 
 
+def for_format(columns: Sequence[pa.Array], time_format: str) -> pa.Array:
+    """Joined, with the leading zeros that a clock such as 013000 loses when it is saved as a number."""
+    texts = list(map(without_missing, columns))
+    codes = time_format.split()
+    if len(codes) == len(texts) and codes[-1] in ("%H%M", "%H%M%S"):
+        texts[-1] = pc.utf8_lpad(texts[-1], len(codes[-1]), "0")
+    return joined_by_spaces(texts)
+
+
 def date_and_time(day: pa.Array, rest: Sequence[pa.Array]) -> pa.Array:
     """A column of dates, with one of times of day, or with hours, minutes and seconds."""
     bare = pc.replace_substring_regex(without_missing(day), _MIDNIGHT, "")  # sheets and frames hold a day so

@@ -25,6 +25,18 @@ class Instants(NamedTuple):
     found: np.ndarray
 
 
+def by_format(text: pa.Array, time_format: str) -> pd.Series:
+    """Missing where the text does not match. A week with no day stands for its first."""
+    codes = time_format
+    if re.search("%[UVW]", codes) and not re.search("%[aAdjuw]", codes):
+        text = pc.binary_join_element_wise(text, "0" if "%U" in codes else "1", " ")
+        codes = (codes.replace("%Y", "%G") if "%V" in codes else codes) + " %w"
+    try:
+        return pd.to_datetime(text.to_pandas(), format=codes, errors="coerce", utc=bool(re.search("%:?[zZ]", codes)))
+    except (ValueError, re.error) as error:
+        raise ValueError(f"time_format {time_format!r} cannot be used: {error}") from None
+
+
 class DateParser:
     """Reads one column. `zone` ends up as the zone of its first date, or None if its dates have none."""
 
@@ -76,13 +88,9 @@ class DateParser:
         return stamps
 
     def _formatted(self, text: pa.Array, time_format: str) -> pa.Array:
-        zoned = bool(re.search("%:?[zZ]", time_format))
-        try:
-            stamps = pd.to_datetime(text.to_pandas(), format=time_format, errors="coerce", utc=zoned)
-        except (ValueError, re.error) as error:
-            raise ValueError(f"time_format {time_format!r} cannot be used: {error}") from None
+        stamps = by_format(text, time_format)
         refuse_cells(present(text) & stamps.isna().to_numpy(), text, f"does not match the time_format {time_format!r}")
-        if zoned and self.zone is None and text.null_count < len(text):
+        if stamps.dt.tz is not None and self.zone is None and text.null_count < len(text):
             self.zone = pd.to_datetime(text.drop_null()[0].as_py(), format=time_format).tzinfo
         return pa.array(stamps, from_pandas=True)
 

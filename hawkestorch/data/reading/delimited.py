@@ -1,9 +1,12 @@
 """Delimited text. Regular files go through pyarrow's reader; any other falls back to one row at a time."""
 
 import csv
+import io
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from itertools import islice
+from typing import BinaryIO
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -23,6 +26,7 @@ class DelimitedTable(LaidOutTable):
     def __init__(self, file: TextFile, hints: Hints, delimiter: str | None) -> None:
         self.name = str(file.path)
         self.file = file
+        self.has_warned = False
         head = self._head()
         delimiter = checked_delimiter(delimiter)
         if head and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0])):  # a spreadsheet's own hint
@@ -52,7 +56,23 @@ class DelimitedTable(LaidOutTable):
     def lines(self) -> Iterator[Row]:
         with self.file.text() as text:
             lines = self.file.lines(text)
-            yield from self._between_spaces(lines) if self.delimiter == " " else split(lines, self.delimiter, True)
+            if self.delimiter == " ":
+                yield from self._between_spaces(lines)
+            else:
+                yield from split(lines, self.delimiter, True, self._warn_of_swallowed_rows)
+
+    def _warn_of_swallowed_rows(self, first: int, cells: list[str]) -> None:
+        """A stray quote, such as an inch mark, makes one cell of every line up to the next."""
+        if self.has_warned or first <= self.header_line:
+            return
+        lines = [line.split(self.delimiter) for line in self.delimiter.join(cells).splitlines()]
+        if sum(len(line) >= self.layout.width and self.layout.reads_as_data(line) for line in lines) > 1:
+            self.has_warned = True
+            warnings.warn(
+                f"{self.name}: a quoted cell spans lines {first} to {first + len(lines) - 1}, which look like rows but "
+                "were read as one. If the quotes are stray, such as inch marks, remove them",
+                stacklevel=2,
+            )
 
     def _between_spaces(self, lines: Iterator[str]) -> Iterator[Row]:
         """A run of spaces is one delimiter, so an empty cell would move the later cells of its row to the left."""
@@ -97,7 +117,8 @@ class DelimitedTable(LaidOutTable):
                 column_types=dict.fromkeys(wanted, pa.string()), include_columns=wanted
             ),
         }
-        with self.file.binary() as binary:
+        num_rows = 0
+        with _LineCounter(self.file.binary()) as binary:
             if streaming:
                 batches = pyarrow.csv.open_csv(binary, **options)
             else:
@@ -106,7 +127,37 @@ class DelimitedTable(LaidOutTable):
                 if len(batch):
                     if {"\n", "\r"} & set(batch[names[-1]][-1].as_py()) or _may_hold_comments(batch[names[0]]):
                         raise pa.ArrowInvalid
+                    num_rows += len(batch)
                     yield [batch[names[column]] for column in columns]
+        if binary.has_quotes and binary.num_lines > self.header_line + num_rows:
+            for _ in self.lines():  # which looks into each cell that spans lines
+                pass
+
+
+class _LineCounter(io.RawIOBase):
+    """Counts the lines that pass, since pyarrow does not tell of line ends in the columns that it skips."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.file = file
+        self.has_quotes = False
+        self.num_lines = 0
+        self.is_within_line = False
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        block = self.file.read(size)
+        if block:
+            self.has_quotes |= b'"' in block
+            self.num_lines += (block.count(b"\n") or block.count(b"\r")) - self.is_within_line
+            self.is_within_line = not block.endswith(b"\n")
+            self.num_lines += self.is_within_line
+        return block
+
+    def close(self) -> None:
+        self.file.close()
+        super().close()
 
 
 def _require_no_title_of_words(layout: TableLayout) -> None:

@@ -29,8 +29,16 @@ def split_at_spaces(line: str) -> list[str]:
     return [quoted.replace('""', '"') or plain for quoted, plain in _WORD.findall(line)]
 
 
-def split(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[Row]:
-    """The rows that hold any cell. If `strict`, a quote that is never closed is an error."""
+def split(
+    lines: Iterable[str],
+    delimiter: str,
+    strict: bool = False,
+    check_long: Callable[[int, list[str]], None] | None = None,
+) -> Iterator[Row]:
+    """The rows that hold any cell. If `strict`, a quote that is never closed is an error.
+
+    `check_long` is called with each row that spans several lines.
+    """
     if delimiter == " ":
         rows = enumerate(map(split_at_spaces, lines), 1)
         yield from (row for row in rows if row[1])
@@ -50,6 +58,8 @@ def split(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterato
     for cells in reader:
         if ended and strict:  # only an open quote makes the reader look past the last line before it yields
             raise csv.Error(f"the quote opened on line {number} is never closed")
+        if check_long is not None and reader.line_num > number:
+            check_long(number, cells)
         if cells:
             yield number, cells
         number = reader.line_num + 1

@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Collection
+from itertools import chain
 
 import numpy as np
+import pyarrow as pa
 
 from ..clock import join_instant
 from . import column_names
-from .cells import Kind, column_kind, first_texts, holds_whole_numbers
+from .cells import Kind, column_kind, first_texts, holds_bare_dates, holds_whole_numbers
 from .options import Options
 from .table import SAMPLE_ROWS, Table
 from .time_column import TimeColumn
@@ -30,12 +32,15 @@ def warn_of_unused_columns(
     }
     whole = first_rows["whole"]
     is_by_day = time.dated and not (whole % 86400).any() and not first_rows["nanoseconds"].any()
+    is_by_day |= time.kind is Kind.DATE and time.zone is not None and _has_no_clock(time)
     is_by_parts = len(time.columns) > 1 and not time.begins_with_date and not (whole % 60).any()
     finer = [
         index for index, name in varied.items() if column_names.is_finer_than_a_day(name) and (is_by_day or is_by_parts)
     ]
+    if options.time:  # then only a name that is nothing but a part of the time is worth a doubt
+        finer = [index for index in finer if is_by_day and column_names.is_time_of_day(varied[index])]
     finer += [index for index in varied if is_by_day and column_kind(table.sample[index]) is Kind.CLOCK]
-    if finer and not options.time:
+    if finer:
         _warn(
             f"Column {varied[finer[0]]!r} of {table.name} was not used. If it is part of the time, name all the parts "
             "in time= (--time once for each)"
@@ -59,6 +64,11 @@ def warn_of_unused_columns(
     _warn_of_counts(table, others, _is_on_a_grid(first_rows, is_by_day))
 
 
+def _has_no_clock(time: TimeColumn) -> bool:
+    samples = [time.table.sample[index] for index in time.columns]
+    return len(samples) in (1, 3) and all(map(holds_bare_dates, samples))
+
+
 def _is_on_a_grid(rows: dict[str, np.ndarray], is_by_day: bool) -> bool:
     """Whether the rows are like those of a table of counts: one for each step of time and each node."""
     keys = [rows[name] for name in ("whole", "nanoseconds", "nodes", "sequences") if name in rows]
@@ -69,16 +79,19 @@ def _is_on_a_grid(rows: dict[str, np.ndarray], is_by_day: bool) -> bool:
 
 
 def _warn_of_counts(table: Table, unused: dict[int, str], is_on_a_grid: bool) -> None:
-    whole = {index: name for index, name in unused.items() if holds_whole_numbers(table.sample[index])}
-    whole = {index: name for index, name in whole.items() if set(first_texts(table.sample[index])) != {"1"}}
-    named = [name for name in whole.values() if column_names.is_count(name)]
     checks = column_names.is_index, column_names.is_unnamed, column_names.is_date_part
-    others = [name for name in whole.values() if is_on_a_grid and not any(check(name) for check in checks)]
-    if names := named or others:
+    named = (index for index, name in unused.items() if column_names.is_count(name))
+    others = (index for index, name in unused.items() if is_on_a_grid and not any(check(name) for check in checks))
+    name = next((unused[index] for index in chain(named, others) if _may_be_counts(table.sample[index])), None)
+    if name is not None:
         _warn(
-            f"Each row of {table.name} was read as one event, but its column {names[0]!r} looks like counts. If it is, "
-            f"use read_counts with count={names[0]!r} (--count)"
+            f"Each row of {table.name} was read as one event, but its column {name!r} looks like counts. If it is, "
+            f"use read_counts with count={name!r} (--count)"
         )
+
+
+def _may_be_counts(cells: pa.Array) -> bool:
+    return holds_whole_numbers(cells) and set(first_texts(cells)) != {"1"}
 
 
 class Extremes:

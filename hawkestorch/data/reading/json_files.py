@@ -17,7 +17,8 @@ from .records import Record, RecordsTable, is_list
 from .row_tables import as_text
 from .table import MAX_DEPTH, Table
 from .text_files import MAX_LINE, TextFile
-from .time_lists import ArraysTable, ListsTable
+from .time_arrays import ArraysTable
+from .time_lists import ListsTable
 
 MAX_CHARACTERS = 1 << 28
 _BYTES_PER_CHARACTER = 16  # once it is Python's objects

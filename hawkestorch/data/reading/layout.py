@@ -13,6 +13,7 @@ from functools import cached_property
 from . import column_names
 from .cells import SPACES, Kind, filled, kind_of
 from .column_names import column_key
+from .periods import is_packed_period, written_period
 
 Row = tuple[int, list[str]]  # line number and cells
 HEAD_ROWS = 200
@@ -147,7 +148,9 @@ class TableLayout:
             yield from filter(self._holds_the_wanted_names, [*full, *comments, *self.plain])
         timed = [row for row in full if self._names_a_time(row[1])]
         yield from sorted(timed, key=lambda row: self.hints.has_value(row[1]))
-        yield from filter(self._has_values_as_names, above)
+        yield from filter(
+            self._has_values_as_names, [*above, *filter(lambda row: self._are_weeks(row[1]), self.plain[:1])]
+        )
         worded = [row for row in above if self._is_words(row[1])]
         if self.values or not self.by_position:
             yield from self._nearest([row for row in worded if filled(row[1]) == self.width])
@@ -174,7 +177,7 @@ class TableLayout:
 
     def _holds_the_wanted_names(self, row: Row) -> bool:
         line, cells = row
-        keys = list(map(column_key, cells))
+        keys = list(map(column_key, cells)) if self.hints.keys else []
         if not self.hints.keys or not self.hints.keys <= set(keys):
             return False
         if any(kind is Kind.TEXT for kind, _ in self._in_value_columns(cells)):
@@ -183,9 +186,13 @@ class TableLayout:
         return line <= self.first_data and (names_values or self._is_words(cells) or self._has_values_as_names(row))
 
     def _names_a_time(self, cells: Sequence[str]) -> bool:
-        names = [cells[index] for index in self.values if index < len(cells)]
-        checks = column_names.is_time, column_names.is_date_part, lambda name: column_key(name) == "bin"
-        return any(check(name) for name in names for check in checks)
+        names = [cells[index] for index in [*self.values, *self._period_columns] if index < len(cells)]
+        checks = column_names.is_time, column_names.is_date_part, column_names.is_period
+        return any(column_key(name) in ("bin", "period") or any(check(name) for check in checks) for name in names)
+
+    @cached_property
+    def _period_columns(self) -> list[int]:
+        return [index for index, cell in enumerate(self.rows[-1][1][:_MOST_COLUMNS]) if written_period(cell)]
 
     def _has_values_as_names(self, row: Row) -> bool:
         """A column for each date, or a word above the dates and a number for each node."""
@@ -194,7 +201,12 @@ class TableLayout:
         worded = [cells[i].strip() for i, usual in self.values.items() if usual is Kind.DATE and i < len(cells)]
         has_word = any(name.isalpha() and kind_of(name) is Kind.TEXT for name in worded)
         is_full = filled(cells) >= self.width and self.hints.has_value(cells)
+        if is_full and len(self.values) > 1 and self._are_weeks(cells) and not self._are_weeks(self.rows[-1][1]):
+            return True
         return is_full and (found.count((Kind.DATE, Kind.NUMBER)) > 1 or (has_word and not self.by_position))
+
+    def _are_weeks(self, cells: Sequence[str]) -> bool:
+        return all(is_packed_period(cells[index].strip()) for index in self.values if index < len(cells))
 
     def _is_numbered_by_pandas(self, cells: Sequence[str]) -> bool:
         """pandas writes 0, 1 and so on above columns that have no names, and nothing above an index."""

@@ -1,5 +1,6 @@
 """Numbers as people write them, with either decimal mark."""
 
+import re
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
@@ -12,7 +13,9 @@ from .table import CellError, is_text, matches, present, refuse_cells, trimmed
 
 _PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _GROUPING = "[ '\u2019\u00a0\u202f]"
+FEW_CELLS = 64  # for which Python is quicker than a call to pyarrow, as matters in a table of many columns
 MISSING = r"(?i:nan|nat|na|n/a|#n/a|null|none)"
+_WHOLE_OR_BLANK = re.compile(rf"-?[0-9]{{1,15}}|{MISSING}|")
 
 
 def without_missing(cells: pa.Array) -> pa.Array:
@@ -29,6 +32,16 @@ def written_with(decimal: str) -> str:
 
 def looks_numeric(text: pa.Array) -> np.ndarray:
     return matches(text, written_with(".")) | matches(text, written_with(","))
+
+
+def few_whole_numbers(cells: pa.Array) -> np.ndarray | None:
+    """The values of a short column that holds only digits and blanks, which need no decimal mark."""
+    if len(cells) > FEW_CELLS or not is_text(cells):
+        return None
+    texts = [(text or "").strip(" ") for text in cells.to_pylist()]
+    if not all(map(_WHOLE_OR_BLANK.fullmatch, texts)):
+        return None
+    return np.array([float(text) if text[-1:].isdigit() else np.nan for text in texts])
 
 
 class NumberParser:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..argument_types import Length
+from .weeks import CALENDARS
 
 _LISTS = ("time", "node", "location", "jumps", "numbers")
 
@@ -35,6 +36,7 @@ class Options:
     seeds: bool = False
     duration: Length | None = None
     numbers: Any = None  # more columns of numbers, for the readers of counts
+    weeks: str | None = None  # for the readers of counts too
     declined: tuple[str, ...] = ()  # options that were False, so that a format's own column must not fill them
 
     def __post_init__(self) -> None:
@@ -48,6 +50,9 @@ class Options:
             raise ValueError(f"location must name two columns, x and y; got {self.location}")
         if self.rows not in (None, "sequences", "nodes"):
             raise ValueError(f"rows must be 'sequences' or 'nodes'; got {self.rows!r}")
+        self.weeks = None if self.weeks is None else str(self.weeks).lower()
+        if self.weeks not in (None, *CALENDARS):
+            raise ValueError(f"weeks must be 'iso', 'mmwr' or '52'; got {self.weeks!r}")
         if self.time_format is not None and "%" not in str(self.time_format):
             raise ValueError(f"time_format must be like '%Y-%m-%d %H:%M:%S'; got {self.time_format!r}")
         if self.time_format is not None and self.input_unit is not None:

@@ -6,17 +6,20 @@ from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from ...support.arguments import as_floats, listed
-from ..argument_types import Length, Moment, TableSource
+from ..argument_types import Moment, TableSource
 from ..coarse import CoarseEvents
 from ..count_record import CountRecord, cells_of
 from ..counts import Counts
-from ..grid import as_length, places
+from ..grid import places
 from ..labels import Label, positions
 from ..sequences import EventRecord
 from ..views import view_of
+from .binning import bins_for
+from .calendar_doubts import node_columns, require_the_year, warn_of_new_years
 from .column_names import column_key
 from .options import Options, names
 from .read_events import read_rows
@@ -34,6 +37,7 @@ class _Entries(NamedTuple):
     """A table's numbers, one by one."""
 
     table: Table
+    time: TimeColumn
     events: EventRecord  # a row for each of the table's
     rows: np.ndarray  # positions in its timeline
     nodes: np.ndarray
@@ -64,6 +68,7 @@ def read_counts(
     encoding: str | None = None,
     sheet: str | None = None,
     time_format: str | None = None,
+    weeks: str | None = None,
 ) -> Counts:
     """Read a table of counts in any of three layouts. Entries for the same bin and node are added.
 
@@ -71,10 +76,15 @@ def read_counts(
     - A column for each node, beside `time`: leave out `node` and `count`.
     - A column for each date: `node` names the column of labels, or several, which are joined with commas.
 
+    The times may be weeks, months or quarters, such as 2020-W01, Jan 2020 or `time=["year", "week"]`, and each is then
+    one bin. So is each month in a table of dates that are whole months apart. A pandas Series is timed by its index.
+
     Args:
         mark: in a long table, the share of each row's events that are marked.
         labels: the nodes to keep, in this order. By default all.
-        bin_width: a number or words such as "5min". By default the step between the table's times.
+        bin_width: a number or words such as "5min" or "3 months". By default the step between the table's times.
+        weeks: how weeks are numbered: "iso", "mmwr" for epidemiological weeks that begin on Sunday, or "52" if every
+            year has 52. By default they are ISO's.
         cumulative: the table holds running totals. Each node's first total counts as that bin's events.
         negative: what to do with a negative count, as a corrected total gives: "zero", or "earlier", which takes it
             off the bins before and so keeps the total. By default it is refused.
@@ -90,10 +100,12 @@ def read_counts(
     options = Options(**{name: given[name] for name in shared})
     entries, last = _entries(path_or_frame, options, names(node), count, labels, end)
     events = entries.events
-    timeline = entries.events.timeline
-    width = _width(entries, bin_width)
-    bins = _bins(events, width)[entries.rows]
-    stop = (bins.max(initial=0) if last is None else float(places(last, events.start, width))) + 1
+    grid = bins_for(events, entries.time, bin_width)
+    width = grid.width
+    bins = grid.of(events.timeline.times)[entries.rows]
+    if bin_width is None:
+        _warn_of_skipped_bins(entries, bins)
+    stop = (bins.max(initial=0) if last is None else grid.last(last, events.timeline.times)) + 1
     if stop <= 0:
         raise ValueError(f"end ({end}) must not be before start ({start})")
     shares = events.columns.get("marks")
@@ -103,7 +115,7 @@ def read_counts(
         _refuse(
             entries, ((shares < 0) | (shares > 1))[entries.rows], shares[entries.rows], "mark", "is not from 0 to 1"
         )
-    first = float(places(events.start, 0.0, width))
+    first = float(places(grid.start, 0.0, width))
     nodes = entries.nodes
     values = entries.values
     if cumulative or (values < 0).any():
@@ -121,8 +133,8 @@ def read_counts(
         num_nodes=len(entries.labels or [0]),
         labels=entries.labels,
     )
-    zero = max(float(timeline.starts[0]) - first * width, 0.0)
-    return view_of(CountRecord(cells, width, events.clock, zero))
+    zero = max(grid.start - first * width, 0.0)
+    return view_of(CountRecord(cells, width, grid.clock, zero))
 
 
 def read_coarse(
@@ -148,32 +160,34 @@ def read_coarse(
         raise TypeError(f"read_coarse takes no {refused.pop()}")
     reading = Options(**options, location=location, numbers=count)
     table = open_table(path_or_frame, reading)
-    events = read_rows(RowReader([table], reading))
+    reader = RowReader([table], reading)
+    events = read_rows(reader)
     timeline = events.timeline
     rows = np.arange(len(events.timeline))
     values = events.columns["numbers"][:, 0] if count is not None else np.ones(len(rows))
-    entries = _Entries(table, events, rows, timeline.nodes, values, events.given_labels)
+    entries = _Entries(table, reader.time, events, rows, timeline.nodes, values, events.given_labels)
     _refuse(entries, (values < 0) | (values % 1 > 0), values, "count", "is not a whole number of events")
-    width = _width(entries, bin_width)
+    grid = bins_for(events, reader.time, bin_width)
     sides = as_floats("cell_width", cell_width)
     if sides.shape not in ((), (2,)) or (sides < 0).any():
         raise ValueError(f"cell_width must be one width or two, and not negative; got {cell_width!s}")
-    intervals = events.start + width * (_bins(events, width)[:, None] + [0, 1])
+    intervals = grid.start + grid.width * (grid.of(timeline.times)[:, None] + [0, 1])
     cells = None
     if location is not None:
         corners = events.columns["locations"] - sides / 2 * bool(centred)
         cells = np.stack([corners, corners + sides], 2).reshape(-1, 4)
-    end = max(events.end, intervals.max(initial=-np.inf))
+    last = events.end if grid.clock == events.clock else grid.width * (grid.last(events.end, timeline.times) + 1)
+    end = max(last, intervals.max(initial=-np.inf))
     return CoarseEvents(
         intervals,
         timeline.nodes,
-        start=events.start,
+        start=grid.start,
         end=end,
         counts=values,
         cells=cells,
         labels=events.given_labels,
-        unit=events.unit,
-        origin=events.origin,
+        unit=grid.clock.unit,
+        origin=grid.clock.origin,
     )
 
 
@@ -186,6 +200,7 @@ def _entries(
     end: Moment | None,
 ) -> tuple[_Entries, float | None]:
     """And `end` as a time."""
+    source = _as_frame(source) if isinstance(source, pd.Series) else source
     table = open_table(source, options, [*node, *names(count)])
     columns: list[str] = []
     with reporting_damage(table.name):
@@ -196,11 +211,13 @@ def _entries(
             roles = {"node": node, "count": names(count), "mark": names(options.mark)}
             taken = [table.find(name, role) for role, each in roles.items() for name in each]
             taken += [] if node or count else [table.find(name, "node") for name in names(labels)]
-            taken += TimeColumn(table, options, taken, of_counts=True).columns
-            others = [name for index, name in enumerate(table.columns) if index not in taken and name]
+            time = TimeColumn(table, replace(options, node=node), set(taken), of_counts=True)
+            require_the_year(time, set(taken))
+            used = {*taken, *time.columns}
+            others = [name for index, name in enumerate(table.columns) if index not in used and name]
             if count is None and node:
                 count = _only_count(table, others)
-            columns = [] if count else list(map(str, names(labels))) or others
+            columns = [] if count else list(map(str, names(labels))) or node_columns(time, others)
             if not (count or columns):
                 raise ValueError(f"{table.name} has no column of counts; for a table of events, use events.bin (--bin)")
             options = replace(options, node=node, numbers=count or columns)
@@ -213,6 +230,7 @@ def _entries(
             raise
         raise ValueError(f"{error}. If that column is not a node, name those that are with labels= (--label)") from None
     last = None if end is None else float(reader.times(*reader.time.bound("end", end)))
+    warn_of_new_years(reader.time, events)
     numbers = events.columns["numbers"]
     size = len(events.timeline)
     if len(columns) > 1 and labels is None and events.timeline.ties():
@@ -222,8 +240,9 @@ def _entries(
         )
     if columns:
         rows, nodes = np.divmod(np.arange(numbers.size), len(columns))
-        return _Entries(table, events, rows, nodes, numbers.ravel(), list(columns)), last
-    entries = _Entries(table, events, np.arange(size), events.timeline.nodes, numbers[:, 0], events.given_labels)
+        return _Entries(table, reader.time, events, rows, nodes, numbers.ravel(), list(columns)), last
+    nodes = events.timeline.nodes
+    entries = _Entries(table, reader.time, events, np.arange(size), nodes, numbers[:, 0], events.given_labels)
     if labels is not None:
         order = np.full(events.num_nodes, -1)
         order[positions(names(labels), events.labels, "the table has")] = np.arange(len(names(labels)))
@@ -231,6 +250,12 @@ def _entries(
         chosen: list[Label] = list(map(str, names(labels)))
         entries = entries._replace(rows=kept, nodes=order[entries.nodes[kept]], values=numbers[kept, 0], labels=chosen)
     return entries, last
+
+
+def _as_frame(series: pd.Series) -> pd.DataFrame:
+    """The values are the counts, and the index holds the times."""
+    frame = series.to_frame("count" if series.name is None else series.name)
+    return frame.rename_axis("time") if frame.index.names == [None] else frame.reset_index()
 
 
 def _only_count(table: Table, others: list[str]) -> str:
@@ -254,43 +279,12 @@ def _refuse(entries: _Entries, bad: np.ndarray, values: np.ndarray, noun: str, p
         raise ValueError(f"{where}: the {noun} {values[first]:.10g}{node} {problem}")
 
 
-def _slack(events: EventRecord, width: float) -> float:
-    """Local midnights in a zone with daylight saving are up to an hour off an even grid."""
-    zoned = events.origin is not None and events.origin.tz is not None
-    return events.clock.length_of("hours") if zoned and width >= events.clock.length_of("days") else 0.0
-
-
-def _bins(events: EventRecord, width: float) -> np.ndarray:
-    times = events.timeline.times
-    slack = _slack(events, width)
-    nearest = np.round((times - events.start) / width)
-    on_edge = np.abs(times - events.start - nearest * width) <= slack + 1e-4 * width
-    return np.where(on_edge, nearest, places(times, events.start, width))
-
-
-def _width(entries: _Entries, given: Length | None) -> float:
-    events = entries.events
-    if given is not None:
-        return as_length("bin_width", given, events.clock)
-    times = np.unique(events.timeline.times)
-    if len(times) < 2:
-        raise ValueError(f"{entries.table.name} has fewer than two times, so give bin_width= (--bin)")
-    width = float(np.diff(times).min())
-    if _slack(events, 1.05 * width) and events.clock.length_of("days") * 0.95 < width:
-        width = round(width / events.clock.length_of("days")) * events.clock.length_of("days")
-    steps = np.round(np.diff(times) / width)
-    if not _slack(events, width):  # the whole span gives the step to more digits than its smallest gap
-        width = float(f"{(times[-1] - times[0]) / steps.sum():.15g}")
-    if (np.abs(np.diff(times) - steps * width) > _slack(events, width) + 1e-4 * width).any():
-        raise ValueError(
-            f"the times in {entries.table.name} are not evenly spaced, so give bin_width= (--bin). "
-            "Unequal bins, such as months, need ht.CoarseEvents"
-        )
-    wide = isinstance(entries.table, MeltedTable) or len(entries.rows) > len(events.timeline)
-    missing = int(steps.sum()) - len(steps)
-    if wide and missing:
+def _warn_of_skipped_bins(entries: _Entries, bins: np.ndarray) -> None:
+    """A table with a column for each node or for each date is expected to have every bin."""
+    wide = isinstance(entries.table, MeltedTable) or len(entries.rows) > len(entries.events.timeline)
+    missing = int(np.ptp(bins)) + 1 - len(np.unique(bins)) if wide else 0
+    if missing:
         warnings.warn(f"{entries.table.name} skips {missing:,} bin(s), which were read as empty", stacklevel=3)
-    return width
 
 
 def _settled(

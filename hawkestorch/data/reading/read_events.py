@@ -15,7 +15,7 @@ from ..timeline import Timeline
 from ..views import view_of
 from .options import Options
 from .rows import Chunk, RowReader
-from .time_lists import is_arrays
+from .time_arrays import is_arrays
 
 
 def read_events(
@@ -45,9 +45,9 @@ def read_events(
 ) -> Events:
     """Read a table with a row for each event.
 
-    It may be delimited text (compressed or not), Parquet, JSON, JSON Lines, QuakeML, GeoJSON, xlsx, an event store, a
-    data frame, or tick's list with an array of times for each node. What is not given is guessed, and where two
-    readings both fit, the error names the option that settles it.
+    It may be delimited text (compressed or not), Parquet, Feather, JSON, JSON Lines, QuakeML, GeoJSON, xlsx, NumPy's
+    files, an event store, a data frame, or tick's list with an array of times for each node. What is not given is
+    guessed, and where two readings both fit, the error names the option that settles it.
 
     Args:
         time: the time column; or a date and a time of day; or the year, the month and so on, whose last may be a time

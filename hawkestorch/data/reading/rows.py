@@ -1,5 +1,6 @@
 """From cells to checked rows, a chunk at a time. `read_events` and `convert` both read through this."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
@@ -13,17 +14,19 @@ from ...support.arguments import MAX_NODES
 from ..argument_types import TableSource
 from ..clock import Clock, Times
 from ..labels import Label, warn_of_lookalikes
+from .calendar_doubts import require_the_year
 from .cells import Kind, column_kind
 from .dates import Instants
 from .doubts import Extremes, warn_of_unused_columns
 from .label_column import LabelColumn
-from .numbers import NumberParser
+from .numbers import NumberParser, few_whole_numbers
 from .options import Options
 from .sources import open_table, reporting_damage
-from .table import SAMPLE_ROWS, CellError, Table, is_text, matches
+from .table import SAMPLE_ROWS, CellError, Table, is_text
 from .time_column import Instant, TimeColumn
 from .windows import Edge, warn_of_default_windows, windows_of
 
+_TRUTH = re.compile(r"(?i)\s*(true|false)\s*")
 Chunk = dict[str, np.ndarray]
 _Readers = dict[str, tuple[list[int], Callable[..., Any]]]
 
@@ -78,8 +81,9 @@ class RowReader:
         edges = {
             name: table.find(edge.value, name) for name, edge in self.edges.items() if edge.names_a_column_of(table)
         }
-        taken = [*(index for indices, _ in readers.values() for index in indices), *edges.values()]
+        taken = {*(index for indices, _ in readers.values() for index in indices), *edges.values()}
         time = TimeColumn(table, options, taken, of_counts=bool(options.numbers))
+        require_the_year(time, taken)
         edge_columns = {name: time.beside(self.edges[name].value) for name in edges}
         readers = {name: (each.columns, each.read) for name, each in {"time": time, **edge_columns}.items()} | readers
         columns = [index for indices, _ in readers.values() for index in indices]
@@ -94,7 +98,7 @@ class RowReader:
             if len(chunk["rows"]):
                 if not extremes.size:
                     first_rows = {name: values[:SAMPLE_ROWS] for name, values in chunk.items()}
-                    warn_of_unused_columns(time, columns, options, first_rows)
+                    warn_of_unused_columns(time, set(columns), options, first_rows)
                 extremes.note(chunk["whole"], chunk["rows"] - self.num_rows)
                 self._note(chunk, time)
                 for name, column in edge_columns.items():
@@ -239,12 +243,16 @@ def _is_written_alike(first: TimeColumn, second: TimeColumn) -> bool:
 
 
 def _one_column(table: Table, index: int) -> Iterator[pa.Array]:
+    if len(table.sample[index]) < SAMPLE_ROWS:  # which is then the whole column
+        return iter([table.sample[index]])
     return (cells[0] for cells in table.chunks([index]))
 
 
 def _numbers(parser: NumberParser, role: str, cells: pa.Array) -> np.ndarray:
     """Marks and coordinates, where true and false count as 1 and 0."""
-    if is_text(cells) and matches(cells[:100], r"(?i)\s*(true|false)\s*").any():
+    if (whole := few_whole_numbers(cells)) is not None:
+        return whole
+    if is_text(cells) and any(map(_TRUTH.fullmatch, filter(None, cells[:100].to_pylist()))):
         for word, digit in ("true", "1"), ("false", "0"):
             cells = pc.replace_substring_regex(cells, rf"(?i)^\s*{word}\s*$", digit)
     try:

@@ -20,12 +20,14 @@ from .catalogs import quakeml_table
 from .delimited import DelimitedTable
 from .json_files import json_table, looks_like_json
 from .layout import Hints
+from .numpy_files import npy_table, npz_table
 from .options import Options
 from .records import RecordsTable, is_list, listed_times
 from .row_tables import SheetTable, as_text, read_sheet
 from .table import Table
 from .text_files import TextFile
-from .time_lists import ArraysTable, ListsTable, is_arrays, lists_in_text
+from .time_arrays import ArraysTable, is_arrays
+from .time_lists import ListsTable, lists_in_text
 from .typed_tables import FrameTable, ParquetTable
 
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, csv.Error, pa.ArrowException, UnicodeError)
@@ -64,6 +66,8 @@ def open_table(source: TableSource | Table, options: Options, more_columns: Sequ
         return ArraysTable(source, options)
     if hasattr(source, "to_pandas"):
         source = source.to_pandas()
+    if isinstance(source, np.ndarray) and source.ndim == 2 and 1 in source.shape:  # as MATLAB holds a list
+        source = source.ravel()
     if isinstance(source, pd.Series | pd.Index | np.ndarray | list | tuple) and np.ndim(source) == 1:
         source = pd.DataFrame({getattr(source, "name", None) or "time": pd.Series(source).reset_index(drop=True)})
     if isinstance(source, pd.DataFrame | dict):
@@ -72,7 +76,7 @@ def open_table(source: TableSource | Table, options: Options, more_columns: Sequ
 
 
 def _open_frame(frame: pd.DataFrame, options: Options, name: str) -> Table:
-    table = FrameTable(frame)
+    table = FrameTable(frame, name)
     first_row = table.frame.iloc[0] if len(frame) else []
     lists = [column for column, value in zip(table.columns, first_row, strict=False) if is_list(value)]
     if listed_times(table.columns, lists, options) is not None:
@@ -87,8 +91,10 @@ def _open_frame(frame: pd.DataFrame, options: Options, name: str) -> Table:
 
 def _open_parquet(path: Path, options: Options) -> Table:
     table = ParquetTable(path)
-    lists = [field.name for field in pq.read_schema(path) if pa.types.is_nested(field.type)]
-    if options.rows is not None or listed_times(table.columns, lists, options) is not None:
+    schema = pq.read_schema(path)
+    lists = [field.name for field in schema if pa.types.is_nested(field.type)]
+    has_periods = b'"period[' in (schema.metadata or {}).get(b"pandas", b"")  # which only pandas turns into dates
+    if options.rows is not None or has_periods or listed_times(table.columns, lists, options) is not None:
         return _open_frame(pd.read_parquet(path), options, str(path))
     table.has_lists = bool(lists)
     return table
@@ -103,15 +109,22 @@ def _open_workbook(path: Path, options: Options, hints: Hints) -> Table:
 
 def _open_file(path: Path, options: Options, hints: Hints) -> Table:
     with path.open("rb") as binary:
-        magic = binary.read(4)
-    if magic == b"PAR1":
+        magic = binary.read(6)
+    if magic.startswith(b"PAR1"):
         return _open_parquet(path, options)
-    if magic == b"\xd0\xcf\x11\xe0":
+    if magic.startswith((b"ARROW1", b"FEA1")):
+        return _open_frame(pd.read_feather(path), options, str(path))
+    if magic == b"\x93NUMPY":
+        return npy_table(path, options)
+    if magic.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is an old or encrypted workbook; save it as xlsx or CSV")
-    if magic == b"PK\x03\x04":
+    if magic.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(path) as archive:
-            if "xl/workbook.xml" in archive.namelist():
-                return _open_workbook(path, options, hints)
+            members = archive.namelist()
+        if "xl/workbook.xml" in members:
+            return _open_workbook(path, options, hints)
+        if members and all(member.endswith(".npy") for member in members):
+            return npz_table(path)
     file = TextFile(path, options.encoding)
     with file.text() as text:
         opening = text.read(4096)

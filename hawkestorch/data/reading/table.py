@@ -1,7 +1,7 @@
 """What every source of rows looks like to the rest of the reader."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -79,10 +79,19 @@ class Table(ABC):
         """The rows with nothing in any column, which are spacing and not data."""
         return np.zeros(0, np.int64)
 
+    @cached_property
+    def _positions(self) -> dict[Callable[[object], str], dict[str, list[int]]]:
+        """For each way of comparing names, the columns that have each name."""
+        positions: dict[Callable[[object], str], dict[str, list[int]]] = {str: {}, column_key: {}}
+        for key, by_name in positions.items():
+            for index, name in enumerate(self.columns):
+                by_name.setdefault(key(name), []).append(index)
+        return positions
+
     def find(self, wanted: object, role: str) -> int:
         """A column by its exact name, or else by its name in any letter case."""
         for key in (str, column_key):
-            found = [index for index, name in enumerate(self.columns) if key(name) == key(wanted)]
+            found = self._positions[key].get(key(wanted), [])
             if len(found) > 1:
                 raise ValueError(f"{self.name} has {len(found)} columns called {str(wanted)!r}; rename all but one")
             if found:

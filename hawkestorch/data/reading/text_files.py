@@ -13,6 +13,8 @@ from typing import Any, TextIO
 
 import pyarrow as pa
 
+from .foreign_formats import refuse_foreign_format
+
 MAX_LINE = 1 << 22  # characters
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -32,12 +34,13 @@ class TextFile:
             self.magic = file.read(10)
         with self.binary() as file:
             head = file.read(4096)
+        refuse_foreign_format(head)
         marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
         if not marked and not encoding and b"\0" in head:
             even = head[::2].count(0)
             odd = head[1::2].count(0)
             if max(even, odd) < len(head) / 4 or min(even, odd) > len(head) / 20:
-                raise ValueError("it is not a table of text, JSON, QuakeML, Parquet or xlsx")
+                raise ValueError("it is not a table of text, JSON, QuakeML, Parquet, Feather, NumPy or xlsx")
             marked = "utf-16-be" if even > odd else "utf-16-le"
         try:
             self.encoding = codecs.lookup(marked or encoding or "utf-8").name

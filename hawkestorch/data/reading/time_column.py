@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...support.arguments import as_number, listed
-from ..clock import Clock, join_instant, unit_name
+from ..clock import Clock, clock_unit, join_instant, unit_name
 from . import column_names, date_parts
 from .cells import Kind, all_match, column_kind, decoded, ends_in_a_number, first_texts, kind_of
 from .date_forms import COMPACT_DAY, COMPACT_MINUTE
-from .dates import DateParser, Instants
+from .dates import DateParser, Instants, by_format
 from .numbers import NumberParser, looks_numeric, without_missing
 from .options import Options
+from .periods import PeriodParser, find_periods
 from .table import CellError, Table, is_text, present, refuse_cells, trimmed
+from .time_arrays import unit_of
 from .time_guess import guess_time, kind_with_name
 
 SPREADSHEET = "spreadsheet"  # as an input unit: days since 30 December 1899, with no time zone
@@ -39,6 +42,7 @@ class TimeColumn:
     def __init__(self, table: Table, options: Options, taken: Collection[int], of_counts: bool = False) -> None:
         self.table = table
         self.options = options
+        self.of_counts = of_counts
         named = [table.find(name, "time") for name in options.time]
         self.columns = named or guess_time(table, taken, of_counts, options.sequence is not None)
         self.input_unit = _input_unit(options.input_unit)
@@ -48,6 +52,18 @@ class TimeColumn:
         self.begins_with_date = False
         if len(self.columns) > 1 and options.time_format is None:
             self._arrange_parts()
+
+    @cached_property
+    def periods(self) -> PeriodParser | None:
+        """If the times are weeks, months or quarters."""
+        periods = None
+        has_dates = any(column_kind(self.table.sample[index]) in (Kind.DATE, Kind.CLOCK) for index in self.columns)
+        if self.options.time_format is None and self.input_unit is None and not has_dates:
+            periods = find_periods(self.table, self.columns, self.options, self.of_counts)
+        if self.options.weeks is not None and (periods is None or periods.unit != "weeks"):
+            names = listed(self.table.columns[index] for index in self.columns)
+            raise ValueError(f"weeks= is for a year and a week, such as 2020-W01, and the time is {names}")
+        return periods
 
     def beside(self, name: str) -> "TimeColumn":
         """Another column of the table, whose times are written as this one's are."""
@@ -79,7 +95,7 @@ class TimeColumn:
         if len(cells) == 1:
             return cells[0]
         if self.options.time_format is not None:
-            return date_parts.joined_by_spaces(cells)
+            return date_parts.for_format(cells, self.options.time_format)
         return date_parts.date_and_time(cells[0], cells[1:]) if self.begins_with_date else date_parts.from_parts(cells)
 
     @property
@@ -87,6 +103,9 @@ class TimeColumn:
         return self.kind in (Kind.DATE, Kind.CLOCK) or self.input_unit is not None
 
     def read(self, *parts: pa.Array) -> Instants:
+        if self.periods is not None:
+            self.kind = Kind.DATE
+            return self.dates.instants(self.periods.dates(parts))
         cells = self._joined(parts)
         is_first = self.kind is None
         if is_first:
@@ -143,7 +162,8 @@ class TimeColumn:
         dates = [name for index, name in enumerate(table.columns) if kind_with_name(table, index) is Kind.DATE]
         dates += [name for name in table.columns if column_names.words(name) in (["date"], ["day"])]
         if dates:
-            raise CellError(0, f"holds times of day; name {dates[0]!r} too, as time=[date, time] (--time twice)")
+            choices = " or ".join(map(repr, dict.fromkeys(dates)))
+            raise CellError(0, f"holds times of day; name {choices} too, as time=[date, time] (--time twice)")
         instants = self.dates.instants(_on_any_day(cells))
         if self.options.sequence is None and (row := _first_new_day(instants)) is not None:
             problem = (
@@ -157,7 +177,7 @@ class TimeColumn:
         if not len(values):
             return
         least, most = np.quantile(values[:10_000], [0.05, 0.95], method="nearest")
-        unit = None if self.options.unit is None else unit_name(self.options.unit)
+        unit = None if self.options.unit is None else clock_unit(self.options.unit)
         doubt = ""
         for power, (short, name) in enumerate(_UNIX_UNITS.items()):
             if _UNIX_SECONDS[0] <= least / 1000**power <= most / 1000**power <= _UNIX_SECONDS[1] and unit != name:
@@ -177,13 +197,18 @@ class TimeColumn:
     def bound(self, name: str, value: object) -> Instant:
         """`start` or `end`, written as the column's own values are."""
         if not self.dated:
-            return as_number(name, value), 0
+            own = unit_of(value)
+            has_units = own is not None and self.options.unit is not None
+            scale = Clock.of(self.options.unit, None).length_of(unit_name(own, name)) if has_units else 1
+            return as_number(name, value) * scale, 0
         text = value.isoformat() if isinstance(value, datetime.date | datetime.time) else str(value).strip()
         cells = trimmed(pa.array([text]))
         try:
             if self.input_unit is not None and looks_numeric(cells)[0]:
                 seconds, nanoseconds, _ = _from_unit(NumberParser(lambda: iter([]), ".", None), cells, self.input_unit)
                 return int(seconds[0]), int(nanoseconds[0])
+            if self.periods is not None and self.periods.period_of(text):
+                cells = self.periods.dates([cells])
             parser = DateParser(lambda: iter([cells]), self.dates.day_first, None, self._format_of(text))
             seconds, nanoseconds, found = parser.instants(_on_any_day(cells) if self.kind is Kind.CLOCK else cells)
             refuse_cells(~found, pa.array([text]), "is not a date")
@@ -199,7 +224,7 @@ class TimeColumn:
         """The column's `time_format` if the text has it, or has its part up to the first space."""
         given = self.options.time_format
         formats = [] if given is None else [given, given.split()[0]]
-        return next((each for each in formats if pd.notna(pd.to_datetime(text, format=each, errors="coerce"))), None)
+        return next((each for each in formats if by_format(pa.array([text]), each).notna().all()), None)
 
     @property
     def zone(self) -> datetime.tzinfo | None:

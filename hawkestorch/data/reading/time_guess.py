@@ -2,15 +2,15 @@
 
 from collections.abc import Collection
 
-import numpy as np
-import pandas as pd
-
 from ...support.arguments import listed
 from . import column_names
 from .cells import Kind, all_match, column_kind, first_texts, holds_bare_dates, holds_whole_numbers, kind_of
 from .date_forms import COMPACT_DAY
+from .periods import holds_periods
+from .rival_times import refusal, require_agreement, require_no_time_of_day
 from .table import SAMPLE_ROWS, Table
 
+_OUTER_COLUMNS = 250
 _DATE_LIKE = r".*(\d[-/.:] ?\d+[-/.:]|\d:\d\d|\b(19|20)\d\d\b).*"
 
 
@@ -23,11 +23,16 @@ def kind_with_name(table: Table, index: int) -> Kind | None:
 
 def guess_time(table: Table, taken: Collection[int], of_counts: bool, has_sequences: bool) -> list[int]:
     free = {index: name for index, name in enumerate(table.columns) if index not in taken}
-    kinds = {index: kind_with_name(table, index) for index in free}
+    kinds = _kinds_of(table, free)
     dates, clocks, numbers = ([i for i in free if kinds[i] is kind] for kind in (Kind.DATE, Kind.CLOCK, Kind.NUMBER))
     named = [index for index, name in free.items() if column_names.is_time(name)]
-    parts = column_names.date_parts({index: free[index] for index in free if index not in dates + clocks})
+    parts = column_names.date_parts(
+        {index: free[index] for index in free if kinds[index] not in (Kind.DATE, Kind.CLOCK)}
+    )
     parts = parts if len(parts) > 1 and not dates else []
+
+    if of_counts and not (named or dates) and len(parts) < 3 and (periods := _period_columns(table, free)):
+        return periods
 
     days = [index for index in dates if index in named] or dates
     hours = [index for index in clocks if index in named] or clocks
@@ -44,15 +49,39 @@ def guess_time(table: Table, taken: Collection[int], of_counts: bool, has_sequen
         raise _unsettled(table, candidates, are_all_numbers=len(numbers) == len(free))
     (only,) = candidates
     day_columns = parts[:3] if len(parts) > 2 else [i for i in days[:1] if holds_bare_dates(table.sample[i])]
-    if only in numbers and day_columns and not has_sequences and _restarts_each_day(table, only, day_columns):
-        raise _refusal(table, f"{free[only]!r} seems to start again each day; name the date too, with a time_format=")
+    if only in numbers and day_columns and not has_sequences:
+        require_no_time_of_day(table, only, day_columns)
+    for rival in dates if only in named + worded else []:
+        require_agreement(table, only, rival, is_dated=only in dates)
     if kinds[only] is not Kind.DATE and only not in named + worded:
         _require_plausible(table, only, [index for index in free if index != only], of_counts)
     return candidates
 
 
-def _refusal(table: Table, reason: str) -> ValueError:
-    return ValueError(f"name the time column of {table.name} with time= (--time); {reason}")
+def _kinds_of(table: Table, free: dict[int, str]) -> dict[int, Kind | None]:
+    """The middle of a very wide table is taken to hold numbers, except where a name speaks of time."""
+    outer = {*list(free)[:_OUTER_COLUMNS], *list(free)[-_OUTER_COLUMNS:]}
+    seen = {index for index, name in free.items() if index in outer or column_names.speaks_of_time(name)}
+    return {index: kind_with_name(table, index) if index in seen else Kind.NUMBER for index in free}
+
+
+def _period_columns(table: Table, free: dict[int, str]) -> list[int]:
+    """The column of weeks, or else of months or quarters, after that of years if it needs one."""
+    written = [index for index in list(free)[:_OUTER_COLUMNS] if holds_periods(table.sample[index])]
+    if len(written) > 1:
+        raise _unsettled(table, written, are_all_numbers=False)
+    named = {column_names.period_within(name): index for index, name in free.items() if column_names.is_period(name)}
+    finest = [named[unit] for unit in ("weeks", "months", "quarters") if unit in named][:1]
+    if written or not finest:
+        return written
+    if "weeks" in named and "months" in named and all_match(table.sample[named["weeks"]], "0?[1-6]"):
+        raise refusal(table, f"{free[named['weeks']]!r} could count the weeks of each month")
+    years = [index for index, name in free.items() if column_names.is_year(name)]
+    if all_match(table.sample[finest[0]], r"[\d., ]{5,}"):  # it holds its own year
+        return finest
+    if len(years) > 1:
+        raise _unsettled(table, years + finest, are_all_numbers=False)
+    return years + finest
 
 
 def _unsettled(table: Table, candidates: list[int], are_all_numbers: bool) -> ValueError:
@@ -61,7 +90,7 @@ def _unsettled(table: Table, candidates: list[int], are_all_numbers: bool) -> Va
         reason += ". If each line is a list of times, set rows='sequences' or 'nodes' (--rows)"
     if sum(map(_is_date, table.columns)) > 1:
         reason += ". A table with a column for each date holds counts; read it with read_counts (--counts)"
-    return _refusal(table, reason)
+    return refusal(table, reason)
 
 
 def _is_date(name: str) -> bool:
@@ -78,21 +107,12 @@ def _require_plausible(table: Table, index: int, others: list[int], of_counts: b
     other_parts = [each for each in others if column_names.is_date_part(table.columns[each])]
     rivals = [each for each in others if all_match(table.sample[each], _DATE_LIKE)]
     if column_names.is_index(name) or (column_names.is_unnamed(name) and is_whole):
-        raise _refusal(table, f"{name!r} looks like an index or an id")
+        raise refusal(table, f"{name!r} looks like an index or an id")
     if column_names.is_count(name) and is_whole:
-        raise _refusal(table, f"{name!r} looks like counts, which read_counts (--counts) reads")
+        raise refusal(table, f"{name!r} looks like counts, which read_counts (--counts) reads")
     if column_names.is_date_part(name) and is_whole and (other_parts or repeats):
-        raise _refusal(table, f"{name!r} looks like one part of a date")
+        raise refusal(table, f"{name!r} looks like one part of a date")
     if table.has_lists:
-        raise _refusal(table, f"it could be {name!r}, or a column that holds lists")
+        raise refusal(table, f"it could be {name!r}, or a column that holds lists")
     if rivals:
-        raise _refusal(table, f"it could be {name!r}, or {table.columns[rivals[0]]!r} with a time_format=")
-
-
-def _restarts_each_day(table: Table, index: int, day_columns: list[int]) -> bool:
-    """Whether numbers such as 1730 are times of day: in their order, the rows of different days are mixed."""
-    frame = pd.DataFrame({each: table.sample[each].to_pandas().astype(str) for each in [index, *day_columns]})
-    values = pd.to_numeric(frame[index], errors="coerce").to_numpy()
-    days = frame.groupby(day_columns, sort=False, dropna=False).ngroup().to_numpy()
-    changes = np.count_nonzero(np.diff(days[np.lexsort((days, values))]))
-    return bool((values < 240_000).all()) and changes > 1.2 * days.max(initial=0)
+        raise refusal(table, f"it could be {name!r}, or {table.columns[rivals[0]]!r} with a time_format=")

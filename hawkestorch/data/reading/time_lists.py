@@ -1,21 +1,16 @@
-"""A list of times for each sequence or each node: the lines of a file, the rows of a sheet, or arrays."""
+"""A list of times for each sequence or each node: the lines of a file, or the rows of a sheet."""
 
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
 
-import numpy as np
-import pandas as pd
-
-from ...support.arguments import as_array, listed
+from ...support.arguments import listed
 from .cells import SPACES, Kind, kind_of
 from .delimiters import checked_delimiter, split
 from .layout import COMMENT_MARKERS, Row
 from .options import Options
 from .row_tables import RowTable
 from .text_files import TextFile
-from .typed_tables import FrameTable
 
 
 def require_no_columns(options: Options, source: str) -> None:
@@ -106,46 +101,3 @@ def _delimiter_of_lists(file: TextFile, options: Options) -> str:
     if " " in seen and ":" not in seen:
         return " "
     return "," if seen & {",", ":"} else " "
-
-
-def is_arrays(source: object) -> bool:
-    """Whether it is a list of arrays, and not one list of times."""
-    return isinstance(source, list | tuple) and bool(source) and _is_array(source[0])
-
-
-def _is_array(value: object) -> bool:
-    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
-
-
-class ArraysTable(FrameTable):
-    """tick's layout: an array of times for each node, or a list of such lists for several sequences."""
-
-    def __init__(self, arrays: Sequence[Any], options: Options) -> None:
-        require_no_columns(options, "a list of arrays")
-        is_nested = any(_is_array(next(iter(each), None)) for each in arrays)
-        sequences = arrays if is_nested else [[each] for each in arrays] if options.rows == "sequences" else [arrays]
-        places = [(sequence, node) for sequence, nodes in enumerate(sequences) for node in range(len(nodes))]
-        times = [_series(sequences[sequence][node], node) for sequence, node in places]
-        owners = np.repeat(np.reshape(places, (-1, 2)), list(map(len, times)), axis=0)
-        joined = pd.concat([each for each in times if len(each)] or [pd.Series(dtype=float)], ignore_index=True)
-        super().__init__(pd.DataFrame({"time": joined, "sequence": owners[:, 0], "node": owners[:, 1]}))
-        self.name = "the list of arrays"
-        self.implied = {name: name for name in self.columns}
-        self.headed = False
-        self.numbered_nodes = True
-        sizes = {"sequence": len(sequences), "node": max(map(len, sequences))}
-        self.declared = {name: list(map(str, range(size))) for name, size in sizes.items()}
-
-    def locate(self, row: int) -> str:
-        sequences = self.frame["sequence"]
-        nodes = self.frame["node"]
-        first = int(np.argmax((sequences == sequences[row]) & (nodes == nodes[row])))
-        return f"entry {row - first} of node {nodes[row]} in sequence {sequences[row]}"
-
-
-def _series(times: object, node: int) -> pd.Series:
-    if not isinstance(times, pd.Series | pd.Index):
-        times = as_array(f"the times of node {node}", times)
-    if times.ndim != 1:
-        raise ValueError(f"the times of node {node} must be one list; got shape {list(times.shape)}")
-    return pd.Series(times)

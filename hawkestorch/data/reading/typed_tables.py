@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -12,24 +13,35 @@ from .table import CHUNK_ROWS, SAMPLE_ROWS, Table
 
 
 class FrameTable(Table):
-    def __init__(self, frame: pd.DataFrame) -> None:
+    def __init__(self, frame: pd.DataFrame, name: str) -> None:
         # A named or dated index is a column too.
-        if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
+        if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
             frame = frame if set(frame.index.names) & set(frame.columns) else frame.reset_index()
-        self.name = "the data frame"
+        self.name = name
         self.frame = frame
-        self.columns = [str(name) for name in frame.columns]
+        self.columns = [str(column) for column in frame.columns]
 
     def chunks(self, columns: Sequence[int], streaming: bool = True) -> Iterator[list[pa.Array]]:
+        if 0 < len(self.frame) <= SAMPLE_ROWS:
+            yield [self.sample[column] for column in columns]
+            return
         for low in range(0, len(self.frame), CHUNK_ROWS):
-            yield [_cells(self.frame.iloc[low : low + CHUNK_ROWS, column]) for column in columns]
+            yield _columns(self.frame.iloc[low : low + CHUNK_ROWS, list(columns)])
 
     @cached_property
     def sample(self) -> list[pa.Array]:
-        return [_cells(self.frame.iloc[:SAMPLE_ROWS, column]) for column in range(len(self.columns))]
+        return _columns(self.frame.iloc[:SAMPLE_ROWS])
+
+
+def _columns(frame: pd.DataFrame) -> list[pa.Array]:
+    return [_cells(column) for _, column in frame.items()]
 
 
 def _cells(column: pd.Series) -> pa.Array:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":  # far quicker, in a frame of many columns
+        return pa.array(column.to_numpy())
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.start_time
     try:
         cells = pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # mixed types

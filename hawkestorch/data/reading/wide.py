@@ -1,20 +1,34 @@
 """Tables with a column for each date, turned into a row for each date and node."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...support.arguments import listed
-from .cells import Kind, first_texts, kind_of
+from . import column_names
+from .cells import Kind, column_kind, first_texts, kind_of
+from .periods import is_packed_period, written_period
 from .table import Table, trimmed
 
 
 def date_columns(table: Table, time_format: str | None) -> list[int]:
-    """The columns that are named by dates, if there are several."""
+    """The columns that are named by dates, or else by weeks or months, if there are several."""
     dates = [index for index, name in enumerate(table.columns) if kind_of(name, time_format) is Kind.DATE]
+    periods = [index for index, name in enumerate(table.columns) if written_period(name) or is_packed_period(name)]
+    if (
+        periods
+        and not dates
+        and not any(column_names.is_time(name) or column_names.is_period(name) for name in table.columns)
+    ):
+        dates = [] if any(column_kind(cells) is Kind.DATE for cells in table.sample) else periods
     return dates if len(dates) > 1 else []
+
+
+def _as_strings(cells: pa.Array) -> pa.Array:
+    return cells if pa.types.is_string(cells.type) else cells.cast(pa.string())
 
 
 class MeltedTable(Table):
@@ -26,7 +40,7 @@ class MeltedTable(Table):
         self.name = wide.name
         self.decimal = wide.decimal
         self.columns = ["time", "node", "count"]
-        others = [index for index in range(len(wide.columns)) if index not in dates]
+        others = sorted(set(range(len(wide.columns))) - set(dates))
         others = [index for index in others if wide.columns[index] or first_texts(wide.sample[index])]
         if not node and len(others) > 1:
             names = listed(wide.columns[index] for index in others)
@@ -35,23 +49,27 @@ class MeltedTable(Table):
         self.rows = np.zeros(0, np.int64)  # those of the wide table that hold anything
 
     def chunks(self, columns: Sequence[int], streaming: bool = True) -> Iterator[list[pa.Array]]:
-        parts = list(self.wide.chunks([*self.keys, *self.dates], streaming))
+        if self._melted:
+            yield [self._melted[column] for column in columns]
+
+    @cached_property
+    def _melted(self) -> list[pa.Array]:
+        parts = list(self.wide.chunks([*self.keys, *self.dates], streaming=False))
         if not parts:
-            return
-        cells = [pa.concat_arrays([part.cast(pa.string()) for part in each]) for each in zip(*parts, strict=True)]
+            return []
+        cells = [pa.concat_arrays(list(map(_as_strings, each))) for each in zip(*parts, strict=True)]
         self.rows = np.setdiff1d(np.arange(len(cells[0])), self.wide.blank_rows())
-        cells = [each.take(self.rows) for each in cells]
         size = len(self.rows)
+        cells = cells if size == len(cells[0]) else [each.take(self.rows) for each in cells]
         keys = [trimmed(each).to_pylist() for each in cells[: len(self.keys)]]
         labels = [", ".join(filter(None, words)) for words in zip(*keys, strict=True)] or list(map(str, range(size)))
-        melted = [
+        return [
             pc.take(
                 pa.array([self.wide.columns[index] for index in self.dates]), np.arange(len(self.dates)).repeat(size)
             ),
             pc.take(pa.array(labels, pa.string()), np.tile(np.arange(size), len(self.dates))),
             pa.concat_arrays(cells[len(self.keys) :]),
         ]
-        yield [melted[column] for column in columns]
 
     def locate(self, row: int) -> str:
         date, place = divmod(row, len(self.rows))
