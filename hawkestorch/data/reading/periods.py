@@ -1,6 +1,7 @@
 """Times that name a week, a month or a quarter, in one column or in two. Each is read as its first day."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import pyarrow.compute as pc
 
 from ...support.arguments import listed
 from . import column_names
-from .cells import decoded, first_texts
+from .cells import Kind, column_kind, decoded, first_texts
 from .date_forms import full_year, month_number
 from .numbers import without_missing
 from .options import Options
@@ -29,6 +30,7 @@ _YEAR_LAST = re.compile(rf"(?:{_PART})(?:[-/_.,' ]+(?:of )?|(?<=[a-z]))(?P<year>
 _SHORT_YEAR = re.compile(r"(?P<name>[a-z]{3,9})\.?[-/' ]+(?P<year>\d\d)")  # Jan-20, as spreadsheets save a month
 _PACKED = re.compile(r"((?:19|20)\d\d)[.,]?(\d\d?)")  # 202053, or 2020.53
 _PACKED_SHORT = re.compile(r"(\d\d?)(\d\d)")  # 2053
+_DASHES = str.maketrans(dict.fromkeys("\u2010\u2013\u2212", "-"))
 _MONTHS_IN = {"months": 1, "quarters": 3}
 _OR_FORMAT = "give time_format= (--time-format), such as '%Y%m' or '%b-%y', or for weeks give weeks= (--weeks)"
 
@@ -109,9 +111,10 @@ def find_periods(table: Table, columns: list[int], options: Options, may_be_numb
         raise ValueError(f"a week goes with its year alone, as time=[year, week]; got {listed(names)}")
     if len(columns) > 2 or not all(first_texts(table.sample[index], 1) for index in columns):
         return None
+    if len(columns) == 1 and not may_be_numbers and column_kind(table.sample[columns[0]]) is Kind.NUMBER:
+        return None
     sample = _joined([table.sample[index] for index in columns])
-    is_text = not any(re.fullmatch(r"[\d.,]+", text) for text in first_texts(sample, 1))
-    if holds_periods(sample) and (is_text or may_be_numbers):
+    if holds_periods(sample):
         texts = _distinct(table, columns)
         periods = {text: period for text in texts if (period := written_period(text))}
         _require_years(table, periods)
@@ -138,12 +141,18 @@ def find_periods(table: Table, columns: list[int], options: Options, may_be_numb
 
 
 def _joined(columns: Sequence[pa.Array]) -> pa.Array:
-    """As one text, without the thousands marks and the zero decimals that a spreadsheet gives whole numbers."""
-    texts = [without_missing(decoded(cells)) for cells in columns]
-    grouped = r"^(\d)[.,' ](\d{3})$" if len(columns) > 1 else r"^(\d{3})[.,' ](\d{3})$"
-    texts = [pc.replace_substring_regex(text, r"^([\d.,' ]+)[.,]00?$", r"\1") for text in texts]
-    texts = [pc.replace_substring_regex(text, grouped, r"\1\2") for text in texts]
-    return pc.binary_join_element_wise(*texts, " ")
+    encoded = [without_missing(decoded(cells)).dictionary_encode() for cells in columns]
+    plain = [pa.array(map(_plain, each.dictionary.to_pylist()), pa.string()).take(each.indices) for each in encoded]
+    return pc.binary_join_element_wise(*plain, " ")
+
+
+def _plain(text: str) -> str:
+    """Without the thousands mark, the zero decimals or the exponent that a spreadsheet gives a whole number."""
+    text = unicodedata.normalize("NFKC", text).translate(_DASHES)
+    if re.fullmatch(r"\d([.,]\d+)?[eE]\+?0?\d", text):
+        return f"{float(text.replace(',', '.')):.10g}"
+    text = re.sub(r"^([\d.,' ]+)[.,]00?$", r"\1", text)
+    return re.sub(r"^([12]|\d{3})[.,'\u2019 ](\d{3})$", r"\1\2", text)
 
 
 def _distinct(table: Table, columns: list[int]) -> list[str]:
@@ -163,16 +172,16 @@ def _packed(text: str, form: re.Pattern[str]) -> Period | None:
 
 
 def _packed_periods(texts: list[str], named: str | None) -> dict[str, Period]:
-    """Nothing unless every number could be a year and a week. Words are left for the parser to refuse by their line."""
-    texts = [text for text in texts if re.fullmatch(r"[\d.,eE+-]+", text)]
-    has_lost_zeros = any(re.search(r"[.,]0\d", text) for text in texts)  # beside 2020.01, 2020.1 is the tenth
-    whole = [re.sub(r"([.,]\d)$", r"\g<1>0", text) if has_lost_zeros else text for text in texts]
-    if not named and all(len(text) < 6 for text in texts):  # such as the day numbers of Stata
+    """Nothing unless nearly every number could be a year and a week. The parser then refuses the rest by their line."""
+    numbers = [text for text in dict.fromkeys(texts) if re.fullmatch(r"[\d.,+-]+", text)]
+    if not named and all(len(text) < 6 for text in numbers):  # such as the day numbers of Stata
         return {}
-    for form in (_PACKED, _PACKED_SHORT) if named else (_PACKED,):
-        periods = [period for text in whole if (period := _packed(text, form))]
-        if len(periods) == len(texts):
-            return dict(zip(texts, periods, strict=True))
+    has_lost_zeros = any(re.search(r"[.,]0\d", text) for text in numbers)  # beside 2020.01, 2020.1 is the tenth
+    padded = {text: re.sub(r"([.,]\d)$", r"\g<1>0", text) if has_lost_zeros else text for text in numbers}
+    for form, least in ((_PACKED, 0.5), (_PACKED_SHORT, 0.9)) if named else ((_PACKED, 0.9),):
+        periods = {text: period for text in numbers if (period := _packed(padded[text], form))}
+        if len(periods) > least * len(numbers):
+            return periods
     return {}
 
 

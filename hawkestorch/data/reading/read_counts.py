@@ -1,5 +1,6 @@
 """`read_counts` and `read_coarse`. Both find the table's layout, then read its rows as `read_events` does."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import fields, replace
@@ -30,6 +31,7 @@ from .time_column import TimeColumn
 from .wide import MeltedTable, date_columns
 
 _COUNT_NAMES = {"count", "counts", "n", "events", "cases", "deaths", "value"}
+_TOTAL = re.compile(r"\b(totals?|sum|summe|gesamt|all|overall)\b", re.IGNORECASE)
 _REMEDIES = (None, "zero", "earlier")
 
 
@@ -133,6 +135,7 @@ def read_counts(
         num_nodes=len(entries.labels or [0]),
         labels=entries.labels,
     )
+    _warn_of_totals(entries)
     zero = max(grid.start - first * width, 0.0)
     return view_of(CountRecord(cells, width, grid.clock, zero))
 
@@ -285,6 +288,18 @@ def _warn_of_skipped_bins(entries: _Entries, bins: np.ndarray) -> None:
     missing = int(np.ptp(bins)) + 1 - len(np.unique(bins)) if wide else 0
     if missing:
         warnings.warn(f"{entries.table.name} skips {missing:,} bin(s), which were read as empty", stacklevel=3)
+
+
+def _warn_of_totals(entries: _Entries) -> None:
+    labels = entries.labels or []
+    sums = np.bincount(entries.nodes, entries.values, len(labels))
+    for node in np.flatnonzero((sums > 0) & (2 * sums == sums.sum())) if len(labels) > 2 else []:
+        if _TOTAL.search(str(labels[node])):
+            warnings.warn(
+                f"In {entries.table.name}, {labels[node]!r} is the sum of the other nodes, so each event counts twice. "
+                "Name the nodes to keep with labels= (--label)",
+                stacklevel=3,
+            )
 
 
 def _settled(

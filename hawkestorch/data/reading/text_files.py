@@ -34,7 +34,7 @@ class TextFile:
             self.magic = file.read(10)
         with self.binary() as file:
             head = file.read(4096)
-        refuse_foreign_format(head)
+        refuse_foreign_format(path, head)
         marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
         if not marked and not encoding and b"\0" in head:
             even = head[::2].count(0)

@@ -67,11 +67,15 @@ def _kinds_of(table: Table, free: dict[int, str]) -> dict[int, Kind | None]:
 
 def _period_columns(table: Table, free: dict[int, str]) -> list[int]:
     """The column of weeks, or else of months or quarters, after that of years if it needs one."""
+    if any(column_names.is_day(name) or column_names.may_be_time(name) for name in free.values()):
+        return []
     written = [index for index in list(free)[:_OUTER_COLUMNS] if holds_periods(table.sample[index])]
-    if len(written) > 1:
-        raise _unsettled(table, written, are_all_numbers=False)
     named = {column_names.period_within(name): index for index, name in free.items() if column_names.is_period(name)}
     finest = [named[unit] for unit in ("weeks", "months", "quarters") if unit in named][:1]
+    if written and finest and written != finest:
+        written = sorted({*written, *finest})
+    if len(written) > 1:
+        raise _unsettled(table, written, are_all_numbers=False)
     if written or not finest:
         return written
     if "weeks" in named and "months" in named and all_match(table.sample[named["weeks"]], "0?[1-6]"):
