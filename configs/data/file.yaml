@@ -25,12 +25,13 @@ unobserved: null # a file, a list of [start, end], or such lists by node
 hours: null # such as ['10:00', '18:25']
 align: false
 
-# Any of these five says that the file is a table of counts, as for ht.read_counts or, with a location, ht.read_coarse.
+# Any of these says that the file is a table of counts, as for ht.read_counts or, with a location, ht.read_coarse.
 counts: false
 count: null
 labels: null
 cumulative: false
 negative: null
+weeks: null
 
 min_mark: null # events with a smaller mark are left out
 bin: null # a width in time: events are binned to it, or known only to it
