@@ -281,3 +281,30 @@ SIGNED = {
         response=lambda: ht.responses.Softplus(0.3),
     ),
 }
+
+
+# Both nodes miss 9 to 11, and the last period is open at the window's end.
+HOLES = {0: [(0, 2), (7, 11)], 1: [(4, 5), (9, 14), (18, 20)]}
+COMMON = {0: [(9, 11)], 1: [(9, 11)], 2: [(9, 11)]}
+
+
+def without(data, holes):
+    """The data as a recorder that missed these periods has them, and the same with no word of the periods."""
+    holes = {node: periods for node, periods in holes.items() if node < data.num_nodes}
+    if isinstance(data, ht.Counts):
+        counts = data.counts
+        for node, periods in holes.items():
+            for start, end in periods:
+                counts[start:end, node] = np.nan
+        holed = ht.Counts(counts, marks=data.marks)
+        return holed, holed
+    is_kept = np.ones(len(data), bool)
+    for node, periods in holes.items():
+        for start, end in periods:
+            is_kept &= ~((data.nodes == node) & (data.times >= start) & (data.times < end))
+    columns = {name: getattr(data, name) for name in ("marks", "jumps", "locations")}
+    given = {name: values[is_kept] for name, values in columns.items() if values is not None}
+    given |= {"times": data.times[is_kept], "nodes": data.nodes[is_kept], "end": data.end, "num_nodes": data.num_nodes}
+    if holes == {node: COMMON[node] for node in range(data.num_nodes)}:
+        return ht.Events(**given, unobserved=COMMON[0]), ht.Events(**given)
+    return ht.Events(**given, unobserved=holes), ht.Events(**given)

@@ -8,7 +8,7 @@ import lightning.pytorch as lightning
 import numpy as np
 import torch
 import torch.distributed as distributed
-from helpers import MODELS, neuron, pair_model, quiet_fit, spikes
+from helpers import HOLES, MODELS, neuron, pair_model, quiet_fit, spikes, without
 
 import hawkestorch as ht
 from hawkestorch.data.shard import DataScales
@@ -68,7 +68,11 @@ def main():
                 errors[f"{data_name}, {model_name}"] = np.max(np.abs(shared - alone) / np.maximum(np.abs(alone), 1))
     for name in FAMILIES:
         drawn = MODELS[name]().simulate(40, seed=0)
-        for data_name, data in ("history", drawn.split(0.5)[1]), ("next to nothing", drawn.window(0, 1)):
+        for data_name, data in (
+            ("history", drawn.split(0.5)[1]),
+            ("next to nothing", drawn.window(0, 1)),
+            ("holes", without(drawn, HOLES)[0]),
+        ):
             shared = one_pass(MODELS[name](), record_of(data), rank, size)
             if rank == 0:
                 alone = one_pass(MODELS[name](), record_of(data), 0, 1)

@@ -32,6 +32,7 @@ labels: null
 cumulative: false
 negative: null
 weeks: null
+missing: null
 
 min_mark: null # events with a smaller mark are left out
 bin: null # a width in time: events are binned to it, or known only to it

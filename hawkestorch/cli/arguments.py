@@ -11,7 +11,7 @@ READING = (
     *("day_first", "timezone", "decimal", "delimiter", "encoding", "sheet", "time_format", "rows", "seeds", "duration"),
     *("unobserved", "hours", "align"),
 )
-COUNTS = ("counts", "count", "labels", "cumulative", "negative", "weeks")  # any of these means a table of counts
+COUNTS = ("counts", "count", "labels", "cumulative", "negative", "weeks", "missing")  # any means a table of counts
 SHAPING = ("bin", "cell", "smooth", "lonlat", "min_mark")
 
 _SAMPLING = """Anything else of the form key=value is a Hydra override:
@@ -46,6 +46,7 @@ def _add_counts(parser: argparse.ArgumentParser) -> None:
     add("--cumulative", help="the counts are running totals", **on)
     add("--negative", choices=["zero", "earlier"], help="make negative counts zero, or take them off earlier bins")
     add("--weeks", choices=["iso", "mmwr", "52"], help="how a table of counts numbers the weeks of a year (iso)")
+    add("--missing", choices=["unobserved"], help="blank cells and absent rows were not reported, and are not zeros")
     add("--smooth", type=int, metavar="BINS", help="average counts over this odd number of bins")
     add("--location", nargs=2, metavar=("X", "Y"), help="the two columns of coordinates")
     add("--lonlat", help="they are longitude and latitude, to be projected to kilometres", **on)

@@ -80,7 +80,9 @@ def _read_table(given: Settings, options: Settings) -> Any:
     if "location" not in given:
         _refuse(given, ["cell"], "there is no --location")
         return read_counts(str(given["path"]), **options)
-    _refuse(given, ["labels", "cumulative", "negative", "mark"], "a table of counts by cell does not take it")
+    _refuse(
+        given, ["labels", "cumulative", "negative", "mark", "missing"], "a table of counts by cell does not take it"
+    )
     return read_coarse(str(given["path"]), cell_width=given.get("cell", 0), **options)
 
 

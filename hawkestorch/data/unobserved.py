@@ -1,7 +1,7 @@
 """Unobserved periods as users give them, and as they get them back."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from .labels import Label, positions
 from .periods import ALL_NODES, NO_PERIODS, Periods
 
 Pairs = Sequence[Sequence[Moment]] | np.ndarray
-Unobserved = Pairs | Mapping[Label, Pairs] | pd.DataFrame
+Unobserved: TypeAlias = Pairs | Mapping[Label, Pairs] | pd.DataFrame
 COLUMNS = "sequence", "node", "start", "end"
 _RULE = "unobserved must be a list of (start, end) pairs, a dictionary of such lists by node, or a table"
 

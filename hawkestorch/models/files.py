@@ -18,6 +18,7 @@ import torch
 from torch import nn
 
 from ..data.clock import Clock
+from ..data.hours import Hours
 from ..parts import backgrounds, baselines, excitations, kernels, responses
 from ..parts.quantity import Quantity
 from ..support.atomic_write import atomic_write
@@ -60,6 +61,8 @@ def encoded(model: Model) -> tuple[dict[str, object], Arrays]:
         header["placeholders"] = unset
     if model.process.is_from_auto:
         header["is_from_auto"] = True
+    if model.process.usual_hours is not None:
+        header["usual_hours"] = model.process.usual_hours.spans[0]
     return header | {"dtype": str(model.process.dtype).removeprefix("torch."), **model.process.clock.to_json()}, arrays
 
 
@@ -169,4 +172,7 @@ def rebuilt(header: dict[str, Any], arrays: Arrays, parts: dict[str, nn.Module])
     model.process.describe(header["labels"], Clock.of(header["unit"], header["origin"]))
     model.process.is_described = True
     model.process.is_from_auto = header.get("is_from_auto", False)
+    if "usual_hours" in header:
+        opens, closes = header["usual_hours"]
+        model.process.usual_hours = Hours(((opens, closes),), model.process.clock)
     return model

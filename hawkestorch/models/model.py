@@ -12,9 +12,11 @@ from torch import Tensor, nn
 
 from ..data.argument_types import Moment, Seed
 from ..data.clock import Clock
+from ..data.clock_step import usual_hours
 from ..data.described import Described
 from ..data.grid import as_length
 from ..data.labels import Label
+from ..data.sequences import EventRecord
 from ..data.shard import Data, DataRecord
 from ..engines.base import Engine
 from ..ops.backends import check_name
@@ -212,6 +214,7 @@ def adopt(model: Model, data: Data | DataRecord) -> DataRecord:
     _leave_inference_mode(model)
     prepared = model.engine.adopt(data)
     model._observe(prepared)
+    model.process.usual_hours = usual_hours(prepared) if isinstance(prepared, EventRecord) else None
     return prepared
 
 

@@ -80,7 +80,9 @@ def hidden_masses(
 def _zeros_by_target(hidden: Periods, num_targets: int, shape: tuple[int, int]) -> np.ndarray:
     """Its last entry is for all targets, and is the only one unless some have periods of their own."""
     size = 1 + num_targets * bool(hidden.own)
-    require_memory("unobserved periods that differ by node", 16 * size * np.prod(shape), "give periods for all nodes")
+    require_memory(
+        "unobserved periods that differ by node", 16 * size * shape[0] * shape[1], "give periods for all nodes"
+    )
     return np.zeros((size, *shape))
 
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..data.clock import Clock
 from ..data.described import Description
+from ..data.hours import Hours
 from ..data.labels import Label
 from ..data.shard import DataScales, RowSample
 from .baselines import Baseline
@@ -36,9 +37,11 @@ class Process(nn.Module, Description):
         fitted_to, fitted_rows: the fingerprint and a few rows of the training data.
         fitted_under: that fit's penalty, if it was a built-in one. Checks refit with it.
         is_from_auto: `auto` chose the model, so the checks do not advise it.
+        usual_hours: outside which the training data had no event, on any day.
     """
 
     is_from_auto = False
+    usual_hours: Hours | None = None
 
     def __init__(
         self,

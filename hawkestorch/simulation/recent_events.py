@@ -105,6 +105,7 @@ class RecentEvents(EventState):
             offsets=frozen(np.array([0, len(self.times)]), np.int64),
             starts=frozen(np.array([self.now]), np.float64),
             ends=frozen(np.array([until]), np.float64),
+            first_spans=np.arange(2),
         )
         slopes = np.zeros_like(curves.cubics[0])
         knots = curves.kernel.knots

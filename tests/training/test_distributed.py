@@ -74,7 +74,7 @@ def test_each_rank_holds_only_its_own_rows():
 @pytest.mark.parametrize("size", [2, 3])
 def test_ranks_match_one_process(size, tmp_path):
     found = json.loads(run(*torchrun(1, size), ROOT / "tests/rank_jobs.py", cwd=tmp_path).stdout.splitlines()[-1])
-    assert len(found["errors"]) == 54 and all(error < 1e-9 for error in found["errors"].values()), found["errors"]
+    assert len(found["errors"]) == 66 and all(error < 1e-9 for error in found["errors"].values()), found["errors"]
     fits, (train, test) = found["fits"][0], MODELS["fourier"]().simulate(400, seed=0).split(0.8)
     assert all(other == fits for other in found["fits"])
     for optimizer in "lbfgs", "adam":

@@ -1,5 +1,6 @@
 """`auto`: a greedy search over baselines and kernels, each fitted with only the links that the data support."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable
@@ -50,6 +51,8 @@ _HISTOGRAM_WORK = 1_000_000  # bins times pairs
 _SURELY_OVERDISPERSED = 10  # times a Poisson count's variance
 _SPLINE_WORK = 20_000_000  # pairs of events times nodes
 _SIGNED_WORK = 2_000_000  # events times pairs of nodes
+_SECOND_SEARCH_WORK = 10_000_000  # events times nodes
+_HARDLY = 0.02  # a move of the triggered share
 _SOFTNESS = 0.1  # of the quietest node's rate
 _SURE = 1000.0  # a trend's gain in log-likelihood, which no other kernel makes up for
 _NO_LINKS = PerLink(1e15)
@@ -111,11 +114,11 @@ def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> S
         progress_bar("Choosing", "models", fit_options.get("progress", True)) as bar,
     ):
         record = record_of(data)
-        candidates = []
-        for holes in NO_PERIODS, *likely_holes(record):
-            search = _Search(record, holes, penalty or PerLink(), bar.update, journal)
-            search.run()
-            candidates += search.ranked()
+        search_without = partial(_Search, record, penalty=penalty or PerLink(), on_fit=bar.update, journal=journal)
+        candidates = search_without(NO_PERIODS).run()
+        plain = candidates[0]
+        for holes in likely_holes(record):
+            candidates += search_without(holes).run_beside(plain)
     ranked = sorted(candidates, key=lambda each: each.criterion)
     best = ranked[0]
     data = view_of(record.leaving_out(best.holes)) if best.holes else data
@@ -187,18 +190,29 @@ class _Search:
     def ranked(self) -> list[Candidate]:
         return sorted(self.tried.values(), key=lambda each: each.criterion)
 
-    def run(self) -> None:
+    def run_beside(self, plain: Candidate) -> list[Candidate]:
+        """The best model of the whole data is tried first, and shows whether a new search could be worth its time."""
+        model = copy.deepcopy(plain.fitted.model)
+        again = self._scored(plain.terms, model, plain.penalty, plain.kernel.removesuffix(", overdispersed"))
+        at_stake = NEAR + 2 * plain.terms.price(plain.fitted.num_active, plain.fitted.num_events)
+        is_large = len(self.data.timeline) * self.data.num_nodes > _SECOND_SEARCH_WORK
+        has_moved = not abs(again.fitted.triggered_share - plain.fitted.triggered_share) < _HARDLY
+        is_worth_it = again.criterion < plain.criterion + at_stake and (has_moved or not is_large)
+        return self.run() if is_worth_it else [again]
+
+    def run(self) -> list[Candidate]:
         """Poisson counts come first, since a cycle that is missed also looks like overdispersion."""
         if not self.is_counts:
             self._search()
             self._try_inhibition(self.ranked()[0])
-            return
+            return self.ranked()
         plain = self._fitted(Terms(), self.fresh)
         if dispersion(plain.fitted)[1] < _SURELY_OVERDISPERSED:
             self._search()
         if dispersion(self.ranked()[0].fitted)[0].remedy:
             self.fresh = Start(overdispersion=True)
             self._search()
+        return self.ranked()
 
     def _search(self) -> None:
         """A cycle and slow triggering can each stand in for the other, so the search starts once from each."""

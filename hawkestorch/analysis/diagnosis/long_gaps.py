@@ -1,17 +1,18 @@
 """Silences that stand out from the data's own quiet spells. No model is used, since a model bends to explain them.
 
 However bursty a process is, its longest gaps follow on from the next longest: they are the waits for its background.
-A hole does not. It must be far past an exponential tail of the other gaps, and the holes together must be more than
+A hole does not. It must be past an exponential tail of the other gaps, and the holes together must be more than
 even a power-law tail would give.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy
 
 from ...data.clock import Clock
-from ...data.clock_step import clock_step
+from ...data.clock_step import clock_step, usual_hours
 from ...data.count_record import CountRecord
 from ...data.periods import ALL_NODES, NO_PERIODS, Periods
 from ...data.sequences import EventRecord
@@ -19,11 +20,11 @@ from ...data.shard import DataRecord
 
 LEVEL = 0.005  # of the gaps of all nodes together, and of those of single nodes
 _FEWEST_EVENTS = 20
-_FIRST_RANK = 5  # of the gaps, from the longest, at which a tail is fitted; then three times that, and so on
 _FEW_HOLES = 45
-_TAIL = 25  # gaps that the holes are compared with, at least
+_LENIENCE = 4  # on that level for a power law, which no right model has
+_TAIL = 48  # gaps that the holes are compared with
+_HOURS = 24
 _NEAR = 10  # events
-_MARGIN = 2  # on an exponential tail
 
 
 def price_of_silence(data: DataRecord) -> float:
@@ -47,7 +48,8 @@ def _holes_in(rows: EventRecord, step: float, price: float, most: int) -> Period
 
     def holes_of(node: int, own: np.ndarray, known: Periods, level: float) -> Periods:
         gaps = _gaps_between(sequences[own], times[own], rows.windows, step, node)
-        lengths = known.time_outside(gaps) + step
+        owners, pieces = known.outside(gaps)
+        lengths = np.bincount(owners, elapsed(pieces.ends) - elapsed(pieces.starts), len(gaps)) + step
         is_hole = np.zeros(len(gaps), bool)
         while True:  # a vast hole hides the others
             wait = lengths[~is_hole].sum() / sizes[own].sum()
@@ -62,6 +64,7 @@ def _holes_in(rows: EventRecord, step: float, price: float, most: int) -> Period
 
     if len(rows) < _FEWEST_EVENTS:
         return NO_PERIODS
+    elapsed = _even_clock(rows, step)
     hidden = rows.timeline.hidden
     holes = [holes_of(ALL_NODES, np.arange(len(rows)), hidden, LEVEL)]
     known = Periods.joined([hidden, *holes]).merged()
@@ -70,6 +73,17 @@ def _holes_in(rows: EventRecord, step: float, price: float, most: int) -> Period
     busy = {node: own for node, own in enumerate(by_node) if len(own) >= max(_FEWEST_EVENTS, rows.num_sequences)}
     holes += [holes_of(node, own, known, LEVEL / len(busy)) for node, own in busy.items()]
     return Periods.joined(holes).merged()
+
+
+def _even_clock(rows: EventRecord, step: float) -> Callable[[np.ndarray], np.ndarray]:
+    """On which every hour of the day has as many events, so that a quiet night is short. A closed one stays long."""
+    day = math.inf if rows.unit is None else rows.clock.length_of("days")
+    has_days = rows.end - rows.start >= 3 * day and len(rows) >= 10 * _HOURS and step <= day / _HOURS
+    if not has_days or (rows.hours is None and usual_hours(rows) is not None):
+        return lambda times: times
+    counts, edges = np.histogram(rows.times % day, _HOURS, (0, day))
+    passed = day * np.append(0, np.cumsum(counts + 1) / (len(rows) + _HOURS))
+    return lambda times: times - times % day + np.interp(times % day, edges, passed)
 
 
 def _gaps_between(sequences: np.ndarray, times: np.ndarray, windows: np.ndarray, step: float, node: int) -> Periods:
@@ -83,19 +97,20 @@ def _gaps_between(sequences: np.ndarray, times: np.ndarray, windows: np.ndarray,
 
 def _standing_out(lengths: np.ndarray, shortest: float, level: float, most: int) -> np.ndarray:
     """The places of as many of the longest as do, up to `most`."""
-    if not (lengths > shortest).any():
+    if not (lengths > shortest).any() or np.count_nonzero(lengths > 0) < _FEWEST_EVENTS // 2:
         return np.zeros(0, np.int64)
     order = np.argsort(-lengths)[: np.count_nonzero(lengths > 0)]
     ranked = lengths[order]
-    found = 0
-    rank = _FIRST_RANK
-    while rank <= most and 4 * rank < len(ranked):
-        longest = ranked[rank] + _MARGIN * _tail_scale(ranked, rank, 3 * rank) * math.log(rank / level)
-        count = int(np.count_nonzero(ranked > max(longest, shortest)))
-        if count > found and _chance_under_a_power_law(ranked, count) < level:
-            found = count
-        rank *= 3
-    return order[:found]
+    size = min(_TAIL, len(ranked) // 2)
+    skipped = size // 4  # which may be holes that are too short to tell
+    for count in range(min(most, int(np.count_nonzero(ranked > shortest)), len(ranked) - size - 1), 0, -1):
+        rest = ranked[count:]
+        longest = rest[skipped] + _tail_scale(rest, skipped, size - skipped) * math.log(skipped / level)
+        if ranked[count - 1] <= longest:
+            continue
+        if min(_chance_under_a_power_law(ranked, count + more) for more in (0, skipped // 2)) < _LENIENCE * level:
+            return order[:count]
+    return order[:0]
 
 
 def _tail_scale(ranked: np.ndarray, first: int, count: int) -> float:
@@ -106,7 +121,7 @@ def _tail_scale(ranked: np.ndarray, first: int, count: int) -> float:
 
 def _chance_under_a_power_law(ranked: np.ndarray, count: int) -> float:
     """That the `count` longest are so far past the rest. A power law's logarithm has an exponential tail."""
-    size = min(max(_TAIL, 3 * count), len(ranked) - count - 1)
+    size = min(max(_TAIL // 2, 3 * count), len(ranked) - count - 1)
     logs = np.log(ranked[: count + size + 1])
     ratio = _tail_scale(logs, 0, count) / max(_tail_scale(logs, count, size), 1e-300)
     return float(scipy.stats.f.sf(ratio, 2 * count, 2 * size))

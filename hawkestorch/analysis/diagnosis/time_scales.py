@@ -13,7 +13,6 @@ from ...parts.kernels.exponential import Exponential
 from .fitted_model import FittedModel
 
 _BUMP = np.array([4.0, -12, 12, -4])  # 4 · (1 − e)³ · e, where e = exp(−rate · lag), in powers of e
-_FASTEST_BUMP = 0.5  # times the clock's step. One that peaks within three steps is only the lack of shorter lags.
 _MOST_DENSE = 3000  # nodes, for which a low-rank matrix is formed
 
 
@@ -67,6 +66,7 @@ def further_decay(fitted: FittedModel, most_rows: int) -> FurtherDecay:
             )
             amounts = totals.copy()
             gain = loss - fit_amounts(columns, split.counts, amounts, False, 1e-3)
+            gain -= split.excited_totals.sum() * _share_within_one_step(fitted) if is_delayed else 0
             if gain > best.gain:
                 best = FurtherDecay(rate, gain, 1 - amounts[0] / amounts.sum(), best.tries, is_delayed)
     return best
@@ -83,5 +83,12 @@ def _bump_rates(fitted: FittedModel) -> list[float]:
     ):
         return []
     strongest = process.kernel.decays()[process.mean_factors()[0].sum((0, 1)).argmax()].item()
-    rates = [2 * strongest, 4 * strongest] if strongest >= fitted.slowest_rate else []
-    return [rate for rate in rates if rate * fitted.clock_step < _FASTEST_BUMP]
+    return [2 * strongest, 4 * strongest] if strongest >= fitted.slowest_rate else []
+
+
+def _share_within_one_step(fitted: FittedModel) -> float:
+    """Of the offspring. A clock with a step never shows them, so a delayed peak gains them for nothing."""
+    process = fitted.model.process
+    sizes = process.mean_factors()[0].sum((0, 1))
+    decays = process.kernel.exponentials(np.inf)[1].detach().cpu().numpy()
+    return float(sizes @ -np.expm1(-decays * fitted.clock_step) / sizes.sum())

@@ -76,9 +76,9 @@ def shade(ax: Axes, periods: Periods, clock: Clock, in_rows: bool = False) -> No
         return
     style: dict = {"color": "0.5", "alpha": 0.25, "linewidth": 0, "zorder": 1.5}
 
-    def bars(edges: np.ndarray) -> np.ndarray:
+    def bars(edges: np.ndarray) -> list[tuple[float, float]]:
         starts, ends = time_axis(ax, edges, clock).T
-        return np.column_stack([starts, ends - starts])
+        return list(zip(starts, ends - starts, strict=True))
 
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     ax.broken_barh(bars(periods.common.edges), (0, 1), transform=ax.get_xaxis_transform(), **style)

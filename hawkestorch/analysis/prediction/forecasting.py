@@ -218,9 +218,9 @@ def forecast(
 
 
 def _warn_of_unseen_hours(process: Process, past: EventRecord, horizon: float) -> None:
-    """If the model's background puts events where the history never had any."""
-    hours = usual_hours(past)
-    if hours is None or math.isinf(horizon):
+    """If the model's background puts events where the training data, or else the history, never had any."""
+    hours = process.usual_hours or usual_hours(past)
+    if hours is None or past.origin is None or math.isinf(horizon):
         return
     ends = past.timeline.ends[-_CHECKED_SEQUENCES:]
     ahead = np.stack([ends, ends + min(horizon, past.clock.length_of("weeks"))], 1)
@@ -231,7 +231,7 @@ def _warn_of_unseen_hours(process: Process, past: EventRecord, horizon: float) -
     if unseen > max(_UNSEEN_SHARE * whole, 0.5):
         opens, closes = map(time_of_day_text, hours.spans[0])
         warnings.warn(
-            f"The forecast counts events in hours that were never seen: the history has none from {closes} to "
+            f"The forecast counts events in hours that were never seen: the data has none from {closes} to "
             f'{opens}. If nothing is recorded then, read it with hours=("{opens}", "{closes}") '
             f"(--hours {opens} {closes})",
             stacklevel=3,

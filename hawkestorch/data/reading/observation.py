@@ -53,7 +53,7 @@ class Observation:
             days = self.hours.days_of(rows["times"])
             is_open = self.hours.open_on(np.unique(days)).covers(0, 0, rows["times"])
             self.days = np.union1d(self.days, days[is_open])
-            self.num_outside += np.count_nonzero(~is_open)
+            self.num_outside += int(np.count_nonzero(~is_open))
             rows = {name: values[is_open] for name, values in rows.items()}
         points = Periods(rows["sequences"], rows["nodes"], rows["times"], rows["times"])
         require_none_inside(self.given, points, rows["rows"], self.labels, self.reader.clock)

@@ -43,6 +43,7 @@ class Options:
     align: bool = False
     numbers: Any = None  # more columns of numbers, for the readers of counts
     weeks: str | None = None  # for the readers of counts too
+    takes_blank_numbers: bool = False  # as NaN, where the row would otherwise be incomplete
     declined: tuple[str, ...] = ()  # options that were False, so that a format's own column must not fill them
 
     def __post_init__(self) -> None:
@@ -84,7 +85,7 @@ class Options:
 
 
 def _is_unset(name: str, value: object) -> bool:
-    return not value if name in (*_LISTS, "drop_incomplete", "seeds", "align") else value is None
+    return not value if name in (*_LISTS, "drop_incomplete", "seeds", "align", "takes_blank_numbers") else value is None
 
 
 def names(value: object) -> list[Any]:

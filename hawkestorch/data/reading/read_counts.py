@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ...support.arguments import as_floats, listed
+from ...support.display import plural
 from ..argument_types import Moment, TableSource
 from ..coarse import CoarseEvents
 from ..count_record import CountRecord, cells_of
@@ -28,10 +29,12 @@ from .rows import RowReader
 from .sources import open_table, reporting_damage
 from .table import Table
 from .time_column import TimeColumn
+from .unreported import MISSING, require_whole_rows, unreported_in
 from .wide import MeltedTable, date_columns
 
 _COUNT_NAMES = {"count", "counts", "n", "events", "cases", "deaths", "value"}
 _TOTAL = re.compile(r"\b(totals?|sum|summe|gesamt|all|overall)\b", re.IGNORECASE)
+_OF_EVENTS = "unobserved", "hours", "align", "takes_blank_numbers"
 _REMEDIES = (None, "zero", "earlier")
 
 
@@ -71,6 +74,7 @@ def read_counts(
     sheet: str | None = None,
     time_format: str | None = None,
     weeks: str | None = None,
+    missing: str | None = None,
 ) -> Counts:
     """Read a table of counts in any of three layouts. Entries for the same bin and node are added.
 
@@ -90,6 +94,8 @@ def read_counts(
         cumulative: the table holds running totals. Each node's first total counts as that bin's events.
         negative: what to do with a negative count, as a corrected total gives: "zero", or "earlier", which takes it
             off the bins before and so keeps the total. By default it is refused.
+        missing: "unobserved" if blank cells and absent rows were not reported, and are not zeros. With running totals
+            the next count is then unknown too. `drop_incomplete` does the same for blank cells alone.
         start, end: the first bin and the last, written like the table's times. Earlier bins become history, and later
             ones are left out.
 
@@ -98,16 +104,25 @@ def read_counts(
     given = dict(locals())
     if negative not in _REMEDIES:
         raise ValueError(f"negative must be 'zero', 'earlier' or None; got {negative!r}")
+    if missing not in MISSING:
+        raise ValueError(f"missing must be 'unobserved' or None; got {missing!r}")
     shared = {field.name for field in fields(Options)} & (given.keys() - {"node", "end"})
-    options = Options(**{name: given[name] for name in shared})
+    options = Options(**{name: given[name] for name in shared}, takes_blank_numbers=bool(missing or drop_incomplete))
     entries, last = _entries(path_or_frame, options, names(node), count, labels, end)
     events = entries.events
     grid = bins_for(events, entries.time, bin_width)
     width = grid.width
     bins = grid.of(events.timeline.times)[entries.rows]
-    if bin_width is None:
+    if bin_width is None and not missing:
         _warn_of_skipped_bins(entries, bins)
-    stop = (bins.max(initial=0) if last is None else grid.last(last, events.timeline.times)) + 1
+    if bin_width is not None and missing:
+        require_whole_rows(events.timeline.times[entries.rows], bins, entries.nodes)
+    is_given = ~np.isnan(entries.values)
+    if not missing and not is_given.all():
+        warnings.warn(
+            f"Took {plural(np.sum(~is_given), 'blank count')} in {entries.table.name} as unobserved", stacklevel=2
+        )
+    stop = (bins[is_given].max(initial=0) if last is None else grid.last(last, events.timeline.times)) + 1
     if stop <= 0:
         raise ValueError(f"end ({end}) must not be before start ({start})")
     shares = events.columns.get("marks")
@@ -118,22 +133,30 @@ def read_counts(
             entries, ((shares < 0) | (shares > 1))[entries.rows], shares[entries.rows], "mark", "is not from 0 to 1"
         )
     first = float(places(grid.start, 0.0, width))
-    nodes = entries.nodes
-    values = entries.values
+    num_nodes = len(entries.labels or [0])
+    unobserved = unreported_in(bins, entries.nodes, is_given, int(stop), num_nodes, lacks_absent=bool(missing))
+    is_whole = is_given & ~unobserved.covers(0, entries.nodes, bins)
+    if cumulative:  # the next total's rise is of several bins
+        unobserved = replace(unobserved, ends=np.minimum(unobserved.ends + 1, stop)).merged()
+    bins = bins[is_whole]
+    nodes = entries.nodes[is_whole]
+    values = entries.values[is_whole]
+    entries = entries._replace(rows=entries.rows[is_whole], nodes=nodes, values=values)
     if cumulative or (values < 0).any():
         bins, nodes, values, kept = _settled(entries, bins, cumulative, negative, stop)
         shares = None if shares is None else shares[entries.rows][kept]
     elif shares is not None:
         shares = shares[entries.rows]
-    inside = bins < stop
+    inside = (bins < stop) & ~unobserved.covers(0, nodes, bins)
     cells = cells_of(
         bins=bins[inside] + first,
         nodes=nodes[inside],
         counts=values[inside],
         shares=None if shares is None else shares[inside],
         window=(first, first + stop),
-        num_nodes=len(entries.labels or [0]),
+        num_nodes=num_nodes,
         labels=entries.labels,
+        unobserved=unobserved.moved(shift=first),
     )
     _warn_of_totals(entries)
     zero = max(grid.start - first * width, 0.0)
@@ -159,7 +182,7 @@ def read_coarse(
         bin_width: as for `read_counts`. Each row's time is its bin's start.
         options: as for `read_events`, except `sequence`, `mark`, `jumps`, `rows` and `seeds`.
     """
-    if refused := options.keys() & {"sequence", "mark", "jumps", "numbers", "rows", "seeds", "declined"}:
+    if refused := options.keys() & {"sequence", "mark", "jumps", "numbers", "rows", "seeds", "declined", *_OF_EVENTS}:
         raise TypeError(f"read_coarse takes no {refused.pop()}")
     reading = Options(**options, location=location, numbers=count)
     table = open_table(path_or_frame, reading)

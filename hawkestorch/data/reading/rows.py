@@ -91,7 +91,7 @@ class RowReader:
         extremes = Extremes()
         done = 0
         for cells in table.chunks(columns, streaming):
-            chunk, missing = _parsed(table, readers, cells, done)
+            chunk, missing = _parsed(table, readers, cells, done, options.takes_blank_numbers)
             chunk["rows"] = np.arange(self.num_rows + done, self.num_rows + done + len(cells[0]))
             chunk = incomplete.left_out_of(chunk, missing, done)
             done += len(cells[0])
@@ -106,7 +106,7 @@ class RowReader:
                 yield chunk
         self.num_rows += done
         self.time = self.time if self.first is not None else time
-        incomplete.report(options.drop_incomplete)
+        incomplete.report(options)
         extremes.warn_of_strays(time, options)
 
     def _note(self, chunk: Chunk, time: TimeColumn) -> None:
@@ -209,22 +209,27 @@ class _Incomplete:
         self.count += len(rows)
         return {name: values[~lacking] for name, values in chunk.items()}
 
-    def report(self, may_drop: bool) -> None:
+    def report(self, options: Options) -> None:
         count = f"{self.count:,} incomplete row{'s' * (self.count > 1)}"
-        if self.count and not may_drop:
+        if self.count and not options.drop_incomplete:
+            has_counts = options.numbers and not (options.takes_blank_numbers or options.location)
+            of_counts = '. If blank counts were not reported, set missing="unobserved" (--missing unobserved)'
             raise ValueError(
                 f"{self.table.name} has {count}; {self.first}. "
-                "To leave them out, set drop_incomplete=True (--drop-incomplete)"
+                f"To leave them out, set drop_incomplete=True (--drop-incomplete){of_counts if has_counts else ''}"
             )
         if self.count:
             warnings.warn(f"Left out {count} of {self.table.name}; {self.first}", stacklevel=6)
 
 
-def _parsed(table: Table, readers: _Readers, cells: list[pa.Array], done: int) -> tuple[Chunk, dict[str, np.ndarray]]:
+def _parsed(
+    table: Table, readers: _Readers, cells: list[pa.Array], done: int, takes_blank_numbers: bool
+) -> tuple[Chunk, dict[str, np.ndarray]]:
     """A chunk's values, and where each column has none, by the column's name."""
     remaining = iter(cells)
     chunk: Chunk = {}
     missing = {}
+    titles = {}
     for name, (indices, read) in readers.items():
         title = " and ".join(repr(table.columns[index]) for index in indices)
         try:
@@ -239,6 +244,13 @@ def _parsed(table: Table, readers: _Readers, cells: list[pa.Array], done: int) -
         else:
             chunk[name] = values
             missing[title] = values < 0 if name in ("nodes", "sequences") else np.isnan(values)
+            titles[name] = title
+    if takes_blank_numbers:
+        if "marks" in titles:  # a count that was not reported needs no mark either
+            missing[titles["marks"]] &= ~np.isnan(chunk["numbers 0"])
+        missing |= {
+            title: np.zeros(len(cells[0]), bool) for name, title in titles.items() if name.startswith("numbers")
+        }
     return chunk, missing
 
 

@@ -110,8 +110,8 @@ def _too_late(last: float, options: Options, clock: Clock) -> str:
 
 
 def warn_of_default_windows(num_events: int, num_sequences: int, options: Options) -> None:
-    has_start = options.start is not None or options.seeds
-    has_end = options.end is not None or options.duration is not None
+    has_start = options.start is not None or options.seeds or options.hours is not None
+    has_end = options.end is not None or options.duration is not None or options.hours is not None
     if num_sequences < 3 or num_events >= _SHORT * num_sequences or (has_start and has_end):
         return
     faults = [] if has_start else ["begins at its first event, which then counts as background"]
