@@ -73,9 +73,9 @@ def sweep_seconds(sampler: Callable[..., Any], data: Any, others: Mapping[str, C
     """One sweep of a warmed-up chain, timed in turn with `others`."""
     caught, run = [], Plan.run
 
-    def keeping(plan: Plan, start: Any, shapes: Any, work: float) -> Any:
+    def keeping(plan: Plan, start: Any, shapes: Any, work: float, finish: Any) -> Any:
         caught.append(chain := start(np.random.default_rng(0), 0))
-        return run(plan, lambda *_: chain, shapes, work)
+        return run(plan, lambda *_: chain, shapes, work, finish)
 
     with mock.patch.object(Plan, "run", keeping):
         draws = sampler(data, chains=1, draws=1, warmup=30, thin=1, progress=False).draws

@@ -6,7 +6,9 @@ defaults:
   - background: uniform
 
 out: null # the run's folder; by default the first free runs/N
+resume: false
 overwrite: false
+checkpoint_seconds: 60
 chains: 4
 draws: 1000
 warmup: null # 1000, or 300 for NUTS

@@ -13,6 +13,7 @@ from ..data.counts import Counts
 from ..data.events import Events
 from ..data.sequences import EventRecord
 from ..data.views import as_coarse, record_of
+from ..models.files import encoded
 from ..models.hawkes import Hawkes
 from ..models.model import Model
 from ..models.spatial import SpatioTemporalHawkes
@@ -22,6 +23,7 @@ from ..parts.spreads import typical_variance, variance_floor
 from ..parts.starts import even_links
 from ..support.memory import require_memory
 from .chains import Plan, Seed
+from .checkpoints import Checkpoints, LogDir
 from .posterior import Posterior, template_for, warn_of_doubts
 from .priors import Priors, Shapes, flattened, log_spread, prior_table, starting_point
 from .scales import starting_decay, summary_of, time_priors
@@ -45,6 +47,10 @@ def sample_aggregated(
     thin: int | None = None,
     seed: Seed | None = None,
     progress: bool = True,
+    log_dir: LogDir = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    checkpoint_seconds: float = 60.0,
 ) -> Posterior:
     """The posterior of the continuous process behind `Counts`, `CoarseEvents` or exact `Events`, in units of time.
 
@@ -58,7 +64,8 @@ def sample_aggregated(
 
     The other arguments are those of `sample_histogram`.
     """
-    plan = Plan(chains, draws, warmup, thin, seed, progress)
+    checkpoints = Checkpoints(log_dir, resume, overwrite, checkpoint_seconds)
+    plan = Plan(chains, draws, warmup, thin, seed, progress, checkpoints)
     coarse = as_coarse(data)
     nodes = coarse.num_nodes
     rows = record_of(coarse)
@@ -102,8 +109,9 @@ def sample_aggregated(
     guess = np.concatenate([np.broadcast_to(guesses[name], shape).ravel() for name, shape in shapes.items()])
     start = partial(AggregatedChain, coarse, getattr(template, "background", None), floor, flattened(table), guess)
     work = (size + 50 * nodes) * nodes * (5 if cells is None else 3) + 5000 * ("background.weight" in shapes)
-    found = plan.run(lambda random, _: start(random), shapes, work)
-    posterior = Posterior("aggregated", found, template_for(template, rows))
+    plan.begin("aggregated", data=rows, **{"region or background": encoded(template)}, priors=table)
+    finish = partial(Posterior, "aggregated", template=template_for(template, rows))
+    posterior = plan.run(lambda random, _: start(random), shapes, work, finish)
     _warn_of_wide_bins(posterior, coarse, table["decay"])
     warn_of_doubts(posterior)
     return posterior
@@ -127,6 +135,8 @@ def _within(lows: np.ndarray, highs: np.ndarray, random: np.random.Generator) ->
 
 
 class AggregatedChain:
+    rebuilt = "given", "background"
+
     def __init__(
         self,
         coarse: CoarseEvents,

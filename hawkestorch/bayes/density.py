@@ -75,6 +75,8 @@ class Density:
         groups: the entries of each independent part of the posterior.
     """
 
+    rebuilt = "objective", "data"  # and so left out of a chain's checkpoint
+
     def __init__(self, objective: Objective, data: DataRecord, priors: np.ndarray) -> None:
         """`priors` has a row for each of the coordinates' entries."""
         self.objective = objective

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from ..data.shard import Data, DataRecord, DataScales, require_repeated_labels
+from ..models.files import encoded
 from ..models.model import Model, require_model
 from ..optimization.decay_search import planned_search, scouted_starts
 from ..optimization.job import Job
@@ -20,7 +21,8 @@ from ..parts.kernels.exponential import Exponential
 from ..parts.quantity import is_learned, named_values, natural
 from ..support.memory import require_memory
 from ..support.threads import blas_on_one_thread, torch_on_one_thread
-from .chains import Plan, Seed
+from .chains import Draws, Plan, Seed
+from .checkpoints import Checkpoints, LogDir
 from .density import Density
 from .modes import modes_of
 from .posterior import Posterior, template_for, warn_of_doubts
@@ -43,6 +45,10 @@ def sample(
     thin: int | None = None,
     seed: Seed | None = None,
     progress: bool = True,
+    log_dir: LogDir = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    checkpoint_seconds: float = 60.0,
 ) -> Posterior:
     """The posterior of every parameter that `model` learns, by the no-U-turn sampler. The model is left alone.
 
@@ -56,7 +62,8 @@ def sample(
 
     The other arguments are those of `sample_histogram`.
     """
-    plan = Plan(chains, draws, warmup, 1 if thin is None else thin, seed, progress)
+    checkpoints = Checkpoints(log_dir, resume, overwrite, checkpoint_seconds)
+    plan = Plan(chains, draws, warmup, 1 if thin is None else thin, seed, progress, checkpoints)
     with torch.inference_mode(False):
         posterior = _sampled(copy.deepcopy(require_model(model)).cpu().double(), data, priors, plan)
     warn_of_doubts(posterior)
@@ -79,6 +86,7 @@ def _sampled(model: Model, data: Data, priors: Priors | None, plan: Plan) -> Pos
     job.begin(model.engine.shard(record), DataScales.of(record), torch.device("cpu"))
     with torch_on_one_thread(), blas_on_one_thread():
         table = _priors_of(job.objective(), priors)
+        plan.begin("nuts", data=record, model=encoded(model), priors=table)
         density, starts = _fitted(job, record, flattened(table))
         modes = modes_of(density, starts)
         density.write(_assembled(density, [own[0].centre for own in modes]))
@@ -87,10 +95,12 @@ def _sampled(model: Model, data: Data, priors: Priors | None, plan: Plan) -> Pos
         def start(random: np.random.Generator, number: int) -> HamiltonianChain:
             return HamiltonianChain(density, modes, list(shapes), number, plan.warmup * (plan.thin or 1), random)
 
-        found = plan.run(start, shapes | {"diverging": (), "n_steps": ()}, math.inf, is_compiled=False)
-    stats = {"diverging": found.pop("diverging").astype(bool), "n_steps": found.pop("n_steps").astype(np.int64)}
-    _order_decays(model, found, table)
-    return Posterior("nuts", found, template_for(model, record), stats)
+        def finish(found: Draws) -> Posterior:
+            stats = {"diverging": found.pop("diverging").astype(bool), "n_steps": found.pop("n_steps").astype(np.int64)}
+            _order_decays(model, found, table)
+            return Posterior("nuts", found, template_for(model, record), stats)
+
+        return plan.run(start, shapes | {"diverging": (), "n_steps": ()}, math.inf, finish, is_compiled=False)
 
 
 def _priors_of(objective: Objective, given: Priors | None) -> dict[str, np.ndarray]:
@@ -157,7 +167,6 @@ class HamiltonianChain:
                 walker.has_diverged = False
                 for _ in range(thin):
                     yield from walker.transition(tuning)
-                assert walker.place is not None
                 point[group] = walker.place.point
                 row[-2:] = np.maximum(row[-2:], [walker.has_diverged, walker.leaps])
 

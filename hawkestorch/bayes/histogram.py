@@ -17,9 +17,11 @@ from ..models.histogram import HistogramHawkes
 from ..ops.cpu.simd import LANES
 from ..ops.lagged import lagged_totals
 from ..simulation.branching import generator
-from ..support.arguments import as_floats, require
+from ..support.arguments import as_flag, as_floats, is_one_of, require
 from ..support.memory import require_memory
-from .chains import Plan, Seed
+from ..support.run_folder import folder_of
+from .chains import Draws, Plan, Seed
+from .checkpoints import Checkpoints, LogDir, phase_folders
 from .posterior import Posterior, template_for, warn_of_doubts
 from .priors import Priors, Shapes, prior_table, starting_point
 from .sweeps import histogram as moves
@@ -41,6 +43,10 @@ def sample_histogram(
     thin: int | None = None,
     seed: Seed | None = None,
     progress: bool = True,
+    log_dir: LogDir = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    checkpoint_seconds: float = 60.0,
 ) -> Posterior:
     """The posterior of a `HistogramHawkes` whose kernels are step functions with an unknown number of steps.
 
@@ -56,14 +62,25 @@ def sample_histogram(
             default. `histogram_priors` gives others. A geometric `decay` is uniform by default.
         draws, warmup: kept and discarded draws in each chain. Proposals are tuned during warm-up only.
         thin: sweeps for each draw. By default 1, and up to 10 where the data are small enough that they cost little.
+        log_dir: a folder for the checkpoint. Without it no file is written.
+        resume, overwrite: go on from the checkpoint in `log_dir`, if there is one, or replace it. A resumed run gives
+            the draws of one that was never stopped.
+        checkpoint_seconds: the time between checkpoints. SIGTERM and Ctrl-C save one too. With or without a `log_dir`,
+            the `KeyboardInterrupt` has the draws so far as its `posterior`, which is None during warm-up.
     """
-    plan = Plan(chains, draws, warmup, thin, seed, progress)
+    checkpoints = Checkpoints(log_dir, resume, overwrite, checkpoint_seconds)
+    plan = Plan(chains, draws, warmup, thin, seed, progress, checkpoints)
     record = record_of(require_counts("counts", counts))
     nodes = record.num_nodes
-    if kernel not in ("histogram", "geometric"):
-        raise ValueError(f"kernel must be 'histogram' or 'geometric'; got {kernel!r}")
+    if not is_one_of(kernel, "histogram", "geometric"):
+        raise ValueError(
+            f"kernel must be 'histogram' or 'geometric', the kind of kernel to sample; got {kernel!r}. "
+            "To hold a kernel of your own, give ht.bayes.sample a HistogramHawkes with it and fixed=['kernel']"
+        )
+    overdispersion = as_flag("overdispersion", overdispersion)
+    prior_only = as_flag("prior_only", prior_only)
     template = template_for(
-        HistogramHawkes(nodes, max_lag, overdispersion=bool(overdispersion), bin_width=record.bin_width), record
+        HistogramHawkes(nodes, max_lag, overdispersion=overdispersion, bin_width=record.bin_width), record
     )
     geometric = kernel == "geometric"
     pairs = (nodes, nodes)
@@ -83,28 +100,47 @@ def sample_histogram(
         )
     masses = np.concatenate([table["excitation"], table["baseline"][:, None]], 1)
     rows = np.concatenate([masses.reshape(-1, 4), *(table[name].reshape(-1, 4) for name in own | spread)])
-    cells = laid_out(record.window(record.end) if prior_only else record, max_lag, bool(overdispersion))
+    cells = laid_out(record.window(record.end) if prior_only else record, max_lag, overdispersion)
     shapes |= {"kernel": (*pairs, max_lag), "decay" if geometric else "num_steps": pairs} | spread
     work = 1 + nodes * max_lag * (len(cells.counts) + 100 * nodes) / 20
-    found = plan.run(lambda random, _: HistogramChain(cells, rows, geometric, random), shapes, work)
-    if not geometric:
-        found["num_steps"] = found["num_steps"].astype(np.int64)
-    posterior = Posterior("histogram", found, template)
+    model = {"max_lag": max_lag, "kernel": kernel, "overdispersion": overdispersion, "prior_only": prior_only}
+    plan.begin("histogram", data=record, **model, priors=rows)
+
+    def finish(found: Draws) -> Posterior:
+        if not geometric:
+            found["num_steps"] = found["num_steps"].astype(np.int64)
+        return Posterior("histogram", found, template)
+
+    posterior = plan.run(lambda random, _: HistogramChain(cells, rows, geometric, random), shapes, work, finish)
     warn_of_doubts(posterior)
     return posterior
 
 
 def sample_phases(counts: Counts, cuts: Sequence[object], max_lag: int = 14, **options: Any) -> list[Posterior]:
-    """`sample_histogram` for each phase between `cuts`, which are bins or dates. Earlier phases excite later ones."""
+    """`sample_histogram` for each phase between `cuts`, which are bins or dates. Earlier phases excite later ones.
+
+    In a `log_dir`, each phase has a folder of its own.
+    """
     phases = phases_of(counts, cuts)
-    streams = generator(options.pop("seed", None)).spawn(len(phases))
-    return [
-        sample_histogram(phase, max_lag, seed=stream, **options) for phase, stream in zip(phases, streams, strict=True)
-    ]
+    own_options = phase_options(len(phases), options)
+    return [sample_histogram(phase, max_lag, **own) for phase, own in zip(phases, own_options, strict=True)]
+
+
+def phase_options(count: int, options: dict) -> list[dict]:
+    """A sampler's options for each of that many phases, with its own random stream and its own folder."""
+    seed = options.get("seed")
+    seeds: Sequence[Seed] = [None] * count if seed is None else generator(seed).spawn(count)
+    resume = as_flag("resume", options.get("resume", False))
+    overwrite = as_flag("overwrite", options.get("overwrite", False))
+    folder = folder_of(options.get("log_dir"), resume)
+    places = [{}] * count if folder is None else phase_folders(folder, count, resume, overwrite)
+    return [options | place | {"seed": own} for place, own in zip(places, seeds, strict=True)]
 
 
 def phases_of(counts: Counts, cuts: Sequence[object]) -> list[Counts]:
     record = record_of(require_counts("counts", counts))
+    if isinstance(cuts, str) or not np.iterable(cuts):
+        raise TypeError(f"cuts must be a list of bins or dates; got {cuts!r}")
     edges = [counts.start, *(record.bin_of("cuts", cut) for cut in cuts), counts.end]
     if any(low >= high for low, high in pairwise(edges)):
         raise ValueError(
@@ -130,9 +166,9 @@ def histogram_priors(
         "relatively_informative": {"log_normal": [0, 1]},
         "uninformative": {"log_uniform": [math.exp(-5), math.exp(5)]},
     }
-    if setting in fixed and all(mean is None for mean in means.values()):
+    if is_one_of(setting, *fixed) and all(mean is None for mean in means.values()):
         return dict.fromkeys(means, fixed[setting])
-    if setting != "informative" or any(mean is None for mean in means.values()):
+    if not is_one_of(setting, "informative") or any(mean is None for mean in means.values()):
         raise ValueError(
             "setting must be 'relatively_informative' or 'uninformative' alone, or 'informative' with a baseline, an "
             f"excitation and a height; got {setting!r}"
@@ -168,6 +204,8 @@ def laid_out(counts: CountRecord, max_lag: int, has_every_bin: bool = False) -> 
 
 class HistogramChain:
     """It starts from flat kernels, as in the paper."""
+
+    rebuilt = ("cells",)
 
     def __init__(self, cells: Cells, priors: np.ndarray, geometric: bool, random: np.random.Generator) -> None:
         nodes, lags = cells.totals[:-1].shape

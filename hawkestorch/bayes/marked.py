@@ -1,5 +1,7 @@
 """`sample_marked`: the Gibbs sampler of Lim, Lee, Hanlen and Zhao, with further moves for latent jumps."""
 
+from functools import partial
+
 import numpy as np
 
 from ..data.events import Events, require_events
@@ -10,6 +12,7 @@ from ..parts.jumps import checked_jumps, jump_moments
 from ..parts.starts import even_links
 from ..support.memory import require_memory
 from .chains import Plan, Seed
+from .checkpoints import Checkpoints, LogDir
 from .posterior import Posterior, template_for, warn_of_doubts
 from .priors import Priors, Shapes, flattened, prior_table, starting_point
 from .scales import starting_decay, summary_of, time_priors
@@ -30,6 +33,10 @@ def sample_marked(
     thin: int | None = None,
     seed: Seed | None = None,
     progress: bool = True,
+    log_dir: LogDir = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    checkpoint_seconds: float = 60.0,
 ) -> Posterior:
     """The posterior of a `MarkedHawkes`: `baseline`, `decay`, `jump_shape`, `jump_rate` and `initial`.
 
@@ -37,7 +44,8 @@ def sample_marked(
     jump_shape / (jump_rate · decay), and little about the shape alone. Default priors follow the data's time scale.
     The arguments are those of `sample_histogram`.
     """
-    plan = Plan(chains, draws, warmup, thin, seed, progress)
+    checkpoints = Checkpoints(log_dir, resume, overwrite, checkpoint_seconds)
+    plan = Plan(chains, draws, warmup, thin, seed, progress, checkpoints)
     record = record_of(require_events("events", events))
     nodes = record.num_nodes
     summary = summary_of(record)
@@ -67,13 +75,16 @@ def sample_marked(
     guess = np.concatenate([np.broadcast_to(guesses[name], shape).ravel() for name, shape in shapes.items()])
     # Latent jumps mix more slowly, so they get more sweeps for each draw.
     work = (len(record.timeline) + 300 * nodes) * nodes * (1 if "jumps" in record.columns else 0.5)
-    found = plan.run(lambda random, _: MarkedChain(record, table, guess, random), shapes, work)
-    posterior = Posterior("marked", found, template)
+    plan.begin("marked", data=record, priors=table)
+    finish = partial(Posterior, "marked", template=template)
+    posterior = plan.run(lambda random, _: MarkedChain(record, table, guess, random), shapes, work, finish)
     warn_of_doubts(posterior)
     return posterior
 
 
 class MarkedChain:
+    rebuilt = ("given",)
+
     def __init__(self, events: EventRecord, priors: np.ndarray, guess: np.ndarray, random: np.random.Generator) -> None:
         self.theta = starting_point(guess, priors, random)
         self.priors = priors

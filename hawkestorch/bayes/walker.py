@@ -37,7 +37,7 @@ class Walker:
         self.edges = [int(share * warmup) for share in _WINDOWS]
         self.seen: list[list[np.ndarray]] = [[] for _ in modes]
         self.count = 0  # of transitions
-        self.place: Place | None = None
+        self.place = Place(np.zeros(0), 0.0, np.zeros(0))  # nowhere, until the first transition
         self.leaps = 0
         self.has_diverged = False
 
@@ -52,7 +52,7 @@ class Walker:
         return Place(point, value, gradient)
 
     def transition(self, tuning: bool) -> Asking[None]:
-        place = self.place or (yield from self._start())
+        place = self.place if len(self.place.point) else (yield from self._start())
         step = self.steps[self.label]
         path = Path(self.spreads[self.label], step.trial if tuning else step.settled, self.random)
         drawn = yield from path.follow(place)

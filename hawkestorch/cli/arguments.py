@@ -18,6 +18,7 @@ _SAMPLING = """Anything else of the form key=value is a Hydra override:
   sampler=histogram sampler.max_lag=30       chains=8 draws=2000 warmup=2000 thin=5
   sampler=nuts model/kernel=power_law        sampler=nuts model=etas
   sampler.region=[0,100,0,100]               'priors.baseline={gamma:[1,0.01]}'
+  checkpoint_seconds=600
 
 A run's config.yaml lists every key."""
 
@@ -101,7 +102,6 @@ def parser() -> argparse.ArgumentParser:
     fit = command("fit", "fit a model to a file of events", "the run's folder (the first free runs/N)", **layout)
     fit.add_argument("file", nargs="?", help="a table or an event store; without one, a simulated example")
     fit.add_argument("--auto", action="store_const", const=True, help="choose the baseline, the kernel and the links")
-    fit.add_argument("--resume", action="store_const", const=True, help="go on from the checkpoint in --out")
     fit.add_argument("--holdout", type=float, metavar="SHARE", help="score this last share of the window, unfitted")
     fit.add_argument("--select", choices=["strength", "num_decays"], help="choose the penalty's strength or the decays")
     fit.add_argument("--criterion", choices=["held_out", "bic"], help="what --select goes by (held_out)")
@@ -115,6 +115,8 @@ def parser() -> argparse.ArgumentParser:
     sample.add_argument("--phase", action="append", dest="phases", metavar="CUT", help="a bin or date to cut counts at")
     sample.add_argument("--seed", type=int, help="makes the result repeatable")
     _add_reading(sample)
+    for sub in fit, sample:
+        sub.add_argument("--resume", action="store_const", const=True, help="go on from the checkpoint in --out")
 
     simulate = command("simulate", "draw events from a model", "a CSV file (standard output)")
     simulate.add_argument("--end", dest="until", metavar="END", required=True, help="a time or a date to stop at")

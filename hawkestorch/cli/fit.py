@@ -19,11 +19,11 @@ from ..reports.report import write_report
 from ..support.arguments import as_number
 from ..support.display import joined_text, wrapped
 from ..support.process_wide import recorded_warnings
-from ..support.run_folder import CHECKPOINT, JOURNAL, check_folder, holds
+from ..support.run_folder import CHECKPOINT, JOURNAL
 from ..training.fitting import fit
 from ..training.launch import is_alone, is_first_rank
 from ..training.result import FitResult
-from . import configs, inputs, models
+from . import configs, inputs, models, runs
 from .arguments import reading_options
 from .configs import Settings, given
 
@@ -58,16 +58,11 @@ def train(settings: Settings) -> FitResult:
     """Read, fit, write the run's folder and print a summary. Every rank runs this, and the first one writes."""
     first = is_first_rank(settings["trainer"])
     folder = Path(str(settings["out"] or "runs"))
-    if settings["resume"] and settings["out"] is None:
-        raise ValueError("--resume needs --out, the folder of the run to go on with")
     inputs.anchored(settings["data"])
     if settings.get("auto"):
         _require_open_choices(settings)
     models.follow_columns(settings)
-    if first and settings["out"] is not None:
-        check_folder(folder, settings["resume"], settings["overwrite"])
-        if settings["resume"] and not holds(folder, [CHECKPOINT, JOURNAL]):
-            print(f"There is no checkpoint in {folder}, so the run starts from the beginning.")
+    runs.check_out(settings, [CHECKPOINT, JOURNAL], first)
     with recorded_warnings() as notes:
         try:
             parts = _read(settings["data"], say=first)
@@ -83,8 +78,7 @@ def train(settings: Settings) -> FitResult:
             if first:
                 for note in notes:
                     print(f"warning: {note}", file=sys.stderr)
-                if isinstance(error, KeyboardInterrupt | SystemExit) and holds(folder, [CHECKPOINT, JOURNAL]):
-                    print(f"Stopped. To go on, repeat the command with --out {folder} --resume", file=sys.stderr)
+                runs.say_how_to_resume(error, folder, [CHECKPOINT, JOURNAL])
             raise
         seconds = time.monotonic() - began
         if first and not parts:

@@ -60,6 +60,17 @@ def as_count(name: str, value: object, least: int = 1, most: float = math.inf) -
     return int(value)
 
 
+def as_flag(name: str, value: object) -> bool:
+    if getattr(value, "size", 1) != 1:  # an array has no truth value
+        raise ValueError(f"{name} must be True or False; got an array of shape {list(as_array(name, value).shape)}")
+    return bool(value)
+
+
+def is_one_of(value: object, *choices: str) -> bool:
+    """`in` would compare an array entry by entry."""
+    return isinstance(value, str) and value in choices
+
+
 def quantile_of(level: float) -> float:
     """The upper quantile of a central interval."""
     if not 0 < as_number("level", level) < 1:
