@@ -17,6 +17,7 @@ from ..models.hawkes import with_decays
 from ..models.model import Model, require_model
 from ..ops.first_use import BackendWarning
 from ..optimization.penalties import L1
+from ..support.arguments import is_one_of
 from ..support.display import Display, Displayed
 from ..support.process_wide import warning_filter
 from ..training.fitting import fit
@@ -80,7 +81,7 @@ def select(
     """
     require_model(model)
     size = model.engine.accept(data).timeline.totals(data.num_nodes).sum()
-    if over not in ("strength", "num_decays") or criterion not in ("held_out", "bic"):
+    if not (is_one_of(over, "strength", "num_decays") and is_one_of(criterion, "held_out", "bic")):
         raise ValueError(
             f"over must be 'strength' or 'num_decays', and criterion 'held_out' or 'bic'; got {over!r}, {criterion!r}"
         )

@@ -206,9 +206,8 @@ class _Run:
         total = plan.chains * (plan.draws - first)
         running: dict[Future[None], int] = {}
         self.blocks = [1] * plan.chains
-        with progress_bar(
-            title, "draws", plan.progress, total=total, initial=int((state.reached - first).sum())
-        ) as bar:
+        done = int((state.reached - first).sum())
+        with progress_bar(title, "draws", plan.progress, total=total, initial=done) as bar:
             while running or (state.reached.min() < plan.draws and not signals):
                 if not running or not (signals or time.monotonic() >= self.due):
                     for index in self._next_chains(set(running.values())):

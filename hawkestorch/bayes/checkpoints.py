@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..support.arguments import as_flag, as_number
+from ..support.arguments import as_number
 from ..support.checkpoint_file import Checkpoint, Task, read_checkpoint, task_of, write_checkpoint
 from ..support.run_folder import CHAINS, check_folder, folder_of, holds, open_folder
 
@@ -22,13 +22,13 @@ class Checkpoints:
         self, log_dir: LogDir = None, resume: bool = False, overwrite: bool = False, checkpoint_seconds: float = 60.0
     ) -> None:
         seconds = as_number("checkpoint_seconds", checkpoint_seconds, 0)
-        self.resume = as_flag("resume", resume)
-        self.folder = folder_of(log_dir, self.resume)
+        self.resume = resume
+        self.folder = folder_of(log_dir, resume)
         self.seconds = math.inf if self.folder is None else seconds
         self.task: Task = {}
         self.found: Checkpoint | None = None  # to go on from
         if self.folder is not None:
-            check_folder(self.folder, self.resume, as_flag("overwrite", overwrite), [CHAINS])
+            check_folder(self.folder, resume, overwrite, [CHAINS])
 
     def open(self, facts: dict[str, object]) -> None:
         """`facts` are all that the draws depend on, by the names that a refusal gives."""

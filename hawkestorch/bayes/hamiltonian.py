@@ -18,7 +18,6 @@ from ..optimization.knot_selection import adopt_with_knots
 from ..optimization.objective import Objective
 from ..optimization.penalties import Separable
 from ..parts.kernels.exponential import Exponential
-from ..parts.quantity import is_learned, named_values, natural
 from ..support.memory import require_memory
 from ..support.threads import blas_on_one_thread, torch_on_one_thread
 from .chains import Draws, Plan, Seed
@@ -90,7 +89,7 @@ def _sampled(model: Model, data: Data, priors: Priors | None, plan: Plan) -> Pos
         density, starts = _fitted(job, record, flattened(table))
         modes = modes_of(density, starts)
         density.write(_assembled(density, [own[0].centre for own in modes]))
-        shapes = {name: natural(value).shape for name, value in named_values(model).items() if is_learned(value)}
+        shapes = {name: value.shape for name, value in model.estimates().items() if name not in model._fixed()}
 
         def start(random: np.random.Generator, number: int) -> HamiltonianChain:
             return HamiltonianChain(density, modes, list(shapes), number, plan.warmup * (plan.thin or 1), random)

@@ -130,8 +130,8 @@ def phase_options(count: int, options: dict) -> list[dict]:
     """A sampler's options for each of that many phases, with its own random stream and its own folder."""
     seed = options.get("seed")
     seeds: Sequence[Seed] = [None] * count if seed is None else generator(seed).spawn(count)
-    resume = as_flag("resume", options.get("resume", False))
-    overwrite = as_flag("overwrite", options.get("overwrite", False))
+    resume = options.get("resume", False)
+    overwrite = options.get("overwrite", False)
     folder = folder_of(options.get("log_dir"), resume)
     places = [{}] * count if folder is None else phase_folders(folder, count, resume, overwrite)
     return [options | place | {"seed": own} for place, own in zip(places, seeds, strict=True)]

@@ -85,9 +85,7 @@ def _sample(name: str, data: Data | CoarseEvents, options: Settings, settings: S
         except (KeyboardInterrupt, SystemExit) as stop:
             if (so_far := getattr(stop, "posterior", None)) is not None:
                 save(so_far, folder / _UNFINISHED)
-                print(
-                    f"The first {so_far.num_draws:,} draws of each chain are in {folder / _UNFINISHED}", file=sys.stderr
-                )
+                print(f"The draws so far, {so_far.num_draws:,} of each chain, are in {folder / _UNFINISHED}")
             raise
     source = Path(settings["data"]["path"] or "a simulated example").name
     finished = Sampled(posterior, data, source, time.monotonic() - began, notes, options["progress"])

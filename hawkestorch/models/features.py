@@ -90,7 +90,7 @@ def present(is_present: Mapping[Feature, bool]) -> set[Feature]:
 
 
 def backend_features(backend: str) -> set[Feature]:
-    return {feature for name, feature in _BACKENDS.items() if name == backend}
+    return {feature for name, feature in _BACKENDS.items() if name == str(backend)}
 
 
 def kernel_features(kernel: Kernel | None) -> set[Feature]:

@@ -97,7 +97,7 @@ class Hawkes(ContinuousModel):
                 Feature.DECAY: decay is not None,
                 Feature.PER_PAIR: per_pair,
                 Feature.PER_TARGET: per_target,
-                Feature.MARK_EFFECT: bool(mark_effect),
+                Feature.MARK_EFFECT: mark_effect is not None,
                 Feature.VARYING_BASELINE: not baseline.is_constant,
             }
         )

@@ -18,7 +18,7 @@ NAMES = ("auto", "numba", "torch", "triton")
 
 
 def check_name(name: str) -> str:
-    if name not in NAMES:
+    if not isinstance(name, str) or name not in NAMES:
         raise ValueError(f"backend must be one of {', '.join(NAMES)}; got {name!r}")
     return name
 

@@ -124,7 +124,7 @@ def as_mark_effect(
     excitation: Excitation,
 ) -> MarkEffect | None:
     """From a model's arguments, once its `excitation` is built."""
-    if name not in (None, Proportional.name, ExponentialInMark.name):
+    if not isinstance(name, str | None) or name not in (None, Proportional.name, ExponentialInMark.name):
         raise ValueError(f"mark_effect must be 'proportional', 'exponential' or None; got {name!r}")
     if name != ExponentialInMark.name and (coefficient is not None or reference is not None):
         raise ValueError("mark_coefficient and mark_reference need mark_effect='exponential'")

@@ -4,7 +4,7 @@ import numbers
 
 import numpy as np
 
-from ..support.arguments import as_number
+from ..support.arguments import as_number, is_one_of
 from .part import Part
 
 __all__ = ["Rectified", "Softplus"]
@@ -43,7 +43,7 @@ def as_response(response: object) -> Rectified | None:
     if isinstance(response, Rectified):
         _require_known_rate(response)
         return response
-    if response not in ("linear", "rectified", "softplus"):
+    if not is_one_of(response, "linear", "rectified", "softplus"):
         raise ValueError(f"response must be 'linear', 'rectified' or ht.responses.Softplus(scale); got {response!r}")
     return None if response == "linear" else Rectified() if response == "rectified" else Softplus()
 

@@ -34,6 +34,8 @@ def offspring_by_pair(summary: DataScales, num_components: int = 1) -> np.ndarra
 
 
 def agreed(name: str, stated: int | None, implied: dict[str, int | None]) -> int:
+    if np.ndim(stated):  # type: ignore[arg-type]
+        as_count(name, stated)
     sizes = {key: size for key, size in ({name: stated} | implied).items() if size is not None}
     if len(set(sizes.values())) > 1:
         found = " and ".join(f"{size} by {key}" for key, size in sizes.items())

@@ -7,6 +7,8 @@ from typing import Any, TextIO
 import tqdm
 import tqdm.auto
 
+from .arguments import as_flag
+
 _LOG_SECONDS = 60
 
 
@@ -23,6 +25,7 @@ class _Lines:
 
 def progress_bar(title: str, unit: str, shown: bool, **options: Any) -> tqdm.tqdm:
     """`options` are tqdm's."""
+    shown = as_flag("progress", shown)
     options = {"desc": title, "unit": f" {unit}", "leave": False, "disable": not shown, "mininterval": 0.25} | options
     if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
         return tqdm.auto.tqdm(**options)

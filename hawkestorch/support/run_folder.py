@@ -5,6 +5,8 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+from .arguments import as_flag
+
 CHECKPOINT = Path("checkpoints/last.ckpt")  # of a fit
 JOURNAL = Path("checkpoints/search")  # of the candidates before it
 CHAINS = Path("checkpoints/chains.npz")  # of a sampler
@@ -12,7 +14,7 @@ _RESULTS = "model.safetensors", "posterior.safetensors"
 
 
 def folder_of(log_dir: str | os.PathLike[str] | None, resume: bool) -> Path | None:
-    if log_dir is None and resume:
+    if as_flag("resume", resume) and log_dir is None:
         raise ValueError("resume needs the log_dir to resume from")
     if not isinstance(log_dir, str | os.PathLike | None):
         raise TypeError(f"log_dir must be the path of a folder; got {type(log_dir).__name__}")
@@ -25,7 +27,7 @@ def holds(folder: Path, names: Sequence[Path | str]) -> bool:
 
 def check_folder(folder: Path, resume: bool, overwrite: bool, own: Sequence[Path] = (CHECKPOINT, JOURNAL)) -> None:
     """Refuse, before any work, to replace an earlier run unasked. This one can resume from `own`. Changes nothing."""
-    if resume and overwrite:
+    if as_flag("overwrite", overwrite) and resume:
         raise ValueError("resume and overwrite contradict each other; choose one")
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, not a folder")

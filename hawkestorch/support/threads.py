@@ -51,7 +51,7 @@ def torch_on_one_thread() -> Iterator[None]:
 
 def _end_openmp_threads() -> None:
     """A child of a fork would wait for ever on its parent's idle threads. Each process starts new ones as it needs."""
-    pause = getattr(ctypes.CDLL(torch._C.__file__), "omp_pause_resource_all", None)
+    pause = getattr(ctypes.CDLL(None), "omp_pause_resource_all", None)  # torch loads its OpenMP for the whole process
     if pause is not None:
         pause(_SOFT_PAUSE)
 
