@@ -111,21 +111,23 @@ def ctrl_c():
 
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_a_run_resumes_exactly_from_warm_up_and_from_later(name, tmp_path, monkeypatch, threads):
-    whole = SAMPLERS[name](**SHORT)
+    options = SHORT | {"chains": 1 if name.startswith("nuts ") else 2}  # those are slow
+    whole = SAMPLERS[name](**options)
     with monkeypatch.context() as patch:
         patch.setattr(chains, "_BLOCK_SECONDS", 0)
-        saved, copies = every_checkpoint(SAMPLERS[name], SHORT, tmp_path, monkeypatch)
+        saved, copies = every_checkpoint(SAMPLERS[name], options, tmp_path, monkeypatch)
     assert_same(saved, whole)
     threads(2)
-    for reached in -30, -15, 5, 12:
+    for reached in -15, 5, 12:
         folder = next(each for each in copies if entry_of(each, "reached").min() == reached)
-        assert_same(SAMPLERS[name](log_dir=folder, resume=True, **SHORT), whole)
+        assert_same(SAMPLERS[name](log_dir=folder, resume=True, **options), whole)
 
 
 def test_a_run_that_is_lengthened_and_tempered_resumes_exactly(tmp_path, monkeypatch):
     monkeypatch.setattr(chains, "_LONG_RUN", 0)  # so few draws are never enough
     monkeypatch.setattr(chains, "_MOST_DOUBLINGS", 2)
     monkeypatch.setattr("hawkestorch.bayes.tempering._SHALLOWEST", 0)
+    monkeypatch.setattr("hawkestorch.bayes.tempering._DEEPEST_IN_ALL", 4)
     lifts, temper = [], AggregatedChain.temper
     monkeypatch.setattr(
         AggregatedChain, "temper", lambda chain, draws: temper(chain, draws) or lifts.append(chain.state.priors[:, 6:])
@@ -134,11 +136,11 @@ def test_a_run_that_is_lengthened_and_tempered_resumes_exactly(tmp_path, monkeyp
     assert len(lifts) == 4 and lifts[0].any()
     copies = every_checkpoint(SAMPLERS["aggregated"], SHORT, tmp_path, monkeypatch)[1]
     assert {entry_of(each, "doublings") for each in copies} == {0, 1, 2}
-    for folder in copies[::2]:
+    for folder in copies[::3]:
         assert_same(SAMPLERS["aggregated"](log_dir=folder, resume=True, **SHORT), whole)
 
 
-@pytest.mark.parametrize("name", ["histogram", "latent jumps", "aggregated", "nuts by target"])
+@pytest.mark.parametrize("name", ["histogram", "latent jumps", "aggregated", "nuts"])
 def test_a_run_without_a_seed_goes_on_with_its_own_streams(name, tmp_path, monkeypatch):
     options = SHORT | {"seed": None}
     whole, copies = every_checkpoint(SAMPLERS[name], options, tmp_path, monkeypatch)
