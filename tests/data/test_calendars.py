@@ -217,6 +217,7 @@ def test_numbers_that_only_resemble_a_calendar_stay_numbers(read):
     running = read(table("year,week,n", "2020,52", "2020,53", "2021,54"), time="week", count="n")
     seasons = read(table("year,week,n", "2020,1", "2020,2", "2021,1", "2021,2"), time="week", node="year")
     assert series(running) == [1, 2, 3] and seasons.counts.tolist() == [[1, 3], [2, 4]]
+    assert read(table("quarter,n", 2020.25, 2020.5, 2020.75, 2021, 2021.25)).bin_width == 0.25
     for times in (202001, 202002, 202003), (2020.5, 2021.5, 2022.5), (2020.5, 2020.75, 2021), (20008, 20015, 20022):
         counts = read(table("time,n", *times), unit="seconds")
         assert series(counts) == [1, 2, 3] and counts.origin is None

@@ -1,13 +1,12 @@
 """Delimited text. Regular files go through pyarrow's reader; any other falls back to one row at a time."""
 
 import csv
-import io
 import re
 import warnings
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import BinaryIO
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -26,7 +25,7 @@ class DelimitedTable(LaidOutTable):
     def __init__(self, file: TextFile, hints: Hints, delimiter: str | None) -> None:
         self.name = str(file.path)
         self.file = file
-        self.has_warned = False
+        self.is_checked = False  # for stray quotes
         head = self._head()
         delimiter = checked_delimiter(delimiter)
         if head and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0])):  # a spreadsheet's own hint
@@ -63,11 +62,11 @@ class DelimitedTable(LaidOutTable):
 
     def _warn_of_swallowed_rows(self, first: int, cells: list[str]) -> None:
         """A stray quote, such as an inch mark, makes one cell of every line up to the next."""
-        if self.has_warned or first <= self.header_line:
+        if self.is_checked or first <= self.header_line:
             return
         lines = [line.split(self.delimiter) for line in self.delimiter.join(cells).splitlines()]
         if sum(len(line) >= self.layout.width and self.layout.reads_as_data(line) for line in lines) > 1:
-            self.has_warned = True
+            self.is_checked = True
             warnings.warn(
                 f"{self.name}: a quoted cell spans lines {first} to {first + len(lines) - 1}, which look like rows but "
                 "were read as one. If the quotes are stray, such as inch marks, remove them",
@@ -118,7 +117,7 @@ class DelimitedTable(LaidOutTable):
             ),
         }
         num_rows = 0
-        with _LineCounter(self.file.binary()) as binary:
+        with self.file.binary() as binary:
             if streaming:
                 batches = pyarrow.csv.open_csv(binary, **options)
             else:
@@ -129,35 +128,24 @@ class DelimitedTable(LaidOutTable):
                         raise pa.ArrowInvalid
                     num_rows += len(batch)
                     yield [batch[names[column]] for column in columns]
-        if binary.has_quotes and binary.num_lines > self.header_line + num_rows:
+        self._check_for_long_cells(num_rows)
+
+    def _check_for_long_cells(self, num_rows: int) -> None:
+        """pyarrow does not tell of line ends in the columns that it skips, but they leave more lines than rows."""
+        if self.is_checked:
+            return
+        num_lines = 0
+        has_quotes = False
+        last = b""
+        with self.file.binary() as binary:
+            while block := binary.read(1 << 20):
+                has_quotes |= b'"' in block
+                num_lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))) or block.count(b"\r")
+                last = block[-1:]
+        if has_quotes and num_lines + (last not in b"\r\n") > self.header_line + num_rows:
             for _ in self.lines():  # which looks into each cell that spans lines
                 pass
-
-
-class _LineCounter(io.RawIOBase):
-    """Counts the lines that pass, since pyarrow does not tell of line ends in the columns that it skips."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self.file = file
-        self.has_quotes = False
-        self.num_lines = 0
-        self.is_within_line = False
-
-    def readable(self) -> bool:
-        return True
-
-    def read(self, size: int = -1) -> bytes:
-        block = self.file.read(size)
-        if block:
-            self.has_quotes |= b'"' in block
-            self.num_lines += (block.count(b"\n") or block.count(b"\r")) - self.is_within_line
-            self.is_within_line = not block.endswith(b"\n")
-            self.num_lines += self.is_within_line
-        return block
-
-    def close(self) -> None:
-        self.file.close()
-        super().close()
+        self.is_checked = True
 
 
 def _require_no_title_of_words(layout: TableLayout) -> None:

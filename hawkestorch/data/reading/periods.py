@@ -178,7 +178,8 @@ def _packed_periods(texts: list[str], named: str | None) -> dict[str, Period]:
         return {}
     has_lost_zeros = any(re.search(r"[.,]0\d", text) for text in numbers)  # beside 2020.01, 2020.1 is the tenth
     padded = {text: re.sub(r"([.,]\d)$", r"\g<1>0", text) if has_lost_zeros else text for text in numbers}
-    for form, least in ((_PACKED, 0.5), (_PACKED_SHORT, 0.9)) if named else ((_PACKED, 0.9),):
+    least = 0.5 if named and all(len(text) == 6 and text.isdigit() for text in numbers) else 0.9
+    for form in (_PACKED, _PACKED_SHORT) if named else (_PACKED,):
         periods = {text: period for text in numbers if (period := _packed(padded[text], form))}
         if len(periods) > least * len(numbers):
             return periods

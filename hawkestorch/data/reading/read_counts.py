@@ -48,7 +48,7 @@ class _Entries(NamedTuple):
 
 
 def read_counts(
-    path_or_frame: TableSource,
+    path_or_frame: TableSource | pd.Series,
     *,
     time: str | Sequence[str] | None = None,
     node: str | Sequence[str] | None = None,
@@ -195,7 +195,7 @@ def read_coarse(
 
 
 def _entries(
-    source: TableSource,
+    source: TableSource | pd.Series,
     options: Options,
     node: list[str],
     count: str | None,

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from numbers import Integral
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from ...support.arguments import as_array, listed
 from ..clock import Clock, unit_name
@@ -17,6 +16,7 @@ from .table import SAMPLE_ROWS
 from .time_lists import require_no_columns
 from .typed_tables import FrameTable
 
+_Array: TypeAlias = "np.ndarray | pd.Series | pd.DataFrame | Sequence[_Array]"
 _MOST_FIELDS = 4  # of an event that is written as a tuple
 
 
@@ -33,7 +33,7 @@ def _is_array(value: object) -> bool:
 
 
 class ArraysTable(FrameTable):
-    def __init__(self, source: Any, options: Options) -> None:
+    def __init__(self, source: _Array, options: Options) -> None:
         require_no_columns(options, "a list of arrays")
         source = _as_vector(source)
         is_one = isinstance(source, np.ndarray) and source.ndim == 1 and source.dtype != object
@@ -63,14 +63,16 @@ class ArraysTable(FrameTable):
         return f"entry {row - first} of node {nodes[row]} in sequence {sequences[row]}"
 
 
-def _as_vector(array: Any) -> Any:
+def _as_vector(array: _Array) -> _Array:
     """MATLAB has no vectors, so a list of times or of cells comes as a matrix of one column or one row."""
-    array = array.to_numpy() if isinstance(array, pd.DataFrame) and array.shape[1] == 1 else array
-    is_thin = getattr(array, "ndim", 0) == 2 and min(array.shape) <= 1
-    return array.reshape(-1) if is_thin else array
+    if hasattr(array, "detach") or (isinstance(array, pd.DataFrame) and array.shape[1] == 1):
+        array = as_array("the times", array)
+    if isinstance(array, np.ndarray) and array.ndim == 2 and min(array.shape) <= 1:
+        return array.reshape(-1)
+    return array
 
 
-def _refuse_rows_of_events(arrays: Sequence[Any]) -> None:
+def _refuse_rows_of_events(arrays: Sequence[_Array]) -> None:
     """Tuples such as (time, node) have one length, and do not look like lists of times."""
     lengths = {len(each) if _is_array(each) else 0 for each in arrays}
     if len(arrays) < 2 or len(lengths) > 1 or not 2 <= min(lengths) <= _MOST_FIELDS or any(map(unit_of, arrays)):
@@ -102,9 +104,11 @@ def unit_of(array: object) -> str | None:
     return None if unit is None else str(unit).removeprefix("1.0 ").split(" (")[0]
 
 
-def _common_unit(trains: Iterable[ArrayLike], options: Options) -> str | None:
+def _common_unit(trains: Iterable[_Array], options: Options) -> str | None:
     """The unit that arrays with units of their own are converted to."""
-    units = list(dict.fromkeys(unit_of(train) for train in trains if np.size(train) or unit_of(train)))
+    units = list(
+        dict.fromkeys(unit_of(train) for train in trains if unit_of(train) or not _is_array(train) or len(train))
+    )
     if not any(units):
         return None
     if None in units or options.input_unit is not None:

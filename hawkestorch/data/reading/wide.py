@@ -18,13 +18,16 @@ def date_columns(table: Table, time_format: str | None) -> list[int]:
     """The columns that are named by dates, or else by weeks or months, if there are several."""
     dates = [index for index, name in enumerate(table.columns) if kind_of(name, time_format) is Kind.DATE]
     periods = [index for index, name in enumerate(table.columns) if written_period(name) or is_packed_period(name)]
-    if (
-        periods
-        and not dates
-        and not any(column_names.is_time(name) or column_names.is_period(name) for name in table.columns)
-    ):
-        dates = [] if any(column_kind(cells) is Kind.DATE for cells in table.sample) else periods
+    if periods and not dates and not _has_a_time_column(table):
+        dates = periods
     return dates if len(dates) > 1 else []
+
+
+def _has_a_time_column(table: Table) -> bool:
+    """Then names such as 202001 are those of nodes."""
+    checks = column_names.is_time, column_names.may_be_time, column_names.is_period
+    is_named = any(check(name) for name in table.columns for check in checks)
+    return is_named or any(column_kind(cells) is Kind.DATE for cells in table.sample)
 
 
 def _as_strings(cells: pa.Array) -> pa.Array:
