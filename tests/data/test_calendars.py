@@ -170,7 +170,11 @@ def test_a_series_of_52_weeks_a_year(read):
         (table("year,week,n", "2020,1", "2020,2", "2021,1"), {"time": "week", "count": "n"}, r"\['year', 'week'\]"),
         (table("Yr,Month,n", "2020,12", "2021,1"), {"time": "month"}, r"\['Yr', 'Month'\]"),
         (table("year,month,n", "2020,Dec", "2021,Jan"), {"time": "month"}, r"\['year', 'month'\]"),
-        (table("season,week,n", *["2019/20,1", "2019/20,2", "2020/21,1", "2020/21,2"]), {"time": "week"}, "'season'"),
+        (
+            table("season,week,n", *["2019/20,1", "2019/20,2", "2020/21,1", "2020/21,2"]),
+            {"time": "week"},
+            "each 'season'",
+        ),
         (table("year,month,day,n", "2020,1,31", "2020,2,1"), {"time": "day"}, r"\['year', 'month', 'day'\]"),
         (table("week,day,n", "1,1", "1,2"), {"count": "n"}, "it could be 'week', 'day'"),
         (table("month,week,n", "2020-01,1", "2020-01,2"), {"count": "n"}, "it could be 'month', 'week'"),
