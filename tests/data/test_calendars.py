@@ -170,7 +170,11 @@ def test_a_series_of_52_weeks_a_year(read):
         (table("year,week,n", "2020,1", "2020,2", "2021,1"), {"time": "week", "count": "n"}, r"\['year', 'week'\]"),
         (table("Yr,Month,n", "2020,12", "2021,1"), {"time": "month"}, r"\['Yr', 'Month'\]"),
         (table("year,month,n", "2020,Dec", "2021,Jan"), {"time": "month"}, r"\['year', 'month'\]"),
-        (table("season,week,n", *["2019/20,1", "2019/20,2", "2020/21,1", "2020/21,2"]), {"time": "week"}, "'season'"),
+        (
+            table("season,week,n", *["2019/20,1", "2019/20,2", "2020/21,1", "2020/21,2"]),
+            {"time": "week"},
+            "each 'season'",
+        ),
         (table("year,month,day,n", "2020,1,31", "2020,2,1"), {"time": "day"}, r"\['year', 'month', 'day'\]"),
         (table("week,day,n", "1,1", "1,2"), {"count": "n"}, "it could be 'week', 'day'"),
         (table("month,week,n", "2020-01,1", "2020-01,2"), {"count": "n"}, "it could be 'month', 'week'"),
@@ -217,6 +221,7 @@ def test_numbers_that_only_resemble_a_calendar_stay_numbers(read):
     running = read(table("year,week,n", "2020,52", "2020,53", "2021,54"), time="week", count="n")
     seasons = read(table("year,week,n", "2020,1", "2020,2", "2021,1", "2021,2"), time="week", node="year")
     assert series(running) == [1, 2, 3] and seasons.counts.tolist() == [[1, 3], [2, 4]]
+    assert read(table("quarter,n", 2020.25, 2020.5, 2020.75, 2021, 2021.25)).bin_width == 0.25
     for times in (202001, 202002, 202003), (2020.5, 2021.5, 2022.5), (2020.5, 2020.75, 2021), (20008, 20015, 20022):
         counts = read(table("time,n", *times), unit="seconds")
         assert series(counts) == [1, 2, 3] and counts.origin is None
