@@ -23,8 +23,8 @@ _INVOLVED = 1e-4  # the squared weight in such a direction that leaves a paramet
 class StandardErrors(Displayed, dict[str, np.ndarray]):
     """Keyed and shaped like `estimates()`, with NaN wherever a number would mean nothing.
 
-    `status[name]` says why, entry by entry: "ok", "boundary" (the estimate is zero, where the usual theory fails),
-    "unidentified" (the data cannot tell it from others, or the fit is not at a maximum) or "fixed".
+    `status[name]` says why, entry by entry: "ok", "boundary" (the estimate is zero or at a limit, where the usual
+    theory fails), "unidentified" (the data cannot tell it from others, or the fit is not at a maximum) or "fixed".
     """
 
     status: dict[str, np.ndarray]
@@ -156,8 +156,10 @@ def _factor(errors: StandardErrors, information: Information, summed: np.ndarray
 
 def _invert(matrix: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A pseudo-inverse, the flat directions as columns, and the scale that gives the matrix a unit diagonal."""
-    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / (2 * np.outer(scale, scale)))
+    scale = np.sqrt(np.where(np.isfinite(diagonal) & (diagonal > 0), diagonal, 1))
+    scaled = (matrix + matrix.T) / 2 / scale / scale[:, None]
+    is_known = np.isfinite(scaled).all(1)  # a parameter whose curvature overflowed counts as flat
+    values, vectors = np.linalg.eigh(np.where(is_known & is_known[:, None], scaled, 0))
     firm = values > _FLAT
     vectors = vectors / scale[:, None]
     return (vectors[:, firm] / values[firm]) @ vectors[:, firm].T, vectors[:, ~firm], scale

@@ -11,6 +11,7 @@ import numpy as np
 from .count_record import CountRecord
 from .counts import Counts
 from .events import Events
+from .extents import Delays, MarkRange
 from .sequences import EventRecord
 from .timeline import Timeline, just_after
 
@@ -31,6 +32,8 @@ class DataScales:
     duration: float
     short_gap: float  # the 20th percentile of the gaps between events
     fingerprint: tuple[float, ...]  # differs between data sets
+    delays: Delays
+    marks: MarkRange
     cascade_gap: float | None = None  # the 95th percentile, if the sequences grow from seeds
 
     @staticmethod
@@ -46,7 +49,10 @@ class DataScales:
         others = sum(np.abs(values[:1000]).sum() for name, values in data.columns.items() if name not in ignored)
         marks = counts.sum(), data.start, duration, gaps.sum(), counts @ np.arange(len(counts)), others
         cascade_gap = float(np.quantile(gaps, 0.95)) if len(gaps) and _has_seeds(timeline) else None
-        return DataScales(counts, windows, duration, short_gap, tuple(map(float, marks)), cascade_gap)
+        delays = Delays.of(timeline)
+        mark_range = MarkRange.of(data.columns.get("marks"))
+        fingerprint = tuple(map(float, marks))
+        return DataScales(counts, windows, duration, short_gap, fingerprint, delays, mark_range, cascade_gap)
 
     @property
     def num_events(self) -> float:

@@ -19,6 +19,7 @@ from torch import nn
 
 from ..data.clock import Clock
 from ..parts import backgrounds, baselines, excitations, kernels, responses
+from ..parts.magnitudes import Magnitudes
 from ..parts.quantity import Quantity
 from ..support.atomic_write import atomic_write
 from .discrete import DiscreteHawkes
@@ -31,6 +32,7 @@ from .spatial import SpatioTemporalHawkes
 
 FORMAT = "hawkestorch model"
 VERSION = 1
+_MAGNITUDES = "fitted/magnitudes"  # over which an ETAS model's spectral radius is averaged
 
 _BUILT_IN: dict[str, type[nn.Module]] = {
     kind.__name__: kind
@@ -58,6 +60,11 @@ def encoded(model: Model) -> tuple[dict[str, object], Arrays]:
     header = {"model": _encode(model, "model", arrays), "fixed": model._fixed(), "labels": model.process.given_labels}
     if unset := model._unset():
         header["placeholders"] = unset
+    if model.process.shortfalls:
+        header["shortfalls"] = model.process.shortfalls
+    marks = model.process.marks
+    if isinstance(marks, Magnitudes) and marks.sample is not None:
+        arrays[_MAGNITUDES] = marks.sample
     return header | {"dtype": str(model.process.dtype).removeprefix("torch."), **model.process.clock.to_json()}, arrays
 
 
@@ -161,6 +168,9 @@ def rebuilt(header: dict[str, Any], arrays: Arrays, parts: dict[str, nn.Module])
         raise ValueError(f"it holds the parameters {saved}, but the model needs {expected}")
     model._assign(arrays)
     model._placeholders = model._sums(header.get("placeholders", ()))
+    model.process.shortfalls = tuple(header.get("shortfalls", ()))
+    if isinstance(model.process.marks, Magnitudes):
+        model.process.marks.sample = arrays.get(_MAGNITUDES)
     with torch.no_grad():
         for name, buffer in _other_buffers(model).items():
             buffer.copy_(torch.tensor(arrays[name]))

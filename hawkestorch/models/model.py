@@ -182,6 +182,7 @@ class Model(nn.Module, Described):
     def _assign(self, arrays: dict[str, np.ndarray]) -> None:
         """The inverse of `estimates`. The values count as given."""
         self._placeholders = {}
+        self.process.shortfalls = ()
         for name, value in named_values(self).items():
             if isinstance(value, Quantity):
                 value.assign(value.checked(name, arrays[name]))

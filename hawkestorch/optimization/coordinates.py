@@ -14,8 +14,10 @@ from torch import Tensor, nn
 
 from ..data.shard import DataScales
 from ..models.model import Model
+from ..parts.limits import Limits
 from ..parts.part import Sizes
 from ..parts.quantity import Kind, Quantity, is_learned, named_values, natural
+from .limits import Box
 
 _LOGGED = ("positive", "probability")  # moved by their logarithm, or that of their odds
 
@@ -65,6 +67,20 @@ class Coordinates:
             if block.value in links:
                 for flags in self.is_amount, self.is_link:
                     flags[block.span].view(*kept.shape, -1)[torch.from_numpy(~kept)] = False
+
+    def box(self, limits: dict[Quantity, Limits]) -> Box:
+        entries = [self.typical.new_zeros(0, dtype=torch.int64)]
+        ends = [self.typical.new_zeros(2, 0)]
+        for _, value, parameter, kind, _, scale, span in self.blocks:
+            if isinstance(value, Quantity) and value in limits:
+                low, high = (np.broadcast_to(end, parameter.shape) for end in limits[value][:2])
+                own = self.typical.new_tensor(np.stack([low, high]))
+                if kind in _LOGGED:
+                    own = own.clamp(min=0).log() if kind == "positive" else own.clamp(0, 1).logit()
+                ends.append((scale * own).view(2, -1))
+                entries.append(torch.arange(span.start, span.stop, device=own.device))
+        lows, highs = torch.cat(ends, 1)
+        return Box(torch.cat(entries), lows, highs)
 
     def roles(self) -> tuple[np.ndarray, np.ndarray]:
         """For each entry: whether no mask holds it, and the target that it alone affects, or −1 if all share it."""

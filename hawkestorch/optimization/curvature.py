@@ -50,11 +50,16 @@ class Curvature:
 
 
 def solver_for(
-    coordinates: Coordinates, point: Tensor, gradient: Tensor, metric: Tensor | None
+    coordinates: Coordinates, point: Tensor, gradient: Tensor, metric: Tensor | None, held: Tensor
 ) -> Callable[[Tensor], Tensor]:
-    """With an engine's own `metric`, if it has one. That lacks what a square root adds, which matters near zero."""
+    """With an engine's own `metric`, if it has one. That lacks what a square root adds, which matters near zero.
+
+    The `held` entries are at a limit, so the others cannot count on their moving.
+    """
     if metric is None:
         return Curvature(coordinates, point, gradient)
+    metric = metric.index_fill(0, held, 0).index_fill_(1, held, 0)
+    metric[held, held] = 1
     added = torch.where(coordinates.is_amount, 2 * slopes(point, gradient).abs().clamp(max=1), 0)
     return torch.linalg.inv(metric + torch.diag(added + 1e-8 * metric.diagonal() + 1e-7)).mv
 

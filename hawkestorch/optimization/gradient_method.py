@@ -1,4 +1,4 @@
-"""An attempt by L-BFGS or Adam, with what their square-root coordinates need at the boundary of zero."""
+"""An attempt by L-BFGS or Adam, with the parameters' limits and what square roots need at the boundary of zero."""
 
 import math
 from collections.abc import Callable
@@ -27,6 +27,7 @@ class GradientMethod(Method):
     ) -> None:
         self.objective = objective
         self.coordinates = objective.coordinates
+        self.box = self.coordinates.box(objective.model.process.parameter_limits(objective.summary))
         self.evaluate = evaluate
         self.optimizer = optimizer
         self.tolerance = optimizer.tolerance
@@ -67,8 +68,11 @@ class GradientMethod(Method):
 
     def step(self, budget: Budget) -> None:
         def one_pass(point: Tensor) -> Iterate:
+            """At the nearest point within the limits, with no gradient in the entries that those hold back."""
             budget.spend()
-            return self.evaluate(point)
+            found = self.evaluate(self.box.nearest(point))
+            found.gradient[self.box.blocked(found.point, -found.gradient)] = 0
+            return found
 
         if self.here is None:
             first = one_pass(lifted_from_zero(self.coordinates, self.start))
@@ -76,9 +80,14 @@ class GradientMethod(Method):
                 raise impossible_start(first.log_likelihood)
             self.here = first
             return
+        if self.box.nearest(self.here.point) is not self.here.point:  # as in a checkpoint from before there were limits
+            self.here = one_pass(self.here.point)
+            self.memory = {}
+            return
 
         tolerance = self.tolerance_at(self.here.loss)
-        context = StepContext(one_pass, self.coordinates, self.objective.noise(self.here.loss), self.objective.metric)
+        noise = self.objective.noise(self.here.loss)
+        context = StepContext(one_pass, self.coordinates, self.box, noise, self.objective.metric)
         here, is_settled, is_stuck = self.optimizer._step(context, self.here, self.memory)
         self.here = here
         if is_settled and self.lifted_at - here.loss > tolerance:

@@ -15,6 +15,7 @@ from ..data.shard import DataRecord, DataScales
 from ..models.model import Model
 from ..parts.quantity import Quantity
 from ..support.memory import require_memory
+from .limits import limits_reached
 from .objective import Objective
 
 _STEP = 1e-4
@@ -65,6 +66,9 @@ class Information:
         # The rule that a fit uses to set an amount to zero; see `curvature.py`.
         vanishes = (self.point == 0) | (self.point * sizes < -self.gradient / sizes)
         self.is_on_boundary = self.coordinates.is_amount.cpu().numpy() & vanishes
+        reached = {each.name: each.is_reached for each in limits_reached(self.model, summary)}
+        for block in self.coordinates.blocks:
+            self.is_on_boundary[block.span] |= np.ravel(reached.get(block.name, False))
         self.active = self.is_free & ~self.is_on_boundary
 
     @property

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from ..data.extents import Delays
 from ..ops.inhibition import DecayPass, Pass
+from ..parts.excitations import STRONGEST
+from ..parts.kernels.exponential import Exponential
 from .method import OutOfPasses
 
 _WALL = 1e-4  # of a target's mean rate. Below it, the search goes on with a parabola in place of the logarithm.
-_STRONGEST = 20.0  # excitation. Two decays that merge gain a little for ever as theirs grow apart.
 _STARTS_IN_A_DECADE = 1.5
 
 
@@ -34,6 +36,7 @@ class InhibitionFit:
         self.events = np.maximum(timeline.totals(num_nodes), 1)
         self.duration = float(np.diff(timeline.windows).sum())
         self.rates = self.events[targets] / self.duration
+        self.slowest, self.fastest = Exponential.rate_limits(Delays.of(timeline))
 
     def _scales(self, start: np.ndarray) -> np.ndarray:
         """About one over the standard error of each baseline and link, and then of each log decay."""
@@ -49,12 +52,13 @@ class InhibitionFit:
         scales = self._scales(start)
         first = scales * np.append(start[:, :split], np.log(start[0, split:]))
         is_free = np.append(self.is_free[:, :split], self.is_free[0, split:])
-        widths = np.append(np.full(size, _STRONGEST), np.full(self.num_decays, 25.0)) * scales
-        centres = np.append(np.zeros(size), first[size:])
-        lows = np.minimum(centres - widths, first)
-        highs = np.maximum(centres + widths, first)
+        lows = scales * np.append(np.full(size, -STRONGEST), np.full(self.num_decays, math.log(self.slowest)))
+        highs = scales * np.append(np.full(size, STRONGEST), np.full(self.num_decays, math.log(self.fastest)))
         lows[:size:split] = 0  # the baselines
         highs[:size:split] = np.inf
+        lows[~is_free] = -np.inf
+        highs[~is_free] = np.inf
+        first = first.clip(lows, highs)
         passes = 0
         least = math.inf
         best = first

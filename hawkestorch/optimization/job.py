@@ -17,6 +17,7 @@ from ..models.model import Model, require_model
 from ..parts.kernels import Spline
 from ..parts.kernels.exponential import Exponential
 from ..support.arguments import as_count
+from ..support.display import plural
 from ..support.memory import LOW_RANK_HINT, Limit, require_memory
 from ..support.threads import torch_on_one_thread
 from .decay_search import planned_search
@@ -24,6 +25,7 @@ from .driver import Driver
 from .gradient_method import GradientMethod
 from .inhibition import InhibitionMethod
 from .knot_selection import MOST_COLUMNS
+from .limits import limits_reached
 from .method import Method
 from .newton.decays import MOST_DECAYS
 from .newton.held_method import HeldNewton
@@ -85,6 +87,16 @@ class Job:
         process.fitted_rows = RowSample.of(shard)
         process.fitted_to = summary.fingerprint
         process.fitted_under = self.penalty if is_built_in(self.penalty) else None
+        process.shortfalls = ()
+
+    def record_end(self, converged: bool, passes: int) -> None:
+        """Tell the model how its fit fell short, for the warnings and the checks."""
+        stopped = (
+            f"The fit stopped after {plural(passes, 'pass')} without converging, so the estimates may be off. Raise "
+            "max_passes, or use fewer decays or a penalty."
+        )
+        at_limits = [each.text() for each in limits_reached(self.model, self.summary)]
+        self.model.process.shortfalls = tuple(at_limits if converged else [stopped, *at_limits])
 
     @torch.no_grad()
     def _start_from_data(self, keeps_learned: bool) -> None:

@@ -13,14 +13,17 @@ from torch import Tensor
 from ..support.arguments import as_count, as_number
 from .coordinates import Coordinates
 from .curvature import Curvature, solver_for
+from .limits import Box
 from .objective import Iterate
 
 _HISTORY_BYTES = 1 << 30
+_FEW_PARAMETERS = 50  # for which the history is soon learned again, once a limit has made it wrong
 
 
 class StepContext(NamedTuple):
     evaluate: Callable[[Tensor], Iterate]
     coordinates: Coordinates
+    box: Box
     noise: float  # rounding error in the loss
     metric: Callable[[], Tensor | None] = lambda: None  # as `Objective.metric`
 
@@ -50,8 +53,11 @@ class LBFGS:
     def _step(self, context: StepContext, here: Iterate, memory: dict[str, Any]) -> Step:
         tolerance = max(self.tolerance, context.noise)
         metric = _metric_near(context, here, memory)
-        solver = solver_for(context.coordinates, here.point, here.gradient, metric)
+        held = context.box.blocked(here.point, -here.gradient)
+        solver = solver_for(context.coordinates, here.point, here.gradient, metric, held)
         direction = self._direction(solver, here.gradient, memory)
+        direction[held] = 0
+        direction[context.box.blocked(here.point, direction)] = 0
         slope = float(direction @ here.gradient)
         losses = memory.setdefault("losses", [])
         flat = len(losses) == 5 and losses[0] - here.loss < tolerance
@@ -67,7 +73,11 @@ class LBFGS:
             settled = abs(slope) < tolerance * (1 if had_history else 10)
             return Step(here, settled, stuck=not (settled or had_history))
         memory["losses"] = [*losses[-4:], here.loss]
-        self._remember(there.point - here.point, there.gradient - here.gradient, memory)
+        now_held = context.box.blocked(there.point, -there.gradient)
+        if torch.equal(held, now_held):
+            self._remember(there.point - here.point, there.gradient - here.gradient, memory)
+        elif len(there.point) <= _FEW_PARAMETERS:
+            memory.pop("order", None)
         return Step(there, settled=False)
 
     def _remember(self, move: Tensor, change: Tensor, memory: dict[str, Any]) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ..data.shard import DataScales
 from ..support.arguments import as_count, as_floats, require
+from .limits import Limits
 from .part import Part, Sizes
 from .quantity import Quantity
 from .smoothed import Smoothed
@@ -182,6 +183,13 @@ class Mixture(Background):
         events = summary.exposure.sum() / 2
         sizes: Sizes = {self.weight: events, self.centre_variance: events / len(self.centres)}
         return sizes | ({self.road_variance: events} if self.roads else {})
+
+    def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
+        """From a tenth of a pixel to ten times the region, in standard deviations."""
+        widest = 100 * float(np.square(self._pixel * self.grid_shape).sum())
+        advice = "The background shows no such spread; leave that centre or the roads out, or raise the resolution."
+        limits = Limits(float(self._pixel.min()) ** 2 / 100, widest, advice, needs_links=False)
+        return {self.centre_variance: limits} | ({self.road_variance: limits} if self.roads else {})
 
     def file_arguments(self) -> dict[str, object]:
         return {

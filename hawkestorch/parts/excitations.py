@@ -13,6 +13,7 @@ from ..data.shard import DataScales
 from ..ops.scan import Sparsity
 from ..support.arguments import as_array, as_count, as_floats, require
 from ..support.memory import LOW_RANK_HINT, require_memory
+from .limits import Limits
 from .part import Part, Sizes
 from .quantity import Kind, Quantity
 from .starts import agreed, even_links
@@ -20,6 +21,7 @@ from .starts import agreed, even_links
 __all__ = ["Dense", "Excitation", "LowRank", "Masked"]
 
 _BYTES_PER_ENTRY = 64  # the copies that one pass makes
+STRONGEST = 20.0  # signed link. Two decays that merge gain a little for ever as their links grow apart.
 _SPARSE_FROM = 24  # nodes for each link of the busiest target
 
 Factors = tuple[Tensor, Tensor | None]
@@ -122,6 +124,10 @@ class Dense(Excitation):
 
     def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.value: summary.exposure[None, :, None]}
+
+    def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
+        advice = "Links of opposite signs cancel there, or a pause is total; try fewer decays or knots."
+        return {self.value: Limits(-STRONGEST, STRONGEST, advice)} if self.kind == "real" else {}
 
 
 class Masked(Dense):

@@ -8,11 +8,13 @@ from ..data.sequences import EventRecord
 from ..data.shard import DataScales
 from .excitations import Excitation
 from .kernels.exponential import Exponential
+from .limits import Limits
 from .part import Sizes
 from .quantity import Quantity, natural
 from .starts import even_links, offspring_by_pair, starting_decays
 
 _PAIR = "target", "source"
+_NARROWEST = 100.0  # a gamma law's shape, at which jumps vary by a tenth
 
 
 class JumpDecays(Exponential):
@@ -137,6 +139,12 @@ class GammaJumps(Jumps):
     def step_sizes(self, summary: DataScales) -> Sizes:
         seen = 4 * summary.exposure[None, :] * natural(self.shape).astype(float).clip(1, 1e6)
         return super().step_sizes(summary) | {self.shape: seen, self.rate: seen}
+
+    def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
+        """The likelihood of a single jump grows without end with the shape."""
+        highs = np.where(summary.counts > 1, np.inf, _NARROWEST)[None, :]
+        advice = "A source with one event cannot show how its jumps vary; use constant_jumps=True."
+        return {self.shape: Limits(-np.inf, highs, advice)}
 
 
 def checked_jumps(events: EventRecord) -> np.ndarray:

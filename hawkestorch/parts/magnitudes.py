@@ -141,11 +141,13 @@ class Magnitudes(ExponentialInMark):
             )
 
     def start_from(self, summary: DataScales) -> None:
-        self.coefficient.start(1.0)
+        self.coefficient.start(min(1.0, self.parameter_limits(summary)[self.coefficient].high / 2))
 
 
 class Omori(PowerLaw):
     """A power law that always has a span to be scaled over, so that any exponent works before a fit."""
+
+    _steepest = 5.0  # since the productivity grows as the offset to this power
 
     def _scale(self) -> Tensor:
         if self.span() > 0 or self._integral_for_ever().isfinite():

@@ -12,6 +12,7 @@ from ..data.sequences import EventRecord
 from ..data.shard import DataScales
 from ..support.arguments import as_floats, require
 from .excitations import Excitation
+from .limits import Limits, coefficient_limits
 from .part import Part, Sizes
 from .quantity import Quantity, named_values, natural
 from .starts import even_links
@@ -114,6 +115,9 @@ class ExponentialInMark(MarkEffect):
     def step_sizes(self, summary: DataScales) -> Sizes:
         spread = 1 if self.sample is None else self.sample.var() or 1
         return {self.coefficient: 0.25 * summary.exposure.sum() * spread}
+
+    def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
+        return {self.coefficient: coefficient_limits(summary.marks, float(natural(self.reference)))}
 
 
 def as_mark_effect(

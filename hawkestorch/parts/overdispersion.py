@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..data.shard import DataScales
+from .limits import Limits
 from .part import Part, Sizes
 from .quantity import Quantity, natural
 
@@ -26,6 +27,11 @@ class Overdispersion(Part):
     def step_sizes(self, summary: DataScales) -> Sizes:
         excess = _START * summary.counts / summary.duration
         return {self.value: np.maximum(3 * summary.duration * (excess / (1 + excess)) ** 2, 1)}
+
+    def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
+        """A node with all its events in one bin has an overdispersion of a few times the number of bins."""
+        advice = "Such a node has too few events to show it; leave the node out, or hold the value with fixed=."
+        return {self.value: Limits(-np.inf, 100 * summary.duration, advice, needs_links=False)}
 
     def inflation(self, rates: np.ndarray) -> np.ndarray:
         """`[..., M]`: the variance over a Poisson count's."""

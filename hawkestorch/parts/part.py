@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ..data.clock import Clock
 from ..data.shard import DataScales
 from ..ops.device import constant_on
+from .limits import Limits
 from .quantity import Quantity
 
 POINTS = 1 << 17
@@ -40,6 +41,10 @@ class Part(nn.Module):
 
     def step_sizes(self, summary: DataScales) -> Sizes:
         """How many events rest on a unit of each `Quantity`. The optimiser scales its steps by this."""
+        return {}
+
+    def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
+        """Where a fit must keep each `Quantity` that could otherwise run away."""
         return {}
 
     def file_arguments(self) -> dict[str, object]:

@@ -17,6 +17,7 @@ from .cascade import Branching
 from .excitations import Excitation, Factors, link_values
 from .kernels.base import Kernel
 from .kernels.spline import Spline
+from .limits import Limits
 from .marks import ExponentialInMark, Flags, MarkEffect
 from .overdispersion import Overdispersion
 from .part import Part, Sizes
@@ -35,6 +36,7 @@ class Process(nn.Module, Description):
         is_described: the labels and clock came with the parameters, from a file, and so outlast a new fit.
         fitted_to, fitted_rows: the fingerprint and a few rows of the training data.
         fitted_under: that fit's penalty, if it was a built-in one. Checks refit with it.
+        shortfalls: a sentence for each way in which that fit fell short, by stopping early or at a limit.
     """
 
     def __init__(
@@ -64,6 +66,7 @@ class Process(nn.Module, Description):
         self.fitted_to: tuple[float, ...] | None = None
         self.fitted_rows: RowSample | None = None
         self.fitted_under: Callable[..., Tensor] | None = None
+        self.shortfalls: tuple[str, ...] = ()
         baseline.attach_to(num_nodes)
         kernel.attach_to(num_nodes)
         self.describe(None, Clock())
@@ -194,3 +197,9 @@ class Process(nn.Module, Description):
         for part in self.kernel, self.marks, self.flags, self.spread, self.overdispersion:
             sizes |= {} if part is None else part.step_sizes(summary)
         return sizes
+
+    def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
+        limits: dict[Quantity, Limits] = {}
+        for part in self.kernel, self.excitation, self.marks, self.spread, self.overdispersion:
+            limits |= {} if part is None else part.parameter_limits(summary)
+        return limits

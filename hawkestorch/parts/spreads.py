@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ..data.shard import DataScales
 from ..support.arguments import as_number
 from .backgrounds import Background, bounding_box
+from .limits import Limits, coefficient_limits
 from .part import Part, Sizes
 from .quantity import Quantity, natural
 from .region import Region, region_around
@@ -16,6 +17,11 @@ from .smoothed import Smoothed
 from .starts import offspring_by_pair
 
 __all__ = ["PowerLaw"]
+
+_WIDEST = 100  # a squared distance, over the region's
+_NARROWEST = 1e-12  # the same
+_EXPONENTS = 1.05, 10.0  # from nearly all offspring outside any region, to nearly a normal
+_NO_SCALE = "The locations repeat, or do not cluster; hold it with fixed=, or use a model of times alone."
 
 
 class Normal(Part):
@@ -51,6 +57,14 @@ class Normal(Part):
 
     def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.variance: offspring_by_pair(summary), **self.background.step_sizes(summary)}
+
+    def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
+        diagonal = float(np.square(self.box[1::2] - self.box[::2]).sum())
+        narrowest = float(self.variance.get_buffer("floor")) or _NARROWEST * diagonal
+        return {
+            self.variance: Limits(narrowest, _WIDEST * diagonal, _NO_SCALE),
+            **self.background.parameter_limits(summary),
+        }
 
 
 class PowerLaw(Part):
@@ -128,6 +142,15 @@ class PowerLaw(Part):
     def step_sizes(self, summary: DataScales) -> Sizes:
         events = summary.exposure.sum()
         return {self.scale: events / 2, self.exponent: 8 * events, self.mark_coefficient: events / 8}
+
+    def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
+        area = self.polygon.area
+        advice = "The distances do not show a power law; hold it with fixed=."
+        return {
+            self.scale: Limits(_NARROWEST * area, _WIDEST * area, _NO_SCALE),
+            self.exponent: Limits(*_EXPONENTS, advice),
+            self.mark_coefficient: coefficient_limits(summary.marks, summary.marks.least),
+        }
 
 
 def typical_variance(locations: np.ndarray, region: np.ndarray) -> float:

@@ -46,6 +46,8 @@ def fit(
 ) -> FitResult:
     """Maximise the likelihood, changing `model` in place. It stops by itself, and warns if it could not converge.
 
+    Decays, exponents and mark coefficients stay where the data can show them. It warns of one that ends at a limit.
+
     Args:
         validation: held-out events, scored as the fit goes. They do not steer it.
         penalty: from `ht.penalties`; none by default.
@@ -121,6 +123,7 @@ def _search_and_score(job: Job, events: TrainingData, progress: bool) -> FitResu
             finally:  # after Ctrl-C too
                 if driver.has_leader:
                     driver.write()
+                    job.record_end(driver.converged, driver.passes)
         result = FitResult(driver.log_likelihood, driver.converged, driver.passes)
     else:
         result = FitResult(job.log_likelihood(), converged=True, passes=1)
@@ -133,11 +136,8 @@ def _warn_about(model: Model, result: FitResult, events: TrainingData) -> None:
     def warn(message: str) -> None:
         warnings.warn(message, stacklevel=4)
 
-    if not result.converged:
-        warn(
-            f"The fit stopped after {result.passes:,} pass{'es' * (result.passes != 1)} without converging, so the "
-            "estimates may be off. Raise max_passes, or use fewer decays or a penalty."
-        )
+    for shortfall in model.process.shortfalls:
+        warn(shortfall)
     if (radius := model.spectral_radius()) >= 1:
         warn(
             f"The spectral radius is {radius:.3g}, not below 1: the fitted process is explosive, and long forecasts "

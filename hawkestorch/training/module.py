@@ -144,6 +144,9 @@ class HawkesModule(lightning.LightningModule):
         self._monitor.record()
         self.trainer.should_stop |= status.finished or bool(status.signal)
 
+    def on_train_end(self) -> None:
+        self.job.record_end(self.status.converged, self.status.passes)
+
     def _work(self) -> Status:
         """Some steps of the driver, after which the model is at its best point."""
         driver = self.driver
@@ -218,6 +221,7 @@ class HawkesModule(lightning.LightningModule):
         """Travels with the weights, which is how results get back from spawned processes."""
         results = {"status": list(self.status), "validation": self.validation_log_likelihood, "backend": self.backend}
         results["bin_width"] = self.model.process.bin_width
+        results["shortfalls"] = list(self.model.process.shortfalls)
         return {"labels": self.model.process.given_labels, **self.model.process.clock.to_json(), **results}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
@@ -225,6 +229,7 @@ class HawkesModule(lightning.LightningModule):
         self.validation_log_likelihood = state["validation"]
         self.backend = state["backend"]
         self.model.process.bin_width = state["bin_width"]
+        self.model.process.shortfalls = tuple(state.get("shortfalls", ()))
         self.model.process.describe(state["labels"], Clock.of(state["unit"], state["origin"]))
 
 

@@ -10,7 +10,7 @@ from helpers import MODELS, pair_model, quiet_fit
 import hawkestorch as ht
 from hawkestorch.cli import main
 
-CHECKS = ["cycles", "trend", "overfit", "time_scales", "dispersion", "windows"]
+CHECKS = ["estimates", "cycles", "trend", "overfit", "time_scales", "dispersion", "windows"]
 RATES = {
     "steady": lambda times: 30 + 0 * times,
     "daily": lambda times: 30 + 25 * np.sin(2 * np.pi * times),

@@ -10,6 +10,7 @@ from ...support.threads import blas_on_one_thread, torch_on_one_thread
 from ...training.fitting import trial_fit
 from . import checks
 from .checks import Finding
+from .estimates import estimates
 from .fitted_model import FittedModel
 from .seasons import Seasons, Terms
 from .variants import Start, exponential_model, is_plain
@@ -31,6 +32,7 @@ class Diagnosis(Displayed, pd.DataFrame):
 def diagnose(model: Model, data: Data) -> pd.DataFrame:
     """Tests of whether the model's answer on `data` can be believed. The model is left alone.
 
+    Its first row, "estimates", fails if the fit did not converge, ended at a limit, or is explosive without cause.
     The frame has a row for each of "cycles", "trend", "overfit", "time_scales", "dispersion" and "windows". `passed` is
     true where a check does not apply. The `message` of a failure says what was found, how far the answer moves if that
     is mended, and how to mend it. `triggered_share` is that mended answer, or NaN.
@@ -48,6 +50,7 @@ def diagnosis_of(fitted: FittedModel) -> Diagnosis:
         spread, factor = checks.dispersion(fitted)
         seasons = Seasons(fitted, checks.MOST_ROWS)
         findings = {
+            "estimates": estimates(fitted),
             "cycles": checks.cycles(seasons, factor),
             "trend": checks.trend(seasons, factor),
             "overfit": checks.overfit(fitted),

@@ -10,6 +10,7 @@ from .diagnose import diagnosis_of
 from .fitted_model import FittedModel
 
 _FAULTS = {
+    "estimates": "a fit that stopped short or ran away",
     "cycles": "a missed cycle",
     "trend": "a missed trend",
     "overfit": "too many parameters",
@@ -40,7 +41,7 @@ class Verdict(NamedTuple):
         if self.misleads:
             corrected = f"the corrected figure is {self.mended_share:.0%}"
             return f"Do not act on this: {failed}. The fit says that {claim}, but {corrected}."
-        if self.mended_share is None:
+        if self.mended_share is None or "estimates" in self.failures:
             return f"Take care: {failed}. The fit says that {claim}."
         return (
             f"{failed.capitalize()}, but that hardly moves the answer: {claim}, or {self.mended_share:.0%} once mended."

@@ -67,7 +67,7 @@ def _search(problem: ScanProblem, count: int, per_link: PerLink | None) -> tuple
     """The losses and ends of the last stage's fits, the best first, and what the last decay gained."""
     held_fit = partial(_held_fit, problem) if per_link is None else partial(with_chosen_links, problem, per_link)
     fit = partial(_whole_fit, problem) if per_link is None else partial(with_best_decays, problem, per_link, _ROUGH)
-    grid = log_decay_grid(problem.timeline, problem.design.exponentials.is_in_bins)
+    grid = log_decay_grid(problem.timeline, problem.design.exponentials.is_in_bins).clip(*problem.bounds)
     is_large = problem.num_events * (problem.stride + 16) > _THREAD_WORK
     base = problem.background_only()
     for stage in range(count):

@@ -45,7 +45,7 @@ class Descent:
         self.tolerance = tolerance
         self.moves_decays = moves_decays
         self.is_thorough = is_thorough
-        self.log_decays = start.log_decays
+        self.log_decays = start.log_decays.clip(*problem.bounds) if moves_decays else start.log_decays
         self.targets = first_state(problem, start)
         self.anchor: Anchor | None = None
         self.slack = max(0.01 * problem.num_events, tolerance) if moves_decays else tolerance  # left to the targets

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...data.extents import Delays
 from ...data.timeline import Timeline, frozen
 from ...design.design import Design
 from ...design.scan import rows_of
@@ -17,8 +18,6 @@ from ...ops.cpu.simd import padded
 from ...parts.kernels.exponential import Exponential
 from ...parts.quantity import is_learned, natural
 from ..penalties import Separable
-
-_SLOWEST = 1e-6  # a decay's least value, times the longest lag
 
 
 class ScanPoint(NamedTuple):
@@ -66,8 +65,8 @@ class ScanProblem:
         is_free[:, self.num_cells : self.num_cells + self.num_sources] = allowed
         self.terms = working_sets.Terms(cell_costs, is_free, self.events, *penalty)
 
-        self.longest_lag = float((timeline.ends - timeline.starts).max()) or 1.0
-        self.bounds = math.log(_SLOWEST / self.longest_lag), math.log(design.exponentials.fastest_rate)
+        slowest, fastest = design.exponentials.rate_limits(Delays.of(design.timeline))
+        self.bounds = math.log(slowest), math.log(fastest)
         self._costs_of = functools.lru_cache(64)(functools.partial(_link_costs, self.rows, self.totals))
 
     def restricted_to(self, kept: np.ndarray) -> "ScanProblem":

@@ -73,12 +73,12 @@ class ScanNewton(Method):
         return Descent(problem, point, 3.0).finish(is_alone=True).best
 
     def worth_trying(self, waiting: list[Start | None], end: Reached) -> list[Start | None]:
-        """A decay with no links, or far slower than the window, has no gradient by which to leave its start."""
+        """A decay with no links, or at its slowest, has no gradient by which to leave its start."""
         if not self.may_search or self.goes_on:
             return waiting
         point = _as_arrays(end.point)
         is_used = self.problem.links_of(point.entries).any((0, 2))
-        is_used &= point.log_decays + math.log(self.problem.longest_lag) > math.log(1e-3)
+        is_used &= point.log_decays > self.problem.bounds[0]
         return waiting if is_used.all() else [None, *waiting]
 
     def begin(self, start: Point) -> None:

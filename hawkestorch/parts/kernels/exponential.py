@@ -1,23 +1,31 @@
 """The exponential kernel and its twin in bins. Users choose them through a model's `decay`."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ...data.extents import Delays
 from ...data.shard import DataScales
+from ..limits import Limits
 from ..part import Sizes
 from ..quantity import Kind, Quantity, natural
 from ..starts import offspring_by_pair, starting_decays
 from .base import Kernel
 
 _AXES = {0: (), 1: ("k",), 2: ("target", "source"), 3: ("target", "source", "k")}
+_FASTEST_IN_BINS = 16.0  # a rate at which the decay still differs from 1 in float32
+_ADVICE = (
+    "The data shows no time scale for those links, which may follow noise or a trend; try a baseline with a trend or "
+    "penalty=ht.penalties.PerLink(), or hold the decay with fixed=."
+)
 
 
 class Exponential(Kernel):
     """decay · exp(−decay · lag). `shape` is `[K]` or `[M, M, K]`, or with one component `[]` or `[M, M]`."""
 
     kind: Kind = "positive"
-    fastest_rate = 1e200
 
     def __init__(self, decay: ArrayLike | None, shape: tuple[int, ...], placeholder: ArrayLike = 1.0) -> None:
         super().__init__()
@@ -44,6 +52,14 @@ class Exponential(Kernel):
     @staticmethod
     def decays_of(rates: np.ndarray) -> np.ndarray:
         return rates
+
+    @staticmethod
+    def rate_limits(delays: Delays) -> tuple[float, float]:
+        return 1 / delays.longest, 1 / delays.shortest
+
+    def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
+        slowest, fastest = self.rate_limits(summary.delays)
+        return {self.decay: Limits(slowest, fastest, _ADVICE)}
 
     def _of_links(self, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
         decays = self.decays().detach().double().cpu().numpy()
@@ -103,7 +119,6 @@ class Geometric(Exponential):
 
     kind = "probability"
     is_in_bins = True
-    fastest_rate = 16.0  # where the decay still differs from 1 in float32
 
     @staticmethod
     def heights(rates: np.ndarray) -> np.ndarray:
@@ -113,6 +128,14 @@ class Geometric(Exponential):
     @staticmethod
     def decays_of(rates: np.ndarray) -> np.ndarray:
         return -np.expm1(-rates)
+
+    @staticmethod
+    def rate_limits(delays: Delays) -> tuple[float, float]:
+        return 1 / delays.longest, _FASTEST_IN_BINS
+
+    def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
+        """A decay of 1 is no runaway: it puts all offspring in the next bin."""
+        return {self.decay: Limits(-math.expm1(-1 / summary.delays.longest), math.inf, _ADVICE)}
 
     def exponentials(self, longest_lag: float) -> tuple[Tensor, Tensor]:
         decays = self.decays()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...data.shard import DataScales
+from ..limits import Limits
 from ..part import Sizes
 from ..quantity import Quantity
 from ..starts import starting_decays
@@ -14,6 +15,8 @@ from .base import Kernel
 from .exponential_sum import power_as_exponentials
 
 _TAPER_LENGTHS = 50  # after this many, nothing of a tapered kernel is left
+_FLATTEST = 0.01  # exponent
+_LONGEST_TAPER = 10  # in the longest delays that the data can show
 
 
 class PowerLaw(Kernel):
@@ -26,6 +29,8 @@ class PowerLaw(Kernel):
         taper: a starting value for a taper to learn. Without it there is none.
         span: it is held. If it is left out it reads 0 and stands for all time, until a fit makes it the data's length.
     """
+
+    _steepest = 10.0  # exponent that a fit may reach, by which the kernel is all but an exponential
 
     def __init__(
         self,
@@ -111,6 +116,19 @@ class PowerLaw(Kernel):
         offspring = max(0.25 * summary.exposure.sum(), 1)
         sizes: Sizes = {self.offset: offspring / 4, self.exponent: 8 * offspring}
         return sizes if self.taper is None else sizes | {self.taper: offspring / 16}
+
+    def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
+        shortest, longest = summary.delays
+        advice = "The delays do not show a power law; hold it with fixed=, or use an exponential kernel."
+        limits = {
+            self.offset: Limits(
+                shortest, longest, "The delays do not show where the power law begins; hold it with fixed=."
+            ),
+            self.exponent: Limits(_FLATTEST, self._steepest, advice),
+        }
+        if self.taper is not None:
+            limits[self.taper] = Limits(shortest, _LONGEST_TAPER * longest, "The delays show no taper; leave it out.")
+        return limits
 
     def file_arguments(self) -> dict[str, object]:
         return {"taper": None if self.taper is None else 1.0}
