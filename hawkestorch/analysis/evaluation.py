@@ -1,6 +1,7 @@
 """Scores for comparing models."""
 
 import math
+import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -36,13 +37,23 @@ class Evaluation(Displayed):
     @cached_property
     def _predictions(self) -> Scores:
         model, data = self._subject
-        if isinstance(data, EventRecord) and not obstacle(model.engine, data):
+        if not isinstance(data, EventRecord):
+            reason = "counts have no next event; ht.backtest scores their forecasts"
+        elif not len(data):
+            reason = "the window has no event to predict"
+        elif found := obstacle(model.engine, data):
+            reason = found
+        else:
             return prediction_scores(model.engine, data)
+        warnings.warn(f"There is no accuracy, time_rmse or time_mae, because {reason}.", stacklevel=4)
         return Scores(math.nan, math.nan, math.nan)
 
     @property
     def accuracy(self) -> float:
-        """How often `ht.next_event`'s likeliest node is right. This and the errors in time are NaN for counts."""
+        """How often `ht.next_event`'s likeliest node is right.
+
+        Where `next_event` does not apply, as for counts, this and the errors in time are NaN, with a warning.
+        """
         return self._predictions.accuracy
 
     @property

@@ -13,11 +13,11 @@ from ..data.grid import as_length
 from ..data.sequences import EventRecord
 from ..data.views import record_of, view_of
 from ..models.model import Model, engine_of
-from ..parts.magnitudes import ABOVE_FULLEST, Magnitudes, b_value_of, fullest_bin
+from ..parts.magnitudes import ABOVE_FULLEST, Magnitudes, b_value_of, fullest_bin, least_of
 from ..parts.spreads import PowerLaw
 from ..simulation.branching import MAX_EVENTS, Columns, generator
 from ..simulation.kernel_simulators import KernelSimulator
-from ..support.arguments import as_count, as_number
+from ..support.arguments import as_count, as_number, is_at_least
 from ..support.atomic_write import atomic_write
 from ..support.memory import require_memory
 from .attribution import attribution
@@ -42,7 +42,7 @@ def completeness(catalog: Events) -> float:
 def b_value(catalog: Events, min_mark: float | None = None) -> float:
     """Of the magnitudes from `min_mark`, by default all. It is the likeliest value, allowing for their rounding."""
     marks = _magnitudes(catalog if min_mark is None else catalog.above(min_mark))
-    return b_value_of(marks, marks.min() if min_mark is None else min_mark)
+    return b_value_of(marks, least_of(marks) if min_mark is None else min_mark)
 
 
 def decluster(model: Model, catalog: Events, seed: Seed = None) -> Events:
@@ -91,9 +91,9 @@ def chance_of(
     groups = _drawn(model, history, horizon, paths, seed, max_events)[1]
     assert isinstance(model.process.marks, Magnitudes)
     largest = model.process.marks.law().largest
-    if magnitude > largest:
+    if not is_at_least(np.array(largest), magnitude):
         raise ValueError(f"the model draws no magnitude above its max_mark, {largest:g}; build it with a larger one")
-    return sum(len(np.unique(each["paths"][each["marks"] >= magnitude - 1e-9])) for each in groups) / paths
+    return sum(len(np.unique(each["paths"][is_at_least(each["marks"], magnitude)])) for each in groups) / paths
 
 
 def catalogs(

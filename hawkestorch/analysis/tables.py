@@ -45,6 +45,18 @@ def duration_text(length: float, unit: str | None) -> str:
     return f"1 {whole[:-1]}" if whole else f"{number_text(length / Clock(unit).length_of(best))} {best}"
 
 
+def period_text(length: float, model: Model) -> str:
+    """Of a length in the model's own time, with a noun even if the data has no unit."""
+    if model.unit is not None:
+        return duration_text(length * model.process.step_length, model.unit)
+    return unitless_text(length, model.process.kernel.is_in_bins)
+
+
+def unitless_text(length: float, is_in_bins: bool) -> str:
+    noun = "bin" if is_in_bins else "time unit"
+    return f"{number_text(length)} {noun}{'s' * (number_text(length) != '1')}"
+
+
 def describe(data: Events | Counts | CoarseEvents) -> str:
     if isinstance(data, CoarseEvents):
         widths = np.unique(np.diff(data.intervals).round(12))

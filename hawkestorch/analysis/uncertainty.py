@@ -108,6 +108,7 @@ def errors_from(information: Information) -> StandardErrors:
         variance[own] = np.where(identified, covariance.diagonal(), np.nan)
         sums[own] = np.where(identified[:, None], (covariance * (pair[own, None] == pair[own])) @ slopes[own], np.nan)
 
+    variance[information.is_on_boundary] = np.nan
     errors = StandardErrors(coordinates.keyed(np.sqrt(variance), np.nan))
     errors.status = coordinates.keyed(_status(~information.is_free, information.is_on_boundary, variance), "fixed")
     errors._estimates = information.estimates

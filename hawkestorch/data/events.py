@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..support.arguments import as_number
+from ..support.arguments import as_number, is_at_least
 from .argument_types import Date, Moment, Widths
 from .coarse import CoarseEvents, coarsened
 from .count_record import binned
@@ -204,7 +204,7 @@ class Events(Described):
         """The events whose mark, such as a magnitude, is at least this. The windows stay as they are."""
         if "marks" not in self._record.columns:
             raise ValueError("there are no marks to choose events by; give marks=, or read a mark= column (--mark)")
-        is_kept = self._record.columns["marks"] >= as_number("min_mark", min_mark) - 1e-9
+        is_kept = is_at_least(self._record.columns["marks"], as_number("min_mark", min_mark))
         return self._of(self._record.only(is_kept))
 
     def bin(self, width: float | str) -> Counts:

@@ -22,6 +22,7 @@ from ..support.arguments import as_floats
 from .binned import CountModel
 from .combinations import require_combinable
 from .features import Feature, present
+from .keywords import explaining_keywords
 
 
 class DiscreteHawkes(CountModel):
@@ -47,6 +48,7 @@ class DiscreteHawkes(CountModel):
     The other arguments are those of `Hawkes`.
     """
 
+    @explaining_keywords
     def __init__(
         self,
         num_nodes: int | None = None,

@@ -25,9 +25,10 @@ from ..support.arguments import as_number
 from . import published
 from .combinations import require_combinable
 from .features import Feature, present
+from .keywords import explaining_keywords
 from .spatial import ModelInSpace
 
-_LAW = "b_value", "min_mark", "max_mark", "mark_step"
+LAW = "b_value", "min_mark", "max_mark", "mark_step"
 
 
 class ETAS(ModelInSpace):
@@ -54,6 +55,7 @@ class ETAS(ModelInSpace):
 
     per_pair = False
 
+    @explaining_keywords
     def __init__(
         self,
         baseline: Baseline | ArrayLike | None = None,
@@ -88,7 +90,7 @@ class ETAS(ModelInSpace):
         require_combinable(present(features))
         kernel = Omori(offset, exponent, taper, span)
         excitation = Productivity(productivity, kernel)
-        law = dict(zip(_LAW, (b_value, min_mark, max_mark, mark_step), strict=True))
+        law = dict(zip(LAW, (b_value, min_mark, max_mark, mark_step), strict=True))
         magnitudes = Magnitudes(mark_coefficient, mark_reference, law)
         magnitudes.reference.given |= productivity is not None
         spread = _placed(spread, region, background, bool(lonlat), whole_plane)
@@ -102,10 +104,10 @@ class ETAS(ModelInSpace):
         self._register_marks()
         self.spread = spread
         self.span = kernel.span
-        for name, quantity in zip(_LAW, magnitudes.of_law, strict=True):
+        for name, quantity in zip(LAW, magnitudes.of_law, strict=True):
             setattr(self, name, quantity)
         self._finish(fixed, dtype)
-        self._placeholders = {name: total for name, total in self._placeholders.items() if name not in _LAW}
+        self._placeholders = {name: total for name, total in self._placeholders.items() if name not in LAW}
 
     @classmethod
     def from_published(cls, form: str, **values: Any) -> "ETAS":

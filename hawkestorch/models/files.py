@@ -23,7 +23,7 @@ from ..parts.magnitudes import Magnitudes
 from ..parts.quantity import Quantity
 from ..support.atomic_write import atomic_write
 from .discrete import DiscreteHawkes
-from .etas import ETAS
+from .etas import ETAS, LAW
 from .hawkes import Hawkes, Poisson
 from .histogram import HistogramHawkes
 from .marked import MarkedHawkes
@@ -97,9 +97,16 @@ def read(file: Path, versions: dict[str, int]) -> tuple[str, str, Arrays]:
     return kind, metadata["header"], arrays
 
 
-def structure_digest(model: Model) -> str:
-    """Changes with anything about the model that a fit does not learn."""
+def structure_digest(model: Model, stored: Mapping[str, torch.Tensor] | None = None) -> str:
+    """Changes with anything about the model that a fit does not learn.
+
+    The law of magnitudes has no part in a fit, and releases read it differently from the same catalog. So it is taken
+    from a checkpoint's `stored` weights, if those are given.
+    """
     arrays = {name: value for name, value in model.estimates().items() if name in model._fixed()}
+    for name in LAW:
+        if stored is not None and f"model.{name}.held" in stored:
+            arrays[name] = stored[f"model.{name}.held"].cpu().numpy()
     header = json.dumps(_encode(model, "model", arrays))
     return _checksum(header, {name: value for name, value in arrays.items() if not name.endswith("/learned")})
 

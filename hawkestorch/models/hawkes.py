@@ -28,6 +28,7 @@ from ..support.arguments import as_floats
 from .combinations import require_combinable
 from .continuous import ContinuousModel
 from .features import Feature, backend_features, excitation_features, kernel_features, present
+from .keywords import explaining_keywords
 from .model import Model
 
 
@@ -56,6 +57,7 @@ class Hawkes(ContinuousModel):
         backend, batch_size: as in `ht.ops.log_likelihood`.
     """
 
+    @explaining_keywords
     def __init__(
         self,
         num_nodes: int | None = None,
@@ -163,6 +165,7 @@ class Hawkes(ContinuousModel):
 class Poisson(Hawkes):
     """A baseline alone, with no excitation: the model to beat. The arguments are those of `Hawkes`."""
 
+    @explaining_keywords
     def __init__(
         self,
         num_nodes: int | None = None,

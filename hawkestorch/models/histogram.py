@@ -18,6 +18,7 @@ from ..parts.quantity import natural
 from ..parts.starts import agreed, agreed_nodes
 from ..support.arguments import as_count, as_floats
 from .binned import CountModel
+from .keywords import explaining_keywords
 
 MAX_LAG = 100_000
 
@@ -36,6 +37,7 @@ class HistogramHawkes(CountModel):
     The other arguments are those of `DiscreteHawkes`.
     """
 
+    @explaining_keywords
     def __init__(
         self,
         num_nodes: int | None = None,

@@ -16,6 +16,7 @@ from ..parts.starts import agreed_nodes
 from .combinations import require_combinable
 from .continuous import ContinuousModel
 from .features import Feature, present
+from .keywords import explaining_keywords
 
 
 class MarkedHawkes(ContinuousModel):
@@ -34,6 +35,7 @@ class MarkedHawkes(ContinuousModel):
     The other arguments are those of `Hawkes`.
     """
 
+    @explaining_keywords
     def __init__(
         self,
         num_nodes: int | None = None,

@@ -23,6 +23,7 @@ from ..parts.starts import agreed_nodes
 from ..support.arguments import as_floats
 from ..support.memory import require_memory
 from .continuous import ContinuousModel
+from .keywords import explaining_keywords
 
 
 class ModelInSpace(ContinuousModel):
@@ -58,6 +59,7 @@ class SpatioTemporalHawkes(ModelInSpace):
     The other arguments are those of `Hawkes`.
     """
 
+    @explaining_keywords
     def __init__(
         self,
         num_nodes: int | None = None,

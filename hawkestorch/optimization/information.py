@@ -66,10 +66,14 @@ class Information:
         # The rule that a fit uses to set an amount to zero; see `curvature.py`.
         vanishes = (self.point == 0) | (self.point * sizes < -self.gradient / sizes)
         self.is_on_boundary = self.coordinates.is_amount.cpu().numpy() & vanishes
-        reached = {each.name: each.is_reached for each in limits_reached(self.model, summary)}
-        for block in self.coordinates.blocks:
-            self.is_on_boundary[block.span] |= np.ravel(reached.get(block.name, False))
+        spans = {block.value: block.span for block in self.coordinates.blocks}
+        reached = limits_reached(self.model, summary)
+        for each in reached:
+            self.is_on_boundary[spans[each.quantity]] |= each.is_reached.ravel()
         self.active = self.is_free & ~self.is_on_boundary
+        for each in reached:  # what a limit carries along is reported with it, but is not held
+            if each.limits.carries is not None and each.limits.carries in spans:
+                self.is_on_boundary[spans[each.limits.carries]] = True
 
     @property
     def passes(self) -> int:

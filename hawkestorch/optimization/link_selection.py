@@ -58,7 +58,7 @@ def choose_links(
     require_memory("choosing the busiest node's links", 12 * np.diff(edges).max() * width, "use a shorter window")
     duration = float(np.diff(columns.timeline.windows).sum())  # times which a density has no unit
     inverse_costs = 1 / np.where(columns.costs > 0, columns.costs, np.inf)
-    shapes = background.rates[rows] * (duration / background.totals.clip(1e-300)).repeat(np.diff(edges))
+    shapes = background.rates[rows] / background.totals.clip(1e-300).repeat(np.diff(edges)) * duration
     amounts = np.hstack([background.totals[:, None], start * columns.costs])
 
     def choose(targets: np.ndarray) -> float:

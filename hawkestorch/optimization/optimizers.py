@@ -17,7 +17,6 @@ from .limits import Box
 from .objective import Iterate
 
 _HISTORY_BYTES = 1 << 30
-_FEW_PARAMETERS = 50  # for which the history is soon learned again, once a limit has made it wrong
 
 
 class StepContext(NamedTuple):
@@ -73,11 +72,8 @@ class LBFGS:
             settled = abs(slope) < tolerance * (1 if had_history else 10)
             return Step(here, settled, stuck=not (settled or had_history))
         memory["losses"] = [*losses[-4:], here.loss]
-        now_held = context.box.blocked(there.point, -there.gradient)
-        if torch.equal(held, now_held):
+        if torch.equal(held, context.box.blocked(there.point, -there.gradient)):  # else the gradient jumped
             self._remember(there.point - here.point, there.gradient - here.gradient, memory)
-        elif len(there.point) <= _FEW_PARAMETERS:
-            memory.pop("order", None)
         return Step(there, settled=False)
 
     def _remember(self, move: Tensor, change: Tensor, memory: dict[str, Any]) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.extents import MarkRange
+from .quantity import Quantity
 
 _NEAR = 1e-3  # a relative distance from a limit that counts as none
 # These three are logarithms of the ratio between two events' weights.
@@ -21,6 +22,7 @@ class Limits(NamedTuple):
     high: float | np.ndarray
     advice: str
     needs_links: bool = True  # whether the value has no effect where its links are zero
+    carries: Quantity | None = None  # another whose size follows from this one, and so is at a limit when this is
 
     def is_reached(self, values: np.ndarray) -> np.ndarray:
         """Or passed."""

@@ -5,6 +5,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
@@ -12,12 +13,15 @@ from ..data.sequences import EventRecord
 from ..data.shard import DataScales
 from .excitations import Excitation, Factors
 from .kernels import PowerLaw
+from .limits import Limits
 from .marks import ExponentialInMark
 from .part import Sizes
 from .quantity import Quantity, natural
 
 ABOVE_FULLEST = 0.2  # how far above its fullest bin a catalog is taken to be complete
 _LEAST_SHORTFALL = 0.25  # in magnitude, from which a catalog counts as incomplete
+_BY_CHANCE = 0.7  # the most that a finer step puts on a coarser one, as tenths do on fifths at a b-value of 3
+_HAIR = 1e-4  # of a step, by which float32 can miss it
 _SPAN = 1e4  # before a fit, if the offspring over all time are infinitely many
 
 
@@ -53,26 +57,43 @@ class GutenbergRichter(NamedTuple):
         return total(self.beta - coefficient) / total(self.beta)
 
 
+def _is_rounded(magnitudes: np.ndarray, step: float) -> np.ndarray:
+    return np.abs(magnitudes / step - np.round(magnitudes / step)) <= _HAIR
+
+
 def step_of(magnitudes: np.ndarray) -> float:
-    """That magnitudes were rounded to; 0 if they were not."""
+    """That all magnitudes were rounded to, or far more of them than chance explains; 0 if there is none."""
     for step in 1, 0.5, 0.25, 0.2, 0.1, 0.05, 0.01:
-        if np.allclose(magnitudes / step, np.round(magnitudes / step), rtol=0, atol=1e-4):
+        odd = np.count_nonzero(~_is_rounded(magnitudes, step))
+        if not odd or scipy.stats.binom.cdf(odd, len(magnitudes), 1 - _BY_CHANCE) < 1e-3:
             return step
     return 0.0
+
+
+def least_of(magnitudes: np.ndarray) -> float:
+    """The lowest step that holds a magnitude. An odd value does not count, and nor does the rounding of float32."""
+    step = step_of(magnitudes)
+    if not step:
+        return float(magnitudes.min())
+    least = float(magnitudes[_is_rounded(magnitudes, step)].min())
+    exact = round(round(least / step) * step, 9)
+    return least if abs(least - exact) < 1e-9 else exact
 
 
 def b_value_of(magnitudes: np.ndarray, least: float) -> float:
     """By maximum likelihood, allowing for their rounding."""
     step = step_of(magnitudes)
-    least = math.ceil(least / step - 1e-6) * step if step else least
+    if step:
+        least = math.ceil(least / step - _HAIR) * step
+        step *= float(_is_rounded(magnitudes, step).mean())  # the mean step, since odd values have a finer one
     excess = float(magnitudes.mean()) - least
-    if excess <= 1e-9:
+    if excess <= 1e-6:
         return math.nan
     return (math.log1p(step / excess) / step if step else 1 / excess) / math.log(10)
 
 
 def fullest_bin(magnitudes: np.ndarray) -> float:
-    bins, counts = np.unique(np.floor(magnitudes * 10 + 0.5 + 1e-6), return_counts=True)
+    bins, counts = np.unique(np.floor(magnitudes * 10 + 0.5 + _HAIR), return_counts=True)
     return float(bins[counts.argmax()]) / 10
 
 
@@ -126,15 +147,16 @@ class Magnitudes(ExponentialInMark):
         if not len(scored):
             return
         self.reference.start(marks.min())
-        self.min_mark.start(marks.min())
+        least = least_of(marks)
+        self.min_mark.start(least)
         self.max_mark.start(marks.max() + 1)
         self.mark_step.start(step_of(marks))
-        self.b_value.start(np.nan_to_num(b_value_of(scored, marks.min()), nan=1.0))
+        self.b_value.start(np.nan_to_num(b_value_of(scored, least), nan=1.0))
         fullest = fullest_bin(scored)
-        if len(scored) >= 100 and fullest - marks.min() >= _LEAST_SHORTFALL:
+        if len(scored) >= 100 and fullest - least >= _LEAST_SHORTFALL:
             complete = f"{fullest + ABOVE_FULLEST:.1f}"
             warnings.warn(
-                f"The catalog begins at magnitude {marks.min():g}, but seems complete only from {complete}. "
+                f"The catalog begins at magnitude {least:g}, but seems complete only from {complete}. "
                 "Missing small events bias the b-value and every parameter. Fit "
                 f"events.above({complete}) (--min-mark {complete}).",
                 stacklevel=6,
@@ -180,3 +202,8 @@ class Productivity(Excitation):
 
     def step_sizes(self, summary: DataScales) -> Sizes:
         return {self.value: 3 * summary.exposure.sum()}
+
+    def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
+        """It is the offspring times about offset^(exponent − 1), so those two take it along."""
+        limits = self.kernel.parameter_limits(summary)
+        return {each: limits[each]._replace(carries=self.value) for each in (self.kernel.offset, self.kernel.exponent)}

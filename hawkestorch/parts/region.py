@@ -1,6 +1,7 @@
 """The polygon that a catalog covers, on a plane or on the Earth."""
 
 import math
+import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,12 +19,15 @@ _ROWS = 1 << 14
 class Region:
     """From `[V, 2]` corners in either order, or x min, x max, y min and y max.
 
-    With `lonlat` these are degrees, an edge is straight in them, and distances and areas are in kilometres.
+    With `lonlat` these are degrees, an edge is straight in them, and distances and areas are in kilometres. A box from
+    178 to −178 crosses the 180th meridian.
     """
 
     def __init__(self, region: ArrayLike, lonlat: bool) -> None:
         corners = as_floats("region", region)
         if corners.shape == (4,):
+            if lonlat and 180 < corners[0] - corners[1] < 360:
+                corners = corners + [0, 360, 0, 0]
             corners = corners[[[0, 2], [1, 2], [1, 3], [0, 3]]]
         if corners.ndim != 2 or corners.shape[1] != 2:
             raise ValueError(
@@ -71,6 +75,18 @@ class Region:
             is_between = (x - x0) * (x - x1) + (y - y0) * (y - y1) <= 0
             is_on_edge |= is_between & (np.abs(cross) <= 1e-12 * ((x1 - x0) ** 2 + (y1 - y0) ** 2))
         return is_inside | is_on_edge
+
+    def warn_if_inside_out(self, locations: np.ndarray) -> None:
+        """Corners on both sides of the 180th meridian make a region that goes the other way around the Earth."""
+        west, east = self.box[:2]
+        longitudes = self.near(locations)[:, 0]
+        is_beyond = (longitudes < west) | (longitudes > east)
+        if self.lonlat and east - west > 90 and west < 0 < east and is_beyond.mean() > 0.5:
+            warnings.warn(
+                f"The region runs east from longitude {west:g} to {east:g}, and most events lie outside that. If it "
+                f"is meant to cross the 180th meridian, write {west + 360:g} for {west:g} in region=.",
+                stacklevel=7,
+            )
 
     def in_space(self, locations: np.ndarray) -> np.ndarray:
         """`[n, 3]`, between which straight lines are distances, or on the Earth their chords."""

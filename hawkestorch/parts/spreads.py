@@ -128,6 +128,7 @@ class PowerLaw(Part):
         """`lowest` is the least mark, counted from the reference."""
         if not self.has_own_region:
             self.region = region_around(locations, self.lonlat)
+        self.polygon.warn_if_inside_out(locations)
         places = self.polygon.in_space(locations)[:, :2]
         self._typical = typical_variance(places, np.stack([places.min(0), places.max(0)], 1).ravel()) / 4
         self._lowest = lowest

@@ -8,7 +8,7 @@ import scipy
 from ..analysis import plots
 from ..analysis.prediction.backtest import EXPLANATION, Backtest, backtest
 from ..analysis.prediction.forecasting import forecast
-from ..analysis.tables import duration_text
+from ..analysis.tables import period_text
 from ..data.clock import Clock
 from ..data.counts import Counts
 from ..data.grid import as_length
@@ -79,7 +79,7 @@ def _backtest(run: Run, found: Backtest | None) -> Iterator[str]:
             "p", "It is too short or too large for one here. Run hawkestorch backtest with a horizon of your own."
         )
         return
-    span = duration_text(found.horizon * run.model.process.step_length, run.model.unit)
+    span = period_text(found.horizon, run.model)
     yield tag(
         "p",
         f"Forecasts for the next {span}, from {len(found.origins)} origins, each from the past alone. {EXPLANATION}",

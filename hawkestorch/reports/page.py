@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from .. import __version__
 from ..analysis import plots
 from ..analysis.prediction.forecasting import forecast
-from ..analysis.tables import duration_text
+from ..analysis.tables import duration_text, unitless_text
 from ..bayes.posterior import Posterior, central_model
 from ..data.coarse import CoarseEvents
 from ..data.shard import Data
@@ -91,7 +91,7 @@ def outlook(
         yield tag("p", f"There is no forecast: {error}.")
         return
     low, high = ahead.quantile([0.05, 0.95], total=True)
-    span = duration_text(horizon * step, model.unit)
+    span = duration_text(horizon * step, model.unit) if model.unit else unitless_text(horizon, in_bins)
     total = number_text(float(ahead.mean.sum()))
     yield tag("p", f"Over the next {span}, the model expects {total} events (90% interval: {low:,} to {high:,}).")
     yield from record

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..analysis import plots
 from ..analysis.quakes import chance_of, completeness
-from ..analysis.tables import duration_text
+from ..analysis.tables import period_text
 from ..data.events import Events
 from ..data.shard import Data
 from ..models.model import Model
@@ -32,7 +32,7 @@ def quake_lines(model: Any, catalog: Events) -> dict[str, str]:
     lines["In time"] += f", at magnitude {values['mark_reference']:g}"
     law = f"from {values['min_mark']:g}, with a b-value of {values['b_value']:.2f}"
     lines["Magnitudes"] = f"{law}; complete from about {completeness(catalog):g}"
-    within = duration_text(values["span"], model.unit)
+    within = period_text(values["span"], model)
     lines["Branching ratio"] = (
         f"{number_text(model.branching_ratio())}, within {within} and up to magnitude {values['max_mark']:g}"
     )

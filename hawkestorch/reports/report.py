@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..analysis import plots
 from ..analysis.attribution import attribution
-from ..analysis.tables import describe, duration_text
+from ..analysis.tables import describe, duration_text, period_text
 from ..data.counts import Counts
 from ..data.events import Events
 from ..data.views import record_of
@@ -104,7 +104,7 @@ def _rates(run: Run) -> Iterator[str]:
     if not model.process.baseline.is_constant:
         periods = model.process.baseline.period_lengths()
         for length in sorted({run.train.end - run.train.start if period is None else 2 * period for period in periods}):
-            yield tag("p", f"The background rate over {duration_text(length * model.process.step_length, model.unit)}:")
+            yield tag("p", f"The background rate over {period_text(length, model)}:")
             yield figure("The baseline", plots.baseline, model, events.start, events.start + length)
     if isinstance(events, Counts):
         if (profile := model.estimates().get("profile")) is not None:

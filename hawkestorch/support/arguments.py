@@ -52,6 +52,11 @@ def as_number(name: str, value: object, least: float = -math.inf, *, strict: boo
     return number
 
 
+def is_at_least(marks: np.ndarray, least: float) -> np.ndarray:
+    """With room for the rounding of float32, in which 3.3 is 3.29999995."""
+    return marks >= least - min(max(2.4e-7 * abs(least), 1e-9), 1e-3)
+
+
 def as_count(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}")

@@ -134,7 +134,7 @@ def _search_and_score(job: Job, events: TrainingData, progress: bool) -> FitResu
 
 def _warn_about(model: Model, result: FitResult, events: TrainingData) -> None:
     def warn(message: str) -> None:
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(message, stacklevel=5)
 
     for shortfall in model.process.shortfalls:
         warn(shortfall)

@@ -173,14 +173,14 @@ class HawkesModule(lightning.LightningModule):
             signal=self.ranks.signal,
         )
 
-    def _task(self) -> dict[str, Any]:
+    def _task(self, stored: dict[str, Tensor] | None = None) -> dict[str, Any]:
         """What a checkpoint must share with the fit that resumes from it."""
         penalty = self.job.penalty
         has_a_name = hasattr(penalty, "strength") or self.job.per_link is not None
         return {
             "data": list(self.events.summary.fingerprint),
             "parameters": {name: list(value.shape) for name, value in self.model.named_parameters()},
-            "structure or fixed values": structure_digest(self.model),
+            "structure or fixed values": structure_digest(self.model, stored),
             "penalty": repr(penalty) if penalty is None or has_a_name else "a function",
             "optimizer": type(self.job.optimizer).__name__,
         }
@@ -199,7 +199,7 @@ class HawkesModule(lightning.LightningModule):
         if not hasattr(self, "events"):
             return
         is_auto = isinstance(self.job.asked, Auto)
-        for name, value in self._task().items():
+        for name, value in self._task(checkpoint.get("state_dict")).items():
             theirs = saved["task"][name]
             same = all(map(math.isclose, value, theirs)) if name == "data" else value == theirs
             if not same and not (is_auto and name == "optimizer"):

@@ -45,7 +45,7 @@ def further_decay(fitted: FittedModel, most_rows: int) -> FurtherDecay:
 
     totals = np.array([split.background_totals.sum(), split.excited_totals.sum(), 0])
     columns = np.stack([split.background, split.excited, 0 * split.excited])
-    columns *= duration / totals.clip(1e-300)[:, None]
+    columns *= duration / np.where(totals > 0, totals, np.inf)[:, None]
     loss = fit_amounts(columns, split.counts, totals, False, 1e-3)
     rates = np.exp(log_decay_grid(timeline, fitted.is_in_bins))
     rates = rates[rates >= fitted.slowest_rate].clip(max=5 if fitted.is_in_bins else None)

@@ -11,6 +11,7 @@ from ...models.model import Model, engine_of
 from ...ops.reach import Points
 from ...parts.magnitudes import b_value_of, step_of
 from ...parts.spreads import PowerLaw
+from ...support.arguments import is_at_least
 from ..attribution import attribution
 from ..quakes import completeness
 from .common import axes_of, legend, per, time_axis
@@ -49,14 +50,14 @@ def magnitude_counts(catalog: Events, *, ax: Axes | None = None) -> Axes:
     ax = axes_of(ax)
     marks = _marks(catalog)
     width = max(step_of(marks), 0.1)
-    bins, counts = np.unique(np.floor(marks / width + 1e-6) * width, return_counts=True)
+    bins, counts = np.unique(np.floor(marks / width + 1e-4) * width, return_counts=True)
     handles = [
         *ax.plot(bins, counts[::-1].cumsum()[::-1], "o", markersize=4),
         *ax.plot(bins, counts, "^", markersize=3),
     ]
     names = ["that or more", "in each bin"]
     complete = completeness(catalog)
-    kept = marks[marks >= complete - 1e-9]
+    kept = marks[is_at_least(marks, complete)]
     slope = b_value_of(kept, complete) if len(kept) > 1 else np.nan
     if np.isfinite(slope):
         ends = np.array([complete, marks.max()])
