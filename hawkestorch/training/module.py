@@ -221,8 +221,8 @@ class HawkesModule(lightning.LightningModule):
         """Travels with the weights, which is how results get back from spawned processes."""
         results = {"status": list(self.status), "validation": self.validation_log_likelihood, "backend": self.backend}
         results["bin_width"] = self.model.process.bin_width
-        results["shortfalls"] = list(self.model.process.shortfalls)
-        return {"labels": self.model.process.given_labels, **self.model.process.clock.to_json(), **results}
+        about = {"labels": self.model.process.given_labels, "shortfalls": list(self.model.process.shortfalls)}
+        return {**about, **self.model.process.clock.to_json(), **results}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.status = Status(*state["status"])

@@ -100,11 +100,12 @@ def test_a_decay_without_links_is_not_reported():
 
 
 def test_many_short_sequences_show_a_decay_that_is_slower_than_each():
-    truth = ht.Hawkes(baseline=[20], excitation=[[[2.0]]], decay=[0.4])
-    events = ht.Events.stack([truth.simulate(1, seed=seed) for seed in range(400)])
+    truth = ht.Hawkes(baseline=[1], excitation=[[[8.0]]], decay=[0.5])
+    events = ht.Events.stack([truth.simulate(1, seed=seed) for seed in range(3000)])
     model = ht.Hawkes(1)
     assert AT_LIMIT not in fit_and_warnings(model, events)[1]
-    assert model.estimates()["decay"][0] < 1
+    error = ht.standard_errors(model, events)["decay"][0]
+    assert error < 0.15 and model.estimates()["decay"][0] == pytest.approx(0.5, abs=3 * error)
 
 
 def test_rounded_times_with_marks_give_a_finite_fit_that_does_not_pass(tmp_path, capsys):

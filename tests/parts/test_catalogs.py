@@ -105,5 +105,5 @@ def test_a_box_may_cross_the_date_line(region):
 
 
 def test_corners_that_go_the_long_way_around_get_a_warning():
-    with pytest.warns(UserWarning, match="write 182 for -178"):
+    with pytest.warns(UserWarning, match="write 182 for -178"), pytest.raises(ValueError, match="no event"):
         fit_in([[178, -39], [-178, -39], [-178, -35], [178, -35]], max_passes=1)
