@@ -19,12 +19,15 @@ class Delays(NamedTuple):
     longest: float
 
     @staticmethod
-    def of(timeline: Timeline) -> "Delays":
-        """One sequence shows no delay longer than itself, with its history. S alike show one that is √S as long."""
-        openings = timeline.starts.astype(float)
+    def of(timeline: Timeline, shift: float = 0.0) -> "Delays":
+        """One sequence shows no delay longer than itself, with its history. S alike show one that is √S as long.
+
+        The windows are first moved by `shift`, since the scan takes those of counts one bin early.
+        """
+        openings = timeline.starts + shift
         has_rows = np.diff(timeline.offsets) > 0
         openings[has_rows] = np.minimum(openings[has_rows], timeline.times[timeline.offsets[:-1][has_rows]])
-        lags = timeline.ends - openings
+        lags = timeline.ends + shift - openings
         longest = float(lags.max(initial=0)) or 1.0
         gap = max(float(timeline.gaps().min(initial=longest / 100)), _ROUNDING * longest)
         return Delays(gap / _BELOW_GAP, longest * math.sqrt(max(float(lags.sum()) / longest, 1)))

@@ -9,6 +9,7 @@ from ..data.extents import MarkRange
 from .quantity import Quantity
 
 _NEAR = 1e-3  # a relative distance from a limit that counts as none
+_ROUNDING = 1e-9  # a relative difference between marks that counts as none
 # These three are logarithms of the ratio between two events' weights.
 _FROM_MEAN = 20.0  # an extreme mark and the mean mark
 _ACROSS_MIDDLE = 5.0  # the two quartiles
@@ -33,6 +34,8 @@ class Limits(NamedTuple):
 
 def coefficient_limits(marks: MarkRange, reference: float) -> Limits:
     """For c in exp(c · (mark − reference)). Past them, a few events with extreme marks have all the weight."""
+    if marks.largest - marks.least <= _ROUNDING * abs(marks.mean):
+        return Limits(0.0, 0.0, "All the marks are equal, so they show no effect; leave them out.")
     farthest = max(marks.largest - reference, reference - marks.least)
     either_way = min(_ratio(_ACROSS_MIDDLE, marks.middle_half), _ratio(_FROM_REFERENCE, farthest))
     return Limits(

@@ -95,6 +95,7 @@ class HawkesModule(lightning.LightningModule):
         if not trainer.strategy.reduce_boolean_decision(all(map(math.isclose, trainer.strategy.broadcast(mine), mine))):
             raise ValueError("the ranks were given different events; give each of them all, and it takes its own part")
         self.job.begin(data.shard, data.summary, trainer.strategy.root_device)
+        self.job.record_end(converged=False, passes=0)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         self.backend = self.model.engine.backend_in_use()
@@ -136,6 +137,7 @@ class HawkesModule(lightning.LightningModule):
 
         self.optimizers().step(closure=step)  # type: ignore[union-attr]
         status = self.status
+        self.job.record_end(status.converged, status.passes)
         if self.events.held_out is not None:
             with torch.no_grad():
                 self.validation_log_likelihood = self.ranks.total(
@@ -143,9 +145,6 @@ class HawkesModule(lightning.LightningModule):
                 )
         self._monitor.record()
         self.trainer.should_stop |= status.finished or bool(status.signal)
-
-    def on_train_end(self) -> None:
-        self.job.record_end(self.status.converged, self.status.passes)
 
     def _work(self) -> Status:
         """Some steps of the driver, after which the model is at its best point."""

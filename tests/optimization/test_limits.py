@@ -85,6 +85,22 @@ def test_every_optimiser_stops_at_the_same_limit(optimizer, options):
     assert ht.standard_errors(model, events).status["decay"].item() == "boundary"
 
 
+@pytest.mark.parametrize("optimizer", ["newton", "lbfgs"])
+def test_the_history_of_counts_lengthens_their_limit(optimizer):
+    counts = ht.Counts(np.append(np.full(10, 100), np.arange(100, 150))[:, None]).window(10, 60)
+    model = ht.DiscreteHawkes(1, decay=0.02)
+    assert AT_LIMIT in fit_and_warnings(model, counts, optimizer=optimizer)[1]
+    assert model.estimates()["decay"] == pytest.approx(1 - np.exp(-1 / 60))
+
+
+def test_equal_marks_have_no_coefficient():
+    times = ht.Hawkes(baseline=[1], excitation=0.5, decay=2).simulate(100, seed=0).times
+    model = ht.Hawkes(mark_effect="exponential")
+    with pytest.warns(UserWarning, match="All the marks are equal"):
+        quiet_fit(model, ht.Events(times, end=100, marks=np.full(len(times), 4.2)))
+    assert model.estimates()["mark_coefficient"] == 0
+
+
 def test_a_held_decay_has_no_limit():
     model = ht.Hawkes(decay=[1e-4], fixed="decay")
     assert AT_LIMIT not in fit_and_warnings(model, rising_events())[1]

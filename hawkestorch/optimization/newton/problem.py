@@ -65,7 +65,8 @@ class ScanProblem:
         is_free[:, self.num_cells : self.num_cells + self.num_sources] = allowed
         self.terms = working_sets.Terms(cell_costs, is_free, self.events, *penalty)
 
-        slowest, fastest = design.exponentials.rate_limits(Delays.of(design.timeline))
+        kernel = design.exponentials
+        slowest, fastest = kernel.rate_limits(Delays.of(design.timeline, shift=float(kernel.is_in_bins)))
         self.bounds = math.log(slowest), math.log(fastest)
         self._costs_of = functools.lru_cache(64)(functools.partial(_link_costs, self.rows, self.totals))
 
