@@ -87,7 +87,9 @@ def test_every_optimiser_stops_at_the_same_limit(optimizer, options):
 
 @pytest.mark.parametrize("optimizer", ["newton", "lbfgs"])
 def test_the_history_of_counts_lengthens_their_limit(optimizer):
-    counts = ht.Counts(np.append(np.full(10, 100), np.arange(100, 150))[:, None]).window(10, 60)
+    bins = np.arange(60)
+    zigzag = 100 + bins + 30 * (-1) ** bins  # a rise that no quick decay can follow
+    counts = ht.Counts(zigzag[:, None]).window(10, 60)
     model = ht.DiscreteHawkes(1, decay=0.02)
     assert AT_LIMIT in fit_and_warnings(model, counts, optimizer=optimizer)[1]
     assert model.estimates()["decay"] == pytest.approx(1 - np.exp(-1 / 60))
