@@ -23,8 +23,8 @@ _INVOLVED = 1e-4  # the squared weight in such a direction that leaves a paramet
 class StandardErrors(Displayed, dict[str, np.ndarray]):
     """Keyed and shaped like `estimates()`, with NaN wherever a number would mean nothing.
 
-    `status[name]` says why, entry by entry: "ok", "boundary" (the estimate is zero, where the usual theory fails),
-    "unidentified" (the data cannot tell it from others, or the fit is not at a maximum) or "fixed".
+    `status[name]` says why, entry by entry: "ok", "boundary" (the estimate is zero or at a limit, where the usual
+    theory fails), "unidentified" (the data cannot tell it from others, or the fit is not at a maximum) or "fixed".
     """
 
     status: dict[str, np.ndarray]
@@ -108,6 +108,7 @@ def errors_from(information: Information) -> StandardErrors:
         variance[own] = np.where(identified, covariance.diagonal(), np.nan)
         sums[own] = np.where(identified[:, None], (covariance * (pair[own, None] == pair[own])) @ slopes[own], np.nan)
 
+    variance[information.is_on_boundary] = np.nan
     errors = StandardErrors(coordinates.keyed(np.sqrt(variance), np.nan))
     errors.status = coordinates.keyed(_status(~information.is_free, information.is_on_boundary, variance), "fixed")
     errors._estimates = information.estimates
@@ -156,8 +157,10 @@ def _factor(errors: StandardErrors, information: Information, summed: np.ndarray
 
 def _invert(matrix: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A pseudo-inverse, the flat directions as columns, and the scale that gives the matrix a unit diagonal."""
-    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / (2 * np.outer(scale, scale)))
+    scale = np.sqrt(np.where(np.isfinite(diagonal) & (diagonal > 0), diagonal, 1))
+    scaled = (matrix + matrix.T) / 2 / scale / scale[:, None]
+    is_known = np.isfinite(scaled).all(1)  # a parameter whose curvature overflowed counts as flat
+    values, vectors = np.linalg.eigh(np.where(is_known & is_known[:, None], scaled, 0))
     firm = values > _FLAT
     vectors = vectors / scale[:, None]
     return (vectors[:, firm] / values[firm]) @ vectors[:, firm].T, vectors[:, ~firm], scale

@@ -9,7 +9,7 @@ import numpy as np
 from ..analysis import quakes
 from ..analysis.files import load
 from ..analysis.prediction.forecasting import Forecast, forecast
-from ..analysis.tables import describe, duration_text, moment_text, write_csv
+from ..analysis.tables import describe, duration_text, moment_text, period_text, write_csv
 from ..bayes.posterior import central_model
 from ..data.events import Events
 from ..models.model import Model
@@ -28,7 +28,6 @@ def run(arguments: argparse.Namespace) -> None:
     history = inputs.read_for(model, arguments)
     print(f"Read {describe(history)}\n", flush=True)
     limit = MAX_EVENTS if arguments.max_events is None else arguments.max_events
-    step = central_model(model).process.step_length
     options = {"paths": arguments.paths, "seed": arguments.seed, "calibrate": arguments.calibrate}
     ahead = forecast(model, history, arguments.horizon, max_events=limit, **options)
     level = arguments.level
@@ -41,7 +40,7 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"  (the {_SHOWN} busiest of {len(table):,} nodes; --out writes all)")
     print(f"\nIn all: {ahead.mean.sum():,.1f} expected ({low:,} to {high:,}).")
     if math.isfinite(wait := float(np.median(ahead.waits))):
-        print(f"The median wait for the next event is {duration_text(wait * step, model.unit)}.")
+        print(f"The median wait for the next event is {period_text(wait, central_model(model))}.")
     else:
         print("More likely than not, no further event comes.")
     if out:

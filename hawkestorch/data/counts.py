@@ -30,7 +30,8 @@ class Counts(Described):
 
     Args:
         counts: `[bins, nodes]`, dense or a SciPy sparse array, or `[bins]` for one node. They may be fractional.
-            NaN was not reported: it is not scored, and as a source it repeats its node's last reported count.
+            NaN, or a masked value, was not reported: it is not scored, and as a source it repeats its node's last
+            reported count.
         marks: the same shape: the share of each cell's events that are marked, such as 1 where an alarm sounded.
         bin_width: a bin's length in `unit`, or words such as "5min".
         unit, origin: what a time of 1 and of 0 mean on a real clock. Bin 0 begins at `origin`.
@@ -192,14 +193,18 @@ def require_counts(name: str, data: object) -> Counts:
     return data
 
 
-def _without_blanks(values: np.ndarray, is_blank: np.ndarray) -> np.ndarray:
-    return np.where(is_blank, 0, values) if is_blank.any() and values.dtype.kind in "fO" else values
+def _with_nan_for_blanks(name: str, values: object) -> np.ndarray:
+    """None, pandas's NA and masked entries are blank too."""
+    array = as_array(name, values.data if isinstance(values, np.ma.MaskedArray) else values)
+    is_blank = pd.isna(array) | (values.mask if isinstance(values, np.ma.MaskedArray) else False)
+    if not is_blank.any() or array.dtype.kind in "Mm":
+        return as_floats(name, array)
+    return np.where(is_blank, np.nan, as_floats(name, np.where(is_blank, 0, array)))
 
 
 def _sparse(name: str, values: object, most: float = math.inf) -> scipy.sparse.coo_array:
     if not scipy.sparse.issparse(values):
-        is_blank = pd.isna(as_array(name, values))
-        values = np.where(is_blank, np.nan, as_floats(name, _without_blanks(as_array(name, values), is_blank)))
+        values = _with_nan_for_blanks(name, values)
         if values.ndim not in (1, 2):
             raise ValueError(f"{name} must have shape [bins, nodes]; got {list(values.shape)}")
         values = values[:, None] if values.ndim == 1 else values

@@ -11,6 +11,7 @@ import numpy as np
 from .count_record import CountRecord
 from .counts import Counts
 from .events import Events
+from .extents import Delays, MarkRange
 from .periods import Watch
 from .sequences import EventRecord
 from .timeline import Timeline, just_after
@@ -33,6 +34,8 @@ class DataScales:
     duration: float  # for which any node was observed
     short_gap: float  # the 20th percentile of the gaps between events
     fingerprint: tuple[float, ...]  # differs between data sets
+    delays: Delays
+    marks: MarkRange
     cascade_gap: float | None = None  # the 95th percentile, if the sequences grow from seeds
 
     @staticmethod
@@ -49,7 +52,12 @@ class DataScales:
         others += timeline.hidden.lengths @ (timeline.hidden.nodes + 2)
         marks = counts.sum(), data.start, duration, gaps.sum(), counts @ np.arange(len(counts)), others
         cascade_gap = float(np.quantile(gaps, 0.95)) if len(gaps) and _has_seeds(timeline) else None
-        return DataScales(counts, windows, timeline.watch, duration, short_gap, tuple(map(float, marks)), cascade_gap)
+        delays = Delays.of(timeline)
+        mark_range = MarkRange.of(data.columns.get("marks"))
+        fingerprint = tuple(map(float, marks))
+        return DataScales(
+            counts, windows, timeline.watch, duration, short_gap, fingerprint, delays, mark_range, cascade_gap
+        )
 
     @property
     def num_events(self) -> float:

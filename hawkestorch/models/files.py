@@ -20,10 +20,11 @@ from torch import nn
 from ..data.clock import Clock
 from ..data.hours import Hours
 from ..parts import backgrounds, baselines, excitations, kernels, responses
+from ..parts.magnitudes import Magnitudes
 from ..parts.quantity import Quantity
 from ..support.atomic_write import atomic_write
 from .discrete import DiscreteHawkes
-from .etas import ETAS
+from .etas import ETAS, LAW
 from .hawkes import Hawkes, Poisson
 from .histogram import HistogramHawkes
 from .marked import MarkedHawkes
@@ -32,6 +33,7 @@ from .spatial import SpatioTemporalHawkes
 
 FORMAT = "hawkestorch model"
 VERSION = 1
+_MAGNITUDES = "fitted/magnitudes"  # over which an ETAS model's spectral radius is averaged
 
 _BUILT_IN: dict[str, type[nn.Module]] = {
     kind.__name__: kind
@@ -63,6 +65,11 @@ def encoded(model: Model) -> tuple[dict[str, object], Arrays]:
         header["is_from_auto"] = True
     if model.process.usual_hours is not None:
         header["usual_hours"] = model.process.usual_hours.spans[0]
+    if model.process.shortfalls:
+        header["shortfalls"] = model.process.shortfalls
+    marks = model.process.marks
+    if isinstance(marks, Magnitudes) and marks.sample is not None:
+        arrays[_MAGNITUDES] = marks.sample
     return header | {"dtype": str(model.process.dtype).removeprefix("torch."), **model.process.clock.to_json()}, arrays
 
 
@@ -95,9 +102,16 @@ def read(file: Path, versions: dict[str, int]) -> tuple[str, str, Arrays]:
     return kind, metadata["header"], arrays
 
 
-def structure_digest(model: Model) -> str:
-    """Changes with anything about the model that a fit does not learn."""
+def structure_digest(model: Model, stored: Mapping[str, torch.Tensor] | None = None) -> str:
+    """Changes with anything about the model that a fit does not learn.
+
+    The law of magnitudes has no part in a fit, and releases read it differently from the same catalog. So it is taken
+    from a checkpoint's `stored` weights, if those are given.
+    """
     arrays = {name: value for name, value in model.estimates().items() if name in model._fixed()}
+    for name in LAW:
+        if stored is not None and f"model.{name}.held" in stored:
+            arrays[name] = stored[f"model.{name}.held"].cpu().numpy()
     header = json.dumps(_encode(model, "model", arrays))
     return _checksum(header, {name: value for name, value in arrays.items() if not name.endswith("/learned")})
 
@@ -166,6 +180,9 @@ def rebuilt(header: dict[str, Any], arrays: Arrays, parts: dict[str, nn.Module])
         raise ValueError(f"it holds the parameters {saved}, but the model needs {expected}")
     model._assign(arrays)
     model._placeholders = model._sums(header.get("placeholders", ()))
+    model.process.shortfalls = tuple(header.get("shortfalls", ()))
+    if isinstance(model.process.marks, Magnitudes):
+        model.process.marks.sample = arrays.get(_MAGNITUDES)
     with torch.no_grad():
         for name, buffer in _other_buffers(model).items():
             buffer.copy_(torch.tensor(arrays[name]))

@@ -60,7 +60,7 @@ def choose_links(
     costs = columns.costs[:size]
     most_costs = costs.max(0)
     inverse_costs = 1 / np.where(costs > 0, costs, np.inf)
-    shapes = background.rates[rows] * (duration / background.totals.clip(1e-300)).repeat(np.diff(edges))
+    shapes = background.rates[rows] / background.totals.clip(1e-300).repeat(np.diff(edges)) * duration
     amounts = np.hstack([background.totals[:, None], start * costs])
 
     def choose(targets: np.ndarray) -> float:

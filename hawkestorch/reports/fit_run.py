@@ -125,8 +125,7 @@ class Run:
     def verdict(self) -> Verdict:
         if self.model.process.response is not None:
             return Verdict()
-        is_auto = self.selection is not None and isinstance(self.selection.best, str)
-        return verdict_on(self.model, self.checks.events, is_auto, self.notes)
+        return verdict_on(self.model, self.checks.events, self.notes)
 
     def write_summary(self, folder: Path) -> None:
         model = self.model

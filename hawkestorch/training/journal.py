@@ -88,9 +88,12 @@ def _replayed(kept: Checkpoint, model: Model, data: Data, penalty: Penalty | Non
     """The fit is begun, which gives the model all that it takes from the data, and then its steps are skipped."""
     events = TrainingData(data)
     events.cut_for(model, 0, 1)
-    Job(model, penalty, "auto", None, 0).begin(events.shard, events.summary, model.process.device)
+    job = Job(model, penalty, "auto", None, 0)
+    job.begin(events.shard, events.summary, model.process.device)
     with torch.no_grad():
         for name, tensor in _tensors_of(model).items():
             tensor.copy_(torch.from_numpy(kept.arrays[name]))
     fields: dict = {name: tuple(value) if isinstance(value, list) else value for name, value in kept.state.items()}
-    return FitResult(**fields)
+    result = FitResult(**fields)
+    job.record_end(result.converged, result.passes)
+    return result

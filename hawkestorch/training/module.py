@@ -95,6 +95,7 @@ class HawkesModule(lightning.LightningModule):
         if not trainer.strategy.reduce_boolean_decision(all(map(math.isclose, trainer.strategy.broadcast(mine), mine))):
             raise ValueError("the ranks were given different events; give each of them all, and it takes its own part")
         self.job.begin(data.shard, data.summary, trainer.strategy.root_device)
+        self.job.record_end(converged=False, passes=0)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         self.backend = self.model.engine.backend_in_use()
@@ -136,6 +137,7 @@ class HawkesModule(lightning.LightningModule):
 
         self.optimizers().step(closure=step)  # type: ignore[union-attr]
         status = self.status
+        self.job.record_end(status.converged, status.passes)
         if self.events.held_out is not None:
             with torch.no_grad():
                 self.validation_log_likelihood = self.ranks.total(
@@ -170,14 +172,14 @@ class HawkesModule(lightning.LightningModule):
             signal=self.ranks.signal,
         )
 
-    def _task(self) -> dict[str, Any]:
+    def _task(self, stored: dict[str, Tensor] | None = None) -> dict[str, Any]:
         """What a checkpoint must share with the fit that resumes from it."""
         penalty = self.job.penalty
         has_a_name = hasattr(penalty, "strength") or self.job.per_link is not None
         return {
             "data": list(self.events.summary.fingerprint),
             "parameters": {name: list(value.shape) for name, value in self.model.named_parameters()},
-            "structure or fixed values": structure_digest(self.model),
+            "structure or fixed values": structure_digest(self.model, stored),
             "penalty": repr(penalty) if penalty is None or has_a_name else "a function",
             "optimizer": type(self.job.optimizer).__name__,
         }
@@ -196,7 +198,7 @@ class HawkesModule(lightning.LightningModule):
         if not hasattr(self, "events"):
             return
         is_auto = isinstance(self.job.asked, Auto)
-        for name, value in self._task().items():
+        for name, value in self._task(checkpoint.get("state_dict")).items():
             theirs = saved["task"][name]
             same = all(map(math.isclose, value, theirs)) if name == "data" else value == theirs
             if not same and not (is_auto and name == "optimizer"):
@@ -218,13 +220,15 @@ class HawkesModule(lightning.LightningModule):
         """Travels with the weights, which is how results get back from spawned processes."""
         results = {"status": list(self.status), "validation": self.validation_log_likelihood, "backend": self.backend}
         results["bin_width"] = self.model.process.bin_width
-        return {"labels": self.model.process.given_labels, **self.model.process.clock.to_json(), **results}
+        about = {"labels": self.model.process.given_labels, "shortfalls": list(self.model.process.shortfalls)}
+        return {**about, **self.model.process.clock.to_json(), **results}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.status = Status(*state["status"])
         self.validation_log_likelihood = state["validation"]
         self.backend = state["backend"]
         self.model.process.bin_width = state["bin_width"]
+        self.model.process.shortfalls = tuple(state.get("shortfalls", ()))
         self.model.process.describe(state["labels"], Clock.of(state["unit"], state["origin"]))
 
 

@@ -201,6 +201,7 @@ def test_nan_is_a_count_that_was_not_reported():
     table = np.array([[1, np.nan], [np.nan, np.nan], [0, 2], [3, 0]])
     counts = ht.Counts(table, marks=table / 4)
     np.testing.assert_array_equal(counts.counts, table)
+    np.testing.assert_array_equal(ht.Counts(np.ma.masked_equal(np.nan_to_num(table, nan=-1), -1)).counts, table)
     np.testing.assert_array_equal(counts.window(1).counts, table[1:])
     np.testing.assert_array_equal(counts.smooth(3).counts, [[1, np.nan], [np.nan] * 2, [1.5, 1], [1.5, 1]])
     assert rows_of(counts) == [(0, 1, "0.0", "1.0"), (0, None, "1.0", "2.0")]

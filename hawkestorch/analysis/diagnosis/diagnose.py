@@ -11,6 +11,7 @@ from ...training.fitting import trial_fit
 from . import checks
 from .ageing import ageing
 from .checks import Finding
+from .estimates import estimates
 from .fitted_model import FittedModel
 from .seasons import Seasons, Terms
 from .silences import silences
@@ -33,10 +34,10 @@ class Diagnosis(Displayed, pd.DataFrame):
 def diagnose(model: Model, data: Data) -> pd.DataFrame:
     """Tests of whether the model's answer on `data` can be believed. The model is left alone.
 
-    The frame has a row for each of "cycles", "trend", "overfit", "time_scales", "dispersion", "windows" and
-    "silences". `passed` is true where a check does not apply. The `message` of a failure says what was found, how far
-    the answer moves if that is mended, and how to mend it. `triggered_share` is that mended answer, or NaN. If there
-    are silences, the other checks are of the model fitted without them.
+    The frame has a row for each of "cycles", "trend", "overfit", "time_scales", "dispersion", "windows", "silences"
+    and "estimates". `passed` is true where a check does not apply. The `message` of a failure says what was found, how
+    far the answer moves if that is mended, and how to mend it. `triggered_share` is that mended answer, or NaN. If
+    there are silences, the checks before that one are of the model fitted without them.
     """
     engine_of(model)
     return diagnosis_of(FittedModel(model, data))
@@ -66,7 +67,8 @@ def diagnosis_of(fitted: FittedModel) -> Diagnosis:
         }
         mender = _Mender(fitted)
         silent = mender.row_for(holes)
-        rows = {name: mender.row_for(finding) for name, finding in findings.items()} | {"silences": silent}
+        rows = {name: mender.row_for(finding) for name, finding in findings.items()}
+        rows |= {"silences": silent, "estimates": mender.row_for(estimates(fitted))}
         if mender.latest is not observed and findings["time_scales"].is_held:  # a cycle can look like a delayed peak
             rows["time_scales"] = mender.row_for(checks.time_scales(mender.latest, factor))
         if mender.latest is not observed and not findings["trend"].remedy:  # which the other faults may have hidden

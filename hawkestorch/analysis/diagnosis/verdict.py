@@ -5,11 +5,11 @@ from typing import NamedTuple
 from ...data.shard import Data
 from ...models.model import Model
 from ...support.display import joined_text, wrapped
-from .checks import OR_AUTO
 from .diagnose import diagnosis_of
 from .fitted_model import FittedModel
 
 _FAULTS = {
+    "estimates": "a fit that stopped short or ran away",
     "cycles": "a missed cycle",
     "trend": "a missed trend",
     "overfit": "too many parameters",
@@ -41,7 +41,7 @@ class Verdict(NamedTuple):
         if self.misleads:
             corrected = f"the corrected figure is {self.mended_share:.0%}"
             return f"Do not act on this: {failed}. The fit says that {claim}, but {corrected}."
-        if self.mended_share is None:
+        if self.mended_share is None or "estimates" in self.failures:
             return f"Take care: {failed}. The fit says that {claim}."
         return (
             f"{failed.capitalize()}, but that hardly moves the answer: {claim}, or {self.mended_share:.0%} once mended."
@@ -54,7 +54,7 @@ class Verdict(NamedTuple):
         return "\n".join([wrapped(self.headline()), *(wrapped(each, "  - ", "    ") for each in self.messages())])
 
 
-def verdict_on(model: Model, data: Data, is_from_auto: bool, notes: list[str]) -> Verdict:
+def verdict_on(model: Model, data: Data, notes: list[str]) -> Verdict:
     """A run must not be lost to its checks, so a reason why they cannot run is added to `notes`."""
     try:
         fitted = FittedModel(model, data)
@@ -63,5 +63,4 @@ def verdict_on(model: Model, data: Data, is_from_auto: bool, notes: list[str]) -
         notes.append(f"The checks were left out: {error}")
         return Verdict()
     failed = diagnosis[~diagnosis["passed"]]
-    messages = {name: text.replace(OR_AUTO, "") if is_from_auto else text for name, text in failed["message"].items()}
-    return Verdict(fitted.triggered_share, messages, diagnosis.attrs["mended_share"])
+    return Verdict(fitted.triggered_share, failed["message"].to_dict(), diagnosis.attrs["mended_share"])

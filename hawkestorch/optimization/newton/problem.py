@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...data.extents import Delays
 from ...data.periods import less
 from ...data.timeline import Timeline, frozen
 from ...design.design import Design
@@ -19,7 +20,6 @@ from ...parts.kernels.exponential import Exponential
 from ...parts.quantity import is_learned, natural
 from ..penalties import Separable
 
-_SLOWEST = 1e-6  # a decay's least value, times the longest lag
 _KEPT_COSTS = 1 << 24  # entries, where each target has its own
 
 
@@ -70,12 +70,12 @@ class ScanProblem:
         is_free[:, self.num_cells : self.num_cells + self.num_sources] = allowed
         self.terms = working_sets.Terms(cell_costs, is_free, self.events, *penalty)
 
-        self.longest_lag = float((timeline.ends - timeline.starts).max()) or 1.0
-        self.bounds = math.log(_SLOWEST / self.longest_lag), math.log(design.exponentials.fastest_rate)
+        kernel = design.exponentials
+        slowest, fastest = kernel.rate_limits(Delays.of(design.timeline, shift=float(kernel.is_in_bins)))
+        self.bounds = math.log(slowest), math.log(fastest)
         kept = min(64, 1 + _KEPT_COSTS // (len(chosen) * self.stride)) if timeline.hidden.own else 64
-        self._costs_of = functools.lru_cache(kept)(
-            functools.partial(_link_costs, self.timeline, self.totals, len(chosen))
-        )
+        costs_of = functools.partial(_link_costs, self.timeline, self.totals, len(chosen))
+        self._costs_of = functools.lru_cache(kept)(costs_of)
 
     def restricted_to(self, kept: np.ndarray) -> "ScanProblem":
         """With only the links where `kept[target, source]` is true."""
