@@ -63,7 +63,7 @@ def _kept_to(hours: Hours, run: Run, found: Backtest | None) -> Iterator[str]:
     days = joined_text([f"{calendar.day_name[day]}s" for day in hours.weekdays])
     yield tag("p", f"That is up to the next close. It counts only the hours from {hours.text()}, on {days}.")
     if found is not None:
-        span = duration_text(found.horizon, run.model.unit)
+        span = period_text(found.horizon, run.model)
         share = found.coverage(0.9, total=True)
         text = (
             f"Over the last {len(found.origins)} open periods of {span}, such intervals held {share:.0%} of the time."
