@@ -305,6 +305,6 @@ def without(data, holes):
     columns = {name: getattr(data, name) for name in ("marks", "jumps", "locations")}
     given = {name: values[is_kept] for name, values in columns.items() if values is not None}
     given |= {"times": data.times[is_kept], "nodes": data.nodes[is_kept], "end": data.end, "num_nodes": data.num_nodes}
-    if holes == {node: COMMON[node] for node in range(data.num_nodes)}:
+    if holes == {node: COMMON.get(node) for node in range(data.num_nodes)}:
         return ht.Events(**given, unobserved=COMMON[0]), ht.Events(**given)
     return ht.Events(**given, unobserved=holes), ht.Events(**given)

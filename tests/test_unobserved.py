@@ -11,6 +11,9 @@ from literal import integral, observed_log_likelihood
 
 import hawkestorch as ht
 from hawkestorch.design.columns import scored_rows
+from hawkestorch.optimization.newton.problem import ScanProblem
+from hawkestorch.optimization.newton.samples import sample_of
+from hawkestorch.optimization.penalties import Separable
 from hawkestorch.parts.quantity import named_values
 
 ALL = MODELS | SIGNED
@@ -116,6 +119,32 @@ def test_the_default_fit_reaches_the_optimum_of_the_observed_likelihood(name):
     assert polished.log_likelihood == pytest.approx(result.log_likelihood, abs=0.1)
 
 
+@pytest.mark.parametrize("name", ["dense", "geometric, all"])
+def test_newtons_costs_have_the_derivatives_that_it_uses(name):
+    model = MODELS[name]()
+    design = model.engine.design(model.engine.shard(model.engine.prepare(possible(model, HOLES)[0])))
+    problem = ScanProblem(design, design.timeline, Separable())
+    below, costs, above = (problem.costs(np.array([-0.5 + step])) for step in (-1e-5, 0, 1e-5))
+    np.testing.assert_allclose(costs[:, 1:], (above - below)[:, :2] / 2e-5, rtol=1e-6, atol=1e-8)
+
+
+def test_a_sample_of_large_data_keeps_its_periods():
+    """Of some stretches and some targets, which are numbered anew."""
+    rates = np.linspace(1, 3, 12)
+    holes = {node: [(100 * node, 100 * node + 1500)] for node in range(12)}
+    data = without(ht.Poisson(baseline=rates).simulate(3000, seed=0), holes)[0]
+    model = ht.Hawkes(12)
+    design = model.engine.design(model.engine.shard(model.engine.prepare(data)))
+    problem = sample_of(design, Separable(), 900, is_whole=True)
+    assert len(problem.timeline) < len(data) / 3 and not problem.has_every_target
+    durations = problem.timeline.watch.durations(12)[: len(problem.events)]
+    np.testing.assert_allclose(problem.terms.cell_costs[:, 0], durations)
+    timeline = problem.timeline
+    assert timeline.hidden and not timeline.hidden.covers(timeline.sequences(), timeline.nodes, timeline.times).any()
+    found = np.sort(problem.events / durations)
+    assert found[0] > 0.6 and found[-1] < 3.7 and found.mean() == pytest.approx(2, abs=0.35)
+
+
 def test_a_poisson_fit_and_its_errors_use_each_nodes_own_time():
     data = without(ht.Poisson(baseline=[2.0, 1.0]).simulate(2000, seed=0), LONG)[0]
     model = ht.Poisson(2)
@@ -185,7 +214,14 @@ def test_a_backtest_counts_only_what_was_observed(name):
     data = without(model.simulate(200, seed=0), holes)[0]
     found = ht.backtest(model, data, 10, 90, paths=300, progress=False)
     assert found.origins.tolist() == [90, *range(120, 200, 10)]
-    assert not found.expected[3:5, 1].any() and found.expected[3:5, 0].all()
+    assert (
+        np.argwhere(np.isnan(found.expected)).tolist()
+        == np.argwhere(np.isnan(found.observed)).tolist()
+        == [[3, 1], [4, 1]]
+    )
+    scored = found.to_frame().dropna()
+    assert [found.crps, found.coverage()] == pytest.approx(scored[["crps", "held"]].mean().tolist())
+    np.testing.assert_allclose(found._records["model"].means[3:5, -1], found.expected[3:5, 0])
     assert np.isfinite(found.scores()["crps"]).all()
 
 

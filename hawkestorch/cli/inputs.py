@@ -95,11 +95,13 @@ def _refuse(given: Settings, names: list[str], reason: str) -> None:
 def read_for(model: Model | Posterior, arguments: argparse.Namespace) -> Any:
     """Another file is read as the run's own was, except for a fixed window; options given now come first."""
     data = data_settings_of(arguments.model)
+    is_the_runs_own = arguments.file is None or _is_same_file(arguments.file, data.get("path"))
     if arguments.file is not None:
         stored = is_store(arguments.file)
         data = {name: value for name, value in data.items() if not (name in READING and stored)}
         window = {name: None for name in ("start", "end") if not _may_be_a_column(data.get(name))}
-        data |= {"path": arguments.file, "sheet": None, "unobserved": None} | window
+        data |= {"path": arguments.file, "sheet": None} | window
+        data["unobserved"] = data.get("unobserved") if is_the_runs_own else None
     elif "path" not in data:
         raise ValueError("name a file of events; the model is not in a run's folder, which would remember one")
     data |= reading_options(arguments)
@@ -107,8 +109,12 @@ def read_for(model: Model | Posterior, arguments: argparse.Namespace) -> Any:
         data["lonlat"] = False
     found = read(data, isinstance(model, Posterior) and model.sampler == "aggregated")
     left_out = folder_of(arguments.model) / "unobserved.csv"
-    is_the_runs_own = arguments.file is None and not reading_options(arguments)
-    return _without(found, left_out) if is_the_runs_own and isinstance(model, Model) and left_out.exists() else found
+    still_holds = is_the_runs_own and not reading_options(arguments).keys() & {"unobserved", "hours", "align"}
+    return _without(found, left_out) if still_holds and isinstance(model, Model) and left_out.exists() else found
+
+
+def _is_same_file(path: str, other: str | None) -> bool:
+    return other is not None and Path(path).expanduser().resolve() == Path(other).resolve()
 
 
 def _without(data: Data, path: Path) -> Data:

@@ -16,12 +16,13 @@ from .counts import Counts
 from .described import Described
 from .grid import as_length, places, projected
 from .labels import Label, positions
-from .sequences import USE_NUTS, EventRecord, checked_record
+from .new_records import checked_record
+from .sequences import USE_NUTS, EventRecord
 from .timeline import Timeline, frozen
 
 MAX_LATENT = 50_000_000
 """The most events that a table of counts may stand for. A sampler holds about 100 bytes for each, in every chain."""
-_USER = "CoarseEvents, which sample_aggregated works on,"
+_USER = "the aggregated sampler, with its CoarseEvents,"
 
 
 class CoarseEvents(Described):

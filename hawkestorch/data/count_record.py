@@ -265,6 +265,9 @@ def binned(events: EventRecord, width: float | str) -> CountRecord:
     bins = np.where(timeline.times < events.start, np.minimum(bins, first - 1), bins)
     end = max(first - float(places(-events.duration, 0.0, width)), bins.max(initial=-math.inf) + 1)
     periods = timeline.unobserved.within(np.zeros(1, int), timeline.times.min(initial=events.start), events.end)
+    if events.hours is not None:  # the last bin may run on past the close
+        last = np.array([events.start + (end - first) * width])
+        periods = Periods.joined([periods, events.hours.closed_in(timeline.ends, last - 1e-9 * width)])
     lows = first + places(periods.starts, events.start, width)
     highs = first - places(-periods.ends, -events.start, width)
     unobserved = replace(periods, starts=lows, ends=highs).merged()

@@ -18,7 +18,8 @@ from .counts import Counts
 from .described import Described
 from .grid import projected
 from .labels import Label
-from .sequences import EventRecord, checked_record, stacked
+from .new_records import checked_record, stacked
+from .sequences import EventRecord
 from .unobserved import Unobserved, frame_of
 
 

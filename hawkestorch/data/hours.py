@@ -101,7 +101,7 @@ def time_of_day_text(seconds: int) -> str:
 
 
 def _spans(given: TimesOfDay) -> tuple[tuple[int, int], ...]:
-    """Each time is the next that the clock shows after the one before."""
+    """In the order of their openings. A close that is before its opening is on the next day."""
     times = np.array(given, object).ravel()
     found = [_TIME_OF_DAY.fullmatch(str(each)) for each in times]
     rule = "hours must be an opening and a closing time, such as ('10:00', '18:25'), or several such pairs"
@@ -110,7 +110,8 @@ def _spans(given: TimesOfDay) -> tuple[tuple[int, int], ...]:
     seconds = np.array([3600 * int(each[1]) + 60 * int(each[2]) + int(each[3] or 0) for each in found if each])
     if seconds.max() > DAY:
         raise ValueError(f"{rule}, from 00:00 to 24:00; got {given!r}")
-    seconds[1:] += DAY * np.cumsum(np.diff(seconds) < 0)
-    if seconds[-1] - seconds[0] > DAY or (seconds[::2] == seconds[1::2]).any():
-        raise ValueError(f"{rule}, each of some length, in order and within one day; got {given!r}")
-    return tuple(zip(seconds[::2].tolist(), seconds[1::2].tolist(), strict=True))
+    opens, closes = seconds.reshape(-1, 2)[np.argsort(seconds[::2])].T
+    closes = closes + DAY * (closes < opens)
+    if (closes == opens).any() or (closes > np.append(opens[1:], opens[0] + DAY)).any():
+        raise ValueError(f"{rule}, each of some length and with no overlap; got {given!r}")
+    return tuple(zip(opens.tolist(), closes.tolist(), strict=True))

@@ -1,5 +1,6 @@
 """Unobserved periods as users give them, and as they get them back."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -10,11 +11,13 @@ from ..support.arguments import listed
 from .argument_types import Moment
 from .clock import Clock
 from .labels import Label, positions
-from .periods import ALL_NODES, NO_PERIODS, Periods
+from .periods import NO_PERIODS, Periods
 
 Pairs = Sequence[Sequence[Moment]] | np.ndarray
 Unobserved: TypeAlias = Pairs | Mapping[Label, Pairs] | pd.DataFrame
 COLUMNS = "sequence", "node", "start", "end"
+POSITION = "sequence_position"  # a file's column for sequences that go by their positions, and not by their labels
+_BY_POSITION = "sequences go by position"  # the same, among a frame's attributes
 _RULE = "unobserved must be a list of (start, end) pairs, a dictionary of such lists by node, or a table"
 
 
@@ -41,9 +44,17 @@ def periods_of(
     for backwards in np.flatnonzero(ends < starts)[:1]:
         row = rows[backwards]
         raise ValueError(f"an unobserved period must not end before its start; got {row.start} to {row.end}")
+    for empty in np.flatnonzero(ends == starts)[:1]:
+        warnings.warn(
+            f"The unobserved period from {rows[empty].start} to {rows[empty].end} has no length. A period stops just "
+            "before its end, so a whole day ends on the next",
+            stacklevel=4,
+        )
     nodes = _positions([row.node for row in rows], node_labels, "node")
+    if isinstance(given, pd.DataFrame) and (given.attrs.get(_BY_POSITION) or POSITION in given.columns):
+        sequence_labels = range(len(sequence_labels))
     sequences = _positions([row.sequence for row in rows], sequence_labels, "sequence")
-    periods = Periods.of(sequences, nodes if len(node_labels) > 1 else ALL_NODES, starts, ends)
+    periods = Periods.of(sequences, nodes, starts, ends)
     shared = periods[sequences < 0]
     copies = Periods.of(np.arange(len(sequence_labels))[:, None], shared.nodes, shared.starts, shared.ends)
     return Periods.joined([periods[sequences >= 0], copies]).merged()
@@ -74,7 +85,7 @@ def _pairs_of(given: Pairs) -> np.ndarray:
 
 def _rows_of_table(table: pd.DataFrame) -> list[GivenPeriod]:
     """Other columns, such as a reason, are passed over, unless one of them may be meant as the nodes."""
-    table = table.rename(columns=lambda name: str(name).strip().lower())
+    table = table.rename(columns=lambda name: str(name).strip().lower()).rename(columns={POSITION: "sequence"})
     if not {"start", "end"} <= set(table.columns) or table.columns.has_duplicates:
         raise ValueError(
             "a table of unobserved periods needs one column each of start and end, and may have node and sequence; "
@@ -107,7 +118,16 @@ def frame_of(periods: Periods, labels: Sequence[Label], clock: Clock) -> pd.Data
     periods = periods[np.lexsort((periods.nodes, periods.starts, periods.sequences))]
     nodes = pd.Series(np.array([*labels, None], object)[periods.nodes], dtype=object)
     starts, ends = (edge if clock.origin is None else clock.dates(edge) for edge in (periods.starts, periods.ends))
-    return pd.DataFrame({"sequence": periods.sequences, "node": nodes, "start": starts, "end": ends})
+    frame = pd.DataFrame({"sequence": periods.sequences, "node": nodes, "start": starts, "end": ends})
+    frame.attrs[_BY_POSITION] = True
+    return frame
+
+
+def warn_if_unused(periods: Periods, starts: np.ndarray, ends: np.ndarray) -> None:
+    if periods and not periods.within(np.arange(len(starts)), starts, ends):
+        warnings.warn(
+            "None of the unobserved periods lies within the data's window, so they change nothing", stacklevel=4
+        )
 
 
 def require_none_inside(

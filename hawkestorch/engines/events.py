@@ -15,7 +15,8 @@ from torch import Tensor
 from ..data.argument_types import Moment, Seed
 from ..data.events import require_events
 from ..data.grid import as_time
-from ..data.sequences import EventRecord, stacked
+from ..data.new_records import stacked
+from ..data.sequences import EventRecord
 from ..data.shard import Shard, WholeShard
 from ..data.timeline import Timeline, just_after
 from ..data.views import record_of

@@ -10,6 +10,8 @@ import pandas as pd
 
 from .. import __version__
 from ..analysis.attribution import attribution
+from ..analysis.diagnosis.long_gaps import likely_holes
+from ..analysis.diagnosis.silences import holes_text
 from ..analysis.diagnosis.verdict import Verdict, verdict_on
 from ..analysis.evaluation import Evaluation, evaluate
 from ..analysis.links import link_table
@@ -21,6 +23,7 @@ from ..data.clock_step import clock_step
 from ..data.count_record import CountRecord
 from ..data.counts import Counts
 from ..data.shard import Data
+from ..data.unobserved import POSITION
 from ..data.views import record_of, view_of
 from ..models.model import Model
 from ..optimization.information import Information
@@ -92,7 +95,15 @@ class Run:
 
     @cached_property
     def held_out(self) -> Evaluation | None:
-        return None if self.test is None else evaluate(self.model, self.test, train=self.train)
+        if self.test is None:
+            return None
+        record = record_of(self.test)
+        for holes in likely_holes(record)[:1] if len(record.timeline) <= CHECKED_EVENTS else ():
+            self.notes.append(
+                f"The held-out part has no event {holes_text(holes, record)}. If nothing was recorded then, its score "
+                "and its backtest are too poor; give the periods as unobserved= (--unobserved)."
+            )
+        return evaluate(self.model, self.test, train=self.train)
 
     @cached_property
     def checks(self) -> Checks:
@@ -163,7 +174,7 @@ class Run:
         tables = {"links": self.links} if self.excited else {}
         tables |= {} if self.selection is None else {"selection": self.selection.table}
         if self.selection is not None and len(periods := self.train.unobserved):
-            tables["unobserved"] = periods
+            tables["unobserved"] = periods.rename(columns={"sequence": POSITION})
         if has_magnitudes(model, self.train):
             events = self.checks.events
             tables["declustering"] = events.to_frame().assign(background=attribution(model, events).background)
@@ -257,6 +268,6 @@ _OURS |= {"b_value", "min_mark", "max_mark", "mark_step"}
 def _is_ours(path: Path) -> bool:
     with path.open(encoding="utf-8", errors="replace") as file:
         return bool(
-            {"estimate", "mean_delay", "converged", "background", "sequence"}
+            {"estimate", "mean_delay", "converged", "background", POSITION}
             & set(file.readline(1000).strip().split(","))
         )

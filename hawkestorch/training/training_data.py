@@ -1,5 +1,6 @@
 """Handing each rank its part of the events."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -7,9 +8,10 @@ import numpy as np
 from ..data.counts import Counts
 from ..data.events import require_events
 from ..data.sequences import EventRecord
-from ..data.shard import Data, DataScales, Shard, require_repeated_labels
+from ..data.shard import Data, DataRecord, DataScales, Shard, require_repeated_labels
 from ..models.model import Model
 from ..optimization.knot_selection import adopt_with_knots
+from ..support.arguments import listed
 
 Source = Data | Callable[[], Data]
 
@@ -45,6 +47,7 @@ class TrainingData:
         if not given.timeline.totals(given.num_nodes).any() or not np.ptp(given.timeline.windows, axis=1).any():
             raise ValueError(f"a fit needs events and a window of some length; got {given!r}")
         require_repeated_labels(given)
+        _warn_of_unobserved_nodes(given)
         events = adopt_with_knots(model, given)
         self.summary = DataScales.of(events)
         self.num_ties = events.timeline.ties() if isinstance(events, EventRecord) else 0
@@ -53,3 +56,12 @@ class TrainingData:
             held_out = model.engine.prepare(validation, "validation")
             self.held_out = model.engine.shard(held_out, rank, num_ranks)
             self.num_held_out = float(held_out.timeline.totals(model.num_nodes).sum())
+
+
+def _warn_of_unobserved_nodes(data: DataRecord) -> None:
+    unseen = np.flatnonzero(data.timeline.watch.durations(data.num_nodes) == 0)
+    if len(unseen):
+        labels = listed([data.labels[node] for node in unseen])
+        warnings.warn(
+            f"The node(s) {labels} were never observed, so their rates and forecasts mean nothing", stacklevel=4
+        )

@@ -135,7 +135,7 @@ def test_hours_hold_on_the_days_that_have_an_event(read, options):
 
 @pytest.mark.filterwarnings("ignore:Left out")
 def test_hours_may_pause_cross_midnight_or_follow_plain_numbers(read):
-    assert hours_observed(read(TRADES, hours=[("10:00", "11:30"), ("11:45", "16:00")])) == pytest.approx(17.25)
+    assert hours_observed(read(TRADES, hours=[("11:45", "16:00"), ("10:00", "11:30")])) == pytest.approx(17.25)
     night = read("time\n2024-03-07 23:00\n2024-03-08 01:00\n2024-03-08 12:00\n", hours=("22:00", "06:00"))
     assert len(night) == 2 and hours_observed(night) == pytest.approx(8)
     seconds = read("time\n34200.5\n40000\n", unit="seconds", hours=("09:30", "16:00"))
@@ -149,7 +149,7 @@ def test_hours_may_pause_cross_midnight_or_follow_plain_numbers(read):
         ({"hours": (10, 16)}, "opening and a closing time"),
         ({"hours": ("10:00", "25:00")}, "from 00:00 to 24:00"),
         ({"hours": ("10:00", "10:00")}, "of some length"),
-        ({"hours": [("10:00", "14:00"), ("12:00", "16:00")]}, "within one day"),
+        ({"hours": [("10:00", "14:00"), ("12:00", "16:00")]}, "no overlap"),
         ({"hours": ("01:00", "02:00")}, "no event lies within the hours"),
         ({"hours": HOURS, "align": True}, "cannot go with hours"),
     ],

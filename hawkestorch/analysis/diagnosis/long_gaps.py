@@ -1,8 +1,8 @@
 """Silences that stand out from the data's own quiet spells. No model is used, since a model bends to explain them.
 
 However bursty a process is, its longest gaps follow on from the next longest: they are the waits for its background.
-A hole does not. It must be past an exponential tail of the other gaps, and the holes together must be more than
-even a power-law tail would give.
+A hole does not. It must be past an exponential tail of the other gaps, and unless that tail is plainly exponential,
+the holes together must be more than even a power-law tail would give.
 """
 
 import math
@@ -23,6 +23,9 @@ _FEWEST_EVENTS = 20
 _FEW_HOLES = 45
 _LENIENCE = 4  # on that level for a power law, which no right model has
 _TAIL = 48  # gaps that the holes are compared with
+_HEAVIER = 1.5  # the scale of the longest gaps over that of the next, from which a tail may be heavy
+_CLEARLY = 1.5  # times the longest gap that an exponential tail allows
+_FEW_NODES = 10  # among more, some node's heavy tail looks exponential by chance
 _HOURS = 24
 _NEAR = 10  # events
 
@@ -105,10 +108,13 @@ def _standing_out(lengths: np.ndarray, shortest: float, level: float, most: int)
     skipped = size // 4  # which may be holes that are too short to tell
     for count in range(min(most, int(np.count_nonzero(ranked > shortest)), len(ranked) - size - 1), 0, -1):
         rest = ranked[count:]
-        longest = rest[skipped] + _tail_scale(rest, skipped, size - skipped) * math.log(skipped / level)
+        scale = _tail_scale(rest, skipped, size - skipped)
+        longest = rest[skipped] + scale * math.log(skipped / level)
         if ranked[count - 1] <= longest:
             continue
-        if min(_chance_under_a_power_law(ranked, count + more) for more in (0, skipped // 2)) < _LENIENCE * level:
+        is_clear = _tail_scale(rest, 0, skipped) < _HEAVIER * scale and ranked[count - 1] > _CLEARLY * longest
+        chance = min(_chance_under_a_power_law(ranked, count + more) for more in (0, skipped // 2))
+        if (is_clear and level >= LEVEL / _FEW_NODES) or chance < _LENIENCE * level:
             return order[:count]
     return order[:0]
 

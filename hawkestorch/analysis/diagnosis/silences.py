@@ -47,7 +47,7 @@ def holes_text(holes: Periods, data: DataRecord) -> str:
     texts = []
     for sequence, node, (start, end) in zip(named.sequences, named.nodes, _edge_texts(named, data), strict=True):
         where = "" if node == ALL_NODES else f" on {data.labels[node]}"
-        where += f" in sequence {sequence}" * (len(data.timeline.starts) > 1)
+        where += f" in the sequence at position {sequence}" * (len(data.timeline.starts) > 1)
         texts.append(f"from {start} to {end}{where}")
     return joined_text(texts + [f"in {plural(len(holes) - _NAMED, 'shorter period')}"] * (len(holes) > _NAMED))
 
@@ -71,7 +71,7 @@ def _remedy(holes: Periods, data: DataRecord) -> str:
         opens, closes = map(time_of_day_text, hours.spans[0])
         return f'give the opening hours, as hours=("{opens}", "{closes}") (--hours {opens} {closes})'
     if len(holes) > 1 or holes.own or data.num_sequences > 1:
-        return "give the periods as unobserved= (--unobserved, with a file of node, start and end)"
+        return "give the periods as unobserved= (--unobserved, with a file of start, end and any node or sequence)"
     start, end = (text if data.origin is None else repr(text) for text in _edge_texts(holes, data)[0])
     unobserved = f"unobserved=[({start}, {end})] (--unobserved {start} {end})"
     if holes.starts[0] == data.start:

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ...data.events import Events
+from ...data.periods import ALL_NODES, Periods
 from ...data.sequences import EventRecord
 from ...data.views import record_of, view_of
 from ...models.model import Model, engine_of
@@ -14,7 +15,7 @@ from ...parts.spreads import PowerLaw
 from ...support.arguments import is_at_least
 from ..attribution import attribution
 from ..quakes import completeness
-from .common import axes_of, legend, per, time_axis
+from .common import axes_of, legend, per, shade, time_axis
 
 _MOST_DOTS = 30_000
 
@@ -42,6 +43,8 @@ def magnitudes(catalog: Events, *, ax: Axes | None = None) -> Axes:
     x = time_axis(ax, catalog.times[shown], record_of(catalog).clock)
     ax.scatter(x, marks[shown], _sizes(marks[shown]), alpha=0.5, linewidths=0)
     ax.set_ylabel("magnitude")
+    if catalog.num_sequences == 1:
+        shade(ax, record_of(catalog).timeline.hidden, record_of(catalog).clock)
     return ax
 
 
@@ -70,12 +73,14 @@ def magnitude_counts(catalog: Events, *, ax: Axes | None = None) -> Axes:
 
 
 def _expected_until(model: Model, events: EventRecord, times: np.ndarray) -> np.ndarray:
-    """Of all nodes, from the first of `times`, given the events before each."""
+    """Of all nodes while they were observed, from the first of `times`, given the events before each."""
     baseline = model.process.baseline
-    steps, nodes = (grid.ravel() for grid in np.indices((len(times), events.num_nodes)))
-    offspring = model.engine.offspring_until(events, Points(np.zeros_like(steps), times[steps], nodes))
-    totals = np.bincount(steps, offspring + baseline.on_arrays(baseline.integral, times[0], times[steps], nodes))
-    return totals - totals[0]
+    steps, nodes = (grid.ravel() for grid in np.indices((len(times) - 1, events.num_nodes)))
+    owners, spans = events.timeline.hidden.outside(Periods.of(0, nodes, times[steps], times[steps + 1]))
+    edges = Points(spans.sequences.repeat(2), spans.edges.ravel(), spans.nodes.repeat(2))
+    offspring = np.diff(model.engine.offspring_until(events, edges))[::2]
+    background = baseline.on_arrays(baseline.integral, spans.starts, spans.ends, spans.nodes)
+    return np.append(0, np.bincount(steps[owners], offspring + background, len(times) - 1).cumsum())
 
 
 def cumulative(model: Model, data: Events, *, sequence: int = 0, ax: Axes | None = None) -> Axes:
@@ -89,6 +94,7 @@ def cumulative(model: Model, data: Events, *, sequence: int = 0, ax: Axes | None
     handles += ax.plot(x, _expected_until(model, events, times), color="C3", linewidth=1, linestyle="--")
     ax.set(ylabel="events so far", ylim=(0, None))
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    shade(ax, events.timeline.hidden, events.clock)
     legend(ax, handles, ["observed", "expected"])
     return ax
 
@@ -109,7 +115,8 @@ def omori(model: Model, catalog: Events, *, sequence: int = 0, ax: Axes | None =
     edges = np.geomspace(lags[0], events.end - shock, 26)
     counts = np.histogram(lags, edges)[0]
     middles = np.sqrt(edges[:-1] * edges[1:])
-    widths = np.diff(edges)
+    widths = events.timeline.hidden.time_outside(Periods.of(0, ALL_NODES, shock + edges[:-1], shock + edges[1:]))
+    widths = np.where(widths > 0, widths, np.nan)
     handles = ax.plot(middles[counts > 0], (counts / widths)[counts > 0], "o", color="black", markersize=4)
     handles += ax.plot(middles, np.diff(_expected_until(model, events, shock + edges)) / widths, color="C3")
     legend(ax, handles, ["observed", "expected"])

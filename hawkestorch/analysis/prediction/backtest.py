@@ -43,14 +43,19 @@ class ForecastScores:
         high = quantile_of(level)
         inside = (self.up_to.clip(max=high) - self.below.clip(1 - high)).clip(0)
         widths = self.up_to - self.below
-        return np.where(widths > 0, inside / widths.clip(1e-300), (self.below >= 1 - high) & (self.below <= high))
+        held = np.where(widths > 0, inside / widths.clip(1e-300), (self.below >= 1 - high) & (self.below <= high))
+        return np.where(np.isnan(widths), np.nan, held)
+
+    def leave_out(self, index: int, columns: np.ndarray) -> None:
+        for values in self.means, self.crps, self.below, self.up_to:
+            values[index, columns] = np.nan
 
 
 class Backtest(Displayed):
     """Forecasts from `origins`, on the model's clock, beside what happened. Scores are means over origins and nodes.
 
     Attributes:
-        observed, expected: `[origins, M]` counts.
+        observed, expected: `[origins, M]` counts. They are NaN where a node was not observed, and no score counts that.
         crps: the continuous ranked probability score, in events. Lower is better; for one number it is its error.
         bias: expected less observed.
     """
@@ -77,6 +82,9 @@ class Backtest(Displayed):
             record.score(index, draws, step.observed)
         self._records["model"].means[index] = step.counts.mean(0)
         self._observed[index] = step.observed
+        self._observed[index, step.unobserved] = np.nan
+        for record in self._records.values():
+            record.leave_out(index, step.unobserved)
         self._quantiles[index] = ordered[(np.ceil(_LEVELS * len(ordered) - 1e-9).astype(int) - 1).clip(0)]
 
     @property
@@ -89,27 +97,27 @@ class Backtest(Displayed):
 
     @property
     def crps(self) -> float:
-        return float(self._records["model"].crps[:, :-1].mean())
+        return float(np.nanmean(self._records["model"].crps[:, :-1]))
 
     @property
     def bias(self) -> float:
-        return float((self.expected - self.observed).mean())
+        return float(np.nanmean(self.expected - self.observed))
 
     def coverage(self, level: float = 0.9, *, total: bool = False) -> float:
         """How often the central interval held each node's count, or with `total` the count of all together.
 
         A count on an interval's very end is held only in part, so a right model scores `level` even on small counts.
         """
-        return float(self._records["model"].held(level)[:, _columns(total)].mean())
+        return float(np.nanmean(self._records["model"].held(level)[:, _columns(total)]))
 
     def scores(self, level: float = 0.9, *, total: bool = False) -> pd.DataFrame:
         """Coverage, CRPS and bias, beside two rivals: steady rates from the past, and the period before."""
         own = _columns(total)
         rows = {
             name: [
-                each.held(level)[:, own].mean(),
-                each.crps[:, own].mean(),
-                (each.means - self._observed)[:, own].mean(),
+                np.nanmean(each.held(level)[:, own]),
+                np.nanmean(each.crps[:, own]),
+                np.nanmean((each.means - self._observed)[:, own]),
             ]
             for name, each in self._records.items()
         }

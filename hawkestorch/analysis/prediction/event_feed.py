@@ -10,7 +10,8 @@ from ...data.counts import Counts
 from ...data.events import Events
 from ...data.grid import as_time, as_times
 from ...data.labels import positions, warn_of_positions
-from ...data.sequences import EventRecord, checked_record
+from ...data.new_records import checked_record
+from ...data.sequences import EventRecord
 from ...data.shard import Data, DataRecord
 from ...data.timeline import just_after
 from ...engines.events import EventEngine

@@ -43,6 +43,7 @@ class OriginForecast(NamedTuple):
     observed: np.ndarray
     spread: CountDistribution
     error: np.ndarray
+    unobserved: np.ndarray  # the nodes that were not observed at all
 
 
 def in_model_time(horizon: Length, process: Process, history: Data | CoarseEvents) -> float:
@@ -141,7 +142,9 @@ class Rolling:
             counts = with_total(drawn.counts)
             observed = self.counts_between(self.watched_at(origin), origin, origin + self.horizon)
             spread = CountDistribution(counts, own)
-            yield OriginForecast(origin, counts, observed, spread, spread.error_of(observed))
+            durations = self.time_observed(self.watched_at(origin), origin, origin + self.horizon)
+            unobserved = np.flatnonzero(durations <= 1e-9 * durations.max())
+            yield OriginForecast(origin, counts, observed, spread, spread.error_of(observed), unobserved)
 
     def _futures(
         self, origins: np.ndarray, draws: int, random: np.random.Generator, marks: MarkLaw | None

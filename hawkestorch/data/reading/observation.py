@@ -1,5 +1,6 @@
 """When a table's events were being recorded, from `hours` and `unobserved`; and each sequence's own clock."""
 
+import datetime
 import os
 import warnings
 from typing import NamedTuple
@@ -13,11 +14,14 @@ from ..clock import Clock
 from ..hours import Hours, closed_between
 from ..periods import Periods
 from ..timeline import just_after
-from ..unobserved import Unobserved, periods_of, require_none_inside
+from ..unobserved import Unobserved, periods_of, require_none_inside, warn_if_unused
 from .options import Options
 from .rows import Chunk, RowReader
 from .sources import open_table, reporting_damage
 from .table import is_text, trimmed
+
+_FEWEST_DAYS = 10
+_EVENTS_A_DAY = 4  # below which more than one open day in fifty is empty
 
 
 class Observed(NamedTuple):
@@ -43,7 +47,7 @@ class Observation:
         self.labels = reader.node_labels or [0]
         self.given = periods_of(table_at(options.unobserved), self._time_of, self.labels, reader.sequence_labels)
         self.days = np.zeros(0, np.int64)  # with an event
-        self.num_outside = 0
+        self.num_inside = self.num_outside = 0
 
     def _time_of(self, name: str, value: object) -> float:
         return float(self.reader.times(*self.reader.time.bound(name, value)))
@@ -52,6 +56,7 @@ class Observation:
         if self.hours is not None:
             days = self.hours.days_of(rows["times"])
             is_open = self.hours.open_on(np.unique(days)).covers(0, 0, rows["times"])
+            self.num_inside += int(np.count_nonzero(is_open))
             self.days = np.union1d(self.days, days[is_open])
             self.num_outside += int(np.count_nonzero(~is_open))
             rows = {name: values[is_open] for name, values in rows.items()}
@@ -71,6 +76,7 @@ class Observation:
             starts, ends = reader.windows(*_whole_days(hours, firsts, lasts, reader.options))
             periods = Periods.joined([self.given, closed_between(hours.open_on(self.days), starts, ends)])
             hours = hours.on_weekdays_of(self.days)
+        warn_if_unused(self.given, starts, ends)
         periods = periods.within(np.arange(len(ends)), -np.inf, ends)
         observed = Observed(np.stack([starts, ends], 1), periods, hours, reader.clock)
         return _aligned(observed, firsts) if reader.options.align else observed
@@ -79,7 +85,18 @@ class Observation:
         if not len(self.days):
             raise ValueError(f"no event lies within the hours {hours.text()}; they are read on the events' own clock")
         if self.num_outside:
-            warnings.warn(f"Left out {plural(self.num_outside, 'row')} outside the hours {hours.text()}", stacklevel=5)
+            text = f"Left out {plural(self.num_outside, 'row')} outside the hours {hours.text()}"
+            zone = self.reader.time.zone
+            if isinstance(zone, datetime.timezone):
+                text += f". The hours were taken at {zone} throughout; for a local clock, give timezone= (--timezone)"
+            warnings.warn(text, stacklevel=5)
+        if len(self.days) >= _FEWEST_DAYS and self.num_inside < _EVENTS_A_DAY * len(self.days):
+            warnings.warn(
+                f"With hours, a day with no event counts as closed. These days have only "
+                f"{self.num_inside / len(self.days):.2g} events each, so some open days had none, and the rates come "
+                "out too high. Give the closed periods as unobserved= (--unobserved) instead",
+                stacklevel=5,
+            )
 
 
 def table_at(given: Unobserved | str | os.PathLike[str] | None) -> Unobserved | None:
