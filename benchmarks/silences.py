@@ -7,7 +7,7 @@ import hawkestorch as ht
 from .answers import quiet_auto
 from .common import header, main, quiet_fit, row
 
-SEEDS = range(20)
+SEEDS = range(20, 40)
 DAYS = 730
 Holes = list[tuple[int | None, float, float]]  # node, start and end
 
@@ -64,12 +64,13 @@ def holes() -> None:
 
 
 def bursts() -> None:
-    header("Seeds of 20 that are told of a hole, with none and a branching of 0.9", "Kernel", "By auto", "By diagnose")
+    header("Seeds of 20 that are told of a hole in a bursty process that has none", "Kernel", "By auto", "By diagnose")
     power_law = ht.kernels.PowerLaw(0.01, 1.3, span=DAYS)
     truths = {
         "one decay": process(1, 8, 0.9),
         "one decay, three nodes": process(3, 3, 0.9),
         "a power law": ht.Hawkes(baseline=[0.8], excitation=[[[0.9]]], kernel=power_law),
+        "ETAS": ht.ETAS(0.8, 0.041, 0.02, 1.25, 1.2, mark_reference=3, max_mark=7),
     }
     for name, truth in truths.items():
         by_auto = by_check = 0

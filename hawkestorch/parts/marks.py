@@ -14,10 +14,11 @@ from ..support.arguments import as_floats, require
 from .excitations import Excitation
 from .limits import Limits, coefficient_limits
 from .part import Part, Sizes
-from .quantity import Quantity, named_values, natural
+from .quantity import Quantity, is_learned, named_values, natural
 from .starts import even_links
 
 KEPT = 1 << 16  # marks that a model remembers
+_FAR_REFERENCE = 4  # times the marks' range
 _NOT_NEGATIVE = "marks must not be negative when excitation is proportional to them"
 
 
@@ -111,6 +112,17 @@ class ExponentialInMark(MarkEffect):
         if self.sample is not None:
             self.reference.start(self.sample.mean())
             self.coefficient.start(0.0)
+            self._warn_of_far_reference(self.sample)
+
+    def _warn_of_far_reference(self, marks: np.ndarray) -> None:
+        reference = float(natural(self.reference))
+        distance = max(marks.min() - reference, reference - marks.max())
+        if is_learned(self.coefficient) and distance > _FAR_REFERENCE * np.ptp(marks) > 0:
+            warnings.warn(
+                f"mark_reference ({reference:g}) is far from the marks, {marks.min():g} to {marks.max():g}, so the fit "
+                "may stop short of the best mark_coefficient. Leave it out, or put it among them",
+                stacklevel=2,
+            )
 
     def step_sizes(self, summary: DataScales) -> Sizes:
         spread = 1 if self.sample is None else self.sample.var() or 1

@@ -91,11 +91,17 @@ def test_the_quiet_spells_of_a_bursty_process_are_not_holes(kernel):
     assert sum(bool(likely_holes(record_of(model.simulate(700, seed=seed)))) for seed in range(40)) <= 1
 
 
-def test_gaps_with_a_power_law_tail_are_seldom_even_candidates():
-    """Such a tail does now and then bring a gap that no rule could tell from a hole: in about one record of ten."""
-    random = np.random.default_rng(0)
-    sets = [np.cumsum(random.pareto(1.5, 2000)) for _ in range(100)]
-    assert sum(bool(likely_holes(record_of(ht.Events(times, end=times[-1])))) for times in sets) <= 15
+@pytest.mark.parametrize("days", [200, 500, 2000])
+def test_a_hole_of_fifty_mean_gaps_shows_in_a_short_record(days):
+    sets = [np.random.default_rng(seed).uniform(0, days, days) for seed in range(50)]
+    holed = [ht.Events(times[(times < 70) | (times > 120)], end=days) for times in sets]
+    assert sum(bool(likely_holes(record_of(events))) for events in holed) >= 48
+
+
+def test_a_slow_decay_does_not_hide_a_hole_from_auto():
+    times = np.random.default_rng(4).uniform(0, 500, 500)
+    chosen = quiet_auto(ht.Events(times[(times < 500 / 3) | (times > 500 / 3 + 30)], end=500))
+    assert chosen.table.loc[0, "triggered_share"] == 0 and len(chosen.data.unobserved) == 1
 
 
 def test_a_rate_that_follows_age_is_named():
@@ -239,3 +245,28 @@ def test_real_trades_in_their_hours_give_a_stable_model(trades, tmp_path, capsys
     assert "inhibition" not in capsys.readouterr().out
     main(["forecast", str(tmp_path / "run"), "--horizon", "12h"])
     assert "0.0 expected (0 to 0)" in capsys.readouterr().out
+
+
+def test_the_expected_count_in_a_plot_stops_with_the_recording():
+    model = ht.Hawkes(baseline=[1.0, 2], excitation=np.full((2, 2, 1), 0.2), decay=[1])
+    events = ht.Events([1, 2, 8], [0, 1, 1], end=10, unobserved={0: [(4, 9)], 1: [(4, 6)]})
+    expected = ht.plots.cumulative(model, events, ax=Figure().subplots()).get_lines()[1].get_ydata()
+    assert expected[-1] == pytest.approx(ht.residuals(model, events).expected.sum())
+
+
+def test_a_run_places_a_trials_hole_and_names_one_in_the_held_out_part(tmp_path, capsys):
+    random = np.random.default_rng(0)
+    table = pd.DataFrame({"time": random.uniform(0, 100, 3000), "trial": random.integers(1, 4, 3000)})
+    table = table[
+        ~((table["trial"] == 2) & table["time"].between(20, 40))
+        & ~((table["trial"] == 3) & table["time"].between(85, 95))
+    ]
+    table.to_csv(tmp_path / "trials.csv", index=False)
+    reading = [str(tmp_path / "trials.csv"), "--sequence", "trial", "--start", "0", "--end", "100"]
+    main(["fit", *reading, "--auto", "--holdout", "0.2", "--out", str(tmp_path / "run")])
+    assert "The held-out part has no event from 8" in capsys.readouterr().err
+    told = ht.read_events(table, sequence="trial", unobserved=tmp_path / "run/unobserved.csv")
+    assert told.unobserved["sequence"].tolist() == [1]
+    assert ht.read_events(table, sequence="trial", unobserved=told.unobserved).unobserved["sequence"].tolist() == [1]
+    main(["evaluate", str(tmp_path / "run"), *reading])
+    assert "with 1 unobserved period" in capsys.readouterr().out

@@ -106,6 +106,30 @@ def test_bad_periods_are_refused(unobserved, message):
         ht.Events([1, 4], ["b", "a"], end=10, unobserved=unobserved)
 
 
+def test_periods_that_change_nothing_and_nodes_that_were_never_seen_are_warned_of():
+    with pytest.warns(UserWarning, match="has no length"):
+        ht.Events([1], end=10, unobserved=[(5, 5)])
+    with pytest.warns(UserWarning, match="None of the unobserved periods"):
+        ht.Events([1], end=10, unobserved=[(2020, 2021)])
+    with pytest.warns(UserWarning, match="never observed"):
+        ht.fit(ht.Poisson(2), ht.Events([1], end=10, num_nodes=2, unobserved={1: [(0, 10)]}), progress=False)
+
+
+def test_a_lone_nodes_period_stays_its_own_in_a_larger_model():
+    assert ht.Poisson(baseline=[1.0, 1.0])(ht.Events([], end=10, unobserved={0: [(2, 8)]})).item() == -14
+
+
+def test_hours_warn_of_sparse_days_and_of_a_fixed_offset():
+    with pytest.warns(UserWarning, match="some open days had none"):
+        sparse = ht.read_events(pd.date_range("2024-01-01 12:00", periods=20, freq="2D"), hours=HOURS)
+    with pytest.raises(ValueError, match="observed throughout"):
+        sparse.bin("1 day")
+    offsets = pd.DataFrame({"time": ["2024-03-08 10:15:00-05:00", "2024-03-11 10:15:00-04:00"]})
+    with pytest.warns(UserWarning, match="taken at UTC-05:00 throughout.*--timezone"):
+        ht.read_events(offsets, hours=HOURS)
+    assert len(ht.read_events(offsets, hours=HOURS, timezone="America/New_York")) == 2
+
+
 def test_a_reader_takes_dates_a_frame_or_a_file(read, tmp_path):
     text = "time,node,run\n2024-01-01,a,x\n2024-01-09,b,x\n2024-01-02,a,y\n2024-01-08,a,y\n"
     (tmp_path / "down.csv").write_text(

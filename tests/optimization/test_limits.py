@@ -159,3 +159,10 @@ def test_summary_takes_a_model_that_ran_away():
     table = ht.summary(model, catalog)
     assert table.loc["exponent", "status"] == "boundary"
     assert table["standard_error"].drop("baseline[0]").isna().all()
+
+
+def test_a_reference_far_from_the_marks_is_warned_of():
+    random = np.random.default_rng(0)
+    events = ht.Events(random.uniform(0, 100, 200), end=100, marks=100 + random.uniform(0, 2, 200))
+    with pytest.warns(UserWarning, match="mark_reference .0. is far from the marks"):
+        ht.fit(ht.Hawkes(mark_effect="exponential", mark_reference=0), events, progress=False)

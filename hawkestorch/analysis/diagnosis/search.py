@@ -271,7 +271,7 @@ def _price_of(fitted: FittedModel, terms: Terms, penalty: PerLink | None) -> flo
         if isinstance(process.kernel, Histogram | Spline):  # whose heights are in their links' price, and pay AIC's too
             price += shapes or count_parameters(process.excitation)
         else:
-            count += shapes
+            count += shapes + process.kernel.num_components - 1  # each further decay has a share too
         price += float((penalty or PerLink())(fitted.model)) + _FALSE_LINK_EXCESS * fitted.num_links
     return price + price_of_slowness(fitted) + count * math.log(max(fitted.num_events, 2)) / 2
 
