@@ -62,6 +62,17 @@ def test_the_time_of_an_upload_is_not_the_events(read):
     assert read("timestamp,updated\n" + rows.format("2024-06-01", "2024-06-09")).times.tolist() == [0, 1]
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", ["time", "timestamp"])
+def test_a_time_beside_other_dates(read, name):
+    rows = "\n2024-03-01 10:00,2024-01-13\n2024-03-02 10:00,2024-01-20\n"
+    for other in "previous_event", "next_event_date":
+        assert read(f"{name},{other}{rows}").times.tolist() == [0, 1]
+    for other in "first_occurrence", "crash_date":
+        with pytest.warns(UserWarning, match=f"'{other}' has other dates.*time="):
+            assert read(f"{name},{other}{rows}").times.tolist() == [0, 1]
+
+
 def test_both_calendars_are_named():
     with pytest.raises(ValueError, match=r"name 'B\.S\.' or 'A\.D\.' too"):
         ht.read_events(FAULTS / "two_calendars.csv")
@@ -86,7 +97,6 @@ def test_stray_quotes_far_down_in_any_column(read, row, save):
     "pairs",
     [
         [(0.5, 0), (1, 1), (4, 0), (5, 1)],
-        [[0, 0.5], [1, 1.5], [2, 4.5]],
         [(0.5, "a"), (1.5, "b")],
         [(0, 3), (1, 5), (0, 9)],
         [(4.5, 0, 3.1), (5.5, 1, 4.2)],
@@ -97,6 +107,27 @@ def test_stray_quotes_far_down_in_any_column(read, row, save):
 def test_pairs_of_a_time_and_a_node(pairs):
     with pytest.raises(ValueError, match="seems to be one event.*DataFrame"):
         ht.read_events(pairs)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("copies", [1, 3])
+def test_lists_of_times_that_begin_with_an_integer(copies):
+    events = ht.read_events([[0, 1.5, 2.5], [0, 2.2, 3.1], [0, 1.1, 4.0], [0, 0.4, 0.9]] * copies)
+    assert events.num_nodes == 4 * copies and events.times[events.nodes == 1].tolist() == [0, 2.2, 3.1]
+
+
+@pytest.mark.parametrize(
+    "lists",
+    [
+        [[1, 2.5], [3, 4.5], [5, 6.5]],
+        [[0, 0.5], [1, 1.5], [2, 4.5]],
+        [[0.0, 1.5], [1.0, 2.5], [0.0, 3.5], [1.0, 4.5], [0.0, 6.0]],
+    ],
+)
+def test_rising_lists_that_may_be_pairs(lists):
+    with pytest.warns(UserWarning, match="If each is one event.*DataFrame.*rows='nodes'"):
+        events = ht.read_events(lists)
+    assert [events.times[events.nodes == node].tolist() for node in range(events.num_nodes)] == lists
 
 
 def test_short_lists_of_times_are_still_nodes():

@@ -32,6 +32,8 @@ _CALENDAR = r"(iso|epi|epidemiological|mmwr|cdc|calendar|kalender|melde|report|r
 _PERIOD_NAME = re.compile(
     f"{_CALENDAR}({_YEAR})?{_CALENDAR}({'|'.join(_PERIODS.values())})(no|nr|num|number|ofyear|code|id)?"
 )
+_WORDS_OF_A_DATE = {"date", "time", "datetime", "timestamp", "dt", "day", "of", "at", "on", "utc", "local"}
+_OTHER_DATES = re.compile(r"update|modif|creat|load|insert|ingest|birth|dob|expir|clos|due|\b(end|prev|next\b)")
 _INDEX_WORDS = {"id", "ids", "idx", "index", "key", "uid", "uuid", "no", "nr", "number", "len", "length"}
 _INDEXES = re.compile(r"#|row|rownames|seq|sequence|record|level \d+|dim process|(event|user|row|case|seq|obj)id")
 _COUNT_WORDS = {"count", "counts", "cases", "deaths", "events", "incidents", "incidence", "frequency", "freq"}
@@ -118,13 +120,15 @@ def is_time_of_day(name: str) -> bool:
     return bool(_TIME_OF_DAY.fullmatch(_phrase(name)))
 
 
-def speaks_of_the_event(name: str) -> bool:
-    return bool(re.search(r"event|occ(ur|\b)|incident|onset|happen", _phrase(name))) and not is_bookkeeping(name)
+def is_date_of_the_event(name: str) -> bool:
+    """Whether the name, such as `event_date`, says that and nothing else, as `first_occurrence` does."""
+    own = [word for word in words(name) if word not in _WORDS_OF_A_DATE]
+    return bool(re.fullmatch(r"(event|occ|occur[a-z]*|incident|onset|happened)(date|time)?", " ".join(own)))
 
 
 def is_bookkeeping(name: str) -> bool:
     """Whether a date of this name says when a row was handled, or is some other date than its event's."""
-    return bool(re.search(r"update|modif|creat|load|insert|ingest|birth|dob|expir|clos|due|\bend", _phrase(name)))
+    return bool(_OTHER_DATES.search(_phrase(name)))
 
 
 def is_index(name: str) -> bool:

@@ -73,9 +73,7 @@ def require_agreement(table: Table, index: int, rival: int, is_dated: bool) -> N
     """A column with a usual name, such as `timestamp`, may say when a row was stored and not when its event was."""
     name = table.columns[index]
     other = table.columns[rival]
-    is_likely = column_names.speaks_of_the_event(other)
-    is_possible = "stamp" in name.casefold() and not column_names.is_bookkeeping(other)
-    if rival == index or not (is_likely or is_possible):
+    if rival == index or column_names.is_bookkeeping(other):
         return
     if is_dated:
         own = [_dates_in(table, [index], day_first) for day_first in (False, True)]
@@ -85,7 +83,7 @@ def require_agreement(table: Table, index: int, rival: int, is_dated: bool) -> N
     others = [_dates_in(table, [rival], day_first) for day_first in (False, True)]
     if not own or any(np.mean(np.abs(times - dates) > 2 * 86400) < 0.1 for times in own for dates in others):
         return
-    if is_likely:
+    if column_names.is_date_of_the_event(other):
         raise refusal(table, f"it could be {name!r} or {other!r}, which disagree")
     warnings.warn(
         f"Column {name!r} of {table.name} was taken for the time, but {other!r} has other dates. If {name!r} says when "

@@ -1,5 +1,6 @@
 """tick's layout: an array of times for each node, or a list of such lists for several sequences."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from numbers import Integral
 from typing import TypeAlias
@@ -18,6 +19,7 @@ from .typed_tables import FrameTable
 
 _Array: TypeAlias = "np.ndarray | pd.Series | pd.DataFrame | Sequence[_Array]"
 _MOST_FIELDS = 4  # of an event that is written as a tuple
+_MANY_ROWS = 8  # among which whole numbers that repeat are labels, and no chance
 
 
 def is_arrays(source: object) -> bool:
@@ -43,7 +45,7 @@ class ArraysTable(FrameTable):
         places = [(sequence, node) for sequence, nodes in enumerate(sequences) for node in range(len(nodes))]
         trains = [_as_vector(sequences[sequence][node]) for sequence, node in places]
         if options.rows is None:
-            _refuse_rows_of_events(trains)
+            _doubt_rows_of_events(trains)
         unit = _common_unit(trains, options)
         times = [_series(train, node, unit) for train, (_, node) in zip(trains, places, strict=True)]
         owners = np.repeat(np.reshape(places, (-1, 2)), list(map(len, times)), axis=0)
@@ -72,7 +74,7 @@ def _as_vector(array: _Array) -> _Array:
     return array
 
 
-def _refuse_rows_of_events(arrays: Sequence[_Array]) -> None:
+def _doubt_rows_of_events(arrays: Sequence[_Array]) -> None:
     """Tuples such as (time, node) have one length, and do not look like lists of times."""
     lengths = {len(each) if _is_array(each) else 0 for each in arrays}
     if len(arrays) < 2 or len(lengths) > 1 or not 2 <= min(lengths) <= _MOST_FIELDS or any(map(unit_of, arrays)):
@@ -87,13 +89,18 @@ def _refuse_rows_of_events(arrays: Sequence[_Array]) -> None:
     is_tall = len(rows) > len(rows[0])
     falls = (np.diff(numbers) < 0).any()
     has_repeats = any(len(set(column)) < len(column) for column in whole)
-    has_labels = has_repeats and (isinstance(arrays[0], tuple) or len(rows) >= 8)
-    if max(map(len, kinds)) > 1 or (falls and is_mixed) or (is_tall and (falls or is_mixed or has_labels)):
-        raise ValueError(
-            f"each entry of the list, such as ({', '.join(rows[0])}), seems to be one event. Pass them as a table, "
-            "such as pd.DataFrame(entries, columns=['time', 'node']) with node='node'; or if each is the list of a "
-            "node's times, set rows='nodes'"
-        )
+    has_labels = has_repeats and (isinstance(arrays[0], tuple) or len(rows) >= _MANY_ROWS)
+    start_together = len(rows[0]) > 2 and np.ptp(numbers[:, 0]) == 0 and not falls  # as cascades do
+    may_be_rows = is_tall and not start_together
+    advice = (
+        "pass them as a table, such as pd.DataFrame(entries, columns=['time', 'node']) with node='node'; or if each "
+        "is the list of a node's times, set rows='nodes'"
+    )
+    entry = f"each entry of the list, such as ({', '.join(rows[0])}),"
+    if max(map(len, kinds)) > 1 or (falls and is_mixed) or (may_be_rows and (falls or has_labels)):
+        raise ValueError(f"{entry} seems to be one event, so {advice}")
+    if may_be_rows and (is_mixed or has_repeats):
+        warnings.warn(f"Read {entry} as a node's times. If each is one event, {advice}", stacklevel=2)
 
 
 def unit_of(array: object) -> str | None:
