@@ -244,6 +244,157 @@ def test_reports_at_any_hour_each_get_their_bin(seed, width, hour, hours):
         assert series(ht.read_counts(frame, node="ward", bin_width=bin_width)) == list(range(60))
 
 
+def january(*times):
+    return table("date,cases", *(f"2021-01-{time}" for time in times))
+
+
+@pytest.mark.parametrize("options", [{}, {"start": "2021-01-04"}, {"start": "2021-01-04", "end": "2021-01-18"}])
+def test_a_node_that_reports_late_in_the_week(options):
+    dates = [f"2021-01-{day:02}" for day in (4, 8, 11, 15, 18, 22)]
+    frame = pd.DataFrame({"date": dates, "ward": list("ababab"), "cases": [1, 1, 2, 2, 3, 3]})
+    assert ht.read_counts(frame, node="ward", bin_width="1 week", **options).counts.T.tolist() == [[1, 2, 3]] * 2
+
+
+@pytest.mark.parametrize("zone", [None, "UTC", "Europe/Berlin"])
+@pytest.mark.parametrize("start", [None, "2021-03-27"])
+@pytest.mark.parametrize("hours", [("08:00", "23:00"), ("00:30", "23:59:59")])
+def test_a_node_that_reports_late_in_the_day(hours, start, zone):
+    dates = [f"2021-03-{day} {hour}" for day in (27, 28, 29) for hour in hours]  # Berlin's clocks change on the 28th
+    frame = pd.DataFrame({"date": dates, "ward": list("ababab"), "cases": [1, 1, 2, 2, 3, 3]})
+    counts = ht.read_counts(frame, node="ward", bin_width="1 day", start=start, timezone=zone)
+    assert counts.counts.T.tolist() == [[1, 2, 3]] * 2
+
+
+@pytest.mark.parametrize("start", [None, "2021-01-04"])
+def test_sparse_rows_keep_their_bins(read, start):
+    weeks = table("date,cases", "2021-01-04", "2021-01-17", "2021-01-31", "2021-02-08")
+    assert series(read(weeks, bin_width="1 week", start=start)) == [1, 2, 0, 3, 0, 4]
+    hours = january("04 00:00", "04 02:55", "04 05:05")
+    assert series(read(hours, bin_width="1 hour", start=start)) == [1, 0, 2, 0, 0, 3]
+
+
+def test_reports_on_some_days_are_binned_by_date(read):
+    text = january("04 17:00", "06 09:00", "08 12:00", "11 08:00", "13 16:00")
+    assert series(read(text, bin_width="1 day")) == [1, 0, 2, 0, 3, 0, 0, 4, 0, 5]
+    assert series(read(text, bin_width="1 day", end="2021-01-12")) == [1, 0, 2, 0, 3, 0, 0, 4, 0]
+
+
+@pytest.mark.parametrize("bin_width", [None, "1 day"])
+@pytest.mark.parametrize("first", ["2021-03-20", "2021-10-20"])
+def test_local_midnights_that_were_saved_in_utc(first, bin_width):
+    days = pd.date_range(first, periods=20, tz="Europe/London").tz_convert("UTC")
+    assert series(ht.read_counts(pd.Series(range(20), days), bin_width=bin_width)) == list(range(20))
+
+
+def test_zoned_reports_within_an_hour_of_their_step(read):
+    text = january("04 09:00Z", "18 08:50Z", "25 08:55Z")
+    assert series(read(text, bin_width="1 week")) == [1, 0, 2, 3]
+
+
+def test_an_early_report_moves_only_edges_that_are_free(read):
+    text = january("04", "11", "17", "25")
+    assert series(read(text, bin_width="1 week")) == [1, 2, 3, 4]
+    with pytest.warns(UserWarning, match="two rows of one node were added.*start="):
+        assert series(read(text, bin_width="1 week", start="2021-01-04")) == [1, 5, 0, 4]
+    assert series(read(text, bin_width="1 week", start="2021-01-01")) == [1, 2, 3, 4]
+
+
+def test_reports_that_no_edges_keep_apart(read):
+    with pytest.warns(UserWarning, match="two rows of one node were added"):
+        counts = read(january("04 09:00", "05 10:00", "05 16:00", "07 11:00", "08 12:00"), bin_width="1 day")
+    assert series(counts) == [1, 5, 0, 4, 5]
+
+
+@pytest.mark.parametrize(
+    "days", ["01-31 02-28 04-01 04-30 05-31 06-30", "01-01 02-01 02-28 04-01 05-01 06-01"], ids=["late", "early"]
+)
+def test_a_report_that_slips_into_another_month(read, days):
+    text = table("date,cases", *(f"2021-{day}" for day in days.split()))
+    counts = read(text, bin_width="1 month")
+    assert series(counts) == [1, 2, 3, 4, 5, 6] and counts.origin == pd.Timestamp("2021-01-01")
+    with pytest.warns(UserWarning, match="two rows of one node were added"):
+        assert series(read(text, bin_width="1 month", start="2021-01-01"))[2] == 0
+
+
+def test_first_days_of_months_that_were_saved_in_utc(read):
+    text = table("date,cases", *MONTHS.tz_localize("Europe/Berlin").tz_convert("UTC"))
+    with pytest.warns(UserWarning, match="counted in October.*timezone="):
+        read(text)
+    counts = read(text, timezone="Europe/Berlin")
+    assert series(counts) == list(range(1, 28)) and counts.origin == pd.Timestamp("2019-11-01", tz="Europe/Berlin")
+
+
+def two_years(header, years=(2018, 2019)):
+    return table(f"{header},cases", *(f"{year},{number}" for year in years for number in range(1, 13)))
+
+
+@pytest.mark.parametrize(
+    ("header", "years"),
+    [
+        *((f"year,{name}", (2018, 2019)) for name in ("Current MMWR Week", "Week of Report", "sale_month")),
+        ("season,week", ("18/19", "19/20")),
+        ("FY,month", ("FY19", "FY20")),
+    ],
+)
+def test_a_named_period_without_its_year(read, header, years):
+    with pytest.raises(ValueError, match="starts again with each.*time="):
+        read(two_years(header, years), time=header.split(",")[1], count="cases")
+
+
+@pytest.mark.parametrize("reader", [ht.read_counts, ht.read_coarse])
+@pytest.mark.parametrize("years", [(2018, 2019), (19, 20), ("first", "second")])
+@pytest.mark.parametrize("header", ["FY,period", "år,vecka", "y,w"])
+def test_any_small_time_that_starts_again(read, header, years, reader):
+    year, time = header.split(",")
+    with pytest.warns(UserWarning, match=f"'{time}' starts again as '{year}' changes.*time="):
+        read(two_years(header, years), reader, time=time, count="cases")
+
+
+@pytest.mark.parametrize(
+    "rows", [["19,51", "19,52", "20,1", "20,2"], ["20,2", "20,1", "19,2", "19,1"], ["2019,1", "2020,1"] * 2]
+)
+def test_years_in_any_order_of_the_rows(read, rows):
+    with pytest.warns(UserWarning, match="'w' starts again as 'y' changes"):
+        read(table("y,w,cases", *rows), time="w", count="cases", bin_width=1)
+
+
+def test_unused_columns_that_are_no_years(read):
+    assert series(read(table("age,t,n", "young,1", "old,1", "young,2", "old,2"), time="t", count="n")) == [3, 7]
+    assert series(read(table("phase,t,n", "a,1", "a,2", "b,3", "b,4"), time="t", count="n")) == [1, 2, 3, 4]
+    assert series(read(two_years("year,period"), time=["year", "period"])) == list(range(1, 25))
+
+
+@pytest.mark.parametrize(
+    ("name", "dates", "form"),
+    [
+        ("month", MONTHS[:4], "%m%Y"),
+        ("period", MONTHS[:4], "%m%Y"),
+        ("period", MONTHS[:4], "%y%m"),
+        ("period", MONTHS, "%y%m"),
+        ("week", MONDAYS[56:62], "%V%G"),
+        ("time", MONDAYS[56:62], "%V%G"),
+    ],
+)
+def test_packed_periods_need_their_format(read, name, dates, form):
+    text = table(f"{name},cases", *dates.strftime(form))
+    with pytest.warns(UserWarning, match=f"read as plain numbers.*time_format=.*{form}"):
+        read(text, time=name)
+    counts = read(text, time=name, time_format=form)
+    assert series(counts) == list(range(1, len(dates) + 1)) and counts.origin == dates[0]
+
+
+@pytest.mark.parametrize("name", ["week", "time"])
+def test_weeks_after_a_short_year_and_a_point(read, name):
+    with pytest.warns(UserWarning, match="read as plain numbers.*time_format="):
+        read(table(f"{name},cases", *MONDAYS[56:62].strftime("%g.%V")))
+
+
+def test_plain_numbers_that_pass_a_round_one(read):
+    tenths = read(table("time,cases", 2000.1, 2000.3, 2000.5, 2000.7, 2000.9, 2001.1, 2001.3))
+    assert series(tenths) == list(range(1, 8)) and tenths.bin_width == pytest.approx(0.2)
+    assert np.flatnonzero(series(read(table("time,n", 1, 2, 4, 104), count="n"))).tolist() == [0, 1, 3, 103]
+
+
 def test_finer_counts_are_still_binned_from_the_start():
     hourly = pd.Series(1, pd.date_range("2023-05-01 18:00", periods=30, freq="h"))
     assert series(ht.read_counts(hourly, bin_width="1 day")) == [24, 6]

@@ -17,7 +17,10 @@ from .table import Table, trimmed
 from .time_column import TimeColumn
 
 _MOST_COLUMNS = 250  # among which a year is looked for
-_YEAR_OR_SEASON = r"(19|20)\d\d([-/]\d{2,4})?"
+_YEAR_OR_SEASON = r"(?i:fy ?\d{2,4})|(19|20)\d\d([-/]\d{2,4})?|\d\d/\d\d"
+_LAST_WEEK = 53
+_LAST_DAY = 366
+_YEARS = 1900, 2099
 _IN_A_YEAR = {"weeks": (51, 52), "months": (11,), "quarters": (3,)}  # steps from the year's last back to its first
 
 
@@ -26,7 +29,7 @@ def require_the_year(time: TimeColumn, used: Collection[int]) -> None:
     table = time.table
     own = time.columns[0]
     name = table.columns[own]
-    is_part = column_names.is_period(name) or column_names.is_day(name)
+    is_part = column_names.period_within(name) is not None or column_names.is_day(name)
     if len(time.columns) > 1 or not is_part or column_kind(table.sample[own]) is Kind.DATE or time.periods:
         return
     unused = [index for index in range(len(table.columns))[:_MOST_COLUMNS] if index not in used and index != own]
@@ -63,7 +66,8 @@ def _starts_again(table: Table, own: int, wider: list[int], groups: list[int]) -
         return False
     numbers = frame.apply(pd.to_numeric, errors="coerce")
     if numbers[own].isna().all():  # the names of months
-        return column_names.is_period(table.columns[own]) and not frame[own].str.contains(r"\d{4}|[a-z]{3}\W\d").any()
+        has_own_year = frame[own].str.contains(r"\d{4}|[a-z]{3}\W\d").any()
+        return not (has_own_year or column_names.is_day(table.columns[own]))
     has_order = numbers[wider].notna().all(axis=None)
     ranges = numbers[own].groupby([(numbers if has_order else frame)[index] for index in wider]).agg(["min", "max"])
     lows, highs = (ranges if has_order else ranges.sort_values("min")).to_numpy().T
@@ -96,7 +100,89 @@ def _names_part_of_a_year(name: str) -> bool:
     return bool(is_numbered) or (len(name) > 2 and month_number(name) > 0)
 
 
-def warn_of_new_years(time: TimeColumn, events: EventRecord) -> None:
+def warn_of_calendars(time: TimeColumn, events: EventRecord) -> None:
+    """`events` are the rows of a table of counts."""
+    if not time.dated:
+        _warn_of_packed_periods(time, np.unique(events.timeline.times))
+    if not time.dated and (column := _column_of_rounds(time, events)) is not None:
+        name = time.table.columns[time.columns[0]]
+        warnings.warn(
+            f"In {time.table.name}, {name!r} starts again as {column!r} changes, and the rows of all its values were "
+            f"laid over each other. If it holds the years, give time={[column, name]} (--time once for each), with "
+            "years of four digits. Otherwise name it in node= (--node), or drop it if its rows are meant to be added",
+            stacklevel=4,
+        )
+    else:
+        _warn_of_new_years(time, events)
+
+
+def _column_of_rounds(time: TimeColumn, events: EventRecord) -> str | None:
+    """The unused column, if any, with whose changes a small whole-number time starts again."""
+    table = time.table
+    rows = events.column("rows")
+    order = np.lexsort((rows, events.timeline.nodes))
+    times = events.timeline.times[order]
+    nodes = events.timeline.nodes[order]
+    if ((times % 1 > 0) | (times < 0) | (times > _LAST_DAY)).any():
+        return None
+    is_same_node = np.diff(nodes) == 0
+    steps = np.sign(np.diff(times))[is_same_node]
+    goes_back = steps == (-1 if steps.sum() >= 0 else 1)
+    cells = pd.DataFrame({"node": nodes, "time": times})
+    num_cells = len(cells.drop_duplicates())
+    if not goes_back.any() and num_cells == len(cells):
+        return None
+    taken = {*time.columns, *(table.find(name, "named") for name in time.options.columns)}
+    unused = [index for index in range(len(table.columns))[:_MOST_COLUMNS] if index not in taken]
+    for index in sorted(unused, key=lambda index: not _holds_years(table, index)):
+        texts = pd.concat([decoded(chunk).to_pandas().astype(str) for (chunk,) in table.chunks([index])])
+        values = pd.factorize(texts)[0][rows[order]]
+        changes = (np.diff(values) != 0)[is_same_node]
+        comes_in_runs = goes_back.any() and 2 * changes.sum() <= len(changes)
+        splits_cells = len(cells.assign(value=values).drop_duplicates()) > num_cells
+        if comes_in_runs and (splits_cells or changes[goes_back].all()):
+            return table.columns[index]
+        if splits_cells and _holds_years(table, index):
+            return table.columns[index]
+    return None
+
+
+def _warn_of_packed_periods(time: TimeColumn, times: np.ndarray) -> None:
+    """Distinct plain numbers such as 122019, 1912 or 20.53, which jump at the turn of a year."""
+    if len(times) < 2:
+        return
+    name = time.table.columns[time.columns[0]]
+    digits = np.round(times * 100, 6) if (times % 1).any() else times
+    is_mostly_empty = np.ptp(times) > 2 * len(times) * np.diff(times).min()
+    is_named = column_names.period_within(name) is not None and digits.max() > _LAST_DAY
+    if _begin_with_years(digits) or _end_with_years(times) or (is_named and is_mostly_empty):
+        warnings.warn(
+            f"Column {name!r} of {time.table.name} was read as plain numbers, but may hold a year and a week or a "
+            "month, which would leave the bins in the wrong order or empty. If so, give time_format= (--time-format), "
+            "such as '%m%Y', '%y%m' or '%V%G'",
+            stacklevel=5,
+        )
+
+
+def _begin_with_years(digits: np.ndarray) -> bool:
+    """Whether rising numbers mostly count by one, and jump where their last two digits start again."""
+    years, numbers = np.divmod(digits, 100)
+    is_turn = (np.diff(years) == 1) & (np.diff(numbers) < 0)
+    steps = np.diff(digits)[~is_turn]
+    return bool(_are_weeks(numbers) and is_turn.any() and 2 * np.sum(steps == 1) >= len(steps))
+
+
+def _end_with_years(digits: np.ndarray) -> bool:
+    numbers, years = np.divmod(digits, 10_000)
+    return bool(_are_weeks(numbers) and np.ptp(numbers) > 0 and _YEARS[0] <= years.min() < years.max() <= _YEARS[1])
+
+
+def _are_weeks(numbers: np.ndarray) -> bool:
+    """Months pass too."""
+    return bool(np.isin(numbers, np.arange(1, _LAST_WEEK + 1)).all())
+
+
+def _warn_of_new_years(time: TimeColumn, events: EventRecord) -> None:
     """Rows that run to a year's last week or month, and then to the first with no change of year."""
     own = [time.table.columns[index] for index in time.columns]
     unit = time.periods.unit if time.periods else None if time.dated else column_names.period_within(own[0])
@@ -120,6 +206,6 @@ def warn_of_new_years(time: TimeColumn, events: EventRecord) -> None:
                 f"In {time.table.name}, {time.table.locate(int(rows[order[fall]]))} goes back to the first "
                 f"{unit[:-1]} of the same year. If a new year begins there, the bins are wrong; give each "
                 f"{unit[:-1]} its own year, in a column that is named in time= (--time)",
-                stacklevel=4,
+                stacklevel=5,
             )
             return

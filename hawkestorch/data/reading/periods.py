@@ -32,6 +32,7 @@ _PACKED = re.compile(r"((?:19|20)\d\d)[.,]?(\d\d?)")  # 202053, or 2020.53
 _PACKED_SHORT = re.compile(r"(\d\d?)(\d\d)")  # 2053
 _DASHES = str.maketrans(dict.fromkeys("\u2010\u2013\u2212", "-"))
 _MONTHS_IN = {"months": 1, "quarters": 3}
+_QUARTERS = 4
 _OR_FORMAT = "give time_format= (--time-format), such as '%Y%m' or '%b-%y', or for weeks give weeks= (--weeks)"
 
 
@@ -176,6 +177,9 @@ def _packed_periods(texts: list[str], named: str | None) -> dict[str, Period]:
     numbers = [text for text in dict.fromkeys(texts) if re.fullmatch(r"[\d.,+-]+", text)]
     if not named and all(len(text) < 6 for text in numbers):  # such as the day numbers of Stata
         return {}
+    tenths = [re.fullmatch(r"\d{4}(?:[.,](\d))?", text) for text in numbers]
+    if not named and all(tenths) and any(int(found[1] or 0) > _QUARTERS for found in tenths if found):
+        return {}  # 2000.9 and 2001.1, between which months and weeks would have two digits
     has_lost_zeros = any(re.search(r"[.,]0\d", text) for text in numbers)  # beside 2020.01, 2020.1 is the tenth
     padded = {text: re.sub(r"([.,]\d)$", r"\g<1>0", text) if has_lost_zeros else text for text in numbers}
     least = 0.5 if named and all(len(text) == 6 and text.isdigit() for text in numbers) else 0.9

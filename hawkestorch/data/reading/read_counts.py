@@ -21,7 +21,7 @@ from ..labels import Label, positions
 from ..sequences import EventRecord
 from ..views import view_of
 from .binning import bins_for
-from .calendar_doubts import node_columns, require_the_year, warn_of_new_years
+from .calendar_doubts import node_columns, require_the_year, warn_of_calendars
 from .column_names import column_key
 from .options import Options, names
 from .read_events import read_rows
@@ -193,6 +193,8 @@ def read_coarse(
     values = events.columns["numbers"][:, 0] if count is not None else np.ones(len(rows))
     entries = _Entries(table, reader.time, events, rows, timeline.nodes, values, events.given_labels)
     _refuse(entries, (values < 0) | (values % 1 > 0), values, "count", "is not a whole number of events")
+    if count is not None:
+        warn_of_calendars(reader.time, events)
     grid = bins_for(events, reader.time, bin_width)
     sides = as_floats("cell_width", cell_width)
     if sides.shape not in ((), (2,)) or (sides < 0).any():
@@ -256,7 +258,7 @@ def _entries(
             raise
         raise ValueError(f"{error}. If that column is not a node, name those that are with labels= (--label)") from None
     last = None if end is None else float(reader.times(*reader.time.bound("end", end)))
-    warn_of_new_years(reader.time, events)
+    warn_of_calendars(reader.time, events)
     numbers = events.columns["numbers"]
     size = len(events.timeline)
     if len(columns) > 1 and labels is None and events.timeline.ties():
