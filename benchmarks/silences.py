@@ -7,7 +7,7 @@ import hawkestorch as ht
 from .answers import quiet_auto
 from .common import header, main, quiet_fit, row
 
-SEEDS = range(20, 40)
+SEEDS = range(40, 60)
 DAYS = 730
 Holes = list[tuple[int | None, float, float]]  # node, start and end
 

@@ -170,7 +170,8 @@ def test_nodes_that_take_turns_get_no_link(kernel):
     holes = {0: [(1000, 3000)], 1: [(0, 1000), (2000, 3000)], 2: [(0, 2000)], 3: [(0, 3000)]}
     data = without(ht.Poisson(baseline=[1.0, 2, 3, 1]).simulate(3000, seed=0), holes)[0]
     model = ht.Hawkes(4, kernel=copy.deepcopy(kernel))
-    assert quiet_fit(model, data, penalty=ht.penalties.PerLink()).converged
+    with pytest.warns(UserWarning, match="never observed"):
+        assert quiet_fit(model, data, penalty=ht.penalties.PerLink()).converged
     assert not model.estimates()["excitation"].any()
     np.testing.assert_allclose(model.estimates()["baseline"], np.bincount(data.nodes, minlength=4) / 1000, atol=1e-4)
 

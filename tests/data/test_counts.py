@@ -161,7 +161,7 @@ def test_bad_tables(read, content, options, message):
     ("make", "message"),
     [
         (lambda: ht.Counts([[1, 2], [0, -1]]), "not be negative; got -1 in row 1, node 1"),
-        (lambda: ht.Counts([1, np.nan]), "finite"),
+        (lambda: ht.Counts([1, np.inf]), "finite"),
         (lambda: ht.Counts([1], marks=[2]), "shares from 0 to 1"),
         (lambda: ht.Counts([[1, 2]], labels=["a"]), "1 labels for 2 nodes"),
         (lambda: ht.Counts([1], bin_width="1h"), "needs data with a unit"),

@@ -54,10 +54,10 @@ def _holes_in(rows: EventRecord, step: float, price: float, most: int) -> Period
         owners, pieces = known.outside(gaps)
         lengths = np.bincount(owners, elapsed(pieces.ends) - elapsed(pieces.starts), len(gaps)) + step
         is_hole = np.zeros(len(gaps), bool)
-        while True:  # a vast hole hides the others
+        while True:  # a vast hole lengthens the mean wait, and so hides the others
             wait = lengths[~is_hole].sum() / sizes[own].sum()
-            found = _standing_out(lengths * ~is_hole, price * wait + step, level, most)
-            if not len(found):
+            found = _standing_out(lengths, price * wait + step, level, most)
+            if is_hole[found].all():
                 break
             is_hole[found] = True
         if "counts" in rows.columns:

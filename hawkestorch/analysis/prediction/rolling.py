@@ -14,7 +14,7 @@ from ...data.count_record import CountRecord
 from ...data.counts import Counts
 from ...data.events import Events
 from ...data.grid import as_length, as_time
-from ...data.periods import ALL_NODES, Periods, Watch, ranges
+from ...data.periods import Watch, ranges
 from ...data.sequences import EventRecord
 from ...data.shard import Data, DataRecord
 from ...data.views import as_coarse, coarse_view_of, record_of, view_of
@@ -103,8 +103,8 @@ class Rolling:
         return origins[[self._is_observed_after(origin) for origin in origins]]
 
     def _is_observed_after(self, origin: float) -> bool:
-        spans = Periods.of(self.watched_at(origin), ALL_NODES, origin, origin + self.horizon)
-        return bool(self.rows.timeline.unobserved.time_outside(spans).sum() > 1e-9 * self.horizon)
+        durations = self.time_observed(self.watched_at(origin), origin, origin + self.horizon)
+        return bool(durations.max() > 1e-9 * self.horizon)
 
     def time_observed(self, sequences: np.ndarray, start: float, end: float) -> np.ndarray:
         """`[M]`, summed over some sequences."""
