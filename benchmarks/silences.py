@@ -3,6 +3,7 @@
 import numpy as np
 
 import hawkestorch as ht
+from hawkestorch.models.continuous import ContinuousModel
 
 from .answers import quiet_auto
 from .common import header, main, quiet_fit, row
@@ -33,7 +34,7 @@ def coming_and_going(random: np.random.Generator) -> Holes:
     return holes
 
 
-def recorded(model: ht.Hawkes, holes: Holes, seed: int) -> tuple[ht.Events, float]:
+def recorded(model: ContinuousModel, holes: Holes, seed: int) -> tuple[ht.Events, float]:
     """The process runs on through the holes. With the share of the recorded events that were triggered."""
     drawn = model.simulate(DAYS, seed=seed)
     is_kept = np.ones(len(drawn), bool)
