@@ -39,6 +39,8 @@ def quiet_auto(data: Any) -> Any:
 
 
 def triggered_share(model: Any, events: ht.Events) -> float:
+    if model.process.response is not None:
+        return np.nan
     return 1 - float(ht.attribution(model, events).background.mean())
 
 
