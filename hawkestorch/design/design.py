@@ -20,6 +20,7 @@ from ..parts.kernels.exponential import Exponential
 from ..parts.process import Process
 from ..parts.profile import summed
 from ..parts.quantity import Quantity, is_learned, natural
+from ..support.team import ALONE, Team
 from .columns import Columns
 
 MOST_CELLS = 256
@@ -52,6 +53,7 @@ class Design:
     background: Callable[[], Background]  # as the baseline is now, whatever its form
     profile: np.ndarray | None = None
     constant: float = 0.0
+    team: Team = ALONE  # that shares the work on its targets
 
     @staticmethod
     def of(

@@ -6,6 +6,7 @@ An engine that holds something still during a round, as ETAS's does in space, re
 """
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,13 @@ import torch
 from ..data.shard import Shard
 from ..design.design import Design
 from ..design.rate_split import RateSplit
+from ..design.screen import Screen
 from ..engines.base import Approximation
 from ..models.model import Model
 from ..parts.baselines import Seasonal
 from ..parts.quantity import is_learned, natural
+from ..support.team import ALONE, Team
+from .candidates import Candidates
 from .decay_search import has_decays_to_find
 from .link_selection import choose_links
 from .newton.decays import best_decays
@@ -26,6 +30,7 @@ from .penalties import PerLink, Separable
 from .seasonal_shape import ShapeFitter
 
 _SETTLED = 0.5  # a gain in log-likelihood since the links were chosen, below which they would be chosen the same
+_SETTLED_FOR_A_LINK = 0.01  # the same for each of many links
 _REFRESHED = 1e-7  # a change in log-likelihood for each event, which ends the rounds of a large catalog
 
 
@@ -40,7 +45,7 @@ def shape_to_learn(model: Model) -> Seasonal | None:
 
 
 class Rounds:
-    """If `goes_on`, the model was fitted to this data before."""
+    """If `goes_on`, the model was fitted to this data before. Under a `sparse_penalty`, rounds use a few candidates."""
 
     def __init__(
         self,
@@ -51,7 +56,12 @@ class Rounds:
         approximation: Approximation | None,
         tolerance: float,
         goes_on: bool,
+        sparse_penalty: Separable | None = None,
+        team: Team = ALONE,
     ) -> None:
+        self.sparse_penalty = sparse_penalty
+        self.team = team
+        self.is_rough = False  # whether the next candidates may come from the screen
         self.model = model
         self.shard = shard
         self.per_link = per_link
@@ -66,7 +76,7 @@ class Rounds:
     def _design(self) -> Design:
         design = self.model.engine.design(self.shard)
         assert design is not None
-        return design
+        return replace(design, team=self.team)
 
     def begin(self) -> None:
         """Before the first round."""
@@ -80,13 +90,20 @@ class Rounds:
             design.write(0 * start)
             self._reshape(self.shape, 0.0)
             design.write(start)
-        if self.per_link is None:
+        if self.per_link is None and self.sparse_penalty is None:
             return
         if is_fresh:
             design.write(0 * design.read())
         is_searched = not self.goes_on and has_decays_to_find(design)
         if is_searched:
             self._search_decays(design)
+        if self.per_link is None:
+            size = len(design.is_allowed)
+            is_used = design.read().reshape(size, -1, size).any(1) | np.eye(size, dtype=bool)
+            self.kept = is_used & design.is_allowed
+            self.kept = self._candidates().roughly_more()
+            self.is_rough = True
+            return
         self._choose(self.per_link)
         if is_fresh and not is_searched and self.kept is not None:
             # A kernel that starts far off may show no link at all, and could then not move.
@@ -95,7 +112,9 @@ class Rounds:
 
     def _search_decays(self, design: Design) -> None:
         kernel = design.exponentials
-        problem, (point, *_) = best_decays(design, Separable(), kernel.num_components, per_link=self.per_link)
+        is_screened = Screen.suits(design.columns, design.process.num_nodes)
+        penalty = self.sparse_penalty or Separable()
+        problem, (point, *_) = best_decays(design, penalty, kernel.num_components, True, self.per_link, is_screened)
         write_decays(kernel, point.log_decays)
         if problem.has_every_target:
             problem.write(point)
@@ -111,7 +130,10 @@ class Rounds:
             self.correction = self.approximation.refresh()
             return not abs(self.correction) < max(10 * self.tolerance, _REFRESHED * len(self.shard.timeline))
         gain = 0.0 if self.shape is None else self._reshape(self.shape, self.tolerance)
-        is_stale = log_likelihood + gain > self.chosen_at + _SETTLED
+        if self.sparse_penalty is not None:
+            return gain > 0 or self._has_more_candidates()
+        links = 0 if self.kept is None else np.count_nonzero(self.kept)
+        is_stale = log_likelihood + gain > self.chosen_at + max(_SETTLED, _SETTLED_FOR_A_LINK * links)
         if self.per_link is None or not is_stale or gain > _SETTLED:
             return gain > 0
         before = self.kept
@@ -120,6 +142,19 @@ class Rounds:
             self.chosen_at = log_likelihood + gain
             return gain > 0
         return True
+
+    def _candidates(self) -> Candidates:
+        assert self.sparse_penalty is not None and self.kept is not None
+        return Candidates(self._design(), self.sparse_penalty, self.kept)
+
+    def _has_more_candidates(self) -> bool:
+        """Only the exact gradient in every link can say that there are none."""
+        candidates = self._candidates()
+        self.kept = candidates.roughly_more() if self.is_rough else candidates.kept
+        self.is_rough = False
+        if np.array_equal(self.kept, candidates.kept):
+            self.kept = candidates.exactly_more(self.tolerance)
+        return not np.array_equal(self.kept, candidates.kept)
 
     def _reshape(self, baseline: Seasonal, least: float) -> float:
         """Move to the best shape if that gains over `least`, and return the gain."""
@@ -147,7 +182,7 @@ class Rounds:
         price = price * self.model.engine.inflation(self.shard)  # links are chosen by a Poisson likelihood
         holds_background = not any(each.requires_grad for each in self.model.process.baseline.parameters())
         chosen = choose_links(
-            design.columns, design.background(), holds_background, design.is_allowed, design.read(), price
+            design.columns, design.background(), holds_background, design.is_allowed, design.read(), price, self.team
         )
         design.write(chosen.links)
         self._scale_background(chosen.factors.clip(1e-6))

@@ -14,13 +14,12 @@ import numpy as np
 
 from ...data.timeline import Timeline
 from ...design.design import Design
-from ...support.threads import in_turns
 from ..penalties import PerLink, Separable
 from .descent import Descent
 from .passes import first_state, improve
 from .priced import with_best_decays, with_chosen_links
 from .problem import ScanPoint, ScanProblem
-from .samples import sample_of
+from .samples import narrowed, sample_of
 
 POINTS_A_DECADE = 1.5
 PEAKS = 3
@@ -41,14 +40,24 @@ class Found(NamedTuple):
 
 
 def best_decays(
-    design: Design, penalty: Separable, count: int, is_whole: bool = True, per_link: PerLink | None = None
+    design: Design,
+    penalty: Separable,
+    count: int,
+    is_whole: bool = True,
+    per_link: PerLink | None = None,
+    is_screened: bool = False,
 ) -> Found:
-    """`is_whole` is false for one rank's part of the rows."""
-    for events in SAMPLE_EVENTS[count > 1 :]:
+    """`is_whole` is false for one rank's part of the rows. If `is_screened`, each target tries only a few sources."""
+    for events in SAMPLE_EVENTS[count > 1 or is_screened :]:
         problem = sample_of(design, penalty, events, is_whole)
-        fits, gain = _search(problem, count, per_link)
+        has_all = problem.timeline is design.timeline
+        grid = log_decay_grid(problem.timeline, design.exponentials.is_in_bins).clip(*problem.bounds)
+        price = (per_link or PerLink()).price_for(problem.is_allowed.sum(1).mean(), count * len(design.links))
+        if is_screened:
+            problem = narrowed(problem, grid, price)
+        fits, gain = _search(problem, grid, count, None if per_link is None else price)
         least, best = fits[0]
-        if problem.timeline is design.timeline:
+        if has_all:
             return Found(problem, [_as_start(problem, best)])
         links = np.count_nonzero(problem.links_of(best.entries)) / count
         if gain > 20 + 2 * links:  # more than chance gives
@@ -63,19 +72,21 @@ def best_decays(
     return Found(problem, points[:PEAKS])
 
 
-def _search(problem: ScanProblem, count: int, per_link: PerLink | None) -> tuple[list[tuple[float, ScanPoint]], float]:
+def _search(
+    problem: ScanProblem, grid: np.ndarray, count: int, price: float | None
+) -> tuple[list[tuple[float, ScanPoint]], float]:
     """The losses and ends of the last stage's fits, the best first, and what the last decay gained."""
-    held_fit = partial(_held_fit, problem) if per_link is None else partial(with_chosen_links, problem, per_link)
-    fit = partial(_whole_fit, problem) if per_link is None else partial(with_best_decays, problem, per_link, _ROUGH)
-    grid = log_decay_grid(problem.timeline, problem.design.exponentials.is_in_bins).clip(*problem.bounds)
+    held_fit = partial(_held_fit, problem) if price is None else partial(with_chosen_links, problem, price)
+    fit = partial(_whole_fit, problem) if price is None else partial(with_best_decays, problem, price, _ROUGH)
+    team = problem.design.team
     is_large = problem.num_events * (problem.stride + 16) > _THREAD_WORK
     base = problem.background_only()
     for stage in range(count):
-        held = in_turns(lambda each, base=base: held_fit(problem.with_decays(base, each)), grid[:, None], is_large)  # type: ignore[misc]
+        held = team.map(held_fit, [problem.with_decays(base, each) for each in grid[:, None]], is_large)
         losses = np.array([loss for loss, _ in held])
         worst = losses[np.isfinite(losses)].max(initial=-1e300)
         starts = [*(held[index][1] for index in _peaks(worst - losses, stage == 0)), *_splits(problem, base)]
-        fits = sorted(in_turns(fit, starts, is_large), key=lambda each: each[0])
+        fits = sorted(team.map(fit, starts, is_large), key=lambda each: each[0])
         base = fits[0][1]
     return fits, worst - fits[0][0]
 

@@ -118,8 +118,11 @@ class HeldNewton(Method):
             self.loss = self._penalty() - log_likelihood + self.constant
             return
         due = np.flatnonzero(self.gains > self.tolerance / len(self.gains))
+        team = self.design.team
+        mine = due[team.rank :: team.size]
         with blas_on_one_thread():
-            in_turns(self._solve, due.tolist(), len(self.rows) > THREAD_ROWS)
+            in_turns(self._solve, mine.tolist(), len(self.rows) > THREAD_ROWS)
+        team.merge([mine], [self.values, self.losses, self.gains])
         self.loss = float(self.losses.sum())
         if not self.is_seen.all():  # an event at a window's very end can lie in a cell that lasts no time
             self.write([torch.from_numpy(self.values)])

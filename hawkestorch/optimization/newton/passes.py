@@ -7,6 +7,7 @@ import numpy as np
 
 from ...ops.cpu.newton import gram, working_sets
 from ...ops.cpu.simd import FLUSH_EXPONENT, aligned
+from ...support.team import ALONE, dealt
 from ...support.threads import num_threads, side_by_side
 from .problem import ScanPoint, ScanProblem
 
@@ -43,9 +44,9 @@ def improve(
     sweeps: int,
     is_alone: bool,
 ) -> None:
-    """Step each target until it is within its tolerance, at most `sweeps` times. If `is_alone`, all threads help.
+    """Step each target until it is within its tolerance, at most `sweeps` times. If `is_alone`, all workers help.
 
-    They share out the rows if the targets have many events each, and otherwise the targets.
+    Threads share out the rows if the targets have many events each, and otherwise the targets.
     """
     rates = np.exp(log_decays)
     kernel = np.concatenate([rates[None], problem.design.exponentials.heights(rates)])
@@ -54,16 +55,19 @@ def improve(
     threads = min(num_threads(), rows * (width + 256) // _THREAD_WORK) if is_alone else 1
     groups = [np.arange(size)]
     spans = [(0, 0, rows)]
-    if threads > 1 and rows > size * width * (width + 64) // 8:
+    team = problem.design.team if is_alone else ALONE
+    if team.size == 1 and threads > 1 and rows > size * width * (width + 64) // 8:
         edges = np.linspace(0, rows, threads + 1).astype(np.int64).tolist()
         spans = [(_first_that_counts(problem, low, rates.min()), low, high) for low, high in pairwise(edges)]
-    elif threads > 1:
+    elif team.size > 1 or threads > 1:
         due = np.flatnonzero(~(state.scores[2] <= tolerances))
-        due = due[np.argsort(-problem.events[due], kind="stable")]
-        turns = np.arange(len(due)) % (2 * threads)  # dealt out forwards, then backwards
-        groups = [due[np.minimum(turns, 2 * threads - 1 - turns) == each] for each in range(min(threads, len(due)))]
+        groups = dealt(due, problem.events, team.num_workers if team.size > 1 else threads)
     costs = problem.costs(log_decays)
-    side_by_side(partial(_improve_group, problem, kernel, costs, state, tolerances, sweeps, spans), groups)
+    mine = groups[team.rank :: team.size]
+    side_by_side(partial(_improve_group, problem, kernel, costs, state, tolerances, sweeps, spans), mine)
+    if team.size > 1:
+        response = state.response.swapaxes(0, 1)
+        team.merge(mine, [state.kept, state.trial, state.ratios, response, state.scores.T, state.profile])
 
 
 def _first_that_counts(problem: ScanProblem, row: int, slowest: float) -> int:
@@ -86,7 +90,7 @@ def _improve_group(
     def swept(span: Span) -> np.ndarray:
         memory = aligned(size) if len(problem.timeline) > _FEW_ROWS else np.zeros(size)
         sizes = problem.num_cells, problem.num_sources
-        gram.sweep(problem.rows, span, kernel, sizes, state.trial, places, members, memory)
+        gram.sweep(problem.rows, span, kernel, sizes, state.trial, places, members, memory, problem.listed)
         return memory
 
     for _ in range(sweeps):

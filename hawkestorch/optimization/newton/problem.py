@@ -11,13 +11,13 @@ import numpy as np
 from ...data.extents import Delays
 from ...data.periods import less
 from ...data.timeline import Timeline, frozen
-from ...design.design import Design
-from ...design.scan import rows_of
+from ...design.design import Background, Design
+from ...design.scan import ScanColumns, rows_of
 from ...ops.cpu.newton import working_sets
 from ...ops.cpu.simd import padded
 from ...ops.hidden import hidden_decay_masses
 from ...parts.kernels.exponential import Exponential
-from ...parts.quantity import is_learned, natural
+from ...parts.quantity import is_learned
 from ..penalties import Separable
 
 _KEPT_COSTS = 1 << 24  # entries, where each target has its own
@@ -68,7 +68,9 @@ class ScanProblem:
         is_free[:, : self.num_cells] = not design.holds_baseline
         allowed = True if design.mask is None else design.mask[np.ix_(chosen, order % size)]
         is_free[:, self.num_cells : self.num_cells + self.num_sources] = allowed
-        self.terms = working_sets.Terms(cell_costs, is_free, self.events, *penalty)
+        spared = np.arange(len(chosen)) if penalty.spares_self else np.full(len(chosen), -1)
+        self.terms = working_sets.Terms(cell_costs, is_free, self.events, penalty.l1, penalty.l2, spared)
+        self.listed = np.zeros((0, 0), np.int64)  # as in `gram.sweep`
 
         kernel = design.exponentials
         slowest, fastest = kernel.rate_limits(Delays.of(design.timeline, shift=float(kernel.is_in_bins)))
@@ -80,14 +82,75 @@ class ScanProblem:
     def restricted_to(self, kept: np.ndarray) -> "ScanProblem":
         """With only the links where `kept[target, source]` is true."""
         is_free = self.terms.is_free.copy()
-        is_free[:, self.num_cells : self.num_cells + self.num_sources] &= np.tile(kept, len(self.design.links))
+        is_free[:, self.num_cells :] &= self._in_runs(np.tile(kept, len(self.design.links))[:, None])[:, 0]
         restricted = copy.copy(self)
         restricted.terms = self.terms._replace(is_free=is_free)
         return restricted
 
+    def with_lists(self, kept: np.ndarray) -> "ScanProblem":
+        """The same, but that a target's entries hold those links alone, so that a pass costs nothing for the rest."""
+        is_kept = np.tile(kept & self.is_allowed, len(self.design.links))
+        lengths = is_kept.sum(1)
+        narrow = copy.copy(self)
+        narrow.stride = padded(max(int(lengths.max()), 1))
+        narrow.listed = np.full((len(kept), narrow.stride), -1)
+        is_used = np.arange(narrow.stride) < lengths[:, None]
+        narrow.listed[is_used] = np.nonzero(is_kept)[1]
+        is_spared = (narrow.listed == self.terms.spared[:, None]) & is_used
+        narrow.terms = self.terms._replace(
+            is_free=np.hstack([self.terms.is_free[:, : self.num_cells], is_used]),
+            spared=np.where(is_spared.any(1), is_spared.argmax(1), -1),
+        )
+        return narrow
+
+    def with_rows(self, is_kept: np.ndarray) -> "ScanProblem":
+        """Without rows that are neither its targets' nor their sources'."""
+        kept = np.flatnonzero(is_kept)
+        timeline = self.timeline
+        columns = {name: getattr(timeline, name) for name in ("times", "nodes", "weights", "counts")}
+        columns = {name: values[kept] for name, values in columns.items() if values is not None}
+        fewer = copy.copy(self)
+        fewer.timeline = replace(timeline, offsets=np.searchsorted(kept, timeline.offsets), stored=None, **columns)
+        cells, shapes = (values[kept] if len(values) else values for values in (self.rows.cells, self.rows.shapes))
+        fewer.rows = rows_of(fewer.timeline)._replace(cells=cells, shapes=shapes)
+        return fewer
+
+    def _in_runs(self, values: np.ndarray) -> np.ndarray:
+        """From `[1 or targets, any, sources]`, as `[1 or targets, any, stride]`."""
+        if len(self.listed):
+            return np.take_along_axis(values, self.listed[:, None], 2) * (self.listed[:, None] >= 0)
+        missing = self.stride - values.shape[2]
+        return np.pad(values, [(0, 0), (0, 0), (0, missing)]) if missing else values
+
+    def _by_source(self, runs: np.ndarray) -> np.ndarray:
+        """The inverse."""
+        if not len(self.listed):
+            return runs[:, :, : self.num_sources]
+        values = np.zeros((*runs.shape[:2], self.num_sources), runs.dtype)
+        targets, places = np.nonzero(self.listed >= 0)
+        values[targets, :, self.listed[targets, places]] = runs[targets, :, places]
+        return values
+
+    @property
+    def is_allowed(self) -> np.ndarray:
+        """`[targets, M]`."""
+        is_free = self._by_source(self.terms.is_free[:, None, self.num_cells :])
+        return np.ascontiguousarray(is_free[:, 0, : self.design.process.num_nodes])
+
     def costs(self, log_decays: np.ndarray) -> np.ndarray:
         """`[1 or targets, 3, K · stride]`, as `link_costs`. Those of held decays are remembered."""
-        return np.concatenate([self._costs_of(each) for each in log_decays.tolist()], axis=2)
+        return np.concatenate([self._in_runs(self._costs_of(each)) for each in log_decays.tolist()], axis=2)
+
+    def columns(self, log_decays: np.ndarray) -> ScanColumns:
+        rates = np.exp(log_decays)
+        return ScanColumns.of_decays(self.timeline, self.num_sources, rates, self.design.exponentials.heights(rates)[0])
+
+    def background(self, cells: np.ndarray) -> Background:
+        """From the `[targets, B]` entries of the baseline. At rows that are not its targets' it means nothing."""
+        rows = self.rows
+        rates = np.take(cells, rows.nodes * self.num_cells + rows.cells if len(rows.cells) else rows.nodes, mode="clip")
+        totals = (cells * self.terms.cell_costs).sum(1)
+        return Background(rates * rows.shapes if len(rows.shapes) else rates, totals)
 
     def background_only(self) -> ScanPoint:
         """The best fit with no decays, but that no cell is left empty."""
@@ -117,14 +180,23 @@ class ScanProblem:
     def first_ratios(self, num_decays: int) -> np.ndarray:
         """They put a few sources all in the working set, and of many none, until a pass has ranked them."""
         ratios = np.zeros((len(self.events), self.num_cells + num_decays * self.stride))
-        if self.num_sources <= working_sets.FEW_SOURCES:
-            is_open = self.terms.is_free[:, self.num_cells :] & (self.totals > 0)
+        if self.num_sources <= working_sets.FEW_SOURCES or len(self.listed):
+            is_open = self.terms.is_free[:, self.num_cells :] & self._in_runs(self.totals[None, None] > 0)[:, 0]
             ratios[:, self.num_cells :] = np.concatenate([is_open] * num_decays, axis=1)
         return ratios
 
     def links_of(self, entries: np.ndarray) -> np.ndarray:
-        """A view, as `[M, K, sources]`."""
-        return entries[:, self.num_cells :].reshape(len(entries), -1, self.stride)[:, :, : self.num_sources]
+        """A view, as `[M, K, stride]`."""
+        return entries[:, self.num_cells :].reshape(len(entries), -1, self.stride)
+
+    def links_by_source(self, entries: np.ndarray) -> np.ndarray:
+        """`[M, K · sources]`, as a design has them."""
+        return self._by_source(self.links_of(entries)).reshape(len(entries), -1)
+
+    def entries_with(self, cells: np.ndarray, links: np.ndarray) -> np.ndarray:
+        """The inverse, with the baseline's."""
+        runs = self._in_runs(links.reshape(len(links), -1, self.num_sources))
+        return np.hstack([cells, runs.reshape(len(links), -1)])
 
     def read(self, log_decays: np.ndarray, is_fitted: bool) -> ScanPoint:
         """From the model: the parameters that were given or fitted. The rest start from the background alone."""
@@ -135,17 +207,17 @@ class ScanProblem:
             rates = design.read_cells()
             cells = point.entries[:, : self.num_cells]
             cells[:] = np.where(rates > 0, rates, cells)
-        for index, quantity in enumerate(design.links):
-            if quantity.given or is_fitted:
-                values = natural(quantity).reshape(size, size, -1).transpose(0, 2, 1)
-                links = self.links_of(point.entries)[:, :, index * size : (index + 1) * size]
-                np.copyto(links, values, where=is_fitted | (values > 0))
+        is_known = np.repeat([quantity.given or is_fitted for quantity in design.links], size)
+        if is_known.any():
+            values = self._in_runs(design.read().reshape(size, -1, self.num_sources))
+            is_read = self._in_runs(is_known[None, None]) & (is_fitted | (values > 0))
+            np.copyto(self.links_of(point.entries), values, where=is_read)
         return point
 
     def write(self, point: ScanPoint) -> None:
         design = self.design
         design.write_cells(point.entries[:, : self.num_cells])
-        design.write(self.links_of(point.entries).reshape(len(point.entries), -1))
+        design.write(self.links_by_source(point.entries))
         if is_learned(design.exponentials.decay):
             write_decays(design.exponentials, point.log_decays)
 

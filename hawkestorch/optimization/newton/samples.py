@@ -7,6 +7,8 @@ import numpy as np
 from ...data.periods import Periods
 from ...data.timeline import Timeline
 from ...design.design import Design
+from ...design.screen import Screen
+from ..link_selection import promising, strongest
 from ..penalties import Separable
 from .problem import ScanProblem
 
@@ -15,6 +17,8 @@ _WORTH_IT = 3  # a sample is taken only of data that is this many times as large
 _FEWEST_TARGETS = 8
 _MOST_ENTRIES = 1 << 19  # for each decay
 _MOST_ROWS = 1 << 22
+_FOR_EACH_DECAY = 2  # sources, so that those which only share a drift cannot crowd out the fast links
+_LISTED_SHARE = 0.8  # of the price, which a source's best rough gain on the grid passes
 
 
 def sample_of(design: Design, penalty: Separable, size: int, is_whole: bool) -> ScanProblem:
@@ -37,6 +41,29 @@ def sample_of(design: Design, penalty: Separable, size: int, is_whole: bool) -> 
         ranks = (np.arange(count) + 0.5) * max(int(np.count_nonzero(counts)), count) / count
         chosen = np.argsort(-counts, kind="stable")[ranks.astype(np.int64)]
     return ScanProblem(design, timeline, penalty.times(rows / len(design.timeline)), chosen)
+
+
+def narrowed(problem: ScanProblem, grid: np.ndarray, price: float) -> ScanProblem:
+    """With only the sources that promise most at some of the `grid`'s log decays, and without the others' rows."""
+    targets = np.arange(len(problem.events))
+    num_nodes = problem.design.process.num_nodes
+    is_allowed = problem.is_allowed
+    rates = problem.background(problem.background_only().entries).rates
+    screen = Screen(problem.columns(grid[:1]), len(targets), num_nodes)
+    inverse_rates = screen.inverse_rates(rates, np.zeros(0), np.float32)
+
+    def gains_at(log_decays: np.ndarray) -> np.ndarray:
+        gains = Screen(problem.columns(log_decays), len(targets), num_nodes).gains(targets, inverse_rates)
+        return (gains * is_allowed).astype(np.float32)
+
+    gains = np.array(problem.design.team.map(gains_at, grid[:, None]))
+    kept = np.eye(len(targets), num_nodes, dtype=bool)
+    for target in targets:
+        kept[target, promising(gains[:, target].max(0), price, 0, screen.num_rows[target], _LISTED_SHARE)] = True
+        for own in gains[:, target]:
+            kept[target, strongest(own, _FOR_EACH_DECAY, price)] = True
+    is_needed = np.tile(kept.any(0), len(problem.design.links))
+    return problem.with_rows(is_needed[problem.timeline.nodes]).with_lists(kept)
 
 
 def stretches(timeline: Timeline, size: int) -> Timeline:

@@ -23,13 +23,25 @@ _NO_ENTRIES = np.zeros(0)  # a start takes them from the model
 
 
 class ScanNewton(Method):
-    """A point is the log decays and the entries. If `goes_on`, the model was fitted before, and starts where it is."""
+    """A point is the log decays and the entries. If `goes_on`, the model was fitted before, and starts where it is.
+
+    If `lists_links`, the entries hold only the links that the design allows.
+    """
 
     def __init__(
-        self, design: Design, scales: DataScales, penalty: Separable, tolerance: float, restarts: int, goes_on: bool
+        self,
+        design: Design,
+        scales: DataScales,
+        penalty: Separable,
+        tolerance: float,
+        restarts: int,
+        goes_on: bool,
+        lists_links: bool = False,
     ) -> None:
         self.design = design
         self.problem = ScanProblem(design, design.timeline, penalty)
+        if lists_links:
+            self.problem = self.problem.with_lists(design.is_allowed)
         self.scales = scales
         self.penalty = penalty
         self.tolerance = tolerance
@@ -60,7 +72,7 @@ class ScanNewton(Method):
     def searched_starts(self) -> list[Point]:
         self.may_search = False
         sample, points = best_decays(self.design, self.penalty, self.design.exponentials.num_components)
-        if sample.timeline is not self.design.timeline and sample.has_every_target:
+        if sample.timeline is not self.design.timeline and sample.has_every_target and not len(self.problem.listed):
             return [_as_tensors(self._refined(point)) for point in points]
         return [_as_tensors(ScanPoint(point.log_decays, _NO_ENTRIES)) for point in points]
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..jit import helper, inline, jit
-from ..simd import HEADROOM
+from ..simd import HEADROOM, LANES, exponentials, load, pointer, store
 from .gram import TimelineRows
 
 _FADED = 1e-100
@@ -106,6 +106,99 @@ def write_features(
                 feature = min(features[column] * scales[column], _LARGEST)
                 written[column] = feature if feature > _SMALLEST else 0.0
                 features[column] = 0.0
+
+
+class Lists(NamedTuple):
+    """Some targets, each with a few sources."""
+
+    places: np.ndarray  # [sources] each target's number among them, or −1
+    is_listed: np.ndarray  # [sources] by any target
+    edges: np.ndarray  # [targets + 1] in `sources`
+    sources: np.ndarray
+    scales: np.ndarray  # by which features are multiplied: each target's [K, listed] in turn
+    next_row: np.ndarray  # [targets] where in the output each one's rows go
+    next_feature: np.ndarray  # [targets] and its features
+
+
+@jit
+def write_listed_features(
+    rows: TimelineRows, rates: np.ndarray, lists: Lists, out_rows: np.ndarray, out: np.ndarray
+) -> None:
+    """Each target's scored rows, and their `[rows, K, listed]` features in float32, for at most eight decays.
+
+    A source's state is held as of its own latest row, with a lane for each decay.
+    """
+    states = np.zeros((len(lists.places), LANES))
+    latest = np.full(len(lists.places), -1)
+    seen = np.ones((len(lists.places), LANES))
+    for k in range(len(rates)):
+        seen[0, k] = rates[k]
+    decays = load(pointer(seen), 0)
+    times = pointer(rows.times)
+    nodes = pointer(rows.nodes)
+    found = np.empty(1024, np.int64)
+    waiting = np.empty(1024, np.int64)  # listed rows at the latest time, which must not excite the others there
+    num_waiting = sequence = 0
+    for low in range(0, len(rows.times), len(found)):
+        count = 0
+        for row in range(low, min(low + len(found), len(rows.times))):
+            found[count] = row
+            count += lists.is_listed[nodes[row]] | (lists.places[nodes[row]] >= 0)
+        for row in found[:count]:
+            while rows.offsets[sequence + 1] <= row:
+                sequence += 1
+            opening = rows.offsets[sequence]
+            if num_waiting and (waiting[0] < opening or times[waiting[0]] < times[row]):
+                for added in waiting[: num_waiting if waiting[0] >= opening else 0]:
+                    source = nodes[added]
+                    lag = times[added] - times[latest[source]] if latest[source] >= opening else math.inf
+                    state = load(pointer(states), source * LANES) * exponentials(decays * lag).left
+                    store(pointer(states), source * LANES, state + (rows.weights[added] if len(rows.weights) else 1.0))
+                    latest[source] = added
+                num_waiting = 0
+            if num_waiting == len(waiting):
+                waiting = np.append(waiting, waiting)
+            waiting[num_waiting] = row
+            num_waiting += lists.is_listed[nodes[row]]
+
+            place = lists.places[nodes[row]]
+            if place < 0 or times[row] < rows.starts[sequence] or (len(rows.counts) and not rows.counts[row] > 0):
+                continue
+            first = lists.edges[place]
+            size = lists.edges[place + 1] - first
+            for index in range(size):
+                source = lists.sources[first + index]
+                lag = times[row] - times[latest[source]] if latest[source] >= opening else math.inf
+                state = load(pointer(states), source * LANES) * exponentials(decays * lag).left
+                store(pointer(seen), index * LANES, state)
+            at = lists.next_feature[place]
+            for k in range(len(rates)):
+                for index in range(size):
+                    feature = min(seen[index, k] * lists.scales[first * len(rates) + k * size + index], _LARGEST)
+                    out[at + k * size + index] = feature if feature > _SMALLEST else 0.0
+            out_rows[lists.next_row[place]] = row
+            lists.next_row[place] += 1
+            lists.next_feature[place] += len(rates) * size
+
+
+@jit
+def add_summed_features(
+    rows: TimelineRows, rates: np.ndarray, shares: np.ndarray, places: np.ndarray, out: np.ndarray
+) -> None:
+    """To `[targets, J, sources]`: every state times `shares`, over the rows of each target that has a place."""
+    state = _empty_state(len(rates), out.shape[2])
+    added = np.int64(0)
+    for sequence in range(len(rows.starts)):
+        opening = rows.offsets[sequence]
+        for row in range(opening, rows.offsets[sequence + 1]):
+            added = _catch_up(state, rows, rates, opening, added, row)
+            place = places[rows.nodes[row]]
+            for j in range(len(rates) if place >= 0 else 0):
+                share = shares[row] * _left(rates[j], rows.times[row] - state.references[j])
+                sums = state.sums[j]
+                own = out[place, j]
+                for source in range(len(sums)):
+                    own[source] += share * sums[source]
 
 
 @jit

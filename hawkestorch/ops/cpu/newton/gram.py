@@ -1,6 +1,7 @@
 """The sweep of a Newton pass: the gradient in every entry, and the Hessian in each target's working set.
 
-A target's entries are its B baseline cells, then K runs of sources, each padded to whole vectors. An entry's feature is
+A target's entries are its B baseline cells, then K runs of sources, each padded to whole vectors. A run has every source, or
+those that are listed for the target. An entry's feature is
 what a unit of it adds to an event's rate. Features are not kept: a few events' worth wait in a buffer until their
 products are added to the target's Gram matrix. Each decay has one more column there, the rate's slope in its logarithm.
 
@@ -40,8 +41,9 @@ class _SweepPointers(NamedTuple):
     kernel: Pointer[float]
     entries: Pointer[float]
     places: Pointer[int]
-    members: Pointer[int]
     memory: Pointer[float]
+    listed: Pointer[int]
+    reads: Pointer[int]  # where in the state each of the members is
     state: Pointer[float]  # [3, K, stride]
     live: Pointer[int]  # [K, stride] the sources that have any state
 
@@ -76,35 +78,42 @@ def sweep(
     places: np.ndarray,  # [P, K + 2]: where a target's workspace starts, or −1, and the edges of its runs in `members`
     members: np.ndarray,  # each set's links, counted from the first after the cells
     memory: np.ndarray,  # zeros
+    listed: np.ndarray,  # [P, stride] the source in each place of a run, and then −1; or no rows, if runs have all
 ) -> None:
     K = kernel.shape[1]
     num_cells = sizes[0]
-    size = entries.shape[1] - num_cells
+    size = K * whole_vectors(sizes[1])
+    reads = np.empty(len(members), np.int64) if len(listed) else members
     for target in range(len(places)):
         if places[target, 0] >= 0:
-            for column in range(places[target, K + 1] - places[target, 1]):
-                memory[places[target, 0] + column] = entries[target, num_cells + members[places[target, 1] + column]]
+            for index in range(places[target, 1], places[target, K + 1]):
+                member = members[index]
+                memory[places[target, 0] + index - places[target, 1]] = entries[target, num_cells + member]
+                if len(listed):
+                    reads[index] = member // listed.shape[1] * (size // K) + listed[target, member % listed.shape[1]]
     floats = np.zeros(LANES + 3 * size + 4 * K * _BLOCK + 5 * K)
     integers = np.zeros(size + K + len(places), np.int64)
     arrays = _SweepPointers(
         kernel=pointer(kernel),
         entries=pointer(entries),
         places=pointer(places),
-        members=pointer(members),
         memory=pointer(memory),
+        listed=pointer(listed),
+        reads=pointer(reads),
         state=ahead(pointer(floats), -floats.ctypes.data % 64 // 8),
         live=pointer(integers),
     )
+    num_listed = listed.shape[1] if len(listed) else 0
     if K == 1:  # a copy of the loop that is spared the set-up of its loops over decays
-        _walk(rows, span, 1, len(places), size, sizes, arrays)
+        _walk(rows, span, 1, len(places), size, num_listed, sizes, arrays)
     else:
-        _walk(rows, span, K, len(places), size, sizes, arrays)
+        _walk(rows, span, K, len(places), size, num_listed, sizes, arrays)
     for target in range(len(places)):
         waiting = integers[size + K + target]
         if waiting:
             columns = places[target, K + 1] - places[target, 1] + K
             flush_buffer(ahead(pointer(memory), places[target, 0]), whole_vectors(columns), num_cells, columns, waiting)
-    floats[0] = 0.0  # keeps it alive while its pointer is in use
+    floats[0] = len(reads)  # keeps both alive while their pointers are in use
 
 
 @inline
@@ -114,6 +123,7 @@ def _walk(
     K: int,
     P: int,
     size: int,
+    num_listed: int,
     sizes: tuple[int, int],
     arrays: _SweepPointers,
 ) -> None:
@@ -131,8 +141,9 @@ def _walk(
     has_shapes = len(rows.shapes) > 0
     first_read, first_scored, end = span
     num_cells, num_sources = sizes
-    kernel, entries, places, members, memory, state, live = arrays
+    kernel, entries, places, memory, listed, reads, state, live = arrays
     stride = size // K
+    num_links = K * num_listed if num_listed else size
     lags = ahead(state, 3 * size)  # this and the next three are [K, block]
     ups = ahead(lags, K * _BLOCK)
     downs = ahead(lags, 2 * K * _BLOCK)
@@ -198,8 +209,8 @@ def _walk(
                 last_ups[k] = ups[k * _BLOCK + i]
                 if shifts[k * _BLOCK + i] > 0.0:
                     own = ahead(state, k * stride)
-                    listed = ahead(live, k * stride)
-                    num_live[k] = _move_reference(own, size, listed, num_live[k], shifts[k * _BLOCK + i])
+                    own_live = ahead(live, k * stride)
+                    num_live[k] = _move_reference(own, size, own_live, num_live[k], shifts[k * _BLOCK + i])
 
             target = np.int64(nodes[row])
             count = counts[row] if has_counts else 1.0
@@ -218,7 +229,7 @@ def _walk(
             seen = ahead(waiting, 2 * slot * width)
             cell = cells[row] if has_cells else 0
             shape = shapes[row] if has_shapes else 1.0
-            rate = entries[target * (num_cells + size) + cell] * shape
+            rate = entries[target * (num_cells + num_links) + cell] * shape
             for k in range(K):
                 lag = last_lags[k]
                 down = downs[k * _BLOCK + i]
@@ -227,10 +238,10 @@ def _walk(
                 values = ahead(start, column)
                 features = ahead(seen, column)
                 lagged = ahead(seen, width + column)
-                if run == num_sources and column + stride <= width:
+                if run == num_sources and column + stride <= width and not num_listed:
                     sums = _see_all(ahead(state, k * stride), size, stride, values, lag, down, features, lagged)
                 else:
-                    sums = _see_some(state, size, ahead(members, edges[k]), run, values, lag, down, features, lagged)
+                    sums = _see_some(state, size, ahead(reads, edges[k]), run, values, lag, down, features, lagged)
                 total, by_lag, by_square = sums
                 by_square = by_square * down + lag * (2.0 * by_lag - lag * total)
                 rate += total
@@ -240,12 +251,16 @@ def _walk(
                 workspace(start, width, num_cells).totals[0] = -math.inf
                 continue
 
-            gradient = ahead(start, -size)
+            gradient = ahead(start, -num_links)
             inverse = count / rate
             for k in range(K):
                 seen[used + k] = slopes[k]
                 seen[width + used + k] = bends[k]
                 scale = downs[k * _BLOCK + i] * inverse
+                if num_listed:
+                    sources = ahead(listed, target * num_listed)
+                    _add_listed(ahead(gradient, k * num_listed), ahead(state, k * stride), sources, num_listed, scale)
+                    continue
                 at = k * stride
                 while at < (k + 1) * stride:
                     store(gradient, at, load(gradient, at) + load(state, at) * scale)
@@ -259,6 +274,14 @@ def _walk(
             if slot + 1 == depth:
                 flush_buffer(start, width, num_cells, used + K, depth)
                 num_waiting[target] = 0
+
+
+@inline
+def _add_listed(gradient: Pointer[float], state: Pointer[float], sources: Pointer[int], most: int, scale: float) -> None:
+    for place in range(most):
+        if sources[place] < 0:
+            break
+        gradient[place] += state[sources[place]] * scale
 
 
 @inline

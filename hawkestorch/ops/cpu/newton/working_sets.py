@@ -33,7 +33,7 @@ class Terms(NamedTuple):
     events: np.ndarray  # [P] scored
     l1: float
     l2: float
-    spares_self: bool
+    spared: np.ndarray  # [P] the place in a run of the source that has no penalty, or −1
 
 
 class Targets(NamedTuple):
@@ -168,7 +168,7 @@ def _choose_set(terms: Terms, state: Targets, target: int, edges: np.ndarray, me
 
 @inline
 def _is_penalised(terms: Terms, target: int, source: int) -> bool:
-    return not (terms.spares_self and source == target)
+    return source != terms.spared[target]
 
 
 @helper
