@@ -167,8 +167,8 @@ FIT_CONFLICTS = (
     ),
     Conflict(
         Feature.PER_LINK,
-        (Feature.SEVERAL_RANKS,),
-        reason="it chooses each node's links from all its events, so it runs on one device only",
+        (Feature.RANKS_WITHOUT_NEWTON,),
+        reason="it chooses each node's links from all its events, and only Newton's method shares out the nodes",
         nearest="ht.fit(model, data, penalty=ht.penalties.PerLink(), devices=1)",
     ),
     Conflict(
@@ -215,8 +215,8 @@ FIT_CONFLICTS = (
     ),
     Conflict(
         Feature.NEWTON,
-        (Feature.SEVERAL_RANKS, Feature.OTHER_BACKEND, Feature.STORE),
-        reason="its passes are compiled for one CPU that holds all the events in memory",
+        (Feature.OTHER_BACKEND,),
+        reason="its passes are compiled for the CPU",
         nearest="ht.fit(model, data, optimizer='lbfgs')",
     ),
 )

@@ -79,7 +79,7 @@ class Feature(Enum):
     RIDGE_WITHOUT_DECAYS = "`Ridge` or `ElasticNet` on a kernel that is not exponential"
     SEVERAL_RANKS = "several devices"
     OTHER_BACKEND = "a GPU, or the backend 'torch' or 'triton'"
-    STORE = "an event store, unless the kernel is a spline"
+    RANKS_WITHOUT_NEWTON = "several devices, in a fit that does not use Newton's method"
 
 
 _BACKENDS = {"numba": Feature.NUMBA, "torch": Feature.TORCH, "triton": Feature.TRITON}

@@ -1,6 +1,7 @@
 """One fit: its settings, the rule that chooses its optimiser, and the driver that carries it out."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from ..data.shard import DataScales, RowSample, Shard
 from ..design.design import Design, mask_of
+from ..design.screen import Screen
 from ..design.signed import SignedDesign
 from ..models.combinations import refusal, require_combinable
 from ..models.features import Feature, fitted_features, present
@@ -19,6 +21,7 @@ from ..parts.kernels.exponential import Exponential
 from ..support.arguments import as_count
 from ..support.display import plural
 from ..support.memory import LOW_RANK_HINT, Limit, require_memory
+from ..support.team import ALONE, Team
 from ..support.threads import torch_on_one_thread
 from .decay_search import planned_search
 from .driver import Driver
@@ -37,6 +40,8 @@ from .rounds import Round, Rounds, shape_to_learn
 
 WIDEST_SETS = 400  # expected links in a working set. A Newton pass costs their square for each event.
 _BYTES_PER_PARAMETER = 256  # gradients, L-BFGS's history and its working vectors
+_GRADIENT_NOISE = 2.0  # √2 deviations of the gradient in a link with no effect, over the root of a node's events
+_SPARSE_SHARE = 0.1
 _SMALL = 1 << 21  # parameters
 _MOST_CELLS = 32  # of a spline's baseline, each of which is a dense column
 _MOST_FEATURES = 1 << 26  # of one target, for which "auto" takes Newton's method
@@ -66,16 +71,23 @@ class Job:
         self.max_passes = None if max_passes is None else as_count("max_passes", max_passes)
         self.restarts = as_count("restarts", restarts, 0)
         self.goes_on = False  # from where the model is
+        self.team = ALONE
+
+    @property
+    def shares_targets(self) -> bool:
+        """Whether several ranks would each hold all the rows and take some targets, and not the other way round."""
+        return self.per_link is not None or isinstance(self.asked, Newton)
 
     @property
     def num_parameters(self) -> int:
         return sum(parameter.numel() for parameter in self.model.parameters() if parameter.requires_grad)
 
-    def begin(self, shard: Shard, summary: DataScales, device: torch.device) -> None:
+    def begin(self, shard: Shard, summary: DataScales, device: torch.device, team: Team = ALONE) -> None:
         """Choose the optimiser for a fit on `device`, and set the parameters that were left out."""
         self.shard = shard
         self.summary = summary
         self.device = device
+        self.team = team
         require_combinable(self._features())
         self.choose(self.asked)
         process = self.model.process
@@ -115,15 +127,17 @@ class Job:
             raise ValueError(obstacle)
         else:
             self.optimizer = optimizer
+        if self.team.size > 1 and not isinstance(self.optimizer, Newton):
+            require_combinable({Feature.PER_LINK, Feature.RANKS_WITHOUT_NEWTON})
         each = _BYTES_PER_PARAMETER
         if isinstance(self.optimizer, Newton):
-            each = 8 * (10 + 2 * self.model.process.kernel.num_components)
+            each = 8 * (6 if self._lists_links() else 10 + 2 * self.model.process.kernel.num_components)
         require_memory(f"a fit of {size:,} parameters", each * size, LOW_RANK_HINT, _memory_of(self.device))
 
     def _design(self) -> Design:
         design = self.model.engine.design(self.shard)
         assert design is not None
-        return design
+        return replace(design, team=self.team)
 
     def _features(self) -> set[Feature]:
         """Of the model and the fit, apart from the optimiser."""
@@ -135,15 +149,27 @@ class Job:
                 Feature.PER_LINK: self.per_link is not None,
                 Feature.OTHER_PENALTY: penalty is None,
                 Feature.RIDGE_WITHOUT_DECAYS: has_ridge and design is not None and not design.has_decays,
-                Feature.SEVERAL_RANKS: self.shard.num_ranks > 1,
+                Feature.SEVERAL_RANKS: self.shard.num_ranks > 1 or self.team.size > 1,
                 Feature.OTHER_BACKEND: self.device.type != "cpu" or self.model.backend in ("torch", "triton"),
-                Feature.STORE: self.shard.timeline.stored is not None
-                and not isinstance(self.model.process.kernel, Spline),
             }
         )
 
     def newton_obstacle(self) -> str | None:
+        if self.shard.num_ranks > 1:
+            return "these ranks share the rows; give optimizer='newton', and they share the targets"
         return refusal(self._features() | {Feature.NEWTON})
+
+    def _lists_links(self) -> bool:
+        """Whether Newton's passes visit only a few links of each target, which the rounds choose."""
+        design = self._design()
+        if not (design.has_decays and design.has_columns and Screen.suits(design.columns, self.model.num_nodes)):
+            return False
+        return self.per_link is not None or self._positive_share() < _SPARSE_SHARE
+
+    def _positive_share(self) -> float:
+        """About how many of the links that have no effect an `L1` penalty leaves above zero."""
+        strength = (as_separable(self.penalty) or Separable()).l1
+        return math.erfc(strength / (_GRADIENT_NOISE * math.sqrt(self.summary.exposure.mean()))) / 2
 
     def _is_newton_cheaper(self) -> bool:
         """A target ends with at most about one link for every four of its events."""
@@ -155,8 +181,11 @@ class Job:
             return cells <= _MOST_CELLS and width <= MOST_COLUMNS and (cells + width) * counts.max() <= _MOST_FEATURES
         if not isinstance(process.kernel, Exponential):  # a histogram's passes are matrix products, which are cheap
             return False
+        if self.shard.timeline.stored and self.per_link is None:  # L-BFGS keeps to one batch of it
+            return False
         mask = mask_of(process)
         allowed = (process.num_nodes if mask is None else mask.sum(1)) * process.kernel.num_components
+        allowed = allowed * (self._positive_share() if self._lists_links() else 1)
         width = np.sqrt(np.average(np.minimum(allowed, counts / 4) ** 2, weights=counts))
         is_narrow = self.per_link is not None or bool(width <= WIDEST_SETS)
         return is_narrow and process.kernel.num_components <= MOST_DECAYS
@@ -179,6 +208,7 @@ class Job:
         name = "gradient"
         if isinstance(self.optimizer, Newton):
             name = "scan newton" if isinstance(self.model.process.kernel, Exponential) else "held newton"
+            name += " on lists" * self._lists_links()
         return name if self._rounds() is None else f"{name} in rounds"
 
     def driver(self, ranks: tuple[Objective, Callable[[Tensor], Iterate]] | None = None) -> Driver:
@@ -194,10 +224,20 @@ class Job:
         approximation = self.model.engine.approximation(self.shard)
         if approximation is not None and not approximation.needs_rounds:
             approximation = None
-        if shape is None and self.per_link is None and approximation is None:
+        is_sparse = self.per_link is None and isinstance(self.optimizer, Newton) and self._lists_links()
+        if shape is None and self.per_link is None and approximation is None and not is_sparse:
             return None
-        tolerance = self.optimizer.tolerance
-        return Rounds(self.model, self.shard, self.per_link, shape, approximation, tolerance, self.goes_on)
+        return Rounds(
+            model=self.model,
+            shard=self.shard,
+            per_link=self.per_link,
+            shape=shape,
+            approximation=approximation,
+            tolerance=self.optimizer.tolerance,
+            goes_on=self.goes_on,
+            sparse_penalty=as_separable(self.penalty) if is_sparse else None,
+            team=self.team,
+        )
 
     def _method_for(self, turn: Round) -> Method:
         process = self.model.process
@@ -213,7 +253,8 @@ class Job:
         if not design.has_decays:
             return HeldNewton(design, self.log_likelihood, penalty, tolerance)
         goes_on = self.goes_on or not turn.is_first or turn.kept is not None
-        return ScanNewton(design, self.summary, penalty, tolerance, self.restarts * turn.is_first, goes_on)
+        restarts = self.restarts * turn.is_first
+        return ScanNewton(design, self.summary, penalty, tolerance, restarts, goes_on, self._lists_links())
 
     def _gradient_method(self, turn: Round, objective: Objective, evaluate: Callable[[Tensor], Iterate]) -> Method:
         assert not isinstance(self.optimizer, Newton)

@@ -1,17 +1,23 @@
-"""How ranks share a search. Rank 0 alone decides, and the others evaluate the points it sends.
+"""How ranks share a search.
 
-Ranks that each ran the line search would have to agree to the last bit, on any mix of hardware, or hang. Sending a
-point out and summing the gradient back moves the same bytes as one all-reduce.
+Where they share the rows, rank 0 alone decides, and the others evaluate the points it sends. Ranks that each ran the
+line search would have to agree to the last bit, on any mix of hardware, or hang. Sending a point out and summing the
+gradient back moves the same bytes as one all-reduce.
+
+Where they share the targets, each target's result is worked out once and sent to all, so all can take the same steps.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 import torch.distributed as distributed
 from torch import Tensor
 
 from ..optimization.objective import Iterate, Objective
+from ..support.team import Team
+
+Value = TypeVar("Value")
 
 
 class Status(NamedTuple):
@@ -26,13 +32,25 @@ class Status(NamedTuple):
     signal: int = 0  # received by any rank
 
 
-class OneRank:
-    """What `Ranks` offers, for a job of one process."""
+class Peers:
+    """What `Ranks` offers, for one process or for several that each hold all the rows."""
 
-    signal = 0
+    def __init__(self, team: Team) -> None:
+        self.team = team
+        self.signal = 0
 
     def step(self, work: Callable[[], Status]) -> Status:
-        return work()
+        return self.from_leader(work())
+
+    def should_pause(self, is_time: bool) -> bool:
+        votes, signals = zip(*self.team.gathered((is_time, self.signal)), strict=True)
+        if any(signals):
+            self.signal = max(signals)
+        return any(votes) or any(signals)
+
+    def from_leader(self, value: Value) -> Value:
+        """For every rank that holds the search."""
+        return self.team.gathered(value)[0]
 
     def total(self, value: Tensor) -> float:
         return float(value)
@@ -61,6 +79,12 @@ class Ranks:
             point, status = self._serve()
         self.coordinates.write(point)
         return status
+
+    def should_pause(self, is_time: bool) -> bool:
+        return is_time or bool(self.signal)
+
+    def from_leader(self, value: Value) -> Value:
+        return value
 
     def total(self, value: Tensor) -> float:
         distributed.all_reduce(value)
