@@ -10,16 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import helper, jit
-from ..simd import ahead, pointer
+from ..jit import helper, inline, jit
+from ..simd import ahead, pointer, prefetch
 from .gram import TimelineRows
 
 _CROWD = 12.0  # rows within reach, from which bins are used
 _LOOK_BACK = 60  # rows
 _FADED = 1e-5  # the end of a look back
+_AHEAD = 3  # events, whose rows are fetched early
 _TILE = 128  # sources, whose snapshots stay in the cache together
 _BLOCK_BINS = 2048
-_BLOCK_ROWS = 1 << 18
+_BLOCK_ROWS = 1 << 16
 _BIN_ROWS = 4096
 _LEAST = 1e-8  # this and the next bound the two factors of a term, so that float32 holds its square
 _MOST = 1e9
@@ -49,6 +50,7 @@ class _Block(NamedTuple):
     low: int
     high: int
     fades: np.ndarray  # [rows + 1] since the row before, and 0 at a sequence's first
+    sizes: np.ndarray  # [rows] weights in their sources' units
     marks: np.ndarray  # [rows] its bin; or else −1 less the number of the block's rows that are earlier
     lefts: np.ndarray  # [rows] the fade since its bin's start
     openings: np.ndarray  # [bins + 1] the bins' first rows, and `high`
@@ -111,7 +113,7 @@ def _cut(rows: TimelineRows, probe: Probe, low: int, crowd: float, unseen: np.nd
         while rows.offsets[sequence + 1] <= row:
             sequence += 1
         end = min(rows.offsets[sequence + 1], last)
-        fade = _fade(times, probe.decay, row) if row > rows.offsets[sequence] else 0.0
+        fade = _fade(probe.decay * (times[row] - times[row - 1])) if row > rows.offsets[sequence] else 0.0
         fades[row - first] = fade
         if row < low:
             row += 1
@@ -125,7 +127,7 @@ def _cut(rows: TimelineRows, probe: Probe, low: int, crowd: float, unseen: np.nd
             if row > opening:
                 if row - opening >= _BIN_ROWS and times[row] > times[row - 1]:
                     break
-                fade = fades[row - first] = _fade(times, probe.decay, row)
+                fade = fades[row - first] = _fade(probe.decay * (times[row] - times[row - 1]))
                 left *= fade
                 crowd *= fade
             marks[row - first] = bins if is_crowded else -1 - (opening - first)
@@ -139,26 +141,23 @@ def _cut(rows: TimelineRows, probe: Probe, low: int, crowd: float, unseen: np.nd
             ending = math.exp(-probe.decay * (until - times[opening]))
             for each in range(opening, row):
                 mass = (1.0 - ending / lefts[each - first]) * (times[each] >= rows.starts[sequence])
-                unseen[rows.nodes[each]] += mass * _weight(rows, each)
-    fades[row - first] = _fade(times, probe.decay, row) if row < rows.offsets[sequence + 1] else 0.0
+                unseen[rows.nodes[each]] += mass * (rows.weights[each] if len(rows.weights) else 1.0)
+    fades[row - first] = _fade(probe.decay * (times[row] - times[row - 1])) if row < rows.offsets[sequence + 1] else 0.0
     openings[bins] = row
-    return _Block(first, low, row, fades, marks, lefts, openings[: bins + 1]), crowd
+    sizes = np.empty(row - first)
+    for each in range(first, row):
+        sizes[each - first] = probe.units[rows.nodes[each]] * (rows.weights[each] if len(rows.weights) else 1.0)
+    return _Block(first, low, row, fades, sizes, marks, lefts, openings[: bins + 1]), crowd
 
 
-@helper
-def _fade(times: np.ndarray, decay: float, row: int) -> float:
-    lag = decay * (times[row] - times[row - 1])
+@inline
+def _fade(lag: float) -> float:
     return math.exp(-lag) if lag < 60.0 else 0.0
 
 
-@helper
-def _weight(rows: TimelineRows, row: int) -> float:
-    return rows.weights[row] if len(rows.weights) else 1.0
-
-
-@helper
-def _share(probe: Probe, row: int, left: float) -> float:
-    return min(max(probe.decay * left * probe.inverse_rates[row], _LEAST), _MOST)
+@inline
+def _bounded(share: float) -> float:
+    return min(max(share, _LEAST), _MOST)
 
 
 @helper
@@ -169,12 +168,20 @@ def _look_back(
     seen_by = np.full(len(probe.units), -1)
     nodes = ahead(pointer(rows.nodes), block.first)
     fades = pointer(block.fades)
+    sizes = pointer(block.sizes)
     for place in range(len(out.sums)):
         sums = pointer(out.sums[place])
         squares = pointer(out.squares[place])
-        for row in order[edges[2 * place] : edges[2 * place + 1]]:
+        for index in range(edges[2 * place], edges[2 * place + 1]):
+            row = order[index]
+            coming = order[min(index + _AHEAD, len(order) - 1)] - block.first
+            prefetch(pointer(block.marks), coming)
+            prefetch(pointer(probe.inverse_rates), coming + block.first)
+            prefetch(nodes, coming - 1)
+            prefetch(fades, coming - 1)
+            prefetch(sizes, coming - 1)
             count = rows.counts[row] if len(rows.counts) else 1.0
-            share = _share(probe, row, 1.0)
+            share = _bounded(probe.decay * probe.inverse_rates[row])
             earlier = -1 - block.marks[row - block.first]
             left = probe.boost
             for before in range(earlier - 1, max(earlier - _LOOK_BACK, 0) - 1, -1):
@@ -182,7 +189,7 @@ def _look_back(
                 if left < _FADED:
                     break
                 source = np.uint32(nodes[before])
-                term = share * left * probe.units[source] * _weight(rows, block.first + before)
+                term = share * left * sizes[before]
                 so_far = seen[source] if seen_by[source] == row else 0.0
                 sums[source] += count * term
                 squares[source] += count * term * (term + 2.0 * so_far)
@@ -201,7 +208,7 @@ def _read_bins(
     snapshots: np.ndarray,
     out: RoughSums,
 ) -> None:
-    bin_fades, next_bins, rises = _rises(rows, probe, block)
+    bin_fades, next_bins, rises = _rises(probe, block)
     tiles = np.empty(len(rises), np.int32)
     for index in range(len(rises)):
         tiles[index] = rows.nodes[block.low + index] // _TILE if rises[index] > _LEAST else -1
@@ -211,7 +218,7 @@ def _read_bins(
     for index in range(edges[0], len(order)):
         row = order[index]
         bins[index] = block.marks[row - block.first]
-        share = _share(probe, row, block.lefts[row - block.first])
+        share = _bounded(probe.decay * probe.inverse_rates[row] * block.lefts[row - block.first])
         factors[index, 0] = share * (rows.counts[row] if len(rows.counts) else 1.0)
         factors[index, 1] = share * factors[index, 0]
 
@@ -246,7 +253,7 @@ def _read_bins(
 
 
 @helper
-def _rises(rows: TimelineRows, probe: Probe, block: _Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _rises(probe: Probe, block: _Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The state's fade up to each bin; and for each row, the first bin that sees it and what it adds to that."""
     bin_fades = np.zeros(len(block.openings), np.float32)
     next_bins = np.empty(block.high - block.low, np.int32)
@@ -256,6 +263,6 @@ def _rises(rows: TimelineRows, probe: Probe, block: _Block) -> tuple[np.ndarray,
         for row in range(opening - 1, (block.openings[index - 1] if index else block.low) - 1, -1):
             left = left * block.fades[row + 1 - block.first] if left > 1e-20 else 0.0
             next_bins[row - block.low] = index
-            rises[row - block.low] = min(left * probe.boost * probe.units[rows.nodes[row]] * _weight(rows, row), _MOST)
+            rises[row - block.low] = min(left * probe.boost * block.sizes[row - block.first], _MOST)
         bin_fades[index] = left if left > 1e-20 else 0.0
     return bin_fades, next_bins, rises
