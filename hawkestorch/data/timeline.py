@@ -191,11 +191,13 @@ class Timeline:
 
     def gaps(self, most: int = 1 << 16) -> np.ndarray:
         """Positive gaps between neighbours in a sequence: all of them, or about `most` spread evenly."""
-        rows = np.arange(1, len(self)) if len(self) <= most else _runs(len(self), most)
-        rows = rows[~np.isin(rows, self.offsets)]
-        gaps = self.times[rows] - self.times[rows - 1]
-        self.release()
-        return gaps[gaps > 0]
+        if ("gaps", most) not in self.cache:
+            rows = np.arange(1, len(self)) if len(self) <= most else _runs(len(self), most)
+            rows = rows[~np.isin(rows, self.offsets)] if len(self.starts) > 1 else rows
+            gaps = self.times[rows] - self.times[rows - 1]
+            self.release()
+            self.cache["gaps", most] = frozen(gaps[gaps > 0], float)
+        return self.cache["gaps", most]
 
 
 def _runs(length: int, most: int, count: int = 64) -> np.ndarray:

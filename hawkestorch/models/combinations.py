@@ -203,8 +203,8 @@ FIT_CONFLICTS = (
     ),
     Conflict(
         Feature.NEWTON,
-        (Feature.PER_PAIR, Feature.LEARNED_SHAPE, Feature.LEARNED_COEFFICIENT, Feature.LEARNED_BASELINE_SHAPE),
-        reason="it learns only the links, the baseline's rates and decays that all pairs share",
+        (Feature.LEARNED_SHAPE, Feature.LEARNED_COEFFICIENT, Feature.LEARNED_BASELINE_SHAPE, Feature.SEASON_AND_PAIRS),
+        reason="it learns only the links, the baseline's rates and the decays",
         nearest="ht.fit(model, data, optimizer='lbfgs')",
     ),
     Conflict(

@@ -6,6 +6,7 @@ from enum import Enum
 from torch import nn
 
 from ..design.design import MOST_CELLS, Design
+from ..parts.baselines import Seasonal
 from ..parts.excitations import Dense, LowRank, Masked
 from ..parts.kernels import PowerLaw, Spline
 from ..parts.kernels.base import Kernel
@@ -46,6 +47,7 @@ class Feature(Enum):
     LEARNED_BASELINE_SHAPE = (
         f"a learned baseline that is not one rate for each of at most {MOST_CELLS} cells, or on counts one that varies"
     )
+    SEASON_AND_PAIRS = "a `Seasonal` baseline that learns its shape beside a decay for each pair"
 
     # Marks and jumps
     MARK_EFFECT = "a `mark_effect`"
@@ -127,11 +129,13 @@ def fitted_features(process: Process, design: Design | None) -> set[Feature]:
     coefficient = None if process.marks is None else process.marks.coefficient
     links = [each for link in design.links for each in link.parameters()]
     shapes = [each for each in process.kernel.parameters() if all(each is not link for link in links)]
+    learns_season = isinstance(process.baseline, Seasonal) and is_learned(process.baseline.coefficients)
     return features | present(
         {
             Feature.FIXED_LINKS: not design.learns_links,
             Feature.OVERDISPERSION: process.overdispersion is not None,
             Feature.PER_PAIR: not design.has_columns,
+            Feature.SEASON_AND_PAIRS: learns_season and not design.has_columns,
             Feature.LEARNED_SHAPE: not design.has_decays and any(each.requires_grad for each in shapes),
             Feature.LEARNED_COEFFICIENT: coefficient is not None and is_learned(coefficient),
             Feature.LEARNED_BASELINE_SHAPE: design.cells is None and not design.holds_baseline,

@@ -47,7 +47,7 @@ def planned_search(model: Model, shard: Shard, penalty: Separable | None) -> Dec
     if design is None or not has_decays_to_find(design):
         return DecaySearch(False, False, share)
     has_events = design.timeline.totals(model.num_nodes * len(design.links)).any()  # a rank may have only history
-    suits_newton = refusal(fitted_features(model.process, design) | {Feature.NEWTON}) is None
+    suits_newton = design.has_columns and refusal(fitted_features(model.process, design) | {Feature.NEWTON}) is None
     return DecaySearch(bool(has_events), penalty is not None and suits_newton, share)
 
 

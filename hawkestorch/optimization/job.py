@@ -29,6 +29,7 @@ from .limits import limits_reached
 from .method import Method
 from .newton.decays import MOST_DECAYS
 from .newton.held_method import HeldNewton
+from .newton.pair_method import PairNewton
 from .newton.scan_method import ScanNewton
 from .objective import Iterate, Objective
 from .optimizers import LBFGS, Adam, Auto, Newton, Optimizer, as_optimizer
@@ -36,6 +37,8 @@ from .penalties import Penalty, PerLink, Separable, as_separable, is_built_in
 from .rounds import Round, Rounds, shape_to_learn
 
 WIDEST_SETS = 400  # expected links in a working set. A Newton pass costs their square for each event.
+_WIDEST_PAIRS = 160  # values of one target with a decay for each pair, for which "auto" takes Newton's method
+_FEW_ROWS = 6000
 _BYTES_PER_PARAMETER = 256  # gradients, L-BFGS's history and its working vectors
 _SMALL = 1 << 21  # parameters
 _MOST_CELLS = 32  # of a spline's baseline, each of which is a dense column
@@ -157,6 +160,8 @@ class Job:
             return False
         mask = mask_of(process)
         allowed = (process.num_nodes if mask is None else mask.sum(1)) * process.kernel.num_components
+        if process.kernel.per_pair:
+            return bool(self._design().read_cells().shape[1] + 2 * np.max(allowed) <= _WIDEST_PAIRS)
         width = np.sqrt(np.average(np.minimum(allowed, counts / 4) ** 2, weights=counts))
         is_narrow = self.per_link is not None or bool(width <= WIDEST_SETS)
         return is_narrow and process.kernel.num_components <= MOST_DECAYS
@@ -172,6 +177,15 @@ class Job:
         is_compiled = self.shard.num_ranks == 1 and self.model.engine.backend_in_use() == "numba"
         return self.per_link is not None or (isinstance(self.asked, Auto) and self.penalty is None and is_compiled)
 
+    def _solves_by_pair(self) -> bool:
+        """Under Newton's method. One node has one pair, and on little data that method takes less Python."""
+        kernel = self.model.process.kernel
+        if not isinstance(kernel, Exponential):
+            return False
+        is_small = self.model.num_nodes == kernel.num_components == 1 and len(self.shard.timeline) <= _FEW_ROWS
+        is_plain = self.per_link is None and self.model.process.baseline.is_constant
+        return kernel.per_pair or (is_small and is_plain)
+
     def method_name(self) -> str:
         """A driver can go on from the state of another that has the same."""
         if self.takes_inhibitions_step:
@@ -179,6 +193,7 @@ class Job:
         name = "gradient"
         if isinstance(self.optimizer, Newton):
             name = "scan newton" if isinstance(self.model.process.kernel, Exponential) else "held newton"
+            name = "pair newton" if self._solves_by_pair() else name
         return name if self._rounds() is None else f"{name} in rounds"
 
     def driver(self, ranks: tuple[Objective, Callable[[Tensor], Iterate]] | None = None) -> Driver:
@@ -212,6 +227,10 @@ class Job:
         penalty = as_separable(self.penalty) or Separable()
         if not design.has_decays:
             return HeldNewton(design, self.log_likelihood, penalty, tolerance)
+        if self._solves_by_pair():
+            return PairNewton(
+                design, self.log_likelihood, self.summary, penalty, tolerance, self.restarts, self.goes_on
+            )
         goes_on = self.goes_on or not turn.is_first or turn.kept is not None
         return ScanNewton(design, self.summary, penalty, tolerance, self.restarts * turn.is_first, goes_on)
 

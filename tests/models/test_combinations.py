@@ -55,6 +55,7 @@ def arguments_for(feature):
         Feature.NO_FREE_LINKS: {"excitation": ht.excitations.LowRank(1)},
         Feature.FIXED_LINKS: {"excitation": 0.3, "fixed": ["excitation"]},
         Feature.LEARNED_BASELINE_SHAPE: {"baseline": ht.baselines.Fourier(5, 1)},
+        Feature.SEASON_AND_PAIRS: {"baseline": ht.baselines.Seasonal(trend=1), "per_pair": True},
         Feature.LEARNED_COEFFICIENT: {"mark_effect": "exponential"},
         Feature.SPACE: {"family": ht.SpatioTemporalHawkes},
         Feature.SMOOTHED: {"family": ht.ETAS, "spread": True, "background": ht.backgrounds.Smoothed()},

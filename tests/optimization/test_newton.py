@@ -1,6 +1,7 @@
 """Newton's method, the search over decays, and the rule by which the default chooses."""
 
 import sys
+from functools import partial
 
 import numba
 import numpy as np
@@ -25,6 +26,8 @@ from hawkestorch.optimization.penalties import Separable
 pytestmark = pytest.mark.filterwarnings("ignore:The spectral radius", "ignore:.*share their time")
 MINIMISE = numba.njit(lambda *arguments: bounded_quadratic.minimise(*arguments))  # it can only be called from a kernel
 FLAGGED = {"decay": 0.4, "mark_excitation": 0.2, "mark_probability": 0.25, "profile": [0.5, 1, 1.5]}
+CLEAR_LINKS = {"excitation": 0.35}  # the decay of a faint link may end at a limit, where its slope is not zero
+by_pair = partial(ht.Hawkes, 2, per_pair=True)
 LINEAR = {
     name: (MODELS[name], lambda name=name: unfitted(name)) for name in ("dense", "masked", "piecewise", "periodic")
 }
@@ -33,6 +36,16 @@ LINEAR |= {
     "fixed wave": (MODELS["fourier"], lambda: ht.Hawkes(baseline=BASELINES["fourier"](), fixed=["baseline"])),
     "fixed decays": (MODELS["dense"], lambda: ht.Hawkes(2, decay=[0.1, 1, 10], fixed=["decay"])),
     "counts": (lambda: MODELS["geometric"](**FLAGGED), lambda: ht.DiscreteHawkes(2, profile=3)),
+    "pairs": (MODELS["per pair"], lambda: unfitted("per pair")),
+    "pairs, masked": (MODELS["masked"], lambda: by_pair(excitation=ht.excitations.Masked([[1, 0], [1, 1]]))),
+    "pairs, periodic": (MODELS["periodic"], lambda: by_pair(baseline=BASELINES["periodic"]())),
+    "pairs, marks": (partial(MODELS["proportional marks"], **CLEAR_LINKS), lambda: by_pair(mark_effect="proportional")),
+    "pairs, fixed wave": (MODELS["fourier"], lambda: by_pair(baseline=BASELINES["fourier"](), fixed=["baseline"])),
+    "pairs, fixed decays": (MODELS["dense"], lambda: by_pair(decay=[[[0.1], [1]], [[3], [2]]], fixed=["decay"])),
+    "pairs, counts": (
+        lambda: MODELS["geometric"](**FLAGGED),
+        lambda: ht.DiscreteHawkes(2, profile=3, per_pair=True),
+    ),
     "counts, fixed": (
         lambda: MODELS["geometric"](**FLAGGED),
         lambda: ht.DiscreteHawkes(baseline=[0.6, 0.2], profile=[0.5, 1, 1.5], mask=[[1, 0], [1, 1]], fixed="baseline"),
@@ -58,6 +71,10 @@ def assert_optimal(model, data, penalty=None):
     point = objective.coordinates.natural()
     slopes = objective.natural_pass(np.maximum(point, 1e-100))[1]
     scaled = slopes * np.maximum(point, 0.01) / np.sqrt(objective.summary.num_events)
+    for block in objective.coordinates.blocks:
+        if block.kind == "probability":  # at 1, as an amount at 0, it may press against its bound
+            own = scaled[block.span]
+            own[(point[block.span] > 1 - 1e-6) & (own > 0)] = 0
     assert scaled.max() < 1e-4 and scaled[point > 1e-9].min() > -1e-4
 
 
@@ -132,8 +149,14 @@ def two_optima():
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"per_pair": True}, {"backend": "torch"}, {"baseline": lambda: ht.baselines.Fourier(7, 1)}],
-    ids=["newton", "per pair", "torch", "wave"],
+    [
+        {},
+        {"per_pair": True},
+        {"per_pair": True, "backend": "torch"},
+        {"backend": "torch"},
+        {"baseline": lambda: ht.baselines.Fourier(7, 1)},
+    ],
+    ids=["newton", "per pair", "per pair on torch", "torch", "wave"],
 )
 def test_the_search_serves_models_that_newton_cannot_fit(options):
     events = two_optima()
@@ -215,7 +238,6 @@ def test_targets_that_do_not_fit_the_workspace_wait_for_another_sweep():
 @pytest.mark.parametrize(
     ("name", "penalty", "reason"),
     [
-        ("per pair", None, "a decay for each pair"),
         ("low rank", None, "learned link by link"),
         ("fourier", None, "a learned baseline"),
         ("exponential marks", None, "mark_coefficient"),

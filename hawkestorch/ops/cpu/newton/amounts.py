@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from ..jit import helper, jit
+from ..simd import LANES, load, pointer, splat, sum_lanes
 from .bounded_quadratic import minimise
 
 _BLOCK = 1024  # rows, whose products are taken together
@@ -45,18 +46,16 @@ def sum_of_logs(rates: np.ndarray, counts: np.ndarray) -> float:
 
 
 @helper
-def _dot(left: np.ndarray, right: np.ndarray) -> float:
-    """In four running sums, which do not wait for each other."""
-    a = b = c = d = 0.0
-    whole = len(left) // 4 * 4
-    for row in range(0, whole, 4):
-        a += left[row] * right[row]
-        b += left[row + 1] * right[row + 1]
-        c += left[row + 2] * right[row + 2]
-        d += left[row + 3] * right[row + 3]
+def dot(left: np.ndarray, right: np.ndarray) -> float:
+    """Over the length of `left`. Both are contiguous."""
+    sums = splat(0.0)
+    whole = len(left) // LANES * LANES
+    for row in range(0, whole, LANES):
+        sums += load(pointer(left), row) * load(pointer(right), row)
+    total = sum_lanes(sums)
     for row in range(whole, len(left)):
-        a += left[row] * right[row]
-    return a + b + c + d
+        total += left[row] * right[row]
+    return total
 
 
 @helper
@@ -76,11 +75,11 @@ def curvature(columns: np.ndarray, rates: np.ndarray, counts: np.ndarray) -> tup
         for i in range(size):
             for row in range(high - low):
                 scaled[i, row] = columns[i, low + row] * inverses[row]
-            sums[i] += _dot(scaled[i], roots)
+            sums[i] += dot(scaled[i], roots)
         products = np.dot(scaled, scaled.T) if size >= _WIDE else hessian
         for i in range(size):
             for j in range(i, size):
-                hessian[i, j] += products[i, j] if size >= _WIDE else _dot(scaled[i], scaled[j])
+                hessian[i, j] += products[i, j] if size >= _WIDE else dot(scaled[i], scaled[j])
                 hessian[j, i] = hessian[i, j]
     return sums, hessian
 
