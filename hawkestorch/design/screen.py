@@ -1,18 +1,20 @@
 """The columns of a large network with a few decays: rough scores for all its links, and exact features for a few."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..data.clock_step import clock_step
-from ..data.timeline import Timeline
+from ..data.timeline import BLOCK, Timeline
 from ..ops.cpu.newton import features, screen
 from ..ops.cpu.newton.working_sets import FEW_SOURCES
 from ..ops.cpu.simd import LANES
+from ..support.memory import require_memory
 from .columns import Columns
+from .design import Background
 from .scan import ScanColumns, rows_of
 
 _BIN_WIDTH = 0.2  # in lengths of the decay
@@ -23,7 +25,9 @@ class Listed(NamedTuple):
     """Of one target and its few sources."""
 
     rows: np.ndarray  # that are scored
-    features: np.ndarray  # [rows, groups · sources] in float32
+    sources: np.ndarray  # in rising order
+    columns: np.ndarray  # of the design, as group after group has them
+    features: np.ndarray  # [rows, columns] in float32
 
 
 class Screen:
@@ -52,13 +56,19 @@ class Screen:
     def _clock_step(self) -> float:
         return 1.0 if self.timeline.counts is not None else clock_step(self.timeline)
 
-    def inverse_rates(self, background: np.ndarray, links: np.ndarray, dtype: type[np.floating]) -> np.ndarray:
-        """At every row, and 0 where that is not scored."""
-        rates = self.columns.excited(links) if links.any() else np.zeros(len(background))
-        rates += background
-        np.maximum(rates, 1e-30, out=rates)
-        np.divide(self.timeline.in_window(), rates, out=rates)
-        return rates.astype(dtype, copy=False)
+    def inverse_rates(
+        self, background: Background, links: np.ndarray, dtype: type[np.floating], is_scaled: bool = False
+    ) -> np.ndarray:
+        """At every row, and 0 where that is not scored. If `is_scaled`, each target's rate explains its events."""
+        rates = self.columns.excited(links) if links.any() else np.zeros(len(self.timeline))
+        expected = background.totals + self.columns.offspring(links)
+        scales = np.where(is_scaled & (expected > 0), self.events / expected.clip(1e-300), 1)
+        inverses = np.empty(len(rates), dtype)
+        for low, block in zip(range(0, len(rates), BLOCK), self.timeline.blocks(), strict=True):
+            own = slice(low, low + BLOCK)
+            scaled = (rates[own] + background.rates[own]) * scales.take(block.nodes, mode="clip")
+            inverses[own] = block.in_window() / scaled.clip(1e-30)
+        return inverses
 
     def _places(self, targets: np.ndarray) -> np.ndarray:
         places = np.full(self.columns.num_sources, -1)
@@ -112,17 +122,23 @@ class Screen:
         features.add_summed_features(self.rows, self.columns.rates, shares, self._places(targets), sums)
         return (sums * self.heights[:, None]).reshape(len(targets), -1)
 
-    def columns_of(self, sources: np.ndarray) -> np.ndarray:
-        return (np.arange(self.num_groups)[:, None] * self.num_nodes + sources).ravel()
+    def listed(self, sources: dict[int, np.ndarray], most_bytes: int) -> Iterator[tuple[int, Listed]]:
+        """For some targets, from a sweep for each batch of them. A feature is over its cost and times the duration."""
+        targets = np.array(list(sources), np.int64)
+        sizes = 4 * self.num_groups * self.num_rows[targets] * [len(own) for own in sources.values()]
+        require_memory("choosing the busiest node's links", 4 * sizes.max(initial=0), "use a shorter window")
+        cuts = np.flatnonzero(np.diff((np.cumsum(sizes) - sizes // 2) // most_bytes)) + 1
+        for batch in np.split(targets, cuts) if len(targets) else ():
+            yield from zip(batch.tolist(), self._batch(batch, [sources[target] for target in batch]), strict=True)
 
-    def listed(self, targets: np.ndarray, sources: Sequence[np.ndarray], duration: float) -> list[Listed]:
-        """Each feature is over its cost and times `duration`, so that it is a density with no unit."""
+    def _batch(self, targets: np.ndarray, sources: list[np.ndarray]) -> Iterator[Listed]:
         count = len(self.heights)
-        columns = [self.columns_of(own) for own in sources]
-        costs = np.concatenate([self.costs[target, own] for target, own in zip(targets, columns, strict=True)])
+        firsts = np.arange(self.num_groups)[:, None] * self.num_nodes
+        columns = [(firsts + own).ravel() for own in sources]
+        widths = np.array([len(own) for own in columns])
+        costs = self.costs[targets.repeat(widths), np.concatenate(columns)]
         heights = self.heights[np.concatenate(columns) // self.columns.num_sources]
         members = np.concatenate([own[: len(own) // count] for own in columns])
-        widths = np.array([len(own) for own in columns])
         row_edges = np.append(0, np.cumsum(self.num_rows[targets]))
         feature_edges = np.append(0, np.cumsum(self.num_rows[targets] * widths))
         lists = features.Lists(
@@ -130,15 +146,16 @@ class Screen:
             is_listed=np.bincount(members, minlength=self.columns.num_sources) > 0,
             edges=np.append(0, np.cumsum(widths // count)),
             sources=members,
-            scales=duration * heights / np.where(costs > 0, costs, np.inf),
+            scales=self.timeline.watch.duration * heights / np.where(costs > 0, costs, np.inf),
             next_row=row_edges.copy(),
             next_feature=feature_edges.copy(),
         )
         rows = np.empty(row_edges[-1], np.int64)
         values = np.empty(feature_edges[-1], np.float32)
         features.write_listed_features(self.rows, self.columns.rates, lists, rows, values)
-        pieces = zip(np.split(rows, row_edges[1:-1]), np.split(values, feature_edges[1:-1]), widths, strict=True)
-        return [Listed(own, block.reshape(len(own), width)) for own, block, width in pieces]
+        for place, width in enumerate(widths):
+            own = values[feature_edges[place] : feature_edges[place + 1]].reshape(-1, width)
+            yield Listed(rows[row_edges[place] : row_edges[place + 1]], sources[place], columns[place], own)
 
 
 def _tally(timeline: Timeline, num_targets: int, num_sources: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,5 +1,7 @@
 """The few links on which a large network is fitted under an `L1` penalty. They grow until no other would gain."""
 
+from functools import partial
+
 import numpy as np
 
 from ..design.design import Design
@@ -22,11 +24,10 @@ class Candidates:
         self.penalty = penalty
         self.kept = kept
         self.screen = Screen(design.columns, *kept.shape)
-        self.inverse_rates = self.screen.inverse_rates(design.background().rates, design.read(), np.float64)
 
     def roughly_more(self) -> np.ndarray:
         """With the links that promise most."""
-        inverse_rates = self.inverse_rates.astype(np.float32)
+        inverse_rates = self.screen.inverse_rates(self.design.background(), self.design.read(), np.float32, True)
         groups = self._groups()
         gains = self.design.team.map(lambda group: self.screen.gains(group, inverse_rates, self.penalty.l1), groups)
         return self._with_best(self._joined(groups, gains), _LEAST_ROUGH_GAIN)
@@ -34,7 +35,8 @@ class Candidates:
     def exactly_more(self, tolerance: float) -> np.ndarray:
         """With those that most break the conditions of optimality, unless all together could gain under `tolerance`."""
         groups = self._groups()
-        gains = self._joined(groups, self.design.team.map(self._most_gains, groups))
+        inverse_rates = self.screen.inverse_rates(self.design.background(), self.design.read(), np.float64)
+        gains = self._joined(groups, self.design.team.map(partial(self._most_gains, inverse_rates), groups))
         return self._with_best(gains, 0.0) if gains.max(1).sum() > tolerance else self.kept
 
     def _groups(self) -> list[np.ndarray]:
@@ -44,10 +46,10 @@ class Candidates:
         joined = np.concatenate(gains)[np.argsort(np.concatenate(groups))]
         return joined * (self.design.is_allowed & ~self.kept)
 
-    def _most_gains(self, targets: np.ndarray) -> np.ndarray:
+    def _most_gains(self, inverse_rates: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """What a column at zero would gain if it bore on all its target's events. A node's own link is always kept."""
         costs = self.screen.costs[targets]
-        ratios = self.screen.exact_sums(targets, self.inverse_rates) / (costs + self.penalty.l1) * (costs > 0)
+        ratios = self.screen.exact_sums(targets, inverse_rates) / (costs + self.penalty.l1) * (costs > 0)
         ratios = ratios.reshape(len(targets), -1, len(self.kept)).max(1).clip(1)
         return (np.log(ratios) - 1 + 1 / ratios) * self.screen.events[targets, None]
 

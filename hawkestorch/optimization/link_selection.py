@@ -4,6 +4,8 @@ import contextlib
 import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from itertools import chain
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ import scipy
 from ..design.columns import Columns, scored_rows
 from ..design.design import Background
 from ..design.scan import ScanColumns
-from ..design.screen import Screen
+from ..design.screen import Listed, Screen
 from ..ops.cpu.newton import stepwise
 from ..ops.cpu.newton.working_sets import FEW_SOURCES
 from ..support.memory import require_memory
@@ -52,12 +54,13 @@ class Chosen(NamedTuple):
     loss: float  # with the links' price, and up to a constant
 
 
-class _Share(NamedTuple):
-    """What one worker found."""
+class _Choice(NamedTuple):
+    """Of one target. Its amounts are the events that its background explains, and then those that each column does."""
 
-    targets: np.ndarray
-    amounts: "scipy.sparse.csr_array"
-    loss: float
+    target: int
+    columns: np.ndarray  # that are in use
+    amounts: np.ndarray
+    loss: float = 0.0
 
 
 def choose_links(
@@ -75,35 +78,20 @@ def choose_links(
     kind = _Screened if Screen.suits(columns, num_nodes) else _Exhaustive
     chooser = kind(columns, background, holds_background, is_allowed, start, prices)
     is_large = len(columns.timeline) * (start.shape[1] + 64) > _THREAD_WORK
+    groups = chooser.groups(team.num_workers if is_large else 1)
     with contextlib.nullcontext() if team is ONE_THREAD else blas_on_one_thread():
-        shares = team.map(chooser.share, chooser.groups(team.num_workers if is_large else 1), is_large)
+        choices = sorted(chain.from_iterable(team.map(chooser.choose, groups, is_large)), key=attrgetter("target"))
     links = np.zeros(start.shape)
-    factors = np.zeros(size)
-    for targets, amounts, _ in shares:
-        factors[targets] = amounts[:, [0]].toarray()[:, 0] / background.totals[targets].clip(1e-300)
-        places, used = amounts[:, 1:].nonzero()
-        links[targets[places], used] = amounts[:, 1:].data / chooser.costs[targets[places], used].clip(1e-300)
-    kept = links.reshape(size, -1, num_nodes).any(axis=1)
-    return Chosen(links, factors, np.asarray(kept), sum(share.loss for share in shares))
-
-
-def strongest(gains: np.ndarray, count: int, least: float) -> np.ndarray:
-    """At most `count` of the places whose gain passes `least`."""
-    places = np.flatnonzero(gains > least)
-    return places[np.argsort(-gains[places], kind="stable")[:count]]
-
-
-def promising(gains: np.ndarray, price: float, num_links: int, num_rows: int, share: float = _SURE_SHARE) -> np.ndarray:
-    """The sources to try for one target."""
-    sure = strongest(gains, max(_SURE_CANDIDATES, 2 * num_links), share * price)
-    cheap = strongest(gains, min(_CHEAP_ROWS // max(num_rows, 1), 4 * _SURE_CANDIDATES), _CHEAP_SHARE * share * price)
-    return max(sure, cheap, key=len)
+    kept = np.zeros(is_allowed.shape, bool)
+    for target, used, amounts, _ in choices:
+        links[target, used] = amounts[1:] / chooser.costs[target, used].clip(1e-300)
+        kept[target, used % num_nodes] = True
+    factors = np.array([choice.amounts[0] for choice in choices]) / background.totals.clip(1e-300)
+    return Chosen(links, factors, kept, sum(choice.loss for choice in choices))
 
 
 @dataclass
 class _Chooser(ABC):
-    """A target's amounts are the events that its background explains, and then those that each column does."""
-
     columns: Columns
     background: Background
     holds_background: bool
@@ -120,26 +108,38 @@ class _Chooser(ABC):
         """Of targets, each for one worker at a time."""
 
     @abstractmethod
-    def _choose(self, targets: np.ndarray, amounts: np.ndarray) -> float: ...
+    def choose(self, targets: np.ndarray) -> list[_Choice]: ...
 
-    def share(self, targets: np.ndarray) -> _Share:
-        amounts = np.empty((len(targets), 1 + self.start.shape[1]))
-        for target, own in zip(targets, amounts, strict=True):
-            own[0] = self.background.totals[target]
-            own[1:] = self.start[target] * self.costs[target]
-        loss = self._choose(targets, amounts)
-        return _Share(targets, scipy.sparse.csr_array(amounts), loss)
+    def _at_start(self, target: int) -> _Choice:
+        used = ((self.start[target] > 0) & (self.costs[target] > 0)).nonzero()[0]
+        amounts = self.start[target, used] * self.costs[target, used]
+        return _Choice(target, used, np.append(self.background.totals[target], amounts))
 
-    def _target(self, target: int, rows: np.ndarray, features: np.ndarray, is_allowed: np.ndarray) -> stepwise.Target:
+    def _shape(self, target: int, rows: np.ndarray) -> np.ndarray:
+        return self.background.rates[rows] / max(self.background.totals[target], 1e-300) * self.duration
+
+    def _improved(self, choice: _Choice, listed: Listed) -> _Choice:
+        """Among the listed columns, which hold those in use."""
+        target = choice.target
+        rows, sources, columns, features = listed
+        if not len(rows):
+            return _Choice(target, choice.columns[:0], choice.amounts[:1])
         counts = self.columns.timeline.counts
-        return stepwise.Target(
+        problem = stepwise.Target(
             features=features,
-            background=self.background.rates[rows] / max(self.background.totals[target], 1e-300) * self.duration,
+            background=self._shape(target, rows),
             counts=np.ones(len(rows)) if counts is None else counts[rows],
-            is_allowed=is_allowed,
+            is_allowed=self.is_allowed[target, sources],
             holds_background=self.holds_background,
             price=self.prices[target],
         )
+        amounts = np.zeros(1 + len(columns))
+        amounts[0] = choice.amounts[0]
+        amounts[1 + columns.searchsorted(choice.columns)] = choice.amounts[1:]
+        loss = stepwise.choose_sources(problem, amounts)
+        is_used = amounts > 0
+        is_used[0] = True
+        return _Choice(target, columns[is_used[1:]], amounts[is_used], loss)
 
 
 class _Exhaustive(_Chooser):
@@ -153,22 +153,20 @@ class _Exhaustive(_Chooser):
         rows_at_once = min(FEATURE_BYTES // (4 * width), len(self.rows) // num_workers) + 1
         return np.split(np.arange(size), np.flatnonzero(np.diff((edges[:-1] + edges[1:]) // 2 // rows_at_once)) + 1)
 
-    def _choose(self, targets: np.ndarray, amounts: np.ndarray) -> float:
+    def choose(self, targets: np.ndarray) -> list[_Choice]:
         most_costs = self.columns.costs[: len(self.start)].max(0)
         first = self.edges[targets[0]]
         rows = self.rows[first : self.edges[targets[-1] + 1]]
         features = self.columns.features(rows, self.duration / np.where(most_costs > 0, most_costs, np.inf))
-        loss = 0.0
-        for target, own in zip(targets, amounts, strict=True):
-            span = slice(*self.edges[target : target + 2] - first)
+        sources = np.arange(self.is_allowed.shape[1])
+        columns = np.arange(len(most_costs))
+        choices = []
+        for target in targets.tolist():
+            own = slice(self.edges[target] - first, self.edges[target + 1] - first)
             if len(self.columns.costs) > 1:
-                features[span] *= most_costs / np.where(self.costs[target] > 0, self.costs[target], np.inf)
-            if span.start < span.stop:
-                problem = self._target(target, rows[span], features[span], self.is_allowed[target])
-                loss += stepwise.choose_sources(problem, own)
-            else:
-                own[1:] = 0
-        return loss
+                features[own] *= most_costs / np.where(self.costs[target] > 0, self.costs[target], np.inf)
+            choices.append(self._improved(self._at_start(target), Listed(rows[own], sources, columns, features[own])))
+        return choices
 
 
 class _Screened(_Chooser):
@@ -177,61 +175,59 @@ class _Screened(_Chooser):
     def groups(self, num_workers: int) -> list[np.ndarray]:
         assert isinstance(self.columns, ScanColumns)
         self.screen = Screen(self.columns, *self.is_allowed.shape)
-        self.is_narrow = self.is_allowed.sum(1) <= FEW_SOURCES  # these try all their sources
-        self.inverse_rates = np.zeros(0, np.float32)
-        if not self.is_narrow.all():
-            self.inverse_rates = self.screen.inverse_rates(self.background.rates, self.start, np.float32)
+        self.is_wide = self.is_allowed.sum(1) > FEW_SOURCES  # the others try all their sources
+        if self.is_wide.any():
+            self.inverse_rates = self.screen.inverse_rates(self.background, self.start, np.float32, is_scaled=True)
         return dealt(np.arange(len(self.start)), self.screen.num_rows, num_workers)
 
-    def _choose(self, targets: np.ndarray, amounts: np.ndarray) -> float:
-        by_target = dict(zip(targets.tolist(), amounts, strict=True))
-        losses = dict.fromkeys(by_target, 0.0)
-        due = targets
+    def choose(self, targets: np.ndarray) -> list[_Choice]:
+        choices = {target: self._at_start(target) for target in targets.tolist()}
+        kept = {target: self._sources_of(choice) for target, choice in choices.items()}
         for turn in range(_SCREENS):
-            kept = {target: self._sources_in(by_target[target]) for target in due.tolist()}
             lists = self._candidates(kept, takes_all=not turn)
-            for batch in self._batches(lists):
-                found = self.screen.listed(np.array(batch), [lists[target] for target in batch], self.duration)
-                for target, (rows, features) in zip(batch, found, strict=True):
-                    losses[target] = self._solve(target, lists[target], rows, features, by_target[target])
-            wide = [target for target in lists if not self.is_narrow[target]]
-            due = np.array([each for each in wide if not np.array_equal(kept[each], self._sources_in(by_target[each]))])
-            if not len(due):
+            before = kept
+            kept = {}
+            for target, listed in self.screen.listed(lists, FEATURE_BYTES):
+                choices[target] = self._improved(choices[target], listed)
+                if self.is_wide[target]:
+                    self._note_rates(choices[target], listed)
+                    if not np.array_equal(sources := self._sources_of(choices[target]), before[target]):
+                        kept[target] = sources
+            if not kept:
                 break
-        return sum(losses.values())
+        return list(choices.values())
 
-    def _sources_in(self, amounts: np.ndarray) -> np.ndarray:
-        return np.unique(np.flatnonzero(amounts[1:]) % self.screen.num_nodes)
+    def _sources_of(self, choice: _Choice) -> np.ndarray:
+        return np.unique(choice.columns % self.screen.num_nodes)
 
     def _candidates(self, kept: dict[int, np.ndarray], takes_all: bool) -> dict[int, np.ndarray]:
-        """For each target that has new ones, or for all. None is without a source, so that it has columns."""
-        lists = {each: np.union1d(np.flatnonzero(self.is_allowed[each]), 0) for each in kept if self.is_narrow[each]}
-        wide = np.array([target for target in kept if target not in lists])
-        for target, gains in zip(wide.tolist(), self.screen.gains(wide, self.inverse_rates) if len(wide) else (), strict=True):
-            gains *= self.is_allowed[target]
-            gains[kept[target]] = 0
-            new = promising(gains, self.prices[target], len(kept[target]), self.screen.num_rows[target])
+        """For each target that has new ones, or for all. Each also lists itself, so that none is without columns."""
+        wide = np.array([target for target in kept if self.is_wide[target]], np.int64)
+        gains = dict(zip(wide.tolist(), self.screen.gains(wide, self.inverse_rates), strict=True)) if len(wide) else {}
+        lists = {}
+        for target, sources in kept.items():
+            new = self.is_allowed[target].nonzero()[0]
+            if target in gains:
+                gains[target][sources] = 0
+                new = new[promising(gains[target][new], self.prices[target], len(sources), self.screen.num_rows[target])]
             if len(new) or takes_all:
-                lists[target] = np.unique(np.concatenate([kept[target], new, [target]]))
+                lists[target] = np.unique(np.concatenate([sources, new, [target]]))
         return lists
 
-    def _batches(self, lists: dict[int, np.ndarray]) -> list[list[int]]:
-        targets = np.array(list(lists), np.int64)
-        sizes = 4 * self.screen.num_groups * self.screen.num_rows[targets] * [len(each) for each in lists.values()]
-        require_memory("choosing the busiest node's links", 4 * sizes.max(initial=0), "use a shorter window")
-        cuts = np.flatnonzero(np.diff((np.cumsum(sizes) - sizes // 2) // FEATURE_BYTES)) + 1
-        return [batch.tolist() for batch in np.split(targets, cuts) if len(batch)]
+    def _note_rates(self, choice: _Choice, listed: Listed) -> None:
+        used = listed.features[:, listed.columns.searchsorted(choice.columns)]
+        rates = choice.amounts[0] * self._shape(choice.target, listed.rows) + used @ choice.amounts[1:]
+        self.inverse_rates[listed.rows] = self.duration / rates.clip(1e-20)
 
-    def _solve(self, target: int, sources: np.ndarray, rows: np.ndarray, features: np.ndarray, amounts: np.ndarray) -> float:
-        places = np.append(0, 1 + self.screen.columns_of(sources))
-        own = amounts[places]
-        amounts[1:] = 0
-        if not len(rows):
-            return 0.0
-        problem = self._target(target, rows, features, self.is_allowed[target, sources])
-        loss = stepwise.choose_sources(problem, own)
-        amounts[places] = own
-        if not self.is_narrow[target]:
-            rates = own[0] * problem.background + features @ own[1:].astype(np.float32)
-            self.inverse_rates[rows] = self.duration / rates.clip(1e-20)
-        return loss
+
+def strongest(gains: np.ndarray, count: int, least: float) -> np.ndarray:
+    """At most `count` of the places whose gain passes `least`, the highest first."""
+    places = (gains > least).nonzero()[0]
+    return places[(-gains[places]).argsort(kind="stable")[:count]]
+
+
+def promising(gains: np.ndarray, price: float, num_links: int, num_rows: int, share: float = _SURE_SHARE) -> np.ndarray:
+    """The sources to try for one target."""
+    num_sure = min(max(_SURE_CANDIDATES, 2 * num_links), np.count_nonzero(gains > share * price))
+    num_cheap = min(_CHEAP_ROWS // max(num_rows, 1), 4 * _SURE_CANDIDATES)
+    return strongest(gains, max(num_sure, num_cheap), _CHEAP_SHARE * share * price)

@@ -30,7 +30,8 @@ from .penalties import PerLink, Separable
 from .seasonal_shape import ShapeFitter
 
 _SETTLED = 0.5  # a gain in log-likelihood since the links were chosen, below which they would be chosen the same
-_SETTLED_FOR_A_LINK = 0.01  # the same for each of many links
+_SETTLED_FOR_A_LINK = 0.02  # this and the next bound the same gain in a large fit, where choosing again costs much
+_SETTLED_FOR_A_ROW = 1e-5
 _REFRESHED = 1e-7  # a change in log-likelihood for each event, which ends the rounds of a large catalog
 
 
@@ -133,7 +134,8 @@ class Rounds:
         if self.sparse_penalty is not None:
             return gain > 0 or self._has_more_candidates()
         links = 0 if self.kept is None else np.count_nonzero(self.kept)
-        is_stale = log_likelihood + gain > self.chosen_at + max(_SETTLED, _SETTLED_FOR_A_LINK * links)
+        settled = min(_SETTLED_FOR_A_LINK * links, _SETTLED_FOR_A_ROW * len(self.shard.timeline))
+        is_stale = log_likelihood + gain > self.chosen_at + max(_SETTLED, settled)
         if self.per_link is None or not is_stale or gain > _SETTLED:
             return gain > 0
         before = self.kept

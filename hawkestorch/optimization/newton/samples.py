@@ -48,9 +48,9 @@ def narrowed(problem: ScanProblem, grid: np.ndarray, price: float) -> ScanProble
     targets = np.arange(len(problem.events))
     num_nodes = problem.design.process.num_nodes
     is_allowed = problem.is_allowed
-    rates = problem.background(problem.background_only().entries).rates
+    background = problem.background(problem.background_only().entries)
     screen = Screen(problem.columns(grid[:1]), len(targets), num_nodes)
-    inverse_rates = screen.inverse_rates(rates, np.zeros(0), np.float32)
+    inverse_rates = screen.inverse_rates(background, np.zeros(screen.costs.shape), np.float32, is_scaled=True)
 
     def gains_at(log_decays: np.ndarray) -> np.ndarray:
         gains = Screen(problem.columns(log_decays), len(targets), num_nodes).gains(targets, inverse_rates)
