@@ -26,7 +26,8 @@ FEATURE_BYTES = 1 << 27
 """For each thread. Targets that do not fit wait for another sweep, but one target's features are held whole."""
 _THREAD_WORK = 1 << 20
 _SCREENS = 20
-_SURE_CANDIDATES = 8  # for a target, or twice its links
+_SURE_CANDIDATES = 8  # for a target, or so many for each of its links
+_GROWTH = 6
 _SURE_SHARE = 0.45  # of the price, which their rough gains pass
 _CHEAP_ROWS = 8000  # a target also takes as many candidates as have this many rows in all
 _CHEAP_SHARE = 0.25  # of what the sure ones pass
@@ -191,16 +192,16 @@ class _Screened(_Chooser):
                 choices[target] = self._improved(choices[target], listed)
                 if self.is_wide[target]:
                     self._note_rates(choices[target], listed)
-                    if not np.array_equal(sources := self._sources_of(choices[target]), before[target]):
+                    if (sources := self._sources_of(choices[target])) != before[target]:
                         kept[target] = sources
             if not kept:
                 break
         return list(choices.values())
 
-    def _sources_of(self, choice: _Choice) -> np.ndarray:
-        return np.unique(choice.columns % self.screen.num_nodes)
+    def _sources_of(self, choice: _Choice) -> set[int]:
+        return set((choice.columns % self.screen.num_nodes).tolist())
 
-    def _candidates(self, kept: dict[int, np.ndarray], takes_all: bool) -> dict[int, np.ndarray]:
+    def _candidates(self, kept: dict[int, set[int]], takes_all: bool) -> dict[int, np.ndarray]:
         """For each target that has new ones, or for all. Each also lists itself, so that none is without columns."""
         wide = np.array([target for target in kept if self.is_wide[target]], np.int64)
         gains = dict(zip(wide.tolist(), self.screen.gains(wide, self.inverse_rates), strict=True)) if len(wide) else {}
@@ -208,15 +209,18 @@ class _Screened(_Chooser):
         for target, sources in kept.items():
             new = self.is_allowed[target].nonzero()[0]
             if target in gains:
-                gains[target][sources] = 0
-                new = new[promising(gains[target][new], self.prices[target], len(sources), self.screen.num_rows[target])]
+                gains[target][list(sources)] = 0
+                new = new[
+                    promising(gains[target][new], self.prices[target], len(sources), self.screen.num_rows[target])
+                ]
             if len(new) or takes_all:
-                lists[target] = np.unique(np.concatenate([sources, new, [target]]))
+                lists[target] = np.array(sorted({*sources, *new.tolist(), target}))
         return lists
 
     def _note_rates(self, choice: _Choice, listed: Listed) -> None:
-        used = listed.features[:, listed.columns.searchsorted(choice.columns)]
-        rates = choice.amounts[0] * self._shape(choice.target, listed.rows) + used @ choice.amounts[1:]
+        amounts = np.zeros(len(listed.columns), np.float32)
+        amounts[listed.columns.searchsorted(choice.columns)] = choice.amounts[1:]
+        rates = choice.amounts[0] * self._shape(choice.target, listed.rows) + listed.features @ amounts
         self.inverse_rates[listed.rows] = self.duration / rates.clip(1e-20)
 
 
@@ -228,6 +232,6 @@ def strongest(gains: np.ndarray, count: int, least: float) -> np.ndarray:
 
 def promising(gains: np.ndarray, price: float, num_links: int, num_rows: int, share: float = _SURE_SHARE) -> np.ndarray:
     """The sources to try for one target."""
-    num_sure = min(max(_SURE_CANDIDATES, 2 * num_links), np.count_nonzero(gains > share * price))
+    num_sure = min(max(_SURE_CANDIDATES, _GROWTH * num_links), np.count_nonzero(gains > share * price))
     num_cheap = min(_CHEAP_ROWS // max(num_rows, 1), 4 * _SURE_CANDIDATES)
     return strongest(gains, max(num_sure, num_cheap), _CHEAP_SHARE * share * price)
