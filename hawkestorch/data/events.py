@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..support.arguments import as_number, is_at_least
+from ..support.arguments import as_number, is_at_least, is_one_of
 from .argument_types import Date, Moment, Widths
 from .coarse import CoarseEvents, coarsened
 from .count_record import binned
@@ -19,6 +19,7 @@ from .described import Described
 from .grid import projected
 from .labels import Label
 from .new_records import checked_record, stacked
+from .padded import Padded, padded, unpadded
 from .sequences import EventRecord
 from .unobserved import Unobserved, frame_of
 
@@ -97,6 +98,36 @@ class Events(Described):
         if not parts or not all(isinstance(part, Events) for part in parts):
             raise ValueError("stack needs a list of one or more Events")
         return cls._of(stacked([part._record for part in parts]))
+
+    @classmethod
+    def from_padded(
+        cls,
+        times: ArrayLike,
+        nodes: ArrayLike | None,
+        lengths: ArrayLike,
+        end: ArrayLike | None = None,
+        seeds: bool = False,
+        num_nodes: int | None = None,
+        *,
+        labels: Iterable[Label] | None = None,
+        marks: ArrayLike | None = None,
+    ) -> Events:
+        """A sequence from each row of a padded batch. Each window starts at 0, and `to_padded` keeps the width L.
+
+        Args:
+            times, nodes, marks: `[B, L]`, in order of time within each row. The padding may hold anything.
+            lengths: `[B]`, the number of events in each row.
+            end: one number or `[B]`. By default, each sequence's last event.
+            seeds: each window starts at its first event instead, which excites but is not scored.
+            num_nodes, labels: as for `Events`. Give one of them if a batch may lack some nodes.
+        """
+        return cls._of(
+            unpadded(times, nodes, lengths, end=end, seeds=seeds, num_nodes=num_nodes, labels=labels, marks=marks)
+        )
+
+    def to_padded(self) -> Padded:
+        """Tensors `times`, `nodes` and any `marks` as `[B, L]`, and `lengths`. History and seeds come first."""
+        return padded(self._record)
 
     @property
     def times(self) -> np.ndarray:
@@ -181,12 +212,15 @@ class Events(Described):
     def centre(self, centre: tuple[float, float] | None) -> None:
         self._record = replace(self._record, centre=centre)
 
-    def split(self, fraction: float) -> tuple[Self, Self]:
+    def split(self, fraction: float, by: str = "time") -> tuple[Self, Self]:
         """Cut every sequence at `fraction` of its window. The later part keeps the earlier as history.
 
-        An event on the cut goes to the later part, so the two log-likelihoods add up to the whole.
+        An event on the cut goes to the later part, so the two log-likelihoods add up to the whole. With
+        `by="sequence"`, the first part is that fraction of the sequences, in their order, and neither part is empty.
         """
-        earlier, later = self._record.split(fraction)
+        if not is_one_of(by, "time", "sequence"):
+            raise ValueError(f'by must be "time" or "sequence"; got {by!r}')
+        earlier, later = self._record.split(fraction) if by == "time" else self._record.split_sequences(fraction)
         return self._of(earlier), self._of(later)
 
     def window(self, start: Moment | None = None, end: Moment | None = None) -> Self:
@@ -196,8 +230,8 @@ class Events(Described):
         """
         return self._of(self._record.window(start, end))
 
-    def sequence(self, index: int) -> Self:
-        """One of the sequences, alone."""
+    def sequence(self, index: int | ArrayLike) -> Self:
+        """One of the sequences alone, or a list of them in that order."""
         return self._of(self._record.sequence(index))
 
     def to_frame(self) -> pd.DataFrame:

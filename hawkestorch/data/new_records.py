@@ -50,7 +50,7 @@ def checked_record(
     if end < start:
         raise ValueError(f"end ({end}) must not be before start ({start})")
     require(times <= end, f"times must not be after end ({end})", times)
-    nodes, num_nodes, named = _numbered(nodes, len(times), num_nodes, labels)
+    nodes, num_nodes, named = numbered(nodes, len(times), num_nodes, labels)
     columns = {}
     extras = ("marks", marks, ()), ("jumps", jumps, (num_nodes,)), ("locations", locations, (2,))
     for name, values, shape in extras:
@@ -113,7 +113,7 @@ def _shared_hours(parts: list[EventRecord]) -> Hours | None:
     return parts[0].hours and replace(parts[0].hours, weekdays=tuple(sorted(weekdays)))
 
 
-def _numbered(
+def numbered(
     nodes: ArrayLike | None, size: int, num_nodes: int | None, labels: Iterable[Label] | None
 ) -> tuple[np.ndarray, int, list[Label] | None]:
     named = None if labels is None else node_labels.checked(labels)

@@ -8,8 +8,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..support.arguments import as_count, as_number
+from ..support.arguments import as_array, as_count, as_number, require
 from . import labels as node_labels
 from .argument_types import Moment
 from .clock import Clock
@@ -40,6 +41,7 @@ class EventRecord(Description):
     opened: np.ndarray | None = None  # [S] where each sequence's window began before any cut
     centre: tuple[float, float] | None = None
     hours: Hours | None = None  # that hold after the windows. Within them, they are among the unobserved periods.
+    width: int | None = None  # of the padded rows that it came from
 
     def __len__(self) -> int:
         return int(self.timeline.totals(self.num_nodes).sum())
@@ -129,7 +131,7 @@ class EventRecord(Description):
 
     def with_rows(self, timeline: Timeline, columns: dict[str, np.ndarray], opened: np.ndarray | None) -> EventRecord:
         """Other rows, of the same nodes and on the same clock."""
-        return replace(self, timeline=timeline, columns=columns, opened=opened)
+        return replace(self, timeline=timeline, columns=columns, opened=opened, width=None)
 
     def leaving_out(self, periods: Periods) -> EventRecord:
         """With more unobserved periods, in which there must be no event."""
@@ -147,13 +149,20 @@ class EventRecord(Description):
             raise ValueError(f"{user} does not take data with unobserved periods, hours or unreported counts; {remedy}")
 
     def split(self, fraction: float) -> tuple[EventRecord, EventRecord]:
-        if not 0 < as_number("fraction", fraction) < 1:
-            raise ValueError(f"fraction must be between 0 and 1; got {fraction}")
+        _require_fraction(fraction)
         starts = self.timeline.starts
         ends = self.timeline.ends
         cuts = np.minimum(starts + fraction * (ends - starts), ends)
         every = np.arange(self.num_sequences)
         return self.cut(every, starts, cuts, closed=np.zeros(len(cuts), bool)), self.cut(every, cuts, ends)
+
+    def split_sequences(self, fraction: float) -> tuple[EventRecord, EventRecord]:
+        _require_fraction(fraction)
+        total = self.num_sequences
+        if total < 2:
+            raise ValueError('there is only one sequence, so it cannot be split by sequence; use by="time"')
+        count = min(max(round(float(fraction) * total), 1), total - 1)
+        return self.sequence(np.arange(count)), self.sequence(np.arange(count, total))
 
     def window(self, start: Moment | None = None, end: Moment | None = None) -> EventRecord:
         low = self.start if start is None else as_time("start", start, self.clock)
@@ -170,21 +179,27 @@ class EventRecord(Description):
             raise ValueError(f"no sequence was observed in [{low}, {high}]")
         return self.cut(kept, starts[kept], ends[kept], closed=(ends[kept] < high) | (high == self.end))
 
-    def sequence(self, index: int) -> EventRecord:
-        kept = np.array([as_count("index", index, 0, self.num_sequences - 1)])
-        return self.cut(kept, self.timeline.starts[kept], self.timeline.ends[kept])
+    def sequence(self, index: int | ArrayLike) -> EventRecord:
+        kept = _checked_positions(index, self.num_sequences)
+        timeline = self.timeline
+        return self._up_to(timeline.offsets[kept + 1], kept, timeline.starts[kept], timeline.ends[kept])
 
     def cut(
         self, kept: np.ndarray, starts: np.ndarray, ends: np.ndarray, closed: bool | np.ndarray = True
     ) -> EventRecord:
         """The sequences `kept` under new windows. Rows past an end go, as do rows on an end that is not `closed`."""
+        highs = self.timeline.search(kept, np.where(closed, np.nextafter(ends, np.inf), ends))
+        return self._up_to(highs, kept, starts, ends)
+
+    def _up_to(self, highs: np.ndarray, kept: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> EventRecord:
+        """The sequences `kept` under new windows, each up to a row."""
         old = self.timeline
         lows = old.offsets[kept]
-        highs = old.search(kept, np.where(closed, np.nextafter(ends, np.inf), ends))
         offsets = np.concatenate([[0], np.cumsum(highs - lows)])
         rows: slice | np.ndarray = slice(int(lows[0]), int(highs[-1]))
         contiguous = np.array_equal(lows[1:], highs[:-1])
         if not contiguous:
+            old.verify()  # since a copy no longer knows its store
             rows = np.arange(offsets[-1]) + np.repeat(lows - offsets[:-1], highs - lows)
         columns = {name: values[rows] for name, values in self.columns.items()}
         if "rows" not in columns and not (contiguous and lows[0] == 0):
@@ -271,6 +286,22 @@ class EventRecord(Description):
         opened = self.openings * scale + shift
         hours = self.hours and self.hours.moved(scale, shift)
         return EventRecord(replace(old, **changes), num_nodes, labels, clock, columns, opened, self.centre, hours)
+
+
+def _require_fraction(fraction: float) -> None:
+    if not 0 < as_number("fraction", fraction) < 1:
+        raise ValueError(f"fraction must be between 0 and 1; got {fraction}")
+
+
+def _checked_positions(index: int | ArrayLike, count: int) -> np.ndarray:
+    positions = as_array("index", index)
+    if not positions.ndim:
+        return np.array([as_count("index", positions.item(), 0, count - 1)])
+    if positions.ndim > 1 or not len(positions) or positions.dtype.kind not in "iu":
+        found = f"shape {list(positions.shape)} of {positions.dtype}"
+        raise ValueError(f"index must be a whole number, or a list of one or more; got {found}")
+    require((positions >= 0) & (positions < count), f"index must be from 0 to {count - 1}", positions)
+    return positions.astype(np.int64)
 
 
 def _after_history(old: Timeline, times: np.ndarray, starts: np.ndarray) -> np.ndarray:
