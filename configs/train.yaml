@@ -7,6 +7,7 @@ defaults:
   - penalty: none
   - trainer: default
   - logger: tensorboard
+  - callbacks: none
   - experiment: null
 
 out: null # the run's folder; by default the first free runs/N, or Hydra's own under scripts/train.py
@@ -15,9 +16,14 @@ resume: false
 overwrite: false
 max_passes: null
 restarts: 0
+seed: null # of the shuffling under optimizer=adamw, and of whatever your own parts draw
 progress: true
 checkpoint_seconds: 60
 timeout_seconds: 300 # how long a rank waits for the others
+
+data: # more files, which are read as data.path is
+  validation: null # scored as the fit goes
+  test: null # scored once, at the end
 
 select:
   over: null # strength or num_decays

@@ -2,6 +2,7 @@
 
 python scripts/train.py data.path=quakes.csv data.node=net
 python scripts/train.py -m model.num_decays=1,2,3
+python scripts/train.py -m data.path=train.csv data.test=test.csv data.sequence=user optimizer=adamw seed=0,1,2
 """
 
 import argparse
@@ -25,7 +26,7 @@ failed_jobs: list[str] = []
 
 @hydra.main(config_path="pkg://hawkestorch.configs", config_name="train", version_base="1.3")
 def main(config: DictConfig) -> float:
-    """Returns the loss that a sweeper should minimise: held-out if there is a holdout, and infinite for a bad job."""
+    """Returns the loss that a sweeper should minimise: on the validation data if there is any, and infinite for a bad job."""
     run = HydraConfig.get()
     if run.mode != RunMode.MULTIRUN:
         return loss_of(config, config.out or run.runtime.output_dir)

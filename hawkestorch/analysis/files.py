@@ -2,6 +2,7 @@
 
 import json
 import os
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import nn
 from ..bayes.posterior import Posterior, template_of
 from ..models import files
 from ..models.model import Model
+from ..training.stored import model_in, read_checkpoint
 from .prediction.stream import Stream, arrays_of, restored
 
 FORMAT = "hawkestorch posterior"
@@ -37,7 +39,7 @@ def save(model: Model | Posterior | Stream, path: str | os.PathLike[str]) -> Non
 
 
 def load(path: str | os.PathLike[str], **parts: nn.Module) -> Any:
-    """Read what `save` wrote, or a run's folder, onto the CPU. No code in or named by it is run.
+    """Read what `save` wrote, a run's folder or a checkpoint's model, onto the CPU. No code in or named by it is run.
 
     A part of your own class is handed back in, and gets its saved parameters: `load(path, baseline=MyBaseline())`.
     """
@@ -46,6 +48,8 @@ def load(path: str | os.PathLike[str], **parts: nn.Module) -> Any:
         file = (
             file / "posterior.safetensors" if (file / "posterior.safetensors").exists() else file / "model.safetensors"
         )
+    if file.suffix in (".ckpt", ".pt", ".pth") and zipfile.is_zipfile(file):
+        return _model_of_checkpoint(file, parts)
     kind, text, arrays = files.read(file, {files.FORMAT: files.VERSION, FORMAT: VERSION, STREAM_FORMAT: STREAM_VERSION})
     try:
         header = json.loads(text)
@@ -56,6 +60,14 @@ def load(path: str | os.PathLike[str], **parts: nn.Module) -> Any:
             return restored(model, _under("stream/", arrays))
         stats = _under("stats/", arrays)
         return Posterior(header["sampler"], {name: arrays[f"draws/{name}"] for name in header["draws"]}, model, stats)
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise ValueError(f"cannot load {file}: {error}") from None
+
+
+def _model_of_checkpoint(file: Path, parts: dict[str, nn.Module]) -> Model:
+    checkpoint = read_checkpoint(file)
+    try:
+        return model_in(checkpoint, parts)
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise ValueError(f"cannot load {file}: {error}") from None
 

@@ -4,17 +4,16 @@ import argparse
 import math
 
 from ..analysis.evaluation import evaluate
-from ..analysis.files import load
 from ..analysis.prediction.next_event import score_lines
 from ..analysis.tables import describe, write_json
 from ..bayes.posterior import central_model
 from ..reports.fit_run import Checks
 from ..support.display import aligned_text
-from . import inputs
+from . import inputs, models
 
 
 def run(arguments: argparse.Namespace) -> None:
-    model = load(arguments.model)
+    model = models.load_run(arguments)
     out = inputs.output_file(arguments)
     events = inputs.read_for(model, arguments)
     model = central_model(model)

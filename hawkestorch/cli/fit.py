@@ -7,6 +7,8 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from lightning.pytorch import seed_everything
+
 from ..analysis.diagnosis.auto import auto
 from ..analysis.selection import Selection, select
 from ..analysis.tables import describe
@@ -14,16 +16,17 @@ from ..data.shard import Data, require_repeated_labels
 from ..data.views import record_of
 from ..models.files import save
 from ..models.model import Model
+from ..optimization.optimizers import AdamW
 from ..reports.fit_run import Run
 from ..reports.report import write_report
-from ..support.arguments import as_number
+from ..support.arguments import as_count, as_number
 from ..support.display import joined_text, wrapped
 from ..support.process_wide import recorded_warnings
 from ..support.run_folder import CHECKPOINT, JOURNAL
 from ..training.fitting import fit
 from ..training.launch import is_alone, is_first_rank
 from ..training.result import FitResult
-from . import configs, inputs, models, runs
+from . import configs, inputs, models, runs, tracking
 from .arguments import reading_options
 from .configs import Settings, given
 
@@ -33,10 +36,15 @@ _PLAIN_MODEL: list[object] = [None, False, [], "auto", "float64", *(f"hawkestorc
 
 def run(arguments: argparse.Namespace) -> None:
     implied = models.implied_by(arguments)
-    settings = configs.compose("train", arguments.overrides, arguments.file is not None, model=implied)
+    flags = vars(arguments)
+    chosen = given(over=arguments.select, criterion=arguments.criterion)
+    overrides = [*configs.search_path(flags.get("config_dir")), *arguments.overrides]
+    overrides += [f"select.{name}={value}" for name, value in chosen.items()]
+    settings = configs.compose("train", overrides, arguments.file is not None, model=implied)
+    settings |= given(seed=flags.get("seed"))
     settings |= given(out=arguments.out, resume=arguments.resume, overwrite=arguments.overwrite, auto=arguments.auto)
     settings["data"] |= given(path=arguments.file, holdout=arguments.holdout) | reading_options(arguments)
-    settings["select"] |= given(over=arguments.select, criterion=arguments.criterion)
+    settings["data"] |= given(validation=flags.get("validation"), test=flags.get("test"))
     train(settings)
 
 
@@ -46,6 +54,7 @@ def _require_open_choices(settings: Settings) -> None:
         "--select": settings["select"]["over"],
         "--location": settings["data"]["location"],
         "--jump": settings["data"]["jumps"],
+        "optimizer=adamw": isinstance(configs.build(settings["optimizer"]), AdamW),
         "several devices": not is_alone(settings["trainer"]),
     }
     for key, value in configs.leaves(settings["model"], "model"):
@@ -63,6 +72,8 @@ def train(settings: Settings) -> FitResult:
         _require_open_choices(settings)
     models.follow_columns(settings)
     runs.check_out(settings, [CHECKPOINT, JOURNAL], first)
+    if settings.get("seed") is not None:
+        seed_everything(as_count("seed", settings["seed"], 0, 2**32 - 1), verbose=False)
     with recorded_warnings() as notes:
         try:
             parts = _read(settings["data"], say=first)
@@ -72,8 +83,9 @@ def train(settings: Settings) -> FitResult:
             fetch = parts.__getitem__ if alone or settings["select"]["over"] else parts.pop
             if first and settings["out"] is None:
                 folder = inputs.claim_in(folder)
+            options = tracking.trainer_options(settings, folder)
             began = time.monotonic()
-            model, result, selection = _fit(model, fetch, "validation" in parts, settings, folder)
+            model, result, selection = _fit(model, fetch, "validation" in parts, settings, options, folder)
         except BaseException as error:
             if first:
                 for note in notes:
@@ -81,16 +93,19 @@ def train(settings: Settings) -> FitResult:
                 runs.say_how_to_resume(error, folder, [CHECKPOINT, JOURNAL])
             raise
         seconds = time.monotonic() - began
-        if first and not parts:
+        if first and "data" not in parts:
             parts = _read(settings["data"], say=False)
     if first:
         source = Path(settings["data"]["path"] or "a simulated example").name
         fitted_to = parts["data"] if selection is None or selection.data is None else selection.data
-        finished = Run(model, result, fitted_to, parts.get("validation"), source, seconds, notes, selection)
+        finished = Run(
+            model, result, fitted_to, parts.get("validation"), source, seconds, notes, selection, parts.get("test")
+        )
         save(model, folder / "model.safetensors")  # first, before any analysis can fail
         (folder / "posterior.safetensors").unlink(missing_ok=True)  # an overwritten run's
         configs.write(settings | {"out": str(folder)}, folder / "config.yaml")
         finished.write_summary(folder)
+        tracking.log_final(settings, finished.final_scores(), options, folder)
         finished.write_analysis(folder)
         write_report(finished, folder / "report.html")
         if result.device_choice:
@@ -104,6 +119,8 @@ def train(settings: Settings) -> FitResult:
 def _read(data: Settings, say: bool) -> dict[str, Data]:
     if not 0 <= (holdout := as_number("holdout", data["holdout"])) < 1:
         raise ValueError(f"holdout must be a share from 0 to below 1; got {holdout}")
+    if holdout and data.get("validation") is not None:
+        raise ValueError("data.holdout (--holdout) and data.validation both give the validation data; choose one")
     events = inputs.read(data)
     if say:
         print(f"{'Read' if data['path'] else 'Simulated an example:'} {describe(events)}", flush=True)
@@ -111,15 +128,33 @@ def _read(data: Settings, say: bool) -> dict[str, Data]:
         raise ValueError("counts by cell cannot be fitted; use hawkestorch sample")
     if isinstance(events, Data):
         require_repeated_labels(record_of(events))
-    return dict(zip(("data", "validation"), events.split(1 - holdout) if holdout else [events], strict=False))
+    parts = dict(zip(("data", "validation"), events.split(1 - holdout) if holdout else [events], strict=False))
+    return parts | {name: _read_beside(events, name, data, say) for name in ("validation", "test") if data.get(name)}
+
+
+def _read_beside(events: Data, name: str, data: Settings, say: bool) -> Data:
+    """A label that the model will not know is refused now, and not after the fit."""
+    try:
+        found = inputs.read(inputs.for_another_file(data, data[name]))
+        own = record_of(events)
+        record_of(found).restated(own.num_nodes, own.given_labels, own.clock, "the training data has")
+    except ValueError as error:
+        raise ValueError(f"data.{name}: {error}") from None
+    if say:
+        print(f"Read for {name}: {describe(found)}", flush=True)
+    return found
 
 
 def _fit(
-    model: Model, fetch: Callable[[str], Data], validate: bool, settings: Settings, folder: Path
+    model: Model,
+    fetch: Callable[[str], Data],
+    validate: bool,
+    settings: Settings,
+    trainer_options: Settings,
+    folder: Path,
 ) -> tuple[Model, FitResult, Selection | None]:
     passed = ("max_passes", "restarts", "resume", "overwrite", "checkpoint_seconds", "timeout_seconds")
-    options = {name: settings[name] for name in passed} | settings["trainer"]
-    options |= {} if settings["logger"]["enabled"] else {"logger": False}
+    options = {name: settings[name] for name in passed} | {"seed": settings.get("seed")} | trainer_options
     options |= {name: configs.build(settings[name]) for name in ("penalty", "optimizer")}
     options |= {"progress": settings["progress"] and sys.stderr.isatty(), "log_dir": folder}
     options["validation"] = partial(fetch, "validation") if validate else None

@@ -20,7 +20,7 @@ from ..data.views import record_of, view_of
 from ..models.hawkes import Hawkes
 from ..models.model import Model
 from .arguments import COUNTS, READING, flag, reading_options
-from .configs import Settings, data_settings_of, folder_of
+from .configs import Settings, folder_of, settings_of
 
 
 def example() -> Events:
@@ -94,14 +94,11 @@ def _refuse(given: Settings, names: list[str], reason: str) -> None:
 
 def read_for(model: Model | Posterior, arguments: argparse.Namespace) -> Any:
     """Another file is read as the run's own was, except for a fixed window; options given now come first."""
-    data = data_settings_of(arguments.model)
+    data = settings_of(arguments.model, "data")
     is_the_runs_own = arguments.file is None or _is_same_file(arguments.file, data.get("path"))
     if arguments.file is not None:
-        stored = is_store(arguments.file)
-        data = {name: value for name, value in data.items() if not (name in READING and stored)}
-        window = {name: None for name in ("start", "end") if not _may_be_a_column(data.get(name))}
-        data |= {"path": arguments.file, "sheet": None} | window
-        data["unobserved"] = data.get("unobserved") if is_the_runs_own else None
+        periods = {"unobserved": data.get("unobserved")} if is_the_runs_own and not is_store(arguments.file) else {}
+        data = for_another_file(data, arguments.file) | periods
     elif "path" not in data:
         raise ValueError("name a file of events; the model is not in a run's folder, which would remember one")
     data |= reading_options(arguments)
@@ -111,6 +108,14 @@ def read_for(model: Model | Posterior, arguments: argparse.Namespace) -> Any:
     left_out = folder_of(arguments.model) / "unobserved.csv"
     still_holds = is_the_runs_own and not reading_options(arguments).keys() & {"unobserved", "hours", "align"}
     return _without(found, left_out) if still_holds and isinstance(model, Model) and left_out.exists() else found
+
+
+def for_another_file(data: Settings, path: str) -> Settings:
+    """Without what holds only for the first file: a fixed window, a sheet and unobserved periods."""
+    stored = is_store(path)
+    data = {name: value for name, value in data.items() if not (name in READING and stored)}
+    window = {name: None for name in ("start", "end") if not _may_be_a_column(data.get(name))}
+    return data | window | {"path": path, "sheet": None, "unobserved": None}
 
 
 def _is_same_file(path: str, other: str | None) -> bool:
@@ -141,8 +146,9 @@ def output_file(arguments: argparse.Namespace) -> Path | None:
 
 def anchored(data: Settings) -> None:
     """A run remembers its file by a path that holds from anywhere."""
-    if data["path"] is not None:
-        data["path"] = os.path.abspath(os.path.expanduser(str(data["path"])))
+    for name in "path", "validation", "test":
+        if data.get(name) is not None:
+            data[name] = os.path.abspath(os.path.expanduser(str(data[name])))
     if isinstance(data.get("unobserved"), str):
         data["unobserved"] = os.path.abspath(os.path.expanduser(data["unobserved"]))
 

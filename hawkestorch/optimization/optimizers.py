@@ -10,7 +10,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from ..support.arguments import as_count, as_number
+from ..support.arguments import as_count, as_number, is_one_of
 from .coordinates import Coordinates
 from .curvature import Curvature, solver_for
 from .limits import Box
@@ -183,6 +183,35 @@ class Adam:
 
 
 @dataclass(frozen=True)
+class AdamW:
+    """AdamW on mini-batches of sequences, with steps in proportion to each parameter's natural size.
+
+    After each epoch it scores the validation data, or else the training data. On a plateau it cuts the learning rate
+    to 0.3 of itself, and at the sixth plateau it stops. The model ends as it was after its best epoch.
+
+    Args:
+        lr: the first step size.
+        batch_size: the most sequences in one step, over all ranks.
+        weight_decay: of the matrices in your own parts. Baselines, links and decays have none.
+        patience: the epochs without a gain that make a plateau, or more if those are fewer than 30 steps.
+        tolerance: the least gain in log-likelihood that counts.
+    """
+
+    lr: float = 0.05
+    batch_size: int = 64
+    weight_decay: float = 0.01
+    patience: int = 3
+    tolerance: float = 0.1
+
+    def __post_init__(self) -> None:
+        as_number("lr", self.lr, 0, strict=True)
+        as_count("batch_size", self.batch_size)
+        as_number("weight_decay", self.weight_decay, 0)
+        as_count("patience", self.patience)
+        as_number("tolerance", self.tolerance, 0, strict=True)
+
+
+@dataclass(frozen=True)
 class Newton:
     """Newton's method, for shared exponential decays, which it searches for, and for kernels with no shape to learn.
 
@@ -211,12 +240,21 @@ Optimizer = Auto | Newton | LBFGS | Adam
 NAMED: dict[str, type[Optimizer]] = {"auto": Auto, "newton": Newton, "lbfgs": LBFGS, "adam": Adam}
 
 
+def as_adamw(optimizer: object) -> AdamW | None:
+    """None for an optimiser that takes whole passes."""
+    if isinstance(optimizer, AdamW):
+        return optimizer
+    return AdamW() if is_one_of(optimizer, "adamw") else None
+
+
 def as_optimizer(optimizer: object) -> Optimizer:
     if isinstance(optimizer, Optimizer):
         return optimizer
+    if as_adamw(optimizer) is not None:
+        raise ValueError("AdamW takes mini-batches, and HawkesModule whole passes; use ht.fit or SequenceModule")
     if not isinstance(optimizer, str) or optimizer not in NAMED:
         raise ValueError(
-            f"optimizer must be 'auto', 'newton', 'lbfgs' or 'adam', or one such as ht.training.LBFGS(...); "
-            f"got {optimizer!r}"
+            "optimizer must be 'auto', 'newton', 'lbfgs', 'adam' or 'adamw', or one such as ht.training.LBFGS(...); "
+            f"got {optimizer!r}. SequenceModule takes any of torch's"
         )
     return NAMED[optimizer]()

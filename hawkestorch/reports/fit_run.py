@@ -71,11 +71,12 @@ class Run:
     model: Model
     result: FitResult
     train: Data
-    test: Data | None
+    test: Data | None  # the validation data
     source: str
     seconds: float
     notes: list[str]
     selection: Selection | None
+    unseen: Data | None = None  # the test file's, which the fit never saw
 
     @property
     def excited(self) -> bool:
@@ -104,6 +105,15 @@ class Run:
                 "and its backtest are too poor; give the periods as unobserved= (--unobserved)."
             )
         return evaluate(self.model, self.test, train=self.train)
+
+    @cached_property
+    def on_unseen(self) -> Evaluation | None:
+        return None if self.unseen is None else evaluate(self.model, self.unseen, train=self.train)
+
+    def final_scores(self) -> dict[str, float]:
+        """The log-likelihoods for one event, by which runs are compared."""
+        scores = {"train": self.scores, "validation": self.held_out, "test": self.on_unseen}
+        return {f"final/{name}": each.per_event for name, each in scores.items() if each is not None}
 
     @cached_property
     def checks(self) -> Checks:
@@ -159,6 +169,9 @@ class Run:
             "spectral_radius": self.radius,
             **{name: getattr(self.scores, name) for name in ("poisson_log_likelihood", "num_parameters", "aic", "bic")},
             "validation_poisson_log_likelihood": self.held_out and self.held_out.poisson_log_likelihood,
+            "num_validation_events": self.held_out and self.held_out.num_events,
+            "test_log_likelihood": self.on_unseen and self.on_unseen.log_likelihood,
+            "num_test_events": self.on_unseen and self.on_unseen.num_events,
             "selected": self.selection and {self.selection.table.columns[0]: self.selection.best},
             "triggered_share": self.verdict.triggered_share,
             "failed_checks": None if self.verdict.failures is None else list(self.verdict.failures),
@@ -199,9 +212,10 @@ class Run:
         if not isinstance(self.train, Counts) and (step := clock_step(record_of(self.train).timeline)):
             lines["Clock"] = f"steps of {duration_text(step, self.train.unit)}, so nothing shorter is inferred"
         lines |= self.scores._lines()
-        if (held := self.held_out) is not None:
-            gain = f"{held.gain_per_event:+.4f} per event over constant Poisson"
-            lines["Held out"] = f"{held.log_likelihood:,.3f} on {plural(held.num_events, 'event')} ({gain})"
+        for title, held in ("Held out", self.held_out), ("Test", self.on_unseen):
+            if held is not None:
+                gain = f"{held.gain_per_event:+.4f} per event over constant Poisson"
+                lines[title] = f"{held.log_likelihood:,.3f} on {plural(held.num_events, 'event')} ({gain})"
         if self.has_links:
             fate = "stable: cascades die out" if self.radius < 1 else "explosive: cascades grow without end"
             lines["Spectral radius"] = f"{self.radius:.3f} ({fate})"

@@ -3,16 +3,34 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ..optimization.optimizers import LBFGS, Adam, Auto, Newton
+from ..optimization.optimizers import LBFGS, Adam, AdamW, Auto, Newton
 from .result import FitResult
 
 if TYPE_CHECKING:
     from .data_module import EventsDataModule
     from .module import HawkesModule
+    from .sequence_data import SequenceDataModule
+    from .sequence_module import SequenceModule
 
-__all__ = ["LBFGS", "Adam", "Auto", "EventsDataModule", "FitResult", "HawkesModule", "Newton"]
+__all__ = [
+    "LBFGS",
+    "Adam",
+    "AdamW",
+    "Auto",
+    "EventsDataModule",
+    "FitResult",
+    "HawkesModule",
+    "Newton",
+    "SequenceDataModule",
+    "SequenceModule",
+]
 
-_NEED_LIGHTNING = {"EventsDataModule": ".data_module", "HawkesModule": ".module"}
+_NEED_LIGHTNING = {
+    "EventsDataModule": ".data_module",
+    "HawkesModule": ".module",
+    "SequenceDataModule": ".sequence_data",
+    "SequenceModule": ".sequence_module",
+}
 
 
 def __getattr__(name: str) -> Any:

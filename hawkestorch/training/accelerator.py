@@ -47,7 +47,7 @@ def _named_gpu(options: Mapping[str, object]) -> int | None:
     return None
 
 
-def choose_device(job: Job, events: TrainingData, options: Mapping[str, object]) -> Choice:
+def choose_device(job: Job, events: TrainingData, options: Mapping[str, object], in_batches: bool = False) -> Choice:
     """For `accelerator` "auto", "cpu", "cuda" or "gpu". Only CUDA counts, since Apple's GPU has no float64."""
     accelerator = options.get("accelerator", "auto")
     if accelerator == "cpu":
@@ -70,6 +70,8 @@ def choose_device(job: Job, events: TrainingData, options: Mapping[str, object])
         return _gpu_because(gpu, f"the model has backend={model.backend!r}")
     if not _is_any_one_device(options):
         return _gpu_because(gpu, "devices or num_nodes asks for it")
+    if in_batches:
+        return _cpu_because("the time of a fit on mini-batches is not estimated; accelerator='gpu' takes the GPU")
     events.cut_ahead(model)
     return _faster_device(planned_for_cpu(job, events), gpu)
 

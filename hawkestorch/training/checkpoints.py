@@ -2,10 +2,8 @@
 
 import io
 import os
-import pickle
 import signal
 import threading
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +13,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 
 from ..support.atomic_write import atomic_write
 from ..support.run_folder import CHECKPOINT
+from .stored import read_checkpoint
 
 
 class AtomicCheckpointIO(CheckpointIO):
@@ -27,16 +26,21 @@ class AtomicCheckpointIO(CheckpointIO):
             file.write(buffer.getbuffer())
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
-        try:
-            with zipfile.ZipFile(path) as archive:  # torch does not check the archive's checksums
-                if archive.testzip() is not None:
-                    raise zipfile.BadZipFile("a checksum does not match")
-            return torch.load(path, map_location="cpu", weights_only=True)
-        except (zipfile.BadZipFile, RuntimeError, pickle.UnpicklingError, EOFError) as error:
-            raise ValueError(f"the checkpoint {path} is damaged ({str(error).splitlines()[0]})") from None
+        return read_checkpoint(path)
 
     def remove_checkpoint(self, path: Any) -> None:
         os.remove(path)
+
+
+class LeaderResumes(lightning.Callback):
+    """Only the leader holds a `HawkesModule`'s search, so only it needs the file: machines need share no disk."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        if trainer.is_global_zero and self.path.exists():
+            module.resume_from(read_checkpoint(self.path))
 
 
 class CheckpointsAndSignals(lightning.Callback):
@@ -47,22 +51,17 @@ class CheckpointsAndSignals(lightning.Callback):
 
     def __init__(self, folder: Path | None, resume: bool) -> None:
         self.path = None if folder is None else folder / CHECKPOINT
-        self.resume = resume
         self.handlers: dict[int, Any] = {}
         self.old_logs = [] if folder is None or resume else list(folder.glob("tensorboard/events.out.tfevents.*"))
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        # Only the leader holds the search, so only it needs the file: machines need share no disk.
-        if self.resume and trainer.is_global_zero and self.path is not None and self.path.exists():
-            module.resume_from(AtomicCheckpointIO().load_checkpoint(self.path))
-
         for log in self.old_logs if trainer.is_global_zero else ():  # only now is the new run sure to start
             log.unlink(missing_ok=True)
 
         def note(number: int, frame: Any) -> None:
             if number == signal.SIGINT:  # a second Ctrl-C stops at once
                 signal.signal(number, self.handlers[number])
-            module.ranks.signal = number
+            module.note_signal(number)
 
         if threading.current_thread() is threading.main_thread():
             self.handlers = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}

@@ -12,9 +12,9 @@ from ..data.shard import DataRecord
 from ..data.views import view_of
 from ..models.model import Model
 from ..optimization.job import Job
-from ..optimization.optimizers import Auto, Optimizer
+from ..optimization.optimizers import Adam, AdamW, Auto, Optimizer, as_adamw
 from ..optimization.penalties import Penalty
-from ..support.arguments import as_number
+from ..support.arguments import as_count, as_number
 from ..support.process_wide import warning_filter
 from ..support.run_folder import check_folder, folder_of, open_folder
 from .accelerator import CPU, Choice, choose_device, is_plain, moved_to
@@ -33,9 +33,10 @@ def fit(
     *,
     validation: Source | None = None,
     penalty: Penalty | None = None,
-    optimizer: str | Optimizer = "auto",
+    optimizer: str | Optimizer | AdamW = "auto",
     max_passes: int | None = None,
     restarts: int = 0,
+    seed: int | None = None,
     progress: bool = True,
     log_dir: str | os.PathLike[str] | None = None,
     resume: bool = False,
@@ -49,12 +50,15 @@ def fit(
     Decays, exponents and mark coefficients stay where the data can show them. It warns of one that ends at a limit.
 
     Args:
-        validation: held-out events, scored as the fit goes. They do not steer it.
+        validation: held-out events, scored as the fit goes. They steer only "adamw", which stops early on them.
         penalty: from `ht.penalties`; none by default.
         optimizer: "auto" searches for the best decays, and uses Newton's method where it applies and else L-BFGS.
-            Or "newton", "lbfgs" or "adam"; or their classes in `ht.training`, to change their options.
+            Or "newton", "lbfgs" or "adam"; or "adamw", on mini-batches of sequences; or their classes in
+            `ht.training`, to change their options.
         max_passes: a limit on sweeps over the data, by default 10,000 for each start. The search is not counted.
+            With "adamw", a pass is an epoch.
         restarts: further starts, with the decays spread differently. The best optimum is kept.
+        seed: of the shuffling and of any dropout under "adamw". The other optimisers draw nothing.
         log_dir: a folder for TensorBoard logs and checkpoints. Without it no file is written.
         resume, overwrite: go on from the checkpoint in `log_dir`, if there is one, or replace it.
         checkpoint_seconds: the time between checkpoints. SIGTERM and Ctrl-C save one too.
@@ -63,16 +67,19 @@ def fit(
             if the model is on it, or if the kernels work there and the whole fit is estimated to be faster; and else
             the CPU. The result's `device_choice` says which, and why.
     """
-    job = Job(model, penalty, optimizer, max_passes, restarts)
+    job = job_of(model, penalty, optimizer, max_passes, restarts)
+    adamw = as_adamw(optimizer)
+    seed = None if seed is None else as_count("seed", seed, 0)
     checkpoint_seconds = as_number("checkpoint_seconds", checkpoint_seconds, 0)
     timeout_seconds = as_number("timeout_seconds", timeout_seconds, 1)
     folder = folder_of(log_dir, resume)
     is_first = True
-    if folder is None and is_plain(trainer_options):
+    if folder is None and adamw is None and is_plain(trainer_options):
         events = TrainingData(data, validation)
         choice = choose_device(job, events, trainer_options)
         result = fit_here(job, events, progress, choice.device)
     else:
+        from .adamw_fit import fit_by_adamw
         from .data_module import EventsDataModule
         from .launch import is_first_rank
         from .module import HawkesModule
@@ -81,22 +88,45 @@ def fit(
         events = EventsDataModule(data, validation)
         choice = Choice(CPU)
         if trainer_options.get("accelerator", "auto") == "auto":
-            choice = choose_device(job, events, trainer_options)
+            choice = choose_device(job, events, trainer_options, in_batches=adamw is not None)
             trainer_options["accelerator"] = choice.device.type
         is_first = is_first_rank(trainer_options)
         if folder is not None and is_first:
             check_folder(folder, resume, overwrite)
             open_folder(folder)
-        module = HawkesModule(model, penalty, optimizer, max_passes, restarts)
-        if job.num_parameters:
+        if not job.num_parameters:
+            result = fit_here(job, events, progress)
+        elif adamw is not None:
+            result = fit_by_adamw(
+                job,
+                events,
+                adamw,
+                seed,
+                folder=folder,
+                resume=resume,
+                progress=progress,
+                checkpoint_seconds=checkpoint_seconds,
+                timeout_seconds=timeout_seconds,
+                options=trainer_options,
+            )
+        else:
+            module = HawkesModule(model, penalty, job.asked, max_passes, restarts)
             result = train(
                 module, events, folder, resume, progress, checkpoint_seconds, timeout_seconds, trainer_options
             )
-        else:
-            result = fit_here(job, events, progress)
     if is_first:
         _warn_about(model, result, events)
     return replace(result, device_choice=choice.reason)
+
+
+def job_of(model: Model, penalty: Penalty | None, optimizer: object, max_passes: int | None, restarts: int) -> Job:
+    """A fit by AdamW starts and ends as one by Adam does, and takes its own steps in between."""
+    if as_adamw(optimizer) is None:
+        return Job(model, penalty, optimizer, max_passes, restarts)
+    job = Job(model, penalty, Adam(), max_passes, restarts)
+    if job.restarts:
+        raise ValueError("optimizer='adamw' makes one start, so it takes no restarts; run it with other seeds instead")
+    return job
 
 
 def fit_here(job: Job, events: TrainingData, progress: bool, device: torch.device | None = None) -> FitResult:

@@ -61,7 +61,11 @@ def _detected_environment() -> ClusterEnvironment:
 
 def ignore_requeue_checkpoints(trainer: lightning.Trainer) -> None:
     """Under Slurm, Lightning resumes from any `hpc_ckpt_N.ckpt` in its folder. No setting turns that off."""
-    trainer._checkpoint_connector._parse_ckpt_path = lambda *_, **__: None  # type: ignore[method-assign]
+    trainer._checkpoint_connector._parse_ckpt_path = _path_as_given  # type: ignore[method-assign,assignment]
+
+
+def _path_as_given(stage: object, path: str | os.PathLike[str] | None, **_: bool) -> str | os.PathLike[str] | None:
+    return path
 
 
 def as_a_job_of_its_own(options: TrainerOptions) -> contextlib.AbstractContextManager[None]:

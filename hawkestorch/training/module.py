@@ -5,13 +5,10 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import lightning.pytorch as lightning
 import torch
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch import Tensor
 
-from ..data.clock import Clock
-from ..models.files import structure_digest
 from ..models.model import Model
 from ..optimization.driver import Driver
 from ..optimization.job import Job
@@ -19,10 +16,10 @@ from ..optimization.old_checkpoints import method_in, upgraded
 from ..optimization.optimizers import LBFGS, NAMED, Auto, Newton, Optimizer
 from ..optimization.penalties import Penalty
 from .data_module import EventsDataModule
+from .model_module import ModelModule
 from .monitor import Monitor
 from .ranks import OneRank, Ranks, Status
-
-CHECKPOINT_VERSION = 2
+from .stored import require_same_task, task_of
 
 
 class _Steps(torch.optim.Optimizer):
@@ -43,13 +40,14 @@ class _Steps(torch.optim.Optimizer):
         self.module.restore_driver(state)
 
 
-class HawkesModule(lightning.LightningModule):
+class HawkesModule(ModelModule):
     """Fits `model` in place: `Trainer(...).fit(HawkesModule(model), EventsDataModule(events))`.
 
     An epoch is one step of the optimiser, and training stops by itself at the optimum. `status` then holds
     `log_likelihood`, `converged` and `passes`. The arguments are those of `ht.fit`.
     """
 
+    model: Model
     driver: Driver
     ranks: Ranks | OneRank
 
@@ -61,9 +59,10 @@ class HawkesModule(lightning.LightningModule):
         max_passes: int | None = None,
         restarts: int = 0,
     ) -> None:
-        super().__init__()
-        self.job = Job(model, penalty, optimizer, max_passes, restarts)
-        self.model = model
+        job = Job(model, penalty, optimizer, max_passes, restarts)
+        settings = {"penalty": penalty, "optimizer": optimizer, "max_passes": job.max_passes, "restarts": job.restarts}
+        super().__init__(model, settings)
+        self.job = job
         self.automatic_optimization = False
         self._takes_over = False  # from a checkpoint's parameters, without its optimiser's state
         self.status = Status()
@@ -81,7 +80,10 @@ class HawkesModule(lightning.LightningModule):
         trainer = self.trainer
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, EventsDataModule):
-            raise TypeError("HawkesModule needs an EventsDataModule: a DataLoader would cut or repeat the sequence")
+            raise TypeError(
+                "HawkesModule needs an EventsDataModule: a DataLoader would cut or repeat the sequence. "
+                "For mini-batches of sequences, use SequenceModule"
+            )
         if not isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy) or hasattr(trainer.strategy, "config"):
             raise ValueError(f"HawkesModule runs on one device or under DDP, not {type(trainer.strategy).__name__}")
         if torch.is_inference_mode_enabled():
@@ -172,37 +174,20 @@ class HawkesModule(lightning.LightningModule):
             signal=self.ranks.signal,
         )
 
-    def _task(self, stored: dict[str, Tensor] | None = None) -> dict[str, Any]:
-        """What a checkpoint must share with the fit that resumes from it."""
-        penalty = self.job.penalty
-        has_a_name = hasattr(penalty, "strength") or self.job.per_link is not None
-        return {
-            "data": list(self.events.summary.fingerprint),
-            "parameters": {name: list(value.shape) for name, value in self.model.named_parameters()},
-            "structure or fixed values": structure_digest(self.model, stored),
-            "penalty": repr(penalty) if penalty is None or has_a_name else "a function",
-            "optimizer": type(self.job.optimizer).__name__,
-        }
+    def note_signal(self, number: int) -> None:
+        self.ranks.signal = number
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["hawkestorch"] = {
-            "version": CHECKPOINT_VERSION,
-            "task": self._task(),
-            "method": self.job.method_name(),
-        }
+        task = task_of(self.job, type(self.job.optimizer).__name__)
+        checkpoint["hawkestorch"] = self.stored_as("HawkesModule") | {"task": task, "method": self.job.method_name()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved = checkpoint.get("hawkestorch", {})
-        if saved.get("version") not in (1, CHECKPOINT_VERSION):
-            raise ValueError(f"the checkpoint has format version {saved.get('version')}, not {CHECKPOINT_VERSION}")
+        saved = self.entry_in(checkpoint, "HawkesModule")
         if not hasattr(self, "events"):
             return
         is_auto = isinstance(self.job.asked, Auto)
-        for name, value in self._task(checkpoint.get("state_dict")).items():
-            theirs = saved["task"][name]
-            same = all(map(math.isclose, value, theirs)) if name == "data" else value == theirs
-            if not same and not (is_auto and name == "optimizer"):
-                raise ValueError(f"cannot resume: the checkpoint is of a fit that differs in its {name}")
+        optimizer = saved["task"]["optimizer"] if is_auto else type(self.job.optimizer).__name__
+        require_same_task(task_of(self.job, optimizer, checkpoint.get("state_dict")), saved["task"])
         method = saved.get("method") or method_in(checkpoint.get("optimizer_states", [{}])[0])
         if isinstance(self.job.asked, Auto) and method != "none":
             self._follow(self.job.asked, NAMED[saved["task"]["optimizer"].lower()])
@@ -217,19 +202,14 @@ class HawkesModule(lightning.LightningModule):
             self.job.choose(Newton(asked.tolerance) if kind is Newton else kind())
 
     def get_extra_state(self) -> dict[str, Any]:
-        """Travels with the weights, which is how results get back from spawned processes."""
         results = {"status": list(self.status), "validation": self.validation_log_likelihood, "backend": self.backend}
-        results["bin_width"] = self.model.process.bin_width
-        about = {"labels": self.model.process.given_labels, "shortfalls": list(self.model.process.shortfalls)}
-        return {**about, **self.model.process.clock.to_json(), **results}
+        return super().get_extra_state() | results
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.status = Status(*state["status"])
         self.validation_log_likelihood = state["validation"]
         self.backend = state["backend"]
-        self.model.process.bin_width = state["bin_width"]
-        self.model.process.shortfalls = tuple(state.get("shortfalls", ()))
-        self.model.process.describe(state["labels"], Clock.of(state["unit"], state["origin"]))
+        super().set_extra_state(state)
 
 
 def _nothing(driver: Driver) -> None:

@@ -33,6 +33,7 @@ class Monitor:
         }
         if module.validation_log_likelihood is not None:
             metrics["log_likelihood/held_out"] = module.validation_log_likelihood / max(module.events.num_held_out, 1)
+            metrics["log_likelihood/validation"] = metrics["log_likelihood/held_out"]  # as SequenceModule names it
         module.log_dict(metrics, logger=False, prog_bar=True, batch_size=1)  # for callbacks
         if module.loggers and module.trainer.is_global_zero:
             if now >= self.next_slow or status.finished:

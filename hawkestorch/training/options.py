@@ -6,11 +6,10 @@ from pathlib import Path
 
 from ..data.shard import Data
 from ..models.hawkes import Poisson
-from ..optimization.job import Job
 from ..support.arguments import as_number
 from ..support.run_folder import check_folder, folder_of
 from .accelerator import choose_device, is_plain
-from .fitting import fit
+from .fitting import fit, job_of
 from .training_data import TrainingData
 
 
@@ -19,7 +18,7 @@ def check_fit_options(data: Data, options: Mapping[str, object]) -> Path | None:
     bound = inspect.signature(fit).bind(Poisson(1), data, **options)
     bound.apply_defaults()
     given = bound.arguments
-    job = Job(given["model"], None, given["optimizer"], given["max_passes"], given["restarts"])
+    job = job_of(given["model"], None, given["optimizer"], given["max_passes"], given["restarts"])
     events = TrainingData(data, given["validation"])
     as_number("checkpoint_seconds", given["checkpoint_seconds"], 0)
     as_number("timeout_seconds", given["timeout_seconds"], 1)

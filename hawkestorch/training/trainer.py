@@ -13,15 +13,18 @@ from typing import Any
 
 import lightning.pytorch as lightning
 import torch
+from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ..ops.device import free_devices
 from ..support.process_wide import SharedSwitch, warning_filter
-from .checkpoints import AtomicCheckpointIO, CheckpointsAndSignals
+from ..support.run_folder import CHECKPOINT
+from .checkpoints import AtomicCheckpointIO, CheckpointsAndSignals, LeaderResumes
 from .data_module import EventsDataModule
 from .launch import as_a_job_of_its_own, ignore_requeue_checkpoints, plugins_for
+from .model_module import ModelModule
 from .module import HawkesModule
 from .monitor import Progress
 from .result import FitResult
@@ -42,35 +45,38 @@ def train(
     if all(options.get(limit) is None for limit in ("max_epochs", "max_steps")):
         module._epoch_seconds = min(1.0, checkpoint_seconds)
     callbacks = [CheckpointsAndSignals(folder, resume), *[Progress()] * bool(progress)]
-    _run(module, events, folder, callbacks, timeout_seconds, options)
+    if resume and folder is not None:
+        callbacks.insert(0, LeaderResumes(folder / CHECKPOINT))
+    run_trainer(module, events, folder, callbacks, timeout_seconds, options)
     status = module.status
-    if status.signal:
-        raise KeyboardInterrupt if status.signal == signal.SIGINT else SystemExit(128 + status.signal)
     held_out = module.validation_log_likelihood
     return FitResult(status.log_likelihood, status.converged, status.passes, held_out, module.backend)
 
 
-def _run(
-    module: HawkesModule,
-    events: EventsDataModule,
+def run_trainer(
+    module: ModelModule,
+    events: lightning.LightningDataModule,
     folder: Path | None,
-    callbacks: list[Any],
+    callbacks: list[lightning.Callback],
     timeout: float,
     given: dict[str, Any],
+    resume_from: Path | None = None,
 ) -> None:
-    device = module.model.process.device
+    """With the user's options, `given`, over ours. A signal that stopped the module is raised afterwards."""
+    device = next(module.parameters()).device
+    asked = _as_list(given.get("callbacks"))
     options: dict[str, Any] = {
         "devices": [device.index] if device.type == "cuda" and given.get("accelerator") != "cpu" else 1,
-        "logger": False if folder is None or "logger" in given else _logger_in(folder),
+        "logger": False if folder is None or "logger" in given else logger_in(folder),
+        "default_root_dir": folder,
         "max_epochs": -1,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
+        "enable_checkpointing": any(isinstance(each, Checkpoint) for each in asked),
+        "enable_progress_bar": any(isinstance(each, ProgressBar) for each in asked),
+        "enable_model_summary": any(isinstance(each, ModelSummary) for each in asked),
         "use_distributed_sampler": False,
     } | given
-    for name, ours in ("callbacks", callbacks), ("plugins", [AtomicCheckpointIO(), *plugins_for(given)]):
-        theirs = given.get(name) or []
-        options[name] = [*ours, *(theirs if isinstance(theirs, list | tuple) else [theirs])]
+    options["callbacks"] = [*callbacks, *asked]
+    options["plugins"] = [AtomicCheckpointIO(), *plugins_for(given), *_as_list(given.get("plugins"))]
     with _quiet_lightning(), as_a_job_of_its_own(given):
         trainer = _trainer_with(options)
         if trainer.world_size > 1 and options.get("strategy", "auto") in ("auto", "ddp") and _by_script(trainer):
@@ -78,7 +84,7 @@ def _run(
         ignore_requeue_checkpoints(trainer)
         try:
             with _threads_shared(trainer):
-                trainer.fit(module, datamodule=events)
+                trainer.fit(module, datamodule=events, ckpt_path=resume_from)
         except RuntimeError as error:
             # Gloo raises plain RuntimeErrors, so go by where it came from.
             if (
@@ -90,6 +96,12 @@ def _run(
         finally:
             module.model.to(device)
             free_devices()
+    if number := module.status.signal:
+        raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+
+
+def _as_list(given: object) -> list:
+    return list(given) if isinstance(given, list | tuple) else [given] if given else []
 
 
 def _trainer_with(options: dict) -> lightning.Trainer:
@@ -107,7 +119,7 @@ def check_trainer_options(given: dict[str, object]) -> None:
         _trainer_with(options | {"logger": False, "plugins": plugins_for(given)})
 
 
-def _logger_in(folder: Path) -> TensorBoardLogger | bool:
+def logger_in(folder: Path) -> TensorBoardLogger | bool:
     try:
         return TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False)
     except ModuleNotFoundError:
@@ -134,8 +146,8 @@ def _threads_shared(trainer: lightning.Trainer) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Its banners and hints are about training neural networks in minibatches."""
-    hints = "The number of training batches|.*LeafSpec|GPU available but not used"
+    """Its banners and hints are about settings that `ht.fit` has chosen."""
+    hints = "The number of training batches|.*LeafSpec|GPU available but not used|Checkpoint directory .* is not empty"
     with _quiet_loggers(), warning_filter("ignore", message=hints):
         yield
 

@@ -40,8 +40,11 @@ class TrainingData:
     def cut_for(self, model: Model, rank: int, num_ranks: int) -> None:
         is_done = self._is_cut_ahead and num_ranks == 1
         self._is_cut_ahead = False
-        if is_done:
-            return
+        if not is_done:
+            self.read_for(model, rank, num_ranks)
+
+    def read_for(self, model: Model, rank: int = 0, num_ranks: int = 1) -> tuple[DataRecord, DataRecord | None]:
+        """Cut this rank's parts. It returns the whole training and held-out data, as the model numbers them."""
         data, validation = (source() if callable(source) else source for source in self.sources)
         given = model.engine.accept(data)
         if not given.timeline.totals(given.num_nodes).any() or not np.ptp(given.timeline.windows, axis=1).any():
@@ -52,10 +55,12 @@ class TrainingData:
         self.summary = DataScales.of(events)
         self.num_ties = events.timeline.ties() if isinstance(events, EventRecord) else 0
         self.shard = model.engine.shard(events, rank, num_ranks)
-        if validation is not None:
-            held_out = model.engine.prepare(validation, "validation")
-            self.held_out = model.engine.shard(held_out, rank, num_ranks)
-            self.num_held_out = float(held_out.timeline.totals(model.num_nodes).sum())
+        if validation is None:
+            return events, None
+        held_out = model.engine.prepare(validation, "validation")
+        self.held_out = model.engine.shard(held_out, rank, num_ranks)
+        self.num_held_out = float(held_out.timeline.totals(model.num_nodes).sum())
+        return events, held_out
 
 
 def _warn_of_unobserved_nodes(data: DataRecord) -> None:
@@ -63,5 +68,5 @@ def _warn_of_unobserved_nodes(data: DataRecord) -> None:
     if len(unseen):
         labels = listed([data.labels[node] for node in unseen])
         warnings.warn(
-            f"The node(s) {labels} were never observed, so their rates and forecasts mean nothing", stacklevel=4
+            f"The node(s) {labels} were never observed, so their rates and forecasts mean nothing", stacklevel=5
         )

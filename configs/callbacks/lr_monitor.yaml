@@ -1,0 +1,4 @@
+# For optimizer=adamw.
+lr_monitor:
+  _target_: lightning.pytorch.callbacks.LearningRateMonitor
+  logging_interval: epoch

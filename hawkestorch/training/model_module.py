@@ -1,0 +1,74 @@
+"""What the Lightning modules share: checkpoints from which the model can be built again."""
+
+import os
+from collections.abc import Mapping
+from typing import Any, Self
+
+import lightning.pytorch as lightning
+from torch import nn
+
+from ..data.clock import Clock
+from ..models.model import Model
+from .ranks import Status
+from .stored import model_in, packed_model, packed_settings, read_checkpoint, settings_in
+
+CHECKPOINT_VERSION = 2
+
+
+class ModelModule(lightning.LightningModule):
+    """`settings` are the constructor's other arguments."""
+
+    status: Status  # in the modules that `ht.fit` runs
+
+    def __init__(self, model: nn.Module, settings: Mapping[str, object]) -> None:
+        super().__init__()
+        self.model = model
+        self._settings = settings
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Self:
+        """As Lightning's, but it builds the model and the settings again. For a class of your own, pass `model=`."""
+        if "model" not in options:
+            checkpoint = read_checkpoint(checkpoint_path)
+            try:
+                options["model"] = model_in(checkpoint, {})
+                options = settings_in(checkpoint) | options
+            except (KeyError, TypeError, ValueError) as error:
+                advice = str(error).partition("; pass a new one")
+                ending = "; build the model again, and pass it as model=" if advice[1] else ""
+                raise ValueError(f"cannot load {checkpoint_path}: {advice[0]}{ending}") from None
+            if not isinstance(checkpoint_path, str | os.PathLike):
+                checkpoint_path.seek(0)
+        return super().load_from_checkpoint(checkpoint_path, *arguments, **options)
+
+    def stored_as(self, module: str) -> dict[str, object]:
+        """Our entry in a checkpoint. `module` names the class that opens it."""
+        entry = {"version": CHECKPOINT_VERSION, "module": module, "settings": packed_settings(self._settings)}
+        return entry | {"model": packed_model(self.model)} if isinstance(self.model, Model) else entry
+
+    def entry_in(self, checkpoint: dict, module: str) -> dict:
+        """What `stored_as` wrote."""
+        entry = checkpoint.get("hawkestorch", {})
+        if entry.get("version") not in (1, CHECKPOINT_VERSION):
+            raise ValueError(f"the checkpoint has format version {entry.get('version')}, not {CHECKPOINT_VERSION}")
+        if (writer := entry.get("module", "HawkesModule")) != module:
+            raise ValueError(
+                f"the checkpoint is of a {writer}, and this is a {module}; a fit by 'adamw' and one by another "
+                "optimizer cannot resume from each other"
+            )
+        return entry
+
+    def get_extra_state(self) -> dict:
+        """Travels with the weights, which is how results get back from spawned processes."""
+        if not isinstance(self.model, Model):
+            return {}
+        process = self.model.process
+        about = {"labels": process.given_labels, "shortfalls": list(process.shortfalls), "bin_width": process.bin_width}
+        return {**about, **process.clock.to_json()}
+
+    def set_extra_state(self, state: dict) -> None:
+        if isinstance(self.model, Model):
+            process = self.model.process
+            process.bin_width = state["bin_width"]
+            process.shortfalls = tuple(state.get("shortfalls", ()))
+            process.describe(state["labels"], Clock.of(state["unit"], state["origin"]))
