@@ -138,6 +138,10 @@ class QuakeEngine(EtasEngine):
             **vars(shard), events=data, catalog=self._catalog(data, scored), background=HeldBackground(densities)
         )
 
+    def log_likelihood_by_sequence(self, data: EventRecord) -> Tensor:
+        self._smooth_first(data)  # from all the sequences
+        return self.each_sequence_alone(data)
+
     def log_likelihood(self, shard: Shard) -> Tensor:
         assert isinstance(shard, QuakeShard)
         shape, factor = self.shape()

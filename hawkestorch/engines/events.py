@@ -144,6 +144,14 @@ class EventEngine(Engine[EventRecord]):
         np.subtract.at(totals, (hidden.sequences, hidden.nodes), lost)
         return within - hidden.sums_before(lost, events.sequences, events.nodes, events.times), totals
 
+    def log_likelihood_by_sequence(self, data: EventRecord) -> Tensor:
+        """`[sequences]`, differentiable and in float64."""
+        return self.each_sequence_alone(data)
+
+    def each_sequence_alone(self, data: EventRecord) -> Tensor:
+        sequences = map(data.sequence, range(data.num_sequences))
+        return torch.stack([self.log_likelihood(self.shard(each)) for each in sequences])
+
     def log_likelihood_by_node(self, data: EventRecord) -> np.ndarray:
         return (
             np.bincount(data.nodes, scipy.special.xlogy(1, self.origins(data).rates), data.num_nodes)

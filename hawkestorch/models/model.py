@@ -20,6 +20,7 @@ from ..data.sequences import EventRecord
 from ..data.shard import Data, DataRecord
 from ..engines.base import Engine
 from ..ops.backends import check_name
+from ..ops.likelihood import is_by_sequence
 from ..parts.marks import ExponentialInMark
 from ..parts.part import Part
 from ..parts.process import Process
@@ -79,10 +80,18 @@ class Model(nn.Module, Described):
     def forward(self, data: Data) -> Tensor:
         return self.log_likelihood(data)
 
-    def log_likelihood(self, data: Data) -> Tensor:
-        """The whole log-likelihood, as a differentiable scalar: not divided by N, with no penalty."""
+    def log_likelihood(self, data: Data, reduction: str = "sum") -> Tensor:
+        """The whole log-likelihood, as a differentiable scalar: not divided by N, with no penalty.
+
+        With `reduction="sequence"` it is `[sequences]`, with a value for each. Counts are one sequence.
+        """
         engine = self.engine
-        return engine.log_likelihood(engine.shard(engine.prepare(data))).to(self.process.dtype)
+        record = engine.prepare(data)
+        if not is_by_sequence(reduction):
+            return engine.log_likelihood(engine.shard(record)).to(self.process.dtype)
+        if isinstance(record, EventRecord):
+            return engine.log_likelihood_by_sequence(record).to(self.process.dtype)
+        return self.log_likelihood(data)[None]
 
     def estimates(self) -> dict[str, np.ndarray]:
         """The parameters in natural units, under the names and shapes that the constructor takes."""

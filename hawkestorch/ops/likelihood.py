@@ -11,7 +11,7 @@ from ..data.events import Events, require_events
 from ..data.periods import Watch
 from ..data.shard import Shard
 from ..data.views import record_of
-from ..support.arguments import as_floats, require
+from ..support.arguments import as_floats, is_one_of, require
 from .autograd import Pass, Varying, hidden_mass, kernel_mass, sum_log_rates
 from .backends import plan
 from .device import constant_on
@@ -69,6 +69,12 @@ def log_likelihood(
         Shard.of(record), baseline, ScanKernel(excitation * decay, decay), excitation, backend, batch_size
     )
     return (scored - constant_total(baseline, record.timeline.watch)).to(dtype)
+
+
+def is_by_sequence(reduction: object) -> bool:
+    if not is_one_of(reduction, "sum", "sequence"):
+        raise ValueError(f'reduction must be "sum" or "sequence"; got {reduction!r}')
+    return reduction == "sequence"
 
 
 def constant_total(rates: Tensor, watch: Watch) -> Tensor:
