@@ -26,7 +26,7 @@ failed_jobs: list[str] = []
 
 @hydra.main(config_path="pkg://hawkestorch.configs", config_name="train", version_base="1.3")
 def main(config: DictConfig) -> float:
-    """Returns the loss that a sweeper should minimise: on the validation data if there is any, and infinite for a bad job."""
+    """Returns the loss that a sweeper should minimise: of any validation data, and infinite for a bad job."""
     run = HydraConfig.get()
     if run.mode != RunMode.MULTIRUN:
         return loss_of(config, config.out or run.runtime.output_dir)

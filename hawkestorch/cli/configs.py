@@ -148,6 +148,11 @@ def folder_of(model_path: str) -> Path:
     return Path(model_path) if Path(model_path).is_dir() else Path(model_path).parent
 
 
+def data_settings_of(model_path: str) -> Settings:
+    """How a run read its file."""
+    return settings_of(model_path, "data")
+
+
 def settings_of(model_path: str, group: str) -> Settings:
     """A group of a run's settings, if the model is in a run's folder. Read as plain YAML: nothing is instantiated."""
     path = folder_of(model_path)

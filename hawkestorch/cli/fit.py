@@ -154,7 +154,7 @@ def _fit(
     folder: Path,
 ) -> tuple[Model, FitResult, Selection | None]:
     passed = ("max_passes", "restarts", "resume", "overwrite", "checkpoint_seconds", "timeout_seconds")
-    options = {name: settings[name] for name in passed} | {"seed": settings.get("seed")} | trainer_options
+    options: Settings = {name: settings[name] for name in passed} | {"seed": settings.get("seed")} | trainer_options
     options |= {name: configs.build(settings[name]) for name in ("penalty", "optimizer")}
     options |= {"progress": settings["progress"] and sys.stderr.isatty(), "log_dir": folder}
     options["validation"] = partial(fetch, "validation") if validate else None

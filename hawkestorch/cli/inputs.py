@@ -20,7 +20,7 @@ from ..data.views import record_of, view_of
 from ..models.hawkes import Hawkes
 from ..models.model import Model
 from .arguments import COUNTS, READING, flag, reading_options
-from .configs import Settings, folder_of, settings_of
+from .configs import Settings, data_settings_of, folder_of
 
 
 def example() -> Events:
@@ -94,7 +94,7 @@ def _refuse(given: Settings, names: list[str], reason: str) -> None:
 
 def read_for(model: Model | Posterior, arguments: argparse.Namespace) -> Any:
     """Another file is read as the run's own was, except for a fixed window; options given now come first."""
-    data = settings_of(arguments.model, "data")
+    data = data_settings_of(arguments.model)
     is_the_runs_own = arguments.file is None or _is_same_file(arguments.file, data.get("path"))
     if arguments.file is not None:
         periods = {"unobserved": data.get("unobserved")} if is_the_runs_own and not is_store(arguments.file) else {}

@@ -65,7 +65,8 @@ def log_final(settings: Settings, scores: dict[str, float], options: Settings, f
     chosen = options.get("logger", True)
     chosen = logger_in(folder) if chosen is True else chosen
     flat = _hyperparameters(settings)
-    for logger in filter(None, chosen if isinstance(chosen, list) else [chosen]):
+    loggers: list = chosen if isinstance(chosen, list) else [chosen]
+    for logger in filter(None, loggers):
         if isinstance(logger, TensorBoardLogger):
             _write_hparams(Path(logger.log_dir) / _FINAL.name, flat, scores)
         else:
@@ -76,7 +77,7 @@ def log_final(settings: Settings, scores: dict[str, float], options: Settings, f
 
 def _hyperparameters(settings: Settings) -> Settings:
     """By dotted key, with a class under its group's name. What is unset is left out."""
-    flat = {}
+    flat: Settings = {}
     for key, value in configs.leaves({name: settings[name] for name in settings if name not in _NOT_SETTINGS}, ""):
         if key.endswith("._target_"):
             flat[key[1:].removesuffix("._target_")] = str(value).rpartition(".")[2]

@@ -37,7 +37,7 @@ def _packaged(name: str) -> dict:
 def _own_keys(command: str) -> dict:
     """The command's own keys and those of its data, with an empty entry for each other group."""
     primary = _packaged(command)
-    groups = {name: {} for entry in primary.pop("defaults") if isinstance(entry, dict) for name in entry}
+    groups: dict = {name: {} for entry in primary.pop("defaults") if isinstance(entry, dict) for name in entry}
     return groups | primary | {"data": _packaged("data/file") | primary.get("data", {})}
 
 
@@ -58,8 +58,8 @@ def require_all_used(command: str, settings: dict, unresolved: str) -> None:
         name for path in re.findall(r"\$\{\s*(?:oc\.select:)?([\w.-]+)", unresolved) for name in path.split(".")
     }
     for group in _PLAIN_GROUPS:
-        for name in settings.get(group, {}).keys() - own.get(group, {}).keys() - referred:
-            raise ValueError(no_such_key(f"{group}.{name}", list(_dotted(own))))
+        if group in own and (strays := settings[group].keys() - own[group].keys() - referred):
+            raise ValueError(no_such_key(f"{group}.{min(map(str, strays))}", list(_dotted(own))))
     labels = [name for name in settings if name not in own and name not in referred]
     known = list(_dotted({name: settings.get(name) or value for name, value in own.items()}))
     for name in labels:

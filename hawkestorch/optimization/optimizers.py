@@ -186,8 +186,8 @@ class Adam:
 class AdamW:
     """AdamW on mini-batches of sequences, with steps in proportion to each parameter's natural size.
 
-    After each epoch it scores the validation data, or else the training data. On a plateau it cuts the learning rate
-    to 0.3 of itself, and at the sixth plateau it stops. The model ends as it was after its best epoch.
+    It scores the mean of each epoch's points, on the validation data or else on the training data. On a plateau it
+    multiplies the learning rate by 0.3, and at the sixth plateau it stops. The model ends at the best of those means.
 
     Args:
         lr: the first step size.

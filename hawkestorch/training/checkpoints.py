@@ -58,7 +58,7 @@ class CheckpointsAndSignals(lightning.Callback):
         for log in self.old_logs if trainer.is_global_zero else ():  # only now is the new run sure to start
             log.unlink(missing_ok=True)
 
-        def note(number: int, frame: Any) -> None:
+        def note(number: int, frame: object) -> None:
             if number == signal.SIGINT:  # a second Ctrl-C stops at once
                 signal.signal(number, self.handlers[number])
             module.note_signal(number)
@@ -75,6 +75,6 @@ class CheckpointsAndSignals(lightning.Callback):
             trainer.save_checkpoint(self.path)
         self.on_exception()
 
-    def on_exception(self, *_: Any) -> None:
+    def on_exception(self, *_: object) -> None:
         while self.handlers:
             signal.signal(*self.handlers.popitem())

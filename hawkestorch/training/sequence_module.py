@@ -64,7 +64,6 @@ class SequenceModule(ModelModule):
                 "scheduler must make a scheduler from the optimiser, as functools.partial(torch.optim.lr_scheduler."
                 f"StepLR, step_size=10) does; got {type(scheduler).__name__}"
             )
-        require_differentiable(model, penalty)
         super().__init__(model, {"optimizer": optimizer, "scheduler": scheduler, "penalty": penalty})
         self.make_optimizer = optimizer
         self.make_scheduler = scheduler
@@ -86,6 +85,7 @@ class SequenceModule(ModelModule):
         self._sums = {}
         if stage != "fit":
             return
+        require_differentiable(self.model, self.penalty)
         data = getattr(self.trainer, "datamodule", None)
         self._data = data if isinstance(data, SequenceDataModule) else None
         if self._data is None and self.penalty is not None:
@@ -159,6 +159,9 @@ class SequenceModule(ModelModule):
         return max(self._events_seen, 1) / self._batches_seen
 
     def on_train_batch_end(self, *_: object) -> None:
+        self.keep_within_limits()
+
+    def keep_within_limits(self) -> None:
         """Keep decays, exponents and mark coefficients where the data can show them."""
         if self._limits is not None:
             coordinates, box = self._limits
