@@ -78,6 +78,11 @@ class Events(Described):
         self._record = record
         self._labels = record.given_labels
         self._clock = record.clock
+        record.timeline.keep_tensors()
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._record.timeline.keep_tensors()
 
     @classmethod
     def _of(cls, record: EventRecord) -> Self:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import mmap
+import sys
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .clock import Times
 from .periods import NO_PERIODS, Periods, Watch
+from .row_tensors import RowTensors
 
 BLOCK = 1 << 20
 """Rows handled at a time wherever a whole-array temporary would break constant memory."""
@@ -59,6 +61,7 @@ class Timeline:
     marks: np.ndarray | None = None  # [N] from which a pass on a device scales the weights
     unobserved: Periods = NO_PERIODS  # merged, and by the sequences' numbers in the whole timeline
     cache: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+    _tensors: RowTensors | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         kinds = {"nodes": np.int32, "offsets": np.int64}
@@ -92,6 +95,16 @@ class Timeline:
     @cached_property
     def watch(self) -> Watch:
         return Watch.of(self.windows, self.hidden)
+
+    def tensors(self) -> RowTensors:
+        if self._tensors is not None:
+            return self._tensors
+        return RowTensors.of([self.times, self.nodes, self.offsets, self.starts, self.ends], self.unobserved)
+
+    def keep_tensors(self) -> None:
+        """Before `torch.compile` meets the arrays, which it makes writable and cannot guard in inference mode."""
+        if "torch" in sys.modules:
+            object.__setattr__(self, "_tensors", self.tensors())
 
     def slice(self, low: int, high: int) -> Timeline:
         """Rows `low:high` as views, with the sequences from the first row's to the last row's."""

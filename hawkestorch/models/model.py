@@ -20,7 +20,7 @@ from ..data.sequences import EventRecord
 from ..data.shard import Data, DataRecord
 from ..engines.base import Engine
 from ..ops.backends import check_name
-from ..ops.likelihood import is_by_sequence
+from ..ops.checks import is_by_sequence
 from ..parts.marks import ExponentialInMark
 from ..parts.part import Part
 from ..parts.process import Process

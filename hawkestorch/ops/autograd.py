@@ -17,6 +17,10 @@ from .scan import Backend, ScanKernel, Sparsity, State
 
 _FITTING_SIZE = "the batch size that fits in memory"
 _SMALLEST_BATCH = 1024
+ONLY_FIRST_DERIVATIVES = (
+    "the log-likelihood has hand-derived first derivatives only, so it cannot be differentiated twice; use "
+    "ht.standard_errors for its curvature, or take differences of the gradient"
+)
 
 
 class Varying(NamedTuple):
@@ -99,10 +103,7 @@ class _FirstOrderOnly(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        raise NotImplementedError(
-            "the log-likelihood has hand-derived first derivatives only, so it cannot be differentiated twice; use "
-            "ht.standard_errors for its curvature, or take differences of the gradient"
-        )
+        raise NotImplementedError(ONLY_FIRST_DERIVATIVES)
 
 
 def _guarded(gradient: Tensor, value: Tensor) -> Tensor:

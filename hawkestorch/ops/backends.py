@@ -8,13 +8,15 @@ from torch import Tensor
 
 from ..data.timeline import Timeline
 from ..support.arguments import as_count
-from . import numba_backend, torch_backend
+from . import numba_backend, numba_walks, torch_backend, torch_walks
 from .autograd import Pass
 from .device_pairs import Kind
-from .first_use import pairs_agree, scan_agrees
+from .first_use import pairs_agree, scan_agrees, walks_agree
 from .scan import Backend, ScanKernel, State
+from .walks import Walks
 
 NAMES = ("auto", "numba", "torch", "triton")
+_NEEDS_TRITON = "backend='triton' needs Triton: install hawkestorch with its [triton] extra"
 
 
 def check_name(name: str) -> str:
@@ -49,8 +51,22 @@ def _module(name: str) -> Backend:
     try:
         from . import triton_backend
     except ModuleNotFoundError as error:
-        raise ValueError("backend='triton' needs Triton: install hawkestorch with its [triton] extra") from error
+        raise ValueError(_NEEDS_TRITON) from error
     return triton_backend
+
+
+def walks_for(name: str, device: torch.device) -> Walks:
+    """The layer's backend."""
+    if name == "auto" and device.type == "cuda":
+        name = "triton" if walks_agree(device) else "torch"
+    name = resolve(name, device, torch.float64)
+    if name != "triton":
+        return numba_walks if name == "numba" else torch_walks
+    try:
+        from . import triton_walks
+    except ModuleNotFoundError as error:
+        raise ValueError(_NEEDS_TRITON) from error
+    return triton_walks
 
 
 def plan(

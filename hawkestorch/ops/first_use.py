@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ..data.timeline import Timeline
-from . import torch_backend
+from . import torch_backend, torch_walks
 from .device_pairs import Kind, pair_sums
 from .scan import Backend, ScanKernel, Sparsity
+from .walks import Links, Walks
 
 Comparison = tuple[Sequence[Tensor | None], Sequence[Tensor | None]]  # ours, and what is right
 
@@ -31,6 +32,11 @@ def scan_agrees(device: torch.device, dtype: torch.dtype) -> bool:
 @functools.cache
 def pairs_agree(kind: Kind, device: torch.device, dtype: torch.dtype) -> bool:
     return _all_agree(_pair_comparisons(kind, device, dtype), device, dtype, "the CPU for sums over pairs")
+
+
+@functools.cache
+def walks_agree(device: torch.device) -> bool:
+    return _all_agree(_walk_comparisons(device), device, torch.float64, "backend='torch'")
 
 
 @torch.inference_mode(False)
@@ -99,6 +105,21 @@ def _scan_comparisons(device: torch.device, dtype: torch.dtype) -> Iterator[Comp
     dense = ScanKernel(torch.nn.functional.pad(sparse.amplitude, (0, 0, 0, 6)), sparse.decay)
     right = [each[:, :3] if each is not None and each.shape == (9, 9, 2) else each for each in in_torch(batch, dense)]
     yield _results(triton_backend, batch, uniform(9), sparse), right
+
+
+def _walk_comparisons(device: torch.device) -> Iterator[Comparison]:
+    """With sequences that are cut into pieces and ones that are not, and with shared parameters and their own."""
+    from . import triton_walks
+
+    def results(walks: Walks, rows: Timeline, links: Links) -> list[Tensor]:
+        weights, pulls = _uniform((2, len(rows)), device, torch.float64)
+        return [walks.excited(rows, weights, links), *walks.excited_gradients(rows, weights, links, pulls)]
+
+    for num_rows, size, num_groups in (3000, 2, 1), (100, 1, 9):
+        rows = _timeline(num_rows, 9)
+        decay = _uniform((size, num_groups, num_groups, 4), device, torch.float64).expand(-1, -1, 9, -1)
+        links = Links(_uniform((size, 9, 9, 4), device, torch.float64), decay)
+        yield results(triton_walks, rows, links), results(torch_walks, rows, links)
 
 
 def _pair_comparisons(kind: Kind, device: torch.device, dtype: torch.dtype) -> Iterator[Comparison]:

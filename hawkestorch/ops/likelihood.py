@@ -11,11 +11,14 @@ from ..data.events import Events, require_events
 from ..data.periods import Watch
 from ..data.shard import Shard
 from ..data.views import record_of
-from ..support.arguments import as_floats, is_one_of, require
+from ..support.arguments import as_count
 from .autograd import Pass, Varying, hidden_mass, kernel_mass, sum_log_rates
 from .backends import plan
+from .checks import as_tensors, is_by_sequence, require_shapes, require_signs, warn_of_unused_marks
 from .device import constant_on
 from .exchange import state_before
+from .layer import log_likelihoods
+from .modes import is_traced, without_autocast
 from .scan import ScanKernel
 
 VARYING_BATCH = 1 << 18  # a varying baseline holds its autograd graph for a whole batch
@@ -26,55 +29,61 @@ def log_likelihood(
     baseline: Tensor | ArrayLike,
     excitation: Tensor | ArrayLike,
     decay: Tensor | ArrayLike,
+    weights: Tensor | ArrayLike | None = None,
+    reduction: str = "sum",
     *,
     backend: str = "auto",
     batch_size: int | None = None,
 ) -> Tensor:
-    """The exact log-likelihood, differentiable in all three parameters.
+    """The exact log-likelihood, differentiable in the three parameters and the weights.
 
-        rate_p(t) = baseline_p + Σ_{j: t_j < t} Σ_k excitation[p, m_j, k] · decay_k · exp(−decay_k (t − t_j))
+        rate_p(t) = baseline_p + Σ_{j: t_j < t} w_j Σ_k excitation[p, m_j, k] · decay_k · exp(−decay_k (t − t_j))
+
+    It works under `torch.compile`, `torch.func.grad` and `torch.autocast`.
 
     Args:
-        baseline: `[M]`.
-        excitation: `[M, M, K]`, indexed `[target, source]`: the expected number of direct offspring.
-        decay: `[K]`, or `[M, M, K]` for a decay per pair.
+        baseline: `[M]`, or `[B, M]` for each of the B sequences.
+        excitation: `[M, M, K]` or `[B, M, M, K]`, indexed `[target, source]`: the expected number of direct offspring.
+        decay: `[K]` or `[B, K]`, or `[M, M, K]` for a decay per pair.
+        weights: `[B, L]`, laid out like `events.to_padded()`. Each is 1 by default, and the padding is ignored.
+        reduction: "sum" for a scalar, or "sequence" for `[B]`.
         backend: "numba" (what "auto" means on a CPU), "triton" (on a GPU) or "torch" (any device).
-        batch_size: events scanned at a time. It bounds memory and does not change the result.
+        batch_size: events scanned at a time, in a sum with shared parameters and no weights. It bounds memory and
+            does not change the result.
 
     Returns:
-        A scalar with the parameters' dtype, float64 or float32.
+        A tensor with the parameters' dtype, float64 or float32. Under autocast, half precision becomes float32.
     """
     record = record_of(require_events("events", events))
+    by_sequence = is_by_sequence(reduction)
     given = {"baseline": baseline, "excitation": excitation, "decay": decay}
-    kinds = {(value.dtype, value.device) for value in given.values() if isinstance(value, Tensor)}
-    dtype, device = next(iter(kinds), (torch.float64, torch.device("cpu")))
-    if len(kinds) > 1 or dtype not in (torch.float32, torch.float64):
-        found = ", ".join(sorted(f"{dtype} on {device}" for dtype, device in kinds))
-        raise ValueError(
-            f"baseline, excitation and decay must be all float64 or all float32, on one device; got {found}"
-        )
-    baseline, excitation, decay = (
-        value if isinstance(value, Tensor) else torch.tensor(as_floats(name, value), dtype=dtype, device=device)
-        for name, value in given.items()
+    tensors = as_tensors(given if weights is None else given | {"weights": weights})
+    baseline, excitation, decay = (tensors[name] for name in given)
+    require_shapes(baseline, excitation, decay, record.timeline.tensors().starts.shape[0], record.num_nodes)
+    if batch_size is not None:
+        as_count("batch_size", batch_size)
+    has_unused_marks = weights is None and "marks" in record.columns
+    is_shared = baseline.ndim == 1 and excitation.ndim == 3 and decay.ndim != 2
+    if is_shared and weights is None and not by_sequence and not is_traced(tensors.values()):
+        if has_unused_marks:
+            warn_of_unused_marks()
+        require_signs(tensors)
+        with without_autocast(baseline.device):
+            kernel = ScanKernel(excitation * decay, decay)
+            scored = excited_terms(Shard.of(record), baseline, kernel, excitation, backend, batch_size)
+            return (scored - constant_total(baseline, record.timeline.watch)).to(baseline.dtype)
+    values = log_likelihoods(
+        record.timeline,
+        baseline,
+        excitation,
+        decay,
+        backend,
+        weights=tensors.get("weights"),
+        width=record.width,
+        is_checked=True,
+        has_unused_marks=has_unused_marks,
     )
-    nodes = events.num_nodes
-    decays = decay.shape[-1] if decay.ndim else 0
-    if decays == 0 or decay.shape not in ((decays,), (nodes, nodes, decays)):
-        raise ValueError(f"decay must have shape [K] or [{nodes}, {nodes}, K]; got {list(decay.shape)}")
-    for name, value, shape in ("baseline", baseline, [nodes]), ("excitation", excitation, [nodes, nodes, decays]):
-        if list(value.shape) != shape:
-            raise ValueError(f"{name} must have shape {shape} for these events and decays; got {list(value.shape)}")
-    _check_signs(baseline=baseline, excitation=excitation, decay=decay)
-    scored = excited_terms(
-        Shard.of(record), baseline, ScanKernel(excitation * decay, decay), excitation, backend, batch_size
-    )
-    return (scored - constant_total(baseline, record.timeline.watch)).to(dtype)
-
-
-def is_by_sequence(reduction: object) -> bool:
-    if not is_one_of(reduction, "sum", "sequence"):
-        raise ValueError(f'reduction must be "sum" or "sequence"; got {reduction!r}')
-    return reduction == "sequence"
+    return (values if by_sequence else values.sum()).to(baseline.dtype)
 
 
 def constant_total(rates: Tensor, watch: Watch) -> Tensor:
@@ -83,19 +92,6 @@ def constant_total(rates: Tensor, watch: Watch) -> Tensor:
         return rates.double().sum() * watch.duration
     missed = np.bincount(watch.missed.nodes, watch.missed.lengths, len(rates))
     return rates.double() @ constant_on(watch.duration - missed, rates.device)
-
-
-def _check_signs(**parameters: Tensor) -> None:
-    """One wait for the device, before the pass. Models skip it, since their parameters cannot go wrong."""
-    ranges = torch.stack([torch.stack(value.detach().aminmax()) for value in parameters.values()]).tolist()
-    for (name, value), (least, most) in zip(parameters.items(), ranges, strict=True):
-        if not (least > 0 or (least == 0 and name != "decay")) or most == torch.inf:
-            require_sign(name, value, strict=name == "decay")
-
-
-def require_sign(name: str, value: Tensor | ArrayLike, strict: bool) -> None:
-    array = as_floats(name, value)
-    require(array > 0 if strict else array >= 0, f"{name} must {'be positive' if strict else 'not be negative'}", array)
 
 
 def excited_terms(

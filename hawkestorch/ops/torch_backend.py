@@ -80,14 +80,14 @@ def score(batch: Timeline, state: State, base: Tensor, kernel: ScanKernel, per_e
     return Score(value, inverse, by_target(inverse), by_target(seen.total * share), d_decay, d_factor)
 
 
-def _gaps(times: Tensor, groups: Tensor) -> Tensor:
+def gaps_within(times: Tensor, groups: Tensor) -> Tensor:
     """Time since the element before; infinite where the group changes."""
     return torch.where(groups.diff(prepend=groups[:1]) == 0, times.diff(prepend=times[:1]), torch.inf)
 
 
-def _run_starts(rows: DeviceRows) -> Tensor:
+def run_starts(rows: DeviceRows) -> Tensor:
     """For each row, the first row of its run of ties."""
-    moved = _gaps(rows.times, rows.sequences) > 0
+    moved = gaps_within(rows.times, rows.sequences) > 0
     return (torch.arange(len(moved), device=moved.device) * moved).cummax(0).values
 
 
@@ -111,11 +111,11 @@ class _SharedScan:
             leaves[torch.arange(2, size + 2, device=leaves.device), 0, rows.nodes] = weights.expand(-1, num_decays)
         else:
             leaves[2:, 0] = (weights * kernel.factor[rows.nodes])[:, :, None]
-        gaps = _gaps(rows.times, rows.sequences)
+        gaps = gaps_within(rows.times, rows.sequences)
         self.gaps = torch.cat([gaps.new_zeros(2), gaps])
 
         # A row sees the leaf before its run of ties; the batch's first run sees the carried state alone.
-        first = _run_starts(rows)
+        first = run_starts(rows)
         self.leaf = torch.where(first > 0, first + 1, 0)
         seen = scan(self.gaps, leaves, self.decay)[self.leaf]
         self.left, lag_left = decayed(gaps[first][:, None, None], self.decay, dtype)
@@ -151,10 +151,10 @@ class _PairScan:
         leaves[width:, 0] = torch.cat([state.pending, rows.weights])[:, None, None]
         sources, order = torch.cat([every, every, rows.nodes]).sort(stable=True)
         times, sequences = (torch.cat([x[:1].expand(2 * width), x])[order] for x in (rows.times, rows.sequences))
-        gaps = _gaps(times, sources * len(rows.starts) + sequences)
+        gaps = gaps_within(times, sources * len(rows.starts) + sequences)
         scanned = scan(gaps, leaves[order], decay.transpose(0, 1)[sources])
 
-        first = _run_starts(rows)
+        first = run_starts(rows)
         hits = (rows.nodes[:, None] == every).long()
         leaf = torch.searchsorted(sources, every) + (hits.cumsum(0) - hits)[first] + (first > 0)[:, None]  # [N, Q]
         age = torch.where(sequences[leaf] == rows.sequences[:, None], rows.times[:, None] - times[leaf], torch.inf)

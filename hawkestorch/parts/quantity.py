@@ -10,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ..ops.likelihood import require_sign
+from ..ops.checks import require_sign
 from ..support.arguments import as_floats, require
 
 Kind = Literal["nonnegative", "positive", "probability", "real"]

@@ -1,17 +1,46 @@
 """Turning what users pass into arrays and numbers, or one clear error."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Iterable
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 MAX_NODES = 10_000_000
+
+
+def warn_caller(message: str) -> None:
+    """A warning that points at the user's own line, however deep in the package or in torch it arose."""
+    level = 1
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("hawkestorch", "torch"):
+        level += 1
+        frame = frame.f_back
+    warnings.warn(message, stacklevel=level)
+
+
+def _detached(name: str, tensor: "Tensor") -> "Tensor":
+    import torch  # which whoever made the tensor has loaded
+
+    if getattr(tensor, "requires_grad", False) and torch.is_grad_enabled():
+        warn_caller(
+            f"The tensor for {name} requires a gradient, but only its values are taken, so it will get none. "
+            "ht.ops.log_likelihood passes gradients to a baseline, an excitation, decays and each event's weight. "
+            "If none is wanted, pass tensor.detach()"
+        )
+    tensor = tensor.detach().cpu()
+    return tensor.float() if tensor.dtype == torch.bfloat16 else tensor
 
 
 def as_array(name: str, values: object) -> np.ndarray:
     if hasattr(values, "detach"):
-        values = values.detach().cpu()
+        values = _detached(name, cast("Tensor", values))
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         raise ValueError(f"{name} has {np.ma.count_masked(values):,} masked value(s); fill them, or leave them out")
     try:

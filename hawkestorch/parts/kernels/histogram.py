@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ...data.shard import DataScales
-from ...ops.likelihood import require_sign
+from ...ops.checks import require_sign
 from ...support.arguments import as_floats, require
 from ..excitations import Excitation
 from ..part import Sizes
