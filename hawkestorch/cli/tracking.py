@@ -6,8 +6,10 @@ from pathlib import Path
 
 import hydra
 from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import LearningRateMonitor
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
+from ..optimization.optimizers import AdamW
 from ..support.run_folder import CHECKPOINT
 from ..training.trainer import logger_in
 from . import configs
@@ -28,14 +30,26 @@ def trainer_options(settings: Settings, folder: Path) -> Settings:
     chosen = dict(settings["logger"] or {})
     is_enabled = chosen.pop("enabled", None)
     loggers = _objects("logger", chosen, Logger, folder)
-    if "logger" in options and (loggers or (is_enabled is False and options["logger"])):
+    if "logger" in options and (loggers or (is_enabled is False and not isinstance(options["logger"], bool))):
         raise ValueError("trainer.logger and the group logger both choose the loggers; leave one of them out")
     if is_enabled is False or not (is_enabled or loggers or "logger" in options):
         options["logger"] = False
     elif loggers:
         has_tensorboard = is_enabled and "_target_" not in chosen
         options["logger"] = list(filter(None, [has_tensorboard and logger_in(folder), *loggers]))
+    for callback in callbacks:
+        _require_its_metric(callback, settings, has_logger=options.get("logger") is not False)
     return options
+
+
+def _require_its_metric(callback: Callback, settings: Settings, has_logger: bool) -> None:
+    name = type(callback).__name__
+    has_validation = settings["data"].get("validation") or settings["data"]["holdout"]
+    if getattr(callback, "monitor", None) == "log_likelihood/validation" and not has_validation:
+        raise ValueError(f"{name} watches the validation score, so it needs data.validation or data.holdout")
+    has_rate = isinstance(configs.build(settings["optimizer"]), AdamW)
+    if isinstance(callback, LearningRateMonitor) and not (has_rate and has_logger):
+        raise ValueError(f"{name} needs optimizer=adamw and a logger")
 
 
 def _objects(group: str, chosen: Settings, kind: type, folder: Path) -> list:
@@ -82,7 +96,7 @@ def _hyperparameters(settings: Settings) -> Settings:
         if key.endswith("._target_"):
             flat[key[1:].removesuffix("._target_")] = str(value).rpartition(".")[2]
         elif value not in (None, []):
-            flat[key[1:]] = value if isinstance(value, bool | int | float) else str(value)
+            flat[key[1:]] = value if type(value) in (int, float) else str(value)
     return flat
 
 

@@ -1,5 +1,6 @@
 """What the Lightning modules share: checkpoints from which the model can be built again."""
 
+import inspect
 import os
 from collections.abc import Mapping
 from typing import Any, Self
@@ -10,7 +11,7 @@ from torch import nn
 from ..data.clock import Clock
 from ..models.model import Model
 from .ranks import Status
-from .stored import model_in, packed_model, packed_settings, read_checkpoint, settings_in
+from .stored import CheckpointFile, model_in, packed_model, packed_settings, read_checkpoint, settings_in
 
 CHECKPOINT_VERSION = 2
 
@@ -28,17 +29,12 @@ class ModelModule(lightning.LightningModule):
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Self:
         """As Lightning's, but it builds the model and the settings again. For a class of your own, pass `model=`."""
-        if "model" not in options:
-            checkpoint = read_checkpoint(checkpoint_path)
+        if "model" not in options and "model" in inspect.signature(cls.__init__).parameters:
             try:
-                options["model"] = model_in(checkpoint, {})
-                options = settings_in(checkpoint) | options
-            except (KeyError, TypeError, ValueError) as error:
-                advice = str(error).partition("; pass a new one")
-                ending = "; build the model again, and pass it as model=" if advice[1] else ""
-                raise ValueError(f"cannot load {checkpoint_path}: {advice[0]}{ending}") from None
-            if not isinstance(checkpoint_path, str | os.PathLike):
-                checkpoint_path.seek(0)
+                options = _arguments_in(checkpoint_path) | options
+            except ValueError:
+                if options.get("weights_only") is not False:  # else a subclass may have pickled its arguments
+                    raise
         return super().load_from_checkpoint(checkpoint_path, *arguments, **options)
 
     def stored_as(self, module: str) -> dict[str, object]:
@@ -72,3 +68,17 @@ class ModelModule(lightning.LightningModule):
             process.bin_width = state["bin_width"]
             process.shortfalls = tuple(state.get("shortfalls", ()))
             process.describe(state["labels"], Clock.of(state["unit"], state["origin"]))
+
+
+def _arguments_in(path: CheckpointFile) -> dict[str, object]:
+    try:
+        checkpoint = read_checkpoint(path)
+    finally:
+        if not isinstance(path, str | os.PathLike):
+            path.seek(0)
+    try:
+        return {"model": model_in(checkpoint, {})} | settings_in(checkpoint)
+    except (KeyError, TypeError, ValueError) as error:
+        problem, has_own_part, _ = str(error).partition("; pass a new one")
+        advice = "; build the model again, and pass it as model=" if has_own_part else ""
+        raise ValueError(f"cannot load {path}: {problem}{advice}") from None

@@ -214,7 +214,8 @@ class SequenceModule(ModelModule):
         checkpoint["hawkestorch"] = self.stored_as("SequenceModule")
 
     def on_load_checkpoint(self, checkpoint: dict) -> None:
-        self.entry_in(checkpoint, "SequenceModule")
+        if "hawkestorch" in checkpoint:
+            self.entry_in(checkpoint, "SequenceModule")
 
 
 def require_differentiable(model: nn.Module, penalty: Penalty | None) -> None:

@@ -93,6 +93,8 @@ def test_any_target_serves_an_exact_fit_too(files, tmp_path):
         ("+callbacks.patience=3", "no setting 'callbacks.patience'"),
         ("+callbacks.odd._target_=torch.nn.Tanh", "must be a Lightning Callback"),
         ("+optimizer.lr=1", "no setting 'lr'"),
+        ("callbacks=lr_monitor", "needs optimizer=adamw"),
+        ("data.validation=null callbacks=early_stopping", "needs data.validation or data.holdout"),
         ("data.holdout=0.2", "choose one"),
         ("data.test={files}/odd.csv", "data.test: "),
         ("seed=1.5", "seed must be"),
@@ -100,7 +102,7 @@ def test_any_target_serves_an_exact_fit_too(files, tmp_path):
 )
 def test_a_key_that_would_be_ignored_or_wrong_is_refused(word, message, files, tmp_path, capsys):
     with pytest.raises(SystemExit):
-        fit(files, tmp_path, word.format(files=files))
+        fit(files, tmp_path, *(each.format(files=files) for each in word.split()))
     assert message in capsys.readouterr().err and not (tmp_path / "checkpoints").exists()
 
 

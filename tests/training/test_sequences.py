@@ -204,6 +204,16 @@ def test_a_hawkes_module_loads_with_its_settings(train, tmp_path):
         SequenceModule.load_from_checkpoint(path, model=model)
 
 
+class BuildsItsOwn(HawkesModule):
+    def __init__(self, size):
+        super().__init__(ht.Hawkes(size))
+
+
+def test_a_subclass_that_builds_its_model_loads_as_lightning_does():
+    loaded = BuildsItsOwn.load_from_checkpoint(ROOT / "tests/promises/v1/checkpoints/last.ckpt", size=2)
+    assert loaded.model.labels == ["007", "é"] and loaded.status.passes > 0
+
+
 def test_checkpoints_that_cannot_stand_alone_say_what_they_need(train, tmp_path):
     model = ht.Hawkes(2, kernel=Weibull())
     quiet_fit(model, train, optimizer="adamw", max_passes=1, log_dir=tmp_path, logger=False)
