@@ -45,7 +45,9 @@ def passes(nodes: int, decays: int, length: int, device: str) -> dict[str, Calla
     return {
         "shared": lambda: gradient(ht.ops.log_likelihood(batch, shared[0], shared[1], shared[2]), shared),
         "own": lambda: gradient(ht.ops.log_likelihood(batch, own[0], own[1], own[2]), own),
-        "with weights": lambda: gradient(ht.ops.log_likelihood(batch, own[0], own[1], own[2], weights), [*own, weights]),
+        "with weights": lambda: gradient(
+            ht.ops.log_likelihood(batch, own[0], own[1], own[2], weights), [*own, weights]
+        ),
         "a loop": loop,
     }
 

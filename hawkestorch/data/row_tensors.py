@@ -35,4 +35,6 @@ class RowTensors(NamedTuple):
 def _writable_view(array: np.ndarray) -> np.ndarray:
     """Torch has no read-only tensors, and warns of read-only arrays."""
     interface = array.__array_interface__
-    return np.asarray(SimpleNamespace(__array_interface__=interface | {"data": (interface["data"][0], False)}, of=array))
+    return np.asarray(
+        SimpleNamespace(__array_interface__=interface | {"data": (interface["data"][0], False)}, of=array)
+    )

@@ -1,15 +1,19 @@
 """The baseline's part in a likelihood, which is the same for every way of summing over the past."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import chain
 
+import numpy as np
+import torch
 from torch import Tensor, nn
 
-from ..data.periods import Watch
+from ..data.periods import Periods, Watch
 from ..data.shard import Shard
 from ..data.timeline import Timeline
 from ..design.design import Background
 from ..ops.autograd import Varying, sum_of_terms
+from ..ops.device import upload
 from ..ops.likelihood import constant_total
 from ..parts.process import Process
 
@@ -33,6 +37,17 @@ def background_total(process: Process, shard: Shard) -> Tensor | float:
         return constant_total(baseline.mean_rate(), shard.watch)
     terms = chain(baseline.total_terms(shard.watch.windows), baseline.missed_terms(shard.watch.missed))
     return sum_of_terms(terms, learned_in(baseline))
+
+
+def background_by_sequence(process: Process, timeline: Timeline) -> Tensor:
+    """`[sequences]`: the baseline's integral over all nodes and the time for which they were observed."""
+    size = process.num_nodes
+    windows = Periods.of(np.arange(len(timeline.starts))[:, None], np.arange(size), *timeline.windows.T[:, :, None])
+    spans = timeline.hidden.outside(windows).periods if timeline.hidden else windows
+    on_device = partial(upload, device=process.device)
+    integrals = process.baseline.integral(on_device(spans.starts), on_device(spans.ends), on_device(spans.nodes))
+    totals = torch.zeros(len(timeline.starts), dtype=torch.float64, device=process.device)
+    return totals.index_add(0, on_device(spans.sequences), integrals.double())
 
 
 def background_of(process: Process, timeline: Timeline, watch: Watch) -> Background:

@@ -16,6 +16,7 @@ from ..ops.backends import resolve
 from ..ops.device import require_float64
 from ..parts.process import Process
 from ..simulation.futures import Futures
+from .first_batch import warn_if_unlike_first_batch
 from .work import Work
 
 Data = TypeVar("Data", EventRecord, CountRecord)
@@ -53,9 +54,9 @@ class Engine(ABC, Generic[Data]):
         """The data's record, with the process's own numbering of nodes, unit and origin."""
         process = self.process
         require_float64(process.device)
-        converted = self.accept(data, name).restated(
-            process.num_nodes, process.given_labels, process.clock, "the model has"
-        )
+        record = self.accept(data, name)
+        converted = record.restated(process.num_nodes, process.given_labels, process.clock, "the model has")
+        warn_if_unlike_first_batch(process, record)
         process.set_clock_of_parts(self.clock_of_parts(converted))
         return converted
 

@@ -60,6 +60,10 @@ class MixtureEngine(ScanEngine):
             offspring = self.offspring_by_cdf(shard, shard.marks) - hidden_offspring(sweep, kernel)
         return sum_log_rates(sweep, base, kernel) - background_total(self.process, shard) - offspring
 
+    def log_likelihood_by_sequence(self, data: EventRecord) -> Tensor:
+        """The layer takes the mass in an unobserved period as a difference."""
+        return self.each_sequence_alone(data) if data.timeline.hidden else super().log_likelihood_by_sequence(data)
+
     @torch.no_grad()
     def offspring_until(self, events: EventRecord, points: Points | None = None) -> np.ndarray:
         weights, rates = self.process.kernel.exponentials(longest_lag_in(events.timeline, points))

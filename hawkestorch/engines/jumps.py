@@ -42,6 +42,8 @@ class JumpShard(Shard):
 
 
 class JumpEngine(ScanEngine):
+    log_likelihood_by_sequence = ScanEngine.each_sequence_alone
+
     @property
     def jumps(self) -> Jumps:
         assert isinstance(self.process.excitation, Jumps)

@@ -16,7 +16,8 @@ from ..design.scan import ScanColumns
 from ..ops import rates_at
 from ..ops.backends import resolve
 from ..ops.cpu.simd import LANES
-from ..ops.device import rows_on
+from ..ops.device import rows_on, upload
+from ..ops.layer import log_likelihoods
 from ..ops.likelihood import excited_terms
 from ..ops.reach import Points
 from ..ops.scan import ScanKernel, Sparsity
@@ -26,11 +27,12 @@ from ..simulation.branching import Past, Simulator
 from ..simulation.decaying import DecayingState, PendingOffspring
 from ..simulation.from_states import EventSimulator
 from ..simulation.generations import Generations
-from .background import background_of, background_total, base_rates
+from .background import background_by_sequence, background_of, background_total, base_rates
 from .events import EventEngine, excited_by_scan, weighted_by_marks
 from .work import Work, exponential_work
 
 View = Callable[[ScanKernel], ScanKernel]
+_WORK_OF_A_CALL = 1 << 20  # entries of the layer's state that take as long as setting up a pass
 
 
 class ScanEngine(EventEngine):
@@ -67,6 +69,27 @@ class ScanEngine(EventEngine):
         excitation = factors[0] if is_plain else None
         scored = excited_terms(weighted, base, kernel, excitation, self.backend, self.batch_size)
         return scored - background_total(self.process, shard)
+
+    def log_likelihood_by_sequence(self, data: EventRecord) -> Tensor:
+        """By the layer, unless the sequences are so long or the model so large that a pass for each is quicker."""
+        process = self.process
+        timeline = data.timeline
+        weights, rates = process.kernel.exponentials(longest_lag_in(timeline))
+        state = rates.numel() if process.kernel.per_pair else process.num_nodes * rates.numel()
+        if max(len(timeline) * max(state, 64), state * process.num_nodes) > _WORK_OF_A_CALL * data.num_sequences:
+            return self.each_sequence_alone(data)
+        excitation = process.excitation.matrix().double() * (weights.double() / rates.double())
+        marks = self.marks_of(data)
+        row_weights = (
+            None if process.marks is None or marks is None else process.marks.weight(upload(marks, process.device))
+        )
+        layer = partial(
+            log_likelihoods, timeline, excitation=excitation, decay=rates, backend=self.backend, weights=row_weights
+        )
+        if process.baseline.is_constant:
+            return layer(process.baseline.mean_rate())
+        values = layer(excitation.new_zeros(process.num_nodes), varying=self.baseline_at(timeline))
+        return values - background_by_sequence(process, timeline)
 
     def _factors_or_lists(self) -> tuple[Factors, Sparsity | None]:
         """A sparse mask's links are listed, where the pass has a kernel for that."""

@@ -44,6 +44,8 @@ class SpaceShard(WholeShard):
 
 
 class SpaceEngine(ScanEngine):
+    log_likelihood_by_sequence = ScanEngine.each_sequence_alone
+
     @property
     def spread(self) -> Normal:
         assert isinstance(self.process.spread, Normal)

@@ -65,7 +65,8 @@ class CountModel(Model):
         if profile.ndim != 1 or not profile.any():
             raise ValueError(f"profile must be a list of numbers, not all zero; got shape {list(profile.shape)}")
         quantity = Quantity("profile", "nonnegative", profile.shape, profile, None, ("bin",))
-        self.profile = self.process.profile = quantity.to(self.process.device, self.process.dtype)
+        self.process.profile = quantity.to(self.process.device, self.process.dtype)
+        self.profile = quantity
         quantity.fix()
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:

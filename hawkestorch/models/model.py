@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -19,16 +19,19 @@ from ..data.labels import Label
 from ..data.sequences import EventRecord
 from ..data.shard import Data, DataRecord
 from ..engines.base import Engine
+from ..engines.first_batch import like_first_batch
 from ..ops.backends import check_name
 from ..ops.checks import is_by_sequence
+from ..ops.modes import without_autocast
 from ..parts.marks import ExponentialInMark
 from ..parts.part import Part
 from ..parts.process import Process
 from ..parts.quantity import Quantity, in_brief, is_learned, named_values, natural
 from ..simulation.branching import MAX_EVENTS
-from ..support.arguments import as_array, as_count, as_floats, listed
+from ..support.arguments import as_array, as_count, as_floats, as_number, listed, warn_caller
 from ..support.display import Display
 from ..support.memory import require_memory
+from .replacing import PART_NAMES, holds, replace_part
 
 
 class Model(nn.Module, Described):
@@ -85,13 +88,66 @@ class Model(nn.Module, Described):
 
         With `reduction="sequence"` it is `[sequences]`, with a value for each. Counts are one sequence.
         """
+        by_sequence = is_by_sequence(reduction)
         engine = self.engine
-        record = engine.prepare(data)
-        if not is_by_sequence(reduction):
-            return engine.log_likelihood(engine.shard(record)).to(self.process.dtype)
-        if isinstance(record, EventRecord):
-            return engine.log_likelihood_by_sequence(record).to(self.process.dtype)
-        return self.log_likelihood(data)[None]
+        record = engine.prepare(like_first_batch(self.process, engine.accept(data)))
+        with without_autocast(self.process.device):
+            if by_sequence and isinstance(record, EventRecord):
+                value = engine.log_likelihood_by_sequence(record)
+            else:
+                value = engine.log_likelihood(engine.shard(record)).reshape([1] * by_sequence)
+        value = value.to(self.process.dtype)
+        if value.requires_grad:
+            value.register_hook(self._warn_of_zeros)
+        return value
+
+    def lift_zeros(self, to: float = 1e-6) -> Self:
+        """Raise the learned values that are exactly 0, such as links that `ht.fit` did not keep, to a small value.
+
+        They are learned as square roots, which have no gradient at 0, so a torch optimiser cannot otherwise move them.
+        """
+        to = as_number("to", to, 0, strict=True)
+        for value in named_values(self).values():
+            if isinstance(value, Quantity):
+                value.lift_zeros(to)
+        return self
+
+    def _warn_of_zeros(self, _: Tensor) -> None:
+        """In a backward pass."""
+        quantities = {name: value for name, value in named_values(self).items() if isinstance(value, Quantity)}
+        counts = {name: value.count_new_zeros() for name, value in quantities.items()}
+        if stuck := [f"{count:,} of {name}" for name, count in counts.items() if count]:
+            warn_caller(
+                f"Some values are exactly 0 ({', '.join(stuck)}), where they get no gradient, so a torch optimiser "
+                "cannot move them. To let it, call model.lift_zeros() first"
+            )
+
+    def __setattr__(self, name: str, value: object) -> None:
+        old = vars(self).get("_modules", {}).get(name)
+        super().__setattr__(name, value)  # type: ignore[arg-type]
+        self._follow(name, old, value)
+
+    def add_module(self, name: str, module: nn.Module | None) -> None:
+        old = self._modules.get(name)
+        super().add_module(name, module)
+        self._follow(name, old, module)
+
+    def _follow(self, name: str, old: nn.Module | None, new: object) -> None:
+        """Make the process use a part that was assigned."""
+        if new is old or (old is None and name not in PART_NAMES) or "process" not in vars(self):
+            return
+        if not holds(self.process, old):
+            if not isinstance(new, Part | Quantity | nn.Parameter) or holds(self.process, new):
+                return
+            old = getattr(self.process, name, None)  # what an earlier assignment failed to replace
+        try:
+            replace_part(self.process, old, new)
+        except ValueError as error:
+            warn_caller(
+                f"The likelihood does not use what was assigned to model.{name}, which will get no gradient: {error}. "
+                "Make a new model with it instead"
+            )
+        self._placeholders = {key: total for key, total in self._placeholders.items() if key.split(".")[0] != name}
 
     def estimates(self) -> dict[str, np.ndarray]:
         """The parameters in natural units, under the names and shapes that the constructor takes."""
@@ -222,6 +278,7 @@ def engine_of(model: Model) -> Any:
 def adopt(model: Model, data: Data | DataRecord) -> DataRecord:
     """Make `data` the model's training data, and prepare it."""
     _leave_inference_mode(model)
+    model.process.first_batch = None
     prepared = model.engine.adopt(data)
     model._observe(prepared)
     model.process.usual_hours = usual_hours(prepared) if isinstance(prepared, EventRecord) else None

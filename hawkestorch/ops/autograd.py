@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..data.timeline import Timeline
 from .device import free_devices, reweighed, stream, upload
+from .graphs import warn_of_other_sources
 from .hidden import hidden_decay_masses
 from .scan import Backend, ScanKernel, Sparsity, State
 
@@ -141,6 +142,7 @@ def _add(totals: list[Tensor | None], terms: Iterable[Tensor | None]) -> None:
 
 
 def _gradients(output: Tensor, parameters: Sequence[Tensor], upstream: Tensor | None = None) -> Sequence[Tensor | None]:
+    warn_of_other_sources(output, parameters)
     if not (output.requires_grad and parameters):
         return [None] * len(parameters)
     return torch.autograd.grad(output, parameters, upstream, allow_unused=True)
@@ -242,6 +244,8 @@ def sum_log_rates(sweep: Pass, base: Tensor | Varying, kernel: ScanKernel) -> Te
     of_base = base.parameters if isinstance(base, Varying) else [base]
     inputs = [kernel.amplitude, kernel.decay, kernel.factor, *of_base]
     gradient = torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in inputs)
+    if varying is not None and not gradient and torch.is_grad_enabled() and len(sweep.timeline):
+        warn_of_other_sources(varying.rate(sweep.timeline.slice(0, 1)), [])
     setting = _Setting(sweep, varying, kernel.sparsity, gradient)
     return sweep.within_memory(lambda: _LogRates.apply(setting, *inputs))
 

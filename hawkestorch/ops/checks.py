@@ -42,17 +42,23 @@ def as_tensors(given: dict[str, Tensor | ArrayLike]) -> dict[str, Tensor]:
 
 def require_shapes(baseline: Tensor, excitation: Tensor, decay: Tensor, num_sequences: int, nodes: int) -> None:
     decays = decay.shape[-1] if decay.ndim else 0
-    if decays == 0 or list(decay.shape[:-1]) not in ([], [num_sequences], [nodes, nodes]):
+    if decays == 0 or not _has_shape(decay, [decays], [num_sequences, decays], [nodes, nodes, decays]):
         raise ValueError(
             f"decay must have shape [K], [{num_sequences}, K] for each sequence or [{nodes}, {nodes}, K] for each "
             f"pair; got {list(decay.shape)}"
         )
     for name, value, shape in ("baseline", baseline, [nodes]), ("excitation", excitation, [nodes, nodes, decays]):
-        if list(value.shape) not in (shape, [num_sequences, *shape]):
+        if not _has_shape(value, shape, [num_sequences, *shape]):
             raise ValueError(
                 f"{name} must have shape {shape} for these events and decays, or {[num_sequences, *shape]} for each "
                 f"sequence; got {list(value.shape)}"
             )
+
+
+def _has_shape(tensor: Tensor, *shapes: list[int]) -> bool:
+    """Size by size, since the compiler takes a list of symbolic sizes to differ from one of numbers."""
+    alike = [shape for shape in shapes if len(shape) == tensor.ndim]
+    return any(all(size == wanted for size, wanted in zip(tensor.shape, shape, strict=True)) for shape in alike)
 
 
 def require_signs(parameters: dict[str, Tensor]) -> None:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -27,6 +28,11 @@ from .responses import Rectified
 from .spreads import Normal, PowerLaw
 
 
+class FirstBatch(NamedTuple):
+    labels: list[Label] | None
+    unit: str | None
+
+
 class Process(nn.Module, Description):
     """It also remembers the labels and clock of its training data, to which other data is converted.
 
@@ -40,10 +46,12 @@ class Process(nn.Module, Description):
         shortfalls: a sentence for each way in which that fit fell short, by stopping early or at a limit.
         is_from_auto: `auto` chose the model, so the checks do not advise it.
         usual_hours: outside which the training data had no event, on any day.
+        first_batch: what a model that was never fitted took from the first data that it scored.
     """
 
     is_from_auto = False
     usual_hours: Hours | None = None
+    first_batch: FirstBatch | None = None
 
     def __init__(
         self,

@@ -29,6 +29,7 @@ class Quantity(nn.Module):
     mask: Tensor | None
     floor: Tensor | None
     is_hidden = False  # from `named_values`, as a Poisson model's zero excitation is
+    _are_zeros_counted = False  # since it was last assigned, started or loaded
 
     def __init__(
         self,
@@ -84,11 +85,30 @@ class Quantity(nn.Module):
 
     @torch.no_grad()
     def assign(self, value: ArrayLike) -> None:
+        self._are_zeros_counted = False
         stored = self.get_buffer("held") if self.fixed else self.raw
         value = value if isinstance(value, Tensor) else torch.tensor(np.asarray(value, dtype=np.float64))
         value = value.to(stored.device)
         value = value if self.mask is None else value * self.mask
         stored.copy_(value if self.fixed or self.kind == "real" else value.sqrt())
+
+    def _is_stuck(self) -> Tensor | None:
+        """At 0, where a square root has no gradient. None if no entry can be."""
+        if self.kind == "real" or not is_learned(self):
+            return None
+        return self.raw == 0 if self.mask is None else (self.raw == 0) & self.mask
+
+    def count_new_zeros(self) -> int:
+        """The stuck entries, once for each time that the values were set, since counting waits for a GPU."""
+        is_stuck = None if self._are_zeros_counted else self._is_stuck()
+        self._are_zeros_counted = True
+        return 0 if is_stuck is None else int(is_stuck.sum())
+
+    @torch.no_grad()
+    def lift_zeros(self, to: float) -> None:
+        is_stuck = self._is_stuck()
+        if is_stuck is not None:
+            self.raw.masked_fill_(is_stuck, to**0.5)
 
     def fix(self) -> None:
         if not self.fixed:
@@ -116,6 +136,7 @@ class Quantity(nn.Module):
 
     def mark_given(self) -> None:
         self.given = True
+        self._are_zeros_counted = False
         self._exact = self._before_fit = None
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:

@@ -17,13 +17,13 @@ from ..inversion import solve_rising
 from ..part import POINTS, Part, Sizes
 from ..quantity import Quantity, natural
 from ..starts import nodes_in
+from .panels import FIRST_PANELS, SMOOTH_POINTS, integrated, refined
 
-SMOOTH_POINTS = 10  # of a Gauss-Legendre rule on one panel
 MAX_PANELS = 10_000_000
 
 
 class Baseline(Part):
-    """The rate of background events. A subclass needs only `rate` and `integral`.
+    """The rate of background events. A subclass needs only `rate`. An `integral` in closed form is much quicker.
 
     Both work point by point, on float64 times and int64 nodes of the same shape `[n]`, so nothing is ever N × M.
     """
@@ -33,8 +33,24 @@ class Baseline(Part):
         raise NotImplementedError(f"{type(self).__name__} must define rate(times, nodes)")
 
     def integral(self, starts: Tensor, ends: Tensor, nodes: Tensor) -> Tensor:
-        """Each node's rate, integrated from its start to its end."""
-        raise NotImplementedError(f"{type(self).__name__} must define integral(starts, ends, nodes)")
+        """Each node's rate, integrated from its start to its end. By default it comes from adaptive quadrature."""
+        if not len(nodes):
+            return torch.zeros_like(starts)
+        first = float(starts.min())
+        last = float(ends.max())
+        known = self.panel_edges(first, last) if self._defines("panel_edges") else ()
+        edges = self._refined_panels(first, last, nodes.unique(), known)
+        return integrated(self.checked_rate, starts, ends, nodes, edges[:-1], SMOOTH_POINTS)
+
+    def _defines(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Baseline, method)
+
+    def _refined_panels(self, start: float, end: float, nodes: Tensor, known: ArrayLike = ()) -> np.ndarray:
+        """With both ends."""
+        edges = np.linspace(start, end, FIRST_PANELS + 1)
+        if end <= start:
+            return edges[:2]
+        return refined(self, self.checked_rate, np.union1d(edges, known), nodes)
 
     def mean_rate(self) -> Tensor:
         """`[M]`: the long-run average, where there is one."""
@@ -87,6 +103,8 @@ class Baseline(Part):
 
         By default, even panels are halved until quadrature agrees with `integral`, which needs a rate with no jumps.
         """
+        if not self._defines("integral"):
+            return self._refined_panels(start, end, self.tensor_of(np.arange(self.num_nodes or 1)))[1:-1]
         places, weights = np.polynomial.legendre.leggauss(SMOOTH_POINTS)
         nodes = np.arange(self.num_nodes or 1)[:, None]
         for halvings in range(21):
@@ -101,7 +119,7 @@ class Baseline(Part):
 
     def entries_per_node(self) -> int:
         """Entries that `integral` holds for each distinct node, besides its points."""
-        return 1
+        return 1 if self._defines("integral") else POINTS // 32
 
     def total_terms(self, windows: np.ndarray) -> Iterator[Callable[[], Tensor]]:
         """The integral over all nodes and windows, as terms of bounded size."""
@@ -191,6 +209,8 @@ class Constant(Baseline):
         return self.value()[nodes]
 
     def integral(self, starts: Tensor, ends: Tensor, nodes: Tensor) -> Tensor:
+        if type(self).rate is not Constant.rate and type(self).integral is Constant.integral:  # a subclass that varies
+            return super().integral(starts, ends, nodes)
         return self.value()[nodes] * (ends - starts)
 
     def mean_rate(self) -> Tensor:
