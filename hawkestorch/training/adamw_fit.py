@@ -14,6 +14,7 @@ from ..support.run_folder import CHECKPOINT
 from .adamw_callbacks import EpochAverage, Plateaus, log_likelihood_of
 from .adamw_module import AdamWModule
 from .checkpoints import CheckpointsAndSignals
+from .ranks import Status
 from .result import FitResult
 from .sequence_data import SequenceDataModule
 from .sequence_module import require_differentiable
@@ -55,19 +56,15 @@ def fit_by_adamw(
     data = SequenceDataModule(train, validation, batch_size=settings.batch_size, seed=seed)
 
     path = folder / CHECKPOINT if folder is not None and resume and (folder / CHECKPOINT).exists() else None
-    if path is not None:
-        checkpoint = read_checkpoint(path)
-        saved = module.entry_in(checkpoint, "SequenceModule")
-        if "task" not in saved:
-            raise ValueError("cannot resume: the checkpoint is from a Trainer of your own, and not from ht.fit")
-        require_same_task(module.task(checkpoint["state_dict"]), saved["task"])
+    passes = 0 if path is None else _passes_in(read_checkpoint(path), module)
     callbacks = [
         EpochAverage(module),
         Plateaus(module, data, checkpoint_seconds, progress),
         CheckpointsAndSignals(folder, resume),
     ]
-    options = {"max_epochs": job.max_passes or _MOST_EPOCHS, "num_sanity_val_steps": 0} | options
-    with torch.random.fork_rng(range(torch.cuda.device_count() * (options["accelerator"] != "cpu"))), job.threads():
+    options = {"max_epochs": max(job.max_passes or _MOST_EPOCHS, passes), "num_sanity_val_steps": 0} | options
+    gpus = range(0 if options["accelerator"] == "cpu" else torch.cuda.device_count())
+    with torch.random.fork_rng(gpus), job.threads():
         run_trainer(module, data, folder, callbacks, timeout_seconds, options, path)
 
     status = module.status
@@ -76,3 +73,12 @@ def fit_by_adamw(
     score = None if validation is None else log_likelihood_of(model, data.for_scoring(validation))
     total = log_likelihood_of(model, data.for_scoring(train))
     return FitResult(total, status.converged, status.passes, score, model.engine.backend_in_use())
+
+
+def _passes_in(checkpoint: dict, module: AdamWModule) -> int:
+    """It refuses the checkpoint of any other fit."""
+    saved = module.entry_in(checkpoint, "SequenceModule")
+    if "task" not in saved:
+        raise ValueError("cannot resume: the checkpoint is from a Trainer of your own, and not from ht.fit")
+    require_same_task(module.task(checkpoint["state_dict"]), saved["task"])
+    return Status(*checkpoint["state_dict"]["_extra_state"]["status"]).passes

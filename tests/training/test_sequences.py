@@ -292,8 +292,8 @@ def test_a_seed_repeats_a_fit_and_a_stopped_one_resumes_exactly(train, dev, tmp_
     assert fitted()[1] == result != fitted(seed=1)[1]
     with pytest.raises(SystemExit, match="143"):
         fitted(log_dir=tmp_path, callbacks=[Terminates()])
-    for _ in "stopped", "finished":
-        resumed, its_result = fitted(log_dir=tmp_path, resume=True)
+    for limit in 7, 7, 3:  # the fit is finished after the first
+        resumed, its_result = fitted(log_dir=tmp_path, resume=True, max_passes=limit)
         assert its_result == result
         assert_same_estimates(resumed, model)
     for name, change in {"seed": 1, "optimizer": AdamW(0.1), "penalty": ht.penalties.L1()}.items():
