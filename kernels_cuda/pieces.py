@@ -149,11 +149,12 @@ def _blocks(pieces: Pieces) -> int:
 
 def _launch(pieces: Pieces, workers: int, **given: Tensor) -> None:
     _, num_groups, num_nodes, num_decays = pieces.decay.shape
-    absent = dict.fromkeys(["leaving", "excited", "pulls", "d_excitation", "d_decay"])
+    arguments = dict.fromkeys(["leaving", "excited", "pulls", "d_excitation", "d_decay"]) | given | pieces._asdict()
+    arguments["is_density"] = int(pieces.is_density)
     launch(
         walk_pieces,
         workers * num_groups * _blocks(pieces),
-        **pieces._asdict() | absent | given | {"is_density": int(pieces.is_density)},
+        **arguments,
         has_own_excitation=int(len(pieces.excitation) > 1),
         has_own_decay=int(len(pieces.decay) > 1),
         num_rows=len(pieces.times),

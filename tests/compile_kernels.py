@@ -22,8 +22,9 @@ from triton.runtime.jit import JITFunction, create_function_from_signature
 import hawkestorch as ht
 import kernels_cuda
 from hawkestorch.data.views import record_of
-from hawkestorch.ops import triton_backend
+from hawkestorch.ops import triton_backend, triton_walks
 from hawkestorch.ops.scan import ScanKernel, Sparsity, State
+from hawkestorch.ops.walks import Links
 
 TARGETS = {f"sm_{number}": GPUTarget("cuda", number, 32) for number in (75, 80, 86, 89, 90, 120)}
 TARGETS["gfx942"] = GPUTarget("hip", "gfx942", 64)
@@ -60,10 +61,17 @@ def pairs(dtype, kind, width, gradient=True, has_features=True):
     kernels_cuda.pairs.gradients_of(*inputs, empty(SIZE)) if gradient else kernels_cuda.pairs.sums_over(*inputs)
 
 
+def layer(dtype, size):
+    """It computes in float64 whatever the dtype."""
+    links = Links(empty(1, 22, 22, 3), empty(1, 1, 22, 3))
+    triton_walks.excited(rows_of(22, size), empty(size), links)
+    triton_walks.excited_gradients(rows_of(22, size), empty(size), links, empty(size))
+
+
 KINDS = (kernels_cuda.pairs.SPLINE, 32), (kernels_cuda.pairs.NORMAL, 3), (kernels_cuda.pairs.QUAKE, 4)
 LAYOUTS = "dense", "per pair", "sparse", "factored"
-# The first three cases reach every kernel, and the last has offsets past 2^31.
-CASES = [(scan, "dense", 2000, 3), (scan, "per pair", 22, 3), (pairs, *KINDS[2])]
+# The first four cases reach every kernel, and the last has offsets past 2^31.
+CASES = [(scan, "dense", 2000, 3), (scan, "per pair", 22, 3), (pairs, *KINDS[2]), (layer, 2000), (layer, 100)]
 CASES += [(scan, layout, 22, 3, gradient) for layout in LAYOUTS for gradient in (True, False)]
 CASES += [(pairs, *kind, gradient) for kind in KINDS for gradient in (True, False)]
 CASES += [(pairs, *KINDS[0], gradient, False) for gradient in (True, False)]

@@ -5,6 +5,8 @@ import pytest
 import test_contract as contract
 import torch
 from helpers import MODELS, SIGNED, quiet_fit
+from models import test_gradients_reach as reach
+from ops import test_layer as layer
 from stand_in import COUNTS, DEVICE, SETTINGS
 
 import hawkestorch as ht
@@ -51,6 +53,14 @@ def test_the_rest_of_the_contract(name, tmp_path):
     )
     assert model.influence([1, 2]) == pytest.approx(other.influence([1, 2]))
     ht.save(model, tmp_path / "model")
+
+
+@pytest.mark.parametrize("backend", ["triton", "torch"])
+@pytest.mark.parametrize("own", [layer.ALL, "pairs"])
+def test_the_layer(own, backend, monkeypatch):
+    monkeypatch.setattr("hawkestorch.ops.triton_walks._PIECE", 20)
+    layer.compare(layer.sequences_of(3, True), 3, 2, own, (backend, DEVICE))
+    reach.test_values_by_sequence_on_every_backend("marks, periodic", (backend, DEVICE))
 
 
 @pytest.mark.parametrize("name", [name for name in FAMILIES if name != "ETAS in space"])

@@ -1,4 +1,4 @@
-"""The autograd function behind the models, on plain tensors in natural units."""
+"""The likelihood as a layer, on plain tensors in natural units."""
 
 from .likelihood import log_likelihood
 

@@ -85,7 +85,7 @@ class Batch:
         d_baseline.view(-1).index_add_(0, self._cells, pulls)
         of_rates = self.walks.excited_gradients(self.rows, self.weights, self.links, pulls)
         of_offspring = self.walks.offspring_gradients(self.rows, self._summed_links, scales * self.weights)
-        d_excitation = of_rates.excitation - of_offspring.excitation
+        d_excitation = of_rates.excitation.sub_(of_offspring.excitation)
         d_decay = of_rates.decay - of_offspring.decay
         d_weights = (
             self._pulled_back(self.rows, pulls, self.links) - scales * self._offspring if of_weights else nothing
@@ -135,11 +135,11 @@ class Batch:
 
     def _pulled_back(self, rows: Timeline, pulls: Tensor, links: Links) -> Tensor:
         """The gradient of Σ pulls · excited in the weights."""
-        offsets = len(rows) - rows.offsets[::-1]
-        nodes = rows.nodes[::-1].copy()  # or a single row would keep its negative stride
-        mirrored = Timeline(-rows.times[::-1], nodes, offsets, -rows.ends[::-1], -rows.starts[::-1])
-        excitation, decay, is_density = links.transposed()
-        return self.walks.excited(mirrored, pulls.flip(0), Links(excitation.flip(0), decay.flip(0), is_density)).flip(0)
+        turns = rows.offsets[:-1] + rows.offsets[1:] - 1
+        order = turns.repeat(np.diff(rows.offsets)) - np.arange(len(rows))  # which turns each sequence round
+        mirrored = Timeline(-rows.times[order], rows.nodes[order], rows.offsets, -rows.ends, -rows.starts)
+        places = self._upload(order)
+        return self.walks.excited(mirrored, pulls.index_select(0, places), links.transposed()).index_select(0, places)
 
     def _probed(self) -> _Probed:
         rows = self.rows

@@ -112,7 +112,7 @@ def _batch(inputs: Inputs) -> Batch:
     else:
         weights = inputs.weights.detach()
         weights = weights if weights.ndim == 1 else weights.flatten().index_select(0, _places(inputs))
-    decay = inputs.decay.detach().expand(-1, -1, baseline.shape[1], -1)
+    decay = inputs.decay.detach().expand(-1, -1, baseline.shape[1], -1).contiguous()
     walks = walks_for(inputs.backend, baseline.device)
     return Batch(rows, baseline, Links(inputs.excitation.detach(), decay), weights, walks)
 
@@ -189,7 +189,8 @@ class _Values(torch.autograd.Function):
     def backward(ctx: _Context, upstream: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         inverses, *tensors = ctx.saved_tensors
         is_needed = ctx.needs_input_grad
-        found = _Gradients.apply(upstream, inverses, is_needed[_NUM_LEARNED - 1], *tensors, *ctx.settings)
+        operator = _Gradients.apply if torch.is_grad_enabled() else torch.ops.hawkestorch.log_likelihood_backward
+        found = operator(upstream, inverses, is_needed[_NUM_LEARNED - 1], *tensors, *ctx.settings)
         return tuple(found[index] if index < _NUM_LEARNED and need else None for index, need in enumerate(is_needed))
 
 

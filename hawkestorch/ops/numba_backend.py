@@ -132,7 +132,7 @@ def _layout(kernel: ScanKernel) -> Callable[[ScanKernel, bool], _Runner]:
     return _mixture if _is_mixture(kernel.decay) else _dense
 
 
-def widened(values: np.ndarray) -> np.ndarray:
+def _widened(values: np.ndarray) -> np.ndarray:
     """A copy with its last axis padded to whole vectors."""
     out = aligned(*values.shape[:-1], padded(values.shape[-1]))
     out[..., : values.shape[-1]] = values
@@ -160,7 +160,7 @@ def _plan(piece: Timeline, amplitude: np.ndarray, decays: tuple[float, ...]) -> 
 
 
 def _dense(kernel: ScanKernel, gradient: bool) -> _Runner:
-    amplitude = widened(_array(kernel.amplitude).transpose(0, 2, 1))
+    amplitude = _widened(_array(kernel.amplitude).transpose(0, 2, 1))
     decays = tuple(_array(kernel.decay).tolist())
     num_targets, num_decays, width = amplitude.shape
 
@@ -177,7 +177,7 @@ def _dense(kernel: ScanKernel, gradient: bool) -> _Runner:
         value = 0.0
         total, lagged, pending = (part.numpy() for part in state.project(None))
         for first in range(0, num_targets, tile):
-            held = ScanSums(widened(total), widened(-lagged), widened(pending))  # the kernel counts time forwards
+            held = ScanSums(_widened(total), _widened(-lagged), _widened(pending))  # the kernel counts time forwards
             targets = first, min(first + tile, num_targets)
             value += dense.scan_dense(
                 _rows(piece), base, amplitude, decays, held, targets, gradient, sums, inverse, scratch, integers, known
@@ -189,14 +189,14 @@ def _dense(kernel: ScanKernel, gradient: bool) -> _Runner:
 
 def _mixture(kernel: ScanKernel, gradient: bool) -> _Runner:
     size = len(kernel.decay)
-    amplitude = widened(_array(kernel.amplitude))
+    amplitude = _widened(_array(kernel.amplitude))
     decays = _padded_decays(kernel.decay)
     parameters = many_decays.MixtureParameters(amplitude, decays, decays.reshape(-1, LANES).max(1))
 
     def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:
         sums = ScanGradients(aligned(len(amplitude)), aligned(*amplitude.shape), aligned(len(decays)))
         held = ScanSums(
-            widened(_array(state.total[0])), widened(_array(state.lagged[0])), widened(_array(state.pending))
+            _widened(_array(state.total[0])), _widened(_array(state.lagged[0])), _widened(_array(state.pending))
         )
         value = many_decays.scan_mixture(_rows(piece), base, parameters, held, gradient, sums, inverse)
         return value, [sums.base, sums.amplitude[:, :, :size], sums.decay[:size]]
@@ -209,10 +209,10 @@ def _pairs(kernel: ScanKernel, gradient: bool) -> _Runner:
     num_targets, num_sources, num_decays = shape
 
     def by_target(values: Tensor) -> np.ndarray:
-        return widened(_array(values).reshape(num_targets, -1))
+        return _widened(_array(values).reshape(num_targets, -1))
 
     def by_source(values: Tensor) -> np.ndarray:
-        return widened(_array(values).transpose(1, 0, 2).reshape(num_sources, -1))
+        return _widened(_array(values).transpose(1, 0, 2).reshape(num_sources, -1))
 
     parameters = decay_per_pair.PairParameters(
         by_target(kernel.amplitude), by_target(kernel.decay), by_source(kernel.decay)
@@ -236,7 +236,7 @@ def _pairs(kernel: ScanKernel, gradient: bool) -> _Runner:
 def _sparse(kernel: ScanKernel, gradient: bool) -> _Runner:
     assert kernel.sparsity is not None
     size = len(kernel.decay)
-    amplitude = widened(_array(kernel.amplitude))
+    amplitude = _widened(_array(kernel.amplitude))
     parameters = sparse.SparseParameters(amplitude, _padded_decays(kernel.decay), kernel.sparsity.sources.numpy())
 
     def run(piece: Timeline, state: State, base: np.ndarray, inverse: np.ndarray) -> tuple[float, list[np.ndarray]]:

@@ -22,9 +22,11 @@ def check_here(kernel_device, monkeypatch):
     """The checks of a GPU run where the kernels do, and none is remembered."""
     scan_agrees = first_use.scan_agrees.__wrapped__
     pairs_agree = first_use.pairs_agree.__wrapped__
+    walks_agree = first_use.walks_agree.__wrapped__
     here = torch.device(kernel_device)
     monkeypatch.setattr(backends, "scan_agrees", lambda _, dtype: scan_agrees(here, dtype))
     monkeypatch.setattr(backends, "pairs_agree", lambda kind, _, dtype: pairs_agree(kind, here, dtype))
+    monkeypatch.setattr(backends, "walks_agree", lambda _: walks_agree(here))
 
 
 def spoil(monkeypatch, kernel_name, output):
@@ -63,6 +65,14 @@ def test_a_wrong_kernel_for_pairs_gives_way_to_the_cpu(kind, output, check_here,
     spoil(monkeypatch, "pair_sums", output)
     with pytest.warns(first_use.BackendWarning, match="disagree"):
         assert backends.resolve_for_pairs("auto", kind, torch.device("cuda"), torch.float64) == "numba"
+
+
+@pytest.mark.parametrize("output", [None, "leaving", "excited", "d_excitation", "d_decay"])
+def test_the_layers_kernel_gives_way_to_torch_only_if_it_is_wrong(output, check_here, monkeypatch, recwarn):
+    spoil(monkeypatch, "walk_pieces", output)
+    chosen = backends.walks_for("auto", torch.device("cuda"))
+    assert chosen.__name__.endswith("torch_walks" if output else "triton_walks")
+    assert any(each.category is first_use.BackendWarning for each in recwarn) == bool(output)
 
 
 def test_kernels_that_fail_to_run_give_way(check_here, monkeypatch):

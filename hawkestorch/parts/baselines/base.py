@@ -99,7 +99,7 @@ class Baseline(Part):
         return SMOOTH_POINTS
 
     def panel_edges(self, start: float, end: float) -> np.ndarray:
-        """Times strictly between the two, at every jump and close enough for `points_per_panel`. Products need them.
+        """Times strictly between the two, at every jump and close enough for quadrature.
 
         By default, even panels are halved until quadrature agrees with `integral`, which needs a rate with no jumps.
         """
