@@ -47,8 +47,22 @@ def _named_gpu(options: Mapping[str, object]) -> int | None:
     return None
 
 
-def choose_device(job: Job, events: TrainingData, options: Mapping[str, object], in_batches: bool = False) -> Choice:
+def choose_device(job: Job, events: TrainingData, options: Mapping[str, object]) -> Choice:
     """For `accelerator` "auto", "cpu", "cuda" or "gpu". Only CUDA counts, since Apple's GPU has no float64."""
+    choice = _settled_choice(job.model, options)
+    if choice is not None:
+        return choice
+    events.cut_ahead(job.model)
+    return _faster_device(planned_for_cpu(job, events), _gpu_for(job.model, options))
+
+
+def choose_device_for_batches(model: Model, options: Mapping[str, object]) -> Choice:
+    reason = "the time of a fit on mini-batches is not estimated; accelerator='gpu' takes the GPU"
+    return _settled_choice(model, options) or _cpu_because(reason)
+
+
+def _settled_choice(model: Model, options: Mapping[str, object]) -> Choice | None:
+    """None if the options, the machine and the model leave it open."""
     accelerator = options.get("accelerator", "auto")
     if accelerator == "cpu":
         return Choice(CPU)
@@ -58,7 +72,6 @@ def choose_device(job: Job, events: TrainingData, options: Mapping[str, object],
                 f"accelerator={accelerator!r} needs a CUDA or ROCm GPU, and torch sees none; use 'auto' or 'cpu'"
             )
         return Choice(CPU)
-    model = job.model
     gpu = _gpu_for(model, options)
     if accelerator != "auto":
         return Choice(gpu)
@@ -70,10 +83,7 @@ def choose_device(job: Job, events: TrainingData, options: Mapping[str, object],
         return _gpu_because(gpu, f"the model has backend={model.backend!r}")
     if not _is_any_one_device(options):
         return _gpu_because(gpu, "devices or num_nodes asks for it")
-    if in_batches:
-        return _cpu_because("the time of a fit on mini-batches is not estimated; accelerator='gpu' takes the GPU")
-    events.cut_ahead(model)
-    return _faster_device(planned_for_cpu(job, events), gpu)
+    return None
 
 
 def _gpu_for(model: Model, options: Mapping[str, object]) -> torch.device:

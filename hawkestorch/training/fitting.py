@@ -17,7 +17,7 @@ from ..optimization.penalties import Penalty
 from ..support.arguments import as_count, as_number
 from ..support.process_wide import warning_filter
 from ..support.run_folder import check_folder, folder_of, open_folder
-from .accelerator import CPU, Choice, choose_device, is_plain, moved_to
+from .accelerator import CPU, Choice, choose_device, choose_device_for_batches, is_plain, moved_to
 from .progress import PassesBar
 from .result import FitResult
 from .training_data import Source, TrainingData
@@ -88,7 +88,10 @@ def fit(
         events = EventsDataModule(data, validation)
         choice = Choice(CPU)
         if trainer_options.get("accelerator", "auto") == "auto":
-            choice = choose_device(job, events, trainer_options, in_batches=adamw is not None)
+            if adamw is None:
+                choice = choose_device(job, events, trainer_options)
+            else:
+                choice = choose_device_for_batches(model, trainer_options)
             trainer_options["accelerator"] = choice.device.type
         is_first = is_first_rank(trainer_options)
         if folder is not None and is_first:

@@ -251,6 +251,18 @@ def test_adamw_reaches_the_optimum(penalty, train):
     assert ht.summary(model, train)["standard_error"].notna().all()
 
 
+@pytest.mark.parametrize("by_fit", [True, False])
+def test_a_link_at_zero_can_grow(by_fit, train):
+    model = pair_model(excitation=[[[0.3], [0.05]], [[0.0], [0.2]]])
+    if by_fit:
+        quiet_fit(model, train, optimizer=AdamW(batch_size=10), seed=0, max_passes=10)
+    else:
+        lightning.Trainer(max_epochs=15, **BARE).fit(
+            SequenceModule(model), SequenceDataModule(train, None, None, 10, seed=0)
+        )
+    assert model.estimates()["excitation"][1, 0, 0] > 0.2
+
+
 def test_adamw_does_not_depend_on_the_unit_of_time(train):
     padded = train.to_padded()
     models = ht.Hawkes(2), ht.Hawkes(2)
