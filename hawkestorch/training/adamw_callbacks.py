@@ -46,7 +46,7 @@ class EpochAverage(lightning.Callback):
         self.steps = 0
 
     @torch.no_grad()
-    def on_train_batch_end(self, trainer: lightning.Trainer, *_: object) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: object) -> None:
         self.steps += 1
         for mean, parameter in zip(self.mean, self.module.parameters(), strict=True):
             mean.lerp_(parameter, 1 / self.steps)

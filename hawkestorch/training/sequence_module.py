@@ -160,6 +160,8 @@ class SequenceModule(ModelModule):
 
     def on_train_batch_end(self, *_: object) -> None:
         self.keep_within_limits()
+        if isinstance(self.model, Model) and (first := self.model.process.first_batch) is not None:
+            self.model.process.given_labels = self.model.process.given_labels or first.labels  # for checkpoints
 
     def keep_within_limits(self) -> None:
         """Keep decays, exponents and mark coefficients where the data can show them."""
@@ -197,6 +199,10 @@ class SequenceModule(ModelModule):
 
     def on_train_epoch_end(self) -> None:
         self._log_sums(TRAIN)
+        strategy = self.trainer.strategy
+        labels = self.model.process.given_labels if isinstance(self.model, Model) else None
+        if not strategy.reduce_boolean_decision(strategy.broadcast(labels) == labels):
+            raise ValueError("the ranks' batches number their labels differently; give all the Events the same labels=")
 
     def on_validation_epoch_end(self) -> None:
         self._log_sums(VALIDATION)

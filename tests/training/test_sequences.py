@@ -251,16 +251,22 @@ def test_adamw_reaches_the_optimum(penalty, train):
     assert ht.summary(model, train)["standard_error"].notna().all()
 
 
-@pytest.mark.parametrize("by_fit", [True, False])
-def test_a_link_at_zero_can_grow(by_fit, train):
+def test_a_link_at_zero_grows_in_a_fit_and_is_named_in_ones_own_trainer(train):
     model = pair_model(excitation=[[[0.3], [0.05]], [[0.0], [0.2]]])
-    if by_fit:
-        quiet_fit(model, train, optimizer=AdamW(batch_size=10), seed=0, max_passes=10)
-    else:
-        lightning.Trainer(max_epochs=15, **BARE).fit(
-            SequenceModule(model), SequenceDataModule(train, None, None, 10, seed=0)
-        )
+    with pytest.warns(UserWarning, match="lift_zeros"):
+        lightning.Trainer(max_epochs=1, **BARE).fit(SequenceModule(model), SequenceDataModule(train))
+    quiet_fit(model, train, optimizer=AdamW(batch_size=10), seed=0, max_passes=10)
     assert model.estimates()["excitation"][1, 0, 0] > 0.2
+
+
+def test_a_checkpoint_keeps_the_labels_of_a_plain_loader(tmp_path):
+    batches = [ht.Events([1, 2, 3], [0, 1, 1], end=4, labels=labels) for labels in (["b", "a"], ["a", "b"])]
+    module = SequenceModule(pair_model())
+    trainer = lightning.Trainer(max_epochs=1, **BARE)
+    trainer.fit(module, DataLoader(batches, batch_size=None))
+    trainer.save_checkpoint(tmp_path / "one.ckpt")
+    loaded = ht.load(tmp_path / "one.ckpt")
+    assert loaded.labels == ["b", "a"] and loaded(batches[1]).item() == module.model(batches[1]).item()
 
 
 def test_adamw_does_not_depend_on_the_unit_of_time(train):
