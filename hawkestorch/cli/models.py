@@ -2,12 +2,12 @@
 
 import argparse
 import re
+from typing import Any
 
 import hydra
 import torch
 
 from ..analysis.files import load
-from ..bayes.posterior import Posterior
 from ..models.model import Model
 from . import configs
 from .arguments import COUNTS
@@ -42,7 +42,7 @@ def build(settings: Settings, num_nodes: int) -> Model:
     return configs.build(settings["model"], _partial_=True)(num_nodes=num_nodes, dtype=dtype, **background)
 
 
-def load_run(arguments: argparse.Namespace) -> Model | Posterior:
+def load_run(arguments: argparse.Namespace) -> Any:
     """With `--config-dir`, the user's own parts are built again from the run's settings."""
     folder = vars(arguments).get("config_dir")
     parts = {} if folder is None else _own_parts(arguments.model, folder)

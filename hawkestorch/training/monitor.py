@@ -72,9 +72,9 @@ class Progress(lightning.Callback):
         self.bar = PassesBar(module.job.max_passes, module.driver.passes, trainer.is_global_zero)
         module._after_step = self.bar.show
 
-    def on_train_end(self, *_: Any) -> None:
+    def on_train_end(self, *_: object) -> None:
         if hasattr(self, "bar"):
             self.bar.__exit__()
 
-    def on_exception(self, *_: Any) -> None:
+    def on_exception(self, *_: object) -> None:
         self.on_train_end()
