@@ -85,6 +85,9 @@ def _dispatch(function, arguments, options):
     ends_here = starts_here if asked is None else torch.device(asked).type == DEVICE.type
     if not starts_here and not ends_here:
         return function(*arguments, **options)
+    if function.namespace == "hawkestorch":  # whose rows stay on the CPU, and whose own steps are what is checked
+        with _Factories():
+            return function._op_dk(torch.DispatchKey.CompositeExplicitAutograd, *arguments, **options)
     _check_and_count(function, arguments, options, tensors, ends_here)
     result = function(*_bare(arguments), **_bare(options) | ({} if asked is None else {"device": torch.device("cpu")}))
     outputs = [each for each in tree_leaves(result) if isinstance(each, torch.Tensor)]

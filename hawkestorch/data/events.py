@@ -78,11 +78,11 @@ class Events(Described):
         self._record = record
         self._labels = record.given_labels
         self._clock = record.clock
-        record.timeline.keep_tensors()
+        record.timeline.prepare_for_compiler()
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
-        self._record.timeline.keep_tensors()
+        self._record.timeline.prepare_for_compiler()
 
     @classmethod
     def _of(cls, record: EventRecord) -> Self:

@@ -37,21 +37,20 @@ class Padded:
 def padded(record: EventRecord) -> Padded:
     import torch  # which reading and converting files do without
 
-    timeline = record.timeline
-    lengths = np.diff(timeline.offsets)
-    width = record.width or int(lengths.max())
-    require_memory("padding every sequence to the longest", 25 * len(lengths) * width, "take fewer at a time")
-    is_event = np.arange(width) < lengths[:, None]
+    rows = record.timeline.tensors()
+    lengths = rows.offsets.diff()
+    width = record.padded_width
+    if not torch.compiler.is_compiling():
+        require_memory("padding every sequence to the longest", 25 * len(lengths) * width, "take fewer at a time")
+    is_event = torch.arange(width, device="cpu") < lengths[:, None]
 
-    def laid_out(values: np.ndarray, dtype: type) -> Tensor:
-        table: np.ndarray = np.zeros(is_event.shape, dtype)
-        table[is_event] = values
-        return torch.from_numpy(table)
+    def laid_out(values: Tensor) -> Tensor:
+        return values.new_zeros(is_event.shape).masked_scatter(is_event, values)
 
-    times = laid_out(timeline.times, np.float64)
-    nodes = laid_out(timeline.nodes, np.int64)
-    marks = laid_out(record.columns["marks"], np.float64) if "marks" in record.columns else None
-    return Padded(times, nodes, torch.from_numpy(lengths), marks)
+    marks = (
+        laid_out(torch.from_numpy(record.columns["marks"].astype(np.float64))) if "marks" in record.columns else None
+    )
+    return Padded(laid_out(rows.times), laid_out(rows.nodes.long()), lengths, marks)
 
 
 def unpadded(

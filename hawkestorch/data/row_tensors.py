@@ -27,9 +27,9 @@ class RowTensors(NamedTuple):
     def of(arrays: list[np.ndarray], periods: Periods) -> RowTensors:
         import torch  # which reading and converting files do without
 
-        writable = np.copy if torch.compiler.is_compiling() else _writable_view
         fields = np.stack([periods.sequences, periods.nodes, periods.starts, periods.ends])
-        return RowTensors(*(torch.from_numpy(writable(array)) for array in [*arrays, fields]))
+        writable = np.copy if torch.compiler.is_compiling() else _writable_view
+        return RowTensors(*[torch.from_numpy(writable(array)) for array in [*arrays, fields]])
 
 
 def _writable_view(array: np.ndarray) -> np.ndarray:

@@ -71,6 +71,10 @@ class EventRecord(Description):
             raise ValueError(f"{rule}; got {values[first]} in row {rows[first]}{more}")
 
     @property
+    def padded_width(self) -> int:
+        return self.timeline.longest() if self.width is None else self.width
+
+    @property
     def openings(self) -> np.ndarray:
         return self.timeline.starts if self.opened is None else self.opened
 

@@ -62,6 +62,7 @@ class Timeline:
     unobserved: Periods = NO_PERIODS  # merged, and by the sequences' numbers in the whole timeline
     cache: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
     _tensors: RowTensors | None = field(default=None, init=False, repr=False)
+    _longest: int | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         kinds = {"nodes": np.int32, "offsets": np.int64}
@@ -101,8 +102,13 @@ class Timeline:
             return self._tensors
         return RowTensors.of([self.times, self.nodes, self.offsets, self.starts, self.ends], self.unobserved)
 
-    def keep_tensors(self) -> None:
-        """Before `torch.compile` meets the arrays, which it makes writable and cannot guard in inference mode."""
+    def longest(self) -> int:
+        """The most rows in a sequence."""
+        return int(np.diff(self.offsets).max(initial=0)) if self._longest is None else self._longest
+
+    def prepare_for_compiler(self) -> None:
+        """So that `torch.compile` meets no arrays, which it makes writable and cannot guard in inference mode."""
+        object.__setattr__(self, "_longest", self.longest())
         if "torch" in sys.modules:
             object.__setattr__(self, "_tensors", self.tensors())
 

@@ -36,7 +36,7 @@ class Inputs(NamedTuple):
     ends: Tensor
     periods: Tensor
     backend: str
-    width: int  # that padded weights must have, or 0 for the longest sequence's
+    width: int  # that padded weights must have
     is_checked: bool  # the parameters' signs and the weights' shape
     has_unused_marks: bool  # warned of here, since compiled code cannot warn
 
@@ -60,13 +60,14 @@ def log_likelihoods(
     *,
     weights: Tensor | None = None,
     varying: Tensor | None = None,
-    width: int | None = None,
+    width: int = 0,
     is_checked: bool = False,
     has_unused_marks: bool = False,
 ) -> Tensor:
     """`[B]`, in float64. The shapes are those of `ht.ops.log_likelihood`, and else as in `Inputs`."""
     if not torch.compiler.is_compiling():
         rows.verify()
+    tensors = rows.tensors()
     if decay.ndim < 3:
         decay = decay.reshape(-1, 1, 1, decay.shape[-1])
     inputs = Inputs(
@@ -75,9 +76,14 @@ def log_likelihoods(
         excitation=excitation.double().reshape(-1, *excitation.shape[-3:]),
         decay=decay.double().reshape(-1, *decay.shape[-3:]),
         weights=None if weights is None else weights.double(),
-        **rows.tensors()._asdict(),
+        times=tensors.times,
+        nodes=tensors.nodes,
+        offsets=tensors.offsets,
+        starts=tensors.starts,
+        ends=tensors.ends,
+        periods=tensors.periods,
         backend=backend,
-        width=width or 0,
+        width=width,
         is_checked=is_checked,
         has_unused_marks=has_unused_marks,
     )
@@ -121,7 +127,7 @@ def _batch(inputs: Inputs) -> Batch:
 def _values(*arguments: _Argument) -> tuple[Tensor, Tensor]:
     inputs = Inputs._make(arguments)
     if inputs.is_checked and inputs.weights is not None:
-        shape = [len(inputs.starts), inputs.width or int(inputs.offsets.diff().max())]
+        shape = [len(inputs.starts), inputs.width]
         if list(inputs.weights.shape) != shape:
             raise ValueError(f"weights must have shape {shape}, like to_padded(); got {list(inputs.weights.shape)}")
     if len(inputs.nodes) and inputs.nodes.numpy().view(np.uint32).max() >= inputs.baseline.shape[1]:

@@ -59,7 +59,7 @@ def log_likelihood(
     given = {"baseline": baseline, "excitation": excitation, "decay": decay}
     tensors = as_tensors(given if weights is None else given | {"weights": weights})
     baseline, excitation, decay = (tensors[name] for name in given)
-    require_shapes(baseline, excitation, decay, record.timeline.tensors().starts.shape[0], record.num_nodes)
+    require_shapes(baseline, excitation, decay, len(record.timeline.tensors().starts), record.num_nodes)
     if batch_size is not None:
         as_count("batch_size", batch_size)
     has_unused_marks = weights is None and "marks" in record.columns
@@ -79,7 +79,7 @@ def log_likelihood(
         decay,
         backend,
         weights=tensors.get("weights"),
-        width=record.width,
+        width=record.padded_width,
         is_checked=True,
         has_unused_marks=has_unused_marks,
     )

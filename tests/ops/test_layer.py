@@ -1,6 +1,7 @@
 """The likelihood as a layer, against a literal sum over pairs that torch differentiates."""
 
 import itertools
+import pickle
 import warnings
 
 import numpy as np
@@ -209,6 +210,18 @@ def test_opcheck(own, count, lengths):
         for each in filter(torch.is_tensor, copies[:5]):
             each.requires_grad_(is_forward)
         assert set(torch.library.opcheck(operator, tuple(copies)).values()) == {"SUCCESS"}
+
+
+def test_a_compiled_function_may_pad_its_batch_and_run_in_inference_mode():
+    def layer(events, *shared):
+        return ht.ops.log_likelihood(events, *shared, weights=events.to_padded().times.exp())
+
+    torch.compiler.reset()
+    events = pickle.loads(pickle.dumps(padded_batch().sequence([3, 1, 0])))
+    shared = parameters_for(events, 2, "")[:3]
+    with torch.inference_mode():
+        assert torch.compile(layer, fullgraph=True, backend="aot_eager")(events, *shared) == layer(events, *shared)
+    assert not events.times.flags.writeable
 
 
 def test_a_second_derivative_is_refused():
