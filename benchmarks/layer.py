@@ -52,10 +52,10 @@ def passes(nodes: int, decays: int, length: int, device: str) -> dict[str, Calla
     }
 
 
-def seconds(run: Callable[[], Tensor]) -> float:
-    start = time.perf_counter()
+def seconds(run: Callable[[], Tensor], clock: Callable[[], float]) -> float:
+    start = clock()
     run().sum().item()  # which waits for a GPU
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def main() -> None:
@@ -64,12 +64,14 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=1)
     options = parser.parse_args()
     torch.set_num_threads(options.threads)
+    # On one core, the time that other processes take does not count.
+    clock = time.process_time if options.device == "cpu" and options.threads == 1 else time.perf_counter
     print("| Nodes | Decays | Longest sequence | Shared pass | Own parameters | And weights | A loop |")
     print("|---" * 7 + "|")
     for nodes, decays, length in CASES:
         *quick, loop = passes(nodes, decays, length, options.device).values()
-        shared, own, weighted = np.min([[seconds(run) for run in quick] for _ in range(40)], 0)
-        looped = min(seconds(loop) for _ in range(2))
+        shared, own, weighted = np.min([[seconds(run, clock) for run in quick] for _ in range(40)], 0)
+        looped = min(seconds(loop, clock) for _ in range(2))
         ratios = f"{own / shared:.1f}× | {weighted / shared:.1f}× | {looped / shared:.0f}×"
         print(f"| {nodes} | {decays} | {length:,} | {1000 * shared:.1f} ms | {ratios} |", flush=True)
 

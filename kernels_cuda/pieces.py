@@ -154,6 +154,8 @@ def _launch(pieces: Pieces, workers: int, **given: Tensor) -> None:
     launch(
         walk_pieces,
         workers * num_groups * _blocks(pieces),
+        warps=1,
+        stages=1,
         **arguments,
         has_own_excitation=int(len(pieces.excitation) > 1),
         has_own_decay=int(len(pieces.decay) > 1),

@@ -80,8 +80,9 @@ class Model(nn.Module, Described):
     def _repr_html_(self) -> str:
         return self._display().html()
 
-    def forward(self, data: Data) -> Tensor:
-        return self.log_likelihood(data)
+    def forward(self, data: Data, reduction: str = "sum") -> Tensor:
+        # A user's subclass may have a `log_likelihood` that takes the data alone.
+        return self.log_likelihood(data, reduction) if is_by_sequence(reduction) else self.log_likelihood(data)
 
     def log_likelihood(self, data: Data, reduction: str = "sum") -> Tensor:
         """The whole log-likelihood, as a differentiable scalar: not divided by N, with no penalty.

@@ -247,7 +247,7 @@ def test_an_impossible_event_among_sources_that_are_no_targets(nodes, engine):
         ({"excitation": [[[np.nan]]]}, "excitation must be finite"),
         ({"excitation": torch.full((1, 1, 1), torch.inf, dtype=torch.float64)}, "excitation must be finite"),
         ({"decay": torch.zeros(1, dtype=torch.float64)}, "decay must be positive"),
-        ({"decay": [[1.0]]}, "decay must have shape"),
+        ({"decay": [[1.0], [1.0]]}, "decay must have shape"),
         ({"baseline": [1.0, 1.0]}, r"baseline must have shape \[1\]"),
         ({"decay": [1.0, 2.0]}, r"excitation must have shape \[1, 1, 2\]"),
         ({"baseline": torch.ones(1), "decay": torch.ones(1).double()}, "all float64 or all float32"),
