@@ -33,6 +33,7 @@ class Monitor:
         }
         if module.validation_log_likelihood is not None:
             metrics["log_likelihood/held_out"] = module.validation_log_likelihood / max(module.events.num_held_out, 1)
+            metrics["log_likelihood/validation"] = metrics["log_likelihood/held_out"]  # as SequenceModule names it
         module.log_dict(metrics, logger=False, prog_bar=True, batch_size=1)  # for callbacks
         if module.loggers and module.trainer.is_global_zero:
             if now >= self.next_slow or status.finished:
@@ -71,9 +72,9 @@ class Progress(lightning.Callback):
         self.bar = PassesBar(module.job.max_passes, module.driver.passes, trainer.is_global_zero)
         module._after_step = self.bar.show
 
-    def on_train_end(self, *_: Any) -> None:
+    def on_train_end(self, *_: object) -> None:
         if hasattr(self, "bar"):
             self.bar.__exit__()
 
-    def on_exception(self, *_: Any) -> None:
+    def on_exception(self, *_: object) -> None:
         self.on_train_end()
