@@ -32,6 +32,7 @@ _OVERRIDES = """Anything else of the form key=value is a Hydra override:
   model=etas                    background=smoothed          model.region=[0,9,0,9]
   model=histogram               model.profile=hour_of_day    model.mark_effect=proportional
   trainer.devices=2             trainer=multi_gpu            max_passes=500
+  optimizer=adamw               callbacks=early_stopping     logger=[tensorboard,csv]
 
 The model is hawkes; or discrete for counts, spatiotemporal with --location, and marked with --jump.
 A run's config.yaml lists every key."""
@@ -107,6 +108,8 @@ def parser() -> argparse.ArgumentParser:
         )
         if name not in ("fit", "sample", "convert"):
             sub.add_argument("model", help="a run's folder, or the file of a model or a posterior")
+        if name not in ("sample", "convert"):
+            sub.add_argument("--config-dir", metavar="FOLDER", help="your own configs, for a part of your own class")
         sub.add_argument("--out", metavar="PATH", required=name == "convert", help=out)
         sub.add_argument("--overwrite", action="store_const", const=True, help="replace what is at --out")
         return sub
@@ -116,6 +119,9 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("file", nargs="?", help="a table or an event store; without one, a simulated example")
     fit.add_argument("--auto", action="store_const", const=True, help="choose the baseline, the kernel and the links")
     fit.add_argument("--holdout", type=float, metavar="SHARE", help="score this last share of the window, unfitted")
+    fit.add_argument("--validation", metavar="FILE", help="held-out events, scored as the fit goes")
+    fit.add_argument("--test", metavar="FILE", help="held-out events, scored once at the end")
+    fit.add_argument("--seed", type=int, help="makes a fit on mini-batches repeatable")
     fit.add_argument("--select", choices=["strength", "num_decays"], help="choose the penalty's strength or the decays")
     fit.add_argument("--criterion", choices=["held_out", "bic"], help="what --select goes by (held_out)")
     _add_reading(fit)

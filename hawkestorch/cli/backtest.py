@@ -6,19 +6,18 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from ..analysis import plots
-from ..analysis.files import load
 from ..analysis.prediction.backtest import EXPLANATION, Backtest, backtest
 from ..analysis.tables import describe, moment_text, write_csv
 from ..data.grid import is_date
 from ..support.arguments import quantile_of
 from ..support.atomic_write import atomic_write
 from ..support.display import frame_text, plural
-from . import inputs
+from . import inputs, models
 from .configs import data_settings_of
 
 
 def run(arguments: argparse.Namespace) -> None:
-    model = load(arguments.model)
+    model = models.load_run(arguments)
     folder = inputs.output_file(arguments)
     quantile_of(arguments.level)
     data = inputs.read_for(model, arguments)

@@ -36,15 +36,14 @@ _PLAIN_MODEL: list[object] = [None, False, [], "auto", "float64", *(f"hawkestorc
 
 def run(arguments: argparse.Namespace) -> None:
     implied = models.implied_by(arguments)
-    flags = vars(arguments)
     chosen = given(over=arguments.select, criterion=arguments.criterion)
-    overrides = [*configs.search_path(flags.get("config_dir")), *arguments.overrides]
+    overrides = [*configs.search_path(arguments.config_dir), *arguments.overrides]
     overrides += [f"select.{name}={value}" for name, value in chosen.items()]
     settings = configs.compose("train", overrides, arguments.file is not None, model=implied)
-    settings |= given(seed=flags.get("seed"))
+    settings |= given(seed=arguments.seed)
     settings |= given(out=arguments.out, resume=arguments.resume, overwrite=arguments.overwrite, auto=arguments.auto)
     settings["data"] |= given(path=arguments.file, holdout=arguments.holdout) | reading_options(arguments)
-    settings["data"] |= given(validation=flags.get("validation"), test=flags.get("test"))
+    settings["data"] |= given(validation=arguments.validation, test=arguments.test)
     train(settings)
 
 

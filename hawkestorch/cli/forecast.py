@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from ..analysis import quakes
-from ..analysis.files import load
 from ..analysis.prediction.forecasting import Forecast, forecast
 from ..analysis.tables import describe, duration_text, moment_text, period_text, write_csv
 from ..bayes.posterior import central_model
@@ -15,13 +14,13 @@ from ..data.events import Events
 from ..models.model import Model
 from ..simulation.branching import MAX_EVENTS
 from ..support.display import frame_text
-from . import inputs
+from . import inputs, models
 
 _SHOWN = 25
 
 
 def run(arguments: argparse.Namespace) -> None:
-    model = load(arguments.model)
+    model = models.load_run(arguments)
     out = inputs.output_file(arguments)
     if arguments.catalogs is not None and Path(arguments.catalogs).exists() and not arguments.overwrite:
         raise FileExistsError(f"{arguments.catalogs} exists; choose another --catalogs, or pass --overwrite")

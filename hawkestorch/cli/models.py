@@ -44,7 +44,7 @@ def build(settings: Settings, num_nodes: int) -> Model:
 
 def load_run(arguments: argparse.Namespace) -> Any:
     """With `--config-dir`, the user's own parts are built again from the run's settings."""
-    folder = vars(arguments).get("config_dir")
+    folder = arguments.config_dir
     parts = {} if folder is None else _own_parts(arguments.model, folder)
     try:
         return load(arguments.model, **parts)

@@ -3,17 +3,16 @@
 import argparse
 import sys
 
-from ..analysis.files import load
 from ..analysis.tables import describe, write_csv
 from ..bayes.posterior import central_model
 from ..data.grid import is_date
 from ..data.views import view_of
 from ..simulation.branching import MAX_EVENTS
-from . import inputs
+from . import inputs, models
 
 
 def run(arguments: argparse.Namespace) -> None:
-    model = load(arguments.model)
+    model = models.load_run(arguments)
     out = inputs.output_file(arguments)
     history = None if arguments.file is None else inputs.read_for(model, arguments)
     model = central_model(model)

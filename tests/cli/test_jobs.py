@@ -139,7 +139,7 @@ def test_a_run_with_an_own_part_opens_only_with_the_configs_that_name_it(own_run
     test = ht.read_events(files / "test.csv", **COLUMNS)
     assert models.load_run(arguments)(test).item() == pytest.approx(summary["test_log_likelihood"], rel=1e-12)
     with pytest.raises(ValueError, match="own class Weibull.*--config-dir"):
-        models.load_run(argparse.Namespace(model=arguments.model))
+        models.load_run(argparse.Namespace(model=arguments.model, config_dir=None))
 
     path = tmp_path / "run/config.yaml"
     settings = yaml.safe_load(path.read_text())
@@ -148,6 +148,19 @@ def test_a_run_with_an_own_part_opens_only_with_the_configs_that_name_it(own_run
     with pytest.raises(ValueError, match="os.mkdir, which no config file"):
         models.load_run(arguments)
     assert not (tmp_path / "made").exists()
+
+
+def test_the_commands_take_the_folder_of_ones_own_configs(own_run, files, tmp_path):
+    own = ["--config-dir", own_run[0].config_dir]
+    flags = ["--validation", str(files / "test.csv"), "--test", str(files / "train.csv"), "--seed", "4"]
+    summary = fit(files, tmp_path / "again", *own, *flags, "model/kernel=weibull", "max_passes=3")
+    assert summary["test_log_likelihood"] == pytest.approx(summary["log_likelihood"])
+    assert final_record(tmp_path / "again")[0]["seed"] == 4
+    main(["evaluate", str(tmp_path / "again"), str(files / "test.csv"), *own, "--out", str(tmp_path / "scores.json")])
+    scores = json.loads((tmp_path / "scores.json").read_text())
+    assert scores["log_likelihood"] == pytest.approx(summary["validation_log_likelihood"])
+    main(["simulate", str(tmp_path / "again"), *own, "--end", "50", "--seed", "0", "--out", str(tmp_path / "new.csv")])
+    assert set(pd.read_csv(tmp_path / "new.csv")["node"]) == {"a", "b"}
 
 
 @pytest.mark.slow
