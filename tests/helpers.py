@@ -27,6 +27,10 @@ def pair_model(**options):
     return ht.Hawkes(**options)
 
 
+def sparse_network(size):
+    return ht.Hawkes(baseline=0.1, excitation=0.5 * np.roll(np.eye(size), 1, 0)[:, :, None], decay=[3])
+
+
 def random_parameters(random, nodes, decays, per_pair=False):
     decay = 10 ** random.uniform(-1, 1, (nodes, nodes, decays) if per_pair else decays)
     excitation = random.uniform(0, 1 / nodes, (nodes, nodes, decays)) * (random.random((nodes, nodes, decays)) < 0.8)

@@ -8,7 +8,7 @@ import lightning.pytorch as lightning
 import numpy as np
 import torch
 import torch.distributed as distributed
-from helpers import HOLES, MODELS, neuron, pair_model, quiet_fit, spikes, without
+from helpers import HOLES, MODELS, neuron, pair_model, quiet_fit, sparse_network, spikes, without
 
 import hawkestorch as ht
 from hawkestorch.data.shard import DataScales
@@ -52,6 +52,28 @@ def one_pass(model, events, rank, size):
     return visits and np.r_[visits[0].loss, visits[0].gradient]
 
 
+def fits_by_target(folder, **options):
+    """Each fit's log-likelihood and links. The first is stopped and resumed."""
+    truth = sparse_network(70)
+    events = truth.simulate(400, seed=0)
+    stopped = {"penalty": ht.penalties.PerLink(), "log_dir": folder, "logger": False}
+    quiet_fit(ht.Hawkes(70), events, max_passes=1, **stopped, **options)
+    pair = pair_model().simulate(400, seed=0)
+    jobs = {
+        "PerLink": (ht.Hawkes(70), events, stopped | {"resume": True}),
+        "L1": (ht.Hawkes(70), events, {"penalty": ht.penalties.L1(40.0), "optimizer": "newton"}),
+        "Newton": (ht.Hawkes(2, 2), pair, {"optimizer": "newton"}),
+        "by pair": (ht.Hawkes(2, per_pair=True), pair, {"optimizer": "newton"}),
+        "spline": (ht.Hawkes(2, kernel=ht.kernels.Spline(4, 4)), pair, {"penalty": ht.penalties.PerLink()}),
+    }
+    found = {}
+    for name, (model, data, own) in jobs.items():
+        result = quiet_fit(model, data, **own, **options)
+        links = np.flatnonzero(model.estimates()["excitation"].any(2))
+        found[name] = [result.log_likelihood, result.converged, links.tolist()]
+    return found
+
+
 def main():
     warnings.simplefilter("ignore")
     distributed.init_process_group("gloo")
@@ -92,6 +114,8 @@ def main():
         ]
 
     fits["neuron"] = quiet_fit(neuron(), spikes(), devices=size).log_likelihood
+
+    fits["by target"] = fits_by_target("by target", devices=size)
 
     bare = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
     module = ht.training.HawkesModule(ht.Hawkes(2))

@@ -19,6 +19,10 @@ class Team(NamedTuple):
     size: int = 1
     threads: int = 0
 
+    @staticmethod
+    def of(rank: int, size: int) -> "Team":
+        return Team(rank, size, min(Team(rank, size).gathered(num_threads())))
+
     @property
     def num_workers(self) -> int:
         return self.size * (self.threads or num_threads())

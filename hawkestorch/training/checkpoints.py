@@ -33,14 +33,15 @@ class AtomicCheckpointIO(CheckpointIO):
 
 
 class LeaderResumes(lightning.Callback):
-    """Only the leader holds a `HawkesModule`'s search, so only it needs the file: machines need share no disk."""
+    """Only the leader reads a `HawkesModule`'s checkpoint, and sends it where needed: machines need share no disk."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        if trainer.is_global_zero and self.path.exists():
-            module.resume_from(read_checkpoint(self.path))
+        checkpoint = read_checkpoint(self.path) if trainer.is_global_zero and self.path.exists() else None
+        if (checkpoint := module.ranks.from_leader(checkpoint)) is not None:
+            module.resume_from(checkpoint)
 
 
 class CheckpointsAndSignals(lightning.Callback):

@@ -15,10 +15,11 @@ from ..optimization.job import Job
 from ..optimization.old_checkpoints import method_in, upgraded
 from ..optimization.optimizers import LBFGS, NAMED, Auto, Newton, Optimizer
 from ..optimization.penalties import Penalty
+from ..support.team import ALONE, Team
 from .data_module import EventsDataModule
 from .model_module import ModelModule
 from .monitor import Monitor
-from .ranks import OneRank, Ranks, Status
+from .ranks import Peers, Ranks, Status
 from .stored import require_same_task, task_of
 
 
@@ -49,7 +50,7 @@ class HawkesModule(ModelModule):
 
     model: Model
     driver: Driver
-    ranks: Ranks | OneRank
+    ranks: Ranks | Peers
 
     def __init__(
         self,
@@ -90,13 +91,18 @@ class HawkesModule(ModelModule):
             raise ValueError("a Trainer cannot fit under torch.inference_mode(); leave it, or call ht.fit, which does")
         if trainer.precision not in ("32-true", "64-true"):
             raise ValueError(f"precision={trainer.precision!r} would not be exact; set the model's dtype instead")
-        data.cut_for(self.model, trainer.global_rank, trainer.world_size)
+        team = ALONE
+        if self.job.shares_targets and trainer.world_size > 1:
+            data.cut_for(self.model, 0, 1)
+            team = Team.of(trainer.global_rank, trainer.world_size)
+        else:
+            data.cut_for(self.model, trainer.global_rank, trainer.world_size)
         self.events = data
         fingerprint = data.summary.fingerprint
         mine = (*fingerprint, data.num_held_out)
         if not trainer.strategy.reduce_boolean_decision(all(map(math.isclose, trainer.strategy.broadcast(mine), mine))):
             raise ValueError("the ranks were given different events; give each of them all, and it takes its own part")
-        self.job.begin(data.shard, data.summary, trainer.strategy.root_device)
+        self.job.begin(data.shard, data.summary, trainer.strategy.root_device, team)
         self.job.record_end(converged=False, passes=0)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -109,7 +115,7 @@ class HawkesModule(ModelModule):
     def _make_driver(self) -> None:
         job = self.job
         if job.shard.num_ranks == 1:
-            self.ranks = OneRank()
+            self.ranks = Peers(job.team)
             self.driver = job.driver()
         else:
             objective = job.objective()
@@ -117,7 +123,7 @@ class HawkesModule(ModelModule):
             self.driver = job.driver((objective, self.ranks.evaluate))
 
     def resume_from(self, checkpoint: dict[str, Any]) -> None:
-        """On the leader, once training has been set up."""
+        """On each rank that holds the search, once training has been set up."""
         self.on_load_checkpoint(checkpoint)
         if self._takes_over:
             weights = {name: value for name, value in checkpoint["state_dict"].items() if name != "_extra_state"}
@@ -157,7 +163,7 @@ class HawkesModule(ModelModule):
             driver.advance()
             self._after_step(driver)
             early_point = self.logger is not None and driver.passes >= 1.3 * passes  # so that short fits draw a curve
-            if early_point or self.ranks.signal or time.monotonic() - began >= self._epoch_seconds:
+            if self.ranks.should_pause(early_point or time.monotonic() - began >= self._epoch_seconds):
                 break
         driver.write()
         now = time.monotonic()

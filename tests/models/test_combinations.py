@@ -13,7 +13,7 @@ from helpers import BASELINES, Weibull, quiet_fit
 from literal import log_likelihood
 
 import hawkestorch as ht
-from hawkestorch.cli import main
+from hawkestorch.support.team import Team
 from hawkestorch.data.shard import DataScales
 from hawkestorch.models.combinations import CONFLICTS, FIT_CONFLICTS, MODEL_CONFLICTS
 from hawkestorch.models.features import Feature
@@ -74,6 +74,7 @@ def arguments_for(feature):
 
 FIT_OPTIONS = {
     Feature.NEWTON: {"optimizer": "newton"},
+    Feature.RANKS_WITHOUT_NEWTON: {"optimizer": "lbfgs"},
     Feature.PER_LINK: {"penalty": ht.penalties.PerLink()},
     Feature.SIZE_PENALTY: {"penalty": ht.penalties.Ridge()},
     Feature.CAPPED_L1: {"penalty": ht.penalties.L1(cap=0.1)},
@@ -129,20 +130,17 @@ def begin_on_two_ranks(model, data, penalty=None, optimizer="auto"):
     """What the first of two processes does before they meet."""
     record = adopt(model, data)
     job = Job(model, penalty, optimizer, None, 0)
-    job.begin(model.engine.shard(record, 0, 2), DataScales.of(record), torch.device("cpu"))
+    shard = model.engine.shard(record, 0, 1 if job.shares_targets else 2)
+    job.begin(shard, DataScales.of(record), torch.device("cpu"), Team(0, 2 if job.shares_targets else 1))
 
 
 @pairs_in(FIT_CONFLICTS)
 @pytest.mark.filterwarnings("ignore")
-def test_a_fit_refuses_each_pair_and_runs_the_nearest(conflict, other, tmp_path):
+def test_a_fit_refuses_each_pair_and_runs_the_nearest(conflict, other):
     model = model_with(conflict.feature, other)
     data = ht.Counts(np.arange(60)[:, None] % 4) if other is Feature.OVERDISPERSION else some_events()
-    if other is Feature.STORE:
-        data.to_frame()[["time"]].to_csv(tmp_path / "events.csv", index=False)
-        main(["convert", str(tmp_path / "events.csv"), "--time", "time", "--out", str(tmp_path / "store")])
-        data = ht.read_events(tmp_path / "store")
     options = FIT_OPTIONS.get(conflict.feature, {}) | FIT_OPTIONS.get(other, {})
-    fit = begin_on_two_ranks if other is Feature.SEVERAL_RANKS else quiet_fit
+    fit = begin_on_two_ranks if other in (Feature.SEVERAL_RANKS, Feature.RANKS_WITHOUT_NEWTON) else quiet_fit
     with pytest.raises(ValueError, match=message_of(conflict, other)):
         fit(model, data, **options)
     briefly = SimpleNamespace(fit=partial(quiet_fit, max_passes=3), penalties=ht.penalties)

@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import COMMAND, MODELS, ROOT, neuron, pair_model, quiet_fit, run, spikes
+from rank_jobs import fits_by_target
 
 import hawkestorch as ht
 from hawkestorch.data.shard import Shard
@@ -85,6 +86,8 @@ def test_ranks_match_one_process(size, tmp_path):
     assert fits["own trainer"] == pytest.approx(quiet_fit(ht.Hawkes(2), train).log_likelihood, abs=1e-6)
     assert fits["neuron"] == pytest.approx(quiet_fit(neuron(), spikes()).log_likelihood, abs=1e-2)
     assert "different events" in fits["different data"]
+    for name, (value, converged, links) in fits_by_target(tmp_path / "alone").items():
+        assert converged and fits["by target"][name] == [pytest.approx(value, abs=1e-3), True, links], name
 
 
 @pytest.mark.slow
