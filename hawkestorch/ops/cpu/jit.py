@@ -5,8 +5,11 @@ from typing import Any
 
 import numba
 
+from .helper_pipeline import HelperPipeline
+
 # Fused multiply-adds only: full fast-math would drop the NaN checks and reorder the exponential's range reduction.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_HELPER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": HelperPipeline}
 
 
 def jit(function: Callable[..., object]) -> Any:
@@ -40,11 +43,9 @@ def _forget_unreadable_index(compiled: object) -> None:
 
 def inline(function: Callable[..., object]) -> Any:
     """A helper that becomes part of the kernels that call it."""
-    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
-    return numba.njit(**options)(function)
+    return numba.njit(forceinline=True, **_HELPER_OPTIONS)(function)
 
 
 def helper(function: Callable[..., object]) -> Any:
     """A function that only kernels call. It is cached with them, so it may be a closure."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(**options)(function)
+    return numba.njit(**_HELPER_OPTIONS)(function)
