@@ -10,7 +10,10 @@ import sys
 from collections.abc import Iterator, Sequence
 
 from ..support.process_wide import warnings_shown_by
+from .ahead import compiling_ahead
 from .arguments import parse
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 @contextlib.contextmanager
@@ -41,19 +44,19 @@ def plain_errors() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _importing() -> Iterator[None]:
-    """Torch and Lightning create many objects that last. Searching them for garbage costs seconds."""
-    gc.disable()
+def _seldom_collecting() -> Iterator[None]:
+    """Torch, Lightning and Numba create many objects that last. Searching them for garbage costs seconds."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         yield
     finally:
-        gc.freeze()
-        gc.enable()
+        gc.freeze()  # which spares the search at the interpreter's exit
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = parse(sys.argv[1:] if argv is None else list(argv))
-    with plain_errors():
-        with _importing() if argv is None else contextlib.nullcontext():  # only when the process is ours
-            command = importlib.import_module(f".{arguments.command}", __name__)
-        command.run(arguments)
+    with plain_errors(), contextlib.ExitStack() as stack:
+        if argv is None:  # only when the process is ours
+            stack.enter_context(_seldom_collecting())
+            stack.enter_context(compiling_ahead(arguments))
+        importlib.import_module(f".{arguments.command}", __name__).run(arguments)

@@ -13,6 +13,21 @@ READING = (
 )
 COUNTS = ("counts", "count", "labels", "cumulative", "negative", "weeks", "missing")  # any means a table of counts
 SHAPING = ("bin", "cell", "smooth", "lonlat", "min_mark")
+# The parts that `warm` compiles. The slowest come first, so that the cores finish together.
+WARMED = (
+    "samplers",
+    "links",
+    "pairs",
+    "inhibition",
+    "newton",
+    "scan",
+    "spline",
+    "etas",
+    "space",
+    "counts",
+    "power_law",
+)
+WARMED_BY_DEFAULT = WARMED[1:]
 
 _SAMPLING = """Anything else of the form key=value is a Hydra override:
 
@@ -174,6 +189,14 @@ def parser() -> argparse.ArgumentParser:
     _add_reading(convert)
     for sub in fit, sample, simulate, forecast, backtest, evaluate:
         _add_counts(sub)
+
+    purpose = "compile the CPU kernels now, as for an image or a cluster"
+    warm = commands.add_parser("warm", help=purpose, description=f"C{purpose[1:]}.", allow_abbrev=False)
+    warm.add_argument("parts", nargs="*", metavar="part", help=f"any of {', '.join(WARMED)} (all but samplers)")
+    warm.add_argument("--nodes", type=int, nargs="+", default=[1, 8], metavar="N", help="the scan's sizes (1 8)")
+    warm.add_argument("--decays", type=int, nargs="+", default=[1], metavar="K", help="and its numbers of decays (1)")
+    warm.add_argument("--jobs", type=int, metavar="N", help="processes that compile at once (one for each core)")
+    warm.set_defaults(unobserved_file=None)
     return top
 
 

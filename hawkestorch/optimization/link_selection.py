@@ -207,7 +207,9 @@ class _Screened(_Chooser):
         """For each target that has new ones, or for all. None is without a source, so that it has columns."""
         lists = {each: np.union1d(np.flatnonzero(self.is_allowed[each]), 0) for each in kept if self.is_narrow[each]}
         wide = np.array([target for target in kept if target not in lists])
-        for target, gains in zip(wide.tolist(), self.screen.gains(wide, self.inverse_rates) if len(wide) else (), strict=True):
+        for target, gains in zip(
+            wide.tolist(), self.screen.gains(wide, self.inverse_rates) if len(wide) else (), strict=True
+        ):
             gains *= self.is_allowed[target]
             gains[kept[target]] = 0
             new = promising(gains, self.prices[target], len(kept[target]), self.screen.num_rows[target])
@@ -222,7 +224,9 @@ class _Screened(_Chooser):
         cuts = np.flatnonzero(np.diff((np.cumsum(sizes) - sizes // 2) // FEATURE_BYTES)) + 1
         return [batch.tolist() for batch in np.split(targets, cuts) if len(batch)]
 
-    def _solve(self, target: int, sources: np.ndarray, rows: np.ndarray, features: np.ndarray, amounts: np.ndarray) -> float:
+    def _solve(
+        self, target: int, sources: np.ndarray, rows: np.ndarray, features: np.ndarray, amounts: np.ndarray
+    ) -> float:
         places = np.append(0, 1 + self.screen.columns_of(sources))
         own = amounts[places]
         amounts[1:] = 0

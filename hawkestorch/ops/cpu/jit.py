@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core.dispatcher import Dispatcher
 
+from .compile_once import in_one_process_at_a_time
 from .helper_pipeline import HelperPipeline
 
 # Fused multiply-adds only: full fast-math would drop the NaN checks and reorder the exponential's range reduction.
@@ -18,7 +20,9 @@ def jit(function: Callable[..., object]) -> Any:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
-    _forget_unreadable_index(compiled)
+    if isinstance(compiled, Dispatcher):  # and not the function itself, as under NUMBA_DISABLE_JIT
+        _forget_unreadable_index(compiled)
+        compiled.compile = in_one_process_at_a_time(compiled)
     return compiled
 
 

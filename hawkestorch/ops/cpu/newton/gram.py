@@ -277,7 +277,9 @@ def _walk(
 
 
 @inline
-def _add_listed(gradient: Pointer[float], state: Pointer[float], sources: Pointer[int], most: int, scale: float) -> None:
+def _add_listed(
+    gradient: Pointer[float], state: Pointer[float], sources: Pointer[int], most: int, scale: float
+) -> None:
     for place in range(most):
         if sources[place] < 0:
             break
