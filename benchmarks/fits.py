@@ -1,10 +1,9 @@
-"""The default fit at the extremes: tiny data beside hawkes-rs, a busy machine, and a network of 5,000 nodes."""
+"""The default fit at the extremes: a busy machine, and a network of 5,000 nodes."""
 
 import subprocess
 import sys
 import time
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,28 +11,6 @@ import torch
 import hawkestorch as ht
 
 from .common import THREADS, header, in_turn, isolated, main, memory, network, quiet_fit, row
-
-
-def small() -> None:
-    from hawkes import univariate
-
-    header(
-        "About 1,000 events on one node",
-        "Seed",
-        "Ours, ms",
-        "hawkes-rs, ms",
-        "Our share of its speed",
-        "It is short by",
-    )
-    for seed in range(5):
-        events = network(1).simulate(1000 / 30, seed=seed)
-        jobs: dict[str, Any] = {
-            "ours": lambda events=events: quiet_fit(ht.Hawkes(), events),
-            "theirs": partial(univariate.fit, np.array(events.times), horizon=events.end),
-        }
-        ours, theirs = in_turn(jobs, 30).values()
-        short = jobs["ours"]().log_likelihood + jobs["theirs"]().negative_log_likelihood
-        row(seed, 1000 * ours, 1000 * theirs, theirs / ours, f"{short:.4f}")
 
 
 def busy() -> None:
@@ -77,4 +54,4 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, small, busy, large)
+    main(__doc__, busy, large)

@@ -2,9 +2,11 @@
 
 The log-likelihood is a sum over targets, so a target's own parameters meet other targets' only through the few that
 are shared. One step in the c-th parameter of every target at once therefore gives column c of every block. Columns
-are second-order differences of the exact gradient, good to about eight digits, at two passes each.
+are second-order differences of the exact gradient, good to about eight digits, at two passes each. With a decay for
+each pair, one pass gives every block exactly.
 """
 
+import contextlib
 import copy
 from typing import NamedTuple
 
@@ -15,10 +17,13 @@ from ..data.shard import DataRecord, DataScales
 from ..models.model import Model
 from ..parts.quantity import Quantity
 from ..support.memory import require_memory
+from ..support.threads import torch_on_one_thread
 from .limits import limits_reached
+from .newton.pair_information import design_by_pair, exact_blocks
 from .objective import Objective
 
 _STEP = 1e-4
+_FEW_ROWS = 1 << 16  # on which torch gains nothing from threads
 MAX_SHARED = 2000
 
 
@@ -42,6 +47,7 @@ class Information:
         self.objective = Objective(self.model, model.engine.shard(data), summary)
         self.objective.smooth_around_here()
         self.coordinates = self.objective.coordinates
+        self.design_by_pair = design_by_pair(self.objective)
         self.estimates = self.model.estimates()
         self.link_slopes = self.model.process.link_slopes()
         self.point = self.coordinates.natural()
@@ -78,6 +84,8 @@ class Information:
     @property
     def passes(self) -> int:
         """What `blocks` will cost."""
+        if self.design_by_pair is not None:
+            return 1
         widths = np.bincount(self.targets[self.active] + 1, minlength=2)
         return 2 * int(widths[0] + widths[1:].max())
 
@@ -100,6 +108,14 @@ class Information:
             )
         entries = sum(len(own) ** 2 for own in members) + len(shared) * len(self.point)
         require_memory("the information matrix", 24 * entries, "use a penalty or a mask, so that fewer links are free")
+        if self.design_by_pair is not None:
+            blocks = exact_blocks(self.objective, self.design_by_pair, members)
+            return Blocks(members, blocks, shared, np.empty((len(self.point), 0)))
+        is_small = len(self.objective.shard.timeline) <= _FEW_ROWS
+        with torch_on_one_thread() if is_small else contextlib.nullcontext():
+            return self._by_differences(members, shared)
+
+    def _by_differences(self, members: list[np.ndarray], shared: np.ndarray) -> Blocks:
         blocks = [np.empty((len(own), len(own))) for own in members]
         for column in range(max(map(len, members))):
             wide = [(own, block) for own, block in zip(members, blocks, strict=True) if column < len(own)]

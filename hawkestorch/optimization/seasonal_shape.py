@@ -95,32 +95,36 @@ class ShapeFitter:
         row_levels = levels[self.nodes, steps[:, 0]]
         shares = self.present.background_shares.copy()
         count = at_rows.shape[1]
+        to_terms = _weights_of(exposure)
+        from_points = to_terms.T
+        from_rows = at_rows.T
+        from_terms = at_terms.T
+        places = owners * levels.shape[1] + exposure.cells[:, 0]
 
         def loss(coefficients: np.ndarray, new_share: float) -> tuple[float, np.ndarray]:
             """With its gradient in both."""
             stepped = coefficients[:count]
             trend = coefficients[count:]
-            smooth = np.exp(panel_waves @ trend).reshape(exposure.times.shape)
+            smooth = np.exp(panel_waves @ trend)
             heights = np.exp(at_terms @ stepped)
-            terms = heights * np.einsum("tn,tn->t", exposure.weights, smooth[exposure.panels])
+            terms = heights * (to_terms @ smooth)
             totals = (levels * self._by_node_and_cell(exposure, owners, terms, levels.shape[1])).sum(1).clip(1e-300)
             new = row_levels * np.exp(at_rows @ stepped + waves @ trend) * (self.duration / totals)[self.nodes]
             density = new_share * new + (1 - new_share) * self.background
             value, slopes = fit_shares(density, self.excited, split.counts, split.edges, shares)
             events = slopes * new * new_share
             by_node = (np.bincount(self.nodes, events, len(totals)) / totals)[:, None] * levels
-            pulls = np.vstack([by_node, by_node.sum(0)])[owners, exposure.cells[:, 0]]
-            by_panel = _summed_by(exposure.panels, pulls * heights, len(smooth)) @ exposure.weights
+            pulls = np.vstack([by_node, by_node.sum(0)]).take(places)
             gradient = [
-                at_terms.T @ (pulls * terms) - at_rows.T @ events,
-                (by_panel * smooth).ravel() @ panel_waves - events @ waves,
+                from_terms @ (pulls * terms) - from_rows @ events,
+                (from_points @ (pulls * heights) * smooth) @ panel_waves - events @ waves,
                 [slopes @ (self.background - new)],
             ]
             return self.present.log_likelihood - value, np.concatenate(gradient)
 
         # Steps are scaled by the background events that speak for each coefficient.
         weights = split.counts * shares.clip(0.1)[self.nodes]
-        scales = np.sqrt(np.concatenate([at_rows.T @ weights, weights @ waves**2, [0.1 * weights.sum()]]) + 1)
+        scales = np.sqrt(np.concatenate([from_rows @ weights, weights @ waves**2, [0.1 * weights.sum()]]) + 1)
 
         def scaled(point: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = loss(point[:-1] / scales[:-1], point[-1] / scales[-1])
@@ -145,6 +149,9 @@ def _indicators(steps: np.ndarray, sizes: list[int]) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((np.ones(len(rows)), columns, edges), (len(steps), firsts[-1]))
 
 
-def _summed_by(groups: np.ndarray, weights: np.ndarray, size: int) -> scipy.sparse.csc_array:
-    """`[size, n]`: the matrix that sums weighted rows by their group."""
-    return scipy.sparse.csc_array((weights, groups, np.arange(len(groups) + 1)), (size, len(groups)))
+def _weights_of(exposure: Exposure) -> scipy.sparse.csr_array:
+    """`[terms, panels · points]`: from the smooth factor at the points to its integral in each term."""
+    terms, points = exposure.weights.shape
+    columns = exposure.panels[:, None] * points + np.arange(points)
+    compressed = exposure.weights.ravel(), columns.ravel(), points * np.arange(terms + 1)
+    return scipy.sparse.csr_array(compressed, (terms, exposure.times.size))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from ..analysis import plots
-from ..analysis.prediction.backtest import EXPLANATION, Backtest, backtest
+from ..analysis.prediction.backtest import EXPLANATION, Backtest, backtest, corrected_by
 from ..analysis.prediction.forecasting import forecast
 from ..analysis.tables import period_text
 from ..data.clock import Clock
@@ -101,8 +101,9 @@ def _track_record(run: Run, history: Data, found: Backtest | None) -> Iterator[s
     if _has_held(found):
         yield tag("p", text)
         return
-    ahead = forecast(run.model, history, found.horizon, paths=200, seed=0, calibrate=True, progress=False)
-    low, high = ahead.quantile([0.05, 0.95], total=True)
+    ahead = forecast(run.model, history, found.horizon, paths=200, seed=0, progress=False)
+    totals = corrected_by(found, ahead.counts, np.random.default_rng(0))[:, -1]
+    low, high = np.quantile(totals, [0.05, 0.95], method="inverted_cdf")
     text += f" That is too seldom. Corrected by those errors (forecast --calibrate), it is {low:,} to {high:,}."
     yield tag("p", text, "warning")
 

@@ -11,7 +11,9 @@ from pathlib import Path
 from string import Template
 
 import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from .. import __version__
 from ..analysis import plots
@@ -24,6 +26,7 @@ from ..models.model import Model
 from ..support.atomic_write import write_text
 from ..support.display import number_text, short
 from ..support.process_wide import recorded_warnings, warning_filter
+from ..support.threads import torch_on_one_thread
 
 ROWS = 15
 
@@ -31,6 +34,7 @@ ROWS = 15
 def write_page(path: Path, title: str, *sections: Iterable[str]) -> None:
     page = Template(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
     with (
+        torch_on_one_thread(),
         recorded_warnings(UserWarning) as notes,
         warning_filter("always", UserWarning),
         warning_filter("ignore", message="Glyph .* missing from"),  # the plots say that once, with the remedy
@@ -64,10 +68,14 @@ def facts(lines: Mapping[str, str]) -> str:
 def figure(
     description: str, draw: Callable[..., object], *arguments: object, height: float = 3.2, **options: object
 ) -> str:
-    canvas = Figure((8.6, height), layout="constrained")
+    layout = ConstrainedLayoutEngine()
+    canvas = Figure((8.6, height), dpi=130, layout=layout)
+    FigureCanvasAgg(canvas)
     png = io.BytesIO()
     draw(*arguments, ax=canvas.subplots(), **options)
-    canvas.savefig(png, format="png", dpi=130)
+    layout.execute(canvas)
+    canvas.set_layout_engine(None)  # or saving would draw the figure twice
+    canvas.savefig(png, format="png", dpi=canvas.dpi)
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
 
 

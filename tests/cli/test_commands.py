@@ -15,6 +15,7 @@ import hawkestorch as ht
 pytest.importorskip("hydra")
 
 from hawkestorch.cli import configs, main
+from hawkestorch.support.compiling import NOTICE
 
 HOSTILE = ["=cmd|' /C calc'!A0", "<script>alert($x$)</script>"]
 FILE, TIME = "é (1), a=b ${x}.csv", "when=, (UTC)"
@@ -208,7 +209,7 @@ def test_the_wheel_fits_a_real_file_outside_the_checkout(real_data, tmp_path):
     assert ht.load(tmp_path / "run").num_nodes == 22 and list((tmp_path / "run/tensorboard").glob("events.*"))
     assert "converged" in done.stdout
     # A CUDA build of torch ships with Triton, and itself logs that it is hidden.
-    assert not [line for line in done.stderr.splitlines() if "flop_counter.py" not in line]
+    assert not [line for line in done.stderr.splitlines() if "flop_counter.py" not in line and line != NOTICE]
 
 
 @pytest.mark.slow

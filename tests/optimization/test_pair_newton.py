@@ -1,5 +1,7 @@
 """Newton's method and its search, with a decay for each pair. `test_newton.py` has the conditions of optimality."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ import hawkestorch as ht
 from hawkestorch.data.extents import Delays
 from hawkestorch.models.model import adopt
 from hawkestorch.ops.cpu.newton.pair_steps import derivatives
+from hawkestorch.optimization.information import Information
 from hawkestorch.optimization.newton import pair_problem, pair_search
 from hawkestorch.optimization.penalties import Separable
 
@@ -127,3 +130,23 @@ def test_an_event_that_nothing_can_explain_is_refused():
     model = ht.Hawkes(baseline=[0.0], per_pair=True, fixed="baseline")
     with pytest.raises(ValueError, match="no positive rate"):
         quiet_fit(model, ht.Events([1, 1.5, 3], end=4))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        MODELS["per pair"],
+        partial(MODELS["per pair"], excitation=ht.excitations.Masked([[1, 0], [1, 1]], 0.3)),
+        partial(MODELS["per pair"], fixed="baseline"),
+        partial(MODELS["geometric"], decay=[[0.4, 0.7], [0.2, 0.6]]),
+    ],
+    ids=["dense", "masked", "fixed baseline", "counts"],
+)
+def test_the_exact_information_is_that_of_differences(make):
+    data = make().simulate(500, seed=0)
+    information = Information(model := make(), model.engine.prepare(data))
+    assert information.passes == 1
+    exact = information.blocks()
+    information.design_by_pair = None
+    for ours, theirs in zip(exact.blocks, information.blocks().blocks, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-5)

@@ -16,7 +16,7 @@ from ...models.etas import ETAS
 from ...models.hawkes import Hawkes
 from ...models.model import Model
 from ...optimization.penalties import PerLink
-from ...parts.baselines import Baseline
+from ...parts.baselines import Baseline, Seasonal
 from ...parts.kernels import Spline
 from ...parts.kernels.histogram import Histogram
 from ...parts.responses import Softplus
@@ -87,6 +87,7 @@ class Search:
         self.fresh = Start()
         self.max_lag: float | None = None  # of a spline, if the effect was seen to peak after a delay
         self.tried: dict[tuple[Terms, str], Candidate] = {}
+        self.baselines: dict[Terms, Seasonal] = {}
 
     def ranked(self) -> list[Candidate]:
         return sorted(self.tried.values(), key=lambda each: each.criterion)
@@ -164,7 +165,7 @@ class Search:
         terms = best.terms._replace(trend=0, breaks=())
         if terms == best.terms:
             return best
-        seasons = Seasons(best.fitted, _MOST_ROWS)
+        seasons = Seasons(best.fitted, _MOST_ROWS, self.baselines)
         if seasons.fitter.present.log_likelihood - seasons.fit(terms).log_likelihood > _SURE:
             return best
         steady = self._fitted(terms, best.start, seasons.fit(terms).coefficients)
@@ -220,7 +221,7 @@ class Search:
         return int((np.arange(len(timeline)) - timeline.search(timeline.sequences(), timeline.times - lag)).sum())
 
     def _next_baseline(self, candidate: Candidate) -> tuple[Terms, np.ndarray]:
-        seasons = Seasons(candidate.fitted, _MOST_ROWS)
+        seasons = Seasons(candidate.fitted, _MOST_ROWS, self.baselines)
         terms = seasons.best_terms(candidate.terms)
         return terms, seasons.fit(terms).coefficients
 

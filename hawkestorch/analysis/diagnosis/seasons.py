@@ -104,10 +104,14 @@ class Terms(NamedTuple):
 
 
 class Seasons:
-    """It looks at no more than `most_rows` rows, drawn at random."""
+    """It looks at no more than `most_rows` rows, drawn at random.
 
-    def __init__(self, fitted: FittedModel, most_rows: int) -> None:
+    Those of the same data may share their `baselines`, each of which remembers its integral over the windows.
+    """
+
+    def __init__(self, fitted: FittedModel, most_rows: int, baselines: dict[Terms, Seasonal] | None = None) -> None:
         self.fitted = fitted
+        self.baselines = {} if baselines is None else baselines
         self.fitter = ShapeFitter(fitted.split.thinned(most_rows))
         self.num_events = float(self.fitter.events.sum())
         self.span = float(np.ptp(fitted.watch.windows))
@@ -165,8 +169,10 @@ class Seasons:
     def fit(self, terms: Terms, is_added: bool = False) -> Shape:
         """As `ShapeFitter.fit`."""
         if (terms, is_added) not in self._fits:
-            baseline = Seasonal(*terms, window=self.fitted.watch.span)
-            baseline.attach_to(self.fitted.data.num_nodes)
+            if terms not in self.baselines:
+                self.baselines[terms] = Seasonal(*terms, window=self.fitted.watch.span)
+                self.baselines[terms].attach_to(self.fitted.data.num_nodes)
+            baseline = self.baselines[terms]
             for part in baseline, *baseline.calendars:
                 part.clock = self.fitted.clock
             if terms.by_node is not None:

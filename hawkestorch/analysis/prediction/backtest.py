@@ -16,7 +16,7 @@ from ...support.arguments import as_count, quantile_of
 from ...support.display import Display, Displayed, plural
 from ...support.memory import require_memory
 from ...support.progress import progress_bar
-from .calibration import FEWEST_ORIGINS, ORIGINS, with_total
+from .calibration import FEWEST_ORIGINS, ORIGINS, CountDistribution, with_total
 from .rolling import OriginForecast, Rolling
 
 EXPLANATION = "CRPS is the error of a whole forecast, in events, so lower is better. Bias is expected less observed."
@@ -70,6 +70,7 @@ class Backtest(Displayed):
         self._clock = rolling.data.clock
         self._to_time = rolling.data.without_cells().times_of if isinstance(rolling.data, CountRecord) else np.asarray
         self._observed = np.zeros((len(origins), columns))
+        self._errors = np.zeros((len(origins), columns))
         self._quantiles = np.zeros((len(origins), len(_LEVELS), columns), np.float32)
         names = "model", "Poisson", "same as last time"
         self._records = {name: ForecastScores(len(origins), columns) for name in names}
@@ -81,6 +82,7 @@ class Backtest(Displayed):
         for record, draws in zip(self._records.values(), forecasts, strict=True):
             record.score(index, draws, step.observed)
         self._records["model"].means[index] = step.counts.mean(0)
+        self._errors[index] = step.error
         self._observed[index] = step.observed
         self._observed[index, step.unobserved] = np.nan
         for record in self._records.values():
@@ -152,6 +154,11 @@ class Backtest(Displayed):
     def _display(self) -> Display:
         title = f"{'Calibrated b' if self.is_calibrated else 'B'}acktest from {plural(len(self.origins), 'origin')}:"
         return Display(title, table=self._readable_table(), notes=[EXPLANATION])
+
+
+def corrected_by(found: Backtest, counts: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """A forecast's `[paths, M]` counts, sorted and with their total, as the backtest's errors correct them."""
+    return CountDistribution(with_total(counts), random).corrected(found._errors[-ORIGINS:])
 
 
 def _columns(total: bool) -> slice:
