@@ -4,7 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from . import fits, limits, power_law, reading, release, scale_out, shapes, speed
+from . import limits, power_law, reading, release, scale_out, shapes, small_jobs, speed
 from .common import TABLES, main, real_file
 
 PICTURE = Path(__file__).parent.parent / "docs/pictures/performance.png"
@@ -17,7 +17,7 @@ def _rows(title: str) -> list[tuple]:
 def picture() -> None:
     ratios = {f"A pass at {row[1]:,} nodes, against tick": row[-1] for row in _rows("One float64") if row[0] == "busy"}
     ratios |= {f"A fit at {row[0]} node(s), against {row[2]}": row[5] for row in _rows("A whole fit")}
-    ratios["A fit of 1,000 events, against hawkes-rs"] = sorted(row[3] for row in _rows("About 1,000"))[2]
+    ratios["A fit of 1,000 events, against hawkes-rs"] = sorted(row[4] for row in _rows("About 1,000"))[2]
     ratios["A power law's fit, against intensify"] = _rows("A power law fitted")[0][2]
     theirs, ours = _rows("The fit chose")
     ratios["Kernels of any shape, against tick"] = theirs[1] / ours[1]
@@ -40,6 +40,6 @@ if __name__ == "__main__":
     main(
         __doc__,
         *(speed.passes, speed.masks_and_precision, limits.limits, speed.threads, speed.length, speed.fits),
-        *(fits.small, release.real_fits, power_law.fit, speed.simulation, speed.compiling),
+        *(small_jobs.one_node, release.real_fits, power_law.fit, speed.simulation, speed.compiling),
         *(scale_out.ranks, scale_out.disk, reading.large_csv, *on_real_data),
     )

@@ -64,7 +64,8 @@ def pairs() -> None:
 
 
 def one_node() -> None:
-    header("One node", "Seed", "Events", "Ours, ms", "hawkes-rs, ms", "Theirs / ours", "It is short by")
+    columns = "Seed", "Events", "Ours, ms", "hawkes-rs, ms", "Theirs / ours", "It is short by"
+    header("About 1,000 events on one node", *columns)
     for seed in range(5):
         events = network(1).simulate(1000 / 30, seed=seed)
         theirs = partial(_rusts_fit, np.array(events.times), events.end)

@@ -3,13 +3,14 @@
 import contextlib
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
 
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
+from numba.core.types import Type
 
 from ...support.compiling import announce
 
@@ -28,16 +29,16 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
-def in_one_process_at_a_time(kernel: Dispatcher) -> Callable[[object], object]:
-    """The kernel's `compile`, which looks on disk first. So a process that had to wait finds the work done."""
+def compile_in_one_process_at_a_time(kernel: Dispatcher) -> None:
+    """A kernel's `compile` looks on disk first, so a process that had to wait finds the work done."""
     load_or_compile = kernel.compile
-    path = Path(kernel.stats.cache_path, f"{kernel.py_func.__module__}.{kernel.py_func.__name__}.lock")
+    path = Path(str(kernel.stats.cache_path), f"{kernel.py_func.__module__}.{kernel.py_func.__name__}.lock")
 
-    def when_free(signature: object) -> object:
+    def when_free(signature: tuple[Type, ...]) -> object:
         with global_compiler_lock, _locked(path):  # in this order, or two threads could each hold one
             return load_or_compile(signature)
 
-    return when_free
+    kernel.compile = when_free  # type: ignore[method-assign, assignment]
 
 
 @contextlib.contextmanager

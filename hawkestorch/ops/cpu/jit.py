@@ -6,12 +6,16 @@ from typing import Any
 import numba
 from numba.core.dispatcher import Dispatcher
 
-from .compile_once import in_one_process_at_a_time
+from .compile_once import compile_in_one_process_at_a_time
 from .helper_pipeline import HelperPipeline
 
 # Fused multiply-adds only: full fast-math would drop the NaN checks and reorder the exponential's range reduction.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-_HELPER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": HelperPipeline}
+_HELPER_OPTIONS: dict = _OPTIONS | {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": HelperPipeline,
+}
 
 
 def jit(function: Callable[..., object]) -> Any:
@@ -22,7 +26,7 @@ def jit(function: Callable[..., object]) -> Any:
         return numba.njit(**_OPTIONS)(function)
     if isinstance(compiled, Dispatcher):  # and not the function itself, as under NUMBA_DISABLE_JIT
         _forget_unreadable_index(compiled)
-        compiled.compile = in_one_process_at_a_time(compiled)
+        compile_in_one_process_at_a_time(compiled)
     return compiled
 
 
