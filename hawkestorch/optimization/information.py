@@ -23,7 +23,7 @@ from .newton.pair_information import design_by_pair, exact_blocks
 from .objective import Objective
 
 _STEP = 1e-4
-_FEW_ROWS = 1 << 16  # on which torch gains nothing from threads
+_SMALL = 1 << 17  # rows and parameters, on which torch gains nothing from threads
 MAX_SHARED = 2000
 
 
@@ -68,7 +68,7 @@ class Information:
                 self.steps[span] = _STEP * scales[kind]
                 if value in redundant:
                     self.is_free[span] &= ~redundant[value].ravel()
-        self.gradient = self.objective.natural_pass(self.point)[1]
+        self.gradient = self._gradient_at(self.point)
         # The rule that a fit uses to set an amount to zero; see `curvature.py`.
         vanishes = (self.point == 0) | (self.point * sizes < -self.gradient / sizes)
         self.is_on_boundary = self.coordinates.is_amount.cpu().numpy() & vanishes
@@ -89,12 +89,17 @@ class Information:
         widths = np.bincount(self.targets[self.active] + 1, minlength=2)
         return 2 * int(widths[0] + widths[1:].max())
 
+    def _gradient_at(self, point: np.ndarray) -> np.ndarray:
+        is_small = max(len(self.objective.shard.timeline), len(point)) <= _SMALL
+        with torch_on_one_thread() if is_small else contextlib.nullcontext():
+            return self.objective.natural_pass(point)[1]
+
     def _change(self, entries: np.ndarray) -> np.ndarray:
         """−Hessian · (a step in each of `entries`). One-sided, so that no step crosses zero."""
         step = np.zeros(len(self.point))
         step[entries] = self.steps[entries]
-        near = self.objective.natural_pass(self.point + step)[1]
-        far = self.objective.natural_pass(self.point + 2 * step)[1]
+        near = self._gradient_at(self.point + step)
+        far = self._gradient_at(self.point + 2 * step)
         return (far - self.gradient) / 2 - 2 * (near - self.gradient)
 
     def blocks(self) -> Blocks:
@@ -111,11 +116,6 @@ class Information:
         if self.design_by_pair is not None:
             blocks = exact_blocks(self.objective, self.design_by_pair, members)
             return Blocks(members, blocks, shared, np.empty((len(self.point), 0)))
-        is_small = len(self.objective.shard.timeline) <= _FEW_ROWS
-        with torch_on_one_thread() if is_small else contextlib.nullcontext():
-            return self._by_differences(members, shared)
-
-    def _by_differences(self, members: list[np.ndarray], shared: np.ndarray) -> Blocks:
         blocks = [np.empty((len(own), len(own))) for own in members]
         for column in range(max(map(len, members))):
             wide = [(own, block) for own, block in zip(members, blocks, strict=True) if column < len(own)]
