@@ -2,9 +2,11 @@
 
 The log-likelihood is a sum over targets, so a target's own parameters meet other targets' only through the few that
 are shared. One step in the c-th parameter of every target at once therefore gives column c of every block. Columns
-are second-order differences of the exact gradient, good to about eight digits, at two passes each.
+are second-order differences of the exact gradient, good to about eight digits, at two passes each. With a decay for
+each pair, one pass gives every block exactly.
 """
 
+import contextlib
 import copy
 from typing import NamedTuple
 
@@ -15,10 +17,13 @@ from ..data.shard import DataRecord, DataScales
 from ..models.model import Model
 from ..parts.quantity import Quantity
 from ..support.memory import require_memory
+from ..support.threads import torch_on_one_thread
 from .limits import limits_reached
+from .newton.pair_information import design_by_pair, exact_blocks
 from .objective import Objective
 
 _STEP = 1e-4
+_SMALL = 1 << 17  # rows and parameters, on which torch gains nothing from threads
 MAX_SHARED = 2000
 
 
@@ -42,6 +47,7 @@ class Information:
         self.objective = Objective(self.model, model.engine.shard(data), summary)
         self.objective.smooth_around_here()
         self.coordinates = self.objective.coordinates
+        self.design_by_pair = design_by_pair(self.objective)
         self.estimates = self.model.estimates()
         self.link_slopes = self.model.process.link_slopes()
         self.point = self.coordinates.natural()
@@ -62,7 +68,7 @@ class Information:
                 self.steps[span] = _STEP * scales[kind]
                 if value in redundant:
                     self.is_free[span] &= ~redundant[value].ravel()
-        self.gradient = self.objective.natural_pass(self.point)[1]
+        self.gradient = self._gradient_at(self.point)
         # The rule that a fit uses to set an amount to zero; see `curvature.py`.
         vanishes = (self.point == 0) | (self.point * sizes < -self.gradient / sizes)
         self.is_on_boundary = self.coordinates.is_amount.cpu().numpy() & vanishes
@@ -78,15 +84,22 @@ class Information:
     @property
     def passes(self) -> int:
         """What `blocks` will cost."""
+        if self.design_by_pair is not None:
+            return 1
         widths = np.bincount(self.targets[self.active] + 1, minlength=2)
         return 2 * int(widths[0] + widths[1:].max())
+
+    def _gradient_at(self, point: np.ndarray) -> np.ndarray:
+        is_small = max(len(self.objective.shard.timeline), len(point)) <= _SMALL
+        with torch_on_one_thread() if is_small else contextlib.nullcontext():
+            return self.objective.natural_pass(point)[1]
 
     def _change(self, entries: np.ndarray) -> np.ndarray:
         """−Hessian · (a step in each of `entries`). One-sided, so that no step crosses zero."""
         step = np.zeros(len(self.point))
         step[entries] = self.steps[entries]
-        near = self.objective.natural_pass(self.point + step)[1]
-        far = self.objective.natural_pass(self.point + 2 * step)[1]
+        near = self._gradient_at(self.point + step)
+        far = self._gradient_at(self.point + 2 * step)
         return (far - self.gradient) / 2 - 2 * (near - self.gradient)
 
     def blocks(self) -> Blocks:
@@ -100,6 +113,9 @@ class Information:
             )
         entries = sum(len(own) ** 2 for own in members) + len(shared) * len(self.point)
         require_memory("the information matrix", 24 * entries, "use a penalty or a mask, so that fewer links are free")
+        if self.design_by_pair is not None:
+            blocks = exact_blocks(self.objective, self.design_by_pair, members)
+            return Blocks(members, blocks, shared, np.empty((len(self.point), 0)))
         blocks = [np.empty((len(own), len(own))) for own in members]
         for column in range(max(map(len, members))):
             wide = [(own, block) for own, block in zip(members, blocks, strict=True) if column < len(own)]

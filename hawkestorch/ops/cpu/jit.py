@@ -4,9 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core.dispatcher import Dispatcher
+
+from .compile_once import compile_in_one_process_at_a_time
+from .helper_pipeline import HelperPipeline
 
 # Fused multiply-adds only: full fast-math would drop the NaN checks and reorder the exponential's range reduction.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_HELPER_OPTIONS: dict = _OPTIONS | {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": HelperPipeline,
+}
 
 
 def jit(function: Callable[..., object]) -> Any:
@@ -15,7 +24,9 @@ def jit(function: Callable[..., object]) -> Any:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
-    _forget_unreadable_index(compiled)
+    if isinstance(compiled, Dispatcher):  # and not the function itself, as under NUMBA_DISABLE_JIT
+        _forget_unreadable_index(compiled)
+        compile_in_one_process_at_a_time(compiled)
     return compiled
 
 
@@ -40,11 +51,9 @@ def _forget_unreadable_index(compiled: object) -> None:
 
 def inline(function: Callable[..., object]) -> Any:
     """A helper that becomes part of the kernels that call it."""
-    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
-    return numba.njit(**options)(function)
+    return numba.njit(forceinline=True, **_HELPER_OPTIONS)(function)
 
 
 def helper(function: Callable[..., object]) -> Any:
     """A function that only kernels call. It is cached with them, so it may be a closure."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(**options)(function)
+    return numba.njit(**_HELPER_OPTIONS)(function)
