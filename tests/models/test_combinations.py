@@ -13,12 +13,12 @@ from helpers import BASELINES, Weibull, quiet_fit
 from literal import log_likelihood
 
 import hawkestorch as ht
-from hawkestorch.support.team import Team
 from hawkestorch.data.shard import DataScales
 from hawkestorch.models.combinations import CONFLICTS, FIT_CONFLICTS, MODEL_CONFLICTS
 from hawkestorch.models.features import Feature
 from hawkestorch.models.model import adopt
 from hawkestorch.optimization.job import Job
+from hawkestorch.support.team import Team
 
 
 class OwnExcitation(ht.excitations.Dense):

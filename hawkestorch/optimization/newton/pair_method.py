@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ...data.shard import DataScales
 from ...design.design import Design
-from ...ops.cpu.newton.pair_steps import GAIN, LOG_LIKELIHOOD, LOSS, newton_pass
+from ...ops.cpu.newton.pair_steps import GAIN, LOG_LIKELIHOOD, LOSS, Progress, newton_pass
 from ...parts.quantity import is_learned
 from ...parts.starts import starting_decays
-from ...support.threads import blas_on_one_thread, in_turns
+from ...support.threads import blas_on_one_thread
 from ..method import Budget, Method, Point, Reached, Start, impossible_start
 from ..penalties import Separable
 from .pair_problem import PairProblem, first_progress, has_settled
@@ -82,7 +82,9 @@ class PairNewton(Method):
     def step(self, budget: Budget) -> None:
         budget.spend()
         with blas_on_one_thread():
-            in_turns(self._step, self.due, self.problem.is_large)
+            stepped = self.design.team.map(self._stepped, self.due, self.problem.is_large)
+        for target, progress in zip(self.due, stepped, strict=True):
+            self.progress[target] = progress
         self._note_due()
         self.is_done = not self.due
         if self.is_done and self.design.holds_baseline:  # the passes give every event some rate, and the model may not
@@ -90,8 +92,9 @@ class PairNewton(Method):
             if not math.isfinite(self.score()):
                 raise impossible_start(-math.inf)
 
-    def _step(self, target: int) -> None:
+    def _stepped(self, target: int) -> Progress:
         newton_pass(*self.problem.target(target), self.progress[target])
+        return self.progress[target]
 
     def _note_due(self) -> None:
         terms = self.problem.terms

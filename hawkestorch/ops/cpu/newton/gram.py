@@ -1,9 +1,9 @@
 """The sweep of a Newton pass: the gradient in every entry, and the Hessian in each target's working set.
 
-A target's entries are its B baseline cells, then K runs of sources, each padded to whole vectors. A run has every source, or
-those that are listed for the target. An entry's feature is
-what a unit of it adds to an event's rate. Features are not kept: a few events' worth wait in a buffer until their
-products are added to the target's Gram matrix. Each decay has one more column there, the rate's slope in its logarithm.
+A target's entries are its B baseline cells, then K runs of sources, each padded to whole vectors. A run has every
+source, or those that are listed for the target. An entry's feature is what a unit of it adds to an event's rate.
+Features are not kept: a few events' worth wait in a buffer until their products are added to the target's Gram matrix.
+Each decay has one more column there, the rate's slope in its logarithm.
 
 As in the dense pass, a state is held at a reference time. With u a lag from it, in lengths of the decay, a source's
 state is the sum of exp(u) over its events, and the same sum times u and times u².
