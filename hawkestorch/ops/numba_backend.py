@@ -14,12 +14,13 @@ from ..support.threads import num_threads, side_by_side
 from .cpu.scan import decay_per_pair, dense, low_rank, many_decays, nonzero_vectors, sparse, summaries
 from .cpu.scan_arrays import ScanGradients, ScanRows, ScanSums
 from .cpu.simd import FLUSH_EXPONENT, HEADROOM, LANES, aligned, padded
-from .scan import ScanKernel, Score, State
+from .scan import ScanKernel, Score, Sparsity, State
 
 _NOTHING = frozen([], np.float64)
 _THREAD_WORK = 1 << 20  # multiply-adds that repay waking a thread
 _GRADIENT_BYTES = 1 << 31  # every thread has its own gradient; this bounds their sum
 _TILE_BYTES = 3 << 19  # a tile of targets, with its gradient, should stay in the nearer caches
+_LISTED_SOURCES = 256  # from which a pass without gradients looks for zeros
 _LISTED_FROM = 0.4  # the share of the state's vectors that are zero
 
 _Runner = Callable[[Timeline, State, np.ndarray, np.ndarray], tuple[float, list[np.ndarray]]]
@@ -97,6 +98,7 @@ def kernel_mass(batch: Timeline, decay: Tensor, num_sources: int) -> tuple[Tenso
 
 
 def score(batch: Timeline, state: State, base: Tensor, kernel: ScanKernel, per_event: bool, gradient: bool) -> Score:
+    kernel = kernel if gradient else _without_zeros(kernel, batch)
     run = _layout(kernel)(kernel, gradient)
     size = kernel.amplitude.numel()
     pieces = _pieces(batch, size // len(kernel.amplitude), most=max(2, _GRADIENT_BYTES // (8 * size)))
@@ -120,6 +122,23 @@ def score(batch: Timeline, state: State, base: Tensor, kernel: ScanKernel, per_e
             total += other
     gradients = map(torch.from_numpy, sums) if gradient else ()
     return Score(torch.tensor(value, dtype=torch.float64), torch.from_numpy(inverse), *gradients)
+
+
+def _without_zeros(kernel: ScanKernel, batch: Timeline) -> ScanKernel:
+    """With each target's sources listed, if few of very many excite it. The links left out then get no gradient."""
+    size = kernel.num_sources
+    is_dense = _layout(kernel) is _dense and len(kernel.decay) <= LANES
+    if size < _LISTED_SOURCES or len(batch) < 16 * size or not is_dense:
+        return kernel
+    if len(batch.starts) > 1 and not kernel.decay.all():  # the listed pass fades a sequence out
+        return kernel
+    is_link = kernel.amplitude.detach().any(2)
+    longest = max(int(is_link.sum(1).max()), 1)
+    if longest > size // 32:
+        return kernel
+    sources = is_link.byte().topk(longest).indices
+    amplitude = kernel.amplitude.detach().take_along_dim(sources[:, :, None], 1)
+    return ScanKernel(amplitude, kernel.decay, sparsity=Sparsity(sources.int(), size))
 
 
 def _layout(kernel: ScanKernel) -> Callable[[ScanKernel, bool], _Runner]:

@@ -28,6 +28,7 @@ from ..data.views import record_of, view_of
 from ..models.model import Model
 from ..optimization.information import Information
 from ..support.display import aligned_text, frame_text, number_text, plural, short
+from ..support.threads import num_threads
 from ..training.result import FitResult
 from .quakes import has_magnitudes, quake_lines
 
@@ -124,17 +125,29 @@ class Run:
         """Unless they would take longer than both a minute and the fit."""
         if self.excited and self.model.process.excitation.factors()[1] is not None:
             return None
-        began = time.monotonic()
-        information = Information(self.model, self.model.engine.prepare(self.train))
-        seconds = information.passes * min(time.monotonic() - began, self.seconds / max(self.result.passes, 1))
+        allowed = max(_ERROR_SECONDS, self.seconds)
+        seconds = self._least_error_seconds()
+        if seconds <= allowed:
+            began = time.monotonic()
+            information = Information(self.model, self.model.engine.prepare(self.train))
+            seconds = information.passes * min(time.monotonic() - began, self.seconds / max(self.result.passes, 1))
         try:
-            if seconds <= max(_ERROR_SECONDS, self.seconds):
+            if seconds <= allowed:
                 return errors_from(information)
             reason = f"they would take about {duration_text(seconds, 'seconds')}; ht.standard_errors computes them."
         except ValueError as error:
             reason = str(error)
         self.notes.append(f"Standard errors were left out: {reason}")
         return None
+
+    def _least_error_seconds(self) -> float:
+        """An estimate that takes no pass, since a fit on few links can be quicker than one pass over all."""
+        process = self.model.process
+        work = self.model.engine.work_on_gpu(len(record_of(self.train).timeline))
+        if work is None or not self.excited or process.kernel.per_pair:
+            return 0.0
+        passes = 2 * np.count_nonzero(process.branching().left, 1).max()
+        return float(1e-9 * passes * work.cpu_nanoseconds / num_threads())
 
     @cached_property
     def links(self) -> pd.DataFrame:

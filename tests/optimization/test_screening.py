@@ -4,12 +4,13 @@ import functools
 
 import numpy as np
 import pytest
-from helpers import quiet_fit, without
+from helpers import quiet_fit, sparse_network, without
 
 import hawkestorch as ht
 from hawkestorch.cli import main
 from hawkestorch.design.columns import scored_rows
 from hawkestorch.design.screen import Screen
+from hawkestorch.ops import numba_backend
 
 SIZE = 140  # more than one tile of the screen
 DECAYS = [0.3, 20]
@@ -179,3 +180,15 @@ def test_a_fit_on_candidates_resumes_and_reads_a_store(penalty, tmp_path):
     result = quiet_fit(model, stored, resume=True, log_dir=tmp_path / "run", logger=False, **options)
     assert result.converged and result.log_likelihood == pytest.approx(expected.log_likelihood, abs=0.05)
     assert np.mean(kept_in(model) != kept_in(whole)) < (1e-9 if isinstance(penalty, PerLink) else 1e-3)
+
+
+@pytest.mark.parametrize("num_sequences", [1, 3])
+def test_passes_without_gradients_skip_the_links_at_zero(num_sequences, monkeypatch):
+    model = sparse_network(256)
+    events = ht.Events.stack(model.simulate(100, seed=seed).split(0.1)[1] for seed in range(num_sequences))
+    listed = []
+    monkeypatch.setattr(numba_backend, "_sparse", lambda *given, f=numba_backend._sparse: listed.append(1) or f(*given))
+    value, gaps = ht.evaluate(model, events).log_likelihood, ht.residuals(model, events).gaps
+    assert listed and value == pytest.approx(model(events).item(), rel=1e-12)
+    monkeypatch.setattr(numba_backend, "_LISTED_SOURCES", 1000)
+    np.testing.assert_allclose(gaps, ht.residuals(model, events).gaps, rtol=1e-9, atol=1e-11)
