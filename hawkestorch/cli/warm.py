@@ -20,6 +20,7 @@ from .arguments import WARMED, WARMED_BY_DEFAULT
 
 _END = 100.0
 _PASSES = 3
+_BATCH = 128  # rows. Joining batches takes the kernels that join threads on large data.
 
 
 def _events(nodes: int = 2) -> ht.Events:
@@ -42,6 +43,7 @@ def _analyse(model: Model, data: Data) -> None:
     ht.evaluate(model, data)
     ht.residuals(model, data)
     ht.forecast(model, data, 2, paths=2, seed=0, progress=False)
+    ht.backtest(model, data, 2, data.end - 4, paths=2, progress=False)
     if model.process.response is None:
         ht.attribution(model, data)
 
@@ -52,6 +54,11 @@ def _family(make: Callable[[], Model], data: Callable[[], Data] = _events) -> Ca
 
 def _counts() -> ht.Counts:
     return ht.Counts(np.random.default_rng(0).poisson(1.0, (60, 2)))
+
+
+def _power_law() -> None:
+    kernel = ht.kernels.PowerLaw(offset=0.1, exponent=1.5, span=_END)
+    _analyse(ht.Hawkes(baseline=[1, 1], excitation=0.2, kernel=kernel, batch_size=_BATCH), _events())
 
 
 def _samplers() -> None:
@@ -65,25 +72,22 @@ def _samplers() -> None:
 _JOBS: dict[str, Callable[[], object]] = {
     "samplers": _samplers,
     "links": lambda: _fit(ht.Hawkes(2), _events(), ht.penalties.PerLink()),
-    "newton": lambda: _fit(ht.Hawkes(2), _events()),
+    "newton": lambda: _fit(ht.Hawkes(2, baseline=ht.baselines.Seasonal(trend=1)), _events()),
     "pairs": _family(lambda: ht.Hawkes(2, per_pair=True)),
     "inhibition": _family(lambda: ht.Hawkes(2, response="softplus")),
     "spline": _family(lambda: ht.Hawkes(2, kernel=ht.kernels.Spline(1.0, 4))),
     "etas": _family(ht.ETAS, lambda: _events(1)),
     "space": _family(lambda: ht.SpatioTemporalHawkes(2, region=[0, 10, 0, 10])),
     "counts": _family(lambda: ht.DiscreteHawkes(2), _counts),
-    "power_law": lambda: _analyse(ht.Hawkes(baseline=[1, 1], excitation=0.2, kernel=_power_law()), _events()),
+    "power_law": _power_law,
 }
-
-
-def _power_law() -> ht.kernels.PowerLaw:
-    return ht.kernels.PowerLaw(offset=0.1, exponent=1.5, span=_END)
 
 
 def _scan(nodes: int, decays: int) -> None:
     """The likelihood's pass is unrolled for the model's size, with a constant baseline and with one that varies."""
     for baseline in 1.0, ht.baselines.Periodic(10.0, 2):
-        model = ht.Hawkes(nodes, baseline=baseline, excitation=0.1 / nodes / decays, decay=np.arange(1.0, decays + 1))
+        rates = np.arange(1.0, decays + 1)
+        model = ht.Hawkes(nodes, baseline=baseline, excitation=0.1 / nodes / decays, decay=rates, batch_size=_BATCH)
         _analyse(model, _events(nodes))
 
 
