@@ -81,7 +81,9 @@ def _stored(events: ht.Events, truth: ht.Hawkes | None = None) -> Network:
     store = Path(tempfile.mkdtemp(dir=_folder()), "store")
     rows = {"times": events.times, "nodes": events.nodes, "sequences": np.zeros(len(events), int)}
     write_store(store, [rows], len(events), record.windows, list(range(events.num_nodes)), record.clock)
-    return Network(store, truth and set(np.flatnonzero(truth.estimates()["excitation"].any(2)).tolist()))
+    if truth is None:
+        return Network(store, None)
+    return Network(store, set(np.flatnonzero(truth.estimates()["excitation"].any(2)).tolist()))
 
 
 @functools.cache
@@ -131,7 +133,7 @@ def largest() -> None:
     nodes, size = LARGEST
     header(f"`PerLink` at {nodes:,} nodes", "Events", "Seconds", "Dense passes", "GiB", "True links", "Found", "False")
     events = ht.read_events(_random_network(*LARGEST).store)
-    head = ht.Events(events.times[:_DENSE_ROWS], events.nodes[:_DENSE_ROWS], num_nodes=nodes)
+    head = ht.Events(events.times[:_DENSE_ROWS], events.nodes[:_DENSE_ROWS], end=events.times[_DENSE_ROWS], num_nodes=nodes)
     one_pass(head.window(0, 10))()  # which compiles
     dense_pass = one_pass(head)
     began = time.perf_counter()

@@ -16,6 +16,7 @@ SHAPING = ("bin", "cell", "smooth", "lonlat", "min_mark")
 # The parts that `warm` compiles. The slowest come first, so that the cores finish together.
 WARMED = (
     "samplers",
+    "networks",
     "links",
     "pairs",
     "inhibition",

@@ -61,6 +61,14 @@ def _power_law() -> None:
     _analyse(ht.Hawkes(baseline=[1, 1], excitation=0.2, kernel=kernel, batch_size=_BATCH), _events())
 
 
+def _networks() -> None:
+    """Past 64 nodes, links are screened. Past 256, a sparse model's passes list them."""
+    for penalty in ht.penalties.PerLink(), ht.penalties.L1(100.0):
+        ht.fit(ht.Hawkes(65), _events(65), penalty=penalty, progress=False, accelerator="cpu")
+    chain = ht.Hawkes(baseline=np.ones(256), excitation=0.1 * np.eye(256)[:, :, None], decay=[1])
+    _analyse(chain, chain.simulate(20, seed=0))
+
+
 def _samplers() -> None:
     events = _events()
     options: dict = {"chains": 1, "warmup": 2, "draws": 2, "progress": False}
@@ -72,6 +80,7 @@ def _samplers() -> None:
 _JOBS: dict[str, Callable[[], object]] = {
     "samplers": _samplers,
     "links": lambda: _fit(ht.Hawkes(2), _events(), ht.penalties.PerLink()),
+    "networks": _networks,
     "newton": lambda: _fit(ht.Hawkes(2, baseline=ht.baselines.Seasonal(trend=1)), _events()),
     "pairs": _family(lambda: ht.Hawkes(2, per_pair=True)),
     "inhibition": _family(lambda: ht.Hawkes(2, response="softplus")),

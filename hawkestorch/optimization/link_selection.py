@@ -232,6 +232,6 @@ def strongest(gains: np.ndarray, count: int, least: float) -> np.ndarray:
 
 def promising(gains: np.ndarray, price: float, num_links: int, num_rows: int, share: float = _SURE_SHARE) -> np.ndarray:
     """The sources to try for one target."""
-    num_sure = min(max(_SURE_CANDIDATES, _GROWTH * num_links), np.count_nonzero(gains > share * price))
+    num_sure = min(max(_SURE_CANDIDATES, _GROWTH * num_links), int((gains > share * price).sum()))
     num_cheap = min(_CHEAP_ROWS // max(num_rows, 1), 4 * _SURE_CANDIDATES)
     return strongest(gains, max(num_sure, num_cheap), _CHEAP_SHARE * share * price)
