@@ -49,7 +49,7 @@ CASES = {
     "plain": (network, lambda model: model.simulate(600, seed=0)),
     "hub": (lambda: network(links(is_hub=True)), lambda model: model.simulate(600, seed=0)),
     "bursts": (lambda: network(0.9 * np.eye(SIZE) + links() / 10, 0.01), lambda model: model.simulate(900, seed=0)),
-    "ties": (network, lambda model: rounded(model.simulate(600, seed=0), 0.1)),
+    "ties": (network, lambda model: rounded(model.simulate(600, seed=0), 0.02)),
     "history": (network, lambda model: model.simulate(900, seed=0).split(0.3)[1]),
     "sequences": (
         network,
@@ -119,8 +119,7 @@ def test_the_screen_agrees_with_every_sources_features(name):
 
     # With no link in the rates, the true ones stand out. With all of them, next to nothing does.
     whole = screen.inverse_rates(design.background(), design.read(), np.float32, is_scaled=True)
-    if name != "ties":  # whose rounded times no longer follow the model
-        assert (screen.gains(targets, whole) > 8).mean() < 0.002
+    assert (screen.gains(targets, whole) > 8).mean() < 0.002
     bare = screen.inverse_rates(design.background(), 0 * design.read(), np.float32, is_scaled=True)
     strongest = model.estimates()["excitation"].reshape(SIZE, SIZE, -1).sum(2).argmax(1)
     gains = screen.gains(targets, bare)
