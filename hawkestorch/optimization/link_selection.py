@@ -177,13 +177,15 @@ class _Screened(_Chooser):
         assert isinstance(self.columns, ScanColumns)
         self.screen = Screen(self.columns, *self.is_allowed.shape)
         self.is_wide = self.is_allowed.sum(1) > FEW_SOURCES  # the others try all their sources
-        if self.is_wide.any():
-            self.inverse_rates = self.screen.inverse_rates(self.background, self.start, np.float32, is_scaled=True)
+        self.inverse_rates = np.zeros(len(self.columns.timeline), np.float32)  # each worker writes its own targets'
         return dealt(np.arange(len(self.start)), self.screen.num_rows, num_workers)
 
     def choose(self, targets: np.ndarray) -> list[_Choice]:
         choices = {target: self._at_start(target) for target in targets.tolist()}
         kept = {target: self._sources_of(choice) for target, choice in choices.items()}
+        lists = {target: _listing(target, sources) for target, sources in kept.items() if self.is_wide[target]}
+        for target, listed in self.screen.listed(lists, FEATURE_BYTES):
+            self._note_rates(choices[target], listed)
         for turn in range(_SCREENS):
             lists = self._candidates(kept, takes_all=not turn)
             before = kept
@@ -202,7 +204,7 @@ class _Screened(_Chooser):
         return set((choice.columns % self.screen.num_nodes).tolist())
 
     def _candidates(self, kept: dict[int, set[int]], takes_all: bool) -> dict[int, np.ndarray]:
-        """For each target that has new ones, or for all. Each also lists itself, so that none is without columns."""
+        """For each target that has new ones, or for all."""
         wide = np.array([target for target in kept if self.is_wide[target]], np.int64)
         gains = dict(zip(wide.tolist(), self.screen.gains(wide, self.inverse_rates), strict=True)) if len(wide) else {}
         lists = {}
@@ -214,14 +216,21 @@ class _Screened(_Chooser):
                     promising(gains[target][new], self.prices[target], len(sources), self.screen.num_rows[target])
                 ]
             if len(new) or takes_all:
-                lists[target] = np.array(sorted({*sources, *new.tolist(), target}))
+                lists[target] = _listing(target, sources.union(new.tolist()))
         return lists
 
     def _note_rates(self, choice: _Choice, listed: Listed) -> None:
+        """Scaled to explain all the target's events, or every source would seem to make up for what is missing."""
         amounts = np.zeros(len(listed.columns), np.float32)
         amounts[listed.columns.searchsorted(choice.columns)] = choice.amounts[1:]
         rates = choice.amounts[0] * self._shape(choice.target, listed.rows) + listed.features @ amounts
+        rates *= self.screen.events[choice.target] / max(choice.amounts.sum(), 1e-100)
         self.inverse_rates[listed.rows] = self.duration / rates.clip(1e-20)
+
+
+def _listing(target: int, sources: set[int]) -> np.ndarray:
+    """A target also lists itself, so that none is without columns."""
+    return np.array(sorted({target, *sources}))
 
 
 def strongest(gains: np.ndarray, count: int, least: float) -> np.ndarray:
