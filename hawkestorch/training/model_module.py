@@ -10,6 +10,7 @@ from torch import nn
 
 from ..data.clock import Clock
 from ..models.model import Model
+from ..support.arguments import warn_caller
 from .ranks import Status
 from .stored import CheckpointFile, model_in, packed_model, packed_settings, read_checkpoint, settings_in
 
@@ -29,17 +30,21 @@ class ModelModule(lightning.LightningModule):
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **options: Any) -> Self:
         """As Lightning's, but it builds the model and the settings again. For a class of your own, pass `model=`."""
-        if "model" not in options and "model" in inspect.signature(cls.__init__).parameters:
+        takes = inspect.signature(cls.__init__).parameters.keys()
+        if "model" in takes:
             try:
-                options = _arguments_in(checkpoint_path) | options
-            except ValueError:
-                if options.get("weights_only") is not False:  # else a subclass may have pickled its arguments
+                options = _arguments_in(checkpoint_path, cls, takes - options.keys()) | options
+            except (OSError, ValueError):
+                # Lightning itself also reads remote files, and arguments that a subclass pickled.
+                if "model" not in options and options.get("weights_only") is not False:
                     raise
         return super().load_from_checkpoint(checkpoint_path, *arguments, **options)
 
     def stored_as(self, module: str) -> dict[str, object]:
         """Our entry in a checkpoint. `module` names the class that opens it."""
-        entry = {"version": CHECKPOINT_VERSION, "module": module, "settings": packed_settings(self._settings)}
+        settings = packed_settings(self._settings)
+        left_out = [name for name in self._settings if name not in settings]
+        entry = {"version": CHECKPOINT_VERSION, "module": module, "settings": settings, "left_out": left_out}
         return entry | {"model": packed_model(self.model)} if isinstance(self.model, Model) else entry
 
     def entry_in(self, checkpoint: dict, module: str) -> dict:
@@ -70,15 +75,26 @@ class ModelModule(lightning.LightningModule):
             process.describe(state["labels"], Clock.of(state["unit"], state["origin"]))
 
 
-def _arguments_in(path: CheckpointFile) -> dict[str, object]:
+def _arguments_in(path: CheckpointFile, kind: type, wanted: set[str]) -> dict[str, object]:
+    """`wanted` names the constructor's arguments that the caller did not pass."""
     try:
         checkpoint = read_checkpoint(path)
     finally:
         if not isinstance(path, str | os.PathLike):
             path.seek(0)
     try:
-        return {"model": model_in(checkpoint, {})} | settings_in(checkpoint)
+        model = {"model": model_in(checkpoint, {})} if "model" in wanted else {}
+        if checkpoint["hawkestorch"].get("module") not in [each.__name__ for each in kind.__mro__]:
+            return model  # another module's settings mean nothing to this one
+        settings = settings_in(checkpoint)
     except (KeyError, TypeError, ValueError) as error:
         problem, has_own_part, _ = str(error).partition("; pass a new one")
         advice = "; build the model again, and pass it as model=" if has_own_part else ""
         raise ValueError(f"cannot load {path}: {problem}{advice}") from None
+    saved_by_subclass = checkpoint.get("hyper_parameters", {}).keys()
+    for name in checkpoint["hawkestorch"].get("left_out", []):
+        if name in wanted - saved_by_subclass:
+            warn_caller(
+                f"A checkpoint cannot hold that {name}, so the default is used. To train on, pass it as {name}="
+            )
+    return model | {name: value for name, value in settings.items() if name not in saved_by_subclass}

@@ -69,7 +69,8 @@ class SequenceDataModule(lightning.LightningDataModule):
 
     def val_dataloader(self) -> Iterable[Batch]:
         if self.validation is None and self.trainer is not None and self.trainer.state.fn == "fit":
-            return iter(())  # Lightning warns of a loader whose length is 0
+            # Lightning warns of a loader whose length is 0, and refuses to take a fraction of one with no length.
+            return [] if 0 < self.trainer.limit_val_batches < 1 else iter(())
         return self.for_scoring(_required("validation", self.validation))
 
     def test_dataloader(self) -> Batches:

@@ -95,6 +95,10 @@ class SequenceModule(ModelModule):
         self._summary = None
         if self._data is not None and isinstance(self.model, Model):
             self._summary = self.start_from(self.model, self._data.train)
+            return
+        for each in self.model.modules():
+            if isinstance(each, Model):
+                each.lift_zeros()
 
     def start_from(self, model: Model, train: Events) -> DataScales:
         """Give the model the data's labels and clock. If it was never fitted, set the parameters that were left out."""
@@ -104,6 +108,7 @@ class SequenceModule(ModelModule):
         if is_new:
             with torch.no_grad():
                 process.start_from(summary, 0)
+        model.lift_zeros()
         process.fitted_to = summary.fingerprint
         process.fitted_rows = None
         process.fitted_under = None

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sys
+import warnings
 from functools import partial
 
 import lightning.pytorch as lightning
@@ -251,12 +252,44 @@ def test_adamw_reaches_the_optimum(penalty, train):
     assert ht.summary(model, train)["standard_error"].notna().all()
 
 
-def test_a_link_at_zero_grows_in_a_fit_and_is_named_in_ones_own_trainer(train):
+@pytest.mark.filterwarnings("error:Some values are exactly 0")
+@pytest.mark.parametrize("way", ["fit", "data module", "plain loader", "inside a module"])
+def test_a_link_at_zero_grows(way, train):
     model = pair_model(excitation=[[[0.3], [0.05]], [[0.0], [0.2]]])
-    with pytest.warns(UserWarning, match="lift_zeros"):
-        lightning.Trainer(max_epochs=1, **BARE).fit(SequenceModule(model), SequenceDataModule(train))
-    quiet_fit(model, train, optimizer=AdamW(batch_size=10), seed=0, max_passes=10)
+    if way == "fit":
+        quiet_fit(model, train, optimizer=AdamW(batch_size=10), seed=0, max_passes=10)
+    else:
+        data = SequenceDataModule(train, batch_size=10, seed=0)
+        module = SequenceModule(torch.nn.Sequential(model) if way == "inside a module" else model)
+        lightning.Trainer(max_epochs=15, **BARE).fit(module, data.train_dataloader() if way == "plain loader" else data)
     assert model.estimates()["excitation"][1, 0, 0] > 0.2
+
+
+def test_fractions_of_the_batches_need_no_validation_data(train):
+    trainer = lightning.Trainer(max_epochs=1, limit_train_batches=0.5, limit_val_batches=0.5, **BARE)
+    trainer.fit(SequenceModule(pair_model()), SequenceDataModule(train, batch_size=10))
+    assert trainer.global_step == 3
+
+
+def test_a_checkpoint_gives_its_settings_to_a_model_that_is_passed_and_names_those_it_lacks(train, tmp_path):
+    path = tmp_path / "last.ckpt"
+    scheduler = partial(lr_scheduler.LambdaLR, lr_lambda=lambda epoch: 0.5**epoch)
+    trainer = lightning.Trainer(max_epochs=1, **BARE)
+    trainer.fit(SequenceModule(pair_model(), partial(torch.optim.SGD, lr=0.003), scheduler), SequenceDataModule(train))
+    trainer.save_checkpoint(path)
+    with pytest.warns(UserWarning, match="cannot hold that scheduler.*scheduler="):
+        SequenceModule.load_from_checkpoint(path)
+    with warnings.catch_warnings(action="error"):
+        module = SequenceModule.load_from_checkpoint(path, model=pair_model(), scheduler=scheduler)
+    assert module.make_optimizer.func is torch.optim.SGD
+    assert module.make_optimizer.keywords == {"lr": 0.003}
+
+
+@pytest.mark.parametrize("optimizer", ["adamw", AdamW()])
+def test_auto_refuses_adamw_before_its_search(optimizer, train, tmp_path):
+    with pytest.raises(ValueError, match="auto chooses links by their price, which optimizer='adamw' cannot"):
+        ht.auto(train, optimizer=optimizer, log_dir=tmp_path / "run")
+    assert not (tmp_path / "run").exists()
 
 
 def test_a_checkpoint_keeps_the_labels_of_a_plain_loader(tmp_path):

@@ -12,6 +12,7 @@ from ...data.events import require_events
 from ...data.periods import NO_PERIODS
 from ...data.shard import Data
 from ...data.views import record_of, view_of
+from ...optimization.optimizers import as_adamw
 from ...optimization.penalties import PerLink
 from ...support.display import plural
 from ...support.progress import progress_bar
@@ -49,6 +50,8 @@ def auto(data: Data, *, penalty: PerLink | None = None, **fit_options: Any) -> S
         require_events("data", data)
     if penalty is not None and not isinstance(penalty, PerLink):
         raise ValueError(f"auto chooses links by their price, so penalty can only be a PerLink; got {penalty!r}")
+    if as_adamw(fit_options.get("optimizer")) is not None:
+        raise ValueError("auto chooses links by their price, which optimizer='adamw' cannot do; leave optimizer out")
     facts = {"kind": "auto", "data": data, "penalty": repr(penalty or PerLink())}
     journal = Journal(check_fit_options(data, fit_options), fit_options, facts)
     with (
