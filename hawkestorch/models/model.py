@@ -22,7 +22,7 @@ from ..engines.base import Engine
 from ..engines.first_batch import like_first_batch
 from ..ops.backends import check_name
 from ..ops.checks import is_by_sequence
-from ..ops.modes import without_autocast
+from ..ops.modes import is_transformed, without_autocast
 from ..parts.marks import ExponentialInMark
 from ..parts.part import Part
 from ..parts.process import Process
@@ -93,10 +93,12 @@ class Model(nn.Module, Described):
         engine = self.engine
         record = engine.prepare(like_first_batch(self.process, engine.accept(data)))
         with without_autocast(self.process.device):
-            if by_sequence and isinstance(record, EventRecord):
-                value = engine.log_likelihood_by_sequence(record)
+            if isinstance(record, EventRecord) and (by_sequence or is_transformed(self.parameters())):
+                values = engine.log_likelihood_by_sequence(record)
+                value = values if by_sequence else values.sum()
             else:
-                value = engine.log_likelihood(engine.shard(record)).reshape([1] * by_sequence)
+                total = engine.log_likelihood(engine.shard(record))
+                value = total.reshape([1] if by_sequence else [])
         value = value.to(self.process.dtype)
         if value.requires_grad:
             value.register_hook(self._warn_of_zeros)

@@ -16,6 +16,7 @@ def is_by_sequence(reduction: object) -> bool:
 
 def as_tensors(given: dict[str, Tensor | ArrayLike]) -> dict[str, Tensor]:
     """Of one dtype. Under autocast a network gives several, of which this takes the best, and at least float32."""
+    given = {name: _stacked(value) for name, value in given.items()}
     tensors = {name: value for name, value in given.items() if isinstance(value, Tensor)}
     devices = [value.device for value in tensors.values()]
     dtypes = [value.dtype for name, value in tensors.items() if name != "weights"] or [torch.float64]
@@ -31,13 +32,29 @@ def as_tensors(given: dict[str, Tensor | ArrayLike]) -> dict[str, Tensor]:
 
     def converted(name: str, value: Tensor | ArrayLike) -> Tensor:
         if isinstance(value, Tensor):
+            if value.is_complex():
+                raise ValueError(f"{name} must be real numbers; got values of type {value.dtype}")
             return value if name == "weights" else value.to(dtype)
         if torch.compiler.is_compiling():
             return torch.as_tensor(value, dtype=dtype, device=device)
         array = as_array(name, value) if name == "weights" else as_floats(name, value)  # the padding may be NaN
+        if array.dtype.kind not in "biuf":
+            raise ValueError(f"{name} must be real numbers; got values of type {array.dtype}")
         return torch.tensor(array, dtype=dtype, device=device)
 
     return {name: converted(name, value) for name, value in given.items()}
+
+
+def _stacked(value: Tensor | ArrayLike) -> Tensor | ArrayLike:
+    """A list of tensors, such as a baseline for each sequence, keeps its gradients."""
+    if not isinstance(value, list | tuple):
+        return value
+    tensors = [each for each in value if isinstance(each, Tensor)]
+    if not any(each.requires_grad for each in tensors):
+        return value
+    if len(tensors) < len(value) or any(each.shape != tensors[0].shape for each in tensors):
+        raise ValueError("a list with a tensor that requires a gradient must hold only tensors, all of one shape")
+    return torch.stack(tensors)
 
 
 def require_shapes(baseline: Tensor, excitation: Tensor, decay: Tensor, num_sequences: int, nodes: int) -> None:

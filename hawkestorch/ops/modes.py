@@ -17,9 +17,14 @@ def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[
 
 
 def is_traced(tensors: Iterable[Tensor]) -> bool:
-    """By `torch.compile`, or by a transform of `torch.func`, whose tensors have no memory of their own."""
+    """By `torch.compile` or by `torch.func`."""
+    return torch.compiler.is_compiling() or is_transformed(tensors)
+
+
+def is_transformed(tensors: Iterable[Tensor]) -> bool:
+    """By `torch.func`, whose tensors have no memory of their own."""
     if torch.compiler.is_compiling():
-        return True
+        return False
     try:
         for tensor in tensors:
             tensor.data_ptr()

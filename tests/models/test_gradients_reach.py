@@ -199,3 +199,17 @@ def test_a_part_that_uses_a_tensor_from_outside_warns(fixed):
 
     with pytest.warns(UserWarning, match="not among the part's parameters"):
         pair_model(baseline=Borrowed(), fixed=fixed)(EVENTS)
+
+
+def test_a_list_of_tensors_keeps_its_gradients():
+    rates = [torch.tensor(0.5, dtype=torch.float64, requires_grad=True) for _ in range(2)]
+    ht.ops.log_likelihood(EVENTS, rates, np.zeros((2, 2, 1)), [1.0]).backward()
+    assert [each.grad.item() for each in rates] == pytest.approx([2 / 0.5 - 4, 3 / 0.5 - 4], abs=1e-12)
+
+
+def test_torch_func_differentiates_a_model():
+    model = pair_model()
+    parameters = dict(model.named_parameters())
+    found = torch.func.grad(lambda values: torch.func.functional_call(model, values, EVENTS))(parameters)
+    expected = torch.autograd.grad(model(EVENTS), list(parameters.values()))
+    torch.testing.assert_close(list(found.values()), list(expected), rtol=1e-9, atol=1e-9)
