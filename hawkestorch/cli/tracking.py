@@ -27,7 +27,7 @@ def trainer_options(settings: Settings, folder: Path) -> Settings:
         own = options.get("callbacks") or []
         options["callbacks"] = callbacks + (own if isinstance(own, list) else [own])
 
-    chosen = dict(settings["logger"] or {})
+    chosen = dict(settings.get("logger") or {})
     is_enabled = chosen.pop("enabled", None)
     loggers = _objects("logger", chosen, Logger, folder)
     if "logger" in options and (loggers or (is_enabled is False and not isinstance(options["logger"], bool))):

@@ -83,7 +83,7 @@ def _arguments_in(path: CheckpointFile, kind: type, wanted: set[str]) -> dict[st
         if not isinstance(path, str | os.PathLike):
             path.seek(0)
     try:
-        model = {"model": model_in(checkpoint, {})} if "model" in wanted else {}
+        model: dict[str, object] = {"model": model_in(checkpoint, {})} if "model" in wanted else {}
         if checkpoint["hawkestorch"].get("module") not in [each.__name__ for each in kind.__mro__]:
             return model  # another module's settings mean nothing to this one
         settings = settings_in(checkpoint)

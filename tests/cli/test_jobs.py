@@ -186,3 +186,9 @@ def test_a_sweep_over_seeds_and_models_is_compared_in_tensorboard(real_data, tmp
         found[settings["model"], settings["seed"]] = summary["test_log_likelihood"]
     assert list(found) == [(model, seed) for model in ("Hawkes", "Poisson") for seed in range(3)]
     assert len(set(found.values())) == 6 and all(found["Hawkes", seed] > found["Poisson", seed] for seed in range(3))
+
+
+def test_a_job_whose_logger_is_deleted_writes_no_logs(files, tmp_path):
+    summary = fit(files, tmp_path / "run", "~logger")
+    assert summary["num_test_events"] == len(ht.read_events(files / "test.csv", **COLUMNS))
+    assert not (tmp_path / "run/tensorboard").exists()
