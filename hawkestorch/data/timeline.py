@@ -179,7 +179,7 @@ class Timeline:
 
     def in_window(self) -> np.ndarray:
         """Which rows are not history."""
-        return self.times >= (self.starts[0] if len(self.starts) == 1 else self.starts[self.sequences()])
+        return self.times >= (self.starts[0] if len(self.starts) == 1 else self.starts.repeat(np.diff(self.offsets)))
 
     def totals(self, num_nodes: int) -> np.ndarray:
         """The summed weight of each node's rows, history left out."""

@@ -102,7 +102,9 @@ def test_values_and_gradients_are_the_literal_ones(own, has_holes, engine):
     compare(sequences_of(3, has_holes), 3, 2, own, engine)
 
 
-@pytest.mark.parametrize(("nodes", "decays", "own"), [(1, 1, ALL), (1, 3, "pairs"), (23, 3, ALL), (4, 11, "pairs")])
+@pytest.mark.parametrize(
+    ("nodes", "decays", "own"), [(1, 1, ALL), (1, 3, "pairs"), (23, 3, ALL), (5, 4, ALL), (9, 6, ALL), (4, 11, "pairs")]
+)
 def test_sizes_past_a_vector_or_a_warp(nodes, decays, own, engine):
     compare(sequences_of(nodes, True, STYLES[:4]), nodes, decays, own, engine)
 

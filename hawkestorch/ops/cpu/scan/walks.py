@@ -3,6 +3,7 @@
 A parameter's first axis is of length 1 or B, and its gradient has its shape.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -127,7 +128,7 @@ def walk(
     row_weights = pointer(weights)
     _, num_groups, num_nodes, num_decays = links.decay.shape
     size = num_nodes * num_decays
-    period = num_decays * LANES if num_groups == 1 else size
+    period = num_decays * LANES // math.gcd(num_decays, LANES) if num_groups == 1 else size
     state = _State(
         pointer(scratch[0]),
         pointer(scratch[1]),
