@@ -102,7 +102,9 @@ def test_values_and_gradients_are_the_literal_ones(own, has_holes, engine):
     compare(sequences_of(3, has_holes), 3, 2, own, engine)
 
 
-@pytest.mark.parametrize(("nodes", "decays", "own"), [(1, 1, ALL), (1, 3, "pairs"), (23, 3, ALL), (4, 11, "pairs")])
+@pytest.mark.parametrize(
+    ("nodes", "decays", "own"), [(1, 1, ALL), (1, 3, "pairs"), (23, 3, ALL), (5, 4, ALL), (9, 6, ALL), (4, 11, "pairs")]
+)
 def test_sizes_past_a_vector_or_a_warp(nodes, decays, own, engine):
     compare(sequences_of(nodes, True, STYLES[:4]), nodes, decays, own, engine)
 
@@ -256,6 +258,9 @@ def test_autocast_loses_only_the_rounding_of_its_inputs(half, own, engine):
         ({"weights": 1 - 2 * np.eye(4, 6, -3)}, r"weights must not be negative; got -1.0 at \[3, 0\]"),
         ({"weights": np.full((4, 6), np.nan)}, "weights must be finite"),
         ({"weights": [[1], [1, 2]]}, "weights must be a rectangular array"),
+        ({"weights": "sequence"}, "weights must be real numbers"),
+        ({"weights": torch.ones(4, 6, dtype=torch.complex64)}, "weights must be real numbers"),
+        ({"baseline": [torch.ones((), requires_grad=True), 1.0]}, "must hold only tensors, all of one shape"),
         ({"baseline": torch.ones(4, 2).half()}, "unless under torch.autocast"),
         ({"reduction": "mean"}, 'reduction must be "sum" or "sequence"'),
         ({"backend": "cuda"}, "backend must be one of"),
