@@ -53,5 +53,8 @@ def background_by_sequence(process: Process, timeline: Timeline) -> Tensor:
 def background_of(process: Process, timeline: Timeline, watch: Watch) -> Background:
     """In continuous time."""
     baseline = process.baseline
-    rates = baseline.on_arrays(baseline.rate, timeline.times, timeline.nodes % process.num_nodes)
+    if baseline.is_constant:
+        rates = baseline.mean_rate().detach().double().cpu().numpy().take(timeline.nodes, mode="wrap")
+    else:
+        rates = baseline.on_arrays(baseline.rate, timeline.times, timeline.nodes % process.num_nodes)
     return Background(rates, baseline.totals_by_node(watch))

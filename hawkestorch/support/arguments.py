@@ -45,6 +45,10 @@ def as_array(name: str, values: object) -> np.ndarray:
         raise ValueError(f"{name} has {np.ma.count_masked(values):,} masked value(s); fill them, or leave them out")
     try:
         return np.asarray(values)
+    except RuntimeError:  # from torch, for tensors in a list that require a gradient
+        if not isinstance(values, list | tuple):
+            raise
+        return as_array(name, [as_array(name, each) for each in values])
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array: {error}") from None
 

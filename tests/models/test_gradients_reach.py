@@ -213,3 +213,9 @@ def test_torch_func_differentiates_a_model():
     found = torch.func.grad(lambda values: torch.func.functional_call(model, values, EVENTS))(parameters)
     expected = torch.autograd.grad(model(EVENTS), list(parameters.values()))
     torch.testing.assert_close(list(found.values()), list(expected), rtol=1e-9, atol=1e-9)
+
+
+def test_a_list_of_tensors_gives_its_values_with_a_warning():
+    with pytest.warns(UserWarning, match="baseline.*gradient"):
+        model = ht.Hawkes(baseline=[torch.tensor(0.5, requires_grad=True), torch.tensor(0.25)])
+    np.testing.assert_allclose(model.estimates()["baseline"], [0.5, 0.25])

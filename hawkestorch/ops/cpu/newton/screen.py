@@ -242,7 +242,8 @@ def _read_bins(
                 other = min(one + 1, last)
                 first = ahead(pointer(snapshots), bins[one] * _TILE)
                 second = ahead(pointer(snapshots), bins[other] * _TILE)
-                to_sum, to_square = factors[one, 0], factors[one, 1]
+                to_sum = factors[one, 0]
+                to_square = factors[one, 1]
                 other_to_sum = factors[other, 0] * np.float32(other > one)
                 other_to_square = factors[other, 1] * np.float32(other > one)
                 for source in range(size):
