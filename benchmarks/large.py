@@ -133,7 +133,9 @@ def largest() -> None:
     nodes, size = LARGEST
     header(f"`PerLink` at {nodes:,} nodes", "Events", "Seconds", "Dense passes", "GiB", "True links", "Found", "False")
     events = ht.read_events(_random_network(*LARGEST).store)
-    head = ht.Events(events.times[:_DENSE_ROWS], events.nodes[:_DENSE_ROWS], end=events.times[_DENSE_ROWS], num_nodes=nodes)
+    head = ht.Events(
+        events.times[:_DENSE_ROWS], events.nodes[:_DENSE_ROWS], end=events.times[_DENSE_ROWS], num_nodes=nodes
+    )
     one_pass(head.window(0, 10))()  # which compiles
     dense_pass = one_pass(head)
     began = time.perf_counter()

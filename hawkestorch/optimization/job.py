@@ -95,9 +95,11 @@ class Job:
         self.choose(self.asked)
         process = self.model.process
         # A fit to the same data, or to more of it, goes on from where the last one stopped. Other data starts afresh.
-        self.goes_on = process.fitted_to == summary.fingerprint
+        # So does `PerLink` after another penalty, whose few links may have drawn the decays anywhere.
+        may_go_on = self.per_link is None or process.fitted_under in (None, self.per_link)
+        self.goes_on = may_go_on and process.fitted_to == summary.fingerprint
         if not self.goes_on:
-            self.goes_on = process.fitted_rows is not None and process.fitted_rows.has_grown_into(shard)
+            self.goes_on = may_go_on and process.fitted_rows is not None and process.fitted_rows.has_grown_into(shard)
             self._start_from_data(keeps_learned=self.goes_on)
         process.fitted_rows = RowSample.of(shard)
         process.fitted_to = summary.fingerprint
@@ -167,6 +169,8 @@ class Job:
         if self.per_link is None and self._positive_share() > _SPARSE_SHARE:
             return False
         design = self._design()
+        if self.per_link is None and design.holds_baseline and not design.background().rates.all():
+            return False  # the first few links might leave an event with no rate
         return design.has_decays and design.has_columns and Screen.suits(design.columns, self.model.num_nodes)
 
     def _positive_share(self) -> float:

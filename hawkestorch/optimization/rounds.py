@@ -132,7 +132,7 @@ class Rounds:
             return not abs(self.correction) < max(10 * self.tolerance, _REFRESHED * len(self.shard.timeline))
         gain = 0.0 if self.shape is None else self._reshape(self.shape, self.tolerance)
         if self.sparse_penalty is not None:
-            return gain > 0 or self._has_more_candidates()
+            return self._has_more_candidates() or gain > 0
         links = 0 if self.kept is None else np.count_nonzero(self.kept)
         settled = min(_SETTLED_FOR_A_LINK * links, _SETTLED_FOR_A_ROW * len(self.shard.timeline))
         is_stale = log_likelihood + gain > self.chosen_at + max(_SETTLED, settled)
@@ -195,6 +195,7 @@ class Rounds:
     def state(self) -> dict[str, Any]:
         return {
             "chosen_at": self.chosen_at,
+            "is_rough": self.is_rough,
             "kept": None if self.kept is None else torch.from_numpy(self.kept),
             "parameters": [each.detach().clone() for each in self.model.parameters()],
         }
@@ -202,6 +203,7 @@ class Rounds:
     @torch.no_grad()
     def restore(self, state: dict[str, Any]) -> None:
         self.chosen_at = state["chosen_at"]
+        self.is_rough = state.get("is_rough", False)
         self.kept = None if state["kept"] is None else state["kept"].cpu().numpy()
         for parameter, value in zip(self.model.parameters(), state["parameters"], strict=True):
             parameter.copy_(value)

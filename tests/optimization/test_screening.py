@@ -191,3 +191,22 @@ def test_passes_without_gradients_skip_the_links_at_zero(num_sequences, monkeypa
     assert listed and value == pytest.approx(model(events).item(), rel=1e-12)
     monkeypatch.setattr(numba_backend, "_LISTED_SOURCES", 1000)
     np.testing.assert_allclose(gaps, ht.residuals(model, events).gaps, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize("first", [PerLink(1000), ht.penalties.L1(2000.0)], ids=["PerLink", "L1"])
+@pytest.mark.parametrize("size", [10, 70])
+@pytest.mark.filterwarnings("ignore:.*limit")
+def test_a_refit_after_a_harsh_penalty_searches_again(size, first):
+    events = sparse_network(size).simulate(300, seed=0)
+    model = ht.Hawkes(size)
+    quiet_fit(model, events, penalty=first)
+    expected = quiet_fit(ht.Hawkes(size), events, penalty=PerLink()).log_likelihood
+    assert quiet_fit(model, events, penalty=PerLink()).log_likelihood == pytest.approx(expected, abs=0.01)
+
+
+def test_l1_fits_targets_whose_baseline_is_held_at_zero():
+    baseline = np.where(np.arange(SIZE) < 5, 0, 0.1)
+    events = network(baseline=baseline).simulate(200, seed=0)
+    model = ht.Hawkes(baseline=baseline, decay=2.0, fixed=["baseline", "decay"])
+    result = quiet_fit(model, events, penalty=ht.penalties.L1(60.0))
+    assert result.converged and result.log_likelihood == pytest.approx(model(events).item(), rel=1e-10)
