@@ -43,8 +43,9 @@ events = ht.read_events(store)
 if "in memory" in sys.argv:
     events = ht.Events(np.array(events.times), np.array(events.nodes), start=events.start, end=events.end)
 model = ht.Hawkes(events.num_nodes, decays)
+options = {"accelerator": "cpu", "devices": ranks} if ranks > 1 else {}  # with which the release would import Lightning
 began = time.perf_counter()
-result = ht.fit(model, events, penalty=penalty, progress=False, accelerator="cpu", devices=ranks)
+result = ht.fit(model, events, penalty=penalty, progress=False, **options)
 seconds = time.perf_counter() - began
 links = np.flatnonzero(model.estimates()["excitation"].any(2)).tolist()
 gibibytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
