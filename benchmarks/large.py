@@ -32,7 +32,7 @@ _DENSE_ROWS = 1 << 22  # of the largest data, on which a dense pass is timed
 
 # It runs under either source tree, and on every rank.
 FIT = """
-import json, os, resource, sys, time, warnings
+import json, os, sys, time, warnings
 import numpy as np, hawkestorch as ht
 warnings.simplefilter("ignore")
 store, decays, ranks = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
@@ -48,7 +48,7 @@ began = time.perf_counter()
 result = ht.fit(model, events, penalty=penalty, progress=False, **options)
 seconds = time.perf_counter() - began
 links = np.flatnonzero(model.estimates()["excitation"].any(2)).tolist()
-gibibytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+gibibytes = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 2**20
 if os.environ.get("LOCAL_RANK", "0") == "0":
     print(json.dumps([seconds, gibibytes, result.log_likelihood - penalty(model).item(), links]))
 """
