@@ -38,7 +38,7 @@ warnings.simplefilter("ignore")
 store, decays, ranks = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
 penalty = ht.penalties.PerLink()
 small = ht.Hawkes(baseline=[0.1] * 70, excitation=0.5 * np.eye(70)[:, :, None], decay=[1]).simulate(100, seed=0)
-ht.fit(ht.Hawkes(70, decays), small, penalty=penalty, progress=False)  # which compiles
+ht.fit(ht.Hawkes(70, decays), small, penalty=penalty, progress=False)  # which loads the kernels
 events = ht.read_events(store)
 if "in memory" in sys.argv:
     events = ht.Events(np.array(events.times), np.array(events.nodes), start=events.start, end=events.end)
@@ -74,6 +74,7 @@ def _folder() -> Path:
     folder = Path(tempfile.mkdtemp())
     atexit.register(shutil.rmtree, folder)
     (folder / "fit.py").write_text(FIT)
+    _run(ROOT, THREADS, "-m", "hawkestorch", "warm", "networks")
     return folder
 
 

@@ -3,6 +3,7 @@
 import json
 import sys
 import warnings
+from unittest import mock
 
 import lightning.pytorch as lightning
 import numpy as np
@@ -52,6 +53,7 @@ def one_pass(model, events, rank, size):
     return visits and np.r_[visits[0].loss, visits[0].gradient]
 
 
+@mock.patch("hawkestorch.design.screen.LEAST_FEATURES", 0)
 def fits_by_target(folder, **options):
     """Each fit's log-likelihood and links. The first is stopped and resumed."""
     truth = sparse_network(70)

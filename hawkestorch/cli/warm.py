@@ -11,6 +11,7 @@ import numpy as np
 import hawkestorch as ht
 
 from ..data.shard import Data
+from ..design.screen import LEAST_FEATURES
 from ..models.model import Model
 from ..support.arguments import as_count
 from ..support.compiling import at_first_compilation
@@ -62,11 +63,13 @@ def _power_law() -> None:
 
 
 def _networks() -> None:
-    """Past 64 nodes, links are screened. Past 256, a sparse model's passes list them."""
-    for penalty in ht.penalties.PerLink(), ht.penalties.L1(100.0):
-        ht.fit(ht.Hawkes(65), _events(65), penalty=penalty, progress=False, accelerator="cpu")
-    chain = ht.Hawkes(baseline=np.ones(256), excitation=0.1 * np.eye(256)[:, :, None], decay=[1])
-    _analyse(chain, chain.simulate(20, seed=0))
+    """One that is large enough for its links to be screened, and for its passes to list them."""
+    size = 1000
+    truth = ht.Hawkes(baseline=np.ones(size), excitation=0.5 * np.eye(size)[:, :, None], decay=[10])
+    events = truth.simulate(LEAST_FEATURES / size**2, seed=0)
+    for penalty in ht.penalties.PerLink(), ht.penalties.L1(200.0):
+        ht.fit(ht.Hawkes(size, decay=[10]), events, penalty=penalty, progress=False, accelerator="cpu")
+    ht.evaluate(truth, events)
 
 
 def _samplers() -> None:

@@ -17,6 +17,7 @@ from .columns import Columns
 from .design import Background
 from .scan import ScanColumns, rows_of
 
+LEAST_FEATURES = 10**8  # rows times columns, from which a screen saves time
 _BIN_WIDTH = 0.2  # in lengths of the decay
 _SHARED_VARIANCE = 0.35  # the correlation that is taken for the scores of two decays
 
@@ -47,10 +48,12 @@ class Screen:
         self.num_rows, self.events, self.units = self.timeline.cache[key]
 
     @staticmethod
-    def suits(columns: Columns, num_nodes: int) -> bool:
-        """Few sources are as quickly tried as screened."""
+    def suits(columns: Columns, num_nodes: int, has_lists: bool = False) -> bool:
+        """Few sources or few events are as quickly tried as screened, unless the targets have their lists already."""
         is_scan = isinstance(columns, ScanColumns) and len(columns.heights) == len(columns.rates) <= LANES
-        return is_scan and num_nodes > FEW_SOURCES
+        if not (is_scan and num_nodes > FEW_SOURCES):
+            return False
+        return has_lists or len(columns.timeline) * len(columns.whole_costs) > LEAST_FEATURES
 
     @cached_property
     def _clock_step(self) -> float:

@@ -76,7 +76,8 @@ def choose_links(
     """From the `[targets, columns]` links at `start`. `price` may differ by target."""
     size, num_nodes = is_allowed.shape
     prices = np.broadcast_to(price, size).astype(float)
-    kind = _Screened if Screen.suits(columns, num_nodes) else _Exhaustive
+    has_lists = bool(is_allowed.sum(1).max() <= FEW_SOURCES)
+    kind = _Screened if Screen.suits(columns, num_nodes, has_lists) else _Exhaustive
     chooser = kind(columns, background, holds_background, is_allowed, start, prices)
     is_large = len(columns.timeline) * (start.shape[1] + 64) > _THREAD_WORK
     groups = chooser.groups(team.num_workers if is_large else 1)

@@ -91,6 +91,11 @@ def kept_in(model):
     return model.estimates()["excitation"].reshape(SIZE, SIZE, -1).any(2)
 
 
+@pytest.fixture(autouse=True)
+def small_data_is_screened(monkeypatch):
+    monkeypatch.setattr("hawkestorch.design.screen.LEAST_FEATURES", 0)
+
+
 def never_screen(monkeypatch):
     monkeypatch.setattr(Screen, "suits", staticmethod(lambda *_: False))
 
