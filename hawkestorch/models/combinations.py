@@ -44,12 +44,6 @@ MODEL_CONFLICTS = (
     ),
     Conflict(
         Feature.RESPONSE,
-        (Feature.VARYING_BASELINE,),
-        reason="the zeros of the drive are found for a constant baseline only",
-        nearest="ht.Hawkes(response='rectified')",
-    ),
-    Conflict(
-        Feature.RESPONSE,
         (Feature.LOW_RANK, Feature.OWN_EXCITATION),
         reason="only a dense or a masked excitation can hold negative links",
         nearest="ht.Hawkes(excitation=ht.excitations.Masked([[1, 0], [1, 1]]), response='rectified')",

@@ -49,6 +49,10 @@ class Feature(Enum):
     )
     SEASON_AND_PAIRS = "a `Seasonal` baseline that learns its shape beside a decay for each pair"
 
+    # Further terms
+    RENEWAL = "`renewal`"
+    TRANSMISSION = "a `transmission`"
+
     # Marks and jumps
     MARK_EFFECT = "a `mark_effect`"
     LEARNED_COEFFICIENT = "a learned `mark_coefficient`"

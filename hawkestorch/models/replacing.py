@@ -45,8 +45,8 @@ def replace_part(process: Process, old: object, new: object) -> None:
 
 
 def _ready_baseline(process: Process, new: Baseline) -> None:
-    if not new.is_constant and (process.response or process.profile or process.season):
-        raise ValueError("a model with a response or a profile takes only a constant baseline")
+    if not new.is_constant and (process.profile or process.season):
+        raise ValueError("a model with a profile takes only a constant baseline")
     new.attach_to(process.num_nodes)
 
 

@@ -56,6 +56,9 @@ class MarkEffect(Part):
             )
         return events.columns.get("marks", np.zeros(0))
 
+    def start_from(self, summary: DataScales) -> None:
+        """Set any parameters that were left out."""
+
     def to_draw_from(self) -> MarkLaw | None:
         """Marks or their distribution; None if it knows none."""
         return self.sample

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from .excitations import Excitation, Factors, link_values
 from .kernels.base import Kernel
 from .kernels.spline import Spline
 from .limits import Limits
-from .marks import ExponentialInMark, Flags, MarkEffect
+from .marks import Flags, MarkEffect
 from .overdispersion import Overdispersion
 from .part import Part, Sizes
 from .quantity import Quantity, natural
@@ -31,6 +31,14 @@ from .spreads import Normal, PowerLaw
 class FirstBatch(NamedTuple):
     labels: list[Label] | None
     unit: str | None
+
+
+class OptionalPart(Protocol):
+    def start_from(self, summary: DataScales) -> None: ...
+
+    def step_sizes(self, summary: DataScales) -> Sizes: ...
+
+    def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]: ...
 
 
 class Process(nn.Module, Description):
@@ -70,6 +78,7 @@ class Process(nn.Module, Description):
         self.marks = marks
         self.spread = spread
         self.response: Rectified | None = None
+        self.transmission: OptionalPart | None = None
         self.flags: Flags | None = None
         self.overdispersion: Overdispersion | None = None
         self.profile: Quantity | None = None
@@ -192,11 +201,14 @@ class Process(nn.Module, Description):
         flagged = [] if self.flags is None else [(self.flags.excitation()[:, :, None], None)]
         return [self.excitation.factors(), *flagged]
 
+    def _optional_parts(self) -> list[OptionalPart]:
+        parts = self.marks, self.flags, self.spread, self.overdispersion, self.transmission
+        return [part for part in parts if part is not None]
+
     def start_from(self, summary: DataScales, attempt: int) -> None:
         """Set the parameters that were left out. Later attempts start elsewhere."""
-        for part in self.marks, self.flags, self.spread, self.overdispersion:
-            if isinstance(part, ExponentialInMark | Flags | Normal | PowerLaw | Overdispersion):
-                part.start_from(summary)
+        for part in self._optional_parts():
+            part.start_from(summary)
         self.baseline.start_from(
             summary, (0.5 if self.is_excited and self.response is None else 1.0) / self.mean_profile()
         )
@@ -208,12 +220,12 @@ class Process(nn.Module, Description):
         weight = 1 if self.marks is None or self.marks.sample is None else self.mean_weight() or 1
         for quantity, size in self.excitation.step_sizes(summary).items():
             sizes[quantity] = size * weight if quantity.is_by_target else size
-        for part in self.kernel, self.marks, self.flags, self.spread, self.overdispersion:
-            sizes |= {} if part is None else part.step_sizes(summary)
+        for part in self.kernel, *self._optional_parts():
+            sizes |= part.step_sizes(summary)
         return sizes
 
     def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
         limits: dict[Quantity, Limits] = {}
-        for part in self.kernel, self.excitation, self.marks, self.spread, self.overdispersion:
-            limits |= {} if part is None else part.parameter_limits(summary)
+        for part in self.kernel, self.excitation, *self._optional_parts():
+            limits |= part.parameter_limits(summary)
         return limits
