@@ -80,7 +80,10 @@ class CountModel(Model):
             self._set_profile(estimated(self.process.season, data))
 
     def _optional_arguments(self) -> dict[str, object]:
-        return super()._optional_arguments() | ({} if self.overdispersion is None else {"overdispersion": True})
+        arguments = super()._optional_arguments()
+        if self.process.overdispersion is not None:
+            arguments["overdispersion"] = "shared" if self.process.overdispersion.shared else True
+        return arguments
 
     @property
     def bin_width(self) -> float | None:

@@ -41,7 +41,8 @@ class DiscreteHawkes(CountModel):
         profile: `[P]`, which is held. Or a fit estimates it from all nodes' counts together, with a mean of 1:
             "hour_of_day", "day_of_week", or a period as a whole number of bins.
         overdispersion: true makes the counts negative binomial, with the variance rate + overdispersion · rate², and
-            learns it for each node. Or give its `[M]` values. A pass then costs every bin, and not only the occupied.
+            learns it for each node; "shared" learns one for all. Or give its `[M]` values. A pass then costs every
+            bin, and not only the occupied.
         mask: `[M, M]`, true for the links that may be non-zero.
         bin_width: the width that data must have. A fit takes the data's.
 

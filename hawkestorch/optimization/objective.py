@@ -9,12 +9,13 @@ from torch import Tensor
 
 from ..data.shard import DataScales, Shard
 from ..models.model import Model
+from ..parts.part import log_prior_of
 from .coordinates import Coordinates
 from .penalties import Penalty
 
 
 class Iterate(NamedTuple):
-    """One pass: the loss is the negative log-likelihood plus the penalty."""
+    """One pass: the loss is the penalty, less the log-likelihood and the parts' log priors."""
 
     point: Tensor
     loss: float
@@ -42,6 +43,8 @@ class Objective:
         parameters = self.coordinates.parameters
         log_likelihood = self.engine.log_likelihood(self.shard)
         loss = -log_likelihood if self.penalty is None else self.penalty(self.model) - log_likelihood
+        if self.shard.rank == 0:
+            loss = loss - log_prior_of(self.model.process)
         # Not `backward`: that would wake DDP's hooks, which average gradients where these must be summed.
         raw = (
             torch.autograd.grad(loss, parameters, allow_unused=True) if loss.requires_grad else [None] * len(parameters)

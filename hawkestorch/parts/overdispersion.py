@@ -17,16 +17,19 @@ _STIRLING_FROM = 100.0  # a gamma's shape. Past it, a difference of two log-gamm
 class Overdispersion(Part):
     """A cell's count is Poisson, once its rate is multiplied by a gamma variable with mean 1 and this variance."""
 
-    def __init__(self, num_nodes: int, value: ArrayLike | None) -> None:
+    def __init__(self, num_nodes: int, value: ArrayLike | None, shared: bool = False) -> None:
         super().__init__()
-        self.value = Quantity("overdispersion", "positive", (num_nodes,), value, _START, ("node",))
+        self.shared = shared
+        shape = () if shared else (num_nodes,)
+        self.value = Quantity("overdispersion", "positive", shape, value, _START, ("node",) * len(shape))
 
     def start_from(self, summary: DataScales) -> None:
         self.value.start(_START)
 
     def step_sizes(self, summary: DataScales) -> Sizes:
         excess = _START * summary.counts / summary.duration
-        return {self.value: np.maximum(3 * summary.duration * (excess / (1 + excess)) ** 2, 1)}
+        events = 3 * summary.duration * (excess / (1 + excess)) ** 2
+        return {self.value: np.maximum(events.sum() if self.shared else events, 1)}
 
     def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
         """A node with all its events in one bin has an overdispersion of a few times the number of bins."""
@@ -39,7 +42,11 @@ class Overdispersion(Part):
 
 
 def as_overdispersion(value: ArrayLike | None, num_nodes: int) -> Overdispersion | None:
-    """From a model's argument: whether to learn it, or its values."""
+    """From a model's argument: whether to learn it, "shared" to learn one for all nodes, or its values."""
+    if isinstance(value, str):
+        if value != "shared":
+            raise ValueError(f"overdispersion must be true, false, 'shared' or a value for each node; got {value!r}")
+        return Overdispersion(num_nodes, None, shared=True)
     if value is None or isinstance(value, bool | np.bool_):
         return Overdispersion(num_nodes, None) if value else None
     return Overdispersion(num_nodes, value)

@@ -47,6 +47,10 @@ class Part(nn.Module):
         """Where a fit must keep each `Quantity` that could otherwise run away."""
         return {}
 
+    def log_prior(self) -> Tensor | float:
+        """What fits and standard errors add to the log-likelihood. The reported log-likelihood leaves it out."""
+        return 0.0
+
     def file_arguments(self) -> dict[str, object]:
         """What a model file must record to make a built-in part again, apart from its parameters."""
         return {}
@@ -70,3 +74,8 @@ class Part(nn.Module):
             name = f"{type(self).__name__}.{method.__name__}"
             raise ValueError(f"{name} gave {out[~is_valid][0]}; rates cannot be negative")
         return np.maximum(out, 0)
+
+
+def log_prior_of(module: nn.Module) -> Tensor | float:
+    """Of all the parts in it."""
+    return sum((part.log_prior() for part in module.modules() if isinstance(part, Part)), 0.0)

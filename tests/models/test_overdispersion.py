@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import MODELS
+from helpers import MODELS, quiet_fit
 from literal import log_likelihood
 
 import hawkestorch as ht
@@ -31,3 +31,18 @@ def test_overdispersed_counts_in_blocks_and_ranks(name, monkeypatch):
     value = sum(model.engine.log_likelihood(model.engine.shard(record_of(counts), rank, 3)) for rank in range(3))
     torch.testing.assert_close((value, torch.autograd.grad(value, list(model.parameters()))), (expected, slopes))
     assert ht.residuals(model, model.simulate(20_000, seed=0)).dispersion == pytest.approx([1, 1], abs=0.06)
+
+
+def test_one_overdispersion_can_serve_all_nodes(tmp_path):
+    counts = MODELS["histogram"](overdispersion=0.6).simulate(3000, seed=0)
+    model = ht.HistogramHawkes(2, 3, overdispersion="shared")
+    result = quiet_fit(model, counts)
+    estimates = model.estimates()
+    assert result.converged and estimates["overdispersion"].shape == ()
+    assert result.log_likelihood == pytest.approx(ht.HistogramHawkes(**estimates)(counts).item(), rel=1e-12)
+    assert abs(estimates["overdispersion"] - 0.6) < 3 * ht.standard_errors(model, counts)["overdispersion"] < 0.2
+    assert ht.residuals(model, counts).dispersion_pvalue.min() > 0.001
+    ht.save(model, tmp_path / "model")
+    np.testing.assert_equal(ht.load(tmp_path / "model").estimates(), estimates)
+    with pytest.raises(ValueError, match="'shared' or a value for each node; got 'pooled'"):
+        ht.DiscreteHawkes(2, overdispersion="pooled")
