@@ -1,6 +1,6 @@
 """What all parts of a process have in common."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import chain
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..data.clock import Clock
+from ..data.labels import Label
 from ..data.shard import DataScales
 from ..ops.device import constant_on
 from .limits import Limits
@@ -38,6 +39,9 @@ class Part(nn.Module):
             self.num_nodes = num_nodes
             self._is_built = True
             self.build(num_nodes)
+
+    def follow_labels(self, labels: Sequence[Label] | None) -> None:
+        """Put whatever was given by label in the order of these nodes. None stands for nodes with no labels."""
 
     def step_sizes(self, summary: DataScales) -> Sizes:
         """How many events rest on a unit of each `Quantity`. The optimiser scales its steps by this."""
