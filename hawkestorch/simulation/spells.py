@@ -1,5 +1,6 @@
 """Many states side by side, each with its drives and their integrals ahead for as long as no event comes."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -16,9 +17,17 @@ _ROUGH_WAITS = 400
 
 
 class QuietSpells(ABC):
-    """The excitation in n spells, which begin at the times `since`. Integrals and rates are of all nodes together."""
+    """The excitation in n spells, which begin at the times `since`. Integrals and rates are of all nodes together.
+
+    Attributes:
+        is_smooth: the rates have no corners or jumps, and the spells give `weighted_rates`. Any others give
+            `weighted_steps`.
+        includes_baseline: the rates and integrals are the whole ones, and not only what events add.
+    """
 
     since: np.ndarray
+    is_smooth = True
+    includes_baseline = False
 
     @property
     @abstractmethod
@@ -33,7 +42,24 @@ class QuietSpells(ABC):
         """The shortest time in which anything happens."""
 
     @abstractmethod
-    def slowest(self) -> float: ...
+    def slowest(self) -> float:
+        """The longest. With the baseline included, it is also at least one over the rate that is left in the end."""
+
+    def finest_step(self) -> float:
+        """In the logarithm of the wait, if the rates have narrower features than an exponential has."""
+        return math.inf
+
+    def landmarks(self) -> np.ndarray:
+        """The waits at which rates that are not smooth may turn."""
+        return np.zeros(0)
+
+    def weighted_rates(self, waits: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """`[n, M]`: each node's rates at `waits`, summed with `[n, waits]` factors."""
+        raise NotImplementedError
+
+    def weighted_steps(self, waits: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """`[n, M]`: each node's integrals from one wait to the next, from 0 on, summed with `[n, waits]` factors."""
+        raise NotImplementedError
 
     @abstractmethod
     def integrals(self, waits: np.ndarray) -> np.ndarray:
@@ -83,7 +109,6 @@ class DecayingSpells(QuietSpells):
         return self._by_decay @ (-np.expm1(-self.decay[:, None] * waits) / self.decay[:, None])
 
     def weighted_rates(self, waits: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """`[n, M]`: each node's rates at `waits`, summed with `[n, waits]` factors."""
         sums = factors @ np.exp(-waits[:, None] * self.decay)
         return (self.heights * sums.reshape(len(sums), -1, self.heights.shape[2])).sum(2)
 
@@ -96,6 +121,8 @@ class DecayingSpells(QuietSpells):
 
 class RecentSpells(QuietSpells):
     """From the events within reach of each, as `RecentEvents` keeps them. Their rates may have corners and jumps."""
+
+    is_smooth = False
 
     def __init__(self, since: np.ndarray, events: EarlierEvents, curves: KernelCurves, reach: float) -> None:
         self.since = since
@@ -135,12 +162,14 @@ class RecentSpells(QuietSpells):
     def slowest(self) -> float:
         return self.reach
 
+    def landmarks(self) -> np.ndarray:
+        return self.curves.landmarks
+
     def integrals(self, waits: np.ndarray) -> np.ndarray:
         ahead = np.broadcast_to(waits, (len(self.since), len(waits)))
         return self.curves.total_masses(self.events, ahead) - self._spent
 
     def weighted_steps(self, waits: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """`[n, M]`: each node's integrals from one wait to the next, from 0 on, summed with `[n, waits]` factors."""
         by_edge = -np.diff(factors, prepend=0, append=0)
         return self.curves.weighted_masses(self.events, np.append(0, waits), by_edge).clip(0)
 

@@ -86,8 +86,6 @@ def next_event(model: Model, data: Events) -> NextEvent:
 
 def obstacle(engine: EventEngine, events: EventRecord) -> str | None:
     """Why these events cannot be predicted."""
-    if engine.process.response is not None:
-        return "next_event does not take inhibition; ht.forecast gives draws of the next wait"
     if events.timeline.hidden:
         return "next_event does not take unobserved periods, across which a wait is not known; use a window with none"
     if len(engine.targets(events)) < len(events):
@@ -110,10 +108,13 @@ def _result(events: EventRecord, medians: np.ndarray, means: np.ndarray, chances
 
 
 def _predictions(engine: EventEngine, events: EventRecord) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    if len(events):
-        background = BaselineTable(engine.process.baseline, events)
-        for spells in _quiet_spells(engine, events):
-            yield predicted(spells, background)
+    background = None
+    for spells in _quiet_spells(engine, events) if len(events) else ():
+        if engine.process.response is not None and not spells.includes_baseline:
+            raise ValueError("next_event does not take this kernel with inhibition; ht.forecast draws the next wait")
+        if background is None:
+            background = BaselineTable(None if spells.includes_baseline else engine.process.baseline, events)
+        yield predicted(spells, background)
 
 
 def _quiet_spells(engine: EventEngine, events: EventRecord) -> Iterator[QuietSpells]:

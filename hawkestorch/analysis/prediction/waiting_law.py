@@ -1,7 +1,7 @@
 """The law of the wait for the next event, and of its node, in spells with no event.
 
-With S(s) the chance of no event for a wait s, the node's probability is ∫ rate_p(s) · S(s) ds. For exponentials that is
-summed by the trapezoid rule in log s, which is exact to about ten digits at every time scale alike. Other kernels may
+With S(s) the chance of no event for a wait s, the node's probability is ∫ rate_p(s) · S(s) ds. For smooth rates that is
+summed by the trapezoid rule in log s, which is exact to about ten digits at every time scale alike. Other rates may
 have corners and jumps, so each node's exact integral over a short step is weighed by the step's mean S, which leaves
 about four digits. A baseline with steps leaves about three.
 """
@@ -15,7 +15,7 @@ import scipy
 from ...data.sequences import EventRecord
 from ...parts.baselines import Baseline
 from ...parts.inversion import solve_rising
-from ...simulation.spells import DecayingSpells, QuietSpells, RecentSpells
+from ...simulation.spells import QuietSpells
 
 _TABLE_ENTRIES = 1 << 24
 _SMOOTH_STEP = 0.4  # in log s
@@ -26,13 +26,16 @@ _LONGEST = 40  # times the slowest
 
 
 class BaselineTable:
-    """A baseline's integral, tabulated if it varies. That is exact for steps, and past the table it is steady."""
+    """A baseline's integral, tabulated if it varies. That is exact for steps, and past the table it is steady.
 
-    def __init__(self, baseline: Baseline, events: EventRecord) -> None:
+    With no baseline it is 0, as spells that include their own need.
+    """
+
+    def __init__(self, baseline: Baseline | None, events: EventRecord) -> None:
         start = events.start
         end = max(events.end, start + 1e-300)
         self.edges = np.array([start, end])
-        if not baseline.is_constant:
+        if baseline is not None and not baseline.is_constant:
             far = end + (end - start) * min(4, 100 / max(baseline.expected_counts(start, end).sum(), 1e-300))
             most = max(_TABLE_ENTRIES // events.num_nodes, 2)
             self.edges = np.linspace(start, far, min(most, 1 << 15))
@@ -41,7 +44,9 @@ class BaselineTable:
                 self.edges = np.union1d(self.edges, jumps) if len(jumps) <= most else self.edges
         lengths = np.diff(self.edges)[:, None]
         nodes = np.arange(events.num_nodes)
-        if baseline.is_constant:
+        if baseline is None:
+            self.rates = np.zeros((1, events.num_nodes))
+        elif baseline.is_constant:
             self.rates = baseline.expected_counts(0, 1)[None]
         else:
             self.rates = (
@@ -49,7 +54,7 @@ class BaselineTable:
             )
         means = np.average(self.rates, 0, lengths[:, 0] + 1e-300)
         self.rates = np.concatenate([self.rates, means[None]])
-        self.is_constant = baseline.is_constant
+        self.is_constant = baseline is None or baseline.is_constant
         self.totals = self.rates.sum(1)
         self.passed_by_node = np.cumsum(np.pad(self.rates[:-1] * lengths, [(1, 0), (0, 0)]), 0)
         self.passed = self.passed_by_node.sum(1)
@@ -100,22 +105,22 @@ def predicted(spells: QuietSpells, background: BaselineTable) -> tuple[np.ndarra
     """Medians, means and `[n, M]` probabilities."""
     quickest = min(spells.quickest(), 1 / max(background.highest, 1e-300))
     slowest = max(min(1 / background.mean, 1e100) if background.mean else spells.slowest(), quickest)
-    if isinstance(spells, RecentSpells):
-        ladder = _ladder(_ROUGH_SHORTEST * quickest, _LONGEST * slowest, _ROUGH_STEP)
-        waits = np.union1d(ladder, spells.curves.landmarks[spells.curves.landmarks < ladder[-1]])
-        passed = _passed(spells, background, waits)
-        widths = np.diff(waits, prepend=0)
-        survival = _mean_survival(passed)
-        excited = spells.weighted_steps(waits, survival)
-    else:
-        assert isinstance(spells, DecayingSpells)
-        step = _SMOOTH_STEP if background.is_constant else _SMOOTH_STEP / 2
+    if spells.is_smooth:
+        step = min(_SMOOTH_STEP if background.is_constant else _SMOOTH_STEP / 2, spells.finest_step())
         waits = _ladder(_SMOOTH_SHORTEST * quickest, _LONGEST * slowest, step)
         passed = _passed(spells, background, waits)
         widths = step * waits
         widths[0] /= -math.expm1(-step)  # it stands for all shorter waits too
         survival = np.exp(-passed)
         excited = spells.weighted_rates(waits, survival * widths)
+    else:
+        ladder = _ladder(_ROUGH_SHORTEST * quickest, _LONGEST * slowest, min(_ROUGH_STEP, spells.finest_step()))
+        landmarks = spells.landmarks()
+        waits = np.union1d(ladder, landmarks[landmarks < ladder[-1]])
+        passed = _passed(spells, background, waits)
+        widths = np.diff(waits, prepend=0)
+        survival = _mean_survival(passed)
+        excited = spells.weighted_steps(waits, survival)
 
     never = np.exp(-passed[:, -1:])
     rest = (1 - never - excited.sum(1, keepdims=True)).clip(0)
