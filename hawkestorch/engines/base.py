@@ -58,6 +58,7 @@ class Engine(ABC, Generic[Data]):
         converted = record.restated(process.num_nodes, process.given_labels, process.clock, "the model has")
         warn_if_unlike_first_batch(process, record)
         process.set_clock_of_parts(self.clock_of_parts(converted))
+        process.set_labels_of_parts(converted.given_labels)
         return converted
 
     def clock_of_parts(self, data: Data) -> Clock:

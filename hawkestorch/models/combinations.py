@@ -44,6 +44,12 @@ MODEL_CONFLICTS = (
     ),
     Conflict(
         Feature.RESPONSE,
+        (Feature.SMOOTH_BASELINE,),
+        reason="the rate is integrated piece by piece, with the baseline constant in each",
+        nearest="ht.Hawkes(response='exponential', baseline=ht.baselines.Periodic(1.0, 24))",
+    ),
+    Conflict(
+        Feature.RESPONSE,
         (Feature.LOW_RANK, Feature.OWN_EXCITATION),
         reason="only a dense or a masked excitation can hold negative links",
         nearest="ht.Hawkes(excitation=ht.excitations.Masked([[1, 0], [1, 1]]), response='rectified')",

@@ -43,6 +43,7 @@ class Feature(Enum):
 
     # Baselines
     VARYING_BASELINE = "a baseline that varies"
+    SMOOTH_BASELINE = "a baseline that is not made of steps, on events"
     PROFILE = "`profile`"
     LEARNED_BASELINE_SHAPE = (
         f"a learned baseline that is not one rate for each of at most {MOST_CELLS} cells, or on counts one that varies"

@@ -22,7 +22,7 @@ from ..parts.kernels.base import Kernel, require_consistent
 from ..parts.kernels.exponential import ByTarget, Exponential
 from ..parts.marks import as_mark_effect
 from ..parts.process import Process
-from ..parts.responses import Rectified, as_response
+from ..parts.responses import Response, as_response
 from ..parts.starts import agreed, nodes_in
 from ..support.arguments import as_floats
 from .combinations import require_combinable
@@ -46,8 +46,8 @@ class Hawkes(ContinuousModel):
         decay: `[K]`, or `[M, M, K]` for a decay per pair.
         kernel: one from `ht.kernels`, or your own, in place of the exponentials. K is then its own.
         per_pair: learn a decay for each pair when `decay` is left out, or starts the same for all.
-        response: "rectified", or one from `ht.responses`. The sum above is then a drive, of which the rate is that
-            function, and `excitation` may be negative. It takes a constant baseline, and exponentials or a Spline.
+        response: "rectified", "softplus", "exponential", or one from `ht.responses`. The rate is then that function of
+            the sum above, and `excitation` may be negative. It takes a baseline of steps, and exponentials or a Spline.
         per_target: with a response, learn decays for each target. `decay` may then be `[M, K]`.
         mark_effect: how `Events.marks` scale an event's excitation: "proportional", by the mark itself, or
             "exponential", by exp(mark_coefficient · (mark − mark_reference)). The coefficient is learned. The reference
@@ -68,7 +68,7 @@ class Hawkes(ContinuousModel):
         decay: ArrayLike | None = None,
         kernel: Kernel | None = None,
         per_pair: bool = False,
-        response: str | Rectified | None = None,
+        response: str | Response | None = None,
         per_target: bool = False,
         mark_effect: str | None = None,
         mark_coefficient: float | None = None,
@@ -100,7 +100,7 @@ class Hawkes(ContinuousModel):
                 Feature.PER_PAIR: per_pair,
                 Feature.PER_TARGET: per_target,
                 Feature.MARK_EFFECT: mark_effect is not None,
-                Feature.VARYING_BASELINE: not baseline.is_constant,
+                Feature.SMOOTH_BASELINE: response is not None and baseline.points_per_panel() > 1,
             }
         )
         require_combinable(features)

@@ -42,11 +42,14 @@ def replace_part(process: Process, old: object, new: object) -> None:
     if isinstance(process.kernel, Spline) and isinstance(new, Excitation | Kernel):
         process.kernel.is_free = False  # since other knots would start the excitation afresh
     process.set_clock_of_parts(process.clock)
+    process.set_labels_of_parts(process.given_labels)
 
 
 def _ready_baseline(process: Process, new: Baseline) -> None:
     if not new.is_constant and (process.profile or process.season):
         raise ValueError("a model with a profile takes only a constant baseline")
+    if process.response is not None and not process.kernel.is_in_bins and new.points_per_panel() > 1:
+        raise ValueError("on events, a model with a response takes only a baseline of steps")
     new.attach_to(process.num_nodes)
 
 

@@ -24,7 +24,8 @@ from .marks import Flags, MarkEffect
 from .overdispersion import Overdispersion
 from .part import Part, Sizes
 from .quantity import Quantity, natural
-from .responses import Rectified
+from .renewal import Renewal
+from .responses import Exponential, Response
 from .spreads import Normal, PowerLaw
 
 
@@ -77,7 +78,8 @@ class Process(nn.Module, Description):
         self.kernel = kernel
         self.marks = marks
         self.spread = spread
-        self.response: Rectified | None = None
+        self.response: Response | None = None
+        self.renewal: Renewal | None = None
         self.transmission: OptionalPart | None = None
         self.flags: Flags | None = None
         self.overdispersion: Overdispersion | None = None
@@ -112,6 +114,7 @@ class Process(nn.Module, Description):
         return next(each for each in self.buffers() if each.is_floating_point()) if held is None else held
 
     def describe(self, labels: list[Label] | None, clock: Clock) -> None:
+        self.set_labels_of_parts(labels)
         self.given_labels = labels
         self.clock = clock
         self.set_clock_of_parts(clock)
@@ -120,6 +123,11 @@ class Process(nn.Module, Description):
         for module in self.modules():
             if isinstance(module, Part):
                 module.clock = clock
+
+    def set_labels_of_parts(self, labels: list[Label] | None) -> None:
+        for module in self.modules():
+            if isinstance(module, Part):
+                module.follow_labels(labels)
 
     def mean_weight(self) -> float:
         return 1.0 if self.marks is None else self.marks.mean_weight()
@@ -142,7 +150,9 @@ class Process(nn.Module, Description):
         return Branching(left.sum(2), right)
 
     def spectral_radius(self) -> float:
-        """With inhibition, of the positive part of each pair's curve."""
+        """With inhibition, of the positive part of each pair's curve. It is NaN where events have no offspring."""
+        if self.renewal is not None or isinstance(self.response, Exponential):
+            return math.nan
         if self.response is None:
             return self.branching().spectral_radius()
         left = self.mean_factors()[0]
@@ -163,8 +173,16 @@ class Process(nn.Module, Description):
         edges = np.append(0, np.geomspace(1e-3 / decays.max(), 40 / decays.min(), 400))
         yield from (np.exp(-decays * low) - np.exp(-decays * high) for low, high in itertools.pairwise(edges))
 
+    def require_no_renewal(self, question: str) -> None:
+        if self.renewal is not None:
+            raise ValueError(
+                f"a model with renewal has no {question}: that term can stand in for the baseline, and ends at the "
+                "next event, so it does not say what triggered what. Fit the model without renewal to ask that"
+            )
+
     def whole_branching(self, question: str) -> Branching:
         """With the offspring past a kernel's span too, as a total over all time needs."""
+        self.require_no_renewal(question)
         if self.response is not None:
             raise ValueError(f"with inhibition no event has offspring of its own, so there is no {question}")
         mass = self.kernel.total_mass()
@@ -202,7 +220,7 @@ class Process(nn.Module, Description):
         return [self.excitation.factors(), *flagged]
 
     def _optional_parts(self) -> list[OptionalPart]:
-        parts = self.marks, self.flags, self.spread, self.overdispersion, self.transmission
+        parts = self.marks, self.flags, self.spread, self.overdispersion, self.transmission, self.renewal
         return [part for part in parts if part is not None]
 
     def start_from(self, summary: DataScales, attempt: int) -> None:

@@ -1,0 +1,124 @@
+"""A curve for each pair of nodes, in the time since the previous event."""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from ..data.sequences import EventRecord
+from ..data.shard import DataScales
+from ..support.arguments import as_floats
+from ..support.memory import require_memory
+from .baselines import Baseline
+from .bumps import bump_densities, bump_masses, placed_bumps
+from .part import Part, Sizes
+from .quantity import Quantity, natural
+from .starts import agreed, even_links
+
+PRIOR_EVENTS = 0.5  # of each node's baseline
+_NUM_BUMPS = 18
+_FEW_GAPS = 10
+_BYTES_PER_ENTRY = 64
+
+
+class Renewal(Part):
+    """Adds Σ_j value[p, previous node, j] · bump_j(t − previous time) to the rate of node p.
+
+    The previous event is the last one before t, on any node. Of tied events that is the last one listed, and before a
+    sequence's first event there is no such term. A bump is a log-normal density. All but `value` is held, and what is
+    left out is taken from the training data.
+
+    Args:
+        num_bumps: J, which is 18 unless the arrays show it.
+        value: `[M, M, J]`.
+        centres, widths: `[J]`, each bump's median lag and the deviation of its logarithm.
+        first: `[M]`, the chance that each node has the event from which a simulation with no history starts.
+        window: the span in which a fit expects half an event of each baseline, as its prior.
+    """
+
+    has_prior = True  # a sampler has priors of its own
+    baseline: Baseline
+
+    def __init__(
+        self,
+        num_bumps: int | None = None,
+        value: ArrayLike | None = None,
+        centres: ArrayLike | None = None,
+        widths: ArrayLike | None = None,
+        first: ArrayLike | None = None,
+        window: ArrayLike | None = None,
+    ) -> None:
+        super().__init__()
+        given = {"value": value, "centres": centres, "widths": widths}
+        arrays = {name: as_floats(f"renewal's {name}", each) for name, each in given.items() if each is not None}
+        shown: dict[str, int | None] = {name: each.shape[-1] for name, each in arrays.items() if each.ndim}
+        if (centres is None) != (widths is None):
+            raise ValueError("a renewal takes both centres and widths, or neither")
+        self.num_bumps = agreed("num_bumps", _NUM_BUMPS if num_bumps is None and not shown else num_bumps, shown)
+        self.num_nodes = len(arrays["value"]) if np.ndim(arrays.get("value", 0)) == 3 else None
+        self._given_value = value
+        self._given_first = first
+        self.mask: np.ndarray | None = None
+        shape = (self.num_bumps,)
+        self.centres = Quantity("centres", "positive", shape, centres, np.geomspace(0.01, 100, self.num_bumps), ("k",))
+        self.widths = Quantity("widths", "positive", shape, widths, 0.7, ("k",))
+        self.window = Quantity("window", "real", (2,), window, [0.0, 1.0])
+        for held in self.centres, self.widths, self.window:
+            held.fix()
+
+    def join(self, num_nodes: int, baseline: Baseline, mask: np.ndarray | None) -> None:
+        """Become a model's, with its excitation's mask."""
+        object.__setattr__(self, "baseline", baseline)  # past nn.Module, which would register it twice
+        self.mask = mask
+        self.attach_to(num_nodes)
+
+    def build(self, num_nodes: int) -> None:
+        shape = num_nodes, num_nodes, self.num_bumps
+        size = _BYTES_PER_ENTRY * num_nodes**2 * self.num_bumps
+        require_memory(f"a renewal curve for each pair of {num_nodes:,} nodes", size, "use fewer bumps or nodes")
+        mask = None if self.mask is None else self.mask[:, :, None]
+        even = 1 / (num_nodes * self.num_bumps)
+        self.value = Quantity("renewal", "nonnegative", shape, self._given_value, even, ("target", "source", "k"), mask)
+        self.first = Quantity("first", "nonnegative", (num_nodes,), self._given_first, 1 / num_nodes, ("node",))
+        self.first.fix()
+        if not natural(self.first).any():
+            raise ValueError("a renewal's first must give some node a chance")
+        del self._given_value, self._given_first
+
+    def densities(self, lags: Tensor) -> Tensor:
+        """`[..., J]`, in float64."""
+        return bump_densities(lags, self.centres().double(), self.widths().double())
+
+    def masses(self, lags: Tensor) -> Tensor:
+        """`[..., J]`: their integrals."""
+        return bump_masses(lags, self.centres().double(), self.widths().double())
+
+    def observe(self, events: EventRecord) -> None:
+        timeline = events.timeline
+        if not self.centres.given:
+            gaps = timeline.gaps()
+            if len(gaps) < _FEW_GAPS:
+                raise ValueError(
+                    f"renewal places its bumps on the gaps between events, and needs {_FEW_GAPS} that are not zero; "
+                    f"the data has {len(gaps)}"
+                )
+            centres, widths = placed_bumps(gaps, self.num_bumps)
+            self.centres.assign(centres)
+            self.widths.assign(widths)
+        firsts = timeline.nodes[timeline.offsets[:-1][np.diff(timeline.offsets) > 0]]
+        self.first.start(np.bincount(firsts, minlength=events.num_nodes) / max(len(firsts), 1))
+
+    def start_from(self, summary: DataScales) -> None:
+        self.window.start(summary.watch.span)
+        self.value.start(even_links(summary, 1 / self.num_bumps, self.mask)[:, :, None])
+
+    def step_sizes(self, summary: DataScales) -> Sizes:
+        return {self.value: summary.exposure[None, :, None] / 2}
+
+    def log_prior(self) -> Tensor | float:
+        """Without it a fit drives every baseline to 0, after which a next event may never come."""
+        if not self.has_prior:
+            return 0.0
+        start, end = self.window().double()[:, None].expand(2, len(self.first())).contiguous()
+        nodes = torch.arange(len(start), device=start.device)
+        return PRIOR_EVENTS * self.baseline.integral(start, end, nodes).clamp(min=1e-300).log().sum()
