@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..data.shard import DataScales
 from ..ops.cpu.inhibition.rates import EXPONENTIAL, FAR
 from ..support.arguments import as_number, is_one_of
 from .part import Part
@@ -33,6 +34,10 @@ class Response(Part):
     def log_rates(self, baseline: Tensor, excited: Tensor) -> Tensor:
         """Differentiable, and finite where a rate only underflows."""
         raise NotImplementedError
+
+    def link_unit(self, summary: DataScales) -> np.ndarray | float:
+        """On events: the excitation that adds about one event to its target."""
+        return 1.0
 
 
 class Rectified(Response):
@@ -90,6 +95,9 @@ class Exponential(Response):
 
     def log_rates(self, baseline: Tensor, excited: Tensor) -> Tensor:
         return baseline.log() + excited
+
+    def link_unit(self, summary: DataScales) -> np.ndarray:
+        return summary.duration / summary.counts.clip(1)[:, None, None]
 
 
 _BY_NAME: dict[str, type[Response]] = {"rectified": Rectified, "softplus": Softplus, "exponential": Exponential}
