@@ -25,6 +25,7 @@ from hawkestorch.data.views import record_of
 from hawkestorch.ops import triton_backend, triton_walks
 from hawkestorch.ops.scan import ScanKernel, Sparsity, State
 from hawkestorch.ops.walks import Links
+from kernels_cuda.linear import linear_scan
 
 TARGETS = {f"sm_{number}": GPUTarget("cuda", number, 32) for number in (75, 80, 86, 89, 90, 120)}
 TARGETS["gfx942"] = GPUTarget("hip", "gfx942", 64)
@@ -68,10 +69,16 @@ def layer(dtype, size):
     triton_walks.excited_gradients(rows_of(22, size), empty(size), links, empty(size))
 
 
+def gated(dtype, length):
+    """It computes in float64 whatever the dtype."""
+    linear_scan(empty(64, length, 50), empty(64, length, 50))
+
+
 KINDS = (kernels_cuda.pairs.SPLINE, 32), (kernels_cuda.pairs.NORMAL, 3), (kernels_cuda.pairs.QUAKE, 4)
 LAYOUTS = "dense", "per pair", "sparse", "factored"
-# The first four cases reach every kernel, and the last has offsets past 2^31.
-CASES = [(scan, "dense", 2000, 3), (scan, "per pair", 22, 3), (pairs, *KINDS[2]), (layer, 2000), (layer, 100)]
+# The first five cases reach every kernel, and the last has offsets past 2^31.
+CASES = [(scan, "dense", 2000, 3), (scan, "per pair", 22, 3), (pairs, *KINDS[2]), (layer, 2000), (gated, 100)]
+CASES += [(layer, 100), (gated, SIZE)]
 CASES += [(scan, layout, 22, 3, gradient) for layout in LAYOUTS for gradient in (True, False)]
 CASES += [(pairs, *kind, gradient) for kind in KINDS for gradient in (True, False)]
 CASES += [(pairs, *KINDS[0], gradient, False) for gradient in (True, False)]

@@ -39,9 +39,9 @@ _BUILT_IN: dict[str, type[nn.Module]] = {
     kind.__name__: kind
     for kind in (
         *(Hawkes, Poisson, DiscreteHawkes, HistogramHawkes, MarkedHawkes, SpatioTemporalHawkes, ETAS),
-        *(excitations.Dense, excitations.Masked, excitations.LowRank),
+        *(getattr(excitations, name) for name in excitations.__all__ if name != "Excitation"),
         *(getattr(kernels, name) for name in kernels.__all__ if name != "Kernel"),
-        *(responses.Rectified, responses.Softplus),
+        *(getattr(responses, name) for name in responses.__all__),
         *(getattr(backgrounds, name) for name in backgrounds.__all__),
         *(getattr(baselines, name) for name in baselines.__all__ if name != "Baseline"),
     )

@@ -1,5 +1,6 @@
 """Choosing a backend."""
 
+import importlib.util
 import os
 from collections.abc import Callable
 
@@ -11,7 +12,7 @@ from ..support.arguments import as_count
 from . import numba_backend, numba_walks, torch_backend, torch_walks
 from .autograd import Pass
 from .device_pairs import Kind
-from .first_use import pairs_agree, scan_agrees, walks_agree
+from .first_use import gates_agree, pairs_agree, scan_agrees, walks_agree
 from .scan import Backend, ScanKernel, State
 from .walks import Walks
 
@@ -43,6 +44,15 @@ def resolve_for_pairs(name: str, kind: Kind, device: torch.device, dtype: torch.
     if name == "triton":
         return resolve(name, device, dtype)
     return "triton" if name == "auto" and device.type == "cuda" and pairs_agree(kind, device, dtype) else "numba"
+
+
+def resolve_for_gates(name: str, device: torch.device) -> str:
+    if name == "auto" and device.type == "cuda":
+        return "triton" if gates_agree(device) else "torch"
+    name = resolve(name, device, torch.float64)
+    if name == "triton" and importlib.util.find_spec("triton") is None:
+        raise ValueError(_NEEDS_TRITON)
+    return name
 
 
 def _module(name: str) -> Backend:

@@ -49,5 +49,26 @@ def scan(gaps: Tensor, values: Tensor, decay: Tensor) -> Tensor:
     return tree[1 : length + 1]
 
 
+def linear_scan(links: Tensor, terms: Tensor) -> Tensor:
+    """x[:, i] = links[:, i] · x[:, i − 1] + terms[:, i], by the same two sweeps in a form that needs no padding."""
+    links = links.clone()
+    values = terms.clone(memory_format=torch.contiguous_format)
+    length = values.shape[1]
+    strides = [1 << level for level in range(length.bit_length() - 1)]
+
+    def absorb(first: int, stride: int) -> tuple[slice, slice]:
+        earlier = slice(first - stride, length - stride, 2 * stride)
+        later = slice(first, length, 2 * stride)
+        values[:, later] += links[:, later] * values[:, earlier]
+        return earlier, later
+
+    for stride in strides:
+        earlier, later = absorb(2 * stride - 1, stride)
+        links[:, later] *= links[:, earlier].clone()
+    for stride in reversed(strides):
+        absorb(3 * stride - 1, stride)
+    return values
+
+
 def _padded(values: Tensor, size: int) -> Tensor:
     return torch.cat([values, values.new_zeros(size - len(values), *values.shape[1:])])

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..data.timeline import Timeline
 from . import torch_backend, torch_walks
+from .blelloch import linear_scan
 from .device_pairs import Kind, pair_sums
 from .scan import Backend, ScanKernel, Sparsity
 from .walks import Links, Walks
@@ -37,6 +38,11 @@ def pairs_agree(kind: Kind, device: torch.device, dtype: torch.dtype) -> bool:
 @functools.cache
 def walks_agree(device: torch.device) -> bool:
     return _all_agree(_walk_comparisons(device), device, torch.float64, "backend='torch'")
+
+
+@functools.cache
+def gates_agree(device: torch.device) -> bool:
+    return _all_agree(_gate_comparisons(device), device, torch.float64, "backend='torch'")
 
 
 @torch.inference_mode(False)
@@ -120,6 +126,16 @@ def _walk_comparisons(device: torch.device) -> Iterator[Comparison]:
         decay = _uniform((size, num_groups, num_groups, 4), device, torch.float64).expand(-1, -1, 9, -1)
         links = Links(_uniform((size, 9, 9, 4), device, torch.float64), decay)
         yield results(triton_walks, rows, links), results(torch_walks, rows, links)
+
+
+def _gate_comparisons(device: torch.device) -> Iterator[Comparison]:
+    """Short sequences and long ones, which are compiled apart."""
+    from kernels_cuda import linear
+
+    for length in 37, 1100:
+        links, terms = _uniform((2, 2, length, 19), device, torch.float64)
+        links = links**0.01  # so that the highest levels of the tree matter
+        yield [linear.linear_scan(links, terms)], [linear_scan(links, terms)]
 
 
 def _pair_comparisons(kind: Kind, device: torch.device, dtype: torch.dtype) -> Iterator[Comparison]:

@@ -23,10 +23,12 @@ def check_here(kernel_device, monkeypatch):
     scan_agrees = first_use.scan_agrees.__wrapped__
     pairs_agree = first_use.pairs_agree.__wrapped__
     walks_agree = first_use.walks_agree.__wrapped__
+    gates_agree = first_use.gates_agree.__wrapped__
     here = torch.device(kernel_device)
     monkeypatch.setattr(backends, "scan_agrees", lambda _, dtype: scan_agrees(here, dtype))
     monkeypatch.setattr(backends, "pairs_agree", lambda kind, _, dtype: pairs_agree(kind, here, dtype))
     monkeypatch.setattr(backends, "walks_agree", lambda _: walks_agree(here))
+    monkeypatch.setattr(backends, "gates_agree", lambda _: gates_agree(here))
 
 
 def spoil(monkeypatch, kernel_name, output):
@@ -72,6 +74,13 @@ def test_the_layers_kernel_gives_way_to_torch_only_if_it_is_wrong(output, check_
     spoil(monkeypatch, "walk_pieces", output)
     chosen = backends.walks_for("auto", torch.device("cuda"))
     assert chosen.__name__.endswith("torch_walks" if output else "triton_walks")
+    assert any(each.category is first_use.BackendWarning for each in recwarn) == bool(output)
+
+
+@pytest.mark.parametrize("output", [None, "values"])
+def test_the_gated_scans_kernel_gives_way_to_torch_only_if_it_is_wrong(output, check_here, monkeypatch, recwarn):
+    spoil(monkeypatch, "linear_sweep", output)
+    assert backends.resolve_for_gates("auto", torch.device("cuda")) == ("torch" if output else "triton")
     assert any(each.category is first_use.BackendWarning for each in recwarn) == bool(output)
 
 

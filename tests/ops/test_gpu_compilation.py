@@ -9,7 +9,17 @@ from helpers import ROOT, run
 
 pytest.importorskip("triton")
 
-KERNELS = {"collect", "sweep", "matmul", "walk", "add_up_rates", "lazy_walk", "pair_sums", "walk_pieces"}
+KERNELS = {
+    "collect",
+    "sweep",
+    "matmul",
+    "walk",
+    "add_up_rates",
+    "lazy_walk",
+    "pair_sums",
+    "walk_pieces",
+    "linear_sweep",
+}
 SHARED_MEMORY = 48 * 1024  # which every target has
 BOTH = "float64,float32"
 # Every variant for two targets, and every kernel for most others. `make test-compile` takes every variant for all.
@@ -24,7 +34,7 @@ if "HAWKESTORCH_COMPILE_ALL" in os.environ:
 @pytest.mark.parametrize("target", WHOLE | SAMPLED)
 def test_every_launch_compiles_with_no_known_trap(target):
     dtypes = (WHOLE | SAMPLED)[target]
-    cases = [] if target in WHOLE else [4]
+    cases = [] if target in WHOLE else [5]
     script = ROOT / "tests/compile_kernels.py"
     done = run(
         sys.executable, "-W", "error::UserWarning", script, target, dtypes, *cases, env={"TRITON_INTERPRET": "0"}
