@@ -1,24 +1,30 @@
 """Who may excite whom, and how that is parameterised. Every matrix is indexed `[target, source]`."""
 
 import math
+import os
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
+import scipy
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from ..data.labels import Label
 from ..data.shard import DataScales
 from ..ops.scan import Sparsity
 from ..support.arguments import as_array, as_count, as_floats, require
 from ..support.memory import LOW_RANK_HINT, require_memory
+from .by_label import NodeOrder
 from .limits import Limits
 from .part import Part, Sizes
 from .quantity import Kind, Quantity
 from .starts import agreed, even_links
 
-__all__ = ["Dense", "Excitation", "LowRank", "Masked"]
+__all__ = ["Dense", "Excitation", "Graph", "LowRank", "Masked"]
 
 _BYTES_PER_ENTRY = 64  # the copies that one pass makes
 STRONGEST = 20.0  # signed link. Two decays that merge gain a little for ever as their links grow apart.
@@ -260,3 +266,103 @@ class LowRank(Excitation):
 
     def file_arguments(self) -> dict[str, object]:
         return {"rank": self.rank, "seed": self.seed}
+
+
+class Graph(Excitation):
+    """Tied links: excitation[p, p] = own, and excitation[p, q] = neighbours[h − 1] if q is h hops from p.
+
+    With one hop, `neighbours` is multiplied by the edge's weight. A table's diagonal is not used.
+
+    Args:
+        adjacency: `[target, source]` weights, or the numbers of hops between nodes. A frame or a file may hold such a
+            table or a list of edges, and is matched to the data by label. An array goes by position.
+        hops: the furthest neighbours that are linked.
+        own, neighbours: `[K]` and `[hops, K]`.
+        labels: of an array's nodes.
+    """
+
+    def __init__(
+        self,
+        adjacency: ArrayLike | pd.DataFrame | str | os.PathLike[str],
+        hops: int = 1,
+        own: ArrayLike | None = None,
+        neighbours: ArrayLike | None = None,
+        labels: Sequence[Label] | None = None,
+    ) -> None:
+        super().__init__()
+        if isinstance(adjacency, pd.DataFrame | str | os.PathLike):
+            from ..data.reading.side_tables import read_graph  # only now, since the readers are slow to import
+
+            adjacency, labels = read_graph(adjacency)
+        self.hops = as_count("hops", hops)
+        self.adjacency = as_floats("adjacency", adjacency).copy()
+        if self.adjacency.ndim != 2 or len(self.adjacency) != self.adjacency.shape[1]:
+            raise ValueError(f"adjacency must have shape [M, M]; got {list(self.adjacency.shape)}")
+        require(self.adjacency >= 0, "adjacency must not be negative", self.adjacency)
+        self.num_nodes = len(self.adjacency)
+        self.order = NodeOrder("the graph", self.num_nodes, labels)
+        self._rings, self._weights = _rings_of(self.adjacency, self.hops)
+        self._given = own, neighbours
+        if own is not None and as_floats("own", own).ndim:
+            self.num_decays = len(as_floats("own", own))
+
+    def build(self, num_nodes: int) -> None:
+        count = self.num_decays
+        assert count is not None
+        require_memory(f"a graph of {num_nodes:,} nodes", _BYTES_PER_ENTRY * count * num_nodes**2, LOW_RANK_HINT)
+        own, neighbours = self._given
+        even = 0.25 / (count * self.hops * self._by_ring(self._weights)[1:, None] / num_nodes)
+        self.own = Quantity("own", "nonnegative", (count,), own, 0.25 / count, ("k",))
+        self.neighbours = Quantity("neighbours", "nonnegative", (self.hops, count), neighbours, even, ("hop", "k"))
+
+    def follow_labels(self, labels: Sequence[Label] | None) -> None:
+        self.order.follow(labels)
+
+    def factors(self) -> Factors:
+        strengths = torch.cat([self.own()[None], self.neighbours()])
+        rows = self.tensor_of(self.order.rows)
+        weights = self.tensor_of(self._weights).to(strengths.dtype)
+        return (strengths[self.tensor_of(self._rings)] * weights[:, :, None])[rows[:, None], rows], None
+
+    def _by_ring(self, values: np.ndarray) -> np.ndarray:
+        """`[1 + hops]` sums."""
+        return np.bincount(self._rings.ravel(), values.ravel())
+
+    def _exposures(self, summary: DataScales) -> np.ndarray:
+        """`[1 + hops]`: the offspring of all events at a strength of 1."""
+        return self._by_ring(self._weights * summary.exposure[np.argsort(self.order.rows)])
+
+    def start_from(self, summary: DataScales, share: float) -> None:
+        halves = share / 2 * summary.counts.sum() / self._exposures(summary) / (self.num_decays or 1)
+        self.own.start(halves[0])
+        self.neighbours.start(halves[1:, None] / self.hops)
+
+    def step_sizes(self, summary: DataScales) -> Sizes:
+        exposures = self._exposures(summary)
+        return {self.own: exposures[0], self.neighbours: exposures[1:, None]}
+
+    def file_arguments(self) -> dict[str, object]:
+        return {"adjacency": self.adjacency, "hops": self.hops, "labels": self.order.labels}
+
+
+def _rings_of(adjacency: np.ndarray, hops: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair's number of hops and its weight. Both are 0 for a pair that is further apart.
+
+    A table counts hops if each entry that is not 0 is the length of the shortest path along its 1s.
+    """
+    weights = adjacency * (1 - np.eye(len(adjacency)))
+    is_edge = weights > 0
+    distances = np.where(is_edge, 1.0, np.inf)
+    if (weights == weights.round()).all():
+        paths = scipy.sparse.csgraph.dijkstra(weights == 1, unweighted=True, limit=max(hops, weights.max()))
+        if (paths == weights)[is_edge].all():
+            distances = paths
+            weights = np.ones_like(weights)
+    if hops > 1 and (weights[is_edge] != 1).any():
+        raise ValueError("adjacency holds weights, which need hops=1; for more hops give only 0 and 1, or the hops")
+    if not (distances == hops).any():
+        raise ValueError(f"no two nodes of the graph are {hops} hop(s) apart")
+    np.fill_diagonal(distances, 0)
+    np.fill_diagonal(weights, 1)
+    is_linked = distances <= hops
+    return np.where(is_linked, distances, 0).astype(np.int64), weights * is_linked

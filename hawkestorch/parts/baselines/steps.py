@@ -1,5 +1,6 @@
 """Baselines that are step functions of time."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -9,8 +10,10 @@ from torch import Tensor, nn
 
 from ...data.argument_types import Moments
 from ...data.clock import Clock
+from ...data.labels import Label
 from ...data.shard import DataScales
 from ...support.arguments import as_count, as_floats
+from ..by_label import ByNode, Offset
 from ..part import POINTS, Sizes
 from ..quantity import Quantity
 from ..starts import nodes_in
@@ -113,58 +116,98 @@ class Piecewise(_Steps):
 class LogLinear(_Steps):
     """rate_p(t) = level_p · exp(coefficients[p] · covariates(t)), for covariates that are step functions.
 
+    With an offset, rate_p(t) = offset_p · level · exp(coefficients · covariates(t)), and covariates may be left out.
+
     Args:
         times: `[B]` increasing times or dates. Row b of `covariates` holds from `times[b]` until the next; the first
             row also holds before, and the last after. To forecast, include the covariates' future.
         covariates: `[B, C]`. Centre them, so that `level` is the rate at typical values.
         shared: one set of coefficients for all nodes.
-        level, coefficients: `[M]`, and `[M, C]` or, if shared, `[C]`.
+        level, coefficients: `[M]`, and `[M, C]` or, if shared, `[C]`. With an offset, one number and `[C]`.
+        offset: `[M]` positive numbers, such as populations, and not their logarithms. A series, a dictionary, a frame
+            or a file is matched to the data by label. An array goes by position.
+        labels: of an array's nodes.
     """
 
     def __init__(
         self,
-        times: Moments,
-        covariates: ArrayLike,
+        times: Moments | None = None,
+        covariates: ArrayLike | None = None,
         shared: bool = False,
         level: ArrayLike | None = None,
         coefficients: ArrayLike | None = None,
+        offset: ByNode | None = None,
+        labels: Sequence[Label] | None = None,
     ) -> None:
-        super().__init__("times", times)
+        is_offset_alone = times is None and covariates is None and offset is not None
+        if (times is None or covariates is None) and not is_offset_alone:
+            raise ValueError("LogLinear needs times and covariates, or an offset, or all three")
+        super().__init__("times", [0.0] if times is None else times)
         self.times = self.breaks
         self.breaks = self.breaks[1:]
-        self.shared = bool(shared)
-        self.covariates = as_floats("covariates", covariates).copy()
-        if self.covariates.ndim != 2 or len(self.covariates) != len(self.times) or not self.covariates.size:
+        self.shared = bool(shared) or offset is not None
+        self.covariates = np.zeros((1, 0)) if covariates is None else as_floats("covariates", covariates).copy()
+        is_empty = not self.covariates.size and not is_offset_alone
+        if self.covariates.ndim != 2 or len(self.covariates) != len(self.times) or is_empty:
             raise ValueError(f"covariates must have shape [{len(self.times)}, C]; got {list(self.covariates.shape)}")
-        self.num_nodes = nodes_in("level", level)
+        self.offset = None if offset is None else Offset(offset, labels)
+        self.num_nodes = nodes_in("level", level) if self.offset is None else len(self.offset.given)
         self._given = (level, coefficients)
 
     def build(self, num_nodes: int) -> None:
+        level, coefficients = self._given
+        if self.offset is None:
+            self.level = Quantity("level", "nonnegative", (num_nodes,), level, 1.0, ("node",))
+        else:
+            self.level = Quantity("level", "nonnegative", (), level, 1 / self.offset.given.mean())
         shape = (*([] if self.shared else [num_nodes]), self.covariates.shape[1])
-        self.level = Quantity("level", "nonnegative", (num_nodes,), self._given[0], 1.0, ("node",))
-        self.coefficients = Quantity("coefficients", "real", shape, self._given[1], 0.0, ("node",) * (not self.shared))
+        self.coefficients = Quantity("coefficients", "real", shape, coefficients, 0.0, ("node",) * (not self.shared))
+        if not self.covariates.size:
+            self.coefficients.fix()
+            self.coefficients.is_hidden = True
+
+    def follow_labels(self, labels: Sequence[Label] | None) -> None:
+        if self.offset is not None:
+            self.offset.order.follow(labels)
+
+    def _levels(self) -> Tensor:
+        return self.level() if self.offset is None else self.level() * self.tensor_of(self.offset.values())
 
     def _coefficients(self, nodes: Tensor) -> Tensor:
         return (self.coefficients()[None] if self.shared else self.coefficients()[nodes]).double()
 
     def _table(self, nodes: Tensor) -> Tensor:
-        return self.level()[nodes, None] * torch.exp(self._coefficients(nodes) @ self.tensor_of(self.covariates).T)
+        return self._levels()[nodes, None] * torch.exp(self._coefficients(nodes) @ self.tensor_of(self.covariates).T)
 
     def rate(self, times: Tensor, nodes: Tensor) -> Tensor:
-        covariates = self.tensor_of(self.covariates)[torch.searchsorted(self._edges(times), times, right=True)]
-        return self.level()[nodes] * torch.exp((self._coefficients(nodes) * covariates).sum(1))
+        steps = torch.searchsorted(self._edges(times), times, right=True)
+        if 4 * len(times) >= len(self.covariates):
+            distinct, rows = nodes.unique(return_inverse=True)
+            if len(distinct) * len(self.covariates) <= 8 * len(times):  # one matrix product is then quicker
+                return self._table(distinct)[rows, steps]
+        covariates = self.tensor_of(self.covariates)[steps]
+        return self._levels()[nodes] * torch.exp((self._coefficients(nodes) * covariates).sum(1))
+
+    def mean_rate(self) -> Tensor:
+        return super().mean_rate() if self.covariates.size else self._levels()
 
     def start_from(self, summary: DataScales, share: float) -> None:
-        self.level.start(share * summary.counts / summary.duration)
+        counts = summary.counts if self.offset is None else summary.counts.sum() / self.offset.given.sum()
+        self.level.start(share * counts / summary.duration)
         self.coefficients.start(0.0)
 
     def step_sizes(self, summary: DataScales) -> Sizes:
         spread = np.mean(self.covariates**2, 0)
         events = summary.exposure.sum() if self.shared else summary.exposure[:, None]
-        return {self.level: summary.duration, self.coefficients: events * np.where(spread > 0, spread, 1) / 2}
+        watched = summary.duration * (1 if self.offset is None else self.offset.given.sum())
+        return {self.level: watched, self.coefficients: events * np.where(spread > 0, spread, 1) / 2}
 
     def file_arguments(self) -> dict[str, object]:
-        return {"times": self.times, "covariates": self.covariates, "shared": self.shared}
+        arguments: dict[str, object] = {"times": self.times, "covariates": self.covariates, "shared": self.shared}
+        if self.offset is None:
+            return arguments
+        offset = {"offset": self.offset.given, "labels": self.offset.order.labels}
+        return (arguments if self.covariates.size else {}) | offset
 
 
 class Periodic(Baseline):
