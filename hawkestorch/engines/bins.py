@@ -25,6 +25,7 @@ from ..ops.autograd import sum_of_terms
 from ..ops.cpu.simulation.bins import Rule
 from ..ops.device import constant_on
 from ..ops.every_bin import BinBlock, table_of
+from ..parts.baselines.walk import Drift, drift_of
 from ..parts.marks import MarkLaw
 from ..parts.overdispersion import log_probabilities
 from ..parts.profile import phase, summed
@@ -59,8 +60,25 @@ class BinEngine(Engine[CountRecord]):
         """`Rule.gains` and `Rule.keep`."""
 
     @abstractmethod
+    def excited_by_source(self, counts: CountRecord, rows: np.ndarray) -> np.ndarray:
+        """As `by_source_and_flag`, apart from any transmission."""
+
     def by_source_and_flag(self, counts: CountRecord, rows: np.ndarray) -> np.ndarray:
         """`[rows, 2, M]`: what each source's events add to these cells' rates, and what their marks add besides."""
+        parts = self.excited_by_source(counts, rows)
+        transmission = self.process.transmission
+        if transmission is None:
+            return parts
+        return parts * transmission.on_arrays(transmission.in_bins, counts.timeline.times[rows])[:, None, None]
+
+    @property
+    def is_plain_sum(self) -> bool:
+        """Whether a rate is the baseline plus a sum over past events, so that its total has a closed form."""
+        return self.process.transmission is None and self.process.response is None
+
+    @property
+    def scores_every_bin(self) -> bool:
+        return self.process.overdispersion is not None or not self.is_plain_sum
 
     def accept(self, data: object, name: str = "data") -> CountRecord:
         return data if isinstance(data, CountRecord) else record_of(require_counts(name, data))
@@ -99,24 +117,24 @@ class BinEngine(Engine[CountRecord]):
             num_ranks,
             profile=self.profile(data),
             constant=self.common_terms(data) * (rank == 0),
-            whole=None if self.process.overdispersion is None else data,
+            whole=data if self.scores_every_bin else None,
         )
 
     def log_likelihood(self, shard: Shard) -> Tensor:
         assert isinstance(shard, BinShard)
         process = self.process
-        if process.overdispersion is None:
+        if not self.scores_every_bin:
             return self.poisson_log_likelihood(shard)
         counts = shard.whole
         assert counts is not None
         require_steps(len(counts) * counts.num_nodes)
         own = span_of(len(counts), shard.rank, shard.num_ranks)
         blocks, tensors = self.excited_blocks(counts, counts.start + own.start, counts.start + own.stop)
-        overdispersion = process.overdispersion.value().double()
+        overdispersion = None if process.overdispersion is None else process.overdispersion.value().double()
 
         def term(block: BinBlock) -> Tensor:
-            observed = overdispersion.new_tensor(table_of(counts.timeline, block.low, block.high, counts.num_nodes))
-            rates = self._background_in(block, shard.profile) + block.excited()
+            rates = self._rates_in(block, shard.profile)
+            observed = rates.new_tensor(table_of(counts.timeline, block.low, block.high, counts.num_nodes))
             terms = log_probabilities(observed, rates, overdispersion)
             if not counts.timeline.hidden:
                 return terms.sum()
@@ -124,8 +142,18 @@ class BinEngine(Engine[CountRecord]):
             is_reported = ~counts.timeline.hidden.covers(0, np.arange(counts.num_nodes), bins)
             return terms[torch.as_tensor(is_reported, device=terms.device)].sum()
 
-        learned = learned_in(process.baseline) + [each for each in (*tensors, overdispersion) if each.requires_grad]
-        return sum_of_terms((partial(term, block) for block in blocks), learned) + overdispersion.new_zeros(())
+        learned = learned_in(process.baseline, process.transmission)
+        learned += [each for each in (*tensors, overdispersion) if each is not None and each.requires_grad]
+        return sum_of_terms((partial(term, block) for block in blocks), learned) + tensors[0].new_zeros(())
+
+    def _rates_in(self, block: BinBlock, profile: np.ndarray) -> Tensor:
+        process = self.process
+        background = self._background_in(block, profile)
+        excited = block.excited()
+        if process.transmission is not None:
+            bins = torch.arange(block.low, block.high, dtype=torch.float64, device=process.device)
+            excited = excited * process.transmission.in_bins(bins)[:, None]
+        return background + excited if process.response is None else process.response(background, excited)
 
     def _background_in(self, block: BinBlock, profile: np.ndarray) -> Tensor:
         size = self.process.num_nodes
@@ -193,7 +221,21 @@ class BinEngine(Engine[CountRecord]):
         constant = process.baseline.expected_counts(0, 1) if process.baseline.is_constant else np.zeros(size)
         chance = np.zeros(size) + (0 if process.flags is None else natural(process.flags.probability))
         spread = np.zeros(size) + (0 if process.overdispersion is None else natural(process.overdispersion.value))
-        return Rule(constant, self.profile(counts), *self.gains(), chance, spread, np.zeros((0, size)), 0)
+        gains, keep = self.gains()
+        drift = Drift() if process.transmission is None else drift_of(process.transmission.curve)
+        return Rule(
+            baseline=constant,
+            profile=self.profile(counts),
+            gains=gains,
+            keep=keep,
+            chance=chance,
+            overdispersion=spread,
+            varying=np.zeros((0, size)),
+            first=0,
+            transmission=np.zeros(0),
+            response=math.nan if process.response is None else float(process.response.scale),
+            drifts=np.array([drift_of(process.baseline), drift]),
+        )
 
     def rates(self, counts: CountRecord, bins: np.ndarray) -> np.ndarray:
         """`[bins, M]`."""
@@ -220,6 +262,8 @@ class BinEngine(Engine[CountRecord]):
 
     def origins(self, data: CountRecord) -> Origins:
         """With no step through the empty bins."""
+        if self.process.response is not None:
+            raise ValueError("with a response no event has a parent, so there is nothing to attribute")
         rows = np.flatnonzero(data.timeline.in_window())
         background = self._background_at(data.cells.times, data.cells.nodes, self.profile(data))
         blocks = np.array_split(rows, 1 + len(rows) * data.num_nodes // BLOCK_ENTRIES)
@@ -231,7 +275,7 @@ class BinEngine(Engine[CountRecord]):
         return self.by_source_and_flag(data, rows).sum(1)
 
     def log_likelihood_by_node(self, data: CountRecord) -> np.ndarray:
-        if self.process.overdispersion is not None:
+        if self.scores_every_bin:
             return self.log_probabilities(np.nan_to_num(data.counts), self.every_rate(data)).sum(0)
         values = data.scored_values
         terms = scipy.special.xlogy(values, self.origins(data).rates) - scipy.special.gammaln(values + 1)

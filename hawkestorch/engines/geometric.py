@@ -88,13 +88,15 @@ class GeometricEngine(BinEngine):
 
     def work_on_gpu(self, num_events: int) -> Work | None:
         process = self.process
-        if process.overdispersion is not None:
+        if self.scores_every_bin:
             return None
         if process.kernel.per_pair:
             return per_pair_work(num_events, process.num_nodes)
         return scan_work(num_events, process.num_nodes, process.num_nodes)
 
     def design(self, shard: Shard) -> Design | None:
+        if not self.is_plain_sum:
+            return None
         process = self.process
         assert isinstance(shard, BinShard)
         timeline = shard.timeline
@@ -127,7 +129,7 @@ class GeometricEngine(BinEngine):
         return gains.reshape(2, size, 1, size), np.ascontiguousarray(keep)
 
     @torch.no_grad()
-    def by_source_and_flag(self, counts: CountRecord, rows: np.ndarray) -> np.ndarray:
+    def excited_by_source(self, counts: CountRecord, rows: np.ndarray) -> np.ndarray:
         timeline, places = self._sources(counts)
         found = by_source_at(timeline, self._scan_kernel()[0], np.reshape(timeline.weights, (-1, 1)), places[rows])  # type: ignore[arg-type]
         return np.pad(found, [(0, 0), (0, 2 * counts.num_nodes - found.shape[1])]).reshape(

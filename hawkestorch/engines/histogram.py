@@ -15,6 +15,7 @@ from ..design.lags import LagColumns
 from ..ops.every_bin import BinBlock, lagged_blocks
 from ..ops.lagged import Lagged, lagged_counts
 from ..parts.kernels.histogram import Histogram
+from ..parts.kernels.lags import Lags
 from .background import learned_in
 from .bins import BinEngine, BinShard
 
@@ -26,8 +27,8 @@ class LaggedShard(BinShard):
 
 class LaggedEngine(BinEngine):
     @property
-    def kernel(self) -> Histogram:
-        assert isinstance(self.process.kernel, Histogram)
+    def kernel(self) -> Histogram | Lags:
+        assert isinstance(self.process.kernel, Histogram | Lags)
         return self.process.kernel
 
     def backend_in_use(self) -> str:
@@ -36,6 +37,8 @@ class LaggedEngine(BinEngine):
     def _offspring(self) -> Tensor:
         """`[M, M, L]`, in float64."""
         kernel = self.kernel
+        if isinstance(kernel, Lags):
+            return self.process.excitation.matrix().double()
         return (self.process.excitation.matrix() * kernel.shares() if kernel.held else kernel.offspring()).double()
 
     def shard(self, data: CountRecord, rank: int = 0, num_ranks: int = 1) -> LaggedShard:
@@ -58,7 +61,8 @@ class LaggedEngine(BinEngine):
         return terms - self.background_total(shard) + shard.constant
 
     def design(self, shard: Shard) -> Design | None:
-        if self.kernel.held:
+        kernel = self.kernel
+        if not self.is_plain_sum or isinstance(kernel, Lags) or kernel.held:
             return None
         assert isinstance(shard, BinShard)
         cells = shard.timeline
@@ -66,7 +70,7 @@ class LaggedEngine(BinEngine):
             self.process,
             cells,
             cells.watch.shifted(-1),
-            links=[self.kernel.offspring],
+            links=[kernel.offspring],
             mask=None,
             make_columns=partial(LagColumns, cells, self.process.num_nodes, self.kernel.max_lag),
             background=partial(self.background_in_bins, cells, shard.watch, shard.profile),
@@ -80,7 +84,7 @@ class LaggedEngine(BinEngine):
         return np.ascontiguousarray(np.stack([gains, 0 * gains])), np.zeros((len(gains), 1))
 
     @torch.no_grad()
-    def by_source_and_flag(self, counts: CountRecord, rows: np.ndarray) -> np.ndarray:
+    def excited_by_source(self, counts: CountRecord, rows: np.ndarray) -> np.ndarray:
         cells = counts.timeline
         gains = self._offspring().cpu().numpy()
         parts = np.zeros((len(rows), 2, counts.num_nodes))

@@ -14,11 +14,13 @@ from ..data.count_record import CountRecord
 from ..data.counts import Counts
 from ..data.views import record_of, view_of
 from ..engines.bins import BinEngine
-from ..parts.baselines import Constant
+from ..parts.baselines import Baseline, Constant
+from ..parts.baselines.walk import walks_in
 from ..parts.overdispersion import as_overdispersion
 from ..parts.process import Process
 from ..parts.profile import checked_season, estimated
 from ..parts.quantity import Quantity
+from ..parts.transmission import Transmission
 from ..simulation.branching import MAX_EVENTS
 from ..support.arguments import as_floats, as_number, require
 from .combinations import require_combinable
@@ -46,6 +48,7 @@ class CountModel(Model):
         self,
         profile: str | ArrayLike | None,
         overdispersion: ArrayLike | None,
+        transmission: Baseline | None,
         fixed: Iterable[str],
         dtype: torch.dtype,
     ) -> None:
@@ -55,6 +58,10 @@ class CountModel(Model):
         )
         process.overdispersion = as_overdispersion(overdispersion, self.num_nodes)
         self.overdispersion = None if process.overdispersion is None else process.overdispersion.value
+        if transmission is not None:
+            process.transmission = Transmission(transmission)
+            self.transmission = transmission
+            self.transmission_window = process.transmission.window
         process.season = checked_season(profile)
         if profile is not None and process.season is None:
             self._set_profile(profile)
@@ -76,6 +83,8 @@ class CountModel(Model):
         super()._load_from_state_dict(state, prefix, *arguments)
 
     def _observe(self, data: CountRecord) -> None:
+        for walk in walks_in(self.process):
+            walk.cover_bins(*map(int, data.timeline.watch.span))
         if self.process.season is not None:
             self._set_profile(estimated(self.process.season, data))
 
@@ -83,6 +92,8 @@ class CountModel(Model):
         arguments = super()._optional_arguments()
         if self.process.overdispersion is not None:
             arguments["overdispersion"] = "shared" if self.process.overdispersion.shared else True
+        if self.process.transmission is not None:
+            arguments["transmission"] = self.process.transmission.curve
         return arguments
 
     @property

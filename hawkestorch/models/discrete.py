@@ -43,6 +43,8 @@ class DiscreteHawkes(CountModel):
         overdispersion: true makes the counts negative binomial, with the variance rate + overdispersion · rate², and
             learns it for each node; "shared" learns one for all. Or give its `[M]` values. A pass then costs every
             bin, and not only the occupied.
+        transmission: a baseline of one node, which multiplies the whole sum in bin t. A fit holds it at a mean of 1
+            over the training window. A pass then costs every bin too.
         mask: `[M, M]`, true for the links that may be non-zero.
         bin_width: the width that data must have. A fit takes the data's.
 
@@ -63,6 +65,7 @@ class DiscreteHawkes(CountModel):
         marked: bool | None = None,
         profile: str | ArrayLike | None = None,
         overdispersion: ArrayLike = False,
+        transmission: Baseline | None = None,
         mask: ArrayLike | None = None,
         bin_width: float | None = None,
         fixed: Iterable[str] = (),
@@ -98,7 +101,7 @@ class DiscreteHawkes(CountModel):
         self._has_marks_if_seen = marked is None
         if marked or has_marks:
             self._add_marks(mark_excitation, mark_probability)
-        self._finish_counts(profile, overdispersion, fixed, dtype)
+        self._finish_counts(profile, overdispersion, transmission, fixed, dtype)
 
     def _add_marks(self, excitation: ArrayLike | None = None, probability: ArrayLike | None = None) -> None:
         process = self.process

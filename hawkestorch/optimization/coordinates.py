@@ -53,7 +53,7 @@ class Coordinates:
             self.stiffness[span] = 0.6 if kind in _LOGGED else 2.0
             if isinstance(value, Quantity) and kind == "nonnegative":
                 self.is_amount[span].view_as(parameter)[...] = True if value.mask is None else value.mask
-                self.is_link[span] = self.is_amount[span] & (not name.startswith("baseline"))
+                self.is_link[span] = self.is_amount[span] & (not name.startswith(("baseline", "transmission")))
                 competitors = parameter.numel()
                 if value.is_by_target:
                     self.rows.append(span)

@@ -55,6 +55,8 @@ class Information:
         self.steps = _STEP * np.maximum(np.abs(self.point), 0.01)
         sizes = np.ones(len(self.point))
         redundant = self.model.process.kernel.redundant()
+        if self.model.process.transmission is not None:
+            redundant |= self.model.process.transmission.redundant()
         for _, value, parameter, kind, events, _, span in self.coordinates.blocks:
             if isinstance(value, Quantity):
                 own = self.point[span]

@@ -16,15 +16,18 @@ from ..design.signed import SignedDesign
 from ..models.combinations import refusal, require_combinable
 from ..models.features import Feature, fitted_features, present
 from ..models.model import Model, require_model
+from ..parts.baselines.walk import walks_in
 from ..parts.kernels import Spline
 from ..parts.kernels.exponential import Exponential
+from ..parts.kernels.lags import Lags
 from ..support.arguments import as_count
 from ..support.display import plural
 from ..support.memory import LOW_RANK_HINT, Limit, require_memory
 from ..support.team import ALONE, Team
 from ..support.threads import torch_on_one_thread
-from .decay_search import planned_search
+from .decay_search import DecaySearch, planned_search
 from .driver import Driver
+from .evidence import StepChoice
 from .gradient_method import GradientMethod
 from .inhibition import InhibitionMethod
 from .knot_selection import MOST_COLUMNS
@@ -56,6 +59,7 @@ class Job:
     shard: Shard
     summary: DataScales
     optimizer: Newton | LBFGS | Adam
+    step_choice: StepChoice | None = None
 
     def __init__(
         self, model: Model, penalty: Penalty | None, optimizer: object, max_passes: int | None, restarts: int
@@ -93,6 +97,7 @@ class Job:
         self.team = team
         require_combinable(self._features())
         self.choose(self.asked)
+        self.step_choice = StepChoice(self.model, shard, summary) if walks_in(self.model.process) else None
         process = self.model.process
         # A fit to the same data, or to more of it, goes on from where the last one stopped. Other data starts afresh.
         # So does `PerLink` after another penalty, whose few links may have drawn the decays anywhere.
@@ -108,6 +113,8 @@ class Job:
 
     def record_end(self, converged: bool, passes: int) -> None:
         """Tell the model how its fit fell short, for the warnings and the checks."""
+        if self.model.process.transmission is not None:
+            self.model.process.transmission.normalise()
         stopped = (
             f"The fit stopped after {plural(passes, 'pass')} without converging, so the estimates may be off. Raise "
             "max_passes, or use fewer decays or a penalty."
@@ -200,12 +207,15 @@ class Job:
         return is_narrow and process.kernel.num_components <= MOST_DECAYS
 
     def objective(self) -> Objective:
-        return Objective(self.model, self.shard, self.summary, None if self.per_link else self.penalty)
+        penalty = None if self.per_link else self.penalty
+        if self.step_choice is not None:
+            penalty = self.step_choice.added_to(penalty)
+        return Objective(self.model, self.shard, self.summary, penalty)
 
     @property
     def takes_inhibitions_step(self) -> bool:
         """A model with inhibition has a step of its own in the compiled passes, and it alone can price its links."""
-        if self.model.process.response is None:
+        if self.model.process.response is None or self.model.process.kernel.is_in_bins:
             return False
         is_compiled = self.shard.num_ranks == 1 and self.model.engine.backend_in_use() == "numba"
         return self.per_link is not None or (isinstance(self.asked, Auto) and self.penalty is None and is_compiled)
@@ -244,7 +254,7 @@ class Job:
         if approximation is not None and not approximation.needs_rounds:
             approximation = None
         is_sparse = self.per_link is None and isinstance(self.optimizer, Newton) and self._lists_links()
-        if shape is None and self.per_link is None and approximation is None and not is_sparse:
+        if not (shape or self.per_link or approximation or is_sparse or self.step_choice):
             return None
         return Rounds(
             model=self.model,
@@ -255,6 +265,7 @@ class Job:
             tolerance=self.optimizer.tolerance,
             goes_on=self.goes_on,
             sparse_penalty=as_separable(self.penalty) if is_sparse else None,
+            step_choice=self.step_choice,
             team=self.team,
         )
 
@@ -284,7 +295,9 @@ class Job:
         is_opening = turn.is_first and turn.kept is None
         if turn.kept is not None:
             objective.coordinates.hold_at_zero(self._design().links, turn.kept)
-        search = planned_search(self.model, self.shard, as_separable(self.penalty))
+        search = DecaySearch(False, False, Separable())
+        if not isinstance(self.model.process.kernel, Lags):
+            search = planned_search(self.model, self.shard, as_separable(self.penalty))
         if not (is_opening and isinstance(self.asked, Auto) and not self.goes_on):
             search = search._replace(is_wanted=False)
         return GradientMethod(objective, evaluate, self.optimizer, self.restarts * is_opening, search)

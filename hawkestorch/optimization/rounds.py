@@ -3,6 +3,7 @@
 Each round is a whole fit with the set of links held and, under Newton's method, the shape of a `Seasonal` baseline.
 Between rounds the shape is fitted and the links are chosen again, until neither changes. The loss never rises.
 An engine that holds something still during a round, as ETAS's does in space, refreshes it between them instead.
+The step of a `Walk` is chosen again whenever nothing else has moved.
 """
 
 import math
@@ -23,6 +24,7 @@ from ..parts.quantity import is_learned, natural
 from ..support.team import ALONE, Team
 from .candidates import Candidates
 from .decay_search import has_decays_to_find
+from .evidence import Flattening, StepChoice
 from .link_selection import choose_links
 from .newton.decays import best_decays
 from .newton.problem import write_decays
@@ -58,8 +60,10 @@ class Rounds:
         tolerance: float,
         goes_on: bool,
         sparse_penalty: Separable | None = None,
+        step_choice: StepChoice | None = None,
         team: Team = ALONE,
     ) -> None:
+        self.step_choice = step_choice
         self.sparse_penalty = sparse_penalty
         self.team = team
         self.is_rough = False  # whether the next candidates may come from the screen
@@ -83,6 +87,8 @@ class Rounds:
         """Before the first round."""
         if self.approximation is not None:
             self.approximation.refresh()
+            return
+        if not (self.shape or self.per_link or self.sparse_penalty):
             return
         design = self._design()
         is_fresh = not self.goes_on and not design.links[0].given
@@ -126,7 +132,12 @@ class Rounds:
             self.chosen_at = log_likelihood
 
     def has_moved(self, log_likelihood: float) -> bool:
-        """Move the shape or the links after a round, with the model at its end, and say whether they changed."""
+        """Move what was held in a round, with the model at its end, and say whether anything changed."""
+        if self._has_moved_shape_or_links(log_likelihood):
+            return True
+        return self.step_choice is not None and self.step_choice.has_moved()
+
+    def _has_moved_shape_or_links(self, log_likelihood: float) -> bool:
         if self.approximation is not None:
             self.correction = self.approximation.refresh()
             return not abs(self.correction) < max(10 * self.tolerance, _REFRESHED * len(self.shard.timeline))
@@ -196,6 +207,7 @@ class Rounds:
         return {
             "chosen_at": self.chosen_at,
             "is_rough": self.is_rough,
+            "flattening": None if self.step_choice is None else list(self.step_choice.flattening),
             "kept": None if self.kept is None else torch.from_numpy(self.kept),
             "parameters": [each.detach().clone() for each in self.model.parameters()],
         }
@@ -204,6 +216,8 @@ class Rounds:
     def restore(self, state: dict[str, Any]) -> None:
         self.chosen_at = state["chosen_at"]
         self.is_rough = state.get("is_rough", False)
+        if self.step_choice is not None:
+            self.step_choice.flattening = Flattening(*state["flattening"])
         self.kept = None if state["kept"] is None else state["kept"].cpu().numpy()
         for parameter, value in zip(self.model.parameters(), state["parameters"], strict=True):
             parameter.copy_(value)

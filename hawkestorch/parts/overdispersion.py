@@ -52,15 +52,17 @@ def as_overdispersion(value: ArrayLike | None, num_nodes: int) -> Overdispersion
     return Overdispersion(num_nodes, value)
 
 
-def log_probabilities(counts: Tensor, rates: Tensor, overdispersion: Tensor) -> Tensor:
-    """Of each cell. All are float64, with the node last, and counts may be fractional."""
+def log_probabilities(counts: Tensor, rates: Tensor, overdispersion: Tensor | None) -> Tensor:
+    """Of each cell. All are float64, with the node last, and counts may be fractional. With None they are Poisson."""
+    poisson = counts * torch.where(counts > 0, rates, 1).log() - torch.lgamma(counts + 1)
+    if overdispersion is None:
+        return poisson - rates
     shape = 1 / overdispersion.clamp(min=1e-100)
     large = shape.clamp(min=_STIRLING_FROM)
     small = shape.clamp(max=_STIRLING_FROM)
     by_series = (large + counts - 0.5) * torch.log1p(counts / large) - counts + _rest(large + counts) - _rest(large)
     directly = torch.lgamma(counts + small) - torch.lgamma(small) - counts * small.log()
     rising = torch.where(shape < _STIRLING_FROM, directly, by_series)
-    poisson = counts * torch.where(counts > 0, rates, 1).log() - torch.lgamma(counts + 1)
     return rising + poisson - (counts + shape) * torch.log1p(rates / shape)
 
 

@@ -14,9 +14,9 @@ from ..ops.cpu.simd import FLUSH_EXPONENT
 from ..ops.cpu.simulation import bins as bin_steps
 from ..ops.cpu.simulation.bins import Rule
 from ..parts.process import Process
-from ..support.arguments import as_count
+from ..support.arguments import as_count, warn_caller
 from ..support.memory import require_memory
-from .branching import too_many
+from .branching import MAX_EVENTS, too_many
 from .futures import Futures, SimulatedEvents, with_own_process
 
 MAX_STEPS = 10**11
@@ -53,16 +53,32 @@ class BinState:
     def without_background(self) -> "BinState":
         return replace(self, rule=self.rule._replace(baseline=0 * self.rule.baseline, first=_NO_BACKGROUND))
 
+    @property
+    def _has_tables(self) -> bool:
+        return not self.process.baseline.is_constant or self.process.transmission is not None
+
     def _rule_over(self, start: int, end: int) -> Rule:
-        """With a table of the baseline, if that is not constant."""
+        """With tables of any transmission, and of the baseline if that is not constant."""
         baseline = self.process.baseline
-        rule = self.rule
-        if baseline.is_constant or rule.first == _NO_BACKGROUND:
-            return rule
+        transmission = self.process.transmission
+        if not self._has_tables or self.rule.first == _NO_BACKGROUND:
+            return self.rule
+        rule = self.rule._replace(first=int(start))
         require_memory("a baseline for that many bins", 32 * (end - start) * len(rule.baseline), "use a shorter window")
-        bins = np.arange(start, end, dtype=float)[:, None]
-        table = baseline.on_arrays(baseline.integral, bins, bins + 1, np.arange(len(rule.baseline)))
-        return rule._replace(varying=table, first=int(start))
+        bins = np.arange(start, end, dtype=float)
+        if transmission is not None:
+            rule = rule._replace(transmission=transmission.on_arrays(transmission.in_bins, bins))
+        if baseline.is_constant:
+            return rule
+        table = baseline.on_arrays(baseline.integral, bins[:, None], bins[:, None] + 1, np.arange(len(rule.baseline)))
+        return rule._replace(varying=table)
+
+    def radius_until(self, end: int) -> float:
+        """The spectral radius, at the most that any transmission reaches."""
+        radius = self.process.spectral_radius()
+        if self.process.transmission is None:
+            return radius
+        return radius * float(self._rule_over(self.next_bin, end).transmission.max(initial=0))
 
     def replay(self, counts: CountRecord, start: int, end: int, wanted: ArrayLike = (), expect: bool = False) -> Replay:
         """Step through the counts up to `end`, and record the window from `start`, which is not before `next_bin`.
@@ -105,15 +121,23 @@ class BinState:
         end = int(wanted.max(initial=self.next_bin)) + 1
         return self.replay(counts, self.next_bin, end, wanted, expect).rates[order]
 
-    def draw(self, end: int, paths: int, random: np.random.Generator, limit: int) -> np.ndarray:
-        """As `bin_steps.draw`."""
+    def draw(
+        self, end: int, paths: int, random: np.random.Generator, limit: int, stops_runaways: bool = False
+    ) -> np.ndarray:
+        """As `bin_steps.draw`. With `stops_runaways`, a path ends at `MAX_EVENTS`, and nothing is an error."""
         limit = as_count("max_events", limit)
+        in_all, in_path = (math.inf, float(MAX_EVENTS)) if stops_runaways else (float(limit), math.inf)
         start = self.next_bin
         require_steps((end - start) * self.rule.keep.size * paths)
         rule = self._rule_over(start, end)
-        cells, is_whole = bin_steps.draw(rule, self.buffer, start, end, paths, float(limit), random)
+        cells, is_whole = bin_steps.draw(rule, self.buffer, start, end, paths, in_all, in_path, random)
         if not is_whole:
-            raise too_many(limit, self.process.branching().spectral_radius())
+            raise too_many(limit, self.radius_until(end))
+        if stops_runaways and np.bincount(cells[:, 0].astype(np.int64), cells[:, 3]).max(initial=0) > 0.99 * in_path:
+            warn_caller(
+                f"Some paths of the walk ran away, and were stopped at about {MAX_EVENTS:,} events. The median holds, "
+                "but the mean says nothing; shorten the horizon"
+            )
         return cells
 
     def waits(self, size: int, random: np.random.Generator) -> np.ndarray:
@@ -121,8 +145,8 @@ class BinState:
         needed = random.standard_exponential(size)
         order = np.argsort(needed)
         waits = np.full(size, np.inf)
-        # A baseline that varies is tabulated for ever more bins, until every wait is over.
-        lengths = [10**8 // self.rule.keep.size] if self.process.baseline.is_constant else [8**n for n in range(2, 8)]
+        # What varies is tabulated for ever more bins, until every wait is over.
+        lengths = [8**n for n in range(2, 8)] if self._has_tables else [10**8 // self.rule.keep.size]
         for length in lengths:
             if np.isinf(waits).any():
                 ahead = self._rule_over(self.next_bin, self.next_bin + length)
@@ -146,11 +170,17 @@ class CountFutures(Futures):
 
     def __init__(self, state: BinState, counts: CountRecord, horizon: float) -> None:
         self.is_for_ever = math.isinf(horizon)
+        if self.is_for_ever and state.process.transmission is not None:
+            raise ValueError("with a transmission there is no final size; give a finite horizon")
         self.state = state.without_background() if self.is_for_ever else state
         self.nothing = counts.without_cells()
         self.start = state.next_bin
-        self.radius = state.process.branching().spectral_radius()
         self.end = self.start + (self._bins_to_die_out() if self.is_for_ever else counts.bin_of("horizon", horizon))
+        walks_on = (state.rule.drifts[:, 0] < self.end) & (not self.is_for_ever)
+        self.has_exact_mean = state.process.response is None and not walks_on.any()
+        # A few paths of a walking transmission may grow without end, whatever the rest do. Each is limited by itself.
+        self.has_runaways = bool(walks_on[1])
+        self.radius = 0.0 if self.has_runaways else state.radius_until(self.end)
 
     def leave_out(self, periods: Periods) -> None:
         """Of the paths' counts, which is all that a backtest takes. The paths run on through those bins."""
@@ -172,7 +202,7 @@ class CountFutures(Futures):
             total = longer_total
 
     def draw(self, sequence: int, paths: int, random: np.random.Generator, limit: int) -> SimulatedEvents:
-        cells = self.state.draw(self.end, paths, random, limit)
+        cells = self.state.draw(self.end, paths, random, limit, self.has_runaways and limit >= MAX_EVENTS)
         numbers, bins, nodes, sizes, _ = cells[~self.unobserved.covers(0, cells[:, 2], cells[:, 1])].T
         return SimulatedEvents(bins - self.start + 1, nodes.astype(np.int32), numbers.astype(np.int32), sizes.copy())
 
@@ -181,11 +211,16 @@ class CountFutures(Futures):
             return np.full(paths, np.inf)
         return self.end - self.start + self.state.advanced(self.nothing, self.end).waits(paths, random)
 
-    def mean(self) -> np.ndarray:
-        return self._expected_until(self.end)
+    def mean(self) -> np.ndarray | None:
+        return self._expected_until(self.end) if self.has_exact_mean else None
 
     def rates(self, lags: np.ndarray, drawn: Iterable[SimulatedEvents], paths: int) -> np.ndarray:
-        return self.state.rates(self.nothing, self.start + lags.astype(np.int64), expect=True)
+        if self.has_exact_mean:
+            return self.state.rates(self.nothing, self.start + lags.astype(np.int64), expect=True)
+        totals = np.zeros((self.end - self.start, self.nothing.num_nodes))
+        for rows in drawn:
+            np.add.at(totals, (rows.lags.astype(np.int64) - 1, rows.nodes), rows.sizes)
+        return totals[lags.astype(np.int64)] / paths
 
     def frozen(self) -> Self:
         return with_own_process(self, "state")

@@ -6,6 +6,7 @@ from .product import Product
 from .seasonal import Seasonal
 from .steps import LogLinear, Periodic, Piecewise
 from .trend import Trend
+from .walk import Walk
 
 __all__ = [
     "Baseline",
@@ -18,4 +19,5 @@ __all__ = [
     "Seasonal",
     "Sum",
     "Trend",
+    "Walk",
 ]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..inhibition.rates import EXPONENTIAL
 from ..jit import inline, jit
 from ..simd import FLUSH
 
@@ -21,26 +22,51 @@ class Rule(NamedTuple):
     overdispersion: np.ndarray  # [M], which is 0 for Poisson counts
     varying: np.ndarray  # [bins, M] more background, from the bin `first` on; it may be empty
     first: int
+    transmission: np.ndarray  # [bins] factors on what earlier events add, likewise
+    response: float  # its `scale`, or NaN if there is none
+    drifts: np.ndarray  # [2, 3]: the `Drift` of `varying`, and that of `transmission`
 
     def empty_state(self) -> np.ndarray:
         return np.zeros((self.gains.shape[2], *self.keep.shape))
 
 
 @inline
-def _step(rule: Rule, state: np.ndarray, head: int, time: int, rates: np.ndarray) -> int:
-    """Write this bin's rates, and move on to the next bin's slot."""
+def rate(baseline: float, excited: float, scale: float) -> float:
+    if scale == EXPONENTIAL:
+        return baseline * np.exp(excited)
+    return scale * np.logaddexp(0.0, (baseline + excited) / scale) if scale else max(baseline + excited, 0.0)
+
+
+@inline
+def _step(rule: Rule, state: np.ndarray, head: int, time: int, rates: np.ndarray, walked: tuple[float, float]) -> int:
+    """Write this bin's rates, and move on to the next bin's slot. `walked` multiplies the rule's two tables."""
     baseline = rule.baseline
     keep = rule.keep
     season = rule.profile[time % len(rule.profile)]
     is_tabulated = 0 <= time - rule.first < len(rule.varying)
+    factor = (
+        walked[1] * rule.transmission[time - rule.first] if 0 <= time - rule.first < len(rule.transmission) else 1.0
+    )
+    is_linear = np.isnan(rule.response)
     for p in range(len(rates)):
-        rate = baseline[p] * season + (rule.varying[time - rule.first, p] if is_tabulated else 0.0)
+        background = baseline[p] * season + (walked[0] * rule.varying[time - rule.first, p] if is_tabulated else 0.0)
+        total = background if is_linear else 0.0
         for c in range(keep.shape[1]):
             held = state[head, p, c]
-            rate += held
+            total += factor * held
             state[head, p, c] = held * keep[p, c] if held > FLUSH else 0.0
-        rates[p] = rate
+        rates[p] = total if is_linear else rate(background, total, rule.response)
     return head + 1 if head + 1 < len(state) else 0
+
+
+@inline
+def _walk_on(drift: np.ndarray, factor: float, time: int, first: int, random: np.random.Generator) -> float:
+    """A walk's factor in this bin, from that in the bin before. The path began at `first`, with a factor of 1."""
+    if time < drift[0]:
+        return factor
+    is_new = time == first or time - 1 < drift[0]
+    variance = drift[1] + drift[2] * (time + 1 - drift[0]) if is_new else drift[2]
+    return factor * np.exp(np.sqrt(variance) * random.standard_normal())
 
 
 @inline
@@ -54,7 +80,14 @@ def _add(gains: np.ndarray, state: np.ndarray, head: int, q: int, count: float, 
 
 @jit
 def draw(
-    rule: Rule, state: np.ndarray, first: int, end: int, paths: int, limit: float, random: np.random.Generator
+    rule: Rule,
+    state: np.ndarray,
+    first: int,
+    end: int,
+    paths: int,
+    limit: float,
+    most_in_path: float,  # events, near which a path ends early
+    random: np.random.Generator,
 ) -> tuple[np.ndarray, bool]:
     """`[cells, 5]` of path, bin, node, count and marked count, and whether the events stayed within `limit`.
 
@@ -68,12 +101,19 @@ def draw(
         own = state.copy()
         head = 0
         ahead = random.standard_exponential()
+        of_baseline = 1.0
+        of_transmission = 1.0
+        room = most_in_path
         for time in range(first, end):
-            head = _step(rule, own, head, time, rates)
+            if room <= 0:
+                break
+            of_baseline = _walk_on(rule.drifts[0], of_baseline, time, first, random)
+            of_transmission = _walk_on(rule.drifts[1], of_transmission, time, first, random)
+            head = _step(rule, own, head, time, rates, (of_baseline, of_transmission))
             for p in range(len(rates)):
                 if rule.overdispersion[p] > 0.0:
                     rates[p] *= random.gamma(1.0 / rule.overdispersion[p], rule.overdispersion[p])
-                ahead -= rates[p]
+                ahead -= min(rates[p], max(room, 0.0))
                 if ahead < 0.0:
                     if not rates[p] < 2 * limit + 100:
                         return out[:size], False
@@ -81,6 +121,7 @@ def draw(
                     marked = random.binomial(count, rule.chance[p]) if rule.chance[p] > 0.0 else 0
                     ahead = random.standard_exponential()
                     total += count
+                    room -= count
                     if total > limit:
                         return out[:size], False
                     if size == len(out):
@@ -118,7 +159,7 @@ def replay(
     cell = 0
     asked = 0
     for time in range(first, end):
-        head = _step(rule, state, head, time, rates)
+        head = _step(rule, state, head, time, rates, (1.0, 1.0))
         if asked < len(wanted) and wanted[asked] == time:
             for p in range(len(rates)):
                 at_wanted[asked, p] = rates[p]
@@ -149,10 +190,10 @@ def first_waits(rule: Rule, state: np.ndarray, first: int, needed: np.ndarray, m
     reached = 0.0
     done = 0
     for time in range(first, first + most):
-        head = _step(rule, own, head, time, rates)
-        for p, rate in enumerate(rates):
+        head = _step(rule, own, head, time, rates, (1.0, 1.0))
+        for p, mean in enumerate(rates):
             spread = rule.overdispersion[p]
-            reached += np.log1p(spread * rate) / spread if spread > 0.0 else rate
+            reached += np.log1p(spread * mean) / spread if spread > 0.0 else mean
         while done < len(needed) and needed[done] <= reached:
             waits[done] = time - first + 1
             done += 1
