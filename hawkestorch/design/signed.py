@@ -3,7 +3,8 @@
 Its integral is not linear in the links, so it has passes of its own and no columns.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -17,10 +18,11 @@ from ..parts.kernels import Kernel, Spline
 from ..parts.kernels.exponential import Exponential
 from ..parts.process import Process
 from ..parts.quantity import Quantity, is_learned
+from .baseline_steps import BaselineColumns, Steps
 
 
 def signed_pass(timeline: Timeline, kernel: Kernel, scale: float) -> Pass:
-    """`scale` is the softplus's, or 0 for the rectified response."""
+    """With a constant baseline. `scale` is the response's."""
     if isinstance(kernel, Spline):
         return CurvePass(timeline, scale, kernel.knots, kernel.pieces(kernel.bumps)[:, :, :4].copy())
     return DecayPass(timeline, scale, kernel.num_components)
@@ -28,7 +30,11 @@ def signed_pass(timeline: Timeline, kernel: Kernel, scale: float) -> Pass:
 
 @dataclass(frozen=True, eq=False)
 class SignedDesign:
-    """A row holds a target's baseline, its `[M, K]` links and, with exponentials, its K decays."""
+    """A row holds a target's baseline, its `[M, K]` links and, with exponentials, its K decays.
+
+    The baseline is its levels in `values` and `sweep`, which score a model. It is what a fit learns of it in `read`,
+    `write` and `fitted_sweep`. For a constant one those are the same.
+    """
 
     process: Process
     timeline: Timeline  # of all ranks
@@ -48,16 +54,25 @@ class SignedDesign:
         kernel = self.process.kernel
         return kernel.decay if isinstance(kernel, Exponential) else None
 
+    @cached_property
+    def varying(self) -> BaselineColumns | None:
+        return None if self.process.baseline.is_constant else BaselineColumns(self.process.baseline)
+
     @property
     def link_columns(self) -> slice:
-        return slice(1, 1 + self.process.num_nodes * self.process.kernel.num_components)
+        first = 1 if self.varying is None else self.varying.width
+        return slice(first, first + self.process.num_nodes * self.process.kernel.num_components)
 
     @property
     def groups(self) -> list[list[int]]:
-        """The targets that must be fitted together, because they share their decays."""
+        """The targets that must be fitted together, because they share their decays or some of their baseline."""
         targets = list(range(self.process.num_nodes))
-        is_shared = self.decay is not None and not self.process.kernel.per_pair
+        is_shared = self.shares_decays or (self.varying is not None and self.varying.is_shared.any())
         return [targets] if is_shared else [[target] for target in targets]
+
+    @property
+    def shares_decays(self) -> bool:
+        return self.decay is not None and not self.process.kernel.per_pair
 
     @property
     def _excitation(self) -> Dense:
@@ -70,22 +85,42 @@ class SignedDesign:
         assert baseline is not None
         return baseline
 
-    def sweep(self) -> Pass:
-        return signed_pass(self.timeline, self.process.kernel, self.scale)
+    @cached_property
+    def steps(self) -> Steps:
+        return Steps.of(self.process.baseline, self.timeline)
 
-    def values(self) -> Tensor:
-        """As a function of the parameters."""
-        parts = [self.process.baseline.mean_rate()[:, None], self._excitation.matrix().flatten(1)]
+    def sweep(self) -> Pass:
+        constant = signed_pass(self.timeline, self.process.kernel, self.scale)
+        return replace(constant, edges=self.steps.edges, width=len(self.steps.edges))
+
+    def fitted_sweep(self) -> Pass:
+        if self.varying is None:
+            return self.sweep()
+        return replace(self.sweep(), width=self.varying.width, levels_of=partial(self.varying.levels, self.steps))
+
+    def _kernels(self) -> Tensor:
+        parts = [self._excitation.matrix().flatten(1)]
         if self.decay is not None:
             parts.append(self.decay().expand(self.process.num_nodes, -1))
         return torch.cat(parts, 1).double()
 
+    def values(self) -> Tensor:
+        """As a function of the parameters."""
+        kernels = self._kernels()
+        return torch.cat([self.steps.levels(self.process.baseline).to(kernels.device), kernels], 1)
+
+    @torch.no_grad()
     def read(self) -> np.ndarray:
-        return self.values().detach().cpu().numpy().copy()
+        if self.varying is None:
+            return self.values().cpu().numpy().copy()
+        return np.column_stack([self.varying.read(), self._kernels().cpu().numpy()])
 
     def write(self, values: np.ndarray) -> None:
         size = self.process.num_nodes
-        self._baseline.assign(values[:, 0])
+        if self.varying is None:
+            self._baseline.assign(values[:, 0])
+        else:
+            self.varying.write(values)
         self._excitation.value.assign(values[:, self.link_columns].reshape(size, size, -1))
         if self.decay is not None:
             decays = values[:, self.link_columns.stop :]
@@ -97,7 +132,8 @@ class SignedDesign:
         num_components = self.process.kernel.num_components
         mask = self._excitation.mask
         is_link = np.full((size, size), is_learned(self._excitation.value)) & (True if mask is None else mask)
-        parts = [np.full(size, is_learned(self._baseline)), is_link.repeat(num_components, 1)]
+        baseline = np.full((size, self.link_columns.start), self.varying is not None or is_learned(self._baseline))
+        parts = [baseline, is_link.repeat(num_components, 1)]
         if self.decay is not None:
             parts.append(np.full((size, num_components), is_learned(self.decay)))
         return np.column_stack(parts)

@@ -5,6 +5,7 @@ import math
 from typing import NoReturn
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..data.sequences import EventRecord
@@ -12,12 +13,13 @@ from ..data.shard import Shard, WholeShard
 from ..design.pairs import reach_of_rows
 from ..design.signed import SignedDesign
 from ..ops import inhibition_torch
-from ..ops.inhibition import LogLikelihood
+from ..ops.inhibition import DecayPass, LogLikelihood
+from ..parts.baselines import Baseline
 from ..parts.kernels import Spline
 from ..parts.kernels.exponential import Exponential
 from ..parts.marks import MarkLaw
 from ..parts.quantity import natural
-from ..parts.responses import Rectified
+from ..parts.responses import Response
 from ..simulation.curves import SplineCurves
 from ..simulation.decaying import DecayingState
 from ..simulation.recent_events import RecentEvents
@@ -32,13 +34,23 @@ def _no_parents(*_: object, **__: object) -> NoReturn:
     )
 
 
+@torch.no_grad()
+def _values_of(design: SignedDesign) -> np.ndarray:
+    return design.values().cpu().numpy()
+
+
 class SignedEngine(EventEngine):
     excited = offspring_until = likeliest_parents = origins = by_source = _no_parents
 
     @property
-    def response(self) -> Rectified:
+    def response(self) -> Response:
         assert self.process.response is not None
         return self.process.response
+
+    def _own_baseline(self) -> Baseline:
+        """For a state, which reads a constant one only once."""
+        baseline = self.process.baseline
+        return baseline if baseline.is_constant else copy.deepcopy(baseline)
 
     def backend_in_use(self) -> str:
         return "numba"
@@ -57,14 +69,14 @@ class SignedEngine(EventEngine):
     def log_likelihood_by_node(self, data: EventRecord) -> np.ndarray:
         design = SignedDesign(self.process, data.timeline)
         sweep = design.sweep()
-        return np.array([sweep.of_target(*each)[0] for each in enumerate(design.read())])
+        return np.array([sweep.of_target(*each)[0] for each in enumerate(_values_of(design))])
 
     def integrals(self, events: EventRecord) -> tuple[np.ndarray, np.ndarray]:
         design = SignedDesign(self.process, events.timeline)
         sweep = design.sweep()
         clocks = np.zeros(len(events.timeline) + 1)
         totals = np.zeros(events.num_nodes)
-        for target, values in enumerate(design.read()):
+        for target, values in enumerate(_values_of(design)):
             sweep.of_target(target, values, clocks=clocks)
             totals[target] = clocks[-1]
         return clocks[:-1][events.scored], totals
@@ -92,16 +104,17 @@ class SignedScanEngine(SignedEngine):
         if self.backend_in_use() == "numba":
             return super().log_likelihood(shard)
         design = SignedDesign.of(self.process, shard)
-        num_decays = self.kernel.num_components
+        sweep = design.sweep()
+        assert isinstance(sweep, DecayPass)
         return inhibition_torch.log_likelihood(
-            design.timeline, self._targets(shard), design.values(), num_decays, design.scale, self.batch_size
+            sweep, self._targets(shard), design.values(), self.response, self.batch_size
         )
 
     def empty_state(self, longest_lag: float) -> DecayingState:
         process = self.process
         decay = natural(self.kernel.decay).astype(float) * np.ones((process.num_nodes, 1))
         gains = process.mean_factors()[0].transpose(1, 0, 2) * decay
-        return DecayingState(process.baseline, gains, decay, response=self.response)
+        return DecayingState(self._own_baseline(), gains, decay, response=self.response)
 
     def simulator(self, marks: MarkLaw | None, is_for_counts: bool) -> DecayThinning:
         return DecayThinning(self.empty_state(math.inf), self.process.spectral_radius())
@@ -121,7 +134,7 @@ class SignedSplineEngine(SignedEngine):
 
     def empty_state(self, longest_lag: float) -> RecentEvents:
         curves = SplineCurves(copy.copy(self.kernel), self.process.mean_factors()[0].copy(), None)
-        return RecentEvents(self.process.baseline, curves, self.kernel.max_lag, self.response)
+        return RecentEvents(self._own_baseline(), curves, self.kernel.max_lag, self.response)
 
     def simulator(self, marks: MarkLaw | None, is_for_counts: bool) -> SplineThinning:
         return SplineThinning(self.empty_state(math.inf), self.process.spectral_radius())

@@ -6,24 +6,31 @@ gives its slope in the decays, so no graph has to reach back into an earlier bat
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.timeline import Timeline
 from . import blelloch
 from .autograd import sum_of_terms
-from .cpu.inhibition.exponentials import FAR, PLACES, WEIGHTS
+from .cpu.inhibition.rates import EXPONENTIAL, FAR, LARGEST_EXPONENT, PLACES, WEIGHTS
+from .inhibition import DecayPass
 
 _HALVINGS = 60
 _ENTRIES = 1 << 21  # of a batch's states
 _NEGLIGIBLE = 1e-11  # a stretch this short, in delays of the fastest term that is left, needs no zero found
 
 
+class Rates(Protocol):
+    """A response."""
+
+    def forward(self, baseline: Tensor, excited: Tensor) -> Tensor: ...
+    def log_rates(self, baseline: Tensor, excited: Tensor) -> Tensor: ...
+
+
 class _Drives(NamedTuple):
-    """In each gap, the drive is baseline + Σ_k terms_k exp(−decay_k s)."""
+    """In each gap, events add Σ_k terms_k exp(−decay_k s)."""
 
     baseline: Tensor  # [gaps]
     terms: Tensor  # [gaps, K]
@@ -41,13 +48,13 @@ class _Stretches(NamedTuple):
         return _Stretches(self.gaps[is_kept], self.low[is_kept], self.high[is_kept])
 
 
-def log_likelihood(
-    timeline: Timeline, targets: range, values: Tensor, num_decays: int, scale: float, batch_size: int | None
-) -> Tensor:
-    """The arguments are those of `signed.LogLikelihood`."""
+def log_likelihood(sweep: DecayPass, targets: range, values: Tensor, response: Rates, batch_size: int | None) -> Tensor:
+    """As `inhibition.LogLikelihood`."""
+    timeline = sweep.timeline
+    num_decays = sweep.num_decays
     timeline.verify()
     own = values[targets.start :: targets.step]
-    size = batch_size or max(_ENTRIES // (2 * own.numel() + 1), 16)
+    size = batch_size or max(_ENTRIES // (2 * own[:, sweep.width - 1 :].numel() + 1), 16)
 
     def terms() -> Iterator[Callable[[], Tensor]]:
         if not len(own):
@@ -55,7 +62,7 @@ def log_likelihood(
         for sequence in range(len(timeline.starts)):
             decay = own.detach()[:, None, -num_decays:]
             carried = decay.new_zeros(2, len(own), len(values), num_decays)
-            for gaps, sources, widths, counted in _batches(timeline, sequence, targets, size, own.device):
+            for gaps, sources, widths, counted, levels in _batches(sweep, sequence, targets, size, own.device):
                 nodes = torch.arange(len(values), device=own.device)
                 arrivals = carried.new_zeros(len(gaps), *carried.shape)
                 arrivals[:, 0] = (sources[:, None] == nodes)[:, None, :, None]
@@ -64,7 +71,7 @@ def log_likelihood(
                 states = blelloch.scan(gaps, arrivals.view(shape), decay.repeat(1, 1, len(values)).transpose(0, 1))
                 states = states.view(arrivals.shape)
                 is_scored = counted[:, None] == nodes[targets.start :: targets.step]
-                yield partial(_of_batch, own, states, widths, is_scored, scale)
+                yield partial(_of_batch, sweep, response, own, states, widths, is_scored, levels)
                 carried = states[-1]
 
     return torch.as_tensor(
@@ -73,18 +80,19 @@ def log_likelihood(
 
 
 def _batches(
-    timeline: Timeline, sequence: int, targets: range, size: int, device: torch.device
+    sweep: DecayPass, sequence: int, targets: range, size: int, device: torch.device
 ) -> Iterator[tuple[Tensor, ...]]:
     """Steps in time: the gap before each, the source that then arrives, the width of the stretch after it that is
-    integrated for each target, and the node that is scored at it; −1 for none.
+    integrated for each target, the node that is scored at it (−1 for none) and the baseline's level from it on.
 
     An event is scored in a step of its own, before all arrivals of its instant. A batch's first step has no gap.
     """
+    timeline = sweep.timeline
     low, high = timeline.offsets[sequence : sequence + 2]
     start = timeline.starts[sequence]
     end = timeline.ends[sequence]
     hidden = timeline.hidden
-    edges = hidden[hidden.sequences == sequence].edges
+    edges = np.append(hidden[hidden.sequences == sequence].edges, sweep.edges)
     now = min(timeline.times[low], start) if high > low else start
     while True:
         stop = min(low + size, high)
@@ -102,38 +110,30 @@ def _batches(
         gaps = np.diff(steps[order], prepend=now)
         is_observed = (steps[order, None] >= start) & ~hidden.covers(sequence, np.array(targets), steps[order, None])
         widths = np.append(gaps[1:], 0)[:, None] * is_observed
-        yield tuple(torch.as_tensor(each, device=device) for each in (gaps, sources[order], widths, counted[order]))
+        columns = gaps, sources[order], widths, counted[order], sweep.edges.searchsorted(steps[order], "right")
+        yield tuple(torch.as_tensor(each, device=device) for each in columns)
         if stop == high:
             return
         low = stop
         now = until
 
 
-def _of_batch(values: Tensor, states: Tensor, widths: Tensor, is_scored: Tensor, scale: float) -> Tensor:
+def _of_batch(
+    sweep: DecayPass, response: Rates, values: Tensor, states: Tensor, widths: Tensor, is_scored: Tensor, levels: Tensor
+) -> Tensor:
     count = states.shape[-1]
-    baseline = values[:, 0]
+    baseline = values[:, levels].T
     decay = values[:, -count:]
-    excitation = values[:, 1:-count].reshape(states.shape[2:])
+    excitation = values[:, sweep.width : -count].reshape(states.shape[2:])
     sums = (states * excitation).sum(3)
     terms = decay * (sums[:, 0] - (decay - decay.detach()) * sums[:, 1])  # [steps, targets, K]
-    logs = _log_rates((baseline + terms.sum(2))[is_scored], scale).sum()
+    logs = response.log_rates(baseline[is_scored], terms.sum(2)[is_scored]).sum()
 
     steps, targets = (widths > 0).nonzero().T
-    drives = _Drives(baseline[targets], terms[steps, targets], decay[targets])
+    drives = _Drives(baseline[steps, targets], terms[steps, targets], decay[targets])
     with torch.no_grad():
-        linear, curved = _stretches(drives, widths[steps, targets], scale)
-    return logs - _linear_integral(drives, linear) - (_panel_integral(scale, drives, curved) if scale else 0)
-
-
-def _log_rates(drives: Tensor, scale: float) -> Tensor:
-    if not scale:
-        return torch.where(drives > 0, drives.clamp_min(1e-300).log(), -torch.inf)
-    scaled = drives / scale
-    return torch.where(scaled < -30, scaled, _softplus(scaled.clamp_min(-30)).log()) + np.log(scale)
-
-
-def _softplus(x: Tensor) -> Tensor:
-    return torch.nn.functional.softplus(x, threshold=FAR)
+        linear, curved = _stretches(drives, widths[steps, targets], sweep.scale)
+    return logs - _linear_integral(drives, linear) - (_panel_integral(response, drives, curved) if sweep.scale else 0)
 
 
 def _stretches(drives: _Drives, widths: Tensor, scale: float) -> tuple[_Stretches, _Stretches]:
@@ -142,6 +142,9 @@ def _stretches(drives: _Drives, widths: Tensor, scale: float) -> tuple[_Stretche
     Gives those where the rate is the drive, and those where it needs quadrature.
     """
     baseline, terms, decay = drives
+    is_exponential = scale == EXPONENTIAL
+    baseline = baseline * (not is_exponential)  # which then only multiplies the rate
+    scale = abs(scale)
     gaps = torch.arange(len(widths), device=widths.device)
     low = torch.zeros_like(widths)
     high = widths
@@ -153,10 +156,10 @@ def _stretches(drives: _Drives, widths: Tensor, scale: float) -> tuple[_Stretche
         most = baseline[gaps] + torch.maximum(first, last).sum(1)
         speeds = decay[gaps] * (first.abs() > 1e-14 * (scale + baseline[gaps, None].abs()))
         spans = speeds.amax(1) * (high - low)
-        is_linear = least >= FAR * scale
+        is_linear = (least >= FAR * scale) & (not is_exponential)
         is_open = ~is_linear & (most > -FAR * scale)
         is_small = (spans < 2) & (most - least <= 2 * scale) if scale else spans < _NEGLIGIBLE
-        is_small |= depth == _HALVINGS
+        is_small |= (depth == _HALVINGS) | (most > (LARGEST_EXPONENT if is_exponential else torch.inf))
         stretches = _Stretches(gaps, low, high)
         linear.append(stretches.where(is_linear))
         curved.append(stretches.where(is_open & is_small))
@@ -182,9 +185,9 @@ def _linear_integral(drives: _Drives, stretches: _Stretches) -> Tensor:
     return baseline[gaps] @ (high - low) + (terms[gaps] * masses).sum()
 
 
-def _panel_integral(scale: float, drives: _Drives, stretches: _Stretches) -> Tensor:
+def _panel_integral(response: Rates, drives: _Drives, stretches: _Stretches) -> Tensor:
     baseline, terms, decay = drives
     gaps, low, high = stretches
-    lags = low[:, None] + (high - low)[:, None] * low.new_tensor(1 + PLACES) / 2
-    heights = baseline[gaps, None] + (terms[gaps, None] * torch.exp(-decay[gaps, None] * lags[:, :, None])).sum(2)
-    return scale * (high - low) @ _softplus(heights / scale) @ low.new_tensor(WEIGHTS / 2)
+    lags = low[:, None] + (high - low)[:, None] * low.new_tensor(PLACES)
+    excited = (terms[gaps, None] * torch.exp(-decay[gaps, None] * lags[:, :, None])).sum(2)
+    return (high - low) @ response.forward(baseline[gaps, None], excited) @ low.new_tensor(WEIGHTS)

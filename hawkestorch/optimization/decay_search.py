@@ -59,7 +59,7 @@ def scouted_starts(objective: Objective, penalty: Separable) -> list[Tensor]:
         starts = _linear_starts(objective, penalty)
     else:
         signed = SignedDesign.of(objective.model.process, objective.shard)
-        signed.write(made_possible(signed, searched_values(signed, settles=True))[0])
+        signed.write(made_possible(signed, searched_values(signed, objective.summary, settles=True))[0])
         starts = [coordinates.read()]
     coordinates.write(first)
     return starts

@@ -9,11 +9,11 @@ import torch
 
 from ..data.shard import DataScales
 from ..data.timeline import Timeline
-from ..design.signed import SignedDesign, signed_pass
+from ..design.signed import SignedDesign
 from ..parts.quantity import is_learned
 from ..parts.starts import starting_decays
 from ..support.threads import THREAD_ROWS, blas_on_one_thread, in_turns
-from .inhibition_fit import InhibitionFit
+from .inhibition_fit import InhibitionFit, Layout
 from .method import Budget, Method, Point, Reached, Start
 
 _SEARCHED_ROWS = 10_000
@@ -37,23 +37,34 @@ def has_decays_to_search(design: SignedDesign) -> bool:
     return not design.read()[:, design.link_columns].any()
 
 
-def searched_values(design: SignedDesign, settles: bool = False) -> np.ndarray:
-    """From a grid of decays, on the first rows and with the rectified response, which is far quicker.
+def _layout(design: SignedDesign, summary: DataScales) -> Layout | None:
+    varying = design.varying
+    if varying is None:
+        return None
+    return Layout(varying.scales(summary), varying.is_root, varying.is_shared, design.shares_decays)
+
+
+def searched_values(design: SignedDesign, summary: DataScales, settles: bool = False) -> np.ndarray:
+    """From a grid of decays, on the first rows. For a softplus it takes the rectified response, which is quicker.
 
     If it `settles`, the best is then fitted there with the model's own response.
     """
-    process = design.process
-    head = first_rows(design.timeline)
+    own = replace(design, timeline=first_rows(design.timeline)).fitted_sweep()
+    rough = replace(own, scale=min(own.scale, 0.0))
     values = design.read()
     is_free = design.is_free()
+    layout = _layout(design, summary)
+    if layout is not None:
+        layout = layout._replace(scales=layout.scales * math.sqrt(own.timeline.watch.duration / summary.duration))
 
     def search(targets: list[int]) -> None:
-        rough = InhibitionFit(signed_pass(head, process.kernel, 0.0), targets, is_free[targets], process.num_nodes)
-        values[targets] = rough.searched(values[targets])
+        fit = InhibitionFit(rough, targets, is_free[targets], len(values), layout)
+        if layout is not None:  # the baseline alone first, or a slow kernel would stand in for it
+            alone = replace(fit, is_free=fit.is_free & (np.arange(values.shape[1]) < own.width))
+            values[targets] = alone.climbed(values[targets], 0.01).values
+        values[targets] = fit.searched(values[targets])
         if settles:
-            own = signed_pass(head, process.kernel, design.scale)
-            fit = InhibitionFit(own, targets, is_free[targets], process.num_nodes)
-            values[targets] = fit.climbed(values[targets], 1e-4).values
+            values[targets] = replace(fit, sweep=own).climbed(values[targets], 1e-4).values
 
     with blas_on_one_thread():
         in_turns(search, design.groups)
@@ -62,7 +73,7 @@ def searched_values(design: SignedDesign, settles: bool = False) -> np.ndarray:
 
 def made_possible(design: SignedDesign, values: np.ndarray) -> tuple[np.ndarray, float]:
     """The values and their log-likelihood. Where an event would have no rate, its target's inhibition is weakened."""
-    sweep = design.sweep()
+    sweep = design.fitted_sweep()
     is_free = design.is_free()
     possible = values.copy()
 
@@ -73,8 +84,9 @@ def made_possible(design: SignedDesign, values: np.ndarray) -> tuple[np.ndarray,
             if math.isfinite(value):
                 possible[target] = trial
                 break
-            trial[is_free[target] & (trial < 0)] /= 2
-            if is_free[target, 0] and trial[0] == 0:
+            links = trial[design.link_columns]
+            links[is_free[target, design.link_columns] & (links < 0)] /= 2
+            if design.varying is None and is_free[target, 0] and trial[0] == 0:
                 trial[0] = 1 / np.diff(design.timeline.windows).sum()
         return value
 
@@ -89,6 +101,8 @@ class InhibitionMethod(Method):
         self.scales = scales
         self.tolerance = tolerance
         self.price = price
+        self.sweep = design.fitted_sweep()
+        self.layout = _layout(design, scales)
         self.restarts = restarts if design.decay is not None and is_learned(design.decay) else 0
 
     def first_starts(self) -> list[Start | None]:
@@ -102,7 +116,7 @@ class InhibitionMethod(Method):
         return starts
 
     def searched_starts(self) -> list[Point]:
-        return [[torch.from_numpy(searched_values(self.design))]]
+        return [[torch.from_numpy(searched_values(self.design, self.scales))]]
 
     def begin(self, start: Point) -> None:
         self.values = start[0].cpu().numpy().copy()
@@ -128,7 +142,7 @@ class InhibitionMethod(Method):
         self._score()
 
     def _climb(self, targets: list[int], most_passes: int) -> int:
-        fit = InhibitionFit(self.design.sweep(), targets, self.is_free[targets], len(self.values))
+        fit = InhibitionFit(self.sweep, targets, self.is_free[targets], len(self.values), self.layout)
         start = self.values[targets] if self.is_pruned else fit.pruned(self.values[targets], self.price)
         found = fit.climbed(start, self.tolerance / 100, most_passes)
         self.values[targets] = found.values

@@ -38,7 +38,7 @@ def adopt_with_knots(model: Model, data: Data | DataRecord) -> DataRecord:
             if process.response is None:
                 count = _best_count(timeline, kernel, process.num_nodes, mask_of(process))
             else:
-                count = _best_signed_count(timeline, kernel, process.num_nodes)
+                count = _best_signed_count(timeline, kernel, process.num_nodes, process.response.scale)
         place_knots(model, count)
     return record
 
@@ -107,8 +107,8 @@ def _best_count(timeline: Timeline, kernel: Spline, num_nodes: int, mask: np.nda
     )  # it matters where a knot falls on a peak
 
 
-def _best_signed_count(timeline: Timeline, kernel: Spline, num_nodes: int) -> int:
-    """From rough fits to the first rows, with more knots while that helps."""
+def _best_signed_count(timeline: Timeline, kernel: Spline, num_nodes: int, scale: float) -> int:
+    """From rough fits to the first rows, with more knots while that helps. A softplus is taken as rectified."""
     reach_of_rows(timeline, slice(None), kernel)  # which refuses too many pairs
     head = first_rows(timeline)
     events = head.totals(num_nodes)
@@ -118,7 +118,7 @@ def _best_signed_count(timeline: Timeline, kernel: Spline, num_nodes: int) -> in
 
     @functools.cache
     def score(count: int) -> float:
-        sweep = signed_pass(head, _with_knots(kernel, count), 0.0)
+        sweep = signed_pass(head, _with_knots(kernel, count), min(scale, 0.0))
         num_links = num_nodes * (count + 2)
 
         def of_target(target: int) -> float:

@@ -9,8 +9,9 @@ from ..ops.cpu.inhibition import exponentials
 from ..ops.cpu.scan import by_target
 from ..ops.cpu.scan.by_target import LOG_LIKELIHOOD, NOW, TAKEN
 from ..parts.baselines import Baseline
-from ..parts.responses import Rectified
-from .spells import BLOCK_ENTRIES, DecayingSpells
+from ..parts.responses import Response
+from .signed_spells import SignedDecayingSpells, SignedSpells
+from .spells import BLOCK_ENTRIES, DecayingSpells, QuietSpells
 from .states import Arrays, EventRows, EventState, SequenceWalk, require_fit
 
 _NO_WEIGHTS = np.zeros((0, 1))
@@ -51,7 +52,7 @@ class DecayingState(EventState):
         gains: np.ndarray,
         decay: np.ndarray,
         factor: np.ndarray | None = None,
-        response: Rectified | None = None,
+        response: Response | None = None,
     ) -> None:
         size = gains.shape[1]
         super().__init__(baseline, response, size)
@@ -118,11 +119,13 @@ class DecayingState(EventState):
         if self.response is None:
             self._advance_over(rows, until, varying)
             return
+        edges, levels = self.levels(self.now, until, rows.times)
         self.totals[LOG_LIKELIHOOD] += exponentials.advance(
             self.heights,
             self.excited,
             self.now,
-            self.constant,
+            edges,
+            levels,
             self.gains,
             self.decay,
             self.response.scale,
@@ -150,14 +153,18 @@ class DecayingState(EventState):
     def pending(self) -> PendingOffspring:
         return PendingOffspring(self.heights / self.decay, self.decay)
 
-    def spells(self, rows: EventRows) -> Iterator[DecayingSpells]:
-        most = max(BLOCK_ENTRIES // DecayingSpells.entries_for_one(self.heights.size), 1)
+    def spells(self, rows: EventRows) -> Iterator[QuietSpells]:
+        entries = DecayingSpells.entries_for_one(self.heights.size)
+        if self.response is not None:
+            entries = SignedSpells.entries_for_one(len(self.seen))
+        most = max(BLOCK_ENTRIES // entries, 1)
         for low in range(0, len(rows.times), most):
             own = rows.between(low, low + most)
             since = np.append(self.now, own.times[:-1])
             before = np.empty((len(since), *self.heights.shape))
             self._take(own, -np.inf, before)
-            yield DecayingSpells(since, before, self.decay)
+            spells = DecayingSpells(since, before, self.decay)
+            yield spells if self.response is None else SignedDecayingSpells(self, spells)
 
     def arrays(self) -> Arrays:
         """Without a response they hold the exponentials too, since a power law's depend on the history's length."""

@@ -2,20 +2,18 @@
 
 import copy
 import itertools
-import math
 from collections.abc import Iterator
 
 import numpy as np
+import torch
 
-from ..data.timeline import frozen
-from ..ops.cpu.inhibition import splines as signed_splines
-from ..ops.cpu.inhibition.exponentials import FAR, SignedRows
 from ..ops.cpu.scan.by_target import LOG_LIKELIHOOD, NOW
 from ..ops.cpu.simulation.splines import EarlierEvents
 from ..parts.baselines import Baseline
-from ..parts.responses import Rectified
+from ..parts.responses import Response
 from .curves import KernelCurves, SplineCurves, ranges_between
-from .spells import BLOCK_ENTRIES, RecentSpells
+from .signed_spells import SignedRecentSpells, SignedSpells, spline_integrals
+from .spells import BLOCK_ENTRIES, QuietSpells, RecentSpells
 from .states import Arrays, EventRows, EventState, require_fit
 
 _LONGEST_REACH = 10_000  # times the lag by which nine in ten offspring have come
@@ -28,7 +26,7 @@ class RecentEvents(EventState):
     """
 
     def __init__(
-        self, baseline: Baseline, curves: KernelCurves, reach: float, response: Rectified | None = None
+        self, baseline: Baseline, curves: KernelCurves, reach: float, response: Response | None = None
     ) -> None:
         super().__init__(baseline, response, len(curves.left))
         self.curves = curves
@@ -81,43 +79,41 @@ class RecentEvents(EventState):
     def _score(self, rows: EventRows, until: float, varying: np.ndarray) -> None:
         scored = self.copy()  # so that nothing changes here if a user's kernel raises an error
         scored._append(rows)
-        drives = varying.copy() if len(varying) else self.constant[rows.nodes]
+        excited = np.zeros(len(rows.times))
         for span, events in scored._earlier(rows.times, scored.times.searchsorted(rows.times)):
-            drives[span] += self.curves.excited_on(events, rows.nodes[span])
-        self.totals[LOG_LIKELIHOOD] += _log_rates(drives, self.response).sum() - scored._integral(until)
+            excited[span] = self.curves.excited_on(events, rows.nodes[span])
+        if self.response is None:
+            background = varying if len(varying) else self.constant[rows.nodes]
+            with np.errstate(divide="ignore"):
+                value = np.log((background + excited).clip(0)).sum() - scored._integral(until)
+        else:
+            value = scored._signed_score(rows, until, excited, self.response)
+        self.totals[LOG_LIKELIHOOD] += value
         self._take(rows, until)
 
     def _integral(self, until: float) -> float:
         """Of all nodes' rates from now, without a baseline that varies. Some of the events may lie ahead."""
-        if self.response is not None:
-            return self._signed_integral(until, self.response.scale)
         first, last = self.curves.masses(np.array([[self.now], [until]]) - self.times)
         offspring = self.weights @ (self.curves.offspring[self.nodes] * (last - first)).sum(1)
         return float(offspring + self.constant.sum() * (until - self.now))
 
-    def _signed_integral(self, until: float, scale: float) -> float:
-        """By the likelihood's own pass. No row is on the node −1, so it gives the integral alone."""
-        curves = self.curves
-        assert isinstance(curves, SplineCurves)
-        rows = SignedRows(
-            times=frozen(self.times, np.float64),
-            nodes=frozen(self.nodes, np.int32),
-            offsets=frozen(np.array([0, len(self.times)]), np.int64),
-            starts=frozen(np.array([self.now]), np.float64),
-            ends=frozen(np.array([until]), np.float64),
-            first_spans=np.arange(2),
-        )
-        slopes = np.zeros_like(curves.cubics[0])
-        knots = curves.kernel.knots
-        return -math.fsum(
-            signed_splines.scan_target(rows, -1, baseline, knots, cubics, scale, 0.0, slopes, np.zeros(0))[0]
-            for baseline, cubics in zip(self.constant, curves.cubics, strict=True)
-        )
+    def _signed_score(self, rows: EventRows, until: float, excited: np.ndarray, response: Response) -> float:
+        """Of rows that were appended, to whose rates earlier events add `excited`."""
+        levels = self.levels(self.now, until, rows.times)
+        background = levels.rates[rows.nodes, levels.edges.searchsorted(rows.times, "right")]
+        logs = response.log_rates(torch.from_numpy(background), torch.from_numpy(excited))
+        offsets = np.array([0, len(self.times)])
+        cuts = np.array([[self.now, until]])
+        integrals = spline_integrals(self.curves, response.scale, levels, self.times, self.nodes, offsets, cuts)
+        return float(logs.sum() - integrals.sum())
 
-    def _earlier(self, times: np.ndarray, highs: np.ndarray) -> Iterator[tuple[slice, EarlierEvents]]:
-        """For some of the times at once, the events within reach of each that come before its row in `highs`."""
+    def _earlier(self, times: np.ndarray, highs: np.ndarray, entries: int = 0) -> Iterator[tuple[slice, EarlierEvents]]:
+        """For some of the times at once, the events within reach of each that come before its row in `highs`.
+
+        Each time takes `entries` more of memory.
+        """
         lows = np.minimum(self.times.searchsorted(times - self.reach), highs)
-        blocks = RecentSpells.entries_for_each(highs - lows, self.curves).cumsum() // BLOCK_ENTRIES
+        blocks = (RecentSpells.entries_for_each(highs - lows, self.curves) + entries).cumsum() // BLOCK_ENTRIES
         cuts = np.flatnonzero(blocks[1:] > blocks[:-1]) + 1
         for low, high in itertools.pairwise([0, *cuts, len(times)] if len(times) else []):
             offsets, rows = ranges_between(lows[low:high], highs[low:high])
@@ -141,12 +137,14 @@ class RecentEvents(EventState):
         events = EarlierEvents(np.array([0, len(self.times)]), self.ages, self.nodes, self.weights)
         return self.curves.masses_left(events)[0]
 
-    def spells(self, rows: EventRows) -> Iterator[RecentSpells]:
+    def spells(self, rows: EventRows) -> Iterator[QuietSpells]:
         since = np.append(self.now, rows.times[:-1])
         highs = len(self.times) + np.arange(len(since))
         self._append(rows)
-        for span, events in self._earlier(since, highs):
-            yield RecentSpells(since[span], events, self.curves, self.reach)
+        entries = 0 if self.response is None else SignedSpells.entries_for_one(len(self.seen))
+        for span, events in self._earlier(since, highs, entries):
+            spells = RecentSpells(since[span], events, self.curves, self.reach)
+            yield spells if self.response is None else SignedRecentSpells(self, spells)
         self._move_to(float(rows.times[-1]))
 
     def joined(self, other: "RecentEvents") -> "RecentEvents":
@@ -176,14 +174,3 @@ class RecentEvents(EventState):
         self.weights = own["weights"]
         self.totals = own["totals"]
         self.seen = own["seen"]
-
-
-def _log_rates(drives: np.ndarray, response: Rectified | None) -> np.ndarray:
-    with np.errstate(divide="ignore"):
-        if response is None:
-            return np.log(drives.clip(0))
-        logs = np.log(response.rates_of(drives))
-    if not response.scale:
-        return logs
-    # Far below zero a softplus underflows, and its logarithm is a straight line.
-    return np.where(drives < -FAR * response.scale, math.log(response.scale) + drives / response.scale, logs)

@@ -13,9 +13,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..data.sequences import EventRecord
+from ..design.baseline_steps import Levels, Steps
 from ..ops.cpu.scan.by_target import LOG_LIKELIHOOD, NOW
 from ..parts.baselines import Baseline
-from ..parts.responses import Rectified
+from ..parts.responses import Response
 from .spells import QuietSpells
 
 Arrays = dict[str, np.ndarray]
@@ -40,11 +41,11 @@ NO_ROWS = EventRows(np.zeros(0), np.zeros(0, np.int64))
 
 
 class EventState(ABC):
-    """A drive is the baseline plus what earlier events add. It is the rate, unless there is a `response`."""
+    """A rate is the baseline plus what earlier events add, or what a `response` makes of the two."""
 
     reach: float  # the age past which an event adds nothing
 
-    def __init__(self, baseline: Baseline, response: Rectified | None, num_nodes: int) -> None:
+    def __init__(self, baseline: Baseline, response: Response | None, num_nodes: int) -> None:
         self.baseline = baseline
         self.response = response
         self.is_constant = baseline.is_constant
@@ -91,7 +92,7 @@ class EventState(ABC):
     def score(self, rows: EventRows, until: float, other_terms: float = 0.0) -> None:
         """As `take`, and add the log-likelihood of the rows and of the time between them."""
         varying = np.zeros(0)
-        if not self.is_constant:
+        if not self.is_constant and self.response is None:
             varying = self.baseline.on_arrays(self.baseline.rate, rows.times, rows.nodes)
             other_terms -= self.baseline.expected_counts(self.now, until).sum()
         self._score(rows, until, varying)
@@ -106,20 +107,29 @@ class EventState(ABC):
         self.score(EventRows(times, nodes), float(times[-1]))
         return True
 
+    def background_at(self, times: np.ndarray) -> np.ndarray:
+        """`[times, M]`, or `[M]` if it is constant."""
+        if self.is_constant:
+            return self.constant
+        return self.baseline.on_arrays(self.baseline.rate, times[:, None], np.arange(len(self.seen)))
+
+    def levels(self, start: float, end: float, times: np.ndarray = NO_ROWS.times) -> Levels:
+        """The baseline as a response takes it, for events at `times`."""
+        steps = Steps.between(self.baseline, start, end, times)
+        return Levels(steps.edges, np.array(np.atleast_2d(self.background_at(steps.points)).T, order="C"))
+
     def rates(self, times: np.ndarray) -> np.ndarray:
         """`[times, M]`, if nothing happens until each. None may be before the present."""
-        background = self.constant
-        if not self.is_constant:
-            background = self.baseline.on_arrays(self.baseline.rate, times[:, None], np.arange(len(self.seen)))
-        drives = background + self.excited_at(times)
-        return drives if self.response is None else self.response.rates_of(drives)
+        background = self.background_at(times)
+        excited = self.excited_at(times)
+        return background + excited if self.response is None else self.response.rates(background, excited)
 
     @abstractmethod
     def _take(self, rows: EventRows, until: float) -> None: ...
 
     @abstractmethod
     def _score(self, rows: EventRows, until: float, varying: np.ndarray) -> None:
-        """`varying` is each row's baseline, or empty if that is constant. Its integral is left out."""
+        """`varying` is each row's baseline, whose integral is left out; or empty if constant or under a response."""
 
     @abstractmethod
     def excited_at(self, times: np.ndarray) -> np.ndarray:

@@ -128,7 +128,6 @@ def test_what_has_no_meaning_is_refused():
         (lambda: ht.diagnose(model, events), "no triggered share"),
         (model.stationary_rate, "inhibition"),
         (lambda: ht.forecast(model, events, np.inf), "inhibition"),
-        (lambda: ht.next_event(model, events), "inhibition"),
         (lambda: quiet_fit(model, events, penalty=ht.penalties.L1()), "not negative"),
         (lambda: ht.Hawkes(2, response="rectified", per_pair=True), "per_pair"),
         (lambda: ht.Hawkes(2, response="relu"), "response must be"),

@@ -54,6 +54,11 @@ def inline(function: Callable[..., object]) -> Any:
     return numba.njit(forceinline=True, **_HELPER_OPTIONS)(function)
 
 
+def borrowing(function: Callable[..., object]) -> Any:
+    """As `inline`, for one that makes and returns no array. It then counts no references, which can halve its time."""
+    return numba.njit(forceinline=True, _nrt=False, **_HELPER_OPTIONS)(function)
+
+
 def helper(function: Callable[..., object]) -> Any:
     """A function that only kernels call. It is cached with them, so it may be a closure."""
     return numba.njit(**_HELPER_OPTIONS)(function)

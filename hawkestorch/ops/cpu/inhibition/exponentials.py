@@ -1,8 +1,6 @@
-"""Rates that are a response to a signed drive: one target's pass, and simulation by thinning.
+"""Rates that are a response to a baseline of steps and to signed exponentials: one target's pass, and a state's steps.
 
-Between events the drive is baseline + Σ_k y_k exp(−decay_k s). A `scale` of 0 is the rectified response, whose integral
-is in closed form between the drive's zeros. Any other is the softplus, which is summed by Gauss and Legendre's rule on
-panels in which the drive moves by no more than that scale. Both are good to about ten digits.
+Between events, they add Σ_k y_k exp(−decay_k s) to a target. Its baseline is `levels[b]` until the time `edges[b]`.
 """
 
 import math
@@ -10,181 +8,72 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import helper, inline, jit
+from ..jit import borrowing, helper, inline, jit
+from ..simd import FLUSH
+from .gaps import Work, integrate, work_for
+from .rates import SignedRows, log_rate
 
-PLACES, WEIGHTS = np.polynomial.legendre.leggauss(8)
-FAR = 37.0  # scales from zero, past which a softplus is its asymptote
-_MOST_CUTS = 200  # of one gap. Only vast terms that nearly cancel, as a search may try, need more.
-
-
-class SignedRows(NamedTuple):
-    times: np.ndarray
-    nodes: np.ndarray
-    offsets: np.ndarray
-    starts: np.ndarray  # of the spans in which the target was observed
-    ends: np.ndarray
-    first_spans: np.ndarray  # [S + 1] of the sequences, each of which has at least one
+_BLOCK = 256  # events
 
 
-@inline
-def response(drive: float, scale: float) -> float:
-    return max(drive, 0.0) + (scale * math.log1p(math.exp(-abs(drive) / scale)) if scale > 0.0 else 0.0)
+class _Block(NamedTuple):
+    """The latest events, whose links' slopes are found together, so that a step's cost does not grow with the sources.
 
-
-@inline
-def _add_linear(baseline: float, y: np.ndarray, decay: np.ndarray, low: float, high: float, sums: np.ndarray) -> None:
-    sums[0, 0] += baseline * (high - low)
-    sums[0, 1] += high - low
-    for k in range(len(y)):
-        x = decay[k] * (high - low)
-        first = math.exp(-decay[k] * low)
-        gone = -math.expm1(-x)
-        later = x * x * (1 / 2 - x * (1 / 3 - x / 8)) if x < 1e-3 else gone - x * (1.0 - gone)
-        sums[0, 0] += y[k] * first * gone / decay[k]
-        sums[1 + k, 0] += first * gone / decay[k]
-        sums[1 + k, 1] += first * (low * gone + later / decay[k]) / decay[k]
-
-
-@inline
-def _add_panel(
-    baseline: float, y: np.ndarray, decay: np.ndarray, scale: float, low: float, high: float, sums: np.ndarray
-) -> None:
-    for point in range(len(PLACES)):
-        lag = low + (high - low) * (1.0 + PLACES[point]) / 2
-        width = (high - low) * WEIGHTS[point] / 2
-        drive = baseline
-        for k in range(len(y)):
-            sums[1 + k, 2] = math.exp(-decay[k] * lag)
-            drive += y[k] * sums[1 + k, 2]
-        tail = math.exp(-abs(drive) / scale)
-        slope = width * (1.0 if drive > 0.0 else tail) / (1.0 + tail)
-        sums[0, 0] += width * (max(drive, 0.0) + scale * math.log1p(tail))
-        sums[0, 1] += slope
-        for k in range(len(y)):
-            sums[1 + k, 0] += slope * sums[1 + k, 2]
-            sums[1 + k, 1] += slope * sums[1 + k, 2] * lag
-
-
-@helper
-def _zero_between(baseline: float, y: np.ndarray, decay: np.ndarray, low: float, high: float, is_rising: bool) -> float:
-    if len(y) == 1:
-        return min(max(math.log(-y[0] / baseline) / decay[0], low), high) if baseline > 0.0 else high
-    zero = (low + high) / 2
-    for _ in range(60):
-        drive = baseline
-        slope = 0.0
-        for k in range(len(y)):
-            term = y[k] * math.exp(-decay[k] * zero)
-            drive += term
-            slope -= decay[k] * term
-        low, high = (zero, high) if (drive < 0.0) == is_rising else (low, zero)
-        step = drive / slope
-        if abs(step) < 1e-9 * zero:  # the rate is zero there, so the integral's error is the square of this
-            return zero - step
-        zero = zero - step if low < zero - step < high else (low + high) / 2
-    return zero
-
-
-@helper
-def _integrate(
-    baseline: float, y: np.ndarray, decay: np.ndarray, scale: float, gap: float, ends: np.ndarray, sums: np.ndarray
-) -> None:
-    """Write integrals over the gap to two columns of `sums`: of the rate and its slope in the drive; and for each
-    decay, of that slope times exp(−decay · s), and times s as well. A stretch is halved until bounds on the drive
-    settle it.
+    Entry i is for the time from the i-th of them to the next, and entry 0 for the time before the first.
     """
-    sums[:] = 0.0
-    low = 0.0
-    ends[0] = gap
-    depth = 1
-    cuts = 0
-    turn = math.log(-y[0] * decay[0] / (y[-1] * decay[-1])) / (decay[0] - decay[-1]) if y[0] * y[-1] < 0.0 else 0.0
-    is_monotone = len(y) <= 2  # on each side of its one turn
-    if is_monotone and 0.0 < turn < gap:
-        ends[1] = turn
-        depth = 2
-    while depth:
-        high = ends[depth - 1]
-        least = most = at_low = at_high = baseline
-        least_slope = most_slope = 0.0
-        is_smooth = True
-        for k in range(len(y)):
-            first = y[k] * math.exp(-decay[k] * low)
-            last = y[k] * math.exp(-decay[k] * high)
-            at_low += first
-            at_high += last
-            least += min(first, last)
-            most += max(first, last)
-            least_slope -= decay[k] * max(first, last)
-            most_slope -= decay[k] * min(first, last)
-            is_smooth &= decay[k] * (high - low) < 2.0 or decay[k] * low > 30.0 + math.log1p(
-                abs(y[k]) / (scale + 1e-300)
-            )
-        if is_monotone:
-            least = min(at_low, at_high)
-            most = max(at_low, at_high)
-        is_last = cuts == _MOST_CUTS or high - low < 1e-14 * high or not math.isfinite(most - least)
-        if least >= FAR * scale:
-            _add_linear(baseline, y, decay, low, high, sums)
-        elif most <= -FAR * scale:
-            pass
-        elif scale > 0.0 and (is_last or (is_smooth and most - least <= 2.0 * scale)):
-            _add_panel(baseline, y, decay, scale, low, high, sums)
-        elif scale == 0.0 and (is_last or is_monotone or least_slope >= 0.0 or most_slope <= 0.0):
-            zero = _zero_between(baseline, y, decay, low, high, at_low < 0.0) if at_low * at_high < 0.0 else low
-            if at_high > 0.0:
-                _add_linear(baseline, y, decay, zero, high, sums)
-            elif at_low > 0.0:
-                _add_linear(baseline, y, decay, low, zero if at_high < 0.0 else high, sums)
-        else:
-            ends[depth] = (low + high) / 2
-            depth += 1
-            cuts += 1
-            continue
-        low = high
-        depth -= 1
+
+    sources: np.ndarray
+    keeps: np.ndarray  # [entries, K] the share of a term that lasts through it
+    pulls: np.ndarray  # [entries, K] the slope of its log-likelihood in the terms at its start
 
 
-@inline
-def log_rate(drive: float, scale: float, least: float) -> tuple[float, float]:
-    """And its slope in the drive. Below `least`, a rectified one goes on as a parabola."""
-    if scale > 0.0 and drive < -30.0 * scale:
-        return math.log(scale) + drive / scale, 1.0 / scale
-    if scale > 0.0:
-        return math.log(response(drive, scale)), 1.0 / ((1.0 + math.exp(-drive / scale)) * response(drive, scale))
-    if drive > least:
-        return math.log(drive), 1.0 / drive
-    if least == 0.0:
-        return -math.inf, 0.0
-    excess = drive / least - 1.0
-    return math.log(least) + excess - excess**2 / 2, (1.0 - excess) / least
+@helper
+def _settle(block: _Block, size: int, decay: np.ndarray, state: np.ndarray, slopes: np.ndarray) -> None:
+    """Add the slopes of a block of `size` events, and empty it. `state` is `[source, K]`, as of its start."""
+    sources, keeps, pulls = block
+    for k in range(len(decay)):
+        pull = 0.0
+        keep = 1.0
+        for entry in range(size, -1, -1):
+            pull = pulls[entry, k] = pulls[entry, k] + keeps[entry, k] * pull
+            keep = keeps[entry, k] = keep * keeps[entry, k] if keep > FLUSH else 0.0
+        for source in range(len(state)):
+            slopes[source, k] += state[source, k] * pull
+            state[source, k] = state[source, k] * keep if state[source, k] > FLUSH else 0.0
+        for entry in range(1, size + 1):
+            slopes[sources[entry], k] += decay[k] * pulls[entry, k]
+            state[sources[entry], k] += decay[k] * keeps[entry, k]
+    keeps[:] = 1.0
+    pulls[:] = 0.0
 
 
 @jit
 def scan_target(
     rows: SignedRows,
     target: int,
-    values: np.ndarray,  # its baseline, its [M, K] excitations and its K decays
+    values: np.ndarray,  # its baseline's levels, its [M, K] excitations and its K decays
     count: int,  # K
     scale: float,
     least: float,
     slopes: np.ndarray,  # like `values`; written
     clocks: np.ndarray,  # [N + 1] for the rate's integral up to each of the target's rows, and in all; or empty
 ) -> float:
-    times, nodes, offsets, starts, ends, first_spans = rows
-    baseline = values[0]
+    times, nodes, offsets, starts, ends, first_spans, edges = rows
     decay = values[-count:]
-    excitation = values[1:-count].reshape(-1, count)
-    by_excitation = slopes[1:-count].reshape(-1, count)
-    state = np.zeros(excitation.shape)  # Σ decay · exp(−decay · lag) by source, of the events before the present
+    by_decay = slopes[-count:]
+    excitation = values[len(edges) : -count].reshape(-1, count)
+    by_excitation = slopes[len(edges) : -count].reshape(-1, count)
+    state = np.zeros(excitation.shape)  # Σ decay · exp(−decay · lag) by source, of the events before the block
+    block = _Block(np.zeros(_BLOCK + 1, np.int64), np.ones((_BLOCK + 1, count)), np.zeros((_BLOCK + 1, count)))
+    sources, keeps, pulls = block
     y = np.zeros(count)
     lagged = np.zeros(count)
-    sums = np.zeros((1 + count, 3))
-    waiting = np.empty(_MOST_CUTS + 2)
+    work = work_for(count)
     slopes[:] = 0.0
     logs = integral = 0.0
+    entry = 0
     for sequence in range(len(offsets) - 1):
-        state[:] = 0.0
+        keeps[entry] = 0.0
         y[:] = 0.0
         lagged[:] = 0.0
         added = row = offsets[sequence]
@@ -192,138 +81,142 @@ def scan_target(
         span = first_spans[sequence]
         last = first_spans[sequence + 1] - 1
         now = min(times[row], starts[span]) if row < stop else starts[span]
+        step = np.searchsorted(edges, now, "right")
         while True:
             while span < last and now >= ends[span]:
                 span += 1
+            while now >= edges[step]:
+                step += 1
             time = times[row] if row < stop else ends[last]
-            reached = min(time, starts[span] if now < starts[span] else ends[span])
+            is_observed = now >= starts[span]
+            reached = min(time, min(ends[span], edges[step]) if is_observed else starts[span])
             if reached > now:
                 for earlier in range(added, row):
+                    if entry == _BLOCK:
+                        _settle(block, entry, decay, state, by_excitation)
+                        entry = 0
+                    entry += 1
+                    sources[entry] = nodes[earlier]
                     for k in range(count):
-                        state[nodes[earlier], k] += decay[k]
                         y[k] += decay[k] * excitation[nodes[earlier], k]
                 added = row
-                sums[:] = 0.0
-                if now >= starts[span]:
-                    _integrate(baseline, y, decay, scale, reached - now, waiting, sums)
-                integral += sums[0, 0]
-                slopes[0] -= sums[0, 1]
+                gap = reached - now
+                passed, by_level = integrate(values[step], y, decay, scale, gap if is_observed else 0.0, work)
+                integral += passed
+                slopes[step] -= by_level
                 for k in range(count):
-                    slopes[k - count] -= (y[k] / decay[k] - lagged[k]) * sums[1 + k, 0] - y[k] * sums[1 + k, 1]
-                    keep = math.exp(-decay[k] * (reached - now))
-                    for source in range(len(state)):
-                        by_excitation[source, k] -= state[source, k] * sums[1 + k, 0]
-                        state[source, k] = state[source, k] * keep if state[source, k] > 1e-200 else 0.0
-                    lagged[k] = (lagged[k] + y[k] * (reached - now)) * keep
-                    y[k] *= keep
+                    keep = work.keeps[k] if is_observed else math.exp(-decay[k] * gap)
+                    by_decay[k] -= (y[k] / decay[k] - lagged[k]) * work.pulls[k] - y[k] * work.late_pulls[k]
+                    pulls[entry, k] -= keeps[entry, k] * work.pulls[k]
+                    keeps[entry, k] = _faded(keeps[entry, k], keep)
+                    lagged[k] = _faded(lagged[k] + y[k] * gap, keep)
+                    y[k] = _faded(y[k], keep)
                 now = reached
                 continue
             if row == stop:
                 break
             if nodes[row] == target and time >= starts[first_spans[sequence]]:
-                value, slope = log_rate(baseline + y.sum(), scale, least)
+                value, by_level, slope = log_rate(values[step], y.sum(), scale, least)
                 logs += value
-                slopes[0] += slope
+                slopes[step] += by_level
                 for k in range(count):
-                    slopes[k - count] += slope * (y[k] / decay[k] - lagged[k])
-                    for source in range(len(state)):
-                        by_excitation[source, k] += slope * state[source, k]
+                    by_decay[k] += slope * (y[k] / decay[k] - lagged[k])
+                    pulls[entry, k] += slope * keeps[entry, k]
                 if len(clocks):
                     clocks[row] = integral
             row += 1
+    _settle(block, entry, decay, state, by_excitation)
     if len(clocks):
         clocks[-1] = integral
     return logs - integral
 
 
-@jit
-def thin(
-    start: np.ndarray,  # [M, K] the y of every path
-    paths: int,
-    baseline: np.ndarray,
-    gains: np.ndarray,  # [source, M, K]
-    decay: np.ndarray,  # [M, K]
-    scale: float,
-    horizon: float,
-    stops_at_first: bool,
-    limit: int,
-    random: np.random.Generator,
-) -> tuple[np.ndarray, bool]:
-    """`[events, 3]` of lag, node and path, and whether they stayed within `limit`.
+@inline
+def _faded(value: float, keep: float) -> float:
+    """Never a subnormal number for long, since those are slow."""
+    return value * keep if abs(value) > FLUSH else 0.0
 
-    The rate without the drive's negative terms only falls until the next event, so it bounds the rate until then.
-    """
-    out = np.empty((1024, 3))
-    size = 0
-    for path in range(paths):
-        state = start.copy()
-        now = 0.0
-        while True:
-            bound = 0.0
-            for p in range(len(state)):
-                drive = baseline[p]
-                for k in range(state.shape[1]):
-                    drive += max(state[p, k], 0.0)
-                bound += response(drive, scale)
-            wait = min(random.standard_exponential() / bound, horizon - now)
-            is_over = wait == horizon - now
-            now += wait
-            level = random.random() * bound
-            chosen = -1
-            for p in range(len(state)):
-                drive = baseline[p]
-                for k in range(state.shape[1]):
-                    state[p, k] *= math.exp(-decay[p, k] * wait)
-                    drive += state[p, k]
-                level -= response(drive, scale)
-                chosen = p if chosen < 0 and level < 0.0 else chosen
-            if is_over:
-                break
-            if chosen < 0:
-                continue
-            if size >= limit:
-                return out[:size], False
-            if size == len(out):
-                out = np.concatenate((out, np.empty_like(out)))
-            out[size, 0] = now
-            out[size, 1] = chosen
-            out[size, 2] = path
-            size += 1
-            for p in range(len(state)):
-                for k in range(state.shape[1]):
-                    state[p, k] += gains[chosen, p, k]
-            if stops_at_first:
-                break
-    return out[:size], True
+
+@borrowing
+def _pass_time(
+    y: np.ndarray,
+    decay: np.ndarray,
+    scale: float,
+    edges: np.ndarray,
+    levels: np.ndarray,
+    step: int,  # that holds now
+    now: float,
+    gap: float,
+    work: Work,
+) -> float:
+    """Fade one target's terms over a gap with no event, and give its rate's integral."""
+    integral = passed = 0.0
+    while passed < gap:
+        reached = min(gap, edges[step] - now)
+        integral += integrate(levels[step], y, decay, scale, reached - passed, work)[0]
+        for k in range(len(y)):
+            y[k] = _faded(y[k], work.keeps[k])
+        passed = reached
+        step += 1
+    return integral
 
 
 @jit
 def advance(
-    state: np.ndarray,
+    state: np.ndarray,  # [M, K] each target's terms
     excited: np.ndarray,  # [M] the state's sums just before the present
     now: float,
-    baseline: np.ndarray,
-    gains: np.ndarray,
-    decay: np.ndarray,
+    edges: np.ndarray,
+    levels: np.ndarray,  # [M, B]
+    gains: np.ndarray,  # [source, M, K]
+    decay: np.ndarray,  # [M, K]
     scale: float,
     times: np.ndarray,
     nodes: np.ndarray,
     until: float,
 ) -> float:
-    """Take rising events into a state as `thin` has it, up to `until`, and give their log-likelihood."""
-    sums = np.zeros((1 + state.shape[1], 3))
-    waiting = np.empty(_MOST_CUTS + 2)
+    """Take rising events into a state, up to `until`, and give their log-likelihood."""
+    work = work_for(state.shape[1])
     value = 0.0
     for row in range(len(times) + 1):
         time = times[row] if row < len(times) else until
+        step = np.searchsorted(edges, now, "right")
         for p in range(len(state) if time > now else 0):
-            _integrate(baseline[p], state[p], decay[p], scale, time - now, waiting, sums)
-            value -= sums[0, 0]
-            for k in range(state.shape[1]):
-                state[p, k] *= math.exp(-decay[p, k] * (time - now))
+            value -= _pass_time(state[p], decay[p], scale, edges, levels[p], step, now, time - now, work)
             excited[p] = state[p].sum()
         now = time
         if row < len(times):
-            value += log_rate(baseline[nodes[row]] + excited[nodes[row]], scale, 0.0)[0]
+            baseline = levels[nodes[row], np.searchsorted(edges, now, "right")]
+            value += log_rate(baseline, excited[nodes[row]], scale, 0.0)[0]
             state += gains[nodes[row]]
     return value
+
+
+@jit
+def integrals_ahead(
+    states: np.ndarray,  # [n, M, K]
+    since: np.ndarray,  # [n] their times
+    waits: np.ndarray,  # [n, W], rising
+    edges: np.ndarray,
+    levels: np.ndarray,
+    decay: np.ndarray,
+    scale: float,
+    enough: float,  # an integral over all targets, after which the rest of a state's are left at 0
+) -> np.ndarray:
+    """`[n, W, M]`: each target's integral from one wait to the next, from 0 on, if no event comes."""
+    work = work_for(states.shape[2])
+    out = np.zeros((*waits.shape, states.shape[1]))
+    for spell in range(len(states)):
+        state = states[spell].copy()
+        total = low = 0.0
+        for place, high in enumerate(waits[spell]):
+            now = since[spell] + low
+            step = np.searchsorted(edges, now, "right")
+            for p in range(len(state)):
+                passed = _pass_time(state[p], decay[p], scale, edges, levels[p], step, now, high - low, work)
+                out[spell, place, p] = passed
+                total += passed
+            low = high
+            if total > enough:
+                break
+    return out
