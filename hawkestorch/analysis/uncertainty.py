@@ -1,7 +1,5 @@
 """Standard errors."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtri
@@ -9,15 +7,14 @@ from scipy.special import expit, logit, ndtri
 from ..data.labels import Label
 from ..data.shard import Data
 from ..models.model import Model, engine_of
-from ..optimization.information import Blocks, Information
+from ..optimization.information import Information
 from ..parts.kernels import Spline
 from ..parts.quantity import Quantity
 from ..support.arguments import quantile_of
 from ..support.display import Display, Displayed
+from .covariance import Covariance
+from .reproduction import derived_rows
 from .tables import MOST_ENTRIES, axes_of, entry_names
-
-_FLAT = 1e-6  # an eigenvalue of the unit-diagonal information below this is a direction the data says nothing about
-_INVOLVED = 1e-4  # the squared weight in such a direction that leaves a parameter unidentified
 
 
 class StandardErrors(Displayed, dict[str, np.ndarray]):
@@ -70,17 +67,24 @@ def standard_errors(model: Model, data: Data) -> StandardErrors:
     return errors_from(Information(model, engine_of(model).prepare(data)))
 
 
-def summary(model: Model, data: Data, level: float = 0.95) -> pd.DataFrame:
+def summary(model: Model, data: Data, level: float = 0.95, *, derived: bool = False) -> pd.DataFrame:
     """A row for each entry of each parameter, such as `excitation[target, source, k]`, from `standard_errors`.
 
     The columns are `estimate`, `standard_error`, the interval from `low` to `high`, and `status`. A parameter with over
     100,000 entries lists only those that are not zero.
+
+    `derived` adds two rows. The `branching_ratio` is the spectral radius, which with a transmission is the mean
+    reproduction number. The `triggered_share` is the share of the events that had a parent, as in `ht.attribution`.
     """
     quantile_of(level)
-    return standard_errors(model, data)._table(level)
+    record = engine_of(model).prepare(data)
+    information = Information(model, record)
+    covariance = Covariance(information.blocks())
+    table = errors_from(information, covariance)._table(level)
+    return pd.concat([table, derived_rows(information, covariance, record, level)]) if derived else table
 
 
-def errors_from(information: Information) -> StandardErrors:
+def errors_from(information: Information, known: Covariance | None = None) -> StandardErrors:
     coordinates = information.coordinates
     size = information.model.num_nodes
     variance = np.full(len(information.point), np.nan)
@@ -99,7 +103,7 @@ def errors_from(information: Information) -> StandardErrors:
             slope[block.span] = np.broadcast_to(own_slope, shape).ravel()
             is_height[block.span] = block.name == "offspring"
     curves = {}
-    for own, covariance, identified in _covariances(information.blocks()):
+    for own, covariance, identified in (known or Covariance(information.blocks())).blocks():
         for link in np.unique(pair[own]) if isinstance(information.model.process.kernel, Spline) and linked else ():
             if link >= 0:
                 kept = np.flatnonzero(pair[own] == link)
@@ -153,30 +157,3 @@ def _factor(errors: StandardErrors, information: Information, summed: np.ndarray
         errors[name] = np.where(is_held, np.nan, found[name])
         errors.status[name] = _status(is_held, np.broadcast_to(at_zero[name], is_held.shape), errors[name])
         errors._kinds[name] = "nonnegative"
-
-
-def _invert(matrix: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A pseudo-inverse, the flat directions as columns, and the scale that gives the matrix a unit diagonal."""
-    scale = np.sqrt(np.where(np.isfinite(diagonal) & (diagonal > 0), diagonal, 1))
-    scaled = (matrix + matrix.T) / 2 / scale / scale[:, None]
-    is_known = np.isfinite(scaled).all(1)  # a parameter whose curvature overflowed counts as flat
-    values, vectors = np.linalg.eigh(np.where(is_known & is_known[:, None], scaled, 0))
-    firm = values > _FLAT
-    vectors = vectors / scale[:, None]
-    return (vectors[:, firm] / values[firm]) @ vectors[:, firm].T, vectors[:, ~firm], scale
-
-
-def _covariances(information: Blocks) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Indices, covariance and which are identified: for each target, then for the shared parameters."""
-    members, blocks, shared, columns = information
-    inverses = [_invert(block, block.diagonal()) for block in blocks]
-    leans = [inverse @ columns[own] for own, (inverse, _, _) in zip(members, inverses, strict=True)]
-    schur = columns[shared] - sum(columns[own].T @ lean for own, lean in zip(members, leans, strict=True))
-    common, common_flat, common_scale = _invert(schur, columns[shared].diagonal())
-
-    def identified(flat: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        return np.square(flat * scale[:, None]).sum(1) < _INVOLVED
-
-    for own, (inverse, flat, scale), lean in zip(members, inverses, leans, strict=True):
-        yield own, inverse + lean @ common @ lean.T, identified(np.hstack([flat, lean @ common_flat]), scale)
-    yield shared, common, identified(common_flat, common_scale)

@@ -117,7 +117,7 @@ class HistogramHawkes(CountModel):
         if histogram is not None:
             totals = histogram.factors()[0] if hasattr(self, "excitation") else arrays["excitation"]
             histogram.state_as(totals, arrays["kernel"])
-            arrays = arrays | {"offspring": histogram.stated_product()}
+            arrays = arrays | {"offspring": histogram.stated_product().cpu().numpy()}
         super()._assign(arrays)
 
     def _fixed(self) -> list[str]:
@@ -159,8 +159,9 @@ def _signed_weights(
         raise ValueError(
             "with a response each lag has a weight of its own: give excitation as [M, M, L], and no kernel"
         )
-    if not isinstance(excitation, nn.Module) and np.ndim(excitation) not in (0, 3):
-        raise ValueError(f"with a response, excitation must have shape [M, M, L]; got {list(np.shape(excitation))}")
+    shape = () if excitation is None or isinstance(excitation, nn.Module) else as_floats("excitation", excitation).shape
+    if len(shape) not in (0, 3):
+        raise ValueError(f"with a response, excitation must have shape [M, M, L]; got {list(shape)}")
     weights = excitation if isinstance(excitation, nn.Module) else Dense(excitation)
     features = {Feature.RESPONSE} | excitation_features(weights)
     require_combinable(features | present({Feature.TRANSMISSION: transmission is not None}))

@@ -24,7 +24,7 @@ from .penalties import Penalty
 
 _FACTORS = np.geomspace(1 / 16, 16, 201)  # by which one round may change a variance
 _SETTLED = 0.01  # a gain in the log evidence
-_SETTLED_SLOPE = 0.1  # a change in the penalty's slope in the log overdispersion, over the slope plus 1
+_SETTLED_SLOPE = 0.05  # a change in the penalty's slope in the log overdispersion, over the slope plus 1
 _MOST_ROUNDS = 20
 
 
@@ -68,27 +68,32 @@ class StepChoice:
         for walk, curvature in zip(walks, curvatures, strict=True):
             walk.record(walk.step, _last_variance(walk, curvature))
         steps, gains = zip(*map(_best_step, walks, curvatures), strict=True)
-        flattening = self._flattening(walks, curvatures)
-        if self.num_rounds >= _MOST_ROUNDS or (sum(gains) < _SETTLED and self._is_near(flattening)):
-            return False
+        # The first round had no penalty, so its overdispersion is too low, and would make the steps too large.
+        is_biased = self.num_rounds == 1 and self.overdispersion is not None
+        is_settled = sum(gains) < _SETTLED
         for walk, step in zip(walks, steps, strict=True):
-            walk.record(step, float(walk.learned[1]))
+            if not (is_biased or is_settled or self.num_rounds >= _MOST_ROUNDS):
+                walk.record(step, walk.last_variance)
+        flattening = self._flattening(walks, curvatures)
+        if self.num_rounds >= _MOST_ROUNDS or (is_settled and not is_biased and self._is_near(flattening)):
+            return False
         self.flattening = flattening
         if self.overdispersion is not None:  # whose logarithm has no gradient once it is far down
-            self.overdispersion.assign(self.overdispersion().clamp(min=self._least_felt))
+            self.overdispersion.assign(self.overdispersion().clamp(min=self._doubling))
         return True
 
     @property
-    def _least_felt(self) -> float:
-        """The overdispersion that adds a hundredth to the variance of an average count."""
-        return 0.01 * self.summary.duration / self.summary.exposure.mean()
+    def _doubling(self) -> float:
+        """The overdispersion that doubles the variance of an average count."""
+        return self.summary.duration / self.summary.exposure.mean()
 
     def _is_near(self, other: Flattening) -> bool:
+        """Whether it would pull the overdispersion as the last round's penalty did."""
         if self.overdispersion is None:
             return True
-        here = float(self.overdispersion().detach().mean())
-        slope = self.flattening.slope(here)
-        return abs(other.slope(here) - slope) < _SETTLED_SLOPE * (1 + slope)
+        at = max(float(self.overdispersion().detach().mean()), self._doubling)
+        slope = self.flattening.slope(at)
+        return abs(other.slope(at) - slope) < _SETTLED_SLOPE * (1 + slope)
 
     @torch.no_grad()
     def _flattening(self, walks: list[Walk], curvatures: list[np.ndarray]) -> Flattening:
@@ -97,7 +102,7 @@ class StepChoice:
             return Flattening()
         raw = self.overdispersion.raw.clone()
         low = float(self.overdispersion().mean())
-        self.overdispersion.assign(1.1 * self.overdispersion() + self._least_felt)
+        self.overdispersion.assign(1.1 * self.overdispersion() + 0.01 * self._doubling)
         high = float(self.overdispersion().mean())
         flatter = [self._curvature(walk) for walk in walks]
         self.overdispersion.raw.copy_(raw)

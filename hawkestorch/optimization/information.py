@@ -8,6 +8,7 @@ each pair, one pass gives every block exactly.
 
 import contextlib
 import copy
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ import torch
 
 from ..data.shard import DataRecord, DataScales
 from ..models.model import Model
+from ..parts.baselines.walk import walks_in
 from ..parts.quantity import Quantity
 from ..support.memory import require_memory
 from ..support.threads import torch_on_one_thread
@@ -23,6 +25,7 @@ from .newton.pair_information import design_by_pair, exact_blocks
 from .objective import Objective
 
 _STEP = 1e-4
+_FIRST_ORDER = 0.01  # the share of a step that a first-order difference takes
 _SMALL = 1 << 17  # rows and parameters, on which torch gains nothing from threads
 MAX_SHARED = 2000
 
@@ -104,10 +107,38 @@ class Information:
         far = self._gradient_at(self.point + 2 * step)
         return (far - self.gradient) / 2 - 2 * (near - self.gradient)
 
-    def blocks(self) -> Blocks:
+    def _groups(self) -> list[np.ndarray]:
+        """The active entries: the shared ones, and then each target's own."""
         active = np.flatnonzero(self.active)
         active = active[np.argsort(self.targets[active], kind="stable")]
-        shared, *members = np.split(active, np.searchsorted(self.targets[active], np.arange(self.model.num_nodes)))
+        return np.split(active, np.searchsorted(self.targets[active], np.arange(self.model.num_nodes)))
+
+    def slopes(self, terms: Callable[[], np.ndarray]) -> np.ndarray:
+        """`[parameters, F]`, of functions of `model` that are sums of `[M, F]` terms, one for each target.
+
+        A target's own parameters must change only its own term.
+        """
+        shared, *members = self._groups()
+        here = terms()
+        require_memory("the slopes of that many values", 32 * len(self.point) * here.shape[1], "use fewer bins")
+        slopes = np.zeros((len(self.point), here.shape[1]))
+
+        def change(entries: np.ndarray) -> np.ndarray:
+            point = self.point.copy()
+            point[entries] += self.steps[entries] * _FIRST_ORDER
+            self.coordinates.write_natural(point)
+            return (terms() - here) / _FIRST_ORDER
+
+        for column in range(max(map(len, members))):
+            entries = np.array([own[column] for own in members if column < len(own)])
+            slopes[entries] = change(entries)[self.targets[entries]] / self.steps[entries, None]
+        for entry in shared:
+            slopes[entry] = change(np.array([entry])).sum(0) / self.steps[entry]
+        self.coordinates.write_natural(self.point)
+        return slopes
+
+    def blocks(self) -> Blocks:
+        shared, *members = self._groups()
         if len(shared) > MAX_SHARED:
             raise ValueError(
                 f"standard errors need two passes for each parameter that all targets share, and there are "
@@ -127,4 +158,18 @@ class Information:
         columns = np.empty((len(self.point), len(shared)))
         for column, entry in enumerate(shared):
             columns[:, column] = self._change(np.array([entry])) / self.steps[entry]
+        self.coordinates.write_natural(self.point)
+        is_apart = self._is_chosen_by_evidence()
+        for own, block in zip(members, blocks, strict=True):
+            block[is_apart[own, None] != is_apart[own]] = 0
+        columns[is_apart[:, None] != is_apart[shared]] = 0
         return Blocks(members, blocks, shared, columns)
+
+    def _is_chosen_by_evidence(self) -> np.ndarray:
+        """Beside a walk the overdispersion is not at the joint mode, so its cross terms take their mean, which is 0."""
+        process = self.model.process
+        is_chosen = np.zeros(len(self.point), bool)
+        if process.overdispersion is not None and walks_in(process):
+            for block in self.coordinates.blocks:
+                is_chosen[block.span] = block.value is process.overdispersion.value
+        return is_chosen

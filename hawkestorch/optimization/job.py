@@ -96,9 +96,11 @@ class Job:
         self.device = device
         self.team = team
         require_combinable(self._features())
-        self.choose(self.asked)
-        self.step_choice = StepChoice(self.model, shard, summary) if walks_in(self.model.process) else None
         process = self.model.process
+        self.step_choice = StepChoice(self.model, shard, summary) if walks_in(process) else None
+        if self.step_choice and self.per_link and process.response:
+            raise ValueError("with a response, PerLink's step takes no prior, so it cannot fit a Walk; use Piecewise")
+        self.choose(self.asked)
         # A fit to the same data, or to more of it, goes on from where the last one stopped. Other data starts afresh.
         # So does `PerLink` after another penalty, whose few links may have drawn the decays anywhere.
         may_go_on = self.per_link is None or process.fitted_under in (None, self.per_link)
@@ -207,15 +209,12 @@ class Job:
         return is_narrow and process.kernel.num_components <= MOST_DECAYS
 
     def objective(self) -> Objective:
-        penalty = None if self.per_link else self.penalty
-        if self.step_choice is not None:
-            penalty = self.step_choice.added_to(penalty)
-        return Objective(self.model, self.shard, self.summary, penalty)
+        return Objective(self.model, self.shard, self.summary, None if self.per_link else self.penalty)
 
     @property
     def takes_inhibitions_step(self) -> bool:
         """A model with inhibition has a step of its own in the compiled passes, and it alone can price its links."""
-        if self.model.process.response is None or self.model.process.kernel.is_in_bins:
+        if self.model.process.response is None or self.model.process.kernel.is_in_bins or self.step_choice:
             return False
         is_compiled = self.shard.num_ranks == 1 and self.model.engine.backend_in_use() == "numba"
         return self.per_link is not None or (isinstance(self.asked, Auto) and self.penalty is None and is_compiled)
@@ -277,6 +276,8 @@ class Job:
             return InhibitionMethod(SignedDesign.of(process, self.shard), self.summary, tolerance, price, self.restarts)
         if not isinstance(self.optimizer, Newton):
             objective = self.objective()
+            if self.step_choice is not None:
+                objective.penalty = self.step_choice.added_to(objective.penalty)
             return self._gradient_method(turn, objective, objective.iterate)
         design = self._design() if turn.kept is None else replace(self._design(), mask=turn.kept)
         penalty = as_separable(self.penalty) or Separable()

@@ -67,10 +67,17 @@ class Transmission(Part):
     def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
         return {}
 
+    @torch.enable_grad()
     def redundant(self) -> dict[Quantity, np.ndarray]:
-        """The curve's scale has no effect, so standard errors hold the largest value of each of its factors."""
-        values = {scale[0]: natural(scale[0]) for scale in _scales_of(self.curve)}
-        return {each: np.arange(own.size) == own.argmax() for each, own in values.items()}
+        """The curve's scale has no effect, so standard errors hold the value in each factor that adds most to it."""
+        mean = self._mean()
+        if not isinstance(mean, Tensor):
+            return {}
+        held = {}
+        for quantity, *_ in _scales_of(self.curve):
+            shares = quantity.raw * torch.autograd.grad(mean, quantity.raw, retain_graph=True)[0]
+            held[quantity] = np.arange(shares.numel()) == int(shares.argmax())
+        return held
 
     @torch.no_grad()
     def normalise(self) -> None:

@@ -14,9 +14,10 @@ from ..ops.cpu.simd import FLUSH_EXPONENT
 from ..ops.cpu.simulation import bins as bin_steps
 from ..ops.cpu.simulation.bins import Rule
 from ..parts.process import Process
+from ..parts.responses import Exponential
 from ..support.arguments import as_count, warn_caller
 from ..support.memory import require_memory
-from .branching import MAX_EVENTS, too_many
+from .branching import MAX_EVENTS, TooManyEvents, too_many
 from .futures import Futures, SimulatedEvents, with_own_process
 
 MAX_STEPS = 10**11
@@ -131,6 +132,11 @@ class BinState:
         require_steps((end - start) * self.rule.keep.size * paths)
         rule = self._rule_over(start, end)
         cells, is_whole = bin_steps.draw(rule, self.buffer, start, end, paths, in_all, in_path, random)
+        if not is_whole and isinstance(self.process.response, Exponential):
+            raise TooManyEvents(
+                f"the simulation passed its limit of {limit:,} events. With the exponential response, positive weights "
+                "can make a burst grow without end; use the softplus, or shorten the simulation or raise max_events"
+            )
         if not is_whole:
             raise too_many(limit, self.radius_until(end))
         if stops_runaways and np.bincount(cells[:, 0].astype(np.int64), cells[:, 3]).max(initial=0) > 0.99 * in_path:

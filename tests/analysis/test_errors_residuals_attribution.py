@@ -230,7 +230,7 @@ def test_plots_draw_with_few_legible_labels(nodes):
         "cumulative": [model, events],
     }
     others = {"trace", "waiting_times", "intensity_map", "magnitudes", "magnitude_counts", "omori", "epicentres"}
-    assert calls.keys() == set(ht.plots.__all__) - others  # which are other families'
+    assert calls.keys() == set(ht.plots.__all__) - others - {"reproduction"}  # which have tests of their own
     for name, arguments in calls.items():
         ax = (figure := Figure()).subplots()
         assert getattr(ht.plots, name)(*arguments, ax=ax) is ax and ax.has_data()

@@ -5,7 +5,7 @@ With many nodes they show the busiest few by name, or the total, or a matrix, so
 
 from .checks import backtest, forecast, qq, waiting_times
 from .data import baseline, events, intensity, intensity_map
-from .parameters import excitation, kernels, trace
+from .parameters import excitation, kernels, reproduction, trace
 from .quakes import cumulative, epicentres, magnitude_counts, magnitudes, omori
 
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "magnitudes",
     "omori",
     "qq",
+    "reproduction",
     "trace",
     "waiting_times",
 ]

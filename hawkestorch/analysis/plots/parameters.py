@@ -1,4 +1,4 @@
-"""Excitations, kernels and draws."""
+"""Excitations, kernels, the reproduction number and draws."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -9,14 +9,18 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
 from ...bayes.posterior import Posterior, central_model, entry_names, flat_draws, models_of, template_of
+from ...data.count_record import CountRecord
 from ...data.labels import Label, positions
-from ...models.model import Model
+from ...data.shard import Data
+from ...models.model import Model, engine_of
+from ...parts.responses import Exponential
 from ...support.arguments import listed, quantile_of
 from ...support.display import short
 from ..links import link_table
+from ..reproduction import reproduction_in
 from ..tables import duration_text
 from ..uncertainty import StandardErrors
-from .common import CELLS, LINES, axes_of, legend, name_ticks, per, text_of
+from .common import CELLS, LINES, axes_of, legend, name_ticks, per, text_of, time_axis
 from .fonts import families_for
 
 
@@ -141,7 +145,8 @@ def _in_bins(ax: Axes, model: Model, targets: np.ndarray, sources: np.ndarray) -
     process = model.process
     lags = np.arange(1, process.kernel.lags_to_draw(process.link_strengths(targets, sources), targets, sources)[1] + 1)
     width = f" of {duration_text(model.process.step_length, model.unit)}" if model.unit else ""
-    ax.set(xlabel=f"lag (bins{width})", ylabel="added events per bin")
+    is_multiplied = isinstance(process.response, Exponential)
+    ax.set(xlabel=f"lag (bins{width})", ylabel="added to the log rate" if is_multiplied else "added events per bin")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return lags, process.influence(lags, targets, sources)
 
@@ -150,6 +155,21 @@ def _drawn(posterior: Posterior, lags: np.ndarray, targets: np.ndarray, sources:
     """`[draws, lags, links]`, from about 500 draws."""
     lags = np.ceil(lags - 0.5).clip(1) if template_of(posterior).process.kernel.is_in_bins else lags
     return np.array([model.process.influence(lags, targets, sources) for model in models_of(posterior, 500)])
+
+
+def reproduction(model: Model, data: Data, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """`ht.reproduction`, with its interval as a band and a line at 1, above which an outbreak grows."""
+    record = engine_of(model).prepare(data)
+    times, estimates, low, high = reproduction_in(model, record, level)
+    ax = axes_of(ax)
+    x = time_axis(ax, record.times_of(times) if isinstance(record, CountRecord) else times, record.clock)
+    (line,) = ax.plot(x, estimates, linewidth=1.3)
+    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.axhline(1, color="grey", linewidth=0.6)
+    top = min(np.fmax(high, estimates).max(), 2 * estimates.max())  # where cases are few, the band has no useful top
+    ax.set(ylabel="reproduction number", ylim=(0, 1.05 * max(top, 1.1)))
+    ax.margins(x=0)
+    return ax
 
 
 def trace(posterior: Posterior, entry: str = "baseline", *, ax: Axes | None = None) -> Axes:

@@ -98,6 +98,11 @@ class Backtest(Displayed):
         return self._records["model"].means[:, :-1]
 
     @property
+    def median(self) -> np.ndarray:
+        """`[origins, M]`. Where a few paths can grow very large, as in an outbreak, it says more than `expected`."""
+        return np.where(np.isnan(self.observed), np.nan, self._quantiles[:, len(_LEVELS) // 2, :-1])
+
+    @property
     def crps(self) -> float:
         return float(np.nanmean(self._records["model"].crps[:, :-1]))
 
@@ -172,6 +177,7 @@ def backtest(
     start: Moment | None = None,
     calibrate: bool = False,
     *,
+    refit: bool = False,
     paths: int = 1000,
     seed: Seed = 0,
     marks: MarkLaw | None = None,
@@ -179,17 +185,19 @@ def backtest(
 ) -> Backtest:
     """Forecast `horizon` ahead from origins that are one horizon apart, each time from the past alone.
 
-    The model is not refitted, so score only what it was not fitted to. Several sequences share the origins, and those
-    that were watched for a whole period are summed. Forecasts leave out the data's unobserved periods, and an origin
-    after which nothing was observed is passed over.
+    Without `refit`, score only what the model was not fitted to. Several sequences share the origins, and those that
+    were watched for a whole period are summed. Forecasts leave out the data's unobserved periods, and an origin after
+    which nothing was observed is passed over.
 
     Args:
         start: the first origin that is scored. By default it is the window's start if the data has a past, as the later
             part of a `split` does, and otherwise one horizon after it.
         calibrate: correct each forecast by the errors at the 100 origins before it, which may be before `start`.
+        refit: fit a copy of the model again at each origin, to what came before it, starting from the last optimum.
+            It takes the penalty of the model's own fit, if that was a built-in one. The model need not be fitted.
         paths, marks, progress: as in `ht.forecast`.
     """
-    rolling = Rolling(model, data, horizon)
+    rolling = Rolling(model, data, horizon, bool(refit))
     paths = as_count("paths", paths, 2, 10**7)
     first = rolling.rows.start if start is None else rolling.time_of("start", start)
     first += rolling.horizon * (start is None and first <= rolling.opening)

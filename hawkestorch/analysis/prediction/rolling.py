@@ -20,7 +20,7 @@ from ...data.shard import Data, DataRecord
 from ...data.views import as_coarse, coarse_view_of, record_of, view_of
 from ...engines.bins import BinEngine
 from ...engines.events import EventEngine, before, watched
-from ...models.model import Model, engine_of
+from ...models.model import Model, engine_of, require_model
 from ...parts.marks import MarkLaw
 from ...parts.process import Process
 from ...simulation.bins import CountFutures
@@ -29,6 +29,7 @@ from ...simulation.from_states import futures_from
 from ...simulation.futures import Futures
 from .calibration import CountDistribution, with_total
 from .paths import GROUP_ROWS, ForecastPaths
+from .refitting import refits
 
 _DRAWS = 25  # of a posterior, among which the paths are shared
 _MOST_ORIGINS = 100_000
@@ -62,9 +63,17 @@ def in_model_time(horizon: Length, process: Process, history: Data | CoarseEvent
 class Rolling:
     """A model or a posterior on its data, in the model's time. `rows` are events, or the cells of counts."""
 
-    def __init__(self, source: Model | Posterior, data: Data | CoarseEvents, horizon: Length) -> None:
+    def __init__(
+        self, source: Model | Posterior, data: Data | CoarseEvents, horizon: Length, refit: bool = False
+    ) -> None:
         self.source = source
-        engine = template_of(source).engine if isinstance(source, Posterior) else engine_of(source)
+        self.refit = refit
+        if isinstance(source, Posterior):
+            if refit:
+                raise ValueError("refit is for a model; a posterior would have to be sampled again at each origin")
+            engine = template_of(source).engine
+        else:
+            engine = require_model(source).engine if refit else engine_of(source)
         process = engine.process
         self.horizon = in_model_time(horizon, process, data)
         if math.isinf(self.horizon):
@@ -150,17 +159,21 @@ class Rolling:
         self, origins: np.ndarray, draws: int, random: np.random.Generator, marks: MarkLaw | None
     ) -> Iterator[tuple[Futures, ...]]:
         source = self.source
-        if not isinstance(source, Posterior):
-            models = [source]
-        elif self.is_latent:
+        if isinstance(source, Posterior) and self.is_latent:
             return (self._after_latent(source, origin, draws, random) for origin in origins)
-        else:
+        if isinstance(source, Posterior):
             models = [model for model, _, _ in scenarios(source, view_of(self.data), draws, random)]
-        if isinstance(self.data, CountRecord):
-            each = [_count_futures(model.engine, self.data, origins, self.horizon) for model in models]
+        elif self.refit:
+            fitted = zip(refits(source, self.data, origins), origins[:, None], strict=True)
+            return (tuple(self._futures_of(model, origin, marks)) for model, origin in fitted)
         else:
-            each = [_event_futures(model.engine, self.data, origins, self.horizon, marks) for model in models]
-        return zip(*each, strict=True)
+            models = [source]
+        return zip(*(self._futures_of(model, origins, marks) for model in models), strict=True)
+
+    def _futures_of(self, model: Model, origins: np.ndarray, marks: MarkLaw | None) -> Iterator[Futures]:
+        if isinstance(self.data, CountRecord):
+            return _count_futures(model.engine, self.data, origins, self.horizon)
+        return _event_futures(model.engine, self.data, origins, self.horizon, marks)
 
     def _after_latent(
         self, posterior: Posterior, origin: float, draws: int, random: np.random.Generator

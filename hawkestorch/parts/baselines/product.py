@@ -35,6 +35,20 @@ class Product(ByQuadrature, Combination):
     def rate(self, times: Tensor, nodes: Tensor) -> Tensor:
         return torch.stack([part.rate(times, nodes).double() for part in self.members]).prod(0)
 
+    def integral(self, starts: Tensor, ends: Tensor, nodes: Tensor) -> Tensor:
+        """If only one factor changes over all the spans, the others come out of the integral."""
+        if not len(nodes):
+            return torch.zeros_like(starts)
+        first = float(starts.min())
+        last = float(ends.max())
+        varying = [part for part in self.members if _changes_in(part, first, last)]
+        if len(varying) > 1:
+            return super().integral(starts, ends, nodes)
+        middles = torch.full_like(starts, (first + last) / 2)
+        steady = [part.rate(middles, nodes).double() for part in self.members if part not in varying]
+        own = varying[0].integral(starts, ends, nodes).double() if varying else ends - starts
+        return torch.stack([own, *steady]).prod(0)
+
     def _panels(self, start: float, end: float) -> tuple[np.ndarray, int]:
         edges, order = super()._panels(start, end)
         smooth = [part for part in self.members if part.points_per_panel() > 1]
@@ -67,6 +81,10 @@ class Product(ByQuadrature, Combination):
                 if quantity.kind == "nonnegative":  # a unit of it multiplies the carrier's rate
                     sizes[quantity] = sizes[quantity] * summary.exposure.mean() / summary.duration
         return sizes
+
+
+def _changes_in(part: Baseline, start: float, end: float) -> bool:
+    return not part.is_constant and (part.points_per_panel() > 1 or len(part.panel_edges(start, end)) > 0)
 
 
 def _level_of(part: Baseline) -> Quantity | None:

@@ -66,8 +66,8 @@ class Walk(Baseline):
 
     def build(self, num_nodes: int) -> None:
         level, changes = self._given
-        shown = as_floats("changes", changes).size + 1 if np.ndim(changes) else None
-        pieces = self.given_pieces or shown or PIECES
+        shown = () if changes is None else as_floats("changes", changes).shape
+        pieces = self.given_pieces or (shown[0] + 1 if shown else PIECES)
         self.level = Quantity("level", "nonnegative", (num_nodes,), level, 1.0, ("node",))
         self.changes = Quantity("changes", "real", (pieces - 1,), changes, 0.0, ("piece",))
 
@@ -75,6 +75,11 @@ class Walk(Baseline):
     def step(self) -> float:
         """As it was given or chosen; 0 before either."""
         return float(self.learned[0])
+
+    @property
+    def last_variance(self) -> float:
+        """Of x in the last piece, given the training data."""
+        return float(self.learned[1])
 
     @property
     def pieces(self) -> int:
@@ -120,7 +125,8 @@ class Walk(Baseline):
         return 1
 
     def panel_edges(self, start: float, end: float) -> np.ndarray:
-        edges = np.linspace(*self.window().tolist(), self.pieces + 1)[1:-1]
+        first, last = self.window().tolist()
+        edges = np.linspace(first, last, self.pieces + 1)[1:-1]
         return edges[(edges > start) & (edges < end)]
 
     @torch.no_grad()
@@ -178,5 +184,4 @@ def drift_of(curve: Baseline) -> Drift:
         return min(map(drift_of, curve.members))
     if not isinstance(curve, Walk) or not curve.step:
         return Drift()
-    last_variance = float(curve.learned[1])
-    return Drift(float(natural(curve.window)[1]), last_variance, curve.step**2)
+    return Drift(float(natural(curve.window)[1]), curve.last_variance, curve.step**2)

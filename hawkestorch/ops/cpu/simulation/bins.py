@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inhibition.rates import EXPONENTIAL
+from ..inhibition.rates import rate
 from ..jit import inline, jit
 from ..simd import FLUSH
 
@@ -28,13 +28,6 @@ class Rule(NamedTuple):
 
     def empty_state(self) -> np.ndarray:
         return np.zeros((self.gains.shape[2], *self.keep.shape))
-
-
-@inline
-def rate(baseline: float, excited: float, scale: float) -> float:
-    if scale == EXPONENTIAL:
-        return baseline * np.exp(excited)
-    return scale * np.logaddexp(0.0, (baseline + excited) / scale) if scale else max(baseline + excited, 0.0)
 
 
 @inline
