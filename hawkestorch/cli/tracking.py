@@ -47,7 +47,8 @@ def _require_its_metric(callback: Callback, settings: Settings, has_logger: bool
     has_validation = settings["data"].get("validation") or settings["data"]["holdout"]
     if getattr(callback, "monitor", None) == "log_likelihood/validation" and not has_validation:
         raise ValueError(f"{name} watches the validation score, so it needs data.validation or data.holdout")
-    has_rate = isinstance(configs.build(settings["optimizer"]), AdamW)
+    is_network = settings["model"].get("_target_") == "hawkestorch.NeuralHawkes"
+    has_rate = is_network or isinstance(configs.build(settings["optimizer"]), AdamW)
     if isinstance(callback, LearningRateMonitor) and not (has_rate and has_logger):
         raise ValueError(f"{name} needs optimizer=adamw and a logger")
 

@@ -131,12 +131,19 @@ class Periods:
             is_covered |= begun > ended
         return is_covered.reshape(shape)
 
+    def ended_before(
+        self, sequences: np.ndarray, times: np.ndarray, nodes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each point, the range of the periods of its sequence and node that have ended by then."""
+        points = Periods(sequences, nodes, np.full(len(times), -np.inf), times)
+        lows, highs = (np.searchsorted(self._keys(self.ends), points._keys(edge), "right") for edge in points.edges.T)
+        return lows, highs
+
     def sums_before(
         self, values: np.ndarray, sequences: np.ndarray, nodes: np.ndarray, times: np.ndarray
     ) -> np.ndarray:
         """For each point, the summed `values` of the periods of its sequence and node that have ended by then."""
-        points = Periods(sequences, nodes, np.full(len(times), -np.inf), times)
-        lows, highs = (np.searchsorted(self._keys(self.ends), points._keys(edge), "right") for edge in points.edges.T)
+        lows, highs = self.ended_before(sequences, times, nodes)
         running = np.append(0, np.cumsum(values))
         return running[highs] - running[lows]
 

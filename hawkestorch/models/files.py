@@ -29,6 +29,7 @@ from .hawkes import Hawkes, Poisson
 from .histogram import HistogramHawkes
 from .marked import MarkedHawkes
 from .model import Model, require_model
+from .neural import NeuralHawkes
 from .spatial import SpatioTemporalHawkes
 
 FORMAT = "hawkestorch model"
@@ -39,6 +40,7 @@ _BUILT_IN: dict[str, type[nn.Module]] = {
     kind.__name__: kind
     for kind in (
         *(Hawkes, Poisson, DiscreteHawkes, HistogramHawkes, MarkedHawkes, SpatioTemporalHawkes, ETAS),
+        NeuralHawkes,
         *(getattr(excitations, name) for name in excitations.__all__ if name != "Excitation"),
         *(getattr(kernels, name) for name in kernels.__all__ if name != "Kernel"),
         *(getattr(responses, name) for name in responses.__all__),

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data.events import Events
+from ..parts.part import log_prior_of
 from ..support.progress import progress_bar
 from .adamw_module import AdamWModule
 from .batches import Batch, num_batches
@@ -125,7 +126,8 @@ class Plateaus(lightning.Callback):
         total = trainer.strategy.reduce(torch.tensor(own, dtype=torch.float64, device=module.device), reduce_op="sum")
         with torch.no_grad():
             penalty = 0.0 if module.penalty is None else float(module.penalty(module.model))
-        return trainer.strategy.broadcast(float(total) - penalty)
+            prior = float(log_prior_of(module.model))
+        return trainer.strategy.broadcast(float(total) + prior - penalty)
 
     def _share_status(self, trainer: lightning.Trainer) -> None:
         module = self.module

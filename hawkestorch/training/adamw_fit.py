@@ -9,11 +9,13 @@ from ..data.events import Events
 from ..data.views import view_of
 from ..optimization.job import Job
 from ..optimization.optimizers import AdamW
+from ..parts.network import NetworkProcess
 from ..parts.responses import Rectified
 from ..support.run_folder import CHECKPOINT
 from .adamw_callbacks import EpochAverage, Plateaus, log_likelihood_of
 from .adamw_module import AdamWModule
 from .checkpoints import CheckpointsAndSignals
+from .networks import sequences_for_a_network
 from .ranks import Status
 from .result import FitResult
 from .sequence_data import SequenceDataModule
@@ -47,13 +49,19 @@ def fit_by_adamw(
             "rate; use response='softplus', or optimizer='auto'"
         )
     module = AdamWModule(job, settings, seed)
-    train, validation = (None if each is None else view_of(each) for each in events.read_for(model))
+    gpus = range(0 if options["accelerator"] == "cpu" else torch.cuda.device_count())
+    with torch.random.fork_rng(gpus, enabled=seed is not None):  # a network draws its weights when it sees the data
+        if seed is not None:
+            torch.manual_seed(seed % 2**64)
+        train, validation = (None if each is None else view_of(each) for each in events.read_for(model))
     if not isinstance(train, Events) or isinstance(validation, Counts):
         raise ValueError("optimizer='adamw' takes batches of sequences, and counts are one sequence; use 'auto'")
     if validation is not None and not len(validation):
         raise ValueError("the validation data has no events, so it cannot say when to stop")
     job.begin(events.shard, events.summary, model.process.device)
-    data = SequenceDataModule(train, validation, batch_size=settings.batch_size, seed=seed)
+    is_network = isinstance(model.process, NetworkProcess)
+    steps_on, stops_on = sequences_for_a_network(train, validation) if is_network else (train, validation)
+    data = SequenceDataModule(steps_on, stops_on, batch_size=settings.batch_size, seed=seed)
 
     path = folder / CHECKPOINT if folder is not None and resume and (folder / CHECKPOINT).exists() else None
     passes = 0 if path is None else _passes_in(read_checkpoint(path), module)
@@ -63,7 +71,6 @@ def fit_by_adamw(
         CheckpointsAndSignals(folder, resume),
     ]
     options = {"max_epochs": max(job.max_passes or _MOST_EPOCHS, passes), "num_sanity_val_steps": 0} | options
-    gpus = range(0 if options["accelerator"] == "cpu" else torch.cuda.device_count())
     with torch.random.fork_rng(gpus), job.threads():
         run_trainer(module, data, folder, callbacks, timeout_seconds, options, path)
 

@@ -10,14 +10,16 @@ import torch
 
 from ..data.shard import DataRecord
 from ..data.views import view_of
-from ..models.model import Model
+from ..models.model import Model, require_model
 from ..optimization.job import Job
 from ..optimization.optimizers import Adam, AdamW, Auto, Optimizer, as_adamw
 from ..optimization.penalties import Penalty
+from ..parts.network import NetworkProcess
 from ..support.arguments import as_count, as_number
 from ..support.process_wide import warning_filter
 from ..support.run_folder import check_folder, folder_of, open_folder
 from .accelerator import CPU, Choice, choose_device, choose_device_for_batches, is_plain, moved_to
+from .networks import optimizer_for_a_network
 from .progress import PassesBar
 from .result import FitResult
 from .training_data import Source, TrainingData
@@ -51,14 +53,15 @@ def fit(
 
     Args:
         validation: held-out events, scored as the fit goes. They steer only "adamw", which stops early on them.
+            Without them, `NeuralHawkes` holds out a tenth of the sequences.
         penalty: from `ht.penalties`; none by default.
         optimizer: "auto" searches for the best decays, and uses Newton's method where it applies and else L-BFGS.
             Or "newton", "lbfgs" or "adam"; or "adamw", on mini-batches of sequences; or their classes in
-            `ht.training`, to change their options.
+            `ht.training`, to change their options. For `NeuralHawkes`, "auto" is AdamW with settings that suit it.
         max_passes: a limit on sweeps over the data, by default 10,000 for each start. The search is not counted.
             With "adamw", a pass is an epoch.
         restarts: further starts, with the decays spread differently. The best optimum is kept.
-        seed: of the shuffling and of any dropout under "adamw". The other optimisers draw nothing.
+        seed: of the shuffling, a network's first weights and any dropout under "adamw". Nothing else is drawn.
         log_dir: a folder for TensorBoard logs and checkpoints. Without it no file is written.
         resume, overwrite: go on from the checkpoint in `log_dir`, if there is one, or replace it.
         checkpoint_seconds: the time between checkpoints. SIGTERM and Ctrl-C save one too.
@@ -67,6 +70,9 @@ def fit(
             if the model is on it, or if the kernels work there and the whole fit is estimated to be faster; and else
             the CPU. The result's `device_choice` says which, and why.
     """
+    if isinstance(require_model(model).process, NetworkProcess):
+        optimizer = optimizer_for_a_network(optimizer, penalty)
+        trainer_options.setdefault("gradient_clip_val", 1.0)
     job = job_of(model, penalty, optimizer, max_passes, restarts)
     adamw = as_adamw(optimizer)
     seed = None if seed is None else as_count("seed", seed, 0)
@@ -169,7 +175,7 @@ def _warn_about(model: Model, result: FitResult, events: TrainingData) -> None:
 
     for shortfall in model.process.shortfalls:
         warn(shortfall)
-    if (radius := model.spectral_radius()) >= 1:
+    if model.process.transmission is None and (radius := model.process.spectral_radius()) >= 1:
         warn(
             f"The spectral radius is {radius:.3g}, not below 1: the fitted process is explosive, and long forecasts "
             "will run away. A trend that the baseline misses, or a decay slower than the window, often causes this."

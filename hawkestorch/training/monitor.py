@@ -56,7 +56,8 @@ class Monitor:
                 logger.experiment.add_image("excitation", image, self.module.status.passes, dataformats="HWC")
                 self.next_image = time.monotonic() + _IMAGE_SECONDS
         decays = {f"decay/{k}": value for k, value in enumerate((1 / process.kernel.typical_delays()[1]).tolist())}
-        return {"spectral_radius": process.spectral_radius(), **decays}
+        radius = process.spectral_radius()
+        return decays if np.isnan(radius) else {"spectral_radius": radius, **decays}
 
 
 def _picture(matrix: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from ..optimization.coordinates import Coordinates
 from ..optimization.knot_selection import adopt_with_knots
 from ..optimization.limits import Box
 from ..optimization.penalties import Penalty, PerLink
+from ..parts.part import log_prior_of
 from .batches import Batch, num_batches
 from .model_module import ModelModule
 from .sequence_data import SequenceDataModule
@@ -86,6 +87,7 @@ class SequenceModule(ModelModule):
         if stage != "fit":
             return
         require_differentiable(self.model, self.penalty)
+        self.model.train()
         data = getattr(self.trainer, "datamodule", None)
         self._data = data if isinstance(data, SequenceDataModule) else None
         if self._data is None and self.penalty is not None:
@@ -150,6 +152,8 @@ class SequenceModule(ModelModule):
         loss = -value / self._mean_events(count)
         if self.penalty is not None and self._data is not None:
             loss = loss + self.penalty(self.model) / len(self._data.train)
+        if self._data is not None:
+            loss = loss - log_prior_of(self.model) / len(self._data.train)
         if self.trainer.world_size > 1 or not loss.requires_grad:  # DDP waits for every parameter's gradient
             loss = loss + 0 * sum(each.sum() for each in self.model.parameters())
         return loss

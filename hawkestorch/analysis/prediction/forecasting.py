@@ -25,6 +25,7 @@ from ...data.shard import Data, DataRecord
 from ...data.views import view_of
 from ...models.model import Model, engine_of
 from ...parts.marks import MarkLaw
+from ...parts.network import NetworkProcess
 from ...parts.process import Process
 from ...simulation.branching import MAX_EVENTS, generator, too_many
 from ...simulation.futures import Futures
@@ -206,7 +207,7 @@ def forecast(
             drawn.draw_later_waits()
     if not isinstance(model, Posterior):
         drawn.freeze()
-    if isinstance(past, EventRecord) and past.hours is None:
+    if isinstance(past, EventRecord) and past.hours is None and not isinstance(each.process, NetworkProcess):
         _warn_of_unseen_hours(each.process, past, horizon)
     result = Forecast(drawn, mean, past, horizon)
     if calibrate:

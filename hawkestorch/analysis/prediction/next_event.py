@@ -12,6 +12,7 @@ from ...data.events import Events, require_events
 from ...data.labels import Label
 from ...data.sequences import EventRecord
 from ...engines.events import EventEngine
+from ...engines.network import NetworkEngine
 from ...models.model import Model, engine_of
 from ...simulation.spells import BLOCK_ENTRIES, QuietSpells
 from ...support.display import Display, Displayed, plural
@@ -117,8 +118,11 @@ def _predictions(engine: EventEngine, events: EventRecord) -> Iterator[tuple[np.
         yield predicted(spells, background)
 
 
-def _quiet_spells(engine: EventEngine, events: EventRecord) -> Iterator[QuietSpells]:
+def _quiet_spells(engine: EventEngine | NetworkEngine, events: EventRecord) -> Iterator[QuietSpells]:
     """The one before each scored event, in order. Those of short sequences are gathered into one block."""
+    if isinstance(engine, NetworkEngine):
+        yield from engine.spells(events)
+        return
     walks = engine.walks(events, 100 * float(np.diff(events.windows).max()))
     waiting: list[QuietSpells] = []
     entries = 0
