@@ -13,6 +13,7 @@ defaults:
 out: null # the run's folder; by default the first free runs/N, or Hydra's own under scripts/train.py
 auto: false # choose the baseline, the kernel and the links
 goal: explain # of auto: explain, or predict, which chooses on held-out data
+jitter: null # a width such as 10ms: after the fit, test which links are faster than that
 resume: false
 overwrite: false
 max_passes: null

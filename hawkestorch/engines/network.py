@@ -35,6 +35,10 @@ from .base import Engine
 _BLOCK = 1 << 17  # padded rows times nodes, read at once
 _BYTES = 800  # for each of those
 _SPELLS = 256  # predicted at once, since narrow bumps need thousands of waits for each
+_ONLY_MINI_BATCHES = (
+    "NeuralHawkes trains on mini-batches and stops early, so samplers and HawkesModule do not take it; use ht.fit or "
+    "SequenceModule"
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -123,7 +127,7 @@ class NetworkEngine(Engine[EventRecord]):
 
     def shard(self, data: EventRecord, rank: int = 0, num_ranks: int = 1) -> NetworkShard:
         if num_ranks > 1:
-            refuse("whole passes over several ranks")
+            raise ValueError(_ONLY_MINI_BATCHES)
         return NetworkShard(data.timeline, data.timeline.watch, events=data)
 
     def _readings(self, events: EventRecord, may_train: bool = False) -> Iterator[_Reading]:
@@ -140,7 +144,10 @@ class NetworkEngine(Engine[EventRecord]):
         return torch.cat([reading.log_likelihoods() for reading in self._readings(events, may_train=True)])
 
     def log_likelihood(self, shard: Shard) -> Tensor:
+        """Only for scores. Gradients of whole passes are for samplers and for fits that run to the optimum."""
         assert isinstance(shard, NetworkShard)
+        if torch.is_grad_enabled():
+            raise ValueError(_ONLY_MINI_BATCHES)
         return self._log_likelihoods(shard.events).sum()
 
     def log_likelihood_by_sequence(self, data: EventRecord) -> Tensor:
@@ -216,6 +223,12 @@ class NetworkEngine(Engine[EventRecord]):
 
     def origins(self, data: EventRecord) -> NoReturn:
         refuse("parents of events")
+
+    def no_history(self) -> NoReturn:
+        refuse("state for a stream")
+
+    def offspring_until(self, events: EventRecord, points: Points | None = None) -> NoReturn:
+        refuse("offspring of events")
 
     def by_source(self, data: EventRecord, rows: np.ndarray) -> NoReturn:
         refuse("parents of events")

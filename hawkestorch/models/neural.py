@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from ..data.clock_step import clock_step
 from ..data.sequences import EventRecord
-from ..data.shard import DataScales
+from ..data.shard import Data, DataScales
 from ..engines.network import NetworkEngine
+from ..ops.checks import is_by_sequence
 from ..ops.gated import gated_scan
 from ..parts.bumps import placed_bumps
 from ..parts.network import Curves, Memory, Network, NetworkProcess, refuse
@@ -163,6 +164,10 @@ class NeuralHawkes(ContinuousModel):
         self.eval()
         if encoder is not None:
             _require_causal(encoder, torch.linspace(-1, 1, 12 * hidden, dtype=dtype).cos().view(3, 4, hidden))
+
+    def log_likelihood(self, data: Data, reduction: str = "sum") -> Tensor:
+        values = super().log_likelihood(data, "sequence")
+        return values if is_by_sequence(reduction) else values.sum()
 
     def spectral_radius(self) -> float:
         refuse("spectral radius")

@@ -98,7 +98,7 @@ class _Step(NamedTuple):
 def _next_events(
     amounts: Tensor, curves: Curves, age: float, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Lags and nodes, given no event up to `age`. Each curve draws its own first event exactly, and the earliest wins."""
+    """Lags and nodes, given no event up to `age`. Each curve draws its own first event, and the earliest wins."""
     totals = amounts.sum(1)
     passed = curves.masses(totals.new_tensor(age))
     lags, winners = curves.lags_with(passed + torch.from_numpy(random.exponential(size=totals.shape)) / totals).min(1)

@@ -30,7 +30,7 @@ def optimizer_for_a_network(optimizer: object, penalty: Penalty | None) -> AdamW
 
 
 def sequences_for_a_network(train: Events, validation: Events | None) -> tuple[Events, Events]:
-    """To train on, and to stop on. Without `validation`, every tenth sequence or piece that has an event is held out."""
+    """To train on, and to stop on. Without `validation`, every tenth sequence or piece with events is held out."""
     train = view_of(in_pieces(record_of(train)))
     if validation is not None:
         return train, validation

@@ -17,6 +17,7 @@ from ..optimization.coordinates import Coordinates
 from ..optimization.knot_selection import adopt_with_knots
 from ..optimization.limits import Box
 from ..optimization.penalties import Penalty, PerLink
+from ..parts.baselines.walk import walks_in
 from ..parts.part import log_prior_of
 from .batches import Batch, num_batches
 from .model_module import ModelModule
@@ -237,6 +238,8 @@ def require_differentiable(model: nn.Module, penalty: Penalty | None) -> None:
     """Refuse what steps on mini-batches would leave unlearned."""
     if isinstance(penalty, PerLink):
         raise ValueError("PerLink has no gradient, so it cannot train on mini-batches; use L1, or optimizer='auto'")
+    if any(walk.given_step is None for walk in walks_in(model)):
+        raise ValueError("a Walk's step cannot be chosen on mini-batches; give Walk(step=...), or use optimizer='auto'")
     if isinstance(model, Model) and getattr(model.process.spread, "smoothed", None) is not None:
         raise ValueError(
             "a Smoothed background is learned from all events at once, and not on mini-batches; use optimizer='auto'"

@@ -111,8 +111,6 @@ def _result(events: EventRecord, medians: np.ndarray, means: np.ndarray, chances
 def _predictions(engine: EventEngine, events: EventRecord) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     background = None
     for spells in _quiet_spells(engine, events) if len(events) else ():
-        if engine.process.response is not None and not spells.includes_baseline:
-            raise ValueError("next_event does not take this kernel with inhibition; ht.forecast draws the next wait")
         if background is None:
             background = BaselineTable(None if spells.includes_baseline else engine.process.baseline, events)
         yield predicted(spells, background)
