@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 from torch import nn
 
 from ..engines.histogram import LaggedEngine
+from ..engines.regression import RegressionEngine
 from ..parts.baselines.base import Baseline, as_baseline
-from ..parts.excitations import Dense, Excitation, built
+from ..parts.excitations import Dense, Excitation, Graph, built
 from ..parts.kernels.histogram import Histogram, SummedLags
 from ..parts.kernels.lags import Lags
 from ..parts.process import Process
 from ..parts.quantity import natural
-from ..parts.responses import Response, as_response
+from ..parts.responses import Exponential, Response, as_response
 from ..parts.starts import agreed, agreed_nodes
 from ..support.arguments import as_count, as_floats
 from .binned import CountModel
@@ -83,7 +84,7 @@ class HistogramHawkes(CountModel):
             assert isinstance(excitation, Dense)
             process = Process(nodes, as_baseline(baseline), built(excitation, nodes, lags), Lags(lags))
             process.response = signs
-        super().__init__(process, LaggedEngine, bin_width)
+        super().__init__(process, RegressionEngine if isinstance(signs, Exponential) else LaggedEngine, bin_width)
         self.max_lag = lags
         self.response = signs
         if has_module:
@@ -143,7 +144,8 @@ def _linear_process(
 ) -> Process:
     """Beside an excitation module, the histogram's own excitation is held, and it learns the shares alone."""
     has_module = isinstance(excitation, nn.Module)
-    held = ["excitation"] * (has_module or "excitation" in fixed) + ["kernel"] * ("kernel" in fixed)
+    has_no_shares = lags == 1 and isinstance(excitation, Graph)  # beside other modules, released files learn the one
+    held = ["excitation"] * (has_module or "excitation" in fixed) + ["kernel"] * (has_no_shares or "kernel" in fixed)
     histogram = Histogram(nodes, lags, held)
     totals = 0.5 / nodes if excitation is None or isinstance(excitation, nn.Module) else excitation
     histogram.state_as(totals, np.full(lags, 1 / lags) if kernel is None else kernel)

@@ -81,7 +81,8 @@ class Objective:
         rows = (torch.autograd.grad(each, parameters, retain_graph=True, materialize_grads=True) for each in values)
         chain = self.coordinates.gradient([torch.ones_like(each) for each in parameters])
         jacobian = chain * torch.cat([each.flatten() for raw in rows for each in raw]).view(len(values), -1)
-        return jacobian.T @ jacobian.new_tensor(products) @ jacobian
+        is_left_out = ~jacobian.any(0) & ~self.coordinates.is_amount
+        return jacobian.T @ jacobian.new_tensor(products) @ jacobian + (self.coordinates.stiffness * is_left_out).diag()
 
     def smooth_around_here(self) -> None:
         """Make the log-likelihood smooth near the present parameters, if it is not so everywhere."""
