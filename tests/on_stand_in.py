@@ -6,6 +6,7 @@ import test_contract as contract
 import torch
 from helpers import MODELS, SIGNED, quiet_fit
 from models import test_gradients_reach as reach
+from models import test_neural as neural
 from ops import test_layer as layer
 from stand_in import COUNTS, DEVICE, SETTINGS
 
@@ -163,3 +164,18 @@ def test_a_device_without_float64_is_refused():
     SETTINGS["has float64"] = False
     with pytest.raises(ValueError, match="has no float64"):
         model(events)
+
+
+@pytest.mark.parametrize("backend", ["triton", "torch"])
+def test_a_network(backend, tmp_path):
+    model = neural.rough(neural.Window(), backend=backend).to(DEVICE)
+    other = neural.rough(neural.Window())
+    other.load_state_dict({name: value.cpu() for name, value in model.state_dict().items()})
+    data = neural.sequences(2, end=5)
+    found = [[each(data), *torch.autograd.grad(each(data), list(each.parameters()))] for each in (model, other)]
+    torch.testing.assert_close([each.cpu() for each in found[0]], found[1])
+    assert ht.residuals(model, data).gaps == pytest.approx(ht.residuals(other, data).gaps)
+    assert ht.next_event(model, data).wait == pytest.approx(ht.next_event(other, data).wait)
+    assert model.simulate(7, data, seed=0).times == pytest.approx(other.simulate(7, data, seed=0).times)
+    model.network.start_from(record_of(data))
+    ht.save(model, tmp_path / "model")

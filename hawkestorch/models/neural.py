@@ -32,6 +32,9 @@ _HIGHEST = 12.0  # logarithm of an amount
 class GatedNetwork(Network):
     """Everything that it learns is a pure number, so the unit of time does not matter."""
 
+    floor: Tensor  # of the baseline's amount
+    clock_step: Tensor  # in time scales
+
     def __init__(self, num_nodes: int, hidden: int, num_decays: int, encoder: nn.Module | None, backend: str) -> None:
         super().__init__()
         self.sizes = [1, num_decays, num_decays, _BUMPS]  # of a target's baseline, jumps, gates and bumps
@@ -108,8 +111,10 @@ class GatedNetwork(Network):
         counts = np.bincount(seeds, minlength=events.num_nodes) * (summary.cascade_gap is not None)
         self.seed_shares.copy_(torch.tensor(counts / max(len(seeds), 1)))
 
-        for layer in [self.embedding, self.timing, self.head] + [self.encoder] * (not self.has_own_encoder):
+        for layer in self.embedding, self.timing, self.head:
             layer.reset_parameters()
+        if isinstance(self.encoder, nn.GRU) and not self.has_own_encoder:
+            self.encoder.reset_parameters()
         self.head.weight.mul_(0.1)
         self.embedding.weight.mul_(0.5)
         num_decays = self.sizes[1]
@@ -163,7 +168,7 @@ class NeuralHawkes(ContinuousModel):
         self._finish(fixed, dtype)
         self.eval()
         if encoder is not None:
-            _require_causal(encoder, torch.linspace(-1, 1, 12 * hidden, dtype=dtype).cos().view(3, 4, hidden))
+            _require_causal(encoder, torch.arange(12 * hidden, dtype=dtype).square().cos().view(3, 4, hidden))
 
     def log_likelihood(self, data: Data, reduction: str = "sum") -> Tensor:
         values = super().log_likelihood(data, "sequence")
