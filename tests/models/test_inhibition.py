@@ -125,7 +125,6 @@ def test_what_has_no_meaning_is_refused():
     assert model(ht.Events([1, 1.001], [0, 0], end=2, num_nodes=2)).item() == -np.inf
     for call, message in [
         (lambda: ht.attribution(model, events), "no event has a parent"),
-        (lambda: ht.diagnose(model, events), "no triggered share"),
         (model.stationary_rate, "inhibition"),
         (lambda: ht.forecast(model, events, np.inf), "inhibition"),
         (lambda: quiet_fit(model, events, penalty=ht.penalties.L1()), "not negative"),

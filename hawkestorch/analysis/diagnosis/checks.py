@@ -101,9 +101,14 @@ def _close_trend(seasons: Seasons) -> Terms:
     return max(trends, key=lambda terms: _gain(seasons, terms) - terms.trend)
 
 
+def can_be_rebuilt(fitted: FittedModel) -> bool:
+    """With another baseline or other decays, and with nothing else lost."""
+    return is_plain(fitted) and fitted.model.process.transmission is None
+
+
 def _hidden_trend(fitted: FittedModel, dispersion: float) -> Finding | None:
     """A trend that a very slow decay follows so well that nothing is left over."""
-    if not (fitted.has_slow_decay and is_plain(fitted) and fitted.model.process.baseline.is_constant):
+    if not (fitted.has_slow_decay and can_be_rebuilt(fitted) and fitted.model.process.baseline.is_constant):
         return None
     start = Start.of(fitted.model).without_slower_than(fitted.slowest_rate)
     quick = exponential_model(fitted.data, fitted.model.estimates()["baseline"], start)
@@ -172,6 +177,9 @@ def overfit(fitted: FittedModel) -> Finding:
         if count * _EVENTS_FOR_A_PARAMETER <= fitted.num_events:
             return fine
         text = f"There are {count:,} parameters for only {events}, so noise can pass for much of the triggering."
+        if process.response is not None:
+            chosen = "a shorter max_lag" if fitted.is_in_bins else "penalty=ht.penalties.PerLink() (penalty=per_link)"
+            return Finding(text, f"Use fewer nodes, or {chosen}.")
         return Finding(text, "Use fewer nodes, shared decays, or penalty=ht.penalties.L1(strength) (penalty=l1).")
     size = fitted.data.num_nodes
     price = PerLink().price_in(fitted.model.process) * fitted.inflation
@@ -282,12 +290,13 @@ def dispersion(fitted: FittedModel) -> tuple[Finding, float]:
     counts = fitted.data
     if not isinstance(counts, CountRecord):
         return Finding("It does not apply: the data are not counts."), 1.0
-    ratios, pvalues = dispersion_of(fitted.engine, counts, fitted.engine.replay(counts, counts.start, counts.end))
+    replay = fitted.engine.replay(counts, counts.start, counts.end)
+    ratios, pvalues = dispersion_of(fitted.engine, counts, replay)
     events = counts.timeline.totals(counts.num_nodes)
     # Rare events in bins of a tiny rate make the ratio jump, so the evidence must also be in cells with several.
-    split = fitted.split
-    pairs = np.bincount(split.nodes, split.counts * (split.counts - 1), counts.num_nodes)
-    squares = np.bincount(split.nodes, split.counts * (split.background + split.excited), len(pairs))
+    values = counts.scored_values
+    pairs = np.bincount(counts.cells.nodes, values * (values - 1), counts.num_nodes)
+    squares = np.bincount(counts.cells.nodes, values * replay.at_cells[0], counts.num_nodes)
     is_over = (
         (ratios > _OVERDISPERSED) & (pvalues < LEVEL / counts.num_nodes) & (pairs > squares + 3 * squares**0.5 + 4)
     )
@@ -333,7 +342,7 @@ def windows(fitted: FittedModel) -> Finding:
         "cascades that grow from a first event, set seeds=True (--seeds)."
     )
     watched = events.cut(kept, starts, ends)
-    if not len(watched):
+    if not len(watched) or not fitted.has_parents:
         return Finding(text, remedy)
     mended = fitted.refitted(watched)
     changes = ["first events were given"] * opens_on_event + ["all were watched to the end"] * bool(closes_on_event)

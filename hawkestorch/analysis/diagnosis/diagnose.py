@@ -15,7 +15,8 @@ from .estimates import estimates
 from .fitted_model import FittedModel
 from .seasons import Seasons, Terms
 from .silences import silences
-from .variants import Start, exponential_model, is_plain
+from .variants import Start, exponential_model
+from .whole_rate import WholeRate
 
 _REFIT_WORK = 2_000_000  # events times values of a target's links, up to which a refit takes a fraction of a second
 _REFIT_CELLS = 20_000
@@ -38,6 +39,8 @@ def diagnose(model: Model, data: Data) -> pd.DataFrame:
     and "estimates". `passed` is true where a check does not apply. The `message` of a failure says what was found, how
     far the answer moves if that is mended, and how to mend it. `triggered_share` is that mended answer, or NaN. If
     there are silences, the checks before that one are of the model fitted without them.
+
+    A model with a response or renewal has no triggered share. Its checks ask whether its whole rate misses a pattern.
     """
     engine_of(model)
     return diagnosis_of(FittedModel(model, data))
@@ -54,14 +57,12 @@ def diagnosis_of(fitted: FittedModel) -> Diagnosis:
         observed = holes.mended or fitted  # every other check would take a hole for a fault of its own kind
         if observed is not fitted:
             spread, factor = checks.dispersion(observed)
-        seasons = Seasons(observed, checks.MOST_ROWS)
-        cycles = checks.cycles(seasons, factor)
-        by_age = None if cycles.remedy else ageing(observed)  # in a sequence for each day, age is the time of day
+        cycles, trend, time_scales = _patterns(observed, factor)
         findings = {
             "cycles": cycles,
-            "trend": by_age or checks.trend(seasons, factor),
+            "trend": trend,
             "overfit": checks.overfit(observed),
-            "time_scales": checks.time_scales(observed, factor),
+            "time_scales": time_scales,
             "dispersion": spread,
             "windows": checks.windows(observed),
         }
@@ -69,9 +70,11 @@ def diagnosis_of(fitted: FittedModel) -> Diagnosis:
         silent = mender.row_for(holes)
         rows = {name: mender.row_for(finding) for name, finding in findings.items()}
         rows |= {"silences": silent, "estimates": mender.row_for(estimates(fitted))}
-        if mender.latest is not observed and findings["time_scales"].is_held:  # a cycle can look like a delayed peak
+        if mender.latest is not observed and time_scales.is_held:  # a cycle can look like a delayed peak
             rows["time_scales"] = mender.row_for(checks.time_scales(mender.latest, factor))
-        if mender.latest is not observed and not findings["trend"].remedy:  # which the other faults may have hidden
+        if (
+            mender.latest is not observed and fitted.has_parents and not trend.remedy
+        ):  # which the other faults may have hidden
             hidden = checks.trend(Seasons(mender.latest, checks.MOST_ROWS), factor)
             rows["trend"] = mender.row_for(hidden, "With that and all the other failures mended,")
     diagnosis = Diagnosis(rows.values(), pd.Index(list(rows), name="check"), ["passed", "message", "triggered_share"])
@@ -84,6 +87,18 @@ def diagnosis_of(fitted: FittedModel) -> Diagnosis:
     return diagnosis
 
 
+def _patterns(fitted: FittedModel, dispersion: float) -> tuple[Finding, Finding, Finding]:
+    """The checks of cycles, of a trend and of time scales."""
+    if not fitted.has_parents:
+        whole = WholeRate(fitted, dispersion)
+        return whole.cycles(), whole.trend(), whole.time_scales()
+    seasons = Seasons(fitted, checks.MOST_ROWS)
+    cycles = checks.cycles(seasons, dispersion)
+    # In a sequence for each day, age is the time of day. A refit by age would lose a transmission.
+    by_age = None if cycles.remedy or fitted.model.process.transmission is not None else ageing(fitted)
+    return cycles, by_age or checks.trend(seasons, dispersion), checks.time_scales(fitted, dispersion)
+
+
 class _Mender:
     """Where that is quick, it refits with each failure mended on top of those before it."""
 
@@ -91,13 +106,14 @@ class _Mender:
         self.fitted = fitted
         process = fitted.model.process
         work = len(fitted.timeline) * (process.num_nodes + 16) * process.kernel.num_components
-        self.terms = Terms.of(process.baseline) if is_plain(fitted) and work <= _REFIT_WORK else None
+        self.terms = Terms.of(process.baseline) if checks.can_be_rebuilt(fitted) and work <= _REFIT_WORK else None
         self.penalty = process.fitted_under
         self.latest = fitted
 
     def row_for(self, finding: Finding, on_top: str = "With that mended too,") -> tuple[bool, str, float]:
         share = finding.triggered_share if finding.mended is None else finding.mended.quick_share
-        if share is None or (finding.is_overdispersed and not self._can_refit_every_bin()):
+        is_too_slow = finding.is_overdispersed and not self._can_refit_every_bin()
+        if share is None or is_too_slow or not self.fitted.has_parents:
             return not finding.remedy, f"{finding.text} {finding.remedy}".strip(), float("nan")
         before = self.fitted.triggered_share
         how = "With that mended," if self.latest is self.fitted else on_top

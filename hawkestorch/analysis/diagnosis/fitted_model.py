@@ -50,7 +50,7 @@ class FittedModel:
 
     @cached_property
     def design(self) -> Design | None:
-        design = self.engine.design(self.shard)
+        design = self.engine.design(self.shard) if self.has_parents else None
         return design if design is not None and design.has_columns else None
 
     @cached_property
@@ -116,10 +116,15 @@ class FittedModel:
     def num_events(self) -> float:
         return float(self._counts.sum())
 
+    @property
+    def has_parents(self) -> bool:
+        """Whether the rate is a background plus offspring, so that there is a `split`."""
+        return self.model.process.response is None and self.model.process.renewal is None
+
     @cached_property
     def triggered_share(self) -> float:
-        """NaN with inhibition, where no event has a parent."""
-        return self.split.triggered_share if self.model.process.response is None else np.nan
+        """NaN where no event has a parent."""
+        return self.split.triggered_share if self.has_parents else np.nan
 
     @cached_property
     def num_links(self) -> int:

@@ -32,12 +32,15 @@ class Verdict(NamedTuple):
         return shares[0] is not None and shares[1] is not None and abs(shares[0] - shares[1]) >= _MOVES
 
     def headline(self) -> str:
-        if self.failures is None or self.triggered_share is None:
+        if self.failures is None:
             return "This fit was not checked for cycles or trends that can pass for links."
+        failed = f"the checks found {joined_text([_FAULTS[name] for name in self.failures])}" if self.failures else ""
+        if self.triggered_share is None:
+            found = f"Take care: {failed}." if failed else "All checks passed."
+            return f"{found} This model does not say which events were triggered."
         claim = f"earlier events triggered {self.triggered_share:.0%} of the events"
         if not self.failures:
             return f"In this model, {claim}, and the rest are background. All checks passed."
-        failed = f"the checks found {joined_text([_FAULTS[name] for name in self.failures])}"
         if self.misleads:
             corrected = f"the corrected figure is {self.mended_share:.0%}"
             return f"Do not act on this: {failed}. The fit says that {claim}, but {corrected}."
@@ -63,4 +66,5 @@ def verdict_on(model: Model, data: Data, notes: list[str]) -> Verdict:
         notes.append(f"The checks were left out: {error}")
         return Verdict()
     failed = diagnosis[~diagnosis["passed"]]
-    return Verdict(fitted.triggered_share, failed["message"].to_dict(), diagnosis.attrs["mended_share"])
+    share = fitted.triggered_share if fitted.has_parents else None
+    return Verdict(share, failed["message"].to_dict(), diagnosis.attrs["mended_share"])
