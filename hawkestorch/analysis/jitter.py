@@ -91,10 +91,11 @@ def _signed(excess: np.ndarray, strength: np.ndarray) -> np.ndarray:
     """The evidence for links of either sign, from `[M, M]` values in units of their errors.
 
     Jitter smears a link into its reverse, which then has an excess of the other sign. So a link's own strength must
-    bear its excess out. A common drive gives the reverse of an inhibition such a strength, so that one is dropped.
+    bear its excess out. A common drive gives the reverse of an inhibition such a strength, so a positive link is
+    dropped where its reverse is a surer inhibition.
     """
     evidence = np.where(excess * strength > 0, np.minimum(np.abs(excess), np.abs(strength)), 0)
-    is_echo = (excess > 0) & (strength.T < 0) & (excess < -excess.T)
+    is_echo = (excess > 0) & (excess.T < 0) & (evidence < evidence.T)
     return np.where(is_echo, 0, evidence)
 
 

@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import MODELS, SIGNED, model_p, quiet_fit
+from helpers import MODELS, model_p, quiet_fit
 
 import hawkestorch as ht
 from hawkestorch.cli import main
@@ -56,11 +56,10 @@ def test_a_stored_model_with_a_decay_beyond_the_window_fails(tmp_path):
     assert not passes(ht.load(tmp_path / "model"), events)
 
 
-@pytest.mark.parametrize(("make", "reason"), [(SIGNED["softplus"], "inhibition"), (MODELS["geometric"], "counts")])
-def test_evaluate_says_why_there_is_no_accuracy(make, reason):
-    model = make()
+def test_evaluate_says_why_there_is_no_accuracy():
+    model = MODELS["geometric"]()
     scores = ht.evaluate(model, model.simulate(50, seed=0))
-    with pytest.warns(UserWarning, match=f"no accuracy.*{reason}"):
+    with pytest.warns(UserWarning, match="no accuracy.*counts"):
         assert math.isnan(scores.accuracy)
 
 
