@@ -39,8 +39,9 @@ def jitter_test(
     """Which links depend on timing finer than `width`, as synapses do and a common drive does not.
 
     Time is cut into bins of that width, and each draw moves every event at random within its bin. The events and each
-    draw are fitted with one decay, held at 2.5 / `width`, and with the model's mask, baseline and response. The model
-    need not be fitted, and is left alone.
+    draw are fitted with one decay, held at 2.5 / `width`, and with the model's mask and baseline. If it has any
+    response, they are fitted with the rectified one, so that links may be negative. The model need not be fitted, and
+    is left alone.
 
     The frame has a row for each allowed pair, the smallest `p_value` first. `strength` is the link that is fitted to
     the events, and `excess` is that less its mean over the draws. P-values are from Student's t on the draws, whose
@@ -70,7 +71,7 @@ def jitter_test(
     drawn = np.array([links_of(jitter.draw(random)) for _ in range(draws)])
     excess = strength - drawn.mean(0)
     # A weak link is at its bound in most draws, whose spread then says too little.
-    spread = np.maximum(drawn.std(0, ddof=1), _poisson_errors(model, record, _DECAY / length))
+    spread = np.maximum(drawn.std(0, ddof=1), _poisson_errors(record, _DECAY / length))
     scores = excess / (spread * np.sqrt(1 + 1 / draws))
     law = scipy.stats.t(draws - 1)
     p_values = law.sf(scores) if model.process.response is None else 2 * law.sf(_signed(scores, strength / spread))
@@ -150,7 +151,7 @@ def _fitted_links(model: Model, events: EventRecord, is_allowed: np.ndarray, dec
         baseline=None if baseline.is_constant else copy.deepcopy(baseline).cpu(),
         excitation=None if is_allowed.all() else Masked(is_allowed),
         decay=[decay],
-        response=model.process.response,
+        response=None if model.process.response is None else "rectified",
         per_target=model.process.response is not None,  # so that each is fitted alone
         fixed=["decay"],
     )
@@ -158,10 +159,8 @@ def _fitted_links(model: Model, events: EventRecord, is_allowed: np.ndarray, dec
     return fast.estimates()["excitation"][:, :, 0]
 
 
-def _poisson_errors(model: Model, events: EventRecord, decay: float) -> np.ndarray:
+def _poisson_errors(events: EventRecord, decay: float) -> np.ndarray:
     """`[M, M]`: the standard errors of links among independent Poisson processes."""
     summary = DataScales.of(events)
     counts = summary.counts.clip(1)
-    errors = np.sqrt(2 * counts[:, None] / (summary.duration * counts * decay))
-    response = model.process.response
-    return errors if response is None else errors * np.reshape(response.link_unit(summary), (-1, 1))
+    return np.sqrt(2 * counts[:, None] / (summary.duration * counts * decay))
