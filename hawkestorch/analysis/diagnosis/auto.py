@@ -21,8 +21,9 @@ from ...training.fitting import fit
 from ...training.journal import Journal
 from ...training.options import check_fit_options
 from ..selection import Selection
+from .candidate import NEAR, Candidate, price_of_slowness
 from .long_gaps import likely_holes
-from .search import NEAR, Candidate, Search, price_of_slowness
+from .search import Search
 from .silences import holes_text
 
 DISAGREEMENT = 0.1  # in the triggered share

@@ -4,7 +4,6 @@ import copy
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,23 +17,29 @@ from ...models.model import Model
 from ...optimization.penalties import PerLink
 from ...parts.baselines import Baseline, Seasonal
 from ...parts.kernels import Spline
-from ...parts.kernels.histogram import Histogram
 from ...parts.responses import Softplus
 from ...support.display import plural
 from ...training.fitting import trial_fit
 from ...training.journal import Journal
 from ...training.result import FitResult
-from ..evaluation import count_parameters
+from .candidate import NEAR, Candidate, best_of, price_of
 from .checks import dead_time, dispersion
 from .fitted_model import FittedModel
 from .long_gaps import price_of_silence
 from .sampled_inhibition import extended, sample_of
-from .seasons import TRENDS, Seasons, Terms
+from .seasons import Seasons, Terms
 from .time_scales import further_decay
-from .variants import HISTOGRAM_LAGS, Start, exponential_model, histogram_model, power_law_model
+from .variants import (
+    HISTOGRAM_LAGS,
+    Start,
+    exponential_model,
+    histogram_model,
+    overdispersion_of,
+    power_law_model,
+    tied_model,
+)
 
 MOST_DECAYS = 4
-NEAR = 10.0  # in the criterion: a candidate this close to the best is not ruled out
 _MOST_ROWS = 100_000  # on which the next candidate is guessed
 _POWER_LAW_WORK = 1_000_000  # events times nodes, past which the power law's passes cost more than all the rest
 _HISTOGRAM_WORK = 1_000_000  # bins times pairs
@@ -46,32 +51,16 @@ _HARDLY = 0.02  # a move of the triggered share
 _SOFTNESS = 0.1  # of the quietest node's rate
 _SURE = 1000.0  # a trend's gain in log-likelihood, which no other kernel makes up for
 _NO_LINKS = PerLink(1e15)
-_FALSE_LINK_EXCESS = 1.0  # what a false link that pays its price gains beyond it, on average
+_SURELY_TIED = 10 * NEAR  # a lead in the criterion that spares the search over free links
+_MANY_NODES = 10
+_FEW_EVENTS = 10  # for each pair of nodes
+_TIED_WORK = 30_000_000  # rows times nodes; for overdispersed counts, every bin is a row for each node
 
 Builder = Callable[[DataRecord, Baseline | None, Start, str | None], Model]
 _KERNELS: dict[Builder, str] = {
     power_law_model: "a power law",
     histogram_model: f"a histogram of {HISTOGRAM_LAGS} lags",
 }
-
-
-class Candidate(NamedTuple):
-    terms: Terms
-    kernel: str
-    fitted: FittedModel
-    result: FitResult
-    penalty: PerLink | None
-    criterion: float
-    holes: Periods  # that it leaves out of the data
-
-    @property
-    def start(self) -> Start:
-        return Start.of(self.fitted.model)
-
-    def text(self) -> str:
-        links = self.kernel + f", {plural(self.fitted.num_links, 'link')}" * bool(self.fitted.num_links)
-        left_out = f", with {plural(len(self.holes), 'silence')} left out" * bool(self.holes)
-        return f"{links}, and {self.terms.text(self.fitted.clock)}{left_out}"
 
 
 class Search:
@@ -93,26 +82,64 @@ class Search:
         return sorted(self.tried.values(), key=lambda each: each.criterion)
 
     def run_beside(self, plain: Candidate) -> list[Candidate]:
-        """On large data, the best model of the whole is tried first. If its answer hardly moves, that is all."""
-        if len(self.data.timeline) * self.data.num_nodes <= _SECOND_SEARCH_WORK:
+        """On large or tied data, the whole's best model is tried first. If its answer hardly moves, that is all."""
+        if len(self.data.timeline) * self.data.num_nodes <= _SECOND_SEARCH_WORK and not plain.is_tied:
             return self.run()
         model = copy.deepcopy(plain.fitted.model)
-        again = self._scored(plain.terms, model, plain.penalty, plain.kernel.removesuffix(", overdispersed"))
+        again = self._scored(plain.terms, model, plain.penalty, plain.kernel.partition(", overdispersed")[0])
         return [again] if abs(again.fitted.triggered_share - plain.fitted.triggered_share) < _HARDLY else self.run()
 
     def run(self) -> list[Candidate]:
-        """Poisson counts come first, since a cycle that is missed also looks like overdispersion."""
+        tied = self._best_tied()
+        if tied is None or not self._is_clearly_best(tied):
+            self._search_free_links(tied)
+        return self.ranked()
+
+    def _best_tied(self) -> Candidate | None:
+        """None unless the nodes are many and the events few."""
+        size = self.data.num_nodes
+        rows = len(self.data) * (size if self.is_counts else 1)
+        is_sparse = size >= _MANY_NODES and self.data.timeline.totals(size).sum() <= _FEW_EVENTS * size**2
+        if not is_sparse or max(rows, size) * size > _TIED_WORK:
+            return None
+        starts = [Start(), Start(overdispersion="shared")] if self.is_counts else [Start()]
+        best = best_of(*(self._fitted(Terms(), start, build=tied_model) for start in starts))
+        fresh = Start(overdispersion=best.start.overdispersion)
+        terms = self._next_baseline(best)[0]._replace(by_node=None)
+        if any(terms):
+            best = best_of(best, self._fitted(terms, fresh, build=tied_model))
+        return best if self.is_counts else best_of(best, self._fitted(best.terms, Start(2), build=tied_model))
+
+    def _is_clearly_best(self, tied: Candidate) -> bool:
+        """Beside free links and none, with the same baseline and overdispersion."""
+        self.fresh = Start(overdispersion=tied.start.overdispersion)
+        rivals = self._unexcited(tied.terms, tied.coefficients), self._fitted(tied.terms, self.fresh, tied.coefficients)
+        return best_of(*rivals).criterion > tied.criterion + _SURELY_TIED
+
+    def _search_free_links(self, tied: Candidate | None) -> None:
+        """Poisson counts come first, since a cycle that is missed also looks like overdispersion.
+
+        Many free links can hide overdispersion, so a tied model is asked too.
+        """
+        self.fresh = Start()
         if not self.is_counts:
             self._search()
             self._try_inhibition(self.ranked()[0])
-            return self.ranked()
+            return
         plain = self._fitted(Terms(), self.fresh)
         if dispersion(plain.fitted)[1] < _SURELY_OVERDISPERSED:
             self._search()
-        if dispersion(self.ranked()[0].fitted)[0].remedy:
+        if tied is not None and overdispersion_of(tied.fitted.model) is not False:
+            self.fresh = Start(overdispersion="shared")
+        elif dispersion(self.ranked()[0].fitted)[0].remedy:
             self.fresh = Start(overdispersion=True)
-            self._search()
-        return self.ranked()
+        else:
+            return
+        self._search()
+        best = self.ranked()[0]
+        if self.data.num_nodes > 1 and not best.is_tied and overdispersion_of(best.fitted.model) is not False:
+            self.fresh = Start(overdispersion="shared" if self.fresh.overdispersion is True else True)
+            self._fitted(best.terms, self.fresh, best.coefficients)
 
     def _search(self) -> None:
         """A cycle and slow triggering can each stand in for the other, so the search starts once from each."""
@@ -125,7 +152,7 @@ class Search:
         for each in excited:
             if not each.fitted.num_links and any(each.terms):
                 self._with_best_baseline(each)
-        best = _best_of(*excited)
+        best = best_of(*excited)
         best = self._climbed(best if best.fitted.num_links else excited[0])
         if not best.fitted.num_links:
             return
@@ -133,7 +160,7 @@ class Search:
         if not self.is_counts:
             self._try_other_kernels(best)
         elif len(self.data) >= 10 * HISTOGRAM_LAGS and len(self.data) * self.data.num_nodes**2 <= _HISTOGRAM_WORK:
-            self._fitted(best.terms, best.start, _coefficients_of(best), histogram_model)
+            self._fitted(best.terms, best.start, best.coefficients, histogram_model)
 
     def _climbed(self, best: Candidate) -> Candidate:
         """By turns a better baseline and one more decay, while either helps."""
@@ -148,7 +175,7 @@ class Search:
         terms, coefficients = self._next_baseline(best)
         if terms == best.terms:
             return best
-        return _best_of(best, self._fitted(terms, best.start, coefficients))
+        return best_of(best, self._fitted(terms, best.start, coefficients))
 
     def _with_further_decay(self, best: Candidate) -> Candidate:
         if self.is_counts or best.start.num_decays == MOST_DECAYS or not best.fitted.num_links:
@@ -158,7 +185,7 @@ class Search:
             self.max_lag = found.max_lag
         if found.gain <= 1 or found.is_delayed:
             return best
-        return self._fitted(best.terms, best.start.with_decay(found.rate), _coefficients_of(best))
+        return self._fitted(best.terms, best.start.with_decay(found.rate), best.coefficients)
 
     def _without_trend(self, best: Candidate) -> Candidate:
         """A trend may have swallowed real clusters."""
@@ -169,19 +196,19 @@ class Search:
         if seasons.fitter.present.log_likelihood - seasons.fit(terms).log_likelihood > _SURE:
             return best
         steady = self._fitted(terms, best.start, seasons.fit(terms).coefficients)
-        return _best_of(best, steady, self._with_further_decay(steady))
+        return best_of(best, steady, self._with_further_decay(steady))
 
     def _with_fewer_decays(self, best: Candidate) -> Candidate:
         start = best.start
         if start.num_decays == 1 or (best.terms, plural(start.num_decays - 1, "decay")) in self.tried:
             return best
         fewer = start.without_slower_than(best.fitted.slowest_rate).without_weakest_decay()
-        return _best_of(best, self._fitted(best.terms, fewer, _coefficients_of(best)))
+        return best_of(best, self._fitted(best.terms, fewer, best.coefficients))
 
     def _try_other_kernels(self, best: Candidate) -> None:
         if self.max_lag is not None and self._pairs_within(self.max_lag) * self.data.num_nodes <= _SPLINE_WORK:
             model = Hawkes(
-                self.data.num_nodes, baseline=best.terms.baseline(_coefficients_of(best)), kernel=Spline(self.max_lag)
+                self.data.num_nodes, baseline=best.terms.baseline(best.coefficients), kernel=Spline(self.max_lag)
             )
             self._scored(best.terms, model, self.penalty, f"a spline up to {self.max_lag:g}")
         builders: list[Builder] = [exponential_model]
@@ -189,15 +216,15 @@ class Search:
         work = len(self.data) * self.data.num_nodes * (1 if best.start.num_decays > 1 else 5)
         if work <= _POWER_LAW_WORK:
             builders.append(power_law_model)
-            options.append(self._fitted(best.terms, best.start, _coefficients_of(best), power_law_model))
+            options.append(self._fitted(best.terms, best.start, best.coefficients, power_law_model))
         if self.data.marks is not None:
             # With one node, a power law with marks is ETAS.
             builder = builders[int(np.argmin([each.criterion for each in options])) * (self.data.num_nodes > 1)]
-            self._fitted(best.terms, best.start, _coefficients_of(best), builder, "exponential")
+            self._fitted(best.terms, best.start, best.coefficients, builder, "exponential")
         if self.data.marks is not None and self.data.num_nodes == 1:
             self._scored(Terms(), ETAS(), None, "ETAS")
             if any(best.terms):
-                self._scored(best.terms, ETAS(best.terms.baseline(_coefficients_of(best))), None, "ETAS")
+                self._scored(best.terms, ETAS(best.terms.baseline(best.coefficients)), None, "ETAS")
 
     def _try_inhibition(self, best: Candidate) -> None:
         """With the softplus, under which no later event is impossible."""
@@ -240,6 +267,8 @@ class Search:
     ) -> Candidate:
         kernel = _KERNELS.get(build, plural(start.num_decays, "decay"))
         model = build(self.data, terms.baseline(coefficients), start, mark_effect)
+        if build is tied_model:
+            return self._scored(terms, model, None, f"{kernel}, tied links")
         return self._scored(terms, model, self.penalty, kernel + " with marks" * bool(mark_effect))
 
     def _trial(self, model: Model, data: DataRecord, penalty: PerLink | None) -> FitResult:
@@ -251,40 +280,13 @@ class Search:
         """A candidate that was tried before keeps its better fit. One whose fit is `done` keeps its links for good."""
         result = done or self._trial(model, self.data, penalty)
         fitted = FittedModel(model, self.data)
-        price = _price_of(fitted, terms, penalty) + price_of_silence(self.data) * len(self.holes)
+        price = price_of(fitted, terms, penalty) + price_of_silence(self.data) * len(self.holes)
         criterion = 2 * (price - result.log_likelihood)
         kernel = kernel if fitted.num_links else "no triggering"
-        kernel += ", overdispersed" * (model.process.overdispersion is not None)
+        if model.process.overdispersion is not None:
+            kernel += ", overdispersed" + " alike" * model.process.overdispersion.shared
         candidate = Candidate(terms, kernel, fitted, result, None if done else penalty, criterion, self.holes)
         before = self.tried.get((terms, kernel), candidate)
         self.tried[terms, kernel] = candidate if criterion < before.criterion - 1 else before
         self.on_fit()
         return candidate
-
-
-def _price_of(fitted: FittedModel, terms: Terms, penalty: PerLink | None) -> float:
-    """Of all its parameters, in log-likelihood."""
-    process = fitted.model.process
-    count = fitted.num_active * (1 if process.overdispersion is None else 2)
-    price = terms.price(fitted.num_active, fitted.num_events)
-    if fitted.num_links:
-        shapes = sum(count_parameters(part) for part in (process.kernel, process.marks) if part)
-        if isinstance(process.kernel, Histogram | Spline):  # whose heights are in their links' price, and pay AIC's too
-            price += shapes or count_parameters(process.excitation)
-        else:
-            count += shapes + process.kernel.num_components - 1  # each further decay has a share too
-        price += float((penalty or PerLink())(fitted.model)) + _FALSE_LINK_EXCESS * fitted.num_links
-    return price + price_of_slowness(fitted) + count * math.log(max(fitted.num_events, 2)) / 2
-
-
-def price_of_slowness(fitted: FittedModel) -> float:
-    """A very slow decay can follow any rising trend, so it pays what the most flexible trend does."""
-    return Terms(trend=TRENDS[-1]).price(1, fitted.num_events) if fitted.acts_as_trend else 0.0
-
-
-def _best_of(*candidates: Candidate) -> Candidate:
-    return min(candidates, key=lambda each: each.criterion)
-
-
-def _coefficients_of(candidate: Candidate) -> np.ndarray | None:
-    return candidate.fitted.model.estimates().get("baseline.coefficients")

@@ -10,9 +10,11 @@ from ...models.discrete import DiscreteHawkes
 from ...models.hawkes import Hawkes
 from ...models.histogram import HistogramHawkes
 from ...models.model import Model
-from ...parts.baselines import Baseline
+from ...parts.baselines import Baseline, LogLinear
+from ...parts.excitations import Graph
 from ...parts.kernels import PowerLaw
 from ...parts.kernels.exponential import Exponential
+from ...parts.quantity import natural
 from .fitted_model import FittedModel
 
 HISTOGRAM_LAGS = 14
@@ -24,13 +26,13 @@ class Start(NamedTuple):
     num_decays: int = 1
     rates: np.ndarray | None = None  # [K]
     links: np.ndarray | None = None  # [M, M, K]
-    overdispersion: np.ndarray | bool = False
+    overdispersion: np.ndarray | bool | str = False
 
     @staticmethod
     def of(model: Model) -> "Start":
         rates = model.process.kernel.exponentials(np.inf)[1].detach().double().cpu().numpy()
         links = model.process.excitation.matrix().detach().double().cpu().numpy()
-        return Start(len(rates), rates, links, model.estimates().get("overdispersion", False))
+        return Start(len(rates), rates, links, overdispersion_of(model))
 
     def with_decay(self, rate: float) -> "Start":
         assert self.rates is not None and self.links is not None
@@ -46,6 +48,14 @@ class Start(NamedTuple):
         assert self.rates is not None and self.links is not None
         index = self.links.sum((0, 1)).argmin()
         return Start(self.num_decays - 1, np.delete(self.rates, index), np.delete(self.links, index, 2))
+
+
+def overdispersion_of(model: Model) -> np.ndarray | bool | str:
+    """As a constructor takes it."""
+    part = model.process.overdispersion
+    if part is None:
+        return False
+    return "shared" if part.shared else natural(part.value)
 
 
 def exponential_model(
@@ -76,6 +86,27 @@ def power_law_model(data: DataRecord, baseline: Baseline | None, start: Start, m
 
 def histogram_model(data: DataRecord, baseline: Baseline | None, start: Start, mark_effect: str | None = None) -> Model:
     return HistogramHawkes(data.num_nodes, HISTOGRAM_LAGS, baseline=baseline, overdispersion=start.overdispersion)
+
+
+def tied_model(data: DataRecord, baseline: Baseline | None, start: Start, mark_effect: str | None = None) -> Model:
+    """One strength for a node itself, and one for all the others together.
+
+    That and the background are shared out by each node's share of the events, with half an event more for each.
+    """
+    size = data.num_nodes
+    durations = data.timeline.watch.durations(size)
+    rates = (data.timeline.totals(size) + 0.5) / np.where(durations > 0, durations, durations.max())
+    shares = rates / rates.sum()
+    levels = LogLinear(offset=shares)
+    baseline = levels if baseline is None else levels * baseline
+    graph = Graph(np.outer(shares, np.ones(size)))
+    if isinstance(data, CountRecord):
+        return DiscreteHawkes(baseline=baseline, excitation=graph, overdispersion=start.overdispersion)
+    return Hawkes(size, start.num_decays, baseline=baseline, excitation=graph)
+
+
+def is_tied(model: Model) -> bool:
+    return isinstance(model.process.excitation, Graph)
 
 
 def is_plain(fitted: FittedModel) -> bool:

@@ -10,9 +10,9 @@ import pandas as pd
 import pyarrow as pa
 
 from ...support.arguments import listed
-from ..labels import checked
+from ..labels import canonical, checked
 from ..sequences import EventRecord
-from .column_names import column_key
+from .column_names import column_key, is_time
 from .numbers import NumberParser, looks_numeric
 from .options import Options
 from .read_events import read_rows
@@ -35,6 +35,13 @@ class _Cells(NamedTuple):
     def with_header(self) -> np.ndarray:
         return self.rows if self.header is None else np.vstack([np.array(self.header, object), self.rows])
 
+    def named(self, *names: str) -> "_Cells | None":
+        """Only the columns with these names, in that order, if it has them all."""
+        keys = list(map(column_key, self.header or ()))
+        if not set(names) <= set(keys):
+            return None
+        return self._replace(header=list(names), rows=self.rows[:, [keys.index(name) for name in names]])
+
     def numbers(self, cells: np.ndarray, blank: float | None = None) -> np.ndarray:
         text = pa.array(cells.ravel(), pa.string())
         try:
@@ -54,7 +61,7 @@ def _cells_of(source: Path | pd.DataFrame) -> _Cells:
         chunks = list(table.chunks(range(len(table.columns)))) or [table.no_rows()]
     columns = [pa.concat_arrays(cells) for cells in zip(*chunks, strict=True)]
     values = [(trimmed(cells) if is_text(cells) else cells).to_pylist() for cells in columns]
-    rows = np.array([list(map(as_text, column)) for column in values], object).T
+    rows = np.array([[canonical(as_text(cell)) for cell in column] for column in values], object).T
     is_filled = rows != ""
     if not is_filled.any():
         raise ValueError(f"{table.name} has no rows")
@@ -89,6 +96,9 @@ def read_graph(source: Path | pd.DataFrame) -> tuple[np.ndarray, list[str] | Non
         is_square = set(map(str, source.index)) == set(map(str, source.columns)) or len(source) == source.shape[1] > 3
         source = source.reset_index(drop=not is_square)
     cells = _cells_of(source)
+    for ends in ("source", "target"), ("from", "to"):
+        if edges := cells.named(*ends):
+            return _from_edges(cells.named(*ends, "weight") or _with_weights(cells, edges))
     grid = cells.with_header()
     height, width = grid.shape
     if height == width > 2 and sorted(grid[0, 1:]) == sorted(grid[1:, 0]):
@@ -114,13 +124,21 @@ def read_graph(source: Path | pd.DataFrame) -> tuple[np.ndarray, list[str] | Non
     )
 
 
+def _with_weights(cells: _Cells, edges: _Cells) -> _Cells:
+    """The only other column of numbers, if there is one."""
+    cells = _without_row_numbers(cells)
+    is_other = [column_key(name) not in (edges.header or ()) for name in cells.header or ()]
+    others = [column for column in cells.rows.T[is_other] if _are_numbers(column)]
+    if len(others) > 1:
+        raise ValueError(f"{cells.name} has several columns that could be the edges' weights; call one of them weight")
+    return edges._replace(rows=np.column_stack([edges.rows, *others]))
+
+
 def _from_edges(cells: _Cells) -> tuple[np.ndarray, list[str]]:
     """An edge holds both ways, unless its reverse is listed too. A node with no neighbour stands alone in a row."""
     rows = cells.rows
     if cells.header is not None and set(cells.header[:2]) & set(rows[:, :2].ravel()):  # an edge between two words
         rows = cells.with_header()
-    elif cells.header is not None and list(map(column_key, cells.header[:2])) in (["target", "source"], ["to", "from"]):
-        rows = rows[:, [1, 0, 2][: rows.shape[1]]]
     labels = [label for label in pd.unique(rows[:, :2].ravel()) if label]
     rows = rows[(rows[:, :2] != "").all(1)]
     sources, targets = (pd.Index(labels).get_indexer(rows[:, side]) for side in (0, 1))
@@ -151,10 +169,12 @@ def read_populations(source: Path | pd.DataFrame) -> tuple[np.ndarray, list[str]
 def read_interval(source: Path) -> np.ndarray:
     """The shares at lags 1, 2 and so on, from columns of lags and weights, or one of weights that starts at lag 0."""
     cells = _without_row_numbers(_cells_of(source))
-    if cells.rows.shape[1] > 2:
-        raise ValueError(f"{cells.name} must have a column of lags and one of their probabilities")
-    weights = cells.numbers(cells.rows[:, -1])
-    lags = cells.numbers(cells.rows[:, 0]) if cells.rows.shape[1] == 2 else np.arange(len(weights))
+    cells = cells.named("lag", "p") or cells.named("lag", "probability") or cells
+    width = cells.rows.shape[1]
+    weights = cells.numbers(cells.rows[:, -1]) if width <= 2 else np.zeros(0)
+    if width != 2 and abs(weights.sum() - 1) > 0.05:
+        raise ValueError(f"{cells.name} must have the two columns lag and p, or only probabilities that sum to 1")
+    lags = cells.numbers(cells.rows[:, 0]) if width == 2 else np.arange(len(weights))
     if (lags != lags.round()).any() or lags.min() < 0 or lags.max() > 100_000 or len(set(lags)) < len(lags):
         raise ValueError(f"the lags in {cells.name} must be different whole numbers of bins, from 0 to 100,000")
     if weights.min() < 0 or not weights.any():
@@ -169,12 +189,18 @@ def read_interval(source: Path) -> np.ndarray:
 
 
 def read_covariates(source: Path, options: Options) -> tuple[EventRecord, list[str]]:
-    """Times are in the first column. The others, whose names are returned, become the record's column `numbers`."""
+    """A record whose column `numbers` holds the covariates, and their names.
+
+    Times are in the one column that is named like a time, or else in the first.
+    """
     table = open_table(source, options)
     columns = [name for name in table.columns if name]
     if len(columns) < 2:
         raise ValueError(f"{table.name} must have a column of times, and then one for each covariate")
-    record = read_rows(RowReader([table], replace(options, time=columns[0], numbers=columns[1:])))
+    timed = [name for name in columns if is_time(name)]
+    time = timed[0] if len(timed) == 1 else columns[0]
+    columns.remove(time)
+    record = read_rows(RowReader([table], replace(options, time=time, numbers=columns)))
     if record.timeline.ties():
         raise ValueError(f"{table.name} must have one row for each time, since covariates hold for all nodes")
-    return record, columns[1:]
+    return record, columns
