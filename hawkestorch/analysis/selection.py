@@ -47,6 +47,8 @@ class Selection(Displayed):
             for name, form in formats.items()
             if name in self.table
         }
+        if "links" in self.table:
+            texts["links"] = self.table["links"].astype("string").fillna("–")
         table = self.table.drop(columns=["converged"] * bool(self.table["converged"].all()))
         return table.assign(**texts).rename(columns=lambda name: name.replace("_", " "))
 

@@ -45,6 +45,10 @@ class Candidate(NamedTuple):
     def is_tied(self) -> bool:
         return is_tied(self.fitted.model)
 
+    @property
+    def has_transmission(self) -> bool:
+        return self.fitted.model.process.transmission is not None
+
     def text(self) -> str:
         num_links = 0 if self.is_tied else self.fitted.num_links
         links = self.kernel + f", {plural(num_links, 'link')}" * bool(num_links)

@@ -86,8 +86,10 @@ class Search:
         if len(self.data.timeline) * self.data.num_nodes <= _SECOND_SEARCH_WORK and not plain.is_tied:
             return self.run()
         model = copy.deepcopy(plain.fitted.model)
-        again = self._scored(plain.terms, model, plain.penalty, plain.kernel.partition(", overdispersed")[0])
-        return [again] if abs(again.fitted.triggered_share - plain.fitted.triggered_share) < _HARDLY else self.run()
+        again = self.scored(plain.terms, model, plain.penalty, plain.kernel.partition(", overdispersed")[0])
+        is_settled = abs(again.fitted.triggered_share - plain.fitted.triggered_share) < _HARDLY
+        is_beaten = plain.is_tied and again.criterion > plain.criterion + _SURELY_TIED
+        return [again] if is_settled or is_beaten else self.run()
 
     def run(self) -> list[Candidate]:
         tied = self._best_tied()
@@ -113,8 +115,9 @@ class Search:
     def _is_clearly_best(self, tied: Candidate) -> bool:
         """Beside free links and none, with the same baseline and overdispersion."""
         self.fresh = Start(overdispersion=tied.start.overdispersion)
-        rivals = self._unexcited(tied.terms, tied.coefficients), self._fitted(tied.terms, self.fresh, tied.coefficients)
-        return best_of(*rivals).criterion > tied.criterion + _SURELY_TIED
+        unlinked = self._unexcited(tied.terms, tied.coefficients)
+        free = self._fitted(tied.terms, self.fresh, tied.coefficients)
+        return best_of(unlinked, free).criterion > tied.criterion + _SURELY_TIED
 
     def _search_free_links(self, tied: Candidate | None) -> None:
         """Poisson counts come first, since a cycle that is missed also looks like overdispersion.
@@ -189,7 +192,7 @@ class Search:
 
     def _without_trend(self, best: Candidate) -> Candidate:
         """A trend may have swallowed real clusters."""
-        terms = best.terms._replace(trend=0, breaks=())
+        terms = best.terms.steady
         if terms == best.terms:
             return best
         seasons = Seasons(best.fitted, _MOST_ROWS, self.baselines)
@@ -210,7 +213,7 @@ class Search:
             model = Hawkes(
                 self.data.num_nodes, baseline=best.terms.baseline(best.coefficients), kernel=Spline(self.max_lag)
             )
-            self._scored(best.terms, model, self.penalty, f"a spline up to {self.max_lag:g}")
+            self.scored(best.terms, model, self.penalty, f"a spline up to {self.max_lag:g}")
         builders: list[Builder] = [exponential_model]
         options = [best]
         work = len(self.data) * self.data.num_nodes * (1 if best.start.num_decays > 1 else 5)
@@ -222,9 +225,9 @@ class Search:
             builder = builders[int(np.argmin([each.criterion for each in options])) * (self.data.num_nodes > 1)]
             self._fitted(best.terms, best.start, best.coefficients, builder, "exponential")
         if self.data.marks is not None and self.data.num_nodes == 1:
-            self._scored(Terms(), ETAS(), None, "ETAS")
+            self.scored(Terms(), ETAS(), None, "ETAS")
             if any(best.terms):
-                self._scored(best.terms, ETAS(best.terms.baseline(best.coefficients)), None, "ETAS")
+                self.scored(best.terms, ETAS(best.terms.baseline(best.coefficients)), None, "ETAS")
 
     def _try_inhibition(self, best: Candidate) -> None:
         """With the softplus, under which no later event is impossible."""
@@ -239,9 +242,9 @@ class Search:
             price = self.penalty.price_in(model.process)
             result = None
             if sample is not None:
-                model, result = extended(model, self._trial(model, sample, self.penalty), self.data, price)
+                model, result = extended(model, self.trial(model, sample, self.penalty), self.data, price)
             kernel = f"inhibition with {plural(count, 'decay')} for each target"
-            self._scored(Terms(), model, self.penalty if result is None else PerLink(price), kernel, result)
+            self.scored(Terms(), model, self.penalty if result is None else PerLink(price), kernel, result)
 
     def _pairs_within(self, lag: float) -> int:
         timeline = self.data.timeline
@@ -255,7 +258,7 @@ class Search:
     def _unexcited(self, terms: Terms, coefficients: np.ndarray | None = None) -> Candidate:
         size = self.data.num_nodes
         start = Start(1, np.ones(1), np.zeros((size, size, 1)), self.fresh.overdispersion)
-        return self._scored(terms, exponential_model(self.data, terms.baseline(coefficients), start), _NO_LINKS, "")
+        return self.scored(terms, exponential_model(self.data, terms.baseline(coefficients), start), _NO_LINKS, "")
 
     def _fitted(
         self,
@@ -268,20 +271,29 @@ class Search:
         kernel = _KERNELS.get(build, plural(start.num_decays, "decay"))
         model = build(self.data, terms.baseline(coefficients), start, mark_effect)
         if build is tied_model:
-            return self._scored(terms, model, None, f"{kernel}, tied links")
-        return self._scored(terms, model, self.penalty, kernel + " with marks" * bool(mark_effect))
+            return self.scored(terms, model, None, f"{kernel}, tied links")
+        return self.scored(terms, model, self.penalty, kernel + " with marks" * bool(mark_effect))
 
-    def _trial(self, model: Model, data: DataRecord, penalty: PerLink | None) -> FitResult:
+    def trial(self, model: Model, data: DataRecord, penalty: PerLink | None) -> FitResult:
         return self.journal.fit(model, view_of(data), penalty, partial(trial_fit, model, data, penalty))
 
-    def _scored(
-        self, terms: Terms, model: Model, penalty: PerLink | None, kernel: str, done: FitResult | None = None
+    def scored(
+        self,
+        terms: Terms,
+        model: Model,
+        penalty: PerLink | None,
+        kernel: str,
+        done: FitResult | None = None,
+        more: float = 0.0,
     ) -> Candidate:
-        """A candidate that was tried before keeps its better fit. One whose fit is `done` keeps its links for good."""
-        result = done or self._trial(model, self.data, penalty)
+        """A candidate that was tried before keeps its better fit. One whose fit is `done` keeps its links for good.
+
+        `more` is added to its criterion.
+        """
+        result = done or self.trial(model, self.data, penalty)
         fitted = FittedModel(model, self.data)
         price = price_of(fitted, terms, penalty) + price_of_silence(self.data) * len(self.holes)
-        criterion = 2 * (price - result.log_likelihood)
+        criterion = 2 * (price - result.log_likelihood) + more
         kernel = kernel if fitted.num_links else "no triggering"
         if model.process.overdispersion is not None:
             kernel += ", overdispersed" + " alike" * model.process.overdispersion.shared

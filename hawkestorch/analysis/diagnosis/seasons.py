@@ -52,6 +52,15 @@ class Terms(NamedTuple):
             terms = terms._replace(day=0) if name == "week" else terms._replace(week=7)
         return terms if terms.by_node is None or getattr(terms, terms.by_node) else terms._replace(by_node=None)
 
+    @property
+    def steady(self) -> "Terms":
+        """The cycles alone."""
+        return self._replace(trend=0, breaks=())
+
+    @property
+    def drifts(self) -> bool:
+        return self != self.steady
+
     def joined(self, other: "Terms") -> "Terms":
         terms = self
         for name, value in other._asdict().items():
@@ -195,7 +204,7 @@ class Seasons:
             if self.choices(name) and self.may_be_own(self.choices(name)[0]):
                 options.append(self._walked(best._replace(by_node=name), name))
             best = max(options, key=self._score)
-        plain = best._replace(trend=0, breaks=())
+        plain = best.steady
         stepped = plain._replace(breaks=self.likeliest_break())
         options = [best, plain, stepped, self._walked(plain, "trend")]
         if self._score(stepped) > self._score(plain):

@@ -88,7 +88,7 @@ def histogram_model(data: DataRecord, baseline: Baseline | None, start: Start, m
     return HistogramHawkes(data.num_nodes, HISTOGRAM_LAGS, baseline=baseline, overdispersion=start.overdispersion)
 
 
-def tied_model(data: DataRecord, baseline: Baseline | None, start: Start, mark_effect: str | None = None) -> Model:
+def tied_parts(data: DataRecord, shape: Baseline | None) -> tuple[Baseline, Graph]:
     """One strength for a node itself, and one for all the others together.
 
     That and the background are shared out by each node's share of the events, with half an event more for each.
@@ -98,11 +98,14 @@ def tied_model(data: DataRecord, baseline: Baseline | None, start: Start, mark_e
     rates = (data.timeline.totals(size) + 0.5) / np.where(durations > 0, durations, durations.max())
     shares = rates / rates.sum()
     levels = LogLinear(offset=shares)
-    baseline = levels if baseline is None else levels * baseline
-    graph = Graph(np.outer(shares, np.ones(size)))
+    return levels if shape is None else levels * shape, Graph(np.outer(shares, np.ones(size)))
+
+
+def tied_model(data: DataRecord, baseline: Baseline | None, start: Start, mark_effect: str | None = None) -> Model:
+    baseline, graph = tied_parts(data, baseline)
     if isinstance(data, CountRecord):
         return DiscreteHawkes(baseline=baseline, excitation=graph, overdispersion=start.overdispersion)
-    return Hawkes(size, start.num_decays, baseline=baseline, excitation=graph)
+    return Hawkes(num_decays=start.num_decays, baseline=baseline, excitation=graph)
 
 
 def is_tied(model: Model) -> bool:
