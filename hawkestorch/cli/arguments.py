@@ -13,6 +13,8 @@ READING = (
 )
 COUNTS = ("counts", "count", "labels", "cumulative", "negative", "weeks", "missing")  # any means a table of counts
 SHAPING = ("bin", "cell", "smooth", "lonlat", "min_mark")
+KNOWN_FILES = ("graph", "population", "covariates", "transmission_covariates", "serial_interval")
+KNOWN = (*KNOWN_FILES, "hops", "covariate_lags", "transmission_steps")  # data settings that become parts of the model
 # The parts that `warm` compiles. The slowest come first, so that the cores finish together.
 WARMED = (
     "samplers",
@@ -47,10 +49,12 @@ _OVERRIDES = """Anything else of the form key=value is a Hydra override:
   model.decay=[2] model.fixed=[decay]                        restarts=4
   model=etas                    background=smoothed          model.region=[0,9,0,9]
   model=histogram               model.profile=hour_of_day    model.mark_effect=proportional
+  model=neural                  model/transmission=walk      model.transmission.step=0.1
   trainer.devices=2             trainer=multi_gpu            max_passes=500
   optimizer=adamw               callbacks=early_stopping     logger=[tensorboard,csv]
 
-The model is hawkes; or discrete for counts, spatiotemporal with --location, and marked with --jump.
+The model is hawkes; or discrete for counts, histogram for counts with --serial-interval or --response,
+spatiotemporal with --location, and marked with --jump.
 A run's config.yaml lists every key."""
 
 
@@ -71,6 +75,24 @@ def _add_counts(parser: argparse.ArgumentParser) -> None:
     add("--cell", type=float, metavar="WIDTH", help="locations are known only to cells this wide")
     add("--min-mark", type=float, metavar="MARK", help="leave out events with a smaller mark, such as a magnitude")
     add("--jump", action="append", dest="jumps", metavar="COLUMN", help="observed jumps; once for each node, in order")
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    add("--renewal", action="store_const", const=True, help="add a curve in the time since the previous event")
+    add("--response", choices=["rectified", "softplus", "exponential"], help="lets links be negative")
+    add("--overdispersion", choices=["shared", "each"], help="of counts: one for all nodes, or one for each")
+    add(
+        "--transmission",
+        metavar="CURVE",
+        help="triggering varies: walk, trend, a file of covariates, or the times of its steps with commas between",
+    )
+    add("--serial-interval", metavar="FILE", help="of counts: a file of lags and probabilities, or MEAN,SD in bins")
+    add("--graph", metavar="FILE", help="tie the links along a square table of weights or hops, or a list of edges")
+    add("--hops", type=int, metavar="N", help="the furthest neighbours in the graph that are linked (1)")
+    add("--population", metavar="FILE", help="labels and populations, by which the baseline is shared out")
+    add("--covariates", metavar="FILE", help="times and covariates of the baseline, such as a stimulus")
+    add("--covariate-lags", type=int, metavar="N", help="use each covariate at this many lags, in rows (1)")
 
 
 def _add_reading(parser: argparse.ArgumentParser, window: bool = True) -> None:
@@ -134,12 +156,15 @@ def parser() -> argparse.ArgumentParser:
     fit = command("fit", "fit a model to a file of events", "the run's folder (the first free runs/N)", **layout)
     fit.add_argument("file", nargs="?", help="a table or an event store; without one, a simulated example")
     fit.add_argument("--auto", action="store_const", const=True, help="choose the baseline, the kernel and the links")
+    fit.add_argument("--goal", choices=["explain", "predict"], help="of --auto, which it implies (explain)")
     fit.add_argument("--holdout", type=float, metavar="SHARE", help="score this last share of the window, unfitted")
     fit.add_argument("--validation", metavar="FILE", help="held-out events, scored as the fit goes")
     fit.add_argument("--test", metavar="FILE", help="held-out events, scored once at the end")
     fit.add_argument("--seed", type=int, help="makes a fit on mini-batches repeatable")
     fit.add_argument("--select", choices=["strength", "num_decays"], help="choose the penalty's strength or the decays")
     fit.add_argument("--criterion", choices=["held_out", "bic"], help="what --select goes by (held_out)")
+    fit.add_argument("--jitter", metavar="WIDTH", help="test which links are faster than this, such as 10ms")
+    _add_model(fit)
     _add_reading(fit)
 
     layout["epilog"] = _SAMPLING
@@ -178,6 +203,7 @@ def parser() -> argparse.ArgumentParser:
     backtest.add_argument("--paths", type=int, default=1000, help="simulated futures at each origin (1000)")
     backtest.add_argument("--level", type=float, default=0.9, help="the intervals' coverage (0.9)")
     backtest.add_argument("--seed", type=int, default=0, help="of the paths (0)")
+    backtest.add_argument("--refit", action="store_true", help="fit again at each origin, to all that came before it")
     _add_reading(backtest)
     for sub in forecast, backtest:
         sub.add_argument("--calibrate", action="store_true", help="correct the intervals by the last 100 errors")
@@ -222,6 +248,8 @@ def parse(words: list[str]) -> argparse.Namespace:
             rest.remove(arguments.file)
     if strays := [word for word in rest if arguments.command not in ("fit", "sample") or not _is_override(word)]:
         top.error(f"unrecognised arguments: {' '.join(strays)}; see hawkestorch {arguments.command} --help")
+    if getattr(arguments, "goal", None):
+        arguments.auto = True
     arguments.overrides = rest
     return arguments
 
@@ -249,4 +277,6 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def flag(name: str) -> str:
+    if name.startswith("transmission_"):
+        return "--transmission"
     return "--" + {"jumps": "jump", "labels": "label"}.get(name, name).replace("_", "-")

@@ -7,11 +7,16 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import pandas as pd
 from lightning.pytorch import seed_everything
 
 from ..analysis.diagnosis.auto import auto
+from ..analysis.jitter import jitter_test
 from ..analysis.selection import Selection, select
 from ..analysis.tables import describe
+from ..data.counts import Counts
+from ..data.events import Events
+from ..data.grid import as_length
 from ..data.shard import Data, require_repeated_labels
 from ..data.views import record_of
 from ..models.files import save
@@ -27,7 +32,7 @@ from ..training.fitting import fit
 from ..training.launch import is_alone, is_first_rank
 from ..training.result import FitResult
 from . import configs, inputs, models, runs, tracking
-from .arguments import reading_options
+from .arguments import flag, reading_options
 from .configs import Settings, given
 
 _PLAIN_PARTS = "Hawkes", "DiscreteHawkes", "baselines.Constant", "excitations.Dense"
@@ -44,6 +49,8 @@ def run(arguments: argparse.Namespace) -> None:
     settings |= given(out=arguments.out, resume=arguments.resume, overwrite=arguments.overwrite, auto=arguments.auto)
     settings["data"] |= given(path=arguments.file, holdout=arguments.holdout) | reading_options(arguments)
     settings["data"] |= given(validation=arguments.validation, test=arguments.test)
+    settings |= given(goal=arguments.goal, jitter=arguments.jitter)
+    models.follow_flags(settings, arguments)
     train(settings)
 
 
@@ -56,6 +63,7 @@ def _require_open_choices(settings: Settings) -> None:
         "optimizer=adamw": isinstance(configs.build(settings["optimizer"]), AdamW),
         "several devices": not is_alone(settings["trainer"]),
     }
+    clashes |= dict.fromkeys(map(flag, models.known_in(settings["data"])), True)
     for key, value in configs.leaves(settings["model"], "model"):
         clashes[f"{key.removesuffix('._target_')}={value}"] = value not in _PLAIN_MODEL
     if names := [name for name, is_given in clashes.items() if is_given]:
@@ -69,6 +77,8 @@ def train(settings: Settings) -> FitResult:
     inputs.anchored(settings["data"])
     if settings.get("auto"):
         _require_open_choices(settings)
+    elif settings.get("goal", "explain") != "explain":
+        raise ValueError("goal is for auto=true (--auto), which chooses the model")
     models.follow_columns(settings)
     runs.check_out(settings, [CHECKPOINT, JOURNAL], first)
     if settings.get("seed") is not None:
@@ -76,7 +86,8 @@ def train(settings: Settings) -> FitResult:
     with recorded_warnings() as notes:
         try:
             parts = _read(settings["data"], say=first)
-            model = models.build(settings, parts["data"].num_nodes)
+            model = models.build(settings, parts["data"])
+            _check_jitter(settings, parts["data"])
             # Over several ranks the events are handed over, so that each rank can free all but its own part.
             alone = is_alone(settings["trainer"])
             fetch = parts.__getitem__ if alone or settings["select"]["over"] else parts.pop
@@ -103,6 +114,7 @@ def train(settings: Settings) -> FitResult:
         save(model, folder / "model.safetensors")  # first, before any analysis can fail
         (folder / "posterior.safetensors").unlink(missing_ok=True)  # an overwritten run's
         configs.write(settings | {"out": str(folder)}, folder / "config.yaml")
+        finished.jitter = _jitter_table(settings, model, fitted_to, notes)
         finished.write_summary(folder)
         tracking.log_final(settings, finished.final_scores(), options, folder)
         finished.write_analysis(folder)
@@ -113,6 +125,26 @@ def train(settings: Settings) -> FitResult:
         for note in finished.notes:
             print(f"warning: {note}", file=sys.stderr)
     return result
+
+
+def _check_jitter(settings: Settings, data: Data) -> None:
+    """Before the fit, which would otherwise be lost."""
+    if settings.get("jitter") is None:
+        return
+    if isinstance(data, Counts):
+        raise ValueError("--jitter moves events within their bins, so it needs events and not counts")
+    as_length("--jitter", settings["jitter"], record_of(data).clock)
+
+
+def _jitter_table(settings: Settings, model: Model, data: Data, notes: list[str]) -> pd.DataFrame | None:
+    if settings.get("jitter") is None:
+        return None
+    assert isinstance(data, Events)
+    try:
+        return jitter_test(model, data, settings["jitter"], seed=settings.get("seed") or 0)
+    except ValueError as error:
+        notes.append(f"The jitter test was left out: {error}")
+        return None
 
 
 def _read(data: Settings, say: bool) -> dict[str, Data]:
@@ -158,7 +190,7 @@ def _fit(
     options |= {"progress": settings["progress"] and sys.stderr.isatty(), "log_dir": folder}
     options["validation"] = partial(fetch, "validation") if validate else None
     if settings.get("auto"):
-        selection = auto(fetch("data"), **options)
+        selection = auto(fetch("data"), goal=settings.get("goal", "explain"), **options)
         return selection.model, selection.result, selection
     if (over := settings["select"]["over"]) is None:
         return model, fit(model, partial(fetch, "data"), **options), None

@@ -19,7 +19,7 @@ from ..data.unobserved import periods_of
 from ..data.views import record_of, view_of
 from ..models.hawkes import Hawkes
 from ..models.model import Model
-from .arguments import COUNTS, READING, flag, reading_options
+from .arguments import COUNTS, KNOWN_FILES, READING, flag, reading_options
 from .configs import Settings, data_settings_of, folder_of
 
 
@@ -146,11 +146,9 @@ def output_file(arguments: argparse.Namespace) -> Path | None:
 
 def anchored(data: Settings) -> None:
     """A run remembers its file by a path that holds from anywhere."""
-    for name in "path", "validation", "test":
-        if data.get(name) is not None:
+    for name in "path", "validation", "test", "unobserved", *KNOWN_FILES:
+        if isinstance(data.get(name), str | int):  # Hydra reads a name such as 2024 as a number
             data[name] = os.path.abspath(os.path.expanduser(str(data[name])))
-    if isinstance(data.get("unobserved"), str):
-        data["unobserved"] = os.path.abspath(os.path.expanduser(data["unobserved"]))
 
 
 def claim_in(parent: Path) -> Path:

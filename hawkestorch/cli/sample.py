@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
     options["progress"] = settings["progress"] and sys.stderr.isatty()
     if name == "nuts":
         models.follow_columns(settings)
-    elif any(each.lstrip("+").startswith("model") for each in arguments.overrides):
+    elif any(each.lstrip("+").startswith("model") for each in arguments.overrides) or models.known_in(settings["data"]):
         raise ValueError(f"the {name} sampler has a model of its own; to choose one, use --sampler nuts")
     else:
         del settings["model"]
@@ -60,7 +60,7 @@ def run(arguments: argparse.Namespace) -> None:
     if isinstance(data, Data):
         require_repeated_labels(record_of(data))
     if name == "nuts":
-        options["model"] = models.build(settings, data.num_nodes)
+        options["model"] = models.build(settings, data)
     cuts = [int(cut) if str(cut).lstrip("-").isdigit() else cut for cut in settings["phases"]]
     parts = phases_of(data, cuts) if cuts else [data]
     folder = inputs.claim_in(Path("runs")) if settings["out"] is None else Path(str(settings["out"]))

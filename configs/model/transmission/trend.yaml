@@ -1,0 +1,2 @@
+_target_: hawkestorch.baselines.Trend
+terms: 4
