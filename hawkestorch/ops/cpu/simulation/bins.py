@@ -90,6 +90,7 @@ def draw(
     size = 0
     total = 0.0
     rates = np.empty(len(rule.baseline))
+    walks_from = min(rule.drifts[0, 0], rule.drifts[1, 0])
     for path in range(paths):
         own = state.copy()
         head = 0
@@ -100,8 +101,9 @@ def draw(
         for time in range(first, end):
             if room <= 0:
                 break
-            of_baseline = _walk_on(rule.drifts[0], of_baseline, time, first, random)
-            of_transmission = _walk_on(rule.drifts[1], of_transmission, time, first, random)
+            if time >= walks_from:
+                of_baseline = _walk_on(rule.drifts[0], of_baseline, time, first, random)
+                of_transmission = _walk_on(rule.drifts[1], of_transmission, time, first, random)
             head = _step(rule, own, head, time, rates, (of_baseline, of_transmission))
             for p in range(len(rates)):
                 if rule.overdispersion[p] > 0.0:
