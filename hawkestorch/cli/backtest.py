@@ -28,7 +28,14 @@ def run(arguments: argparse.Namespace) -> None:
     if start is None and holdout:
         data = data.split(1 - holdout)[1]
     found = backtest(
-        model, data, arguments.horizon, start, arguments.calibrate, paths=arguments.paths, seed=arguments.seed
+        model,
+        data,
+        arguments.horizon,
+        start,
+        arguments.calibrate,
+        refit=arguments.refit,
+        paths=arguments.paths,
+        seed=arguments.seed,
     )
     first = moment_text(float(found._to_time(found.origins[0])), found._clock)
     print(
@@ -36,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
     )
     print(frame_text(found._readable_table(arguments.level)))
     print(f"\n{EXPLANATION}")
-    if arguments.file is None and not holdout:
+    if arguments.file is None and not holdout and not arguments.refit:
         print("The model was fitted to these same events, which flatters it. Fit with --holdout for a fair test.")
     if folder is not None:
         _write(found, arguments.level, folder)
