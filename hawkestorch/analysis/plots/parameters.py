@@ -23,6 +23,8 @@ from ..uncertainty import StandardErrors
 from .common import CELLS, LINES, axes_of, legend, name_ticks, per, text_of, time_axis
 from .fonts import families_for
 
+_IN_LOG_RATE = "change in the log rate"
+
 
 def excitation(model: Model | Posterior, *, ax: Axes | None = None) -> Axes:
     """Direct offspring per event, summed over decays. Of more than 200 nodes, the 60 with the most links' weight."""
@@ -130,7 +132,10 @@ def _in_time(ax: Axes, model: Model, targets: np.ndarray, sources: np.ndarray) -
     lags = np.geomspace(shortest, longest, 300) if is_wide else np.linspace(0, longest, 300)
     values = process.influence(lags, targets, sources)
     ax.set(xlabel=f"lag ({model.unit})" if model.unit else "lag", ylabel=f"added {per(model.process.clock)}")
-    if process.response is not None:  # where a brief, deep pause must show beside a long, shallow burst
+    if isinstance(process.response, Exponential):
+        ax.set(xscale="log", ylabel=_IN_LOG_RATE)
+        ax.set_yscale("symlog", linthresh=1.0)
+    elif process.response is not None:  # where a brief, deep pause must show beside a long, shallow burst
         ax.set_xscale("log")
         ax.set_yscale(
             "symlog", linthresh=10.0 ** np.floor(np.log10(process.baseline.expected_counts(0, 1).mean() or 1))
@@ -146,7 +151,7 @@ def _in_bins(ax: Axes, model: Model, targets: np.ndarray, sources: np.ndarray) -
     lags = np.arange(1, process.kernel.lags_to_draw(process.link_strengths(targets, sources), targets, sources)[1] + 1)
     width = f" of {duration_text(model.process.step_length, model.unit)}" if model.unit else ""
     is_multiplied = isinstance(process.response, Exponential)
-    ax.set(xlabel=f"lag (bins{width})", ylabel="added to the log rate" if is_multiplied else "added events per bin")
+    ax.set(xlabel=f"lag (bins{width})", ylabel=_IN_LOG_RATE if is_multiplied else "added events per bin")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return lags, process.influence(lags, targets, sources)
 
