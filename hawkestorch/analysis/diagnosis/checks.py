@@ -178,8 +178,8 @@ def overfit(fitted: FittedModel) -> Finding:
             return fine
         text = f"There are {count:,} parameters for only {events}, so noise can pass for much of the triggering."
         if process.response is not None:
-            chosen = "a shorter max_lag" if fitted.is_in_bins else "penalty=ht.penalties.PerLink() (penalty=per_link)"
-            return Finding(text, f"Use fewer nodes, or {chosen}.")
+            fewer = "a shorter max_lag" if fitted.is_in_bins else "penalty=ht.penalties.PerLink() (penalty=per_link)"
+            return Finding(text, f"Use fewer nodes, or {fewer}.")
         return Finding(text, "Use fewer nodes, shared decays, or penalty=ht.penalties.L1(strength) (penalty=l1).")
     size = fitted.data.num_nodes
     price = PerLink().price_in(fitted.model.process) * fitted.inflation

@@ -91,7 +91,8 @@ class WholeRate:
     def trend(self) -> Finding:
         if self.fitted.opens_on_events:
             return Finding("It does not apply: each sequence's window opens on its first event.")
-        breaks = np.linspace(*self.fitted.watch.span, _PIECES + 1)[1:-1]
+        start, end = self.fitted.watch.span
+        breaks = np.linspace(start, end, _PIECES + 1)[1:-1]
         if not self._differs(breaks.searchsorted(self.tally.times), 1):
             return Finding("No trend or step in the rate is missed.")
         text = "The rate has a trend or a step that the model misses, which can pass for links."

@@ -1,13 +1,15 @@
 """The one way kernels are compiled."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.dispatcher import Dispatcher
 
 from .compile_once import compile_in_one_process_at_a_time
 from .helper_pipeline import HelperPipeline
+
+Function = TypeVar("Function", bound=Callable[..., object])
 
 # Fused multiply-adds only: full fast-math would drop the NaN checks and reorder the exponential's range reduction.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -54,9 +56,10 @@ def inline(function: Callable[..., object]) -> Any:
     return numba.njit(forceinline=True, **_HELPER_OPTIONS)(function)
 
 
-def borrowing(function: Callable[..., object]) -> Any:
+def borrowing(function: Function) -> Function:
     """As `inline`, for one that makes and returns no array. It then counts no references, which can halve its time."""
-    return numba.njit(forceinline=True, _nrt=False, **_HELPER_OPTIONS)(function)
+    options: dict = _HELPER_OPTIONS | {"_nrt": False}
+    return cast(Function, numba.njit(forceinline=True, **options)(function))
 
 
 def helper(function: Callable[..., object]) -> Any:

@@ -144,7 +144,7 @@ def _pass_time(
     scale: float,
     edges: np.ndarray,
     levels: np.ndarray,
-    step: int,  # that holds now
+    step: int | np.integer,  # that holds now
     now: float,
     gap: float,
     work: Work,
