@@ -40,8 +40,9 @@ class Part(nn.Module):
             self._is_built = True
             self.build(num_nodes)
 
-    def follow_labels(self, labels: Sequence[Label] | None) -> None:
-        """Put whatever was given by label in the order of these nodes. None stands for nodes with no labels."""
+    def follow_labels(self, labels: Sequence[Label] | None) -> list[str] | None:
+        """Put whatever was given by label in the order of these nodes, and return its labels in that order."""
+        return None
 
     def step_sizes(self, summary: DataScales) -> Sizes:
         """How many events rest on a unit of each `Quantity`. The optimiser scales its steps by this."""
