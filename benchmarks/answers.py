@@ -32,10 +32,10 @@ REAL_FILES: dict[str, dict[str, Any]] = {
 }
 
 
-def quiet_auto(data: Any) -> Any:
+def quiet_auto(data: Any, goal: str = "explain") -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        return ht.auto(data, progress=False)
+        return ht.auto(data, goal=goal, progress=False)
 
 
 def triggered_share(model: Any, events: ht.Events) -> float:

@@ -69,11 +69,24 @@ def badges() -> None:
     models = {"Poisson": ht.Poisson(train.num_nodes), "Hawkes": ht.Hawkes(train.num_nodes)}
     for model in models.values():
         quiet_fit(model, train)
-    for name, model in (models | {"`auto`": quiet_auto(train).model}).items():
+    chosen = quiet_auto(train, "predict")
+    found = {"`auto`": quiet_auto(train).model, f'`auto(goal="predict")`: {chosen.best}': chosen.model}
+    for name, model in (models | found).items():
         scores = ht.evaluate(model, test)
         began = time.perf_counter()
         accuracy = scores.accuracy
         row(name, f"{scores.per_event:.3f}", f"{accuracy:.1%}", f"{scores.time_rmse:.2f}", time.perf_counter() - began)
+
+
+def taxi() -> None:
+    header(
+        'Taxi: `auto(goal="predict")` on the training file', "Choice", "Test log-likelihood per event", "CPU seconds"
+    )
+    paths = [real_file(f"sequences/taxi_{part}.csv.gz") for part in ("train", "test")]
+    train, test = (ht.read_events(str(path), sequence="sequence", node="type", seeds=True) for path in paths)
+    began = time.process_time()
+    chosen = quiet_auto(train, "predict")
+    row(chosen.best, f"{ht.evaluate(chosen.model, test).per_event:.3f}", time.process_time() - began)
 
 
 def stream() -> None:
@@ -102,4 +115,4 @@ def _update_time(model: ht.Hawkes, size: int, count: int = 20_000) -> float:
 
 
 if __name__ == "__main__":
-    main(__doc__, covid, events, badges, stream)
+    main(__doc__, covid, events, badges, taxi, stream)

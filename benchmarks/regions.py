@@ -65,9 +65,10 @@ def held_out() -> None:
         model = hhh4_model(counts, graph, populations)
         quiet_fit(model, train)
         row(name, "hhh4's", f"{model(test).item():.1f}", time.process_time() - began)
-        began = time.process_time()
-        chosen = quiet_auto(train)
-        row(name, f"`auto`: {chosen.best}", f"{chosen.model(test).item():.1f}", time.process_time() - began)
+        for goal in "explain", "predict":
+            began = time.process_time()
+            chosen = quiet_auto(train, goal)
+            row(name, f"To {goal}: {chosen.best}", f"{chosen.model(test).item():.1f}", time.process_time() - began)
 
 
 def drift(shape: str, seed: int, is_binned: bool) -> ht.Events | ht.Counts:
