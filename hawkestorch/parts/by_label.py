@@ -27,11 +27,14 @@ class NodeOrder:
             self.follow(range(size))
         self._unlabelled_rows = self.rows
 
-    def follow(self, nodes: Sequence[Label] | None) -> None:
-        if self.labels is None or nodes == self._followed:
-            return
-        self.rows = self._unlabelled_rows if nodes is None else self._rows_of(list(map(str, nodes)), self.labels)
-        self._followed = None if nodes is None else list(nodes)
+    def follow(self, nodes: Sequence[Label] | None) -> list[str] | None:
+        """As `Part.follow_labels`."""
+        if self.labels is None:
+            return None
+        if nodes != self._followed:
+            self.rows = self._unlabelled_rows if nodes is None else self._rows_of(list(map(str, nodes)), self.labels)
+            self._followed = None if nodes is None else list(nodes)
+        return [self.labels[row] for row in self.rows]
 
     def _rows_of(self, nodes: list[str], labels: list[str]) -> np.ndarray:
         """Spreadsheets and pandas drop the leading zeros of a district's code, so those need not agree."""

@@ -315,8 +315,8 @@ class Graph(Excitation):
         self.own = Quantity("own", "nonnegative", (count,), own, 0.25 / count, ("k",))
         self.neighbours = Quantity("neighbours", "nonnegative", (self.hops, count), neighbours, even, ("hop", "k"))
 
-    def follow_labels(self, labels: Sequence[Label] | None) -> None:
-        self.order.follow(labels)
+    def follow_labels(self, labels: Sequence[Label] | None) -> list[str] | None:
+        return self.order.follow(labels)
 
     def factors(self) -> Factors:
         strengths = torch.cat([self.own()[None], self.neighbours()])

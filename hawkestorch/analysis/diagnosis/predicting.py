@@ -36,6 +36,7 @@ _MOST_NETWORK_NODES = 200  # since it has a table for each pair
 
 def parts_of(data: Data) -> tuple[Data, Data]:
     """To fit and to score: every fifth sequence is held out, or else the end of the window."""
+    parts: tuple[Data, Data]
     if is_split_by_sequence(data):
         assert isinstance(data, Events)
         is_held_out = np.arange(data.num_sequences) % 5 == 4

@@ -10,6 +10,7 @@ from ...optimization.penalties import PerLink
 from ...parts.baselines import Baseline, Piecewise, Trend
 from ...parts.excitations import Dense, Excitation, Masked
 from ...parts.kernels.exponential import Exponential
+from ...parts.transmission import Transmission
 from ...support.display import plural
 from .candidate import NEAR, Candidate, best_of
 from .fitted_model import FittedModel
@@ -106,7 +107,9 @@ def with_transmission(base: Candidate, curve: Baseline) -> Model:
 def reproduction_range(candidate: Candidate) -> tuple[float, float]:
     """The lowest and the highest over the fitted window."""
     process = candidate.fitted.model.process
-    assert process.transmission is not None
-    factors = process.transmission.on_arrays(process.transmission.rate, np.linspace(*candidate.fitted.watch.span, 201))
+    transmission = process.transmission
+    assert isinstance(transmission, Transmission)
+    start, end = candidate.fitted.watch.span
+    factors = transmission.on_arrays(transmission.rate, np.linspace(start, end, 201))
     radius = process.spectral_radius()
     return float(factors.min() * radius), float(factors.max() * radius)

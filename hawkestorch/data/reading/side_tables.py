@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ...support.arguments import listed
-from ..labels import canonical, checked
+from ..labels import canonical, checked, in_order
 from ..sequences import EventRecord
 from .column_names import column_key, is_time
 from .numbers import NumberParser, looks_numeric
@@ -22,6 +22,7 @@ from .sources import open_table, reporting_damage
 from .table import CellError, is_text, trimmed
 
 Path = str | os.PathLike[str]
+_TRUTHS = {"true": "1", "True": "1", "TRUE": "1", "false": "0", "False": "0", "FALSE": "0"}
 
 
 class _Cells(NamedTuple):
@@ -93,9 +94,12 @@ def _labels_in(cells: _Cells, labels: Sequence[str]) -> list[str]:
 def read_graph(source: Path | pd.DataFrame) -> tuple[np.ndarray, list[str] | None]:
     """`[target, source]` values and their labels, from a square table or a list of edges."""
     if isinstance(source, pd.DataFrame) and list(map(str, source.index)) != list(map(str, range(len(source)))):
-        is_square = set(map(str, source.index)) == set(map(str, source.columns)) or len(source) == source.shape[1] > 3
+        is_square = set(map(str, source.index)) == set(map(str, source.columns))
+        is_square |= len(source) == source.shape[1] and (len(source) > 3 or source.index.inferred_type == "string")
         source = source.reset_index(drop=not is_square)
     cells = _cells_of(source)
+    for word, number in _TRUTHS.items():
+        cells.rows[cells.rows == word] = number
     for ends in ("source", "target"), ("from", "to"):
         if edges := cells.named(*ends):
             return _from_edges(cells.named(*ends, "weight") or _with_weights(cells, edges))
@@ -139,7 +143,7 @@ def _from_edges(cells: _Cells) -> tuple[np.ndarray, list[str]]:
     rows = cells.rows
     if cells.header is not None and set(cells.header[:2]) & set(rows[:, :2].ravel()):  # an edge between two words
         rows = cells.with_header()
-    labels = [label for label in pd.unique(rows[:, :2].ravel()) if label]
+    labels = in_order(set(rows[:, :2].ravel()) - {""})
     rows = rows[(rows[:, :2] != "").all(1)]
     sources, targets = (pd.Index(labels).get_indexer(rows[:, side]) for side in (0, 1))
     weights = cells.numbers(rows[:, 2]) if rows.shape[1] == 3 else np.ones(len(rows))

@@ -166,9 +166,8 @@ class LogLinear(_Steps):
             self.coefficients.fix()
             self.coefficients.is_hidden = True
 
-    def follow_labels(self, labels: Sequence[Label] | None) -> None:
-        if self.offset is not None:
-            self.offset.order.follow(labels)
+    def follow_labels(self, labels: Sequence[Label] | None) -> list[str] | None:
+        return None if self.offset is None else self.offset.order.follow(labels)
 
     def _levels(self) -> Tensor:
         return self.level() if self.offset is None else self.level() * self.tensor_of(self.offset.values())
