@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..data.labels import Label, canonical, checked
 from ..support.arguments import as_floats, listed, require
 
-ByNode = ArrayLike | Mapping[Label, float] | pd.Series | pd.DataFrame | str | os.PathLike[str]
+ByNode: TypeAlias = ArrayLike | Mapping[Label, float] | pd.Series | pd.DataFrame | str | os.PathLike[str]
 
 
 class NodeOrder:

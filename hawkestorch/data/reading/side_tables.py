@@ -1,7 +1,7 @@
 """Small tables that go with the data: a graph, populations, a serial interval and covariates."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -84,7 +84,7 @@ def _are_numbers(cells: np.ndarray) -> bool:
     return bool((looks_numeric(pa.array(cells.ravel(), pa.string())) | (cells.ravel() == "")).all())
 
 
-def _labels_in(cells: _Cells, labels: Sequence[str]) -> list[str]:
+def _labels_in(cells: _Cells, labels: Iterable[str]) -> list[str]:
     try:
         return list(map(str, checked(labels)))
     except ValueError as error:
