@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from .models.spatial import SpatioTemporalHawkes
     from .optimization import penalties
     from .parts import backgrounds, baselines, excitations, kernels, responses, spreads
+    from .parts.renewal import Renewal
     from .training.fitting import fit
 
 __version__ = "0.1.0"
@@ -45,6 +46,7 @@ __all__ = [
     "HistogramHawkes",
     "MarkedHawkes",
     "Poisson",
+    "Renewal",
     "SpatioTemporalHawkes",
     "Stream",
     "attribution",
@@ -102,6 +104,7 @@ _HOMES = {
     "HistogramHawkes": "models.histogram",
     "MarkedHawkes": "models.marked",
     "Poisson": "models.hawkes",
+    "Renewal": "parts.renewal",
     "SpatioTemporalHawkes": "models.spatial",
     "Stream": "analysis.prediction.stream",
     "attribution": "analysis.attribution",

@@ -143,6 +143,7 @@ class CountAttribution(Attribution):
 def attribution(model: Model, data: Data) -> Any:
     """Where the events came from, according to the model."""
     engine = engine_of(model)
+    engine.process.require_no_renewal("triggered share")
     prepared = engine.prepare(data)
     kind = CountAttribution if isinstance(prepared, CountRecord) else EventAttribution
     return kind(model, prepared, engine.origins(prepared))

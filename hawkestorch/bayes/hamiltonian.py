@@ -120,6 +120,8 @@ def _fitted(job: Job, data: DataRecord, priors: np.ndarray) -> tuple[Density, li
         driver.advance()
     driver.write()
     objective.smooth_around_here()
+    if job.model.process.renewal is not None:
+        job.model.process.renewal.has_prior = False
     density = Density(job.objective(), data, priors)
     starts = [density.point_here()]
     for other in others:

@@ -74,7 +74,7 @@ class Design:
     @property
     def has_decays(self) -> bool:
         """Whether the kernel is a few exponentials, whose decays Newton's method can move along with the links."""
-        return isinstance(self.process.kernel, Exponential) and self.learns_links
+        return isinstance(self.process.kernel, Exponential) and self.learns_links and self.process.renewal is None
 
     @property
     def has_columns(self) -> bool:
@@ -121,7 +121,8 @@ class Design:
 
     def write(self, values: np.ndarray) -> None:
         size = len(values)
-        for quantity, own in zip(self.links, np.hsplit(values, len(self.links)), strict=True):
+        edges = np.cumsum([each.raw.numel() // size for each in self.links])
+        for quantity, own in zip(self.links, np.hsplit(values, edges[:-1]), strict=True):
             quantity.assign(own.reshape(size, -1, size).transpose(0, 2, 1).reshape(quantity.raw.shape))
 
     def read_cells(self) -> np.ndarray:
@@ -152,6 +153,13 @@ class Design:
             season = self.profile[rows.times.astype(np.int64) % len(self.profile)]
             shapes = season * shapes if len(shapes) else season
         return cells, shapes
+
+    def prior_costs(self) -> np.ndarray | None:
+        """`[B]`: as `cell_costs`, in the span in which a renewal's prior expects half an event of each baseline."""
+        renewal = self.process.renewal
+        if renewal is None or self.cells is None:
+            return None
+        return self.baseline.time_in_cells(natural(renewal.window).astype(float)[None])
 
     def cell_costs(self, watch: Watch) -> np.ndarray:
         """`[M, B]`: the background events that a unit of each entry brings."""

@@ -33,12 +33,11 @@ from ..parts.part import POINTS
 from ..parts.process import Process
 from ..simulation.branching import Past, Simulator, continued
 from ..simulation.curves import curves_of
-from ..simulation.from_states import EventSimulator
+from ..simulation.from_states import EventSimulator, futures_from
 from ..simulation.futures import BranchingFutures, Futures, with_own_process
 from ..simulation.kernel_simulators import KernelSimulator
 from ..simulation.recent_events import RecentEvents
 from ..simulation.states import EventRows, EventState, SequenceWalk, beginnings_of, walks_over
-from ..simulation.thinning import ThinningFutures, ThinningSimulator
 from .background import learned_in
 from .base import Engine, Origins
 
@@ -293,10 +292,10 @@ class EventEngine(Engine[EventRecord]):
 
     def futures(self, history: EventRecord, horizon: float, marks: MarkLaw | None = None) -> Futures:
         simulator = self.simulator_for_counts(marks, history)
-        if isinstance(simulator, ThinningSimulator):
-            futures: Futures = ThinningFutures(simulator, simulator.states_at_ends(history), horizon)
+        if isinstance(simulator, Simulator):
+            futures: Futures = HistoryFutures(self, simulator, history, horizon)
         else:
-            futures = HistoryFutures(self, simulator, history, horizon)
+            futures = futures_from(simulator, simulator.states_at_ends(history), horizon)
         if history.hours is not None:
             futures.keep_to(history.hours)
         return futures

@@ -74,22 +74,30 @@ class ScanEngine(EventEngine):
         """By the layer, unless the sequences are so long or the model so large that a pass for each is quicker."""
         process = self.process
         timeline = data.timeline
-        weights, rates = process.kernel.exponentials(longest_lag_in(timeline))
+        rates = process.kernel.exponentials(longest_lag_in(timeline))[1]
         state = rates.numel() if process.kernel.per_pair else process.num_nodes * rates.numel()
         if max(len(timeline) * max(state, 64), state * process.num_nodes) > _WORK_OF_A_CALL * data.num_sequences:
             return self.each_sequence_alone(data)
+        return self.by_the_layer(data)
+
+    def by_the_layer(self, data: EventRecord, further: Tensor | None = None) -> Tensor:
+        """`[sequences]`. `further` is more of each row's rate, whose integral is left to the caller."""
+        process = self.process
+        timeline = data.timeline
+        weights, rates = process.kernel.exponentials(longest_lag_in(timeline))
         excitation = process.excitation.matrix().double() * (weights.double() / rates.double())
-        marks = self.marks_of(data)
-        row_weights = (
-            None if process.marks is None or marks is None else process.marks.weight(upload(marks, process.device))
-        )
-        layer = partial(
-            log_likelihoods, timeline, excitation=excitation, decay=rates, backend=self.backend, weights=row_weights
-        )
+        layer = partial(log_likelihoods, timeline, excitation=excitation, decay=rates, backend=self.backend)
+        row_weights = self.row_weights(data)
         if process.baseline.is_constant:
-            return layer(process.baseline.mean_rate())
-        values = layer(excitation.new_zeros(process.num_nodes), varying=self.baseline_at(timeline))
+            return layer(process.baseline.mean_rate(), weights=row_weights, varying=further)
+        varying = self.baseline_at(timeline) if further is None else self.baseline_at(timeline) + further
+        values = layer(excitation.new_zeros(process.num_nodes), weights=row_weights, varying=varying)
         return values - background_by_sequence(process, timeline)
+
+    def row_weights(self, data: EventRecord) -> Tensor | None:
+        """As `weights`, but `[rows]` and differentiable."""
+        effect = self.process.marks
+        return None if effect is None else effect.weight(upload(effect.marks_of(data), self.process.device))
 
     def _factors_or_lists(self) -> tuple[Factors, Sparsity | None]:
         """A sparse mask's links are listed, where the pass has a kernel for that."""

@@ -103,6 +103,18 @@ MODEL_CONFLICTS = (
         nearest="ht.Hawkes(kernel=kernel, backend='auto')",
     ),
     Conflict(
+        Feature.RENEWAL,
+        (*_SHAPED_KERNELS, Feature.PER_PAIR, Feature.RESPONSE, Feature.MARK_EFFECT, Feature.TRANSMISSION),
+        reason="its curves stand beside a linear sum of shared exponentials, in which all events weigh the same",
+        nearest="ht.Hawkes(num_decays=3, renewal=True)",
+    ),
+    Conflict(
+        Feature.RENEWAL,
+        (Feature.LOW_RANK, Feature.OWN_EXCITATION),
+        reason="it has a free curve for each pair that the excitation allows",
+        nearest="ht.Hawkes(excitation=ht.excitations.Masked([[1, 0], [1, 1]]), renewal=True)",
+    ),
+    Conflict(
         Feature.MASK,
         (Feature.EXCITATION_MODULE,),
         reason="the module says which links there are",

@@ -134,6 +134,7 @@ def fitted_features(process: Process, design: Design | None) -> set[Feature]:
     coefficient = None if process.marks is None else process.marks.coefficient
     links = [each for link in design.links for each in link.parameters()]
     shapes = [each for each in process.kernel.parameters() if all(each is not link for link in links)]
+    moves_decays = design.has_decays or process.renewal is not None
     learns_season = isinstance(process.baseline, Seasonal) and is_learned(process.baseline.coefficients)
     return features | present(
         {
@@ -141,7 +142,7 @@ def fitted_features(process: Process, design: Design | None) -> set[Feature]:
             Feature.OVERDISPERSION: process.overdispersion is not None,
             Feature.PER_PAIR: not design.has_columns,
             Feature.SEASON_AND_PAIRS: learns_season and not design.has_columns,
-            Feature.LEARNED_SHAPE: not design.has_decays and any(each.requires_grad for each in shapes),
+            Feature.LEARNED_SHAPE: not moves_decays and any(each.requires_grad for each in shapes),
             Feature.LEARNED_COEFFICIENT: coefficient is not None and is_learned(coefficient),
             Feature.LEARNED_BASELINE_SHAPE: design.cells is None and not design.holds_baseline,
         }

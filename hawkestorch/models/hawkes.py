@@ -9,10 +9,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from ..data.sequences import EventRecord
+from ..design.design import mask_of
 from ..engines.events import EventEngine
 from ..engines.exponential_sums import MixtureEngine
 from ..engines.inhibition import SignedScanEngine, SignedSplineEngine
 from ..engines.pairs import PairsEngine
+from ..engines.renewal import RenewalEngine
 from ..engines.scan import ScanEngine
 from ..engines.splines import SplineEngine
 from ..parts.baselines.base import Baseline, as_baseline
@@ -22,6 +25,7 @@ from ..parts.kernels.base import Kernel, require_consistent
 from ..parts.kernels.exponential import ByTarget, Exponential
 from ..parts.marks import as_mark_effect
 from ..parts.process import Process
+from ..parts.renewal import Renewal, as_renewal
 from ..parts.responses import Response, as_response
 from ..parts.starts import agreed, nodes_in
 from ..support.arguments import as_floats
@@ -49,6 +53,7 @@ class Hawkes(ContinuousModel):
         response: "rectified", "softplus", "exponential", or one from `ht.responses`. The rate is then that function of
             the sum above, and `excitation` may be negative. It takes a baseline of steps, and exponentials or a Spline.
         per_target: with a response, learn decays for each target. `decay` may then be `[M, K]`.
+        renewal: True, a number of bumps or an `ht.Renewal`, for a curve in the time since the previous event.
         mark_effect: how `Events.marks` scale an event's excitation: "proportional", by the mark itself, or
             "exponential", by exp(mark_coefficient · (mark − mark_reference)). The coefficient is learned. The reference
             is held: if left out it is 0, until a fit makes it the mean mark, unless an excitation was given.
@@ -70,6 +75,7 @@ class Hawkes(ContinuousModel):
         per_pair: bool = False,
         response: str | Response | None = None,
         per_target: bool = False,
+        renewal: bool | int | Renewal | None = None,
         mark_effect: str | None = None,
         mark_coefficient: float | None = None,
         mark_reference: float | None = None,
@@ -84,6 +90,7 @@ class Hawkes(ContinuousModel):
         decay = None if decay is None else as_floats("decay", decay)
         shown = [] if decay is None else list(decay.shape)
         response = as_response(response)
+        renewal = as_renewal(renewal)
         per_target = bool(per_target) or (len(shown) == 2 and response is not None)
         per_pair = bool(per_pair) or len(shown) == 3
         if kernel is not None and not isinstance(kernel, Kernel):
@@ -99,6 +106,7 @@ class Hawkes(ContinuousModel):
                 Feature.DECAY: decay is not None,
                 Feature.PER_PAIR: per_pair,
                 Feature.PER_TARGET: per_target,
+                Feature.RENEWAL: renewal is not None,
                 Feature.MARK_EFFECT: mark_effect is not None,
                 Feature.SMOOTH_BASELINE: response is not None and baseline.points_per_panel() > 1,
             }
@@ -110,6 +118,7 @@ class Hawkes(ContinuousModel):
             assert isinstance(excitation, Dense)
             excitation.allow_inhibition()
         sizes = {"baseline": baseline.num_nodes, "excitation": nodes_in("excitation", excitation)}
+        sizes["renewal"] = nodes_in("renewal", renewal)
         num_nodes = agreed("num_nodes", num_nodes, sizes | {"decay": shown[0] if len(shown) > 1 else None})
         sizes = {"excitation": getattr(excitation, "num_decays", None), "decay": shown[-1] if shown else None}
         if isinstance(kernel, Spline):
@@ -131,7 +140,10 @@ class Hawkes(ContinuousModel):
         effect = as_mark_effect(mark_effect, mark_coefficient, mark_reference, marks, excitation)
         process = Process(num_nodes, baseline, excitation, kernel, effect)
         process.response = response
-        super().__init__(process, _engine_for(kernel, is_signed=response is not None), backend, batch_size)
+        if renewal is not None:
+            renewal.join(num_nodes, baseline, mask_of(process))
+            process.renewal = renewal
+        super().__init__(process, _engine_for(process), backend, batch_size)
         self.response = response
         self.per_target = per_target
         self.per_pair = per_pair
@@ -142,10 +154,21 @@ class Hawkes(ContinuousModel):
             self.decay = kernel.decay
         else:
             self.kernel = kernel
+        self.renewal = renewal
         self._register_marks()
         self._finish(fixed, dtype)
         if isinstance(kernel, Spline) and "excitation" in self._fixed():
             kernel.is_free = False
+
+    def spectral_radius(self) -> float:
+        """The growth of a cascade from one generation to the next. The process is stable if this is below 1."""
+        self.process.require_no_renewal("spectral radius")
+        return super().spectral_radius()
+
+    def _observe(self, data: EventRecord) -> None:
+        super()._observe(data)
+        if self.renewal is not None:
+            self.renewal.observe(data)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
         """A fit may have chosen other knots."""
@@ -159,7 +182,8 @@ class Hawkes(ContinuousModel):
         sizes = {"num_nodes": self.num_nodes, "num_decays": self.num_decays, "per_pair": self.per_pair}
         kernel = {"kernel": self.kernel} if hasattr(self, "kernel") else {}
         signs = {} if self.response is None else {"response": self.response, "per_target": self.per_target}
-        return sizes | {"baseline": self.baseline} | self._optional_arguments() | kernel | signs
+        renewal = {} if self.renewal is None else {"renewal": self.renewal.num_bumps}
+        return sizes | {"baseline": self.baseline} | self._optional_arguments() | kernel | signs | renewal
 
 
 class Poisson(Hawkes):
@@ -197,7 +221,11 @@ def _components_of(kernel: Spline, excitation: nn.Module, stated: int | None) ->
     return kernel.num_components
 
 
-def _engine_for(kernel: Kernel, is_signed: bool) -> type[EventEngine]:
+def _engine_for(process: Process) -> type[EventEngine]:
+    kernel = process.kernel
+    is_signed = process.response is not None
+    if process.renewal is not None:
+        return RenewalEngine
     if isinstance(kernel, Exponential):
         return SignedScanEngine if is_signed else ScanEngine
     if isinstance(kernel, Spline):
@@ -235,6 +263,7 @@ def with_decays(model: Model, count: int) -> Hawkes:
         per_pair=model.per_pair,
         response=model.response,
         per_target=model.per_target,
+        renewal=None if model.renewal is None else model.renewal.num_bumps,
         mark_effect=model.mark_effect,
         backend=model.backend,
         batch_size=model.batch_size,

@@ -51,6 +51,8 @@ def _ready_baseline(process: Process, new: Baseline) -> None:
     if process.response is not None and not process.kernel.is_in_bins and new.points_per_panel() > 1:
         raise ValueError("on events, a model with a response takes only a baseline of steps")
     new.attach_to(process.num_nodes)
+    if process.renewal is not None:
+        process.renewal.join(process.num_nodes, new, process.renewal.mask)
 
 
 def _ready_excitation(process: Process, new: Excitation) -> None:

@@ -217,7 +217,8 @@ class Process(nn.Module, Description):
     def penalised(self) -> list[Factors]:
         """What penalties act on. The first is the plain excitation."""
         flagged = [] if self.flags is None else [(self.flags.excitation()[:, :, None], None)]
-        return [self.excitation.factors(), *flagged]
+        renewal = [] if self.renewal is None else [(self.renewal.value(), None)]
+        return [self.excitation.factors(), *flagged, *renewal]
 
     def _optional_parts(self) -> list[OptionalPart]:
         parts = self.marks, self.flags, self.spread, self.overdispersion, self.transmission, self.renewal

@@ -5,12 +5,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..data.clock_step import clock_step
 from ..data.sequences import EventRecord
 from ..data.shard import DataScales
 from ..support.arguments import as_floats
 from ..support.memory import require_memory
 from .baselines import Baseline
-from .bumps import bump_densities, bump_masses, placed_bumps
+from .bumps import HeldBumps, placed_bumps
 from .part import Part, Sizes
 from .quantity import Quantity, natural
 from .starts import agreed, even_links
@@ -85,13 +86,8 @@ class Renewal(Part):
             raise ValueError("a renewal's first must give some node a chance")
         del self._given_value, self._given_first
 
-    def densities(self, lags: Tensor) -> Tensor:
-        """`[..., J]`, in float64."""
-        return bump_densities(lags, self.centres().double(), self.widths().double())
-
-    def masses(self, lags: Tensor) -> Tensor:
-        """`[..., J]`: their integrals."""
-        return bump_masses(lags, self.centres().double(), self.widths().double())
+    def bumps(self) -> HeldBumps:
+        return HeldBumps(natural(self.centres).astype(float), natural(self.widths).astype(float))
 
     def observe(self, events: EventRecord) -> None:
         timeline = events.timeline
@@ -102,7 +98,7 @@ class Renewal(Part):
                     f"renewal places its bumps on the gaps between events, and needs {_FEW_GAPS} that are not zero; "
                     f"the data has {len(gaps)}"
                 )
-            centres, widths = placed_bumps(gaps, self.num_bumps)
+            centres, widths = placed_bumps(gaps, self.num_bumps, clock_step(timeline))
             self.centres.assign(centres)
             self.widths.assign(widths)
         firsts = timeline.nodes[timeline.offsets[:-1][np.diff(timeline.offsets) > 0]]
@@ -122,3 +118,14 @@ class Renewal(Part):
         start, end = self.window().double()[:, None].expand(2, len(self.first())).contiguous()
         nodes = torch.arange(len(start), device=start.device)
         return PRIOR_EVENTS * self.baseline.integral(start, end, nodes).clamp(min=1e-300).log().sum()
+
+
+def as_renewal(renewal: bool | int | Renewal | None) -> Renewal | None:
+    """From a model's argument."""
+    if isinstance(renewal, Renewal | None):
+        return renewal
+    if isinstance(renewal, bool | np.bool_):
+        return Renewal() if renewal else None
+    if not isinstance(renewal, int | np.integer):
+        raise TypeError(f"renewal must be True, a number of bumps or an ht.Renewal; got {renewal!r}")
+    return Renewal(renewal)

@@ -9,10 +9,11 @@ from .branching import Simulator
 from .decaying import DecayingState, PendingOffspring
 from .futures import BranchingFutures, Futures
 from .recent_events import RecentEvents
+from .renewal import RenewalFutures, RenewalSimulator
 from .states import EventState
 from .thinning import ThinningFutures, ThinningSimulator
 
-EventSimulator = Simulator | ThinningSimulator
+EventSimulator = Simulator | ThinningSimulator | RenewalSimulator
 
 
 def futures_from(
@@ -28,6 +29,8 @@ def futures_from(
 def _futures_of(simulator: EventSimulator, states: Sequence[EventState], horizon: float, may_add_up: bool) -> Futures:
     if isinstance(simulator, ThinningSimulator):
         return ThinningFutures(simulator, [state.copy() for state in states], horizon)
+    if isinstance(simulator, RenewalSimulator):
+        return RenewalFutures([state.copy() for state in states], horizon)
     now = states[0].now
     decaying = [state for state in states if isinstance(state, DecayingState)]
     if not decaying:

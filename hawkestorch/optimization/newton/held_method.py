@@ -11,6 +11,7 @@ from ...design.columns import Columns, scored_rows
 from ...design.design import Design
 from ...ops.cpu.newton.amounts import LEAST_RATE, fit_amounts
 from ...ops.cpu.newton.working_sets import LEAST_EVENTS
+from ...parts.renewal import PRIOR_EVENTS
 from ...support.memory import require_memory
 from ...support.threads import THREAD_ROWS, blas_on_one_thread, in_turns
 from ..method import Budget, Method, Point, Reached, Start, impossible_start
@@ -28,6 +29,7 @@ class Regression(NamedTuple):
     costs: np.ndarray  # of a unit of each value, with any penalty
     is_free: np.ndarray
     holds_baseline: bool = False
+    prior_costs: np.ndarray | None = None  # [cells]: the features of one more row, which counts as half an event
 
 
 class Solution(NamedTuple):
@@ -38,14 +40,17 @@ class Solution(NamedTuple):
 
 def solve(columns: Columns, regression: Regression, start: np.ndarray, tolerance: float) -> Solution:
     """The target's features are written once, and every step reads them. Values that are not free become zero."""
-    rows, counts, cells, costs, is_free, holds_baseline = regression
+    rows, counts, cells, costs, is_free, holds_baseline, prior_costs = regression
     values = np.zeros(len(costs))
     values[0] = holds_baseline
-    if not len(rows):
+    if not len(rows) and prior_costs is None:
         return Solution(values, float(values @ costs), 0.0)
     features = np.zeros((len(costs), len(rows)))
     features[: len(cells)] = cells
     columns.write(rows, features[len(cells) :])
+    if prior_costs is not None:
+        features = np.column_stack([features, np.pad(prior_costs, (0, len(costs) - len(cells)))])
+        counts = np.append(counts, PRIOR_EVENTS)
 
     # In terms of amounts, which are the events that each value explains, every column is a density with no unit.
     duration = columns.timeline.watch.duration
@@ -84,6 +89,7 @@ class HeldNewton(Method):
         self.rows, self.edges, self.counts = scored_rows(design.timeline, size)
         self.cells, self.shapes = design.cells_and_shapes(design.timeline)
         cell_costs = design.cell_costs(design.watch)
+        self.prior_costs = design.prior_costs()
         self.num_cells = cell_costs.shape[1]
         self.is_seen = (cell_costs > 0) | design.holds_baseline  # the other cells stay as they are
         self.least_cells = LEAST_EVENTS / np.where(cell_costs > 0, cell_costs, np.inf)  # so that any event is possible
@@ -136,7 +142,9 @@ class HeldNewton(Method):
         places = self.cells[rows] if len(self.cells) else 0
         cells[places, np.arange(len(rows))] = self.shapes[rows] if len(self.shapes) else 1
         costs = self.costs[target]
-        regression = Regression(rows, self.counts[own], cells, costs, self.is_free[target], self.design.holds_baseline)
+        regression = Regression(
+            rows, self.counts[own], cells, costs, self.is_free[target], self.design.holds_baseline, self.prior_costs
+        )
         found = solve(self.design.columns, regression, self.values[target], self.tolerance / 100)
 
         if not self.design.holds_baseline:
@@ -150,7 +158,18 @@ class HeldNewton(Method):
         self.gains[target] = 0 if has_stalled else found.gain
 
     def _penalty(self) -> float:
-        return float((self.prices * self.values[:, self.num_cells :]).sum())
+        """Less the log prior."""
+        cells, links = np.hsplit(self.values, [self.num_cells])
+        prior = 0 if self.prior_costs is None else PRIOR_EVENTS * np.log(cells @ self.prior_costs).sum()
+        return float((self.prices * links).sum() - prior)
+
+    def solved(self, start: Point) -> Reached:
+        """A whole attempt at once."""
+        self.begin(start)
+        self.loss = math.inf
+        while not self.is_done:
+            self.step(Budget(1))
+        return self.reached()
 
     def reached(self) -> Reached:
         norm = math.sqrt(2 * self.gains.clip(0).sum())
