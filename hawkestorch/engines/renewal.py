@@ -78,7 +78,7 @@ class RenewalEngine(LayeredEngine):
         renewals = Renewals.of(events.timeline, self.renewal.bumps())
         return self._scan.offspring_until(events, points) + renewals.integrals_until(self._values(), points)
 
-    def empty_state(self, longest_lag: float) -> RenewalState:  # type: ignore[override]
+    def empty_state(self, longest_lag: float) -> RenewalState:
         return RenewalState(super().empty_state(longest_lag), self._values(), self.renewal.bumps())
 
     def _states_at_ends(self, history: EventRecord) -> list[EventState]:

@@ -165,6 +165,9 @@ class Process(nn.Module, Description):
 
     def _masses_by_lag(self) -> Iterator[np.ndarray]:
         """Each component's integral over each step of a fine grid of lags."""
+        if self.kernel.is_in_bins:
+            yield from np.eye(self.kernel.num_components)
+            return
         if isinstance(self.kernel, Spline):
             steps = np.linspace(self.kernel.knots[:-1], self.kernel.knots[1:], 33)
             yield from np.diff(self.kernel.masses_until(np.unique(steps)), axis=0)
@@ -185,6 +188,8 @@ class Process(nn.Module, Description):
         self.require_no_renewal(question)
         if self.response is not None:
             raise ValueError(f"with inhibition no event has offspring of its own, so there is no {question}")
+        if self.transmission is not None:
+            raise ValueError(f"with a transmission an event's offspring depend on its time, so there is no {question}")
         mass = self.kernel.total_mass()
         if math.isinf(mass):
             raise ValueError(
@@ -234,17 +239,23 @@ class Process(nn.Module, Description):
         self.kernel.start_from(summary, attempt)
         self.excitation.start_from(summary, 0.5 * (self.response is None) / (self.mean_weight() or 1))
 
+    def _link_unit(self, summary: DataScales) -> np.ndarray | float:
+        return 1.0 if self.response is None or self.kernel.is_in_bins else self.response.link_unit(summary)
+
     def step_sizes(self, summary: DataScales) -> Sizes:
         sizes: Sizes = {each: size * self.mean_profile() for each, size in self.baseline.step_sizes(summary).items()}
         weight = 1 if self.marks is None or self.marks.sample is None else self.mean_weight() or 1
         for quantity, size in self.excitation.step_sizes(summary).items():
-            sizes[quantity] = size * weight if quantity.is_by_target else size
+            sizes[quantity] = size * weight / self._link_unit(summary) ** 2 if quantity.is_by_target else size
         for part in self.kernel, *self._optional_parts():
             sizes |= part.step_sizes(summary)
         return sizes
 
     def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
         limits: dict[Quantity, Limits] = {}
-        for part in self.kernel, self.excitation, *self._optional_parts():
+        unit = self._link_unit(summary)
+        for quantity, own in self.excitation.parameter_limits(summary).items():
+            limits[quantity] = own._replace(low=own.low * unit, high=own.high * unit)
+        for part in self.kernel, *self._optional_parts():
             limits |= part.parameter_limits(summary)
         return limits

@@ -44,15 +44,14 @@ def _drawn(
 ) -> SimulatedEvents:
     assert isinstance(state, RenewalState)
     limit = as_count("max_events", limit)
-    decaying = state.decaying
-    decay = decaying.decay[0]
+    decay = state.decay[0]
     has_past = bool(len(state.latest.times))
     drawn = draw_paths(
-        decaying.heights / decay,
+        state.heights / decay,
         state.now - float(state.latest.times[-1]) if has_past else 0.0,
         int(state.latest.nodes[-1]) if has_past else -1,
         _background(state, paths, horizon, random, limit),
-        decaying.gains / decay,
+        state.gains / decay,
         decay,
         state.values.transpose(1, 2, 0).copy(),
         *state.bumps,
@@ -130,18 +129,16 @@ class RenewalFutures(Futures):
 def _mean_rates(state: EventState, lags: np.ndarray, paths: int, random: np.random.Generator) -> np.ndarray:
     """`[lags, M]`."""
     assert isinstance(state, RenewalState)
-    decaying = state.decaying
     rows = _drawn(state, paths, lags.max(initial=0), random, MAX_EVENTS)
     followed_at = np.where(np.diff(rows.paths, append=-1) == 0, np.roll(rows.lags, -1), np.inf)
-    rates = decaying.rates(state.now + lags)
-    from_history = state.rates(state.now + lags) - rates
+    from_history = state.renewal_at(state.now + lags)
+    rates = state.rates(state.now + lags) - from_history
     for own, lag, unbroken in zip(rates, lags, from_history, strict=True):
         earlier = rows.lags < lag
         latest = earlier & (followed_at >= lag)
-        faded = np.exp(-decaying.decay * (lag - rows.lags[earlier, None]))
-        added = np.einsum("npk,nk->p", decaying.gains[rows.nodes[earlier]], faded)
-        added += np.einsum(
-            "pnj,nj->p", state.values[:, rows.nodes[latest]], state.bumps.densities(lag - rows.lags[latest])
-        )
+        faded = np.exp(-state.decay * (lag - rows.lags[earlier, None]))
+        added = np.einsum("npk,nk->p", state.gains[rows.nodes[earlier]], faded)
+        densities = state.bumps.densities(lag - rows.lags[latest])
+        added += np.einsum("pnj,nj->p", state.values[:, rows.nodes[latest]], densities)
         own += (added + (paths - latest.sum()) * unbroken) / paths
     return rates

@@ -19,27 +19,15 @@ _WAITS = 1000  # about as many as are asked about
 _FAR = 8  # widths from a bump's centre
 
 
-class RenewalState(EventState):
+class RenewalState(DecayingState):
     """`values` is `[target, source, J]`."""
 
-    reach = np.inf
-
-    def __init__(self, decaying: DecayingState, values: np.ndarray, bumps: HeldBumps) -> None:
-        super().__init__(decaying.baseline, None, len(values))
+    def __init__(self, plain: DecayingState, values: np.ndarray, bumps: HeldBumps) -> None:
+        super().__init__(plain.baseline, plain.gains, plain.decay)
+        self.reach = np.inf
         self.values = values
         self.bumps = bumps
         self.latest = NO_ROWS  # the last row of each of the last two instants, since ties do not see each other
-        self._follow(decaying)
-
-    def _follow(self, decaying: DecayingState) -> None:
-        self.decaying = decaying
-        self.totals = decaying.totals
-        self.seen = decaying.seen
-
-    def copy(self) -> Self:
-        other = super().copy()
-        other._follow(self.decaying.copy())
-        return other
 
     def _with(self, rows: EventRows) -> EventRows:
         return EventRows(np.append(self.latest.times, rows.times), np.append(self.latest.nodes, rows.nodes))
@@ -54,37 +42,41 @@ class RenewalState(EventState):
         timeline = Timeline(times, nodes, np.array([0, len(times)]), np.array([self.now]), np.array([until]))
         return Renewals(timeline, self.bumps)
 
-    def _take(self, rows: EventRows, until: float) -> None:
-        self.decaying.take(rows, until)
+    def take(self, rows: EventRows, until: float) -> None:
+        super().take(rows, until)
         self._remember(rows)
+
+    def score_if_valid(self, times: np.ndarray, nodes: np.ndarray) -> bool:
+        return EventState.score_if_valid(self, times, nodes)
 
     def _score(self, rows: EventRows, until: float, varying: np.ndarray) -> None:
         renewals = self._renewals(rows, until)
         rates = renewals.rates_at(self.values, None)[len(self.latest.times) :]
         spent = self.values.sum(0)[renewals.timeline.nodes] * renewals.in_windows.masses
-        self.decaying._score(rows, until, rates + varying if len(varying) else rates)
+        super()._score(rows, until, rates + varying if len(varying) else rates)
         self.totals[LOG_LIKELIHOOD] -= spent.sum()
         self._remember(rows)
 
-    def _renewal_at(self, times: np.ndarray) -> np.ndarray:
+    def renewal_at(self, times: np.ndarray) -> np.ndarray:
+        """`[times, M]`: its part of `excited_at`."""
         at, nodes = (grid.ravel() for grid in np.meshgrid(times, range(len(self.seen)), indexing="ij"))
         points = Points(np.zeros(len(at), np.int64), at, nodes)
         return self._renewals(NO_ROWS, self.now).rates_at(self.values, points).reshape(len(times), -1)
 
     def excited_at(self, times: np.ndarray) -> np.ndarray:
-        return self.decaying.excited_at(times) + self._renewal_at(times)
+        return super().excited_at(times) + self.renewal_at(times)
 
     def excited_after(self, lags: np.ndarray) -> np.ndarray:
         times = np.maximum(self.now + lags, just_after(self.now))
-        return self.decaying.excited_after(lags) + self._renewal_at(times)
+        return super().excited_after(lags) + self.renewal_at(times)
 
-    def spells(self, rows: EventRows) -> Iterator["RenewalSpells"]:
+    def spells(self, rows: EventRows) -> Iterator[QuietSpells]:
         most = max(BLOCK_ENTRIES // max(_WAITS, self.values[0].size), 1)
         for low in range(0, len(rows.times), most):
             own = rows.between(low, low + most)
             times, nodes, *_ = self._with(own)
             previous = len(self.latest.times) - 1 + np.arange(len(own.times))
-            first, *others = self.decaying.spells(own)
+            first, *others = super().spells(own)
             decaying = first.followed_by(others)
             ages = (decaying.since - times[previous]).clip(0)
             weights = self.values.transpose(1, 0, 2)[nodes[previous]] * (previous >= 0)[:, None, None]
@@ -92,14 +84,14 @@ class RenewalState(EventState):
             yield RenewalSpells(decaying, ages, weights, self.bumps)
 
     def arrays(self) -> Arrays:
-        return self.decaying.arrays() | {"latest times": self.latest.times, "latest nodes": self.latest.nodes}
+        return super().arrays() | {"latest times": self.latest.times, "latest nodes": self.latest.nodes}
 
     def restore(self, arrays: Arrays) -> None:
         times = arrays["latest times"].astype(float)
         nodes = arrays["latest nodes"].astype(np.int64)
         require_fit(times.ndim == 1 and nodes.shape == times.shape and np.isin(nodes, range(len(self.seen))).all())
-        self.decaying.restore(arrays)
-        self._follow(self.decaying)
+        super().restore(arrays)
+        self.reach = np.inf
         self.latest = EventRows(times, nodes)
 
 

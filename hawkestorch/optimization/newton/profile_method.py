@@ -56,9 +56,8 @@ class ProfileNewton(Method):
     def first_starts(self) -> list[Start | None]:
         (start,) = self._held().first_starts()
         assert start is not None
-        others = [
-            self.design.exponentials.suggested_decays(self.objective.summary, 1 + n) for n in range(self.restarts)
-        ]
+        kernel = self.design.exponentials
+        others = [kernel.suggested_decays(self.objective.summary, 1 + number) for number in range(self.restarts)]
         logs = np.log([natural(self.decay).astype(float), *others]).clip(self.low, self.high)
         return [Start([torch.from_numpy(each), *start.point]) for each in logs]
 
