@@ -11,10 +11,12 @@ if TYPE_CHECKING:
     from .analysis.diagnosis.diagnose import diagnose
     from .analysis.evaluation import evaluate
     from .analysis.files import load, save
+    from .analysis.jitter import jitter_test
     from .analysis.prediction.backtest import backtest
     from .analysis.prediction.forecasting import forecast
     from .analysis.prediction.next_event import next_event
     from .analysis.prediction.stream import Stream
+    from .analysis.reproduction import reproduction
     from .analysis.rescaling import residuals
     from .analysis.selection import select
     from .analysis.uncertainty import standard_errors, summary
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
     from .models.hawkes import Hawkes, Poisson
     from .models.histogram import HistogramHawkes
     from .models.marked import MarkedHawkes
+    from .models.neural import NeuralHawkes
     from .models.spatial import SpatioTemporalHawkes
     from .optimization import penalties
     from .parts import backgrounds, baselines, excitations, kernels, responses, spreads
@@ -45,6 +48,7 @@ __all__ = [
     "Hawkes",
     "HistogramHawkes",
     "MarkedHawkes",
+    "NeuralHawkes",
     "Poisson",
     "Renewal",
     "SpatioTemporalHawkes",
@@ -60,6 +64,7 @@ __all__ = [
     "excitations",
     "fit",
     "forecast",
+    "jitter_test",
     "kernels",
     "load",
     "next_event",
@@ -70,6 +75,7 @@ __all__ = [
     "read_coarse",
     "read_counts",
     "read_events",
+    "reproduction",
     "residuals",
     "responses",
     "save",
@@ -103,6 +109,7 @@ _HOMES = {
     "Hawkes": "models.hawkes",
     "HistogramHawkes": "models.histogram",
     "MarkedHawkes": "models.marked",
+    "NeuralHawkes": "models.neural",
     "Poisson": "models.hawkes",
     "Renewal": "parts.renewal",
     "SpatioTemporalHawkes": "models.spatial",
@@ -114,11 +121,13 @@ _HOMES = {
     "evaluate": "analysis.evaluation",
     "fit": "training.fitting",
     "forecast": "analysis.prediction.forecasting",
+    "jitter_test": "analysis.jitter",
     "load": "analysis.files",
     "next_event": "analysis.prediction.next_event",
     "read_coarse": "data.reading.read_counts",
     "read_counts": "data.reading.read_counts",
     "read_events": "data.reading.read_events",
+    "reproduction": "analysis.reproduction",
     "residuals": "analysis.rescaling",
     "save": "analysis.files",
     "select": "analysis.selection",

@@ -27,6 +27,7 @@ from .quantity import Quantity, natural
 from .renewal import Renewal
 from .responses import Exponential, Response
 from .spreads import Normal, PowerLaw
+from .transmission import Transmission
 
 
 class FirstBatch(NamedTuple):
@@ -80,7 +81,7 @@ class Process(nn.Module, Description):
         self.spread = spread
         self.response: Response | None = None
         self.renewal: Renewal | None = None
-        self.transmission: OptionalPart | None = None
+        self.transmission: Transmission | None = None
         self.flags: Flags | None = None
         self.overdispersion: Overdispersion | None = None
         self.profile: Quantity | None = None
@@ -127,7 +128,8 @@ class Process(nn.Module, Description):
     def set_labels_of_parts(self, labels: list[Label] | None) -> None:
         for module in self.modules():
             if isinstance(module, Part):
-                module.follow_labels(labels)
+                own = module.follow_labels(labels)
+                labels = labels or own  # with no labels, later parts follow the first that has some
 
     def mean_weight(self) -> float:
         return 1.0 if self.marks is None else self.marks.mean_weight()
