@@ -23,7 +23,7 @@ from ..data.views import record_of
 from ..ops import rates_at
 from ..ops.autograd import sum_of_terms
 from ..ops.backends import resolve_for_pairs
-from ..ops.device import held_on, upload
+from ..ops.device import held_on, rows_on, upload
 from ..ops.device_pairs import Kind
 from ..ops.hidden import HiddenPairs, hidden_pairs
 from ..ops.reach import Points
@@ -62,22 +62,29 @@ class EventEngine(Engine[EventRecord]):
 
     def weights(self, events: EventRecord) -> np.ndarray | None:
         """`[rows, 1 or M]`: how strongly each row excites each target, if rows differ."""
-        marks = self.process.marks
-        return None if marks is None else marks.weights_of(marks.marks_of(events))[:, None]
+        weights = self.process.row_weights(events.timeline.times, self.marks_of(events))
+        return None if weights is None else weights[:, None]
 
     def marks_of(self, events: EventRecord) -> np.ndarray | None:
         """Every row's, if they weigh the rows."""
         effect = self.process.marks
         return None if effect is None else effect.marks_of(events)
 
-    def differentiable_weights(self, shard: WholeShard) -> Tensor | None:
-        """Of all ranks' rows. Their marks stay on the device between the shard's passes."""
-        effect = self.process.marks
-        marks = shard.all_marks
-        if effect is None or marks is None:
-            return None
+    def differentiable_weights(self, rows: Timeline, marks: Tensor | None) -> Tensor | None:
+        """As `Process.row_weights`."""
+        process = self.process
+        weights = None if process.marks is None or marks is None else process.marks.weight(marks)
+        if process.transmission is None:
+            return weights
+        factors = process.transmission.rate(rows_on(rows, process.device).times)
+        return factors if weights is None else factors * weights
+
+    def weights_of_all_ranks(self, shard: WholeShard) -> Tensor | None:
+        """The marks stay on the device between the shard's passes."""
         device = self.process.device
-        return effect.weight(held_on(shard.timeline, device, "all marks", lambda: upload(marks, device)))
+        marks = shard.all_marks
+        held = None if marks is None else held_on(shard.timeline, device, "all marks", lambda: upload(marks, device))
+        return self.differentiable_weights(shard.all_rows, held)
 
     def pairs_backend(self, kind: Kind) -> str:
         return resolve_for_pairs(self.backend, kind, self.process.device, self.process.dtype)
@@ -334,9 +341,8 @@ def excited_by_scan(sources: Timeline, kernel: ScanKernel, backend: str, points:
 
 def weighted_by_marks(process: Process, timeline: Timeline, marks: np.ndarray | None) -> Timeline:
     """With the weights as they are now."""
-    if process.marks is None or marks is None:
-        return timeline
-    return replace(timeline, weights=process.marks.weights_of(marks))
+    weights = process.row_weights(timeline.times, marks)
+    return timeline if weights is None else replace(timeline, weights=weights)
 
 
 def before(events: EventRecord, time: float) -> EventRecord:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..data.sequences import EventRecord
 from ..data.shard import Shard, span_of
+from .exponential_sums import MixtureEngine
 from .scan import ScanEngine
 from .work import Work
 
@@ -25,7 +26,7 @@ class LayeredEngine(ScanEngine):
         if num_ranks > 1:
             kept = own if len(own) else np.zeros(1, np.int64)
             data = data.cut(kept, *data.windows[kept].T)
-        whole = replace(super().shard(data), rank=rank, num_ranks=num_ranks)
+        whole = replace(ScanEngine.shard(self, data), rank=rank, num_ranks=num_ranks)
         return SequenceShard(**vars(whole), events=data, share=float(len(own) > 0))
 
     def log_likelihood(self, shard: Shard) -> Tensor:
@@ -37,3 +38,10 @@ class LayeredEngine(ScanEngine):
 
     def work_on_gpu(self, num_events: int) -> Work | None:
         return None
+
+
+class LayeredMixtureEngine(LayeredEngine, MixtureEngine):
+    def log_likelihood_by_sequence(self, data: EventRecord) -> Tensor:
+        """The layer takes the mass in an unobserved period as a difference, which the slowest exponentials spoil."""
+        data.require_all_observed("a transmission on a power law", "use exponentials or a Spline")
+        return self.by_the_layer(data)

@@ -87,17 +87,13 @@ class ScanEngine(EventEngine):
         weights, rates = process.kernel.exponentials(longest_lag_in(timeline))
         excitation = process.excitation.matrix().double() * (weights.double() / rates.double())
         layer = partial(log_likelihoods, timeline, excitation=excitation, decay=rates, backend=self.backend)
-        row_weights = self.row_weights(data)
+        marks = self.marks_of(data)
+        row_weights = self.differentiable_weights(timeline, None if marks is None else upload(marks, process.device))
         if process.baseline.is_constant:
             return layer(process.baseline.mean_rate(), weights=row_weights, varying=further)
         varying = self.baseline_at(timeline) if further is None else self.baseline_at(timeline) + further
         values = layer(excitation.new_zeros(process.num_nodes), weights=row_weights, varying=varying)
         return values - background_by_sequence(process, timeline)
-
-    def row_weights(self, data: EventRecord) -> Tensor | None:
-        """As `weights`, but `[rows]` and differentiable."""
-        effect = self.process.marks
-        return None if effect is None else effect.weight(upload(effect.marks_of(data), self.process.device))
 
     def _factors_or_lists(self) -> tuple[Factors, Sparsity | None]:
         """A sparse mask's links are listed, where the pass has a kernel for that."""
@@ -190,7 +186,8 @@ class ScanEngine(EventEngine):
         return DecayingState(self.process.baseline, gains, decay, factor)
 
     def simulator(self, marks: MarkLaw | None, is_for_counts: bool) -> EventSimulator:
-        carries_nothing = marks is None and (is_for_counts or self.process.spread is None)
+        is_even = marks is None and self.process.transmission is None
+        carries_nothing = is_even and (is_for_counts or self.process.spread is None)
         return Simulator(self.process, self.state) if carries_nothing else Generations(self.process, self.state, marks)
 
 

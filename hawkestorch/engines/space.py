@@ -98,7 +98,7 @@ class SpaceEngine(ScanEngine):
         if densities.device != device:  # a background with no parameters stays on the CPU
             densities = constant_on(densities.numpy(), device)
         base = process.baseline.checked_rate(times, nodes).double() * densities[pixels]
-        weights = self.differentiable_weights(shard)
+        weights = self.weights_of_all_ranks(shard)
         if self.backend_in_use() == "triton":
             logs = (base + self._excited_on_device(shard, weights)).log().sum()
         else:

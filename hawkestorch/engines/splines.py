@@ -116,7 +116,7 @@ class SplineEngine(EventEngine):
         matrix = self.process.excitation.matrix().double()
         base = self.process.baseline.checked_rate(held.times, held.nodes).double()
         curves = torch.tensordot(matrix, held.pieces, 1)
-        weights = self.differentiable_weights(shard)
+        weights = self.weights_of_all_ranks(shard)
         if self.backend_in_use() == "triton":
             features = None if weights is None else weights[:, None].expand(-1, 2)
             logs = (base + self._sums_on_device(shard)(held.max_lag, curves[..., :4].flatten(2), features)).log().sum()
@@ -155,7 +155,7 @@ class SplineEngine(EventEngine):
         assert isinstance(shard, SplineShard)
 
         def columns_of(timeline: Timeline) -> SplineColumns:
-            return shard.columns if shard.all_marks is None else replace(shard.columns, timeline=timeline)
+            return shard.columns if timeline is shard.all_rows else replace(shard.columns, timeline=timeline)
 
         return pairs_design(self.process, shard, columns_of)
 

@@ -50,7 +50,7 @@ MODEL_CONFLICTS = (
     ),
     Conflict(
         Feature.RESPONSE,
-        (Feature.LOW_RANK, Feature.OWN_EXCITATION),
+        (Feature.LOW_RANK, Feature.GRAPH, Feature.OWN_EXCITATION),
         reason="only a dense or a masked excitation can hold negative links",
         nearest="ht.Hawkes(excitation=ht.excitations.Masked([[1, 0], [1, 1]]), response='rectified')",
     ),
@@ -110,9 +110,27 @@ MODEL_CONFLICTS = (
     ),
     Conflict(
         Feature.RENEWAL,
-        (Feature.LOW_RANK, Feature.OWN_EXCITATION),
+        (Feature.LOW_RANK, Feature.GRAPH, Feature.OWN_EXCITATION),
         reason="it has a free curve for each pair that the excitation allows",
         nearest="ht.Hawkes(excitation=ht.excitations.Masked([[1, 0], [1, 1]]), renewal=True)",
+    ),
+    Conflict(
+        Feature.TRANSMISSION,
+        (Feature.RESPONSE,),
+        reason="it scales each event's offspring, and with a response no event has any of its own",
+        nearest="ht.Hawkes(response='exponential', baseline=ht.baselines.Periodic(1.0, 24))",
+    ),
+    Conflict(
+        Feature.TRANSMISSION,
+        (Feature.NO_EXPONENTIALS,),
+        reason="that kernel's sums over pairs weigh events by their marks only",
+        nearest="ht.Hawkes(kernel=ht.kernels.Spline(max_lag=5), transmission=ht.baselines.Walk())",
+    ),
+    Conflict(
+        Feature.RESPONSE,
+        (Feature.WALKING_BASELINE,),
+        reason="the fit of a signed model has no prior to keep the walk smooth",
+        nearest="ht.Hawkes(response='exponential', baseline=ht.baselines.Piecewise([10, 20]))",
     ),
     Conflict(
         Feature.MASK,
@@ -182,6 +200,24 @@ FIT_CONFLICTS = (
         (Feature.RANKS_WITHOUT_NEWTON,),
         reason="it chooses each node's links from all its events, and only Newton's method shares out the nodes",
         nearest="ht.fit(model, data, penalty=ht.penalties.PerLink(), devices=1)",
+    ),
+    Conflict(
+        Feature.CHOSEN_STEP,
+        (Feature.SEVERAL_RANKS,),
+        reason="the step is chosen from all the data at once",
+        nearest="ht.fit(model, data, devices=1)",
+    ),
+    Conflict(
+        Feature.PER_LINK,
+        (Feature.TRANSMISSION, Feature.COUNT_RESPONSE),
+        reason="it weighs links in a rate that is linear in all that is learned",
+        nearest="ht.fit(model, data)",
+    ),
+    Conflict(
+        Feature.NEWTON,
+        (Feature.TRANSMISSION,),
+        reason="the rate is then not linear in what is learned",
+        nearest="ht.fit(model, data, optimizer='lbfgs')",
     ),
     Conflict(
         Feature.PER_LINK,

@@ -7,7 +7,8 @@ from torch import nn
 
 from ..design.design import MOST_CELLS, Design
 from ..parts.baselines import Seasonal
-from ..parts.excitations import Dense, LowRank, Masked
+from ..parts.baselines.walk import walks_in
+from ..parts.excitations import Dense, Graph, LowRank, Masked
 from ..parts.kernels import PowerLaw, Spline
 from ..parts.kernels.base import Kernel
 from ..parts.process import Process
@@ -31,10 +32,12 @@ class Feature(Enum):
 
     # Responses
     RESPONSE = "a `response`"
+    COUNT_RESPONSE = "a `response` on counts"
     LINEAR = "a model with no `response`"
 
     # Excitations
     LOW_RANK = "a low-rank excitation"
+    GRAPH = "a `Graph`"
     OWN_EXCITATION = "an excitation of your own"
     EXCITATION_MODULE = "an excitation module"
     MASK = "`mask`"
@@ -44,6 +47,8 @@ class Feature(Enum):
     # Baselines
     VARYING_BASELINE = "a baseline that varies"
     SMOOTH_BASELINE = "a baseline that is not made of steps, on events"
+    WALKING_BASELINE = "a `Walk` as the baseline of events"
+    CHOSEN_STEP = "a `Walk` with no `step`"
     PROFILE = "`profile`"
     LEARNED_BASELINE_SHAPE = (
         f"a learned baseline that is not one rate for each of at most {MOST_CELLS} cells, or on counts one that varies"
@@ -117,6 +122,8 @@ def excitation_features(excitation: nn.Module) -> set[Feature]:
     """Of a constructor's `excitation`. A subclass counts as a user's own, since it may compute its values otherwise."""
     if type(excitation) in (Dense, Masked):
         return set()
+    if isinstance(excitation, Graph):
+        return {Feature.GRAPH}
     return {Feature.LOW_RANK if isinstance(excitation, LowRank) else Feature.OWN_EXCITATION}
 
 
@@ -130,7 +137,16 @@ def fitted_features(process: Process, design: Design | None) -> set[Feature]:
         }
     )
     if design is None:
-        return features or {Feature.NO_FREE_LINKS}
+        features = features or {Feature.NO_FREE_LINKS}
+    features |= present(
+        {
+            Feature.TRANSMISSION: process.transmission is not None,
+            Feature.COUNT_RESPONSE: process.response is not None and process.kernel.is_in_bins,
+            Feature.CHOSEN_STEP: any(walk.given_step is None for walk in walks_in(process)),
+        }
+    )
+    if design is None:
+        return features
     coefficient = None if process.marks is None else process.marks.coefficient
     links = [each for link in design.links for each in link.parameters()]
     shapes = [each for each in process.kernel.parameters() if all(each is not link for link in links)]

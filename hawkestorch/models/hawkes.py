@@ -14,10 +14,12 @@ from ..design.design import mask_of
 from ..engines.events import EventEngine
 from ..engines.exponential_sums import MixtureEngine
 from ..engines.inhibition import SignedScanEngine, SignedSplineEngine
+from ..engines.layered import LayeredEngine, LayeredMixtureEngine
 from ..engines.pairs import PairsEngine
 from ..engines.renewal import RenewalEngine
 from ..engines.scan import ScanEngine
 from ..engines.splines import SplineEngine
+from ..parts.baselines import Walk
 from ..parts.baselines.base import Baseline, as_baseline
 from ..parts.excitations import Dense, Excitation, LowRank, Masked, built
 from ..parts.kernels import Spline
@@ -28,6 +30,7 @@ from ..parts.process import Process
 from ..parts.renewal import Renewal, as_renewal
 from ..parts.responses import Response, as_response
 from ..parts.starts import agreed, nodes_in
+from ..parts.transmission import Transmission
 from ..support.arguments import as_floats
 from .combinations import require_combinable
 from .continuous import ContinuousModel
@@ -54,6 +57,7 @@ class Hawkes(ContinuousModel):
             the sum above, and `excitation` may be negative. It takes a baseline of steps, and exponentials or a Spline.
         per_target: with a response, learn decays for each target. `decay` may then be `[M, K]`.
         renewal: True, a number of bumps or an `ht.Renewal`, for a curve in the time since the previous event.
+        transmission: any baseline, as one curve with a mean of 1 that multiplies each event's excitation, at its time.
         mark_effect: how `Events.marks` scale an event's excitation: "proportional", by the mark itself, or
             "exponential", by exp(mark_coefficient · (mark − mark_reference)). The coefficient is learned. The reference
             is held: if left out it is 0, until a fit makes it the mean mark, unless an excitation was given.
@@ -76,6 +80,7 @@ class Hawkes(ContinuousModel):
         response: str | Response | None = None,
         per_target: bool = False,
         renewal: bool | int | Renewal | None = None,
+        transmission: Baseline | None = None,
         mark_effect: str | None = None,
         mark_coefficient: float | None = None,
         mark_reference: float | None = None,
@@ -107,6 +112,8 @@ class Hawkes(ContinuousModel):
                 Feature.PER_PAIR: per_pair,
                 Feature.PER_TARGET: per_target,
                 Feature.RENEWAL: renewal is not None,
+                Feature.TRANSMISSION: transmission is not None,
+                Feature.WALKING_BASELINE: any(isinstance(each, Walk) for each in baseline.modules()),
                 Feature.MARK_EFFECT: mark_effect is not None,
                 Feature.SMOOTH_BASELINE: response is not None and baseline.points_per_panel() > 1,
             }
@@ -140,6 +147,7 @@ class Hawkes(ContinuousModel):
         effect = as_mark_effect(mark_effect, mark_coefficient, mark_reference, marks, excitation)
         process = Process(num_nodes, baseline, excitation, kernel, effect)
         process.response = response
+        process.transmission = None if transmission is None else Transmission(transmission)
         if renewal is not None:
             renewal.join(num_nodes, baseline, mask_of(process))
             process.renewal = renewal
@@ -155,6 +163,9 @@ class Hawkes(ContinuousModel):
         else:
             self.kernel = kernel
         self.renewal = renewal
+        if process.transmission is not None:
+            self.transmission = transmission
+            self.transmission_window = process.transmission.window
         self._register_marks()
         self._finish(fixed, dtype)
         if isinstance(kernel, Spline) and "excitation" in self._fixed():
@@ -182,8 +193,10 @@ class Hawkes(ContinuousModel):
         sizes = {"num_nodes": self.num_nodes, "num_decays": self.num_decays, "per_pair": self.per_pair}
         kernel = {"kernel": self.kernel} if hasattr(self, "kernel") else {}
         signs = {} if self.response is None else {"response": self.response, "per_target": self.per_target}
-        renewal = {} if self.renewal is None else {"renewal": self.renewal.num_bumps}
-        return sizes | {"baseline": self.baseline} | self._optional_arguments() | kernel | signs | renewal
+        terms: dict[str, object] = {} if self.renewal is None else {"renewal": self.renewal.num_bumps}
+        if self.process.transmission is not None:
+            terms["transmission"] = self.process.transmission.curve
+        return sizes | {"baseline": self.baseline} | self._optional_arguments() | kernel | signs | terms
 
 
 class Poisson(Hawkes):
@@ -227,11 +240,11 @@ def _engine_for(process: Process) -> type[EventEngine]:
     if process.renewal is not None:
         return RenewalEngine
     if isinstance(kernel, Exponential):
-        return SignedScanEngine if is_signed else ScanEngine
+        return SignedScanEngine if is_signed else ScanEngine if process.transmission is None else LayeredEngine
     if isinstance(kernel, Spline):
         return SignedSplineEngine if is_signed else SplineEngine
     if type(kernel).exponentials is not Kernel.exponentials:
-        return MixtureEngine
+        return MixtureEngine if process.transmission is None else LayeredMixtureEngine
     require_consistent(kernel)
     return PairsEngine
 
@@ -264,6 +277,7 @@ def with_decays(model: Model, count: int) -> Hawkes:
         response=model.response,
         per_target=model.per_target,
         renewal=None if model.renewal is None else model.renewal.num_bumps,
+        transmission=None if process.transmission is None else copy.deepcopy(process.transmission.curve),
         mark_effect=model.mark_effect,
         backend=model.backend,
         batch_size=model.batch_size,

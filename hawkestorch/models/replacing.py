@@ -9,7 +9,17 @@ from ..parts.kernels.base import Kernel
 from ..parts.process import Process
 from ..parts.quantity import Quantity
 
-PART_NAMES = ("baseline", "excitation", "kernel", "decay", "response", "overdispersion", "profile", "mark_coefficient")
+PART_NAMES: tuple[str, ...] = (
+    "baseline",
+    "excitation",
+    "kernel",
+    "decay",
+    "response",
+    "overdispersion",
+    "profile",
+    "mark_coefficient",
+)
+PART_NAMES += "renewal", "transmission"
 
 
 def holds(process: Process, part: object) -> bool:

@@ -134,6 +134,14 @@ class Process(nn.Module, Description):
     def mean_weight(self) -> float:
         return 1.0 if self.marks is None else self.marks.mean_weight()
 
+    def row_weights(self, times: np.ndarray, marks: np.ndarray | None) -> np.ndarray | None:
+        """How strongly events at these times and with these marks excite, if they differ."""
+        weights = None if self.marks is None or marks is None else self.marks.weights_of(marks)
+        if self.transmission is None:
+            return weights
+        factors = self.transmission.on_arrays(self.transmission.rate, times)
+        return factors if weights is None else factors * weights
+
     def mean_profile(self) -> float:
         return 1.0 if self.profile is None else float(natural(self.profile).mean())
 

@@ -2,13 +2,14 @@
 
 import threading
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from ..data.sequences import EventRecord
 from ..ops.cpu.simulation import branching
+from ..parts.baselines.walk import Drift, drift_of
 from ..parts.jumps import GammaJumps, Jumps
 from ..parts.marks import KEPT, MarkLaw
 from ..parts.process import Process
@@ -17,6 +18,7 @@ from ..parts.spreads import Normal
 from ..support.arguments import as_floats
 from .branching import INITIAL, Columns, Drawn, Past, Simulator, StateOf
 
+_PIECES = 32  # of a horizon, in each of which a walk stands still
 _TORCH_SEED = threading.Lock()  # torch's distributions draw from one generator for the whole process
 
 
@@ -44,6 +46,26 @@ class MarkSource:
         return values.ravel()
 
 
+class _Walked(NamedTuple):
+    """How far each path's transmission has walked on from its last estimate, in each of some pieces of time."""
+
+    edges: np.ndarray
+    logs: np.ndarray  # [paths, pieces]
+
+    @staticmethod
+    def drawn(drift: Drift, start: float, end: float, paths: int, random: np.random.Generator) -> "_Walked | None":
+        if drift.start >= end:
+            return None
+        edges = np.linspace(start, end, _PIECES + 1)
+        ahead = (edges[:-1] + edges[1:]) / 2 - drift.start
+        variances = (drift.variance + drift.variance_per_time * ahead) * (ahead > 0)
+        steps = random.standard_normal((paths, _PIECES)) * np.sqrt(np.diff(variances, prepend=0))
+        return _Walked(edges, steps.cumsum(1))
+
+    def factors_at(self, paths: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return np.exp(self.logs[paths, np.searchsorted(self.edges[1:-1], times)])
+
+
 class Generations(Simulator):
     """A generation is a dictionary of arrays."""
 
@@ -56,11 +78,27 @@ class Generations(Simulator):
             sample = self.marks.marks if self.marks.is_a_list else self.marks.draw(np.random.default_rng(0), KEPT)
             weight = float(process.marks.weights_of(sample).mean()) or 1.0
         super().__init__(process, state_of, weight)
-        self.has_exact_mean &= self.marks is None or self.marks.is_a_list
+        self.has_exact_mean &= (self.marks is None or self.marks.is_a_list) and process.transmission is None
+        self.walked: _Walked | None = None
+
+    def paths(self, start: float, end: float, state: Past | None, count: int) -> Drawn:
+        transmission = self.process.transmission
+        if transmission is not None:
+            self.walked = _Walked.drawn(drift_of(transmission.curve), start, end, count, self.random)
+        return super().paths(start, end, state, count)
+
+    def _transmission_of(self, generation: Columns) -> np.ndarray | float:
+        transmission = self.process.transmission
+        if transmission is None:
+            return 1.0
+        factors = transmission.on_arrays(transmission.rate, generation["times"])
+        if self.walked is None or "paths" not in generation:
+            return factors
+        return factors * self.walked.factors_at(generation["paths"], generation["times"])
 
     def _mean_children(self, generation: Columns, end: float) -> np.ndarray:
         """Draw what the events carry, and give their mean numbers of children."""
-        means = self.channels.totals[generation["nodes"]]
+        means = self.channels.totals[generation["nodes"]] * self._transmission_of(generation)
         if self.marks is None or self.process.marks is None:
             return means
         generation["marks"] = self.marks.draw(self.random, len(means))
