@@ -167,6 +167,8 @@ class BranchingFutures(Futures):
         system = self._system()
         if system is not None:
             return system.rates(self._background(np.zeros(1))[0], lags)
+        if self.simulator.process.transmission is not None:
+            raise ValueError("with a transmission on events there is no expected rate, only the paths' counts")
         if (lags > self.horizon).any():
             raise ValueError("this model's expected rate comes from its paths, so at must be within the horizon")
         added = sum(self._added_by(rows, lags) for rows in drawn)
