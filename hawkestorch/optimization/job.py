@@ -36,6 +36,7 @@ from .method import Method
 from .newton.decays import MOST_DECAYS
 from .newton.held_method import HeldNewton
 from .newton.pair_method import PairNewton
+from .newton.profile_method import ProfileNewton
 from .newton.scan_method import ScanNewton
 from .objective import Iterate, Objective
 from .optimizers import LBFGS, Adam, Auto, Newton, Optimizer, as_optimizer
@@ -191,9 +192,9 @@ class Job:
         """A target ends with at most about one link for every four of its events."""
         process = self.model.process
         counts = self.summary.counts
-        if isinstance(process.kernel, Spline):
+        if isinstance(process.kernel, Spline) or process.renewal is not None:
             cells = self._design().read_cells().shape[1]
-            width = process.num_nodes * process.kernel.num_components
+            width = self._design().read().shape[1]
             return cells <= _MOST_CELLS and width <= MOST_COLUMNS and (cells + width) * counts.max() <= _MOST_FEATURES
         if not isinstance(process.kernel, Exponential):  # a histogram's passes are matrix products, which are cheap
             return False
@@ -228,6 +229,11 @@ class Job:
         is_plain = self.per_link is None and self.model.process.baseline.is_constant
         return kernel.per_pair or (is_small and is_plain)
 
+    def _profiles_decays(self) -> bool:
+        """Under Newton's method. The compiled step in the decays knows nothing of a renewal term."""
+        process = self.model.process
+        return process.renewal is not None and any(each.requires_grad for each in process.kernel.parameters())
+
     def method_name(self) -> str:
         """A driver can go on from the state of another that has the same."""
         if self.takes_inhibitions_step:
@@ -236,6 +242,8 @@ class Job:
         if isinstance(self.optimizer, Newton):
             name = "scan newton" if isinstance(self.model.process.kernel, Exponential) else "held newton"
             name = "pair newton" if self._solves_by_pair() else name
+            if self.model.process.renewal is not None:
+                name = "held newton" + " in a profile" * self._profiles_decays()
             name += " on lists" * self._lists_links()
         return name if self._rounds() is None else f"{name} in rounds"
 
@@ -281,6 +289,8 @@ class Job:
             return self._gradient_method(turn, objective, objective.iterate)
         design = self._design() if turn.kept is None else replace(self._design(), mask=turn.kept)
         penalty = as_separable(self.penalty) or Separable()
+        if self._profiles_decays():
+            return ProfileNewton(design, self.objective(), penalty, tolerance, self.restarts * turn.is_first)
         if not design.has_decays:
             return HeldNewton(design, self.log_likelihood, penalty, tolerance)
         if self._solves_by_pair():
