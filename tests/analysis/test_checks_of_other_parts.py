@@ -67,9 +67,11 @@ def test_a_mean_reproduction_number_over_one_is_no_fault():
 
 def test_renewal():
     times = np.random.default_rng(0).gamma(4, 0.25, 2000).cumsum()
-    assert not failed(ht.Hawkes(1, renewal=True), ht.Events(times)).keys() - {"estimates"}
+    assert not failed(ht.Hawkes(1, renewal=True), ht.Events(times, end=times[-1]))
     slowing = np.append(times, times[-1] + 1.5 * times)
-    assert "trend" in failed(ht.Hawkes(1, decay=[5], renewal=True, fixed=["decay"]), ht.Events(slowing))
+    assert "trend" in failed(
+        ht.Hawkes(1, decay=[5], renewal=True, fixed=["decay"]), ht.Events(slowing, end=slowing[-1])
+    )
 
 
 def test_tied_links():
