@@ -19,10 +19,10 @@ def estimates(fitted: FittedModel) -> Finding:
     if process.fitted_to is None and not process.is_described:
         return Finding("It does not apply: the model was not fitted.")
     faults = list(process.shortfalls) or [each.text() for each in limits_reached(model, DataScales.of(fitted.data))]
-    radius = model.spectral_radius()
+    radius = process.spectral_radius()
     # With a transmission the radius is the mean reproduction number, and an outbreak's may well be over 1.
     # Under inhibition it is only a bound, since pauses can hold a rate down.
-    if radius >= 1 and process.transmission is None and process.response is None and not _has_grown(fitted):
+    if radius >= 1 and process.transmission is None and fitted.has_parents and not _has_grown(fitted):
         faults.append(
             f"The spectral radius is {radius:.3g}, so the model is explosive, but the rate of events does not grow. "
             "Do not forecast with it; try a baseline with a trend, or a penalty."
