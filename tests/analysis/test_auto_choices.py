@@ -32,7 +32,7 @@ def test_a_sparse_network_keeps_its_own_links():
     assert (chosen.model.estimates()["excitation"].sum(2) > 0.2).tolist() == (links > 0).tolist()
 
 
-@pytest.mark.parametrize("is_binned", [True])
+@pytest.mark.parametrize("is_binned", [True, False])
 def test_an_outbreak_gets_a_transmission(is_binned):
     chosen = quiet_auto(outbreak(0, is_binned))
     assert chosen.model.process.transmission is not None
@@ -64,7 +64,7 @@ def test_to_predict_counts_it_scores_their_end_and_leaves_nothing_impossible():
 
 
 def test_to_predict_it_fills_the_empty_hours_of_a_cycle():
-    times = np.sort(np.random.default_rng(0).uniform(0, 20, 1500))
+    times = np.sort(np.random.default_rng(0).uniform(0, 20, 1000))
     events = ht.Events(times[times % 1 < 0.5], end=20, unit="days")
     model = quiet_auto(events, goal="predict").model
     assert model(ht.Events([0.75], end=0.76, start=0.74, unit="days")).item() > -20
@@ -79,7 +79,7 @@ def test_to_predict_regular_gaps_it_takes_a_model_that_can_follow_them():
     chosen = quiet_auto(events, goal="predict")
     assert "renewal" in chosen.best or "neural" in chosen.best
     names = " ".join(chosen.table["candidate"])
-    assert "neural" in names
+    assert "renewal" in names and "neural" in names
 
 
 def test_a_goal_must_be_known_and_needs_events_to_hold_out():

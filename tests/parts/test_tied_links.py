@@ -62,6 +62,12 @@ def test_graphs_and_populations_go_by_label(family, tmp_path):
     torch.testing.assert_close(ht.load(tmp_path / "fitted.safetensors").excitation.matrix(), model.excitation.matrix())
 
 
+def test_with_no_labels_in_the_data_the_graph_follows_the_populations():
+    table = pd.DataFrame(PATH == 1, LABELS, LABELS).loc[list("cadb"), list("cadb")]
+    counts = ht.Counts(some_counts().counts)
+    assert model_on(table, pd.Series(PEOPLE, LABELS))(counts).item() == model_on(PATH, PEOPLE)(counts).item()
+
+
 def test_a_fit_recovers_tied_links():
     truth = model_on(WEIGHTS, PEOPLE, ht.Hawkes, decay=2.0)
     events = truth.simulate(4000, seed=0)

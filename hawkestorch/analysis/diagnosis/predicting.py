@@ -10,6 +10,7 @@ import torch
 from ...data.events import Events
 from ...data.shard import Data, DataRecord
 from ...data.views import record_of
+from ...models.hawkes import Hawkes
 from ...models.model import Model
 from ...models.neural import NeuralHawkes
 from ...parts.baselines import LogLinear, Product, Seasonal, Walk
@@ -69,6 +70,9 @@ def try_predictors(search: Search) -> None:
         decays = plural(num_decays, "decay")
         model = exponential_model(data, cycles.baseline(), Start(num_decays))
         search.scored(cycles, model, None, f"{decays}, free of any price")
+        for count in sorted({1, num_decays}):
+            model = Hawkes(data.num_nodes, count, baseline=cycles.baseline(), renewal=True)
+            search.scored(cycles, model, None, f"{plural(count, 'decay')} and renewal")
 
 
 def trained_network(train: Data, seed: int) -> tuple[NeuralHawkes, FitResult] | None:

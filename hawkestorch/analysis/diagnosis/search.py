@@ -294,7 +294,8 @@ class Search:
         fitted = FittedModel(model, self.data)
         price = price_of(fitted, terms, penalty) + price_of_silence(self.data) * len(self.holes)
         criterion = 2 * (price - result.log_likelihood) + more
-        kernel = kernel if fitted.num_links else "no triggering"
+        is_poisson = not fitted.num_links and model.process.renewal is None and model.process.transmission is None
+        kernel = "no triggering" if is_poisson else kernel
         if model.process.overdispersion is not None:
             kernel += ", overdispersed" + " alike" * model.process.overdispersion.shared
         candidate = Candidate(terms, kernel, fitted, result, None if done else penalty, criterion, self.holes)

@@ -30,8 +30,6 @@ def try_transmissions(search: Search) -> None:
     work = len(search.data) * search.data.num_nodes
     if not drifting or base is None or work > _WORK or ranked[0].fitted.model.process.response is not None:
         return
-    if not search.is_counts:
-        return
     own = drifting[0].terms
     curves = [Terms(trend=own.trend) if own.trend else Terms(breaks=own.breaks)]
     if work <= _WORK_OF_ALL_CURVES:
