@@ -33,7 +33,8 @@ class Walk(Baseline):
     """rate_p(t) = level_p · exp(x(t)) / the mean of exp(x) over `window`, where x is a random walk.
 
     x is constant in each of some equal pieces of the training window, and beyond its ends. A fit maximises the
-    likelihood times the walk's density. On counts, a forecast's paths walk on from the last piece.
+    likelihood times the walk's density. A forecast's paths walk on from the last piece, unless it is the baseline of
+    events.
 
     Args:
         step: the standard deviation of the change in x over one unit of time, which for counts is a bin. By default
