@@ -87,6 +87,21 @@ class Attribution(Displayed):
         )
         return link_table(self._model, errors, level or 0.95, top, labels=self.labels)
 
+    def root_causes(self) -> pd.DataFrame:
+        """A row for each node, with its `events`, those of them that were `background`, and how many events on other
+        nodes those `set_off` through all generations. The node that set off most is first.
+
+        It follows the parents of the events that happened, so it holds for an explosive model too.
+        """
+        size = len(self.labels)
+        events = np.bincount(self.nodes, self.weights, size)
+        background = np.bincount(self.nodes, np.nan_to_num(self.background) * self.weights, size)
+        children = self.shares * events[:, None] / np.where(events > 0, events, np.inf)
+        descendants = np.linalg.solve(np.eye(size) - (1 - 1e-9) * children, np.diag(background))
+        set_off = (descendants.sum(0) - descendants.diagonal()).clip(0)
+        table = pd.DataFrame({"node": self.labels, "events": events, "background": background, "set_off": set_off})
+        return table.sort_values("set_off", ascending=False, kind="stable", ignore_index=True)
+
     def total_effects(self) -> np.ndarray:
         """`[target, source]`: the events that one event of a source leads to, over all generations."""
         branching = self._model.process.whole_branching("finite total effect")

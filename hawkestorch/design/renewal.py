@@ -145,7 +145,7 @@ class WithRenewal(Columns):
 
     def write(self, rows: np.ndarray, out: np.ndarray) -> None:
         self.kernel.write(rows, out[: self.first])
-        by_bump = out[self.first :].reshape(-1, self.num_nodes, len(rows))
+        by_bump = out[self.first :].reshape(len(self.renewals.bumps.centres), self.num_nodes, len(rows))
         by_bump[:, self.renewals.last.sources[rows], np.arange(len(rows))] = self.renewals.densities[rows].T
 
     def excited(self, links: np.ndarray) -> np.ndarray:

@@ -9,17 +9,8 @@ from ..parts.kernels.base import Kernel
 from ..parts.process import Process
 from ..parts.quantity import Quantity
 
-PART_NAMES: tuple[str, ...] = (
-    "baseline",
-    "excitation",
-    "kernel",
-    "decay",
-    "response",
-    "overdispersion",
-    "profile",
-    "mark_coefficient",
-)
-PART_NAMES += "renewal", "transmission"
+PART_NAMES = {"baseline", "excitation", "kernel", "decay", "response", "renewal", "transmission"}
+PART_NAMES |= {"overdispersion", "profile", "mark_coefficient"}
 
 
 def holds(process: Process, part: object) -> bool:

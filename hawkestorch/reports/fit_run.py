@@ -15,11 +15,11 @@ from ..analysis.diagnosis.silences import holes_text
 from ..analysis.diagnosis.verdict import Verdict, verdict_on
 from ..analysis.evaluation import Evaluation, evaluate
 from ..analysis.links import link_table
+from ..analysis.reproduction import reproduction
 from ..analysis.rescaling import residuals
 from ..analysis.selection import Selection
 from ..analysis.tables import axes_of, duration_text, estimate_table, write_csv, write_json
 from ..analysis.uncertainty import StandardErrors, errors_from
-from ..data.clock_step import clock_step
 from ..data.count_record import CountRecord
 from ..data.counts import Counts
 from ..data.shard import Data
@@ -27,15 +27,17 @@ from ..data.unobserved import POSITION
 from ..data.views import record_of, view_of
 from ..models.model import Model
 from ..optimization.information import Information
-from ..support.display import aligned_text, frame_text, number_text, plural, short
+from ..parts.network import NetworkProcess
+from ..support.display import plural
 from ..support.threads import num_threads
 from ..training.result import FitResult
-from .quakes import has_magnitudes, quake_lines
+from .quakes import has_magnitudes
 
 CHECKED_EVENTS = 2_000_000
 """Per-event checks look at no more than the first this many events, so that they fit in memory at any size."""
 _CHECKED_CELLS = 10**9
 _ERROR_SECONDS = 60
+_MOST_SHARES = 10**8
 _MOST_LINKS = 100_000
 
 
@@ -78,10 +80,22 @@ class Run:
     notes: list[str]
     selection: Selection | None
     unseen: Data | None = None  # the test file's, which the fit never saw
+    jitter: pd.DataFrame | None = None  # from `jitter_test`
 
     @property
     def excited(self) -> bool:
-        return self.model.process.is_excited
+        """Whether it has links that say who excites whom."""
+        process = self.model.process
+        return process.is_excited and not self.is_neural and process.renewal is None
+
+    @property
+    def is_neural(self) -> bool:
+        return isinstance(self.model.process, NetworkProcess)
+
+    @property
+    def is_for_prediction(self) -> bool:
+        was_chosen_for_it = self.selection is not None and list(self.selection.table)[:2] == ["candidate", "held_out"]
+        return was_chosen_for_it or self.is_neural or self.model.process.renewal is not None
 
     @property
     def has_links(self) -> bool:
@@ -89,7 +103,24 @@ class Run:
 
     @cached_property
     def radius(self) -> float:
-        return self.model.spectral_radius()
+        return self.model.process.spectral_radius()
+
+    @cached_property
+    def reproduction(self) -> pd.DataFrame | None:
+        """If it varies."""
+        return None if self.model.process.transmission is None else reproduction(self.model, self.train)
+
+    @cached_property
+    def root_causes(self) -> pd.DataFrame | None:
+        """If any node triggers another, and the parents of all events can be worked out in a few seconds."""
+        if not self.excited or self.model.process.response is not None or not len(self.leading_links(1, True)):
+            return None
+        size = self.model.num_nodes
+        data = self.checks.events
+        if size * max(len(record_of(data).timeline), size) > _MOST_SHARES:
+            return None
+        roots = attribution(self.model, data).root_causes()
+        return roots if roots["set_off"].iloc[0] >= 1 else None
 
     @cached_property
     def scores(self) -> Evaluation:
@@ -123,7 +154,7 @@ class Run:
     @cached_property
     def errors(self) -> StandardErrors | None:
         """Unless they would take longer than both a minute and the fit."""
-        if self.excited and self.model.process.excitation.factors()[1] is not None:
+        if self.is_neural or (self.excited and self.model.process.excitation.factors()[1] is not None):
             return None
         allowed = max(_ERROR_SECONDS, self.seconds)
         seconds = self._least_error_seconds()
@@ -157,7 +188,7 @@ class Run:
 
     @cached_property
     def verdict(self) -> Verdict:
-        if self.model.process.response is not None:
+        if self.is_neural:
             return Verdict()
         return verdict_on(self.model, self.checks.events, self.notes)
 
@@ -187,6 +218,7 @@ class Run:
             "num_test_events": self.on_unseen and self.on_unseen.num_events,
             "selected": self.selection and {self.selection.table.columns[0]: self.selection.best},
             "triggered_share": self.verdict.triggered_share,
+            **({} if self.jitter is None else {"num_links_past_jitter": int(self.jitter["passed"].sum())}),
             "failed_checks": None if self.verdict.failures is None else list(self.verdict.failures),
             "seconds": self.seconds,
             "warnings": self.notes,
@@ -199,12 +231,14 @@ class Run:
         errors = self.errors
         tables = {"links": self.links} if self.excited else {}
         tables |= {} if self.selection is None else {"selection": self.selection.table}
+        answers = {"jitter": self.jitter, "reproduction": self.reproduction, "root_causes": self.root_causes}
+        tables |= {name: table for name, table in answers.items() if table is not None}
         if self.selection is not None and len(periods := self.train.unobserved):
             tables["unobserved"] = periods.rename(columns={"sequence": POSITION})
         if has_magnitudes(model, self.train):
             events = self.checks.events
             tables["declustering"] = events.to_frame().assign(background=attribution(model, events).background)
-        for name, values in model.estimates().items():
+        for name, values in () if self.is_neural else model.estimates().items():
             extra = {} if errors is None else {"standard_error": errors[name], "status": errors.status[name]}
             tables[name] = estimate_table(values, axes_of(model, name, values), model.labels, **extra)
         for name, table in tables.items():
@@ -213,88 +247,34 @@ class Run:
             if stale.stem not in tables and stale.stem.split(".")[0] in _OURS and _is_ours(stale):
                 stale.unlink()
 
-    def lines(self) -> dict[str, str]:
-        model = self.model
-        result = self.result
-        ending = "converged" if result.converged else "did NOT converge"
-        lines = {"Fit": f"{ending} in {plural(result.passes, 'pass')} ({self.seconds:.1f} s)"}
-        if self.selection is not None:
-            passes = plural(self.selection.search_passes + result.passes, "pass")
-            lines["Fit"] = f"{ending}; all the candidates and the last fit took {passes} ({self.seconds:.1f} s)"
-            lines["Selected"] = self.selection._choice()
-        if not isinstance(self.train, Counts) and (step := clock_step(record_of(self.train).timeline)):
-            lines["Clock"] = f"steps of {duration_text(step, self.train.unit)}, so nothing shorter is inferred"
-        lines |= self.scores._lines()
-        for title, held in ("Held out", self.held_out), ("Test", self.on_unseen):
-            if held is not None:
-                gain = f"{held.gain_per_event:+.4f} per event over constant Poisson"
-                lines[title] = f"{held.log_likelihood:,.3f} on {plural(held.num_events, 'event')} ({gain})"
-        if self.has_links:
-            fate = "stable: cascades die out" if self.radius < 1 else "explosive: cascades grow without end"
-            lines["Spectral radius"] = f"{self.radius:.3f} ({fate})"
-            kind, delays = model.process.kernel.typical_delays()
-            texts = [duration_text(delay * model.process.step_length, model.unit) for delay in sorted(delays)]
-            lines[f"{kind} delay{'s' * (len(texts) > 1)}"] = ", ".join(texts)
-        if has_magnitudes(model, self.train) and not isinstance(self.train, Counts):
-            return lines | quake_lines(model, self.train) | {"Residuals": self.checks.verdict}
-        estimates = model.estimates()
-        titles = {name: name.replace(".", " ").capitalize() for name in estimates if name.startswith("kernel.")}
-        for name, title in (titles | {"mark_coefficient": "Mark coefficient", "variance": "Typical variance"}).items():
-            if name in estimates and (name not in titles or estimates[name].size == 1):
-                lines[title] = number_text(float(np.median(estimates[name])))
-        return lines | {"Residuals": self.checks.verdict}
-
     def text(self, folder: Path) -> str:
-        lines = self.lines()
-        shows_links = self.excited and not has_magnitudes(self.model, self.train)
-        for place, link in enumerate(self.leading_links(5).itertuples() if shows_links else ()):
-            interval = "" if np.isnan(link.low) else f" ({number_text(link.low)} to {number_text(link.high)})"
-            arrow = f"{short(link.source)} -> {short(link.target)}"
-            lines["Strongest links" if place == 0 else " " * place] = f"{arrow}: {number_text(link.strength)}{interval}"
-        where = f"The model, its estimates and logs are in {folder}. Open {folder / 'report.html'}"
-        blocks = [self.verdict.text(), aligned_text(lines)]
-        if self.selection is not None:
-            blocks.append(frame_text(self.selection._readable_table(), 60))
-        return "\n" + "\n\n".join([*blocks, where])
+        from .fit_text import text_of
 
-    def leading_links(self, count: int) -> pd.DataFrame:
-        """By the interval's lower end, or else by events triggered, so that flukes from rare sources do not lead."""
+        return text_of(self, folder)
+
+    def leading_links(self, count: int, between: bool) -> pd.DataFrame:
+        """Those `between` nodes, or the others.
+
+        They go by the interval's lower end, or else by events triggered, so that flukes from rare sources do not lead.
+        """
         counts = dict(zip(self.model.labels, record_of(self.train).timeline.totals(self.model.num_nodes), strict=True))
-        links = self.links.assign(triggered=self.links["strength"] * self.links["source"].map(counts).astype(float))
-        links = links.assign(sure=np.fmax(links["low"], -links["high"]), triggered=links["triggered"].abs())
+        links = self.links[(self.links["source"] != self.links["target"]) == between]
+        triggered = links["strength"].abs() * links["source"].map(counts).astype(float)
+        links = links.assign(sure=np.fmax(links["low"], -links["high"]), triggered=triggered)
         return links.sort_values(["sure", "triggered"], ascending=False).head(count)
 
 
-_OURS = {
-    "baseline",
-    "excitation",
-    "decay",
-    "kernel",
-    "variance",
-    "background",
-    "profile",
-    "overdispersion",
-    "initial",
-    "links",
-    "selection",
-    "unobserved",
-}
-_OURS |= {
-    "jump_shape",
-    "jump_rate",
-    "jump_size",
-    "mark_excitation",
-    "mark_probability",
-    "mark_coefficient",
-    "mark_reference",
-}
-_OURS |= {"productivity", "offset", "exponent", "taper", "span", "spread", "declustering"}
+_OURS = {"baseline", "excitation", "decay", "kernel", "variance", "background", "profile", "overdispersion", "initial"}
+_OURS |= {"renewal", "transmission", "transmission_window", "jump_shape", "jump_rate", "jump_size"}
+_OURS |= {"mark_excitation", "mark_probability", "mark_coefficient", "mark_reference"}
+_OURS |= {"productivity", "offset", "exponent", "taper", "span", "spread"}
 _OURS |= {"b_value", "min_mark", "max_mark", "mark_step"}
+_OURS |= {"links", "selection", "unobserved", "declustering", "jitter", "reproduction", "root_causes"}
 
 
 def _is_ours(path: Path) -> bool:
     with path.open(encoding="utf-8", errors="replace") as file:
         return bool(
-            {"estimate", "mean_delay", "converged", "background", POSITION}
+            {"estimate", "excess", "mean_delay", "converged", "background", POSITION}
             & set(file.readline(1000).strip().split(","))
         )

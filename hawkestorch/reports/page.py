@@ -22,6 +22,7 @@ from ..analysis.tables import duration_text, unitless_text
 from ..bayes.posterior import Posterior, central_model
 from ..data.coarse import CoarseEvents
 from ..data.shard import Data
+from ..models.binned import CountModel
 from ..models.model import Model
 from ..support.atomic_write import write_text
 from ..support.display import number_text, short
@@ -66,17 +67,23 @@ def facts(lines: Mapping[str, str]) -> str:
 
 
 def figure(
-    description: str, draw: Callable[..., object], *arguments: object, height: float = 3.2, **options: object
+    description: str,
+    draw: Callable[..., object],
+    *arguments: object,
+    width: float = 8.6,
+    height: float = 3.2,
+    **options: object,
 ) -> str:
     layout = ConstrainedLayoutEngine()
-    canvas = Figure((8.6, height), dpi=130, layout=layout)
+    canvas = Figure((width, height), dpi=130, layout=layout)
     FigureCanvasAgg(canvas)
     png = io.BytesIO()
     draw(*arguments, ax=canvas.subplots(), **options)
     layout.execute(canvas)
     canvas.set_layout_engine(None)  # or saving would draw the figure twice
     canvas.savefig(png, format="png", dpi=canvas.dpi)
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+    source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+    return f'<img alt="{escape(description)}" src="{source}" width={round(100 * width)}>'
 
 
 def data_figure(data: Data | CoarseEvents) -> str:
@@ -93,7 +100,7 @@ def outlook(
 ) -> Iterator[str]:
     """`step` is the model's unit of time, in the data's. `record` says how such forecasts did in the past."""
     yield tag("h2", "What comes next")
-    in_bins = central_model(model).process.kernel.is_in_bins  # where many events cost no more than few
+    in_bins = isinstance(central_model(model), CountModel)  # where many events cost no more than few
     limit = 10**12 if in_bins else 5_000_000
     try:
         ahead = forecast(model, history, horizon, paths=400, seed=0, max_events=limit, progress=progress)

@@ -16,6 +16,7 @@ from ...data.clock import Clock
 from ...data.labels import Label, positions
 from ...data.periods import Periods
 from ...support.display import short
+from .durations import duration_axis
 from .fonts import families_for
 
 # The most curves, tick labels and matrix rows that can be told apart.
@@ -62,7 +63,7 @@ def legend(
 def time_axis(ax: Axes, times: ArrayLike, clock: Clock) -> np.ndarray:
     """Label the x axis, and give the positions of `times` on it."""
     if clock.origin is None:
-        ax.set_xlabel(f"time ({clock.unit})" if clock.unit else "time")
+        duration_axis(ax, clock, "time")
         return np.asarray(times)
     locator = _Locator(minticks=3, maxticks=7)
     ax.xaxis.set_major_locator(locator)
