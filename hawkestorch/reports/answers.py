@@ -77,9 +77,7 @@ def _held_out_scores(run: Run) -> Answer:
         name, score = candidates.iloc[0]
         sentences.append(f"Of {plural(len(candidates), 'model')}, the best on a held-out fifth ({score}) was: {name}.")
     elif not rows:
-        sentences.append(
-            "Nothing was held out to score this model's predictions; give --holdout or --test."
-        )
+        sentences.append("Nothing was held out to score this model's predictions; give --holdout or --test.")
 
     def details() -> Iterator[str]:
         if rows:
