@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from .parts.renewal import Renewal
     from .training.fitting import fit
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ETAS",

@@ -276,7 +276,7 @@ def with_decays(model: Model, count: int) -> Hawkes:
         per_pair=model.per_pair,
         response=model.response,
         per_target=model.per_target,
-        renewal=None if model.renewal is None else model.renewal.num_bumps,
+        renewal=model.renewal and (model.renewal.is_free or model.renewal.num_bumps),
         transmission=None if process.transmission is None else copy.deepcopy(process.transmission.curve),
         mark_effect=model.mark_effect,
         backend=model.backend,

@@ -25,6 +25,7 @@ from ..support.display import plural
 from ..support.memory import LOW_RANK_HINT, Limit, require_memory
 from ..support.team import ALONE, Team
 from ..support.threads import torch_on_one_thread
+from .bump_selection import MOST_RENEWAL_COLUMNS
 from .decay_search import DecaySearch, planned_search
 from .driver import Driver
 from .evidence import StepChoice
@@ -195,7 +196,8 @@ class Job:
         if isinstance(process.kernel, Spline) or process.renewal is not None:
             cells = self._design().read_cells().shape[1]
             width = self._design().read().shape[1]
-            return cells <= _MOST_CELLS and width <= MOST_COLUMNS and (cells + width) * counts.max() <= _MOST_FEATURES
+            widest = MOST_COLUMNS if process.renewal is None else MOST_RENEWAL_COLUMNS
+            return cells <= _MOST_CELLS and width <= widest and (cells + width) * counts.max() <= _MOST_FEATURES
         if not isinstance(process.kernel, Exponential):  # a histogram's passes are matrix products, which are cheap
             return False
         if self.shard.timeline.stored and self.per_link is None:  # L-BFGS keeps to one batch of it

@@ -16,7 +16,9 @@ from ..design.signed import signed_pass
 from ..models.hawkes import place_knots
 from ..models.model import Model, adopt
 from ..parts.kernels import Spline
+from ..parts.quantity import is_learned
 from ..support.threads import THREAD_ROWS, blas_on_one_thread, in_turns
+from .bump_selection import best_bump_count
 from .inhibition import first_rows
 from .inhibition_fit import InhibitionFit
 from .newton.held_method import Regression, shows_in_windows, solve
@@ -28,7 +30,7 @@ _CHOSEN_ON = 20_000  # events, drawn at random
 
 
 def adopt_with_knots(model: Model, data: Data | DataRecord) -> DataRecord:
-    """Make `data` the model's training data, and choose a spline's knots from it if they were left open."""
+    """Make `data` the model's training data, and from it choose a spline's knots or a renewal's bumps, if open."""
     record = adopt(model, data)
     process = model.process
     kernel = process.kernel
@@ -40,6 +42,14 @@ def adopt_with_knots(model: Model, data: Data | DataRecord) -> DataRecord:
             else:
                 count = _best_signed_count(timeline, kernel, process.num_nodes, process.response.scale)
         place_knots(model, count)
+    renewal = process.renewal
+    if renewal is not None and renewal.is_free and is_learned(renewal.value):
+        with blas_on_one_thread():
+            count = best_bump_count(model, record)
+        if count != renewal.num_bumps:
+            renewal.resize(count)
+            process.fitted_to = process.fitted_rows = None
+            adopt(model, record)
     return record
 
 

@@ -30,7 +30,7 @@ class Renewal(Part):
     left out is taken from the training data.
 
     Args:
-        num_bumps: J, which is 18 unless the arrays show it.
+        num_bumps: J. If neither this nor the arrays show it, a fit chooses it, from 6 to 18.
         value: `[M, M, J]`.
         centres, widths: `[J]`, each bump's median lag and the deviation of its logarithm.
         first: `[M]`, the chance that each node has the event from which a simulation with no history starts.
@@ -56,16 +56,12 @@ class Renewal(Part):
         if (centres is None) != (widths is None):
             raise ValueError("a renewal takes both centres and widths, or neither")
         self.num_bumps = agreed("num_bumps", _NUM_BUMPS if num_bumps is None and not shown else num_bumps, shown)
+        self.is_free = num_bumps is None and not arrays
         self.num_nodes = len(arrays["value"]) if np.ndim(arrays.get("value", 0)) == 3 else None
-        self._given_value = value
-        self._given_first = first
+        self._given = value, centres, widths, first
         self.mask: np.ndarray | None = None
-        shape = (self.num_bumps,)
-        self.centres = Quantity("centres", "positive", shape, centres, np.geomspace(0.01, 100, self.num_bumps), ("k",))
-        self.widths = Quantity("widths", "positive", shape, widths, 0.7, ("k",))
         self.window = Quantity("window", "real", (2,), window, [0.0, 1.0])
-        for held in self.centres, self.widths, self.window:
-            held.fix()
+        self.window.fix()
 
     def join(self, num_nodes: int, baseline: Baseline, mask: np.ndarray | None) -> None:
         """Become a model's, with its excitation's mask."""
@@ -74,17 +70,40 @@ class Renewal(Part):
         self.attach_to(num_nodes)
 
     def build(self, num_nodes: int) -> None:
-        shape = num_nodes, num_nodes, self.num_bumps
-        size = _BYTES_PER_ENTRY * num_nodes**2 * self.num_bumps
-        require_memory(f"a renewal curve for each pair of {num_nodes:,} nodes", size, "use fewer bumps or nodes")
-        mask = None if self.mask is None else self.mask[:, :, None]
-        even = 1 / (num_nodes * self.num_bumps)
-        self.value = Quantity("renewal", "nonnegative", shape, self._given_value, even, ("target", "source", "k"), mask)
-        self.first = Quantity("first", "nonnegative", (num_nodes,), self._given_first, 1 / num_nodes, ("node",))
+        value, centres, widths, first = self._given
+        self._make_curves(value, centres, widths)
+        self.first = Quantity("first", "nonnegative", (num_nodes,), first, 1 / num_nodes, ("node",))
         self.first.fix()
         if not natural(self.first).any():
             raise ValueError("a renewal's first must give some node a chance")
-        del self._given_value, self._given_first
+        del self._given
+
+    def _make_curves(self, value: ArrayLike | None, centres: ArrayLike | None, widths: ArrayLike | None) -> None:
+        size = self.num_nodes
+        count = self.num_bumps
+        assert size is not None
+        needed = _BYTES_PER_ENTRY * size**2 * count
+        require_memory(f"a renewal curve for each pair of {size:,} nodes", needed, "use fewer bumps or nodes")
+        mask = None if self.mask is None else self.mask[:, :, None]
+        axes = "target", "source", "k"
+        self.value = Quantity("renewal", "nonnegative", (size, size, count), value, 1 / (size * count), axes, mask)
+        self.centres = Quantity("centres", "positive", (count,), centres, np.geomspace(0.01, 100, count), ("k",))
+        self.widths = Quantity("widths", "positive", (count,), widths, 0.7, ("k",))
+        self.centres.fix()
+        self.widths.fix()
+
+    def resize(self, count: int) -> None:
+        """With another number of bumps, the curves start afresh."""
+        if count != self.num_bumps:
+            self.num_bumps = count
+            self._make_curves(None, None, None)
+            self.to(self.window().device, self.window().dtype)
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: object) -> None:
+        """A fit may have chosen another number of bumps."""
+        if self.is_free and f"{prefix}centres.held" in state:
+            self.resize(len(state[f"{prefix}centres.held"]))
+        super()._load_from_state_dict(state, prefix, *arguments)  # type: ignore[arg-type]
 
     def bumps(self) -> HeldBumps:
         return HeldBumps(natural(self.centres).astype(float), natural(self.widths).astype(float))

@@ -10,7 +10,6 @@ import pandas as pd
 from ..analysis import plots
 from ..analysis.diagnosis.predicting import parts_of
 from ..analysis.evaluation import Evaluation
-from ..analysis.plots.arrows import network
 from ..analysis.prediction.next_event import obstacle
 from ..analysis.tables import duration_text
 from ..data.counts import Counts
@@ -152,7 +151,7 @@ def _root_causes(run: Run, roots: pd.DataFrame) -> Answer:
         counts = partial(map, "{:,.0f}".format)
         table = {"Node": shown["node"], "Events": list(counts(shown["events"]))}
         table |= {"Unprompted": list(counts(shown["background"])), "Set off elsewhere": list(counts(shown["set_off"]))}
-        drawing = figure("The network", network, run.model, width=4.8, height=3.9)
+        drawing = figure("The network", plots.network, run.model, width=4.8, height=3.9)
         yield f"<div class=pair>{drawing}{page.table(pd.DataFrame(table))}</div>"
         yield tag("p", "Unprompted events had no parent. Set off counts their descendants, through all generations.")
 

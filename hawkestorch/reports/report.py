@@ -8,7 +8,6 @@ import pandas as pd
 
 from ..analysis import plots
 from ..analysis.attribution import attribution
-from ..analysis.plots.clustering import correlogram
 from ..analysis.tables import describe, period_text
 from ..data.count_record import CountRecord
 from ..data.counts import Counts
@@ -138,7 +137,7 @@ def _has_waits(counts: CountRecord) -> bool:
 
 def _correlogram(run: Run) -> Iterator[str]:
     try:
-        drawing = figure("The correlogram", correlogram, run.checks.events, run.model)
+        drawing = figure("The correlogram", plots.correlogram, run.checks.events, run.model)
     except ValueError as error:
         yield tag("p", f"There is no correlogram: {error}.")
         return

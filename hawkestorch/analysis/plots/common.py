@@ -13,8 +13,10 @@ from numpy.typing import ArrayLike
 
 from ...data.argument_types import Nodes
 from ...data.clock import Clock
+from ...data.count_record import CountRecord
 from ...data.labels import Label, positions
-from ...data.periods import Periods
+from ...data.periods import NO_PERIODS, Periods
+from ...data.shard import DataRecord
 from ...support.display import short
 from .durations import duration_axis
 from .fonts import families_for
@@ -69,6 +71,12 @@ def time_axis(ax: Axes, times: ArrayLike, clock: Clock) -> np.ndarray:
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
     return matplotlib.dates.date2num(clock.origin.tz_localize(None).asm8) + np.asarray(times) / clock.length_of("days")
+
+
+def hidden_times(record: DataRecord) -> Periods:
+    """On the data's clock. Sequences that are drawn together have none, since each may fill the other's."""
+    hidden = record.timeline.hidden if len(record.timeline.starts) == 1 else NO_PERIODS
+    return hidden.moved(record.bin_width, record.zero) if isinstance(record, CountRecord) else hidden
 
 
 def shade(ax: Axes, periods: Periods, clock: Clock, in_rows: bool = False) -> None:

@@ -12,13 +12,13 @@ from ...data.coarse import CoarseEvents
 from ...data.count_record import CountRecord
 from ...data.counts import Counts
 from ...data.events import Events, require_events
-from ...data.periods import NO_PERIODS, Periods
+from ...data.periods import NO_PERIODS
 from ...data.shard import Data, DataRecord
 from ...data.views import record_of, view_of
 from ...models.binned import CountModel
 from ...models.model import Model, require_model
 from ...parts.spreads import PowerLaw
-from .common import CELLS, LINES, axes_of, chosen_nodes, curves, name_ticks, per, shade, time_axis
+from .common import CELLS, LINES, axes_of, chosen_nodes, curves, hidden_times, name_ticks, per, shade, time_axis
 from .quakes import outline
 
 
@@ -29,14 +29,8 @@ def events(data: Events | Counts | CoarseEvents, *, ax: Axes | None = None) -> A
     """
     ax = _events(data, axes_of(ax))
     record = record_of(data)
-    shade(ax, _hidden_times(record), record.clock, in_rows=ax.get_ylabel() == "node")
+    shade(ax, hidden_times(record), record.clock, in_rows=ax.get_ylabel() == "node")
     return ax
-
-
-def _hidden_times(record: DataRecord) -> Periods:
-    """On the data's clock. Sequences that are drawn together have none, since each may fill the other's."""
-    hidden = record.timeline.hidden if len(record.timeline.starts) == 1 else NO_PERIODS
-    return hidden.moved(record.bin_width, record.zero) if isinstance(record, CountRecord) else hidden
 
 
 def _where_observed(rates: np.ndarray, times: np.ndarray, record: DataRecord) -> np.ndarray:
@@ -97,7 +91,7 @@ def intensity(model: Any, data: Data, *, nodes: Nodes | None = None, sequence: i
         times = np.sort(np.concatenate([times, record.times, np.nextafter(record.times, record.end)]))
     rates = _where_observed(model.intensity(view_of(record), times), times, record)
     curves(ax, time_axis(ax, times, record.clock), rates, record.labels, nodes, per(record.clock))
-    shade(ax, _hidden_times(record), record.clock)
+    shade(ax, hidden_times(record), record.clock)
     chosen = chosen_nodes(nodes, record.labels, np.nansum(rates, 0))
     for node, line in zip(chosen, ax.get_lines()[-len(chosen) :], strict=True):
         own = record.times[record.nodes == node]
@@ -121,7 +115,7 @@ def _expected_counts(model: CountModel, counts: CountRecord, nodes: Nodes | None
         elif len(own) <= 500:
             ax.vlines(own, 0, 0.03, line.get_color(), transform=ax.get_xaxis_transform())
     ax.set_ylim(0, 1.05 * ax.dataLim.y1 or 1)
-    shade(ax, _hidden_times(counts), counts.clock)
+    shade(ax, hidden_times(counts), counts.clock)
     return ax
 
 
@@ -179,7 +173,7 @@ def baseline(
         x = time_axis(ax, nothing.times_of(bins + 0.5), model.process.clock)
         rates = _where_observed(model.engine.rates(nothing, bins), bins, record)
         curves(ax, x, rates, model.labels, nodes, "events per bin")
-        shade(ax, _hidden_times(record), model.process.clock)
+        shade(ax, hidden_times(record), model.process.clock)
         return ax
     step = (end - start) / max(100, min(1000, 2_000_000 // model.num_nodes))
     # Means over short spans. A cycle too fast to draw fills each span a whole number of times, and so averages out.
@@ -191,5 +185,5 @@ def baseline(
     rates = _where_observed(rates, middles, record)
     ax = curves(ax, time_axis(ax, middles, part.clock), rates, model.labels, nodes, per(part.clock))
     ax.set_ylim(0, 1.1 * max(ax.dataLim.y1, 0) or 1)
-    shade(ax, _hidden_times(record), part.clock)
+    shade(ax, hidden_times(record), part.clock)
     return ax

@@ -20,7 +20,8 @@ from ..links import link_table
 from ..reproduction import reproduction_in
 from ..tables import duration_text
 from ..uncertainty import StandardErrors
-from .common import CELLS, LINES, axes_of, legend, name_ticks, per, text_of, time_axis
+from .common import CELLS, LINES, axes_of, hidden_times, legend, name_ticks, per, shade, text_of, time_axis
+from .durations import duration_axis
 from .fonts import families_for
 
 _IN_LOG_RATE = "change in the log rate"
@@ -131,7 +132,7 @@ def _in_time(ax: Axes, model: Model, targets: np.ndarray, sources: np.ndarray) -
     is_wide = longest > 2000 * shortest or process.response is not None
     lags = np.geomspace(shortest, longest, 300) if is_wide else np.linspace(0, longest, 300)
     values = process.influence(lags, targets, sources)
-    ax.set(xlabel=f"lag ({model.unit})" if model.unit else "lag", ylabel=f"added {per(model.process.clock)}")
+    ax.set_ylabel(f"added {per(process.clock)}")
     if isinstance(process.response, Exponential):
         ax.set(xscale="log", ylabel=_IN_LOG_RATE)
         ax.set_yscale("symlog", linthresh=1.0)
@@ -143,6 +144,7 @@ def _in_time(ax: Axes, model: Model, targets: np.ndarray, sources: np.ndarray) -
     elif is_wide and values.any():
         ax.set(xscale="log", yscale="log", ylim=(values[-1].max() or 1e-9 * values.max(), 2 * values.max()))
     ax.set_xlim(lags[0], lags[-1])
+    duration_axis(ax, process.clock, "lag")
     return lags, values
 
 
@@ -174,6 +176,7 @@ def reproduction(model: Model, data: Data, *, level: float = 0.95, ax: Axes | No
     top = min(np.fmax(high, estimates).max(), 2 * estimates.max())  # where cases are few, the band has no useful top
     ax.set(ylabel="reproduction number", ylim=(0, 1.05 * max(top, 1.1)))
     ax.margins(x=0)
+    shade(ax, hidden_times(record), record.clock)
     return ax
 
 
