@@ -23,6 +23,7 @@ from ..models.files import save
 from ..models.model import Model
 from ..optimization.optimizers import AdamW
 from ..reports.fit_run import Run
+from ..reports.fit_text import text_of
 from ..reports.report import write_report
 from ..support.arguments import as_count, as_number
 from ..support.display import joined_text, wrapped
@@ -121,7 +122,7 @@ def train(settings: Settings) -> FitResult:
         write_report(finished, folder / "report.html")
         if result.device_choice:
             print(wrapped(result.device_choice))
-        print(finished.text(folder))
+        print(text_of(finished, folder))
         for note in finished.notes:
             print(f"warning: {note}", file=sys.stderr)
     return result
