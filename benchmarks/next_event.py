@@ -18,7 +18,6 @@ from torch import Tensor, nn
 import hawkestorch as ht
 from hawkestorch.analysis.prediction.next_event import NextEvent
 from hawkestorch.models.model import Model
-from hawkestorch.models.neural import NeuralHawkes
 
 from .common import header, main, quiet_fit, real_file, row
 
@@ -84,7 +83,7 @@ def compare(title: str, splits: list[Split]) -> None:
         show(name, scores_of(make, splits, 0))
     runs = []
     for seed in SEEDS:
-        runs.append(scores_of(NeuralHawkes, splits, seed))
+        runs.append(scores_of(ht.NeuralHawkes, splits, seed))
         show(f"NeuralHawkes, seed {seed}", runs[-1])
     show("NeuralHawkes, the mean", np.mean(runs, 0).tolist())
 

@@ -225,7 +225,7 @@ class NetworkEngine(Engine[EventRecord]):
         refuse("parents of events")
 
     def no_history(self) -> NoReturn:
-        refuse("state for a stream")
+        refuse("fixed baseline and no state for a stream")
 
     def offspring_until(self, events: EventRecord, points: Points | None = None) -> NoReturn:
         refuse("offspring of events")

@@ -12,7 +12,6 @@ from torch import nn
 
 import hawkestorch as ht
 from hawkestorch.data.views import record_of, view_of
-from hawkestorch.models.neural import NeuralHawkes
 from hawkestorch.training.networks import SETTINGS, in_pieces
 
 TRUTH = {"baseline": [0.3, 0.2], "excitation": [[[0.1], [0.6]], [[0.5], [0.1]]], "decay": [2.0]}
@@ -31,7 +30,7 @@ def quiet_fit(model, data, **options):
 def rough(encoder=None, **options):
     """Random weights under which every term matters, with some narrow bumps."""
     torch.manual_seed(0)
-    model = NeuralHawkes(2, hidden=6, num_decays=2, encoder=encoder, dtype=torch.float64, **options)
+    model = ht.NeuralHawkes(2, hidden=6, num_decays=2, encoder=encoder, dtype=torch.float64, **options)
     network = model.network
     network.start_from(record_of(sequences(3)))
     with torch.no_grad():
@@ -194,7 +193,7 @@ def test_a_forecast_agrees_with_the_rates_and_with_the_next_event():
 
 @pytest.fixture(scope="module")
 def fitted():
-    model = NeuralHawkes(2, hidden=8, num_decays=2)
+    model = ht.NeuralHawkes(2, hidden=8, num_decays=2)
     return model, ht.fit(model, sequences(100), seed=0, progress=False)
 
 
@@ -234,12 +233,12 @@ def test_a_loaded_model_trains_on_from_its_weights(fitted, tmp_path):
 
 def test_a_seed_repeats_a_fit_and_a_resumed_fit_ends_alike(tmp_path):
     events = sequences(12, end=15)
-    whole = quiet_fit(NeuralHawkes(2, hidden=4), events, max_passes=4)
+    whole = quiet_fit(ht.NeuralHawkes(2, hidden=4), events, max_passes=4)
     options = {"log_dir": tmp_path, "logger": False}
-    quiet_fit(NeuralHawkes(2, hidden=4), events, max_passes=2, **options)
+    quiet_fit(ht.NeuralHawkes(2, hidden=4), events, max_passes=2, **options)
     assert ht.load(tmp_path / "checkpoints/last.ckpt").hidden == 4
-    assert quiet_fit(NeuralHawkes(2, hidden=4), events, max_passes=4, resume=True, **options) == whole
-    assert quiet_fit(NeuralHawkes(2, hidden=4), events, max_passes=4, seed=1) != whole
+    assert quiet_fit(ht.NeuralHawkes(2, hidden=4), events, max_passes=4, resume=True, **options) == whole
+    assert quiet_fit(ht.NeuralHawkes(2, hidden=4), events, max_passes=4, seed=1) != whole
 
 
 def test_the_unit_of_time_does_not_matter():
@@ -247,7 +246,7 @@ def test_the_unit_of_time_does_not_matter():
     scores = []
     for unit in 1, 1e9, 1e-9:
         events = ht.Events.from_padded(times * unit, nodes, lengths, end=15 * unit)
-        result = quiet_fit(NeuralHawkes(2, hidden=4), events, max_passes=4)
+        result = quiet_fit(ht.NeuralHawkes(2, hidden=4), events, max_passes=4)
         scores.append(result.log_likelihood / len(events) + math.log(unit))
     assert scores == pytest.approx([scores[0]] * 3, abs=1e-4)
 
@@ -255,7 +254,7 @@ def test_the_unit_of_time_does_not_matter():
 def test_after_seeded_training_a_simulation_draws_its_seed():
     times, nodes, lengths = sequences(6).to_padded()
     nodes[:, 0] = 1
-    model = NeuralHawkes(2, hidden=4)
+    model = ht.NeuralHawkes(2, hidden=4)
     quiet_fit(model, ht.Events.from_padded(times, nodes, lengths, seeds=True), max_passes=1)
     events = model.simulate(10, seed=0)
     rows = events.to_padded()
@@ -264,7 +263,7 @@ def test_after_seeded_training_a_simulation_draws_its_seed():
 
 def test_bumps_are_no_narrower_than_a_rounded_clock():
     events = sequences(1, end=300)
-    network = NeuralHawkes(2).network
+    network = ht.NeuralHawkes(2).network
     network.start_from(record_of(ht.Events(events.times.round(1), events.nodes, end=300)))
     network.shapes.data[-12:] = -10
     _, _, centres, widths = network.curves()
@@ -286,7 +285,7 @@ def test_pieces_of_long_sequences_keep_every_event_and_all_the_time():
 
 def test_one_long_sequence_trains():
     train, later = sequences(1, end=2500).split(0.7)
-    model = NeuralHawkes(2, hidden=4, num_decays=2)
+    model = ht.NeuralHawkes(2, hidden=4, num_decays=2)
     quiet_fit(model, train, max_passes=40)
     ours, best = (ht.evaluate(each, later).gain_per_event for each in (model, ht.Hawkes(2, **TRUTH)))
     assert ours > 0.8 * best
@@ -297,7 +296,7 @@ def test_a_trainer_of_ones_own_takes_it():
 
     torch.manual_seed(0)
     events = sequences(16)
-    model = NeuralHawkes(2, hidden=4)
+    model = ht.NeuralHawkes(2, hidden=4)
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     trainer = lightning.Trainer(max_epochs=6, accelerator="cpu", enable_model_summary=False, **quiet)
     trainer.fit(ht.training.SequenceModule(model), ht.training.SequenceDataModule(events, batch_size=4))
@@ -350,4 +349,4 @@ def test_other_questions_are_refused_by_name(question):
 )
 def test_a_wrong_encoder_is_refused(encoder, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        NeuralHawkes(2, hidden=6, encoder=encoder)
+        ht.NeuralHawkes(2, hidden=6, encoder=encoder)
