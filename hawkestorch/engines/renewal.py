@@ -95,7 +95,7 @@ class RenewalEngine(LayeredEngine):
         random = generator(seed)
         if history is None:
             chances = natural(self.renewal.first).astype(float)
-            node = random.choice(len(chances), 1, p=chances / chances.sum())
+            node = random.choice(len(chances), 1, p=chances / chances.sum() if chances.any() else None)
             zero = np.zeros(1)
             history = self.no_history().with_rows(Timeline(zero, node, np.arange(2), zero, zero), {}, None)
         return super().simulate(end, history, random, max_events, marks)

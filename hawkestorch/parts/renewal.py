@@ -34,6 +34,7 @@ class Renewal(Part):
         value: `[M, M, J]`.
         centres, widths: `[J]`, each bump's median lag and the deviation of its logarithm.
         first: `[M]`, the chance that each node has the event from which a simulation with no history starts.
+            Until a fit, all nodes are alike.
         window: the span in which a fit expects half an event of each baseline, as its prior.
     """
 
@@ -60,7 +61,7 @@ class Renewal(Part):
         self.num_nodes = len(arrays["value"]) if np.ndim(arrays.get("value", 0)) == 3 else None
         self._given = value, centres, widths, first
         self.mask: np.ndarray | None = None
-        self.window = Quantity("window", "real", (2,), window, [0.0, 1.0])
+        self.window = Quantity("window", "real", (2,), window, 0.0)
         self.window.fix()
 
     def join(self, num_nodes: int, baseline: Baseline, mask: np.ndarray | None) -> None:
@@ -72,10 +73,8 @@ class Renewal(Part):
     def build(self, num_nodes: int) -> None:
         value, centres, widths, first = self._given
         self._make_curves(value, centres, widths)
-        self.first = Quantity("first", "nonnegative", (num_nodes,), first, 1 / num_nodes, ("node",))
+        self.first = Quantity("first", "nonnegative", (num_nodes,), first, 0.0, ("node",))
         self.first.fix()
-        if not natural(self.first).any():
-            raise ValueError("a renewal's first must give some node a chance")
         del self._given
 
     def _make_curves(self, value: ArrayLike | None, centres: ArrayLike | None, widths: ArrayLike | None) -> None:

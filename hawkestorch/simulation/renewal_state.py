@@ -61,10 +61,12 @@ class RenewalState(DecayingState):
         """`[times, M]`: its part of `excited_at`."""
         at, nodes = (grid.ravel() for grid in np.meshgrid(times, range(len(self.seen)), indexing="ij"))
         points = Points(np.zeros(len(at), np.int64), at, nodes)
-        return self._renewals(NO_ROWS, self.now).rates_at(self.values, points).reshape(len(times), -1)
+        return self._renewals(NO_ROWS, self.now).rates_at(self.values, points).reshape(len(times), len(self.seen))
 
     def excited_at(self, times: np.ndarray) -> np.ndarray:
-        return super().excited_at(times) + self.renewal_at(times)
+        excited = super().excited_at(times)  # which asks `excited_after` about all but the present
+        excited[times == self.now] += self.renewal_at(times[times == self.now])
+        return excited
 
     def excited_after(self, lags: np.ndarray) -> np.ndarray:
         times = np.maximum(self.now + lags, just_after(self.now))
