@@ -138,11 +138,11 @@ def _when(run: Run, time: pd.Timestamp | float) -> str:
 def _root_causes(run: Run, roots: pd.DataFrame) -> Answer:
     total = roots["events"].sum()
     first = roots.iloc[0]
-    link = run.leading_links(1, between=True).iloc[0]
+    link = run.leading_links(ROWS, between=True).sort_values("triggered").iloc[-1]
     delay = duration_text(link["mean_delay"] * run.model.process.step_length, run.model.unit)
     sentence = (
         f"Node {short(first['node'])} sets off the most: {first['set_off']:,.0f} events on other nodes, or "
-        f"{first['set_off'] / total:.1%} of all, trace back to it. The clearest link is {short(link['source'])} → "
+        f"{first['set_off'] / total:.1%} of all, trace back to it. The busiest link is {short(link['source'])} → "
         f"{short(link['target'])}, with {number_text(link['strength'])} events for each and a mean delay of {delay}."
     )
 
@@ -151,7 +151,7 @@ def _root_causes(run: Run, roots: pd.DataFrame) -> Answer:
         counts = partial(map, "{:,.0f}".format)
         table = {"Node": shown["node"], "Events": list(counts(shown["events"]))}
         table |= {"Unprompted": list(counts(shown["background"])), "Set off elsewhere": list(counts(shown["set_off"]))}
-        drawing = figure("The network", plots.network, run.model, width=4.8, height=3.9)
+        drawing = figure("The network", plots.network, run.model, run.checks.events, width=4.8, height=3.9)
         yield f"<div class=pair>{drawing}{page.table(pd.DataFrame(table))}</div>"
         yield tag("p", "Unprompted events had no parent. Set off counts their descendants, through all generations.")
 

@@ -247,11 +247,6 @@ class Run:
             if stale.stem not in tables and stale.stem.split(".")[0] in _OURS and _is_ours(stale):
                 stale.unlink()
 
-    def text(self, folder: Path) -> str:
-        from .fit_text import text_of
-
-        return text_of(self, folder)
-
     def leading_links(self, count: int, between: bool) -> pd.DataFrame:
         """Those `between` nodes, or the others.
 

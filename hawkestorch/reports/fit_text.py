@@ -85,7 +85,8 @@ def _strongest_links(run: Run) -> dict[str, str]:
     if not run.excited or has_magnitudes(run.model, run.train) or isinstance(run.model.process.excitation, Graph):
         return {}
     lines: dict[str, str] = {}
-    for title, between in ("Strongest links", True), ("Strongest self-links", False):
+    own_title = "Strongest self-links" if run.model.num_nodes > 1 else "Strongest links"
+    for title, between in ("Strongest links", True), (own_title, False):
         for place, link in enumerate(run.leading_links(_LINKS if between else 3, between).itertuples()):
             interval = "" if np.isnan(link.low) else f" ({number_text(link.low)} to {number_text(link.high)})"
             arrow = f"{short(link.source)} -> {short(link.target)}"

@@ -36,6 +36,8 @@ def link_sections(run: Run) -> Iterator[str]:
 def _how_to_read(run: Run) -> str:
     process = run.model.process
     text = "Strength is the number of target events that one source event triggers directly, on average. "
+    if process.response is None and run.model.num_nodes == 1:
+        return text + "A hidden cause that comes and goes can look the same."
     if process.response is not None:
         text = "Strength is the area under what one source event adds to the target's drive. Below zero, it inhibits. "
     elif isinstance(process.fitted_under, PerLink):

@@ -61,13 +61,14 @@ def _overview(run: Run) -> Iterator[str]:
     if not has_magnitudes(run.model, checked):
         yield page.data_figure(checked)
     yield tag("h2", "The fit")
-    yield page.facts(facts_of(run))
+    facts = facts_of(run)
+    yield page.facts(facts)
     yield tag(
         "p",
         "A higher log-likelihood is better, and so is a lower AIC or BIC. Constant Poisson is the model with steady "
         "rates and no triggering."
         + " The spectral radius is how a cascade grows from one generation to the next."
-        * run.has_links,
+        * ("Spectral radius" in facts),
     )
     if run.selection is not None:
         yield tag("p", "The models that were compared:")

@@ -5,8 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
 
 from ...bayes.posterior import Posterior, central_model
+from ...data.shard import Data
 from ...models.model import Model
 from ...support.arguments import as_count
+from ..attribution import attribution
 from ..links import link_table
 from .common import axes_of, text_of
 from .fonts import families_for
@@ -16,10 +18,11 @@ _EXCITES = "#1f5fa8"
 _INHIBITS = "#c0392b"
 
 
-def network(model: Model | Posterior, *, links: int = 30, ax: Axes | None = None) -> Axes:
+def network(model: Model | Posterior, data: Data | None = None, *, links: int = 30, ax: Axes | None = None) -> Axes:
     """An arrow for each of the strongest `links` between different nodes, as thick as it is strong. Red ones inhibit.
 
-    Nodes go clockwise from the top, from the one whose arrows out most exceed its arrows in.
+    Causes are large and at the top. With `data` they are the nodes that set off most of its events, as in
+    `Attribution.root_causes`, and otherwise those with the strongest arrows out.
     """
     model = central_model(model)
     ax = axes_of(ax)
@@ -37,12 +40,16 @@ def network(model: Model | Posterior, *, links: int = 30, ax: Axes | None = None
         return ax
 
     outgoing, incoming = (np.bincount(side, np.abs(strengths), model.num_nodes) for side in pairs.T)
+    if data is not None:
+        roots = attribution(model, data).root_causes().set_index("node")
+        outgoing = roots["set_off"].reindex(model.engine.prepare(data).labels).to_numpy()
     shown = np.unique(pairs)
-    shown = shown[np.argsort((incoming - outgoing)[shown], kind="stable")]
-    angles = 2 * np.pi * np.arange(len(shown)) / len(shown) - np.pi / 2 * (len(shown) == 2)
+    shown = shown[np.argsort((_shares(incoming) - _shares(outgoing))[shown], kind="stable")]
+    ranks = np.arange(len(shown))
+    angles = 2 * np.pi * (-1) ** ranks * ((ranks + 1) // 2) / len(shown)  # down both sides in turn
     places = np.zeros((model.num_nodes, 2))
     places[shown] = np.column_stack([np.sin(angles), np.cos(angles)])
-    sizes = 40 + 260 * outgoing / outgoing.max()
+    sizes = 40 + 260 * _shares(outgoing)
     ax.scatter(*places[shown].T, sizes[shown], "#e8a33d", edgecolors="0.25", linewidths=0.6, zorder=3)
     for node in shown:
         _name(ax, text_of(model.labels[node]), places[node], sizes[node])
@@ -64,6 +71,10 @@ def network(model: Model | Posterior, *, links: int = 30, ax: Axes | None = None
     scope = f"the {len(pairs)} strongest links; " if len(pairs) < len(between) else ""
     ax.set_title(f"{scope}the thickest arrow is {strengths[0]:.2g}", fontsize="small", color="0.4")
     return ax
+
+
+def _shares(values: np.ndarray) -> np.ndarray:
+    return values / (values.max() or 1)
 
 
 def _name(ax: Axes, text: str, place: np.ndarray, size: float) -> None:
