@@ -1,4 +1,4 @@
-"""The default fit at the extremes: a busy machine, and a network of 5,000 nodes."""
+"""The default fit on real data, and at the extremes: a busy machine, and a network of 5,000 nodes."""
 
 import subprocess
 import sys
@@ -10,7 +10,27 @@ import torch
 
 import hawkestorch as ht
 
-from .common import THREADS, header, in_turn, isolated, main, memory, network, quiet_fit, row
+from .common import THREADS, header, in_turn, isolated, main, memory, network, quiet_fit, real_file, row
+from .release import CASES
+
+
+def on_real_data() -> None:
+    def fit(optimizer: str) -> None:
+        limit = 200 if optimizer == "lbfgs" and events.num_nodes > 1000 else None
+        model = ht.Hawkes(events.num_nodes, count)
+        found[optimizer] = quiet_fit(model, events, optimizer=optimizer, max_passes=limit).log_likelihood
+
+    columns = "Log-likelihood", "The default, s", "L-BFGS, s", "Ratio", "L-BFGS is short by"
+    header("The default fit on real data, beside our L-BFGS from one start", "Data", "Decays", *columns)
+    found: dict[str, float] = {}
+    for name, (file, options, most) in CASES.items():
+        if (path := real_file(file)) is None:
+            continue
+        events = ht.read_events(path, **options)  # type: ignore[arg-type]
+        for count in sorted({1, most}):
+            rounds = 1 if events.num_nodes > 1000 else 3
+            ours, other = in_turn({each: partial(fit, each) for each in ("auto", "lbfgs")}, rounds).values()
+            row(name, count, f"{found['auto']:.2f}", ours, other, other / ours, f"{found['auto'] - found['lbfgs']:.2f}")
 
 
 def busy() -> None:
@@ -54,4 +74,4 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, busy, large)
+    main(__doc__, on_real_data, busy, large)

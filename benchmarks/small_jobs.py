@@ -15,7 +15,7 @@ import numpy as np
 import hawkestorch as ht
 
 from .common import THREADS, header, in_turn, main, network, quiet_fit, real_file, row
-from .release import CHICAGO, source_trees
+from .release import CHICAGO, ROOT, source_trees
 
 LAST_RELEASE = "428fc11"
 _WARM_RUNS = 2
@@ -88,6 +88,14 @@ def _auto_seconds(tree: Path, path: Path, folder: Path) -> float:
     return time.perf_counter() - began
 
 
+def auto() -> None:
+    header("hawkestorch fit --auto on the Chicago homicides, in seconds", "With nothing compiled", "Later")
+    if (path := real_file(CHICAGO[0])) is not None:
+        with tempfile.TemporaryDirectory() as folder:
+            first, *later = (_auto_seconds(ROOT, path, Path(folder)) for _ in range(1 + _WARM_RUNS))
+        row(first, min(later))
+
+
 def command() -> None:
     header("hawkestorch fit --auto on the Chicago homicides", "Run", "Ours, s", "The release, s", "Release / ours")
     path = real_file(CHICAGO[0])
@@ -106,4 +114,4 @@ def command() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, pairs, one_node, command)
+    main(__doc__, pairs, one_node, auto, command)

@@ -52,7 +52,8 @@ def correlogram(
         drawn = simulations_like(model, record, generator(seed))
         rates = np.array([relative_rates(each, edges, sources, targets) for each in drawn])
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of a lag that no simulation reached
-            low, mean, high = np.nanmin(rates, 0), np.nanmean(rates, 0), np.nanmax(rates, 0)
+            low, high = np.nanquantile(rates, [0, 1], 0)
+            mean = np.nanmean(rates, 0)
         (line,) = ax.plot(lags, mean, linewidth=1.5, label="model")
         ax.fill_between(lags, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
         ax.legend(frameon=False, fontsize="small")
