@@ -41,13 +41,12 @@ def guides() -> None:
 
 def readme() -> None:
     events, model = example(), ht.Hawkes(5)
-    quiet_fit(model, events)
+    quiet_fit(model, events, penalty=ht.penalties.PerLink())
     figure = Figure((13, 3.2), layout="constrained")
     rates, links, ahead = figure.subplots(1, 3, width_ratios=[1.5, 1, 1.1])
     ht.plots.intensity(model, events.window(364), nodes=["database", "api", "web"], ax=rates).set_title("Rates")
-    ht.plots.excitation(model, ax=links).set_title("Who excites whom")
+    ht.plots.network(model, ax=links).set_title("Who excites whom", fontsize="large", color="black", pad=16)
     ht.plots.forecast(ht.forecast(model, events, 2, seed=0), ax=ahead).set_title("What comes next")
-    links.tick_params("x", rotation=30)
     figure.savefig(DOCS / "example.png", dpi=100)
 
 

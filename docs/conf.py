@@ -40,11 +40,19 @@ def _directive(found: re.Match[str]) -> str:
     return f"```{{eval-rst}}\n.. currentmodule:: {module}\n.. {kind}:: {own}{options}\n```"
 
 
+def _navigation(text: str, caption: str) -> str:
+    """A group of the sidebar, with the pages that a section of the index links to."""
+    pages = "\n".join(re.findall(r"\]\(([\w/-]+)\.md\)", text))
+    return f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```\n"
+
+
 def _expand(app: Sphinx, page: str, source: list[str]) -> None:
     source[0] = re.sub(r"^::: (.*)$", _directive, source[0], flags=re.MULTILINE)
     if page == "index":
-        pages = re.findall(r"\]\(([\w/]+)\.md\)", source[0])
-        source[0] += "\n```{toctree}\n:hidden:\n\n" + "\n".join(dict.fromkeys(pages)) + "\n```\n"
+        introduction, *sections = source[0].split("\n## ")
+        source[0] = introduction + _navigation(introduction, "Start here")
+        for section in sections:
+            source[0] += f"\n## {section}" + _navigation(section, section.splitlines()[0])
     elif page == "api":
         pages = sorted(f"reference/{path.stem}" for path in Path(app.srcdir).glob("reference/*.md"))
         source[0] += "\n```{toctree}\n:hidden:\n\n" + "\n".join(pages) + "\n```\n"
@@ -54,7 +62,7 @@ def _formulas_as_text(app: Sphinx, what: str, name: str, value: Any, options: An
     """A docstring's paragraph that is a formula keeps its layout."""
     paragraphs = "\n".join(lines).split("\n\n")
     for index, text in enumerate(paragraphs):
-        if re.match(r"\s*(rate\S* =|density ∝|Σ_c|Y\[j)", text) and not text.rstrip().endswith("."):
+        if re.match(r"\s*(rate\S* =|before\[|density ∝|Σ_c|Y\[j)", text) and not text.rstrip().endswith("."):
             paragraphs[index] = ".. code-block:: text\n\n" + "\n".join(f"   {line}" for line in text.splitlines())
     lines[:] = "\n\n".join(paragraphs).split("\n")
 
