@@ -16,7 +16,10 @@ every_version = pytest.mark.parametrize("folder", sorted(record.HERE.glob("v*"))
 
 
 def test_nothing_promised_has_changed():
-    assert sorted(RECORDED - record.interface()) == []
+    """A required argument may gain a default, which breaks no program."""
+    present = record.interface()
+    as_required = {re.sub(r"^([\w. ]+\((?:\d+: )?\w+)=.*\)$", r"\1)", line) for line in present}
+    assert sorted(RECORDED - present - as_required) == []
 
 
 def test_whatever_is_public_is_recorded_and_in_the_manual():

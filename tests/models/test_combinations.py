@@ -38,12 +38,19 @@ def arguments_for(feature):
         Feature.OWN_KERNEL: {"kernel": Weibull()},
         Feature.NO_EXPONENTIALS: {"kernel": Weibull()},
         Feature.RESPONSE: {"response": "rectified"},
+        Feature.COUNT_RESPONSE: {"family": ht.HistogramHawkes, "max_lag": 2, "response": "exponential"},
         Feature.LINEAR: {"response": None},
         Feature.LOW_RANK: {"excitation": ht.excitations.LowRank(1)},
+        Feature.GRAPH: {"excitation": ht.excitations.Graph([[0, 1], [1, 0]])},
         Feature.OWN_EXCITATION: {"excitation": OwnExcitation()},
         Feature.EXCITATION_MODULE: {"excitation": ht.excitations.LowRank(1)},
         Feature.MASK: {"family": ht.DiscreteHawkes, "mask": [[1]]},
         Feature.VARYING_BASELINE: {"baseline": ht.baselines.Periodic(7, 2)},
+        Feature.SMOOTH_BASELINE: {"baseline": ht.baselines.Fourier(5, 1)},
+        Feature.WALKING_BASELINE: {"baseline": ht.baselines.Walk(0.1)},
+        Feature.CHOSEN_STEP: {"transmission": ht.baselines.Walk(pieces=4)},
+        Feature.RENEWAL: {"renewal": True},
+        Feature.TRANSMISSION: {"transmission": ht.baselines.Piecewise([50])},
         Feature.PROFILE: {"family": ht.DiscreteHawkes, "profile": [1, 2]},
         Feature.MARK_EFFECT: {"mark_effect": "proportional"},
         Feature.UNMARKED: {"family": ht.DiscreteHawkes, "marked": False},
@@ -138,7 +145,7 @@ def begin_on_two_ranks(model, data, penalty=None, optimizer="auto"):
 @pytest.mark.filterwarnings("ignore")
 def test_a_fit_refuses_each_pair_and_runs_the_nearest(conflict, other):
     model = model_with(conflict.feature, other)
-    data = ht.Counts(np.arange(60)[:, None] % 4) if other is Feature.OVERDISPERSION else some_events()
+    data = ht.Counts(np.arange(60)[:, None] % 4) if hasattr(model, "bin_width") else some_events()
     options = FIT_OPTIONS.get(conflict.feature, {}) | FIT_OPTIONS.get(other, {})
     fit = begin_on_two_ranks if other in (Feature.SEVERAL_RANKS, Feature.RANKS_WITHOUT_NEWTON) else quiet_fit
     with pytest.raises(ValueError, match=message_of(conflict, other)):
@@ -167,6 +174,7 @@ KERNELS = {
     "own": lambda: {"kernel": Weibull()},
 }
 COMPONENTS = {"exponential": 2, "power law": 1, "spline": 5, "own": 1}
+EXCITATIONS = "dense", "masked", "low rank", "graph"
 MARKS = {"mark_effect": "exponential", "mark_coefficient": 0.7, "mark_reference": 5, "marks": [4, 4.5, 6]}
 
 
@@ -174,6 +182,8 @@ def excitation_of(kind, components):
     shares = np.arange(1, components + 1) / np.arange(1, components + 1).sum()
     if kind == "low rank":
         return ht.excitations.LowRank(1, np.multiply.outer([[0.3], [0.4]], shares), [[1], [0.4]])
+    if kind == "graph":
+        return ht.excitations.Graph([[0, 0.5], [2, 0]], own=0.3 * shares, neighbours=[0.15 * shares])
     if kind == "masked":
         return ht.excitations.Masked([[1, 0], [1, 1]], np.multiply.outer([[0.3, 0], [0.4, 0.2]], shares))
     return np.multiply.outer([[0.3, 0.05], [0.4, 0.2]], shares)
@@ -181,7 +191,7 @@ def excitation_of(kind, components):
 
 @pytest.mark.parametrize(
     ("kernel", "baseline", "marks", "excitation"),
-    list(itertools.product(KERNELS, ["constant", "varying"], ["marks", "no marks"], ["dense", "masked", "low rank"])),
+    list(itertools.product(KERNELS, ["constant", "varying"], ["marks", "no marks"], EXCITATIONS)),
 )
 def test_every_linear_combination_has_the_literal_likelihood(kernel, baseline, marks, excitation):
     model = ht.Hawkes(
