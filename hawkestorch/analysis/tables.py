@@ -16,7 +16,6 @@ from ..data.events import Events
 from ..data.labels import Label, as_cell
 from ..data.sequences import EventRecord
 from ..data.views import record_of
-from ..models.binned import CountModel
 from ..models.model import Model
 from ..parts.quantity import named_values
 from ..support.atomic_write import atomic_write, write_text
@@ -52,7 +51,7 @@ def period_text(length: float, model: Model) -> str:
     """Of a length in the model's own time, with a noun even if the data has no unit."""
     if model.unit is not None:
         return duration_text(length * model.process.step_length, model.unit)
-    return unitless_text(length, isinstance(model, CountModel))
+    return unitless_text(length, model.process.is_in_bins)
 
 
 def unitless_text(length: float, is_in_bins: bool) -> str:

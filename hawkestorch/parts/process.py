@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -103,6 +103,10 @@ class Process(nn.Module, Description):
         return self.bin_width or 1.0
 
     @property
+    def is_in_bins(self) -> bool:
+        return isinstance(self.kernel, Kernel) and self.kernel.is_in_bins  # a network has no kernel
+
+    @property
     def dtype(self) -> torch.dtype:
         return self._any_tensor().dtype
 
@@ -125,7 +129,7 @@ class Process(nn.Module, Description):
             if isinstance(module, Part):
                 module.clock = clock
 
-    def set_labels_of_parts(self, labels: list[Label] | None) -> None:
+    def set_labels_of_parts(self, labels: Sequence[Label] | None) -> None:
         for module in self.modules():
             if isinstance(module, Part):
                 own = module.follow_labels(labels)
@@ -257,15 +261,16 @@ class Process(nn.Module, Description):
         weight = 1 if self.marks is None or self.marks.sample is None else self.mean_weight() or 1
         for quantity, size in self.excitation.step_sizes(summary).items():
             sizes[quantity] = size * weight / self._link_unit(summary) ** 2 if quantity.is_by_target else size
-        for part in self.kernel, *self._optional_parts():
+        sizes |= self.kernel.step_sizes(summary)
+        for part in self._optional_parts():
             sizes |= part.step_sizes(summary)
         return sizes
 
     def parameter_limits(self, summary: DataScales) -> dict[Quantity, Limits]:
-        limits: dict[Quantity, Limits] = {}
+        limits = dict(self.kernel.parameter_limits(summary))
         unit = self._link_unit(summary)
         for quantity, own in self.excitation.parameter_limits(summary).items():
             limits[quantity] = own._replace(low=own.low * unit, high=own.high * unit)
-        for part in self.kernel, *self._optional_parts():
+        for part in self._optional_parts():
             limits |= part.parameter_limits(summary)
         return limits

@@ -1,6 +1,6 @@
 """What a run leads with: the answer to the question that its data and its model show the reader to have."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ _ROOTS = 8
 
 class Answer(NamedTuple):
     sentence: str
-    details: Callable[[], Iterator[str]]  # for the page
+    details: Callable[[], Iterable[str]]  # for the page
 
 
 def answer_of(run: Run) -> Answer | None:
@@ -38,7 +38,8 @@ def answer_of(run: Run) -> Answer | None:
         return _outbreak(run, run.reproduction)
     if run.root_causes is not None:
         return _root_causes(run, run.root_causes)
-    return None
+    is_plain = run.has_links and run.model.process.response is None and run.model.process.marks is None
+    return _self_excitation(run) if is_plain and run.model.num_nodes == 1 else None
 
 
 def _fast_links(run: Run, links: pd.DataFrame) -> Answer:
@@ -156,3 +157,9 @@ def _root_causes(run: Run, roots: pd.DataFrame) -> Answer:
         yield tag("p", "Unprompted events had no parent. Set off counts their descendants, through all generations.")
 
     return Answer(sentence, details)
+
+
+def _self_excitation(run: Run) -> Answer:
+    link = run.links.iloc[0].rename({"strength": "estimate"})
+    delay = duration_text(link["mean_delay"] * run.model.process.step_length, run.model.unit)
+    return Answer(f"Each event triggers {_with_interval(link)} more directly, after a mean delay of {delay}.", list)

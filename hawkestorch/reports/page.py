@@ -5,6 +5,7 @@ import io
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from html import escape
 from importlib.resources import files
 from pathlib import Path
@@ -22,8 +23,8 @@ from ..analysis.tables import duration_text, unitless_text
 from ..bayes.posterior import Posterior, central_model
 from ..data.coarse import CoarseEvents
 from ..data.shard import Data
-from ..models.binned import CountModel
 from ..models.model import Model
+from ..simulation.branching import TooManyEvents
 from ..support.atomic_write import write_text
 from ..support.display import number_text, short
 from ..support.process_wide import recorded_warnings, warning_filter
@@ -100,10 +101,14 @@ def outlook(
 ) -> Iterator[str]:
     """`step` is the model's unit of time, in the data's. `record` says how such forecasts did in the past."""
     yield tag("h2", "What comes next")
-    in_bins = isinstance(central_model(model), CountModel)  # where many events cost no more than few
+    in_bins = central_model(model).process.is_in_bins  # where many events cost no more than few
     limit = 10**12 if in_bins else 5_000_000
+    draw = partial(forecast, model, history, horizon, seed=0, max_events=limit, progress=progress)
     try:
-        ahead = forecast(model, history, horizon, paths=400, seed=0, max_events=limit, progress=progress)
+        try:
+            ahead = draw(paths=400)
+        except TooManyEvents:
+            ahead = draw(paths=60)
     except ValueError as error:
         yield tag("p", f"There is no forecast: {error}.")
         return

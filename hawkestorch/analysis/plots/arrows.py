@@ -33,7 +33,7 @@ def network(model: Model | Posterior, data: Data | None = None, *, links: int = 
     while len(np.unique(pairs)) > _MOST_NODES:
         pairs = pairs[:-1]
     strengths = between["strength"].to_numpy()[: len(pairs)]
-    ax.set(xlim=(-1.6, 1.6), ylim=(-1.25, 1.25), aspect="equal")
+    ax.set(xlim=(-1.6, 1.6), ylim=(-1.25, 1.4), aspect="equal")
     ax.set_axis_off()
     if not len(pairs):
         ax.text(0, 0, "no links between nodes", ha="center")
@@ -50,7 +50,8 @@ def network(model: Model | Posterior, data: Data | None = None, *, links: int = 
     places = np.zeros((model.num_nodes, 2))
     places[shown] = np.column_stack([np.sin(angles), np.cos(angles)])
     sizes = 40 + 260 * _shares(outgoing)
-    ax.scatter(*places[shown].T, sizes[shown], "#e8a33d", edgecolors="0.25", linewidths=0.6, zorder=3)
+    x, y = places[shown].T
+    ax.scatter(x, y, sizes[shown], "#e8a33d", edgecolors="0.25", linewidths=0.6, zorder=3)
     for node in shown:
         _name(ax, text_of(model.labels[node]), places[node], sizes[node])
     for (source, target), strength in zip(pairs[::-1], strengths[::-1], strict=True):
