@@ -32,6 +32,13 @@ def test_a_sparse_network_keeps_its_own_links():
     assert (chosen.model.estimates()["excitation"].sum(2) > 0.2).tolist() == (links > 0).tolist()
 
 
+def test_tied_links_do_not_win_by_having_more_decays():
+    links = 0.25 * (np.eye(16) + np.roll(np.eye(16), 1, 0))[:, :, None] * [0.8, 0.8]
+    chosen = quiet_auto(ht.Hawkes(baseline=0.01, excitation=links, decay=[1.0, 300.0]).simulate(2000, seed=0))
+    assert chosen.table["candidate"].str.startswith("2 decays, tied links").any()
+    assert "tied" not in chosen.best
+
+
 @pytest.mark.parametrize("is_binned", [True, False])
 def test_an_outbreak_gets_a_transmission(is_binned):
     chosen = quiet_auto(outbreak(0, is_binned))

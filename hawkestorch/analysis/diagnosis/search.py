@@ -113,8 +113,8 @@ class Search:
         return best if self.is_counts else best_of(best, self._fitted(best.terms, Start(2), build=tied_model))
 
     def _is_clearly_best(self, tied: Candidate) -> bool:
-        """Beside free links and none, with the same baseline and overdispersion."""
-        self.fresh = Start(overdispersion=tied.start.overdispersion)
+        """Beside free links and none, with the same baseline, number of decays and overdispersion."""
+        self.fresh = Start(tied.start.num_decays, overdispersion=tied.start.overdispersion)
         unlinked = self._unexcited(tied.terms, tied.coefficients)
         free = self._fitted(tied.terms, self.fresh, tied.coefficients)
         return best_of(unlinked, free).criterion > tied.criterion + _SURELY_TIED
