@@ -44,6 +44,7 @@ class BinShard(Shard):
     profile: np.ndarray
     constant: float  # in a Poisson log-likelihood
     whole: CountRecord | None  # if every bin is scored
+    has_rate: np.ndarray | None = None  # [bins, M], if the zeros of a rectified rate are held where they are
 
 
 class BinEngine(Engine[CountRecord]):
@@ -120,6 +121,17 @@ class BinEngine(Engine[CountRecord]):
             whole=data if self.scores_every_bin else None,
         )
 
+    def with_zeros_held(self, shard: BinShard) -> BinShard:
+        """A rectified likelihood has a kink wherever a cell's rate reaches 0, and an optimum often lies on one.
+
+        The new shard's is smooth near the present parameters, so that differences of its gradient are a curvature.
+        """
+        response = self.process.response
+        counts = shard.whole
+        if counts is None or response is None or response.scale != 0:
+            return shard
+        return replace(shard, has_rate=self.rates(counts, np.arange(counts.start, counts.end)) > 0)
+
     def log_likelihood(self, shard: Shard) -> Tensor:
         assert isinstance(shard, BinShard)
         process = self.process
@@ -133,7 +145,11 @@ class BinEngine(Engine[CountRecord]):
         overdispersion = None if process.overdispersion is None else process.overdispersion.value().double()
 
         def term(block: BinBlock) -> Tensor:
-            rates = self._rates_in(block, shard.profile)
+            if shard.has_rate is None:
+                rates = self._rates_in(block, shard.profile)
+            else:
+                drives = self._background_in(block, shard.profile) + block.excited()
+                rates = drives * drives.new_tensor(shard.has_rate[block.low - counts.start : block.high - counts.start])
             observed = rates.new_tensor(table_of(counts.timeline, block.low, block.high, counts.num_nodes))
             terms = log_probabilities(observed, rates, overdispersion)
             if not counts.timeline.hidden:
@@ -299,7 +315,7 @@ class BinEngine(Engine[CountRecord]):
         last = given.bin_of("end", end) + past.start - given.start
         if last < past.end:
             raise ValueError(f"end ({end}) must not be before the simulation's start ({given.end})")
-        drawn = self.state(past, past.end).draw(last, 1, generator(seed), max_events)
+        drawn = self.state(past, past.end).without_drift().draw(last, 1, generator(seed), max_events)
         _, bins, nodes, counts, marked = drawn.T
         old = past.timeline
         shares = None if process.flags is None else np.append(past.columns.get("marks", 0 * old.times), marked / counts)

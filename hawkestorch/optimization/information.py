@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 from ..data.shard import DataRecord, DataScales
+from ..engines.bins import BinEngine, BinShard
 from ..models.model import Model
 from ..parts.baselines.walk import walks_in
 from ..parts.quantity import Quantity
@@ -47,7 +48,11 @@ class Information:
         """`data` has been prepared."""
         summary = DataScales.of(data)
         self.model = copy.deepcopy(model).double()
-        self.objective = Objective(self.model, model.engine.shard(data), summary)
+        engine = self.model.engine
+        shard = model.engine.shard(data)
+        if isinstance(engine, BinEngine) and isinstance(shard, BinShard):
+            shard = engine.with_zeros_held(shard)
+        self.objective = Objective(self.model, shard, summary)
         self.objective.smooth_around_here()
         self.coordinates = self.objective.coordinates
         self.design_by_pair = design_by_pair(self.objective)

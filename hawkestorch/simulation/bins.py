@@ -13,6 +13,7 @@ from ..data.periods import NO_PERIODS, Periods
 from ..ops.cpu.simd import FLUSH_EXPONENT
 from ..ops.cpu.simulation import bins as bin_steps
 from ..ops.cpu.simulation.bins import Rule
+from ..parts.baselines.walk import Drift
 from ..parts.process import Process
 from ..parts.responses import Exponential
 from ..support.arguments import as_count, warn_caller
@@ -53,6 +54,10 @@ class BinState:
 
     def without_background(self) -> "BinState":
         return replace(self, rule=self.rule._replace(baseline=0 * self.rule.baseline, first=_NO_BACKGROUND))
+
+    def without_drift(self) -> "BinState":
+        """A walk then keeps its last estimate, as it does in the likelihood."""
+        return replace(self, rule=self.rule._replace(drifts=np.array([Drift(), Drift()])))
 
     @property
     def _has_tables(self) -> bool:
