@@ -287,6 +287,95 @@ SIGNED = {
 }
 
 
+def walk(end=18, level=1.0):
+    """Forecasts stay inside its window, past which they would walk on."""
+    return ht.baselines.Walk(0.3, 4, window=[0, end], level=level, changes=[0.4, -0.7, 0.2])
+
+
+def switch(**arguments):
+    """Its covariate is 1 in half of the first 8,000 units of time, and −1 in the other half."""
+    return ht.baselines.LogLinear([0, 4.5, 13.5, 4009], [[1], [-1], [1], [-1]], **arguments)
+
+
+def with_shared_overdispersion(make):
+    def made(**options):
+        model = make(overdispersion="shared", **options)
+        model.overdispersion.assign(0.5)
+        model.overdispersion.mark_given()
+        return model
+
+    return made
+
+
+def renewal():
+    """The seed is on node 1, since `HOLES` hides the start of node 0."""
+    value = [[[0.15, 0.3], [0.35, 0.1]], [[0.3, 0.15], [0.1, 0.25]]]
+    return ht.Renewal(value=value, centres=[0.1, 0.8], widths=[0.3, 0.4], first=[0, 1], window=[0, 8000])
+
+
+weak_spline = maker(MODELS["spline"], excitation=0.7 * BUMPS)  # stable at the walk's peak too
+# A fit scales a transmission to a mean of 1, and these have that mean over 8,000 units of time.
+TIED_OR_VARYING = {
+    "transmission, marks": with_parts(
+        MODELS["exponential marks"],
+        transmission=lambda: ht.baselines.Fourier(5, 1, level=[1], coefficients=[[[0.3, -0.2]]]),
+    ),
+    "transmission, spline": with_parts(weak_spline, transmission=walk),
+    "transmission, power law": with_parts(
+        MODELS["power law"], transmission=lambda: switch(level=[1 / np.cosh(0.4)], coefficients=0.4)
+    ),
+    "walking baseline": with_parts(pair_model, baseline=lambda: walk(level=[0.6, 0.3])),
+    "graph, offset": with_parts(
+        maker(ht.Hawkes, decay=[1.5]),
+        baseline=lambda: switch(offset=[30, 10, 20], level=0.015, coefficients=[0.3]),
+        excitation=lambda: ht.excitations.Graph([[0, 1, 0], [1, 0, 1], [0, 1, 0]], 2, [0.3], [[0.15], [0.08]]),
+    ),
+    "geometric, transmission": with_parts(MODELS["geometric, all"], transmission=walk),
+    "histogram, regions": with_parts(
+        with_shared_overdispersion(maker(ht.HistogramHawkes, kernel=KERNELS)),
+        baseline=lambda: ht.baselines.LogLinear(offset=[30, 10], level=0.02),
+        excitation=lambda: ht.excitations.Graph([[0, 0.7], [1.5, 0]], own=0.3, neighbours=0.25),
+        transmission=lambda: ht.baselines.Periodic(5, 2, [[1.4, 0.6]]),  # which changes in the middle of a bin
+    ),
+}
+LAGS = [[[-0.4, -0.15], [0.1, -0.2]], [[0.15, -0.1], [-0.3, -0.2]]]
+stimulus = maker(switch, level=[1, 0.6], coefficients=[[0.4], [-0.3]])
+SIGNED_STEPS = {
+    "exponential, steps": with_parts(
+        maker(ht.Hawkes, excitation=[[[-0.4], [0.1]], [[-0.2], [-0.3]]], decay=[3], response="exponential"),
+        baseline=BASELINES["periodic"],
+    ),
+    "exponential spline, steps": with_parts(
+        maker(SIGNED["rectified spline"], excitation=np.subtract(DIPS, 0.15), response="exponential"), baseline=stimulus
+    ),
+    "rectified, steps": with_parts(SIGNED["rectified"], baseline=stimulus),
+}
+SIGNED_COUNTS = {
+    "exponential counts": with_parts(
+        maker(ht.HistogramHawkes, excitation=LAGS, response="exponential"), baseline=stimulus
+    ),
+    "softplus counts, overdispersed": with_parts(
+        maker(ht.HistogramHawkes, baseline=[1, 0.6], excitation=LAGS, overdispersion=[0.5, 0.3]),
+        response=lambda: ht.responses.Softplus(0.3),
+    ),
+    # No sum of its weights cancels a baseline, where the rate would have no gradient.
+    "rectified counts": maker(ht.HistogramHawkes, baseline=[2.02, 1.52], excitation=LAGS, response="rectified"),
+}
+RENEWALS = {
+    "renewal": with_parts(pair_model, renewal=renewal),
+    "renewal, parts": with_parts(pair_model, renewal=renewal, baseline=BASELINES["periodic"], excitation=masked),
+}
+LINEAR = MODELS | TIED_OR_VARYING
+WITHOUT_ORIGINS = SIGNED | SIGNED_STEPS | SIGNED_COUNTS | RENEWALS
+EVERY_MODEL = LINEAR | WITHOUT_ORIGINS
+# A fit spreads a walk's pieces over its data, so these are the truths that it can find.
+OVER_8000 = EVERY_MODEL | {
+    "transmission, spline": with_parts(weak_spline, transmission=lambda: walk(8000)),
+    "walking baseline": with_parts(pair_model, baseline=lambda: walk(8000, [0.6, 0.3])),
+    "geometric, transmission": with_parts(MODELS["geometric, all"], transmission=lambda: walk(8000)),
+}
+
+
 # Both nodes miss 9 to 11, and the last period is open at the window's end.
 HOLES = {0: [(0, 2), (7, 11)], 1: [(4, 5), (9, 14), (18, 20)]}
 COMMON = {0: [(9, 11)], 1: [(9, 11)], 2: [(9, 11)]}
@@ -309,6 +398,11 @@ def without(data, holes):
     columns = {name: getattr(data, name) for name in ("marks", "jumps", "locations")}
     given = {name: values[is_kept] for name, values in columns.items() if values is not None}
     given |= {"times": data.times[is_kept], "nodes": data.nodes[is_kept], "end": data.end, "num_nodes": data.num_nodes}
+    if data.start > 0:  # a renewal's simulation starts from a seed
+        padded = data.to_padded()
+        given["times"] = np.append(padded.times[0, 0].item(), given["times"])
+        given["nodes"] = np.append(padded.nodes[0, 0].item(), given["nodes"])
+        given["start"] = data.start
     if holes == {node: COMMON.get(node) for node in range(data.num_nodes)}:
         return ht.Events(**given, unobserved=COMMON[0]), ht.Events(**given)
     return ht.Events(**given, unobserved=holes), ht.Events(**given)

@@ -7,16 +7,20 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
-from helpers import MODELS, SIGNED, load, quiet_fit
-from literal import expected_counts, influence, log_likelihood, signed_integrals
+from helpers import EVERY_MODEL, LINEAR, OVER_8000, RENEWALS, SIGNED_COUNTS, WITHOUT_ORIGINS, load, quiet_fit
+from literal import expected_counts, influence, integral, log_likelihood, rates_in_bins
 
 import hawkestorch as ht
 from hawkestorch.data.views import record_of
 from hawkestorch.parts.quantity import named_values
 
-every_model = pytest.mark.parametrize("make", (MODELS | SIGNED).values(), ids=MODELS | SIGNED)
-every_linear_model = pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
-every_signed_model = pytest.mark.parametrize("make", SIGNED.values(), ids=SIGNED)
+
+def each_of(models):
+    return pytest.mark.parametrize("make", models.values(), ids=models)
+
+
+every_model = each_of(EVERY_MODEL)
+every_linear_model = each_of(LINEAR)
 # One sequence says next to nothing of its first moments; factors and weights can be scaled against each other.
 UNIDENTIFIED = "initial", "excitation.left", "excitation.right", "background.weight"
 
@@ -94,7 +98,7 @@ def test_files_and_copies_are_exact(make, tmp_path):
         assert type(again) is type(model) and again.state_dict().keys() == model.state_dict().keys()
 
 
-@every_model
+@each_of(OVER_8000)
 def test_a_fit_recovers_what_was_simulated(make, tmp_path):
     truth, model = make(), make()
     data = truth.simulate(8000, seed=0)
@@ -138,26 +142,40 @@ def test_shares_of_origin_sum_to_one(make):
         np.testing.assert_allclose(shares, origins.by_source()[origins.nodes == node].mean(0))
 
 
-@every_signed_model
-def test_signed_models_have_no_origins(make):
-    with pytest.raises(ValueError, match="no event has a parent"):
+@each_of(WITHOUT_ORIGINS)
+def test_models_with_a_response_or_renewal_have_no_origins(make):
+    with pytest.raises(
+        ValueError, match="with renewal has no" if make in RENEWALS.values() else "no event has a parent"
+    ):
         ht.attribution(make(), with_history(make()))
 
 
-@every_signed_model
-def test_signed_forecasts_agree_with_the_literal_rate_along_simulations(make):
+@each_of({name: make for name, make in WITHOUT_ORIGINS.items() if name not in SIGNED_COUNTS})
+def test_other_forecasts_agree_with_the_literal_rate_along_simulations(make):
     """There is no renewal equation, but a count's mean is still that of its rate's integral."""
     model = make()
     history = model.simulate(4, seed=3)
     ahead = ht.forecast(model, history, 1, paths=20_000, seed=0)
     assert (ahead.waits <= 1).tolist() == ahead.counts.any(1).tolist()
-    integrals = []
+    past, integrals = history.to_padded(), []  # with a renewal's seed
     for future in (model.simulate(5, history, seed) for seed in range(40)):
-        whole = ht.Events(np.append(history.times, future.times), np.append(history.nodes, future.nodes), end=5)
-        integrals.append(signed_integrals(model, whole, 4, 5))
+        whole = ht.Events(np.append(past.times, future.times), np.append(past.nodes, future.nodes), end=5, num_nodes=2)
+        integrals.append(integral(model, whole, 4, 5))
     error = np.sqrt(np.var(integrals, 0) / 40 + ahead.counts.var(0) / 20_000)
     assert (np.abs(ahead.mean - np.mean(integrals, 0)) < 4 * error).all()
     assert ahead.rate(np.linspace(4.01, 4.99, 50)).mean(0) == pytest.approx(ahead.mean, rel=0.04)
+
+
+@each_of(SIGNED_COUNTS)
+def test_forecasts_of_signed_counts_agree_with_the_literal_rate_along_simulations(make):
+    model = make()
+    history = model.simulate(12, seed=3)
+    ahead = ht.forecast(model, history, 3, paths=20_000, seed=0)
+    assert (ahead.waits <= 3).tolist() == ahead.counts.any(1).tolist()
+    futures = (model.simulate(15, history, seed) for seed in range(100))
+    totals = [rates_in_bins(model, np.vstack([history.counts, each.counts]))[12:].sum(0) for each in futures]
+    error = np.sqrt(np.var(totals, 0) / 100 + ahead.counts.var(0) / 20_000)
+    assert (np.abs(ahead.mean - np.mean(totals, 0)) < 4 * error).all()
 
 
 @every_linear_model

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
-from helpers import COMMON, HOLES, MODELS, SIGNED, quiet_fit, without
+from helpers import COMMON, EVERY_MODEL, HOLES, MODELS, SIGNED, quiet_fit, without
 from literal import integral, observed_log_likelihood
 
 import hawkestorch as ht
@@ -16,7 +16,7 @@ from hawkestorch.optimization.newton.samples import sample_of
 from hawkestorch.optimization.penalties import Separable
 from hawkestorch.parts.quantity import named_values
 
-ALL = MODELS | SIGNED
+ALL = {name: make for name, make in EVERY_MODEL.items() if name != "transmission, power law"}  # which refuses them
 every_model = pytest.mark.parametrize("make", ALL.values(), ids=ALL)
 
 
@@ -104,6 +104,7 @@ def test_the_design_gives_the_same_likelihood(make):
 LONG = {0: [(0, 300), (900, 1100), (1500, 1510)], 1: [(500, 520), (1000, 1400), (1800, 2000)]}
 FITTED = ["dense", "periodic", "seasonal", "low rank", "power law", "spline", "own kernel", "exponential marks"]
 FITTED += ["geometric, all", "histogram", "geometric, overdispersed", "softplus", "space", "constant jumps"]
+FITTED += ["transmission, marks", "histogram, regions", "exponential, steps", "exponential counts", "renewal"]
 
 
 @pytest.mark.parametrize("name", FITTED)
@@ -244,6 +245,7 @@ def test_whatever_cannot_take_them_refuses_by_name():
         lambda: ht.Stream(counted).update(counts.counts),
         lambda: ht.backtest(signed, events, 3),
         lambda: events.coarsen(1),
+        lambda: EVERY_MODEL["transmission, power law"]()(events),
         lambda: ht.residuals(counted, counts).waiting_times(),
         lambda: ht.bayes.sample_aggregated(events),
         lambda: ht.bayes.sample_aggregated(counts),
