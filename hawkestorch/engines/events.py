@@ -204,6 +204,8 @@ class EventEngine(Engine[EventRecord]):
             offspring = (links[to_device(pairs.targets), sources] * masses.to(process.device)).sum(1)
             if process.marks is not None and shard.marks is not None:
                 offspring = offspring * process.marks.weight(to_device(shard.marks[pairs.rows]))
+            if process.transmission is not None:
+                offspring = offspring * process.transmission.rate(to_device(timeline.times[pairs.rows]))
             return offspring.sum() if shares is None else offspring @ shares[to_device(pairs.rows)]
 
         terms = (partial(term, pairs) for pairs in hidden_pairs(timeline, process.kernel.reach()))
@@ -215,7 +217,8 @@ class EventEngine(Engine[EventRecord]):
         return kernel.mass_until(kernel.tensor_of(lags))[:, None]
 
     def _learned_with(self, shares: Tensor | None) -> list[Tensor]:
-        learned = learned_in(self.process.excitation, self.process.kernel, self.process.marks)
+        process = self.process
+        learned = learned_in(process.excitation, process.kernel, process.marks, process.transmission)
         return [*learned, shares] if shares is not None and shares.requires_grad else learned
 
     def empty_state(self, longest_lag: float) -> EventState:
