@@ -62,7 +62,7 @@ def _formulas_as_text(app: Sphinx, what: str, name: str, value: Any, options: An
     """A docstring's paragraph that is a formula keeps its layout."""
     paragraphs = "\n".join(lines).split("\n\n")
     for index, text in enumerate(paragraphs):
-        if re.match(r"\s*(rate\S* =|before\[|density ∝|Σ_c|Y\[j)", text) and not text.rstrip().endswith("."):
+        if re.match(r"\s*(rate\S*( x\))? =|before\[|density ∝|Σ_c|Y\[j)", text) and not text.rstrip().endswith("."):
             paragraphs[index] = ".. code-block:: text\n\n" + "\n".join(f"   {line}" for line in text.splitlines())
     lines[:] = "\n\n".join(paragraphs).split("\n")
 
