@@ -7,14 +7,17 @@ import numpy as np
 
 from ..data.clock_step import clock_step
 from ..data.count_record import CountRecord
+from ..data.events import Events
 from ..data.periods import Periods
 from ..data.shard import DataRecord
 from ..data.views import record_of, view_of
 from ..models.model import Model
+from ..parts.network import NetworkProcess
 
 _BARS = 30
 _MOST_BINS = 60
 _SIMULATED_EVENTS = 400_000  # in all the draws
+_STEPPED_EVENTS = 3000  # of a network, which draws them one at a time
 _SIMULATED_SEQUENCES = 600
 _MOST_DRAWS = 20
 
@@ -31,7 +34,10 @@ def lag_edges(record: DataRecord, longest: float | None) -> np.ndarray:
     longest = longest or max(min(100 * float(gaps.mean()), span / 4), 3 * float(np.median(gaps)))
     edges = np.geomspace(min(float(np.quantile(gaps, 0.01)), longest / 30), longest, _BARS + 1)
     step = clock_step(timeline)
-    return step * (np.unique(np.append(np.floor(edges / step), 1)) + 0.5) if step else edges
+    if not step:
+        return edges
+    ticks = np.round(edges / step).clip(1)
+    return step * (np.unique(np.append(ticks, ticks[-1] + 1)) - 0.5)
 
 
 def relative_rates(record: DataRecord, edges: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -76,16 +82,19 @@ def simulations_like(model: Model, record: DataRecord, random: np.random.Generat
             yield record_of(model.simulate(record.end, history, random, max_events=1000 * limit))
         return
     timeline = record.timeline
-    occupied = np.flatnonzero(np.diff(timeline.offsets))
-    draws = int(np.clip(min(_SIMULATED_EVENTS // total, _SIMULATED_SEQUENCES // len(occupied)), 1, _MOST_DRAWS))
-    kept = np.sort(random.permutation(occupied)[:_SIMULATED_SEQUENCES])
+    budget = _STEPPED_EVENTS if isinstance(model.process, NetworkProcess) else _SIMULATED_EVENTS
+    sizes = np.diff(timeline.offsets)
+    chosen = random.permutation(np.flatnonzero(sizes))[:_SIMULATED_SEQUENCES]
+    kept = np.sort(chosen[np.cumsum(sizes[chosen]) - sizes[chosen] < budget])
+    draws = int(np.clip(min(budget // total, _SIMULATED_SEQUENCES // len(kept)), 1, _MOST_DRAWS))
     starts = np.maximum(timeline.starts[kept], timeline.times[timeline.offsets[kept]])
+    ends = starts + (timeline.ends[kept] - starts) * np.minimum(budget / sizes[kept], 1)
     for _ in range(draws):
         parts = []
-        for sequence, start in zip(kept, starts[:, None], strict=True):
+        for sequence, start, end in zip(kept, starts[:, None], ends.tolist(), strict=True):
             past = view_of(record.cut(sequence[None], start, start))
-            parts.append(model.simulate(float(timeline.ends[sequence]), past, random, max_events=limit))
-        drawn = record_of(type(parts[0]).stack(parts))
+            parts.append(model.simulate(end, past, random, max_events=min(limit, 20 * budget)))
+        drawn = record_of(Events.stack(parts))
         hidden = timeline.hidden.within(kept, -np.inf, np.inf)
         drawn = drawn.only(~hidden.covers(drawn.timeline.sequences(), drawn.timeline.nodes, drawn.timeline.times))
         yield replace(drawn, timeline=replace(drawn.timeline, unobserved=hidden))
