@@ -97,6 +97,8 @@ def _sampled(model: Model, data: Data, priors: Priors | None, plan: Plan) -> Pos
         def finish(found: Draws) -> Posterior:
             stats = {"diverging": found.pop("diverging").astype(bool), "n_steps": found.pop("n_steps").astype(np.int64)}
             _order_decays(model, found, table)
+            if model.process.renewal is not None:
+                model.process.renewal.has_prior = True  # for any later fit
             return Posterior("nuts", found, template_for(model, record), stats)
 
         return plan.run(start, shapes | {"diverging": (), "n_steps": ()}, math.inf, finish, is_compiled=False)

@@ -40,7 +40,7 @@ class LayeredEngine(ScanEngine):
         return None
 
 
-class LayeredMixtureEngine(LayeredEngine, MixtureEngine):
+class LayeredMixtureEngine(LayeredEngine, MixtureEngine):  # type: ignore[misc]  # its shard is the first one's
     def log_likelihood_by_sequence(self, data: EventRecord) -> Tensor:
         """The layer takes the mass in an unobserved period as a difference, which the slowest exponentials spoil."""
         data.require_all_observed("a transmission on a power law", "use exponentials or a Spline")

@@ -187,6 +187,7 @@ class NetworkEngine(Engine[EventRecord]):
     def futures(self, history: EventRecord, horizon: float, marks: object = None) -> NetworkFutures:
         if marks is not None:
             raise ValueError("marks was given, but the model has no mark_effect")
+        self.process.network.warn_of_ties()
         states = []
         for sequence in map(history.sequence, range(history.num_sequences)):
             reading = next(self._readings(sequence))

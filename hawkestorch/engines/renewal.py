@@ -23,6 +23,7 @@ from ..simulation.from_states import EventSimulator
 from ..simulation.renewal import RenewalSimulator
 from ..simulation.renewal_state import RenewalState
 from ..simulation.states import EventState
+from ..support.arguments import warn_caller
 from .layered import LayeredEngine
 from .scan import ScanEngine
 
@@ -42,6 +43,11 @@ class RenewalEngine(LayeredEngine):
         return natural(self.renewal.value).astype(float)
 
     def log_likelihood_by_sequence(self, data: EventRecord) -> Tensor:
+        if not (self.renewal.has_observed or self.renewal.centres.given):
+            warn_caller(
+                "The renewal's bumps were never placed on any data, so they may miss its gaps. Call ht.fit first, use "
+                "a SequenceDataModule, or give ht.Renewal(centres=..., widths=...)"
+            )
         timeline = data.timeline
         renewals = Renewals.of(timeline, self.renewal.bumps())
         values = self.renewal.value().double()

@@ -16,7 +16,7 @@ from ..ops.gated import gated_scan
 from ..parts.bumps import placed_bumps
 from ..parts.network import Curves, Memory, Network, NetworkProcess, refuse
 from ..parts.quantity import Quantity
-from ..support.arguments import as_count
+from ..support.arguments import as_count, warn_caller
 from ..support.display import Display
 from ..support.memory import require_memory
 from .continuous import ContinuousModel
@@ -54,6 +54,7 @@ class GatedNetwork(Network):
         self.time_scale.fix()
         self.register_buffer("floor", torch.tensor(1e-6))
         self.register_buffer("clock_step", torch.tensor(0.0))
+        self.register_buffer("tied_share", torch.tensor(0.0))
         self.register_buffer("seed_shares", torch.zeros(num_nodes))
 
     def curves(self) -> Curves:
@@ -107,6 +108,7 @@ class GatedNetwork(Network):
         self.time_scale.assign(scale)
         self.floor.fill_(0.5 / max(summary.num_events, 1))  # half an event in all the training data
         self.clock_step.fill_(clock_step(timeline) / scale)
+        self.tied_share.fill_(timeline.ties() / max(summary.num_events, 1))
         seeds = timeline.nodes[timeline.offsets[:-1][np.diff(timeline.offsets) > 0]]
         counts = np.bincount(seeds, minlength=events.num_nodes) * (summary.cascade_gap is not None)
         self.seed_shares.copy_(torch.tensor(counts / max(len(seeds), 1)))
@@ -171,6 +173,11 @@ class NeuralHawkes(ContinuousModel):
             _require_causal(encoder, torch.arange(12 * hidden, dtype=dtype).square().cos().view(3, 4, hidden))
 
     def log_likelihood(self, data: Data, reduction: str = "sum") -> Tensor:
+        if self._unset():
+            warn_caller(
+                "NeuralHawkes has not taken its time scale and bumps from any data, so it will score and train badly. "
+                "Call ht.fit first, if only with max_passes=1, or use a SequenceDataModule"
+            )
         values = super().log_likelihood(data, "sequence")
         return values if is_by_sequence(reduction) else values.sum()
 

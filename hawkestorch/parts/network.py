@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data.shard import DataScales
+from ..support.arguments import warn_caller
 from .baselines import Baseline
 from .bumps import bump_densities, bump_masses
 from .excitations import Excitation
@@ -23,6 +24,8 @@ from .limits import Limits
 from .part import Sizes
 from .process import Process
 from .quantity import Quantity
+
+_MANY_TIES = 0.1
 
 Memory = list[Tensor]
 """All that a network keeps of the events so far. The first axis of each tensor is the sequence."""
@@ -65,9 +68,11 @@ class Network(nn.Module, ABC):
 
     Attributes:
         seed_shares: `[M]`, the law of a sequence's given first event; zeros if the training data had none.
+        tied_share: of the training events, those that share their time with the one before.
     """
 
     seed_shares: Tensor
+    tied_share: Tensor
 
     @abstractmethod
     def curves(self) -> Curves: ...
@@ -78,6 +83,15 @@ class Network(nn.Module, ABC):
 
         The rows follow those that left `memory`. The constant's amount must be positive.
         """
+
+    def warn_of_ties(self) -> None:
+        """Its rate counts all the events of an instant. Drawn singly, each starts that rate anew, and bursts go on."""
+        if self.tied_share >= _MANY_TIES:
+            warn_caller(
+                f"{float(self.tied_share):.0%} of the training events share their time with another. NeuralHawkes "
+                "learns how many come at once, but draws them one at a time, so its simulations and forecasts may hold "
+                "many times too many. Keep one event for each instant, or forecast with ht.Hawkes"
+            )
 
     @contextlib.contextmanager
     def answering(self) -> Iterator[None]:

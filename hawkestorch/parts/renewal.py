@@ -18,7 +18,7 @@ from .starts import agreed, even_links
 
 PRIOR_EVENTS = 0.5  # of each node's baseline
 _NUM_BUMPS = 18
-_FEW_GAPS = 10
+FEWEST_GAPS = 10
 _BYTES_PER_ENTRY = 64
 
 
@@ -39,6 +39,7 @@ class Renewal(Part):
     """
 
     has_prior = True  # a sampler has priors of its own
+    has_observed = False
     baseline: Baseline
 
     def __init__(
@@ -102,18 +103,19 @@ class Renewal(Part):
         """A fit may have chosen another number of bumps."""
         if self.is_free and f"{prefix}centres.held" in state:
             self.resize(len(state[f"{prefix}centres.held"]))
-        super()._load_from_state_dict(state, prefix, *arguments)  # type: ignore[arg-type]
+        super()._load_from_state_dict(state, prefix, *arguments)
 
     def bumps(self) -> HeldBumps:
         return HeldBumps(natural(self.centres).astype(float), natural(self.widths).astype(float))
 
     def observe(self, events: EventRecord) -> None:
         timeline = events.timeline
+        self.has_observed = True
         if not self.centres.given:
             gaps = timeline.gaps()
-            if len(gaps) < _FEW_GAPS:
+            if len(gaps) < FEWEST_GAPS:
                 raise ValueError(
-                    f"renewal places its bumps on the gaps between events, and needs {_FEW_GAPS} that are not zero; "
+                    f"renewal places its bumps on the gaps between events, and needs {FEWEST_GAPS} that are not zero; "
                     f"the data has {len(gaps)}"
                 )
             centres, widths = placed_bumps(gaps, self.num_bumps, clock_step(timeline))
@@ -140,6 +142,8 @@ class Renewal(Part):
 
 def as_renewal(renewal: bool | int | Renewal | None) -> Renewal | None:
     """From a model's argument."""
+    if isinstance(renewal, Renewal) and hasattr(renewal, "baseline"):
+        raise ValueError("this ht.Renewal belongs to another model, whose baseline and mask it follows; make a new one")
     if isinstance(renewal, Renewal | None):
         return renewal
     if isinstance(renewal, bool | np.bool_):

@@ -40,8 +40,8 @@ class Sampled:
 
     @cached_property
     def radii(self) -> np.ndarray:
-        """The spectral radius at about 200 draws."""
-        return np.array([model.spectral_radius() for model in models_of(self.posterior, 200)])
+        """The spectral radius at about 200 draws. It is NaN where the links do not say what triggered what."""
+        return np.array([model.process.spectral_radius() for model in models_of(self.posterior, 200)])
 
     def leading(self) -> pd.DataFrame:
         """Without the kernels' many entries; of many pairs, those whose link is strongest."""
@@ -69,12 +69,15 @@ class Sampled:
         verdict = "too few draws to tell" if np.isnan(worst) else "agree" if worst <= DISAGREEMENT else "DISAGREE"
         diverging = posterior.stats.get("diverging")
         paths = {} if diverging is None else {"Divergences": f"{diverging.sum():,} of {diverging.size:,} paths"}
+        radius = (
+            {} if np.isnan(middle) else {"Spectral radius": f"{middle:.3f} (95% interval: {low:.3f} to {high:.3f})"}
+        )
         return {
             "Draws": f"{plural(posterior.num_chains, 'chain')} of {posterior.num_draws:,} ({self.seconds:.1f} s)",
             "Chains": f"{verdict} (R-hat at most {worst:.3f}, effective sample size at least {fewest:,.0f})",
             "Tails": f"effective sample size at least {self.table['ess_tail'].min():,.0f}",
             **paths,
-            "Spectral radius": f"{middle:.3f} (95% interval: {low:.3f} to {high:.3f})",
+            **radius,
         }
 
     def text(self, folder: Path) -> str:
@@ -119,13 +122,8 @@ class Sampled:
             "p", "Means and 95% intervals. Pairs are [target, source], and an excitation is direct offspring per event."
         )
         yield page.table(leading.rename(columns={"r_hat": "R-hat", "ess": "effective draws"}))
-        yield tag("h2", "Who excites whom")
-        if posterior.num_nodes > 1:
-            yield figure(
-                "The excitation matrix", plots.excitation, posterior, height=4 if posterior.num_nodes <= 8 else 6
-            )
-        yield tag("p", "How the effect of one event fades, with 80% bands:")
-        yield figure("Kernels", plots.kernels, posterior)
+        if template_of(posterior).process.renewal is None:
+            yield from self._links()
         yield tag("h2", "Did the chains mix?")
         yield tag("p", "The three slowest entries above. Chains that have mixed lie on one another, with no drift.")
         for entry in leading.nsmallest(3, "ess")["parameter"]:
@@ -138,6 +136,16 @@ class Sampled:
                 ).reset_index()
             )
             yield figure("A trace across the modes", plots.trace, posterior, modes.index[0], height=2)
+
+    def _links(self) -> Iterator[str]:
+        posterior = self.posterior
+        yield tag("h2", "Who excites whom")
+        if posterior.num_nodes > 1:
+            yield figure(
+                "The excitation matrix", plots.excitation, posterior, height=4 if posterior.num_nodes <= 8 else 6
+            )
+        yield tag("p", "How the effect of one event fades, with 80% bands:")
+        yield figure("Kernels", plots.kernels, posterior)
 
     def _outlook(self, size: float) -> Iterator[str]:
         data = self.data

@@ -80,6 +80,7 @@ class RenewalState(DecayingState):
             previous = len(self.latest.times) - 1 + np.arange(len(own.times))
             first, *others = super().spells(own)
             decaying = first.followed_by(others)
+            assert isinstance(decaying, DecayingSpells)
             ages = (decaying.since - times[previous]).clip(0)
             weights = self.values.transpose(1, 0, 2)[nodes[previous]] * (previous >= 0)[:, None, None]
             self._remember(own)
@@ -91,7 +92,7 @@ class RenewalState(DecayingState):
     def restore(self, arrays: Arrays) -> None:
         times = arrays["latest times"].astype(float)
         nodes = arrays["latest nodes"].astype(np.int64)
-        require_fit(times.ndim == 1 and nodes.shape == times.shape and np.isin(nodes, range(len(self.seen))).all())
+        require_fit(times.ndim == 1 and nodes.shape == times.shape and set(nodes) <= set(range(len(self.seen))))
         super().restore(arrays)
         self.reach = np.inf
         self.latest = EventRows(times, nodes)

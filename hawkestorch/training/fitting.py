@@ -180,7 +180,9 @@ def _warn_about(model: Model, result: FitResult, events: TrainingData) -> None:
             f"The spectral radius is {radius:.3g}, not below 1: the fitted process is explosive, and long forecasts "
             "will run away. A trend that the baseline misses, or a decay slower than the window, often causes this."
         )
-    if events.num_ties and (share := events.num_ties / events.summary.num_events) >= TIED_SHARE:
+    if isinstance(model.process, NetworkProcess):
+        model.process.network.warn_of_ties()
+    elif events.num_ties and (share := events.num_ties / events.summary.num_events) >= TIED_SHARE:
         warn(
             f"{share:.0%} of the events share their time with another. Tied events cannot excite each other, so "
             "excitation faster than the clock's resolution is missed. Rounded times call for the discrete-time "

@@ -212,6 +212,27 @@ def test_no_data_scores_minus_infinity(fitted):
     assert math.isfinite(ht.evaluate(model, ht.Events([0, 0, 1e-200, 1e12], [0, 1, 1, 0], end=1e12)).log_likelihood)
 
 
+def test_many_ties_in_training_warn_at_the_fit_and_at_each_forecast(tmp_path):
+    data = ht.Events(np.arange(1.0, 151).repeat(2), end=151)
+    model = ht.NeuralHawkes(1, hidden=2, num_decays=1)
+    with pytest.warns(UserWarning, match="50% of the training events"):
+        quiet_fit(model, data, max_passes=1)
+    ht.save(model, tmp_path / "tied.safetensors")
+    with pytest.warns(UserWarning, match="draws them one at a time"):
+        ht.forecast(ht.load(tmp_path / "tied.safetensors"), ht.Events([1.0], end=2), 1, paths=5)
+
+
+def test_a_plain_loop_warns_until_the_model_has_seen_data():
+    model = ht.NeuralHawkes(2, hidden=2, num_decays=1)
+    with pytest.warns(UserWarning, match="has not taken its time scale"):
+        model(sequences(1))
+    quiet_fit(model, sequences(3), max_passes=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model(sequences(1)).backward()
+    assert model.network.shapes.grad.any()
+
+
 def test_files_and_checkpoints_hold_the_model(fitted, tmp_path):
     events = sequences(2)
     ht.save(fitted[0], tmp_path / "model")

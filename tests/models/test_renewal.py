@@ -1,6 +1,7 @@
 """The renewal term against its formula, and as a true likelihood."""
 
 import copy
+import warnings
 
 import numpy as np
 import pytest
@@ -214,6 +215,19 @@ def test_nuts_matches_a_posterior_on_a_grid():
     for name, grid in ("baseline", baselines), ("renewal", values):
         mean = (weights * grid).sum()
         assert abs(posterior.draws[name].mean() - mean) < 0.25 * np.sqrt((weights * (grid - mean) ** 2).sum())
+    assert posterior.model().renewal.log_prior() != 0  # which a later fit needs
+
+
+def test_bumps_that_were_never_placed_warn_and_given_ones_do_not():
+    data = truth().simulate(30, seed=0)
+    model = ht.Hawkes(2, renewal=3)
+    with pytest.warns(UserWarning, match="never placed"):
+        model(data)
+    quiet_fit(model, data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model(data)
+        truth()(truth().simulate(5, seed=0))
 
 
 @pytest.mark.parametrize(
@@ -235,6 +249,8 @@ def test_bad_input_is_named():
         ht.Hawkes(renewal="yes")
     with pytest.raises(ValueError, match="num_bumps"):
         ht.Hawkes(renewal=0)
+    with pytest.raises(ValueError, match="belongs to another model"):
+        ht.Hawkes(renewal=truth().renewal)
     with pytest.raises(ValueError, match="both centres and widths"):
         ht.Renewal(centres=[1])
     with pytest.raises(ValueError, match="needs 10 that are not zero"):
