@@ -89,6 +89,12 @@ def test_to_predict_regular_gaps_it_takes_a_model_that_can_follow_them():
     assert "renewal" in names and "neural" in names
 
 
+def test_to_predict_it_passes_over_renewal_where_the_gaps_are_too_few():
+    chosen = quiet_auto(ht.Events([1.0, 2.0, 3.0, 3.9], [0, 1, 0, 1], end=4), goal="predict")
+    assert np.isfinite(chosen.table["held_out"].iloc[0])
+    assert "renewal" not in " ".join(chosen.table["candidate"])
+
+
 def test_a_goal_must_be_known_and_needs_events_to_hold_out():
     with pytest.raises(ValueError, match="goal must be"):
         ht.auto(ht.Events([1.0, 2.0], end=100), goal="forecast")

@@ -16,6 +16,7 @@ from ...models.neural import NeuralHawkes
 from ...parts.baselines import LogLinear, Product, Seasonal, Walk
 from ...parts.network import NetworkProcess
 from ...parts.quantity import is_learned, natural
+from ...parts.renewal import FEWEST_GAPS
 from ...support.display import plural
 from ...support.process_wide import warning_filter
 from ...training.fitting import fit
@@ -70,6 +71,8 @@ def try_predictors(search: Search) -> None:
         decays = plural(num_decays, "decay")
         model = exponential_model(data, cycles.baseline(), Start(num_decays))
         search.scored(cycles, model, None, f"{decays}, free of any price")
+        if len(data.timeline.gaps()) < FEWEST_GAPS:
+            return
         for count in sorted({1, num_decays}):
             model = Hawkes(data.num_nodes, count, baseline=cycles.baseline(), renewal=True)
             search.scored(cycles, model, None, f"{plural(count, 'decay')} and renewal")
