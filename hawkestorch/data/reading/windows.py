@@ -116,10 +116,10 @@ def warn_of_default_windows(num_events: int, num_sequences: int, options: Option
         return
     faults = [] if has_start else ["begins at its first event, which then counts as background"]
     faults += [] if has_end else ["ends at its last event, which leaves out the quiet time after it"]
+    cascades = "" if options.seeds else ". For cascades that grow from a first event, set seeds=True (--seeds)"
     warnings.warn(
         f"The {num_sequences:,} sequences have only {num_events / num_sequences:.3g} events on average, and each one's "
         f"window {', and '.join(faults)}. That biases a fit. Say how long each was watched, with start= and with end= "
-        "or duration= (--start, --end, --duration). For cascades that grow from a first event, set "
-        "seeds=True (--seeds)",
+        f"or duration= (--start, --end, --duration){cascades}",
         stacklevel=2,
     )
