@@ -1,7 +1,7 @@
 """A checkpoint of each search that `families.py` does not reach. `test_promised_fits.py` resumes them.
 
-`checkpoints-v2` was written by commit 428fc11. To record the fits that no folder has yet, with RELEASE a copy of the
-released commit, run this in `tests`:
+`checkpoints-v2` was written by commit 428fc11, and `checkpoints-v3` by the commit that added it. To record the fits
+that no folder has yet, with RELEASE a copy of the released commit, run this in `tests`:
 
     PYTHONPATH=RELEASE python -m promises.checkpoints RELEASE FOLDER
 """
@@ -10,7 +10,7 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from helpers import MODELS, SIGNED, maker, pair_model, with_parts
+from helpers import MODELS, RENEWALS, SIGNED, maker, pair_model, with_parts
 
 import hawkestorch as ht
 
@@ -21,6 +21,7 @@ PER_LINK = ht.penalties.PerLink()
 season = maker(ht.baselines.Seasonal, trend=1, breaks=[100], window=[0, 200])
 seasonal = with_parts(pair_model, baseline=maker(season, level=[0.6, 0.3], coefficients=[1, 0.5]))
 unfitted_seasonal = with_parts(maker(ht.Hawkes, num_nodes=2), baseline=season)
+walking = with_parts(maker(ht.DiscreteHawkes, num_nodes=2), transmission=maker(ht.baselines.Walk, pieces=8))
 far_too_fast = maker(ht.Hawkes, num_nodes=2, decay=[30])  # the first choice of links is then wrong
 
 
@@ -41,6 +42,8 @@ UNFINISHED = {
     "seasonal, first round": Fit(seasonal, unfitted_seasonal, passes=3),
     "seasonal, second round": Fit(seasonal, unfitted_seasonal, passes=7),
     "etas in space, second round": from_data("etas in space, smoothed", passes=16),
+    "renewal": Fit(RENEWALS["renewal"], maker(ht.Hawkes, num_nodes=2, renewal=True), passes=3),
+    "walk": Fit(MODELS["geometric"], walking),
 }
 # By default these are solved in one step, whatever `max_passes` is, so their checkpoints hold no search.
 SOLVED = {f"{name}, solved": from_data(name) for name in ("spline", *SIGNED)}

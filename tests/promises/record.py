@@ -181,7 +181,8 @@ def described(sample):
     else:
         extras = {"marks": [5, 4], "jumps": [[1] * model.num_nodes] * 2, "locations": [[4, 3], [5, 3]]}
         data = ht.Events([1, 1.5], [0, min(1, model.num_nodes - 1)], end=9, num_nodes=model.num_nodes, **extras)
-    numbers["answers"] = [model(data).item(), model.spectral_radius()]
+    has_radius = not isinstance(model, ht.NeuralHawkes) and model.process.renewal is None
+    numbers["answers"] = [model(data).item(), model.spectral_radius() if has_radius else 0.0]
     return {"about": [type(model).__name__, sample.labels, sample.unit, str(sample.origin)], "numbers": numbers}
 
 
