@@ -133,6 +133,7 @@ def test_edges_can_go_one_way_and_nodes_can_stand_alone(tmp_path):
         (read_interval, "lag,p\n0,0.2\n1,0.8\n", "lag 0"),
         (read_interval, "lag,p\n0,\n1,\n2,\n", "sum to 1"),
         (read_interval, "lag,p\n0.5,0.2\n1,0.8\n", "whole numbers"),
+        (read_graph, "a,b,c,d\n0,1,2,Inf\n1,0,1,Inf\n2,1,0,Inf\nInf,Inf,Inf,0\n", "'Inf' is not a finite number"),
     ],
 )
 def test_bad_files_are_refused(reader, text, message, tmp_path):

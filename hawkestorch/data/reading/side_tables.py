@@ -12,7 +12,7 @@ import pyarrow as pa
 from ...support.arguments import listed
 from ..labels import canonical, checked, in_order
 from ..sequences import EventRecord
-from .column_names import column_key, is_time
+from .column_names import column_key, is_date_part, is_period, is_time
 from .numbers import NumberParser, looks_numeric
 from .options import Options
 from .read_events import read_rows
@@ -113,7 +113,8 @@ def read_graph(source: Path | pd.DataFrame) -> tuple[np.ndarray, list[str] | Non
     height, width = grid.shape
     for first in 1, 0:  # with a header, and with no labels at all
         body = grid[first:]
-        if len(body) == width and _are_numbers(body) and not (first == 0 and cells.header):
+        is_table = _are_numbers(body) or (first == 1 and width > 3)  # too wide for edges, so a bad cell gets named
+        if len(body) == width and is_table and not (first == 0 and cells.header):
             values = cells.numbers(body, 0)
             if width > 3 or not values.diagonal().any():  # a short list of edges can be square too
                 return values, _labels_in(cells, grid[0]) if first else None
@@ -195,16 +196,24 @@ def read_interval(source: Path) -> np.ndarray:
 def read_covariates(source: Path, options: Options) -> tuple[EventRecord, list[str]]:
     """A record whose column `numbers` holds the covariates, and their names.
 
-    Times are in the one column that is named like a time, or else in the first.
+    Times are in the one column that is named like a time, or else in the first. After a first column such as
+    `week`, a column `t` is a trend, as in hhh4's formulas.
     """
     table = open_table(source, options)
     columns = [name for name in table.columns if name]
     if len(columns) < 2:
         raise ValueError(f"{table.name} must have a column of times, and then one for each covariate")
-    timed = [name for name in columns if is_time(name)]
+    has_calendar = is_period(columns[0]) or is_date_part(columns[0])
+    timed = [name for name in columns if is_time(name) and not (has_calendar and column_key(name) == "t")]
     time = timed[0] if len(timed) == 1 else columns[0]
     columns.remove(time)
-    record = read_rows(RowReader([table], replace(options, time=time, numbers=columns)))
+    record = read_rows(RowReader([table], replace(options, time=time, numbers=columns, takes_blank_numbers=True)))
+    is_blank = np.isnan(record.columns["numbers"]).reshape(-1, len(columns)).any(0)
+    if is_blank.any():
+        raise ValueError(
+            f"{table.name} has missing values of {listed(np.array(columns, object)[is_blank])}; fill them in, or "
+            "delete their rows so that the row before holds on"
+        )
     if record.timeline.ties():
         raise ValueError(f"{table.name} must have one row for each time, since covariates hold for all nodes")
     return record, columns
