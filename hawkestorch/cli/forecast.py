@@ -12,7 +12,9 @@ from ..analysis.tables import describe, duration_text, moment_text, period_text,
 from ..bayes.posterior import central_model
 from ..data.events import Events
 from ..models.model import Model
+from ..parts.baselines.walk import walks_in
 from ..simulation.branching import MAX_EVENTS
+from ..support.arguments import quantile_of
 from ..support.display import frame_text
 from . import inputs, models
 
@@ -31,13 +33,18 @@ def run(arguments: argparse.Namespace) -> None:
     ahead = forecast(model, history, arguments.horizon, max_events=limit, **options)
     level = arguments.level
     table = ahead.to_frame(level)
-    low, high = ahead.quantile([(1 - level) / 2, (1 + level) / 2], total=True)
+    low, median, high = ahead.quantile([1 - quantile_of(level), 0.5, quantile_of(level)], total=True)
+    has_walk = bool(walks_in(central_model(model)))
+    if has_walk:
+        table["median"] = ahead.quantile(0.5)
     print(f"Events {_period_text(ahead)}, with {'calibrated ' * ahead.is_calibrated}{100 * level:g}% intervals:\n")
     shown = table.nlargest(_SHOWN, "expected") if len(table) > _SHOWN else table
-    print(frame_text(shown[["node", "expected", "low", "high"]]))
+    print(frame_text(shown.filter(["node", "expected", "median", "low", "high"])))
     if len(table) > _SHOWN:
         print(f"  (the {_SHOWN} busiest of {len(table):,} nodes; --out writes all)")
     print(f"\nIn all: {ahead.mean.sum():,.1f} expected ({low:,} to {high:,}).")
+    if has_walk:
+        print(f"The median is {median:,}. Go by that, since a few paths of a walk can grow very large.")
     if math.isfinite(wait := float(np.median(ahead.waits))):
         print(f"The median wait for the next event is {period_text(wait, central_model(model))}.")
     else:

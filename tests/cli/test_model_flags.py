@@ -14,6 +14,8 @@ pytest.importorskip("hydra")
 
 from hawkestorch.cli import main
 from hawkestorch.cli.known import serial_interval_of
+from hawkestorch.data.reading.options import Options
+from hawkestorch.data.reading.side_tables import read_covariates
 
 DAYS = np.arange(120)
 WAVE = np.sin(DAYS / 8)[:, None]
@@ -65,6 +67,34 @@ def test_a_stimulus_at_several_lags(counts):
     model = ht.HistogramHawkes(3, 2, baseline=ht.baselines.LogLinear(DAYS, lagged), response="exponential")
     found = fitted("cases.csv --counts --response exponential --covariates wave.csv --covariate-lags 2 model.max_lag=2")
     assert found["log_likelihood"] == pytest.approx(quiet_fit(model, counts).log_likelihood, abs=1e-3)
+
+
+@pytest.mark.parametrize("header", ["week,t,sin", "day,t,sin", "date,t,sin", "t,week,sin"])
+def test_a_covariate_may_be_called_t(header, tmp_path):
+    (tmp_path / "seasons.csv").write_text(f"{header}\n1,-0.5,0\n2,0.5,1\n")
+    record, names = read_covariates(tmp_path / "seasons.csv", Options())
+    assert record.times.tolist() == [1, 2] and names == header.split(",")[1:]
+
+
+def test_a_covariate_with_a_gap_is_named(tmp_path):
+    (tmp_path / "weather.csv").write_text("time,rain,wind\n1,0,3\n2,1,NA\n")
+    with pytest.raises(ValueError, match="missing values of 'wind'; fill them in"):
+        read_covariates(tmp_path / "weather.csv", Options())
+
+
+def test_the_forecast_of_a_walk_gives_its_median(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    cases = ht.Counts(np.geomspace(50, 2000, 12).round()[:, None])
+    model = ht.HistogramHawkes(kernel=[0.6, 0.4], fixed=["kernel"], transmission=ht.baselines.Walk(0.2))
+    quiet_fit(model, cases)
+    ht.save(model, "walk.safetensors")
+    pd.DataFrame(cases.counts.astype(int), pd.RangeIndex(12, name="time"), ["0"]).to_csv("cases.csv")
+    main(["forecast", "walk.safetensors", "cases.csv", "--counts", "--horizon", "5", "--seed", "0", "--out", "out.csv"])
+    text = capsys.readouterr().out
+    row = next(pd.read_csv("out.csv").itertuples())
+    assert row.median == ht.forecast(model, cases, 5, seed=0).quantile(0.5)[0]
+    assert f"The median is {row.median:,}." in text
+    assert f"({row.low:,} to {row.high:,})" in text  # one node is the total
 
 
 def test_a_serial_interval_from_its_mean_and_deviation():
