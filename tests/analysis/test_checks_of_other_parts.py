@@ -65,6 +65,15 @@ def test_a_mean_reproduction_number_over_one_is_no_fault():
     assert "estimates" not in failed(fitted, counts) and fitted.spectral_radius() > 1
 
 
+def test_too_stiff_a_transmission_does_not_clear_an_outbreak_of_contagion():
+    known = {"kernel": [0.3, 0.4, 0.3], "fixed": ["kernel"]}
+    waves = ht.baselines.Piecewise([25, 45], [[1.1, 1.6, 0.6]])
+    counts = ht.HistogramHawkes(baseline=2, excitation=1, transmission=waves, **known).simulate(70, seed=0)
+    model = ht.HistogramHawkes(transmission=ht.baselines.Piecewise([15]), **known)
+    assert "--transmission walk" in failed(model, counts)["trend"]
+    assert not verdict_on(model, counts, []).misleads
+
+
 def test_renewal():
     times = np.random.default_rng(0).gamma(4, 0.25, 2000).cumsum()
     assert not failed(ht.Hawkes(1, renewal=True), ht.Events(times, end=times[-1]))

@@ -12,6 +12,7 @@ from ...data.views import view_of
 from ...design.design import Background
 from ...optimization.link_selection import choose_links
 from ...optimization.penalties import PerLink
+from ...parts.baselines.walk import walks_in
 from ...parts.kernels import Spline
 from ...support.display import joined_text, number_text, plural
 from ..evaluation import count_parameters
@@ -92,7 +93,17 @@ def trend(seasons: Seasons, dispersion: float) -> Finding:
     terms = max(failed, key=lambda each: _gain(seasons, each) - seasons.price(each))
     terms = _close_trend(seasons) if terms.trend else terms
     what = "a slow trend" if terms.trend else f"a step at {rough_moment_text(terms.breaks[0], seasons.fitted.clock)}"
-    return _missed(seasons, terms, f"The rate has {what} that the baseline misses, which can pass for triggering.")
+    finding = _missed(seasons, terms, f"The rate has {what} that the baseline misses, which can pass for triggering.")
+    transmission = seasons.fitted.model.process.transmission
+    if transmission is None or walks_in(transmission):
+        return finding
+    # A curve that is too stiff leaves the same trace, so the baseline's reading is no correction.
+    text = f"The rate has {what} that the model misses. It may be the transmission's or the baseline's."
+    remedy = (
+        "For the first, use transmission=ht.baselines.Walk() (--transmission walk). If it is the baseline's, about "
+        f"{finding.triggered_share:.0%} of the events are triggered. {finding.remedy}"
+    )
+    return Finding(text, remedy)
 
 
 def _close_trend(seasons: Seasons) -> Terms:
