@@ -117,7 +117,7 @@ MODEL_CONFLICTS = (
     Conflict(
         Feature.TRANSMISSION,
         (Feature.RESPONSE,),
-        reason="it scales each event's offspring, and with a response no event has any of its own",
+        reason="it scales each event's offspring, and with a response no event has any, so vary the baseline instead",
         nearest="ht.Hawkes(response='exponential', baseline=ht.baselines.Periodic(1.0, 24))",
     ),
     Conflict(

@@ -108,12 +108,15 @@ def structure_digest(model: Model, stored: Mapping[str, torch.Tensor] | None = N
     """Changes with anything about the model that a fit does not learn.
 
     The law of magnitudes has no part in a fit, and releases read it differently from the same catalog. So it is taken
-    from a checkpoint's `stored` weights, if those are given.
+    from a checkpoint's `stored` weights, if those are given. So is a held value that differs only by rounding, as one
+    that comes from the data may on another processor.
     """
     arrays = {name: value for name, value in model.estimates().items() if name in model._fixed()}
-    for name in LAW:
+    for name, ours in arrays.items():
         if stored is not None and f"model.{name}.held" in stored:
-            arrays[name] = stored[f"model.{name}.held"].cpu().numpy()
+            theirs = stored[f"model.{name}.held"].cpu().numpy()
+            is_rounding = theirs.shape == ours.shape and np.allclose(theirs, ours, rtol=1e-12, atol=0)
+            arrays[name] = theirs if name in LAW or is_rounding else ours
     header = json.dumps(_encode(model, "model", arrays))
     return _checksum(header, {name: value for name, value in arrays.items() if not name.endswith("/learned")})
 

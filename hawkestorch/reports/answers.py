@@ -113,11 +113,16 @@ def _outbreak(run: Run, curve: pd.DataFrame) -> Answer:
     peak = curve.loc[curve["estimate"].idxmax()]
     last = curve.iloc[-1]
     sentence = f"The reproduction number ended at {_with_interval(last)}"
-    sentence += ", so events were dying out" if last["high"] < 1 else ", so events were growing" * int(last["low"] > 1)
-    sentence += f". It was highest {_when(run, peak['time'])}, at {_with_interval(peak)}"
+    sentence += (
+        ", so chains of events were dying out"
+        if last["high"] < 1
+        else ", so chains of events were growing" * int(last["low"] > 1)
+    )
+    if f"{peak['estimate']:.2f}" != f"{last['estimate']:.2f}":
+        sentence += f". It was highest {_when(run, peak['time'])}, at {_with_interval(peak)}"
     above = np.flatnonzero(curve["estimate"] > 1)
     if len(above) and above[-1] < len(curve) - 1:
-        sentence += f", and last above 1 {_when(run, curve['time'].iloc[above[-1]])}"
+        sentence += f". It was last above 1 {_when(run, curve['time'].iloc[above[-1]])}"
 
     def details() -> Iterator[str]:
         yield figure("The reproduction number", plots.reproduction, run.model, run.train, width=6.5, height=2.8)
