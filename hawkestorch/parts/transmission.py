@@ -84,7 +84,7 @@ class Transmission(Part):
         """Scale the curve itself to a mean of 1, if its scale is learned. The factor stays as it is."""
         mean = float(self._mean())
         scales = _scales_of(self.curve)
-        if scales and 0 < mean < np.inf:
+        if scales and 0 < mean < np.inf and abs(mean - 1) > 1e-12:  # so that doing it twice changes no bit
             for quantity in scales[0]:
                 quantity.assign(quantity() / mean)
 

@@ -113,11 +113,8 @@ def _outbreak(run: Run, curve: pd.DataFrame) -> Answer:
     peak = curve.loc[curve["estimate"].idxmax()]
     last = curve.iloc[-1]
     sentence = f"The reproduction number ended at {_with_interval(last)}"
-    sentence += (
-        ", so chains of events were dying out"
-        if last["high"] < 1
-        else ", so chains of events were growing" * int(last["low"] > 1)
-    )
+    if last["high"] < 1 or last["low"] > 1:
+        sentence += f", so chains of events were {'dying out' if last['high'] < 1 else 'growing'}"
     if f"{peak['estimate']:.2f}" != f"{last['estimate']:.2f}":
         sentence += f". It was highest {_when(run, peak['time'])}, at {_with_interval(peak)}"
     above = np.flatnonzero(curve["estimate"] > 1)

@@ -228,6 +228,8 @@ def test_plots_draw_with_few_legible_labels(nodes):
         "forecast": [ht.forecast(model, events, 10, seed=0)],
         "backtest": [ht.backtest(model, events, 20, paths=20)],
         "cumulative": [model, events],
+        "correlogram": [events, model],
+        "network": [model, events],
     }
     others = {"trace", "waiting_times", "intensity_map", "magnitudes", "magnitude_counts", "omori", "epicentres"}
     assert calls.keys() == set(ht.plots.__all__) - others - {"reproduction"}  # which have tests of their own

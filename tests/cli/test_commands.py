@@ -49,7 +49,7 @@ def test_help_imports_nothing_heavy():
 
 def test_a_run_folder_holds_everything(fitted):
     folder, names = fitted / "run", {"model.safetensors", "summary.json", "config.yaml", "report.html"}
-    tables = {"baseline.csv", "excitation.csv", "decay.csv", "links.csv"}
+    tables = {"baseline.csv", "excitation.csv", "decay.csv", "links.csv", "root_causes.csv"}
     assert {path.name for path in folder.iterdir()} == names | tables | {"tensorboard", "checkpoints"}
     summary, model = json.loads((folder / "summary.json").read_text()), ht.load(folder)
     train, test = ht.read_events(fitted / FILE, node="2024").split(0.8)

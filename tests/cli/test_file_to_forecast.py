@@ -133,7 +133,7 @@ REAL = {
 def test_every_real_file_goes_through_unprepared(file, real_data, tmp_path, monkeypatch):
     monkeypatch.setattr("hawkestorch.reports.fit_run.Run.write_analysis", lambda *_: None)
     monkeypatch.setattr("hawkestorch.cli.fit.write_report", lambda *_: None)  # the tests above draw reports
-    monkeypatch.setattr("hawkestorch.reports.fit_run.Run.text", lambda *_: "")
+    monkeypatch.setattr("hawkestorch.cli.fit.text_of", lambda *_: "")
     command("fit", real_data / file, "--out", tmp_path, "logger=none", *REAL[file][0])
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["num_nodes"] == REAL[file][1] and summary["log_likelihood"] > summary["poisson_log_likelihood"]

@@ -14,6 +14,7 @@ from .common import axes_of, text_of
 from .fonts import families_for
 
 _MOST_NODES = 24
+_NODE = "#e8a33d"
 _EXCITES = "#1f5fa8"
 _INHIBITS = "#c0392b"
 
@@ -36,6 +37,7 @@ def network(model: Model | Posterior, data: Data | None = None, *, links: int = 
     ax.set(xlim=(-1.6, 1.6), ylim=(-1.25, 1.4), aspect="equal")
     ax.set_axis_off()
     if not len(pairs):
+        ax.scatter([0], [0.2], 40, _NODE)
         ax.text(0, 0, "no links between nodes", ha="center")
         return ax
 
@@ -51,7 +53,7 @@ def network(model: Model | Posterior, data: Data | None = None, *, links: int = 
     places[shown] = np.column_stack([np.sin(angles), np.cos(angles)])
     sizes = 40 + 260 * _shares(outgoing)
     x, y = places[shown].T
-    ax.scatter(x, y, sizes[shown], "#e8a33d", edgecolors="0.25", linewidths=0.6, zorder=3)
+    ax.scatter(x, y, sizes[shown], _NODE, edgecolors="0.25", linewidths=0.6, zorder=3)
     for node in shown:
         _name(ax, text_of(model.labels[node]), places[node], sizes[node])
     for (source, target), strength in zip(pairs[::-1], strengths[::-1], strict=True):
