@@ -74,8 +74,16 @@ class _Reading:
         return index, upload(lags, self.device)
 
     def rates(self, points: Points) -> Tensor:
+        """At a sequence's very beginning they add up to the training data's mean rate.
+
+        Many windows open on their first event. No time comes before it, so a free rate there would grow without end.
+        """
         index, lags = self._spells_of(points)
-        return (self.amounts[index] * self.curves.densities(lags)).sum(1)
+        sequences, rows, nodes = index
+        constants = self.amounts[:, 0, :, 0].double()
+        at_opening = (constants / constants.sum(1, keepdim=True))[sequences, nodes] / self.curves.time_scale
+        rates = (self.amounts[index] * self.curves.densities(lags)).sum(1)
+        return torch.where((rows == 0) & (lags == 0), at_opening, rates)
 
     def integrals(self, points: Points) -> Tensor:
         """From the sequence's beginning."""

@@ -195,8 +195,9 @@ def test_simulated_cascades_are_recovered_however_long_they_were_watched(duratio
 
 @pytest.mark.parametrize("options", [{}, {"seeds": True}, {"duration": 10}])
 def test_short_sequences_with_default_windows_get_a_warning(options):
-    with pytest.warns(UserWarning, match="3 sequences have only 2 events.*seeds=True"):
+    with pytest.warns(UserWarning, match="3 sequences have only 2 events") as warned:
         ht.read_events(FAULTS / "cascades.csv", sequence="cascade", **options)
+    assert any("seeds=True" in str(each.message) for each in warned) == ("seeds" not in options)
 
 
 def test_seeds_stay_history_on_another_clock(read):

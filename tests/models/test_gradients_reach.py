@@ -140,7 +140,7 @@ def test_two_models_can_share_a_parameter():
         (pair_model, "baseline", lambda: torch.nn.Linear(1, 1), "Linear cannot stand"),
         (pair_model, "kernel", Weibull, "Weibull cannot stand"),
         (MODELS["poisson"], "excitation", lambda: ht.excitations.Dense(), "only a baseline"),
-        (SIGNED["rectified"], "baseline", lambda: ht.baselines.Periodic(2, 2), "only a constant baseline"),
+        (SIGNED["rectified"], "baseline", lambda: ht.baselines.Fourier(2, 1), "only a baseline of steps"),
     ],
 )
 def test_a_part_that_cannot_be_used_warns(make, name, part, reason):

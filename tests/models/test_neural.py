@@ -371,3 +371,15 @@ def test_other_questions_are_refused_by_name(question):
 def test_a_wrong_encoder_is_refused(encoder, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ht.NeuralHawkes(2, hidden=6, encoder=encoder)
+
+
+def test_windows_that_open_on_their_first_event_give_no_gain_over_the_truth():
+    """With a free rate at the opening, these Poisson sequences would gain several nats each."""
+    random = np.random.default_rng(0)
+    parts = [random.exponential(1, 4).cumsum() for _ in range(300)]
+    events = ht.Events.stack([ht.Events(times, start=times[0], end=times[-1]) for times in parts])
+    train, test = events.split(0.7, by="sequence")
+    model = ht.NeuralHawkes(1, hidden=4)
+    with warnings.catch_warnings(action="ignore"):
+        quiet_fit(model, train, seed=0, max_passes=25)
+    assert ht.evaluate(model, test, train=train).gain_per_event < 0.05
